@@ -1,0 +1,1 @@
+"""Parameters, targets, metrics, tables and runs: plain data and arithmetic."""

@@ -1,0 +1,22 @@
+"""A column of numbers with the keys that label it: one output, or one set of observations."""
+
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[np.float64]
+Key: TypeAlias = NDArray[Any]
+"""One key column: float64, `DATE`, or NumPy text."""
+
+DATE = np.dtype("datetime64[ms]")
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Series:
+    """Values in the order given, with NaN for a gap. Each key is as long as the values."""
+
+    values: Array
+    keys: tuple[Key, ...] = ()
+    key_names: tuple[str, ...] = ()
