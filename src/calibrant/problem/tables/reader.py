@@ -1,0 +1,108 @@
+"""Read one series from a table, and say whose fault it is when that fails."""
+
+from pathlib import Path
+
+import numpy as np
+
+from calibrant.problem.errors import OutputError, StudyError, listing, located
+from calibrant.problem.series import Series
+from calibrant.problem.tables import files
+from calibrant.problem.tables.body import gather
+from calibrant.problem.tables.cells import FAILURE, is_value
+from calibrant.problem.tables.keys import read_keys
+from calibrant.problem.tables.layout import Layout
+from calibrant.problem.tables.names import NoColumnError, find_column
+from calibrant.problem.tables.numbers import read_numbers
+from calibrant.problem.tables.outline import find_outline
+from calibrant.problem.tables.plain import plain_table
+from calibrant.problem.tables.repeats import settle_repeats
+from calibrant.problem.tables.selection import (
+    matching_rows,
+    value_column,
+    where_columns,
+    without_unused_rows,
+)
+from calibrant.problem.tables.table import JOINT, DamageError, Table, quote
+
+
+def read_series(path: Path, layout: Layout, *, output: bool = False) -> Series:
+    """Read the values and keys that `layout` asks for: rows in file order, gaps as NaN.
+
+    Every problem is a `StudyError`, except that damage to a simulator's `output` is an
+    `OutputError`. An output's NaN and infinity are returned as they are.
+    """
+    with located(path.name):
+        try:
+            data = files.read_bytes(path)
+            if files.is_workbook(data):
+                return _from_workbook(data, layout, output)
+            return _series(_text_table(data, layout, output), layout, output)
+        except DamageError as error:
+            raise (OutputError if output else StudyError)(*error.args) from None
+
+
+def _text_table(data: bytes, layout: Layout, output: bool) -> Table:
+    text = files.as_text(data, layout.encoding)
+    if table := plain_table(text, layout):
+        return table
+    lines, declared = files.as_lines(text)
+    outline = find_outline(lines, layout, layout.separator or declared, output)
+    return gather(lines, outline, output=output)
+
+
+def _from_workbook(data: bytes, layout: Layout, output: bool) -> Series:
+    from calibrant.problem.tables.workbook import read_sheets
+
+    sheets = read_sheets(data, layout)
+    tables: dict[str, Table] = {}
+    failures: list[StudyError] = []
+    for title, lines in sheets.items():
+        try:
+            with located(f"sheet {quote(title)}"):
+                table = gather(lines, find_outline(lines, layout, JOINT, output), output=output)
+                _columns(table, layout, output)
+            tables[title] = table
+        except StudyError as error:
+            failures.append(error)
+    if not tables:
+        raise next((error for error in failures if isinstance(error, NoColumnError)), failures[0])
+    if len(tables) > 1:
+        raise StudyError(
+            f"several sheets hold such a table. Set `sheet` to one of: {listing(tables)}."
+        )
+    [(title, table)] = tables.items()
+    with located(f"sheet {quote(title)}"):
+        return _series(table, layout, output)
+
+
+def _series(table: Table, layout: Layout, output: bool) -> Series:
+    column, keys, filters = _columns(table, layout, output)
+    if filters:
+        table = matching_rows(table, layout, filters, output=output)
+    if keys and not output:
+        table = without_unused_rows(table, keys, column)
+    values = read_numbers(table, column, layout, output=output)
+    series = Series(values, *read_keys(table, keys, layout, output=output))
+    # Merging repeats passes over gaps, which would hide a failed run's NaN.
+    if output and layout.repeated and not layout.gap_marks and not np.isfinite(values).all():
+        return series
+    return settle_repeats(series, table.lines, layout.repeated)
+
+
+def _columns(table: Table, layout: Layout, output: bool) -> tuple[int, list[int], list[int]]:
+    """The indices of the values, the keys and the columns in `where`."""
+    try:
+        keys = [find_column(table, key) for key in layout.key_columns]
+        filters = where_columns(table, layout)
+        return value_column(table, layout, keys + filters), keys, filters
+    except StudyError as error:
+        if output and not _is_well_formed(table):
+            raise DamageError(f"line {table.lines[0]} is {quote(table.rows[0])}; {error}") from None
+        raise
+
+
+def _is_well_formed(table: Table) -> bool:
+    """Whether this is surely a whole table, and not a stump or a message with a number in it."""
+    if table.names:
+        return not FAILURE.match(table.names[0]) and not FAILURE.search(table.rows[0])
+    return len(table.rows) > 1 and all(is_value(cell.strip()) for cell in table.cells(0, 2))
