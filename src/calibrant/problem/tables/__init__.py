@@ -1,7 +1,8 @@
 """The one table reader, for observations and for simulators' outputs.
 
-A file goes one way: `files` (bytes) -> `encoding` or `workbook` (lines) -> `outline` (where header
-and rows are) -> `body` (a `Table` of text) -> `reader` (a `Series`, by `numbers` and `keys`).
+A file goes one way: `files` (bytes) -> `encoding` or `workbook` (lines) -> `header` (the
+`Outline` of its table) -> `body` (a `Table` of text) -> `reader` (a `Series`, of `numbers` and
+`keys`).
 `plain` is a short cut from text to `Table` for files that leave nothing to work out.
 """
 

@@ -6,7 +6,7 @@ from itertools import repeat
 import numpy as np
 
 from calibrant.problem.tables import cells as clues
-from calibrant.problem.tables.outline import Outline, is_content
+from calibrant.problem.tables.outline import Outline
 from calibrant.problem.tables.splitting import ALIGNED, BLANKS, filled
 from calibrant.problem.tables.table import JOINT, DamageError, Table, quote
 
@@ -37,14 +37,14 @@ def gather(lines: list[str], outline: Outline, *, output: bool) -> Table:
     numbers = [index + 1 for index in kept]
     joint = None if outline.separator == BLANKS else outline.separator
     if not _splits_plainly(rows, outline):
-        rows, joint = _squared(rows, numbers, outline, output), JOINT
+        rows, joint = squared(rows, numbers, outline, output), JOINT
     return Table(outline.names, outline.width, rows, numbers, joint, outline.separator)
 
 
 def _is_row(line: str, outline: Outline, output: bool) -> bool:
     if output and clues.EMPTY.fullmatch(line):
         return bool(line.strip()) and outline.separator != JOINT
-    return is_content(line)
+    return clues.is_content(line)
 
 
 def _footer_length(lines: list[str], kept: list[int], outline: Outline, output: bool) -> int:
@@ -95,11 +95,11 @@ def _splits_plainly(rows: list[str], outline: Outline) -> bool:
     return set(map(str.count, rows, repeat(outline.separator))) == {outline.width - 1}
 
 
-def _squared(rows: list[str], numbers: list[int], outline: Outline, output: bool) -> list[str]:
+def squared(rows: list[str], numbers: list[int], outline: Outline, output: bool) -> list[str]:
     """Each row with exactly the table's width."""
     width = outline.width
     may_pad = outline.separator == JOINT or not (output or outline.separator in ALIGNED)
-    squared = []
+    joined = []
     for row, number in zip(rows, numbers, strict=True):
         cells = outline.split(row)
         if filled(cells) > width or (len(cells) < width and not may_pad):
@@ -108,8 +108,8 @@ def _squared(rows: list[str], numbers: list[int], outline: Outline, output: bool
             raise _ragged(row, number, len(cells), outline, output, last=number == numbers[-1])
         if output and row.count('"') % 2 and number == numbers[-1]:
             raise DamageError(f"line {number}: the file ends inside quotes, so it was cut short.")
-        squared.append(JOINT.join(cells[:width]) + JOINT * (width - len(cells)))
-    return squared
+        joined.append(JOINT.join(cells[:width]) + JOINT * (width - len(cells)))
+    return joined
 
 
 def _by_position(rows: list[str], width: int) -> list[str] | None:

@@ -17,6 +17,9 @@ FAILURE = re.compile(
 LOOSE_NUMBER = re.compile(r"(?<![\w/^.,-])-?\d+(?:[.,]\d+)?(?![\w/^])")
 """A number that is a word by itself: in "about 3" and "<0.01", but not in "m3/s"."""
 
+RUN_TOGETHER = re.compile(r"[-+.*\d]*\d[-+.*\deEdD]*")
+"""Fortran's fields when no blank is left between them."""
+
 _BRACKETED = re.compile(r"\(.*\)|\[.*\]|\{.*\}|<[^\d].*>")
 _UNIT_WORD = re.compile(
     r"(?:[pnuµμmcdhkg]?(?:m|g|s|l|v|a|w|j|n|pa|hz|mol|ohm|ω|bar|wh|ev|f|t)|k|c|h|d|y|%|‰"
@@ -27,6 +30,11 @@ _UNIT_WORD = re.compile(
 )
 _WORDS = re.compile(r"[^\s\d/*^.·:()\[\]⁻_-]+")
 _USGS_FORMAT = re.compile(r"\d+[sdn]")
+
+
+def is_content(line: str) -> bool:
+    """Whether a line is more than a comment, a ruled line or empty cells."""
+    return not (EMPTY.fullmatch(line) or COMMENT.match(line) or RULE.fullmatch(line))
 
 
 def is_value(cell: str) -> bool:

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Callable, Sequence
 from datetime import UTC, date, datetime, timedelta
+from itertools import repeat
 
 import numpy as np
 
@@ -28,6 +29,7 @@ _DAY = (
     rf"|(?:{_MONTH})\.?[- /](?:\d\d?(?:,? |[-/]))?\d{{4}}"
 )
 _STAMP = re.compile(rf"({_DAY})(?:(?:[t_]|,?\s+)({_CLOCK}))?", re.IGNORECASE)
+_DATE = re.compile(_DAY, re.IGNORECASE)
 _TIME = re.compile(_CLOCK, re.IGNORECASE)
 _PARTS = re.compile(r"\d+|[a-z]+")
 _ISO = re.compile(r"\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d(?:\.\d{1,9})?)?)?")
@@ -62,16 +64,20 @@ def parse_date(text: str) -> np.datetime64:
 
 def read_dates(cells: list[str], style: str | None, place: Place) -> Key:
     """A column of trimmed cells as `DATE`. Times with an offset are moved to UTC."""
-    formatted = style is not None and "%" in style
-    if not formatted and (iso := _iso_dates(cells)) is not None:
-        return iso
-    distinct = list(dict.fromkeys(cells))
-    if style is not None and formatted:
-        stamps = [_by_format(cell, style, place) for cell in distinct]
-    else:
-        stamps = _by_form(distinct, style, place)
-    known = dict(zip(distinct, stamps, strict=True))
-    return np.fromiter(map(known.__getitem__, cells), np.int64, len(cells)).view(DATE)
+    if style is not None and "%" in style:
+        known = {cell: _by_format(cell, style, place) for cell in dict.fromkeys(cells)}
+        return np.fromiter(map(known.__getitem__, cells), np.int64, len(cells)).view(DATE)
+    iso = _iso_dates(cells)
+    return _by_form(cells, style, place) if iso is None else iso
+
+
+def fits_format(cell: str, style: str) -> bool:
+    """Whether the cell is a date in this strptime format."""
+    try:
+        datetime.strptime(cell, style)
+    except ValueError:
+        return False
+    return True
 
 
 def time_ms(cell: str) -> int | None:
@@ -92,6 +98,8 @@ def time_ms(cell: str) -> int | None:
 
 
 def _iso_dates(cells: list[str]) -> Key | None:
+    if not _ISO.fullmatch(cells[0]):
+        return None
     # NumPy also takes "today" and "1234", so check the few distinct shapes first.
     shapes = set("\n".join(cells).translate(_ZERO_DIGITS).split("\n"))
     if not all(map(_ISO.fullmatch, shapes)):
@@ -113,9 +121,40 @@ def _by_format(cell: str, style: str, place: Place) -> int:
     return (stamp - epoch) // timedelta(milliseconds=1)
 
 
-def _by_form(cells: list[str], order: str | None, place: Place) -> list[int]:
+def _by_form(cells: list[str], order: str | None, place: Place) -> Key:
+    days, times = _days_and_times(cells, place)
+    clock_ms = {time: time_ms(time) if time else 0 for time in dict.fromkeys(times)}
+    zoned = {bool(match[6]): time for time in clock_ms if (match := _TIME.fullmatch(time))}
+    if len(zoned) == 2:
+        without, within = (cells[times.index(zoned[has])] for has in (False, True))
+        raise DamageError(
+            f"{place(without)}{quote(without)} has no time zone, "
+            f"but {quote(within)} has. Give all times one, or none."
+        )
+    parts = {day: _PARTS.findall(day.lower()) for day in dict.fromkeys(days)}
+    order = order or _order_shown(parts, lambda day: place(cells[days.index(day)]))
+    day_ms = {day: _day_ms(numbers, order) for day, numbers in parts.items()}
+    stamps = np.zeros(len(cells), np.int64)
+    for texts, known in ((days, day_ms), (times, clock_ms)):
+        for text in (text for text, milliseconds in known.items() if milliseconds is None):
+            row = texts.index(text)
+            reading = f", read {order}" if _is_open(parts[days[row]]) else ""
+            raise DamageError(
+                f"{place(cells[row])}{quote(cells[row])} is not in the calendar{reading}. "
+                "Correct it, or set `dates`."
+            )
+        stamps += np.fromiter(map(known.__getitem__, texts), np.int64, len(texts))
+    return stamps.view(DATE)
+
+
+def _days_and_times(cells: list[str], place: Place) -> tuple[list[str], list[str]]:
+    # Long records repeat their days and times, so a cut at the blank leaves few to check.
+    if set(map(str.count, cells, repeat(" "))) == {1}:
+        halves = " ".join(cells).split(" ")
+        days, times = halves[::2], halves[1::2]
+        if all(map(_DATE.fullmatch, set(days))) and all(map(is_time, set(times))):
+            return days, times
     days, times = [], []
-    zoned: dict[bool, str] = {}
     for cell in cells:
         if not (match := _STAMP.fullmatch(cell)):
             raise DamageError(
@@ -123,30 +162,8 @@ def _by_form(cells: list[str], order: str | None, place: Place) -> list[int]:
                 'such as dates = "%d/%m/%Y %H:%M".'
             )
         days.append(match[1])
-        times.append(match[2])
-        if match[2]:
-            zoned.setdefault(bool(match[8]), cell)
-    if len(zoned) == 2:
-        raise DamageError(
-            f"{place(zoned[False])}{quote(zoned[False])} has no time zone, "
-            f"but {quote(zoned[True])} has. Give all times one, or none."
-        )
-    examples = dict(zip(reversed(days), reversed(cells), strict=True))
-    parts = {day: _PARTS.findall(day.lower()) for day in dict.fromkeys(days)}
-    order = order or _order_shown(parts, lambda day: place(examples[day]))
-    day_ms = {day: _day_ms(numbers, order) for day, numbers in parts.items()}
-    clock_ms = {time: time_ms(time) if time else 0 for time in set(times)}
-    stamps = []
-    for cell, day, time in zip(cells, days, times, strict=True):
-        midnight, clock = day_ms[day], clock_ms[time]
-        if midnight is None or clock is None:
-            reading = f", read {order}" if _is_open(parts[day]) else ""
-            raise DamageError(
-                f"{place(cell)}{quote(cell)} is not in the calendar{reading}. "
-                "Correct it, or set `dates`."
-            )
-        stamps.append(midnight + clock)
-    return stamps
+        times.append(match[2] or "")
+    return days, times
 
 
 def _is_open(parts: Sequence[str]) -> bool:

@@ -4,10 +4,10 @@ import re
 
 import numpy as np
 
-from calibrant.problem.series import DATE, Key
+from calibrant.problem.series import Key
 from calibrant.problem.tables import cells as clues
 from calibrant.problem.tables.date_parts import join_date_parts
-from calibrant.problem.tables.dates import is_date, read_dates
+from calibrant.problem.tables.dates import fits_format, is_date, read_dates
 from calibrant.problem.tables.layout import Layout
 from calibrant.problem.tables.numbers import is_number, plain_numbers, read_numbers
 from calibrant.problem.tables.table import DamageError, Table, quote
@@ -20,9 +20,8 @@ def read_keys(
     table: Table, indices: list[int], layout: Layout, *, output: bool
 ) -> tuple[tuple[Key, ...], tuple[str, ...]]:
     """The keys and their names."""
-    if layout.dates and "%" in layout.dates:
-        if found := _by_format(table, indices, layout, output):
-            return found
+    if indices and layout.dates and "%" in layout.dates:
+        return _by_format(table, indices, layout, output)
     keys = [read_key(table, index, layout, output=output) for index in indices]
     if len(keys) > 1:
         return join_date_parts(table, indices, keys)
@@ -52,48 +51,50 @@ def read_key(table: Table, index: int, layout: Layout, *, output: bool) -> Key:
         return numbers
     if not words and max(map(len, distinct)) < 16:
         return np.array(cells, dtype=np.float64)
-    # Names such as 101, 102, B7 are text; one stray word among numbers is damage.
-    stray = 2 * len(words) <= len(distinct)
-    measured = any(re.search(r"\d[.,]\d", cell) and is_number(cell) for cell in distinct)
-    for word in words:
-        doubtful = measured or clues.is_gap(word) or clues.LOOSE_NUMBER.search(word)
-        if not word or "**" in word or (stray and (doubtful or clues.FAILURE.search(word))):
-            if not word or "**" in word or len(words) < len(distinct):
-                raise _bad_key(table, cells.index(word), index)
+    alone = output and len(layout.key_columns) == 1
+    if (word := _damaged(words, distinct, alone)) is not None:
+        raise _bad_key(table, cells.index(word), index)
     return np.array(cells, dtype=np.str_)
+
+
+def _damaged(words: list[str], distinct: list[str], strictly: bool) -> str | None:
+    """Names such as 101, 102 and B7 are text, but a stray word among numbers is damage."""
+    stray = 2 * len(words) <= len(distinct)
+    measured = stray and any(re.search(r"\d[.,]\d", cell) and is_number(cell) for cell in distinct)
+    for word in words:
+        if not word or "**" in word:
+            return word
+        remark = clues.is_gap(word) or clues.LOOSE_NUMBER.search(word) or clues.FAILURE.search(word)
+        if stray and (measured or remark or (strictly and not re.search(r"\d", word))):
+            return word
+    return None
 
 
 def _by_format(
     table: Table, indices: list[int], layout: Layout, output: bool
-) -> tuple[tuple[Key, ...], tuple[str, ...]] | None:
+) -> tuple[tuple[Key, ...], tuple[str, ...]]:
     """Apply the format to the key column, or neighbouring key columns, that it fits."""
     style = layout.dates or ""
-    columns = [[cell.strip() for cell in table.column(index)] for index in indices]
-    failure = None
-    for count in range(1, len(indices) + 1):
-        for start in range(len(indices) - count + 1):
-            cells = list(map(" ".join, zip(*columns[start : start + count], strict=True)))
-
-            def place(cell: str, cells: list[str] = cells, index: int = indices[start]) -> str:
-                return f"{table.place(cells.index(cell), index)}: "
-
-            try:
-                read_dates(cells[:1], style, place)
-            except DamageError as error:
-                failure = failure if failure and not is_date(cells[0]) else error
-                continue
-            kept = indices[: start + 1] + indices[start + count :]
-            keys = [
-                read_dates(cells, style, place)
-                if position == start
-                else read_key(table, index, layout, output=output)
-                for position, index in enumerate(kept)
-            ]
-            assert keys[start].dtype == DATE
-            return join_date_parts(table, kept, keys)
-    if failure:
-        raise failure
-    return None
+    firsts = [table.rows[0].split(table.joint)[index].strip() for index in indices]
+    spans = [
+        slice(start, start + count)
+        for count in range(len(indices), 0, -1)
+        for start in range(len(indices) - count + 1)
+    ]
+    # If none fits, the complaint is about the column that most looks like a date.
+    likeliest = max(range(len(firsts)), key=lambda at: (is_date(firsts[at]), len(firsts[at])))
+    fitting = (span for span in spans if fits_format(" ".join(firsts[span]), style))
+    span = next(fitting, slice(likeliest, likeliest + 1))
+    columns = (map(str.strip, table.column(index)) for index in indices[span])
+    cells = list(map(" ".join, zip(*columns, strict=True)))
+    dated = indices[span.start]
+    stamps = read_dates(cells, style, lambda cell: f"{table.place(cells.index(cell), dated)}: ")
+    kept = indices[: span.start + 1] + indices[span.stop :]
+    keys = [
+        stamps if index == dated else read_key(table, index, layout, output=output)
+        for index in kept
+    ]
+    return join_date_parts(table, kept, keys)
 
 
 def _bad_key(table: Table, row: int, index: int) -> DamageError:

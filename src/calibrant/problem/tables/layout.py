@@ -49,7 +49,7 @@ class Layout(BaseModel):
     )
     separator: str | None = Field(
         default=None,
-        description='The character between columns, such as ";" or "\\t"; " " is any run of blanks.',
+        description='The character between columns, such as ";" or "\\t". " " means any blanks.',
     )
     header: bool | None = Field(
         default=None,

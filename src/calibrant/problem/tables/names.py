@@ -21,7 +21,7 @@ def fold(name: str) -> str:
 
 
 def without_unit(name: str) -> str:
-    """ "Discharge" from "Discharge [l/s]"."""
+    """The name without a unit at its end, as in Discharge [l/s]."""
     return _UNIT_AT_END.sub("", name)
 
 

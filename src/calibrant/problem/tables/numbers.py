@@ -14,6 +14,7 @@ from calibrant.problem.tables.table import DamageError, Table, quote
 
 GAPS = frozenset({"", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "null", "none"})
 
+_ORDINARY = re.compile(r"[+-]?\d+(?:\.\d*)?(?:[eEdD][+-]?\d+)?")
 # Fortran drops the letter only to make room for a third digit, so 2020-01 is not a number.
 _FORTRAN = re.compile(r"([+-]?(?:\d+\.?\d*|\.\d+))[dDqQ]([+-]?\d+)|([+-]?\d*\.\d+)([+-]\d{3})")
 _C_NAN = re.compile(r"[+-]?(?:nan\(\w*\)|nan[qs]|1\.#(?:ind|[qs]nan)\d*)", re.IGNORECASE)
@@ -24,6 +25,7 @@ _GROUPED = {
 }
 _EITHER_WAY = re.compile(r"\s*[+\u2212-]?[1-9]\d{0,2}[.,]\d{3}\s*")
 _TENS_OR_HUNDREDS = re.compile(r"\s*-?\d{2,3}\s*")
+_COMMON_GAPS = {"": "nan", "NA": "nan"}
 _WITNESS_ROWS = 1000
 
 
@@ -66,6 +68,8 @@ def number_in(cell: str, decimal: str) -> float | None:
 
 def is_number(cell: str) -> bool:
     """Whether the cell is a number with either decimal mark."""
+    if _ORDINARY.fullmatch(cell):
+        return True
     return number_in(cell, ".") is not None or ("," in cell and number_in(cell, ",") is not None)
 
 
@@ -121,12 +125,14 @@ def read_numbers(table: Table, index: int, layout: Layout, *, output: bool) -> A
     """One column of values, with NaN for its gaps."""
     cells = table.column(index)
     values = plain_numbers(table, cells, layout)
-    decimal = layout.decimal or "."
+    decimal: str = layout.decimal or "."
     if values is None:
         marks = {mark.strip().casefold() for mark in layout.gap_marks if isinstance(mark, str)}
         if marks:
             cells = ["" if cell.strip().casefold() in marks else cell for cell in cells]
         decimal = layout.decimal or decimal_mark(table, index, cells)
+        values = _respelled(cells, decimal)
+    if values is None:
         values = _cell_by_cell(table, index, cells, decimal, output=output)
     for mark in layout.gap_marks:
         number = number_in(mark, decimal) if isinstance(mark, str) else mark
@@ -135,6 +141,20 @@ def read_numbers(table: Table, index: int, layout: Layout, *, output: bool) -> A
     if not output and (infinite := np.isinf(values)).any():
         raise _not_a_number(table, int(infinite.argmax()), index, decimal, output=False)
     return values
+
+
+def _respelled(cells: list[str], decimal: str) -> Array | None:
+    """The whole column at once, if only decimal commas, Fortran's D or gaps stood in the way."""
+    joined = "\n".join(cells).replace("D", "e")
+    if "_" in joined or (decimal == "," and "." in joined):
+        return None
+    if decimal == ",":
+        joined = joined.replace(",", ".")
+    cells = joined.split("\n")
+    try:
+        return np.fromiter(map(float, map(_COMMON_GAPS.get, cells, cells)), np.float64, len(cells))
+    except ValueError:
+        return None
 
 
 def _cell_by_cell(
@@ -153,6 +173,10 @@ def _not_a_number(table: Table, row: int, index: int, decimal: str, *, output: b
     cell = table.column(index)[row].strip()
     if "**" in cell:
         cause = "is how Fortran writes a number too wide for its format. Widen the format."
+    elif cell.startswith("="):
+        cause = (
+            "is a formula with no stored result. Open the workbook in a spreadsheet and save it."
+        )
     elif is_number(cell) and number_in(cell, decimal) is None:
         cause = f'does not have the decimal mark "{decimal}". Correct the cell, or set `decimal`.'
     elif output:

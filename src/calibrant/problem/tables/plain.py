@@ -1,11 +1,10 @@
 """A short cut for what most simulators write: perhaps one header, then only numbers.
 
-It runs once per run, so it avoids all work by the cell. Whatever it takes, `outline` and `body`
+It runs once per run, so it avoids all work by the cell. Whatever it takes, `header` and `body`
 would read alike.
 """
 
 import re
-from itertools import repeat
 
 from calibrant.problem.tables.layout import Layout
 from calibrant.problem.tables.splitting import BLANKS
@@ -23,7 +22,8 @@ _FORMS = {
         re.compile(rf"\s*{_NUMBER}(?:\s+{_NUMBER})*\s*"),
     ),
 }
-_ALLOWED = {",": b"0123456789+-.eEdDT: ,\n", BLANKS: b"0123456789+-.eEdDT: \t\n"}
+_IN_NUMBERS = b"0123456789+-.eEdDT: "
+_DECIMAL_COMMAS = re.compile(r"\s*[^\s,]+,\d+\s*|.*[^\s,] +[^\s,].*")
 
 
 def plain_table(text: str, layout: Layout) -> Table | None:
@@ -36,22 +36,22 @@ def plain_table(text: str, layout: Layout) -> Table | None:
     joint = "," if separator == "," else None
     headed = header.fullmatch(first) is not None
     body = (rest if headed else text).rstrip("\n")
-    if not body.isascii() or body.encode().translate(None, _ALLOWED[separator]):
-        return None
-    if "---" in body or (joint and ",," in body):
+    # What is left without the numbers shows at once whether anything else is there.
+    skeleton = body.encode().translate(None, _IN_NUMBERS)
+    if skeleton.translate(None, b",\n" if joint else b"\t\n"):
         return None
     rows = body.split("\n")
-    if not (row.fullmatch(rows[0]) and row.fullmatch(rows[-1])):
+    if not (row.fullmatch(rows[0]) and row.fullmatch(rows[-1])) or "---" in body:
         return None
-    cells = first.split(joint)
-    width = len(cells)
+    names = [cell.strip() for cell in first.split(joint)]
+    width = len(names)
     if joint is None:
         even = set(map(len, map(str.split, rows))) == {width}
     else:
+        even = skeleton + b"\n" == (b"," * (width - 1) + b"\n") * len(rows)
         # Without a header, "1,5" may be one number, and "1,5 2,5" two.
-        even = set(map(str.count, rows, repeat(joint))) == {width - 1}
-        even = even and (headed or width > 2 or rows[0].count(".") > 1) and ",\n" not in body
-    if not even:
+        even = even and (headed or not _DECIMAL_COMMAS.fullmatch(first)) and "\n," not in body
+    if not even or (headed and len(set(names)) < width):
         return None
-    names = [cell.strip() for cell in cells] if headed else []
-    return Table(names, width, rows, range(1 + headed, len(rows) + 1 + headed), joint, separator)
+    lines = range(1 + headed, len(rows) + 1 + headed)
+    return Table(names if headed else (), width, rows, lines, joint, separator)

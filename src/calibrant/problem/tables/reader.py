@@ -9,11 +9,11 @@ from calibrant.problem.series import Series
 from calibrant.problem.tables import files
 from calibrant.problem.tables.body import gather
 from calibrant.problem.tables.cells import FAILURE, is_value
+from calibrant.problem.tables.header import find_outline
 from calibrant.problem.tables.keys import read_keys
 from calibrant.problem.tables.layout import Layout
 from calibrant.problem.tables.names import NoColumnError, find_column
 from calibrant.problem.tables.numbers import read_numbers
-from calibrant.problem.tables.outline import find_outline
 from calibrant.problem.tables.plain import plain_table
 from calibrant.problem.tables.repeats import settle_repeats
 from calibrant.problem.tables.selection import (
@@ -22,6 +22,7 @@ from calibrant.problem.tables.selection import (
     where_columns,
     without_unused_rows,
 )
+from calibrant.problem.tables.survey import Survey
 from calibrant.problem.tables.table import JOINT, DamageError, Table, quote
 
 
@@ -46,7 +47,7 @@ def _text_table(data: bytes, layout: Layout, output: bool) -> Table:
     if table := plain_table(text, layout):
         return table
     lines, declared = files.as_lines(text)
-    outline = find_outline(lines, layout, layout.separator or declared, output)
+    outline = find_outline(Survey(lines, layout, layout.separator or declared, output))
     return gather(lines, outline, output=output)
 
 
@@ -59,7 +60,8 @@ def _from_workbook(data: bytes, layout: Layout, output: bool) -> Series:
     for title, lines in sheets.items():
         try:
             with located(f"sheet {quote(title)}"):
-                table = gather(lines, find_outline(lines, layout, JOINT, output), output=output)
+                outline = find_outline(Survey(lines, layout, JOINT, output))
+                table = gather(lines, outline, output=output)
                 _columns(table, layout, output)
             tables[title] = table
         except StudyError as error:
@@ -104,5 +106,6 @@ def _columns(table: Table, layout: Layout, output: bool) -> tuple[int, list[int]
 def _is_well_formed(table: Table) -> bool:
     """Whether this is surely a whole table, and not a stump or a message with a number in it."""
     if table.names:
-        return not FAILURE.match(table.names[0]) and not FAILURE.search(table.rows[0])
+        stump = len(table.rows) == table.width == 1 and not table.names[0].isidentifier()
+        return not stump and not FAILURE.search(table.rows[0])
     return len(table.rows) > 1 and all(is_value(cell.strip()) for cell in table.cells(0, 2))

@@ -4,10 +4,11 @@ from pathlib import Path
 
 from calibrant.problem.errors import StudyError, listing, located
 from calibrant.problem.tables import files
-from calibrant.problem.tables.body import gather
+from calibrant.problem.tables.body import squared
+from calibrant.problem.tables.cells import is_content
 from calibrant.problem.tables.layout import Layout
 from calibrant.problem.tables.numbers import decimal_mark, is_number, number_in
-from calibrant.problem.tables.outline import Outline, is_content
+from calibrant.problem.tables.outline import Outline
 from calibrant.problem.tables.splitting import filled, likely_separators, split
 from calibrant.problem.tables.table import JOINT, Table, quote
 
@@ -66,8 +67,11 @@ def _table(lines: list[str], separator: str | None) -> Table:
             raise StudyError(
                 f"line {content[header] + 1}: two columns are named {quote(name)}. Rename one."
             )
-    outline = Outline(separator, len(names), (), content[header + 1], even=True, names=names)
-    return gather(lines, outline, output=False)
+    # The header goes with the rows, since it shows where aligned columns with gaps begin.
+    numbers = [index + 1 for index in content[header:]]
+    outline = Outline(separator, len(names), (), content[header])
+    joined = squared([lines[index] for index in content[header:]], numbers, outline, output=False)
+    return Table(names, len(names), joined[1:], numbers[1:], JOINT, separator)
 
 
 def _decimal_mark(table: Table, index: int, cells: list[str]) -> str:

@@ -26,15 +26,13 @@ def value_column(table: Table, layout: Layout, taken: list[int]) -> int:
     left = [index for index in range(table.width) if index not in taken]
     if len(left) > 1:
         left = [
-            index
-            for index in left
-            if (table.names and table.names[index]) or "".join(table.column(index)).strip()
+            index for index in left if table.heading(index) or "".join(table.column(index)).strip()
         ]
     if len(left) == 1:
         return left[0]
     if not left:
         raise StudyError("every column is a key, so none is left for the values. Check `key`.")
-    choices = listing((table.names and table.names[index]) or index + 1 for index in left)
+    choices = listing(table.heading(index) or index + 1 for index in left)
     raise StudyError(f"several columns could hold the values. Set `column` to one of: {choices}.")
 
 

@@ -52,13 +52,17 @@ class Table:
         """All cells of these rows, row after row."""
         return (self.joint or " ").join(self.rows[start:stop]).split(self.joint)
 
+    def heading(self, index: int) -> str:
+        """What the header says of a column, if anything."""
+        return self.names[index] if self.names else ""
+
     def name(self, index: int) -> str:
         """What to call a column."""
-        return (self.names and self.names[index]) or f"column {index + 1}"
+        return self.heading(index) or f"column {index + 1}"
 
     def place(self, row: int, index: int) -> str:
         """Where a cell is, for a message."""
-        named = self.names and self.names[index]
+        named = self.heading(index)
         return f"line {self.lines[row]}, column {quote(named) if named else index + 1}"
 
     def only(self, rows: Sequence[int]) -> "Table":

@@ -1,9 +1,15 @@
-"""The sheets of an .xlsx workbook, as lines like those of a text file."""
+"""The sheets of an .xlsx workbook, as lines like those of a text file.
+
+Imported only when a workbook is read, because openpyxl is slow to load.
+"""
 
 import io
+import re
 import zipfile
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from datetime import datetime, time, timedelta
+
+import openpyxl
 
 from calibrant.problem.errors import StudyError, listing, suggestion
 from calibrant.problem.tables.files import check_size
@@ -11,34 +17,47 @@ from calibrant.problem.tables.layout import Layout
 from calibrant.problem.tables.names import matches
 from calibrant.problem.tables.table import JOINT, DamageError
 
+_BARE_FORMULA = re.compile(rb'<c (?![^>]*t="str")[^>]*><f[^<]*</f>(?:<v ?/>|<v></v>)?</c>')
+
 
 def read_sheets(data: bytes, layout: Layout) -> dict[str, list[str]]:
     """The sheet that `layout` names, or else every visible sheet that has cells."""
-    import openpyxl
 
     try:
         with zipfile.ZipFile(io.BytesIO(data)) as archive:
             check_size(sum(member.file_size for member in archive.infolist()))
-        book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
-        if layout.sheet is None:
-            chosen = [sheet for sheet in book.worksheets if sheet.sheet_state == "visible"]
-        else:
-            titles = [sheet.title for sheet in book.worksheets]
-            chosen = [book.worksheets[_find_sheet(layout.sheet, titles)]]
-        sheets = {}
-        for sheet in chosen:
-            # Some writers state a wrong extent, which would cut the table short.
-            sheet.reset_dimensions()  # type: ignore[attr-defined]
-            sheets[sheet.title] = _as_lines(sheet.iter_rows(values_only=True), layout)
+            parts = (name for name in archive.namelist() if name.startswith("xl/worksheets/"))
+            uncalculated = any(_BARE_FORMULA.search(archive.read(name)) for name in parts)
+        sheets = _cells(data, layout, results=True)
+        if uncalculated:
+            # Programs write formulas without results, and those must not pass for gaps.
+            for title, formulas in _cells(data, layout, results=False).items():
+                sheets[title] = [
+                    [formula if cell is None else cell for cell, formula in zip(*rows, strict=True)]
+                    for rows in zip(sheets[title], formulas, strict=True)
+                ]
     except StudyError:
         raise
     except Exception as error:  # openpyxl passes on whatever its zip and XML parsers raise
         raise DamageError(
             f"the file is not a readable .xlsx workbook ({error}). Save it again as .xlsx or CSV."
         ) from None
-    if not (sheets := {title: lines for title, lines in sheets.items() if any(lines)}):
+    texts = {title: _as_lines(rows, layout) for title, rows in sheets.items()}
+    if not (texts := {title: lines for title, lines in texts.items() if any(lines)}):
         raise DamageError("the sheet is empty.")
-    return sheets
+    return texts
+
+
+def _cells(data: bytes, layout: Layout, *, results: bool) -> dict[str, list[Sequence[object]]]:
+    book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=results)
+    if layout.sheet is None:
+        chosen = [sheet for sheet in book.worksheets if sheet.sheet_state == "visible"]
+    else:
+        titles = [sheet.title for sheet in book.worksheets]
+        chosen = [book.worksheets[_find_sheet(layout.sheet, titles)]]
+    for sheet in chosen:
+        sheet.reset_dimensions()  # some writers state a wrong extent, which would cut the table
+    return {sheet.title: list(sheet.iter_rows(values_only=True)) for sheet in chosen}
 
 
 def _find_sheet(sheet: int | str, titles: list[str]) -> int:
