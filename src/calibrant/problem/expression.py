@@ -1,0 +1,140 @@
+"""Arithmetic over parameters. The text is parsed and walked, never given to `eval`."""
+
+import ast
+import math
+import operator
+from collections.abc import Callable, Mapping
+from typing import Any, TypeAlias
+
+from calibrant.problem.errors import StudyError, listing, suggestion
+
+MAX_DEPTH = 200
+MAX_LENGTH = 20_000
+
+_Step: TypeAlias = Callable[[Mapping[str, Any]], Any]
+
+_OPERATORS: dict[type[ast.AST], Callable[..., Any]] = {
+    ast.Add: operator.add,
+    ast.Sub: operator.sub,
+    ast.Mult: lambda a, b: _number(a) * _number(b),
+    ast.Div: operator.truediv,
+    ast.FloorDiv: operator.floordiv,
+    ast.Mod: lambda a, b: _number(a) % b,
+    ast.Pow: math.pow,  # in floating point, so that 9**9**9 overflows at once
+    ast.USub: operator.neg,
+    ast.UAdd: operator.pos,
+    ast.Not: operator.not_,
+    ast.Lt: operator.lt,
+    ast.LtE: operator.le,
+    ast.Gt: operator.gt,
+    ast.GtE: operator.ge,
+    ast.Eq: operator.eq,
+    ast.NotEq: operator.ne,
+}
+_FROM_MATH = "sqrt exp log log10 log2 sin cos tan asin acos atan atan2 sinh cosh tanh floor ceil"
+FUNCTIONS: dict[str, Callable[..., Any]] = {
+    "abs": abs,
+    "min": min,
+    "max": max,
+    "round": round,
+    **{name: getattr(math, name) for name in _FROM_MATH.split()},
+}
+
+
+class Expression:
+    """A formula such as `beta / gamma` or a condition such as `0 < a <= b and c != "off"`."""
+
+    def __init__(self, text: str) -> None:
+        self.text = text
+        self.names: set[str] = set()
+        if len(text) > MAX_LENGTH:
+            raise StudyError(f"the expression is over {MAX_LENGTH:,} characters long. Split it.")
+        try:
+            tree = ast.parse(" ".join(text.splitlines()).strip(), mode="eval").body
+        except (RecursionError, MemoryError):
+            raise _too_deep() from None
+        except (SyntaxError, ValueError) as error:
+            cause = getattr(error, "msg", str(error))
+            if "too many nested" in cause:
+                raise _too_deep() from None
+            raise StudyError(
+                f'cannot read the expression "{text}": {cause}. Write arithmetic such as '
+                '"a / (b + 1)"; equality is ==, and names such as lambda are reserved.'
+            ) from None
+        self.is_condition = isinstance(tree, ast.Compare | ast.BoolOp) or (
+            isinstance(tree, ast.UnaryOp) and isinstance(tree.op, ast.Not)
+        )
+        self._evaluate = self._compile(tree, depth=1)
+
+    def __reduce__(self) -> tuple[type, tuple[str]]:
+        return Expression, (self.text,)
+
+    def __call__(self, values: Mapping[str, Any]) -> Any:
+        """Return the value, or NaN where there is none, as on division by zero."""
+        try:
+            return self._evaluate(values)
+        except (ArithmeticError, ValueError):
+            return math.nan
+        except TypeError as error:
+            raise StudyError(f'cannot work out "{self.text}": {error}.') from None
+
+    def check_names(self, known: Mapping[str, object]) -> None:
+        """Refuse a name that is neither in `known` nor pi."""
+        for name in sorted(self.names - known.keys() - {"pi"}):
+            raise StudyError(
+                f'"{self.text}" uses "{name}", which is not a parameter. '
+                f"There are: {listing(known)}.{suggestion(name, known)}"
+            )
+
+    def _compile(self, node: ast.expr, depth: int) -> _Step:
+        if depth > MAX_DEPTH:
+            raise _too_deep()
+
+        def part(child: ast.expr) -> _Step:
+            return self._compile(child, depth + 1)
+
+        match node:
+            case ast.Constant(value=int() | float() | str() as constant):
+                return lambda _: constant
+            case ast.Name(id=name):
+                self.names.add(name)
+                if name == "pi":
+                    return lambda values: values.get("pi", math.pi)
+                return operator.itemgetter(name)
+            case ast.BinOp(op=ast.BitXor()):
+                raise StudyError(f'"{self.text}" uses ^. Write a power as **.')
+            case ast.BinOp(left, op, right) if type(op) in _OPERATORS:
+                binary, a, b = _OPERATORS[type(op)], part(left), part(right)
+                return lambda values: binary(a(values), b(values))
+            case ast.UnaryOp(op, operand) if type(op) in _OPERATORS:
+                unary, a = _OPERATORS[type(op)], part(operand)
+                return lambda values: unary(a(values))
+            case ast.BoolOp(op, operands):
+                join, parts = all if isinstance(op, ast.And) else any, list(map(part, operands))
+                return lambda values: join(each(values) for each in parts)
+            case ast.Compare(left, ops, rest) if all(type(op) in _OPERATORS for op in ops):
+                sides = [part(side) for side in (left, *rest)]
+                links = list(zip(map(_OPERATORS.__getitem__, map(type, ops)), sides, sides[1:]))  # noqa: B905
+                return lambda values: all(test(a(values), b(values)) for test, a, b in links)
+            case ast.IfExp(test, body, orelse):
+                holds, a, b = part(test), part(body), part(orelse)
+                return lambda values: a(values) if holds(values) else b(values)
+            case ast.Call(ast.Name(id=name), arguments, []) if name in FUNCTIONS:
+                function, parts = FUNCTIONS[name], list(map(part, arguments))
+                return lambda values: function(*(each(values) for each in parts))
+        raise StudyError(
+            f'"{self.text}" is not plain arithmetic. Use numbers, parameters, + - * / ** // %, '
+            f"comparisons, and, or, not, if-else and the functions {listing(FUNCTIONS)}."
+        )
+
+
+def _number(value: Any) -> Any:
+    if isinstance(value, str):
+        raise TypeError(f'"{value}" is text, not a number')
+    return value
+
+
+def _too_deep() -> StudyError:
+    return StudyError(
+        f"the expression is nested over {MAX_DEPTH} deep. Split it over several parameters."
+    )

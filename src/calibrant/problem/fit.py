@@ -1,0 +1,53 @@
+"""One run set beside the observations."""
+
+import contextlib
+import math
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from calibrant.problem.errors import OutputError, StudyError
+from calibrant.problem.loss import Term
+from calibrant.problem.pairing import Pairing
+from calibrant.problem.problem import Problem
+from calibrant.problem.run import Outputs
+from calibrant.problem.series import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """One target in one experiment and range. `score` is the metric with its natural sign.
+
+    A target without observations has no `pairing`. If the validation range cannot be scored,
+    `simulated` is empty and `trouble` says why.
+    """
+
+    term: Term
+    range: Literal["calibrate", "validate"]
+    score: float
+    pairing: Pairing | None
+    simulated: Array
+    trouble: str = ""
+
+
+def fits_of(problem: Problem, outputs: Outputs, scores: list[float]) -> list[Fit]:
+    """Each term's fit in calibration and, where it has one, in validation."""
+    problem.name_targets(outputs)
+    fits = []
+    for term, score in zip(problem.terms, scores, strict=True):
+        output = term.output(outputs)
+        simulated = term.calibration.simulated(output) if term.calibration else np.array([score])
+        fits.append(Fit(term, "calibrate", score, term.calibration, simulated))
+        if held_back := term.validation:
+            try:
+                simulated = held_back.simulated(output)
+            except (OutputError, StudyError) as error:
+                fits.append(Fit(term, "validate", math.nan, held_back, np.empty(0), str(error)))
+                continue
+            score = math.nan
+            with contextlib.suppress(ZeroDivisionError, OutputError), np.errstate(all="ignore"):
+                sigma = held_back.sigma
+                score = term.target.metric.score(simulated / sigma, held_back.observed / sigma)
+            fits.append(Fit(term, "validate", score, held_back, simulated))
+    return fits

@@ -1,0 +1,118 @@
+"""Arithmetic on keys: the axis, its ranges and its periods."""
+
+import contextlib
+import re
+
+import numpy as np
+from numpy.typing import NDArray
+
+from calibrant.problem.errors import StudyError
+from calibrant.problem.series import DATE, Array, Key
+from calibrant.problem.tables import parse_date, parse_number
+from calibrant.problem.target import Period, Ranges
+
+_UNITS = {"minute": "m", "hour": "h", "day": "D", "week": "W", "month": "M", "year": "Y"}
+_DAY = 86_400_000.0
+
+
+def as_key(labels: list[str]) -> Key:
+    """Labels as numbers if all are numbers, as dates if all are dates, and otherwise as text."""
+    for parse in (parse_number, parse_date):
+        with contextlib.suppress(ValueError):
+            return np.array([parse(label.strip()) for label in labels])
+    return np.array([label.strip() for label in labels])
+
+
+def kind(key: Key) -> str:
+    """What a key column holds: dates, numbers or text."""
+    return {"M": "dates", "f": "numbers"}.get(key.dtype.kind, "text")
+
+
+def axis_of(keys: tuple[Key, ...]) -> int | None:
+    """The column along which values run: the last of dates, or else the last of numbers."""
+    for wanted in ("dates", "numbers"):
+        found = [i for i, key in enumerate(keys) if kind(key) == wanted]
+        if found:
+            return found[-1]
+    return None
+
+
+def positions(key: Key) -> Array:
+    """A key of numbers or dates as numbers; dates in milliseconds."""
+    return key.astype(np.int64).astype(float) if kind(key) == "dates" else key
+
+
+def describe(keys: tuple[Key, ...], row: int) -> str:
+    """One row's key as a person would write it."""
+    return ", ".join(_describe(key[row]) for key in keys)
+
+
+def _describe(value: object) -> str:
+    if isinstance(value, np.datetime64):
+        return str(np.datetime_as_string(value, unit="auto"))
+    return f"{value:.10g}" if isinstance(value, float) else str(value)
+
+
+def within(axis: Key, ranges: Ranges) -> NDArray[np.bool_]:
+    """Which rows lie in any of the ranges. A last day, month or year counts whole."""
+    inside = np.zeros(axis.shape, dtype=bool)
+    along = positions(axis)
+    for first, last in ranges:
+        if kind(axis) == "dates":
+            low, high = _date_span(first)[0], _date_span(last)[1]
+        elif isinstance(first, str) or isinstance(last, str):
+            raise StudyError(
+                f"the range [{first}, {last}] is not in numbers, but the observations have no "
+                "date key. Name their date column as key, or give the range in numbers."
+            )
+        else:
+            low, high = first, last
+        if low > high:
+            raise StudyError(f"the range [{first}, {last}] runs backward. Swap its ends.")
+        inside |= (along >= low) & (along <= high)
+    return inside
+
+
+def _date_span(end: float | str) -> tuple[float, float]:
+    """The first and last instant of a year, month, day or moment."""
+    text = f"{end:g}" if isinstance(end, float) else end.strip()
+    if re.fullmatch(r"\d{4}(-\d\d)?", text):
+        try:
+            period = np.datetime64(text)
+        except ValueError:
+            raise StudyError(f'"{text}" is not a month. Write it as 2013-01.') from None
+        first, after = positions(np.array([period, period + 1]).astype(DATE))
+        return first, after - 1
+    [first] = positions(np.array([parse_date(text)]))
+    return first, first if ":" in text else first + _DAY - 1
+
+
+def periods(axis: Key, every: Period | float) -> tuple[Key, Key]:
+    """For each row, the start of its period and the start of the next. Weeks begin on Monday."""
+    if isinstance(every, str) != (kind(axis) == "dates"):
+        raise StudyError(
+            f"aggregate: every = {every!r} does not suit a key of {kind(axis)}. "
+            'Use a period such as "month" for dates, and a width for numbers.'
+        )
+    if not isinstance(every, str):
+        index = np.floor(axis / every + 1e-9)
+        return index * every, (index + 1) * every
+    # NumPy's weeks begin on Thursday, as 1970 did.
+    shift = np.timedelta64(3 if every == "week" else 0, "D")
+    period = (axis + shift).astype(f"datetime64[{_UNITS[every]}]")
+    return period.astype(DATE) - shift, (period + 1).astype(DATE) - shift
+
+
+def labels(keys: tuple[Key, ...], size: int) -> NDArray[np.intp]:
+    """Number the distinct rows of some key columns, in sorted order."""
+    label = np.zeros(size, dtype=np.intp)
+    for key in keys:
+        distinct, index = np.unique(key, return_inverse=True)
+        label = np.unique(label * distinct.size + index, return_inverse=True)[1]
+    return label
+
+
+def usual_step(along: Array) -> float:
+    """The median distance between neighbouring keys."""
+    gaps = np.diff(np.unique(along))
+    return float(np.median(gaps)) if gaps.size else 0.0

@@ -1,0 +1,142 @@
+"""From a run's outputs to one number."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal, TypeAlias
+
+import numpy as np
+
+from calibrant.problem.errors import (
+    CalibrantError,
+    OutputError,
+    StudyError,
+    listing,
+    located,
+    suggestion,
+)
+from calibrant.problem.pairing import Pairing
+from calibrant.problem.run import Outputs
+from calibrant.problem.series import Array, Series
+from calibrant.problem.target import Target
+
+Combine: TypeAlias = Literal["sum", "euclidean", "rms", "maximum", "taxicab"] | float
+
+_POWERS = {"euclidean": 2.0, "rms": 2.0, "taxicab": 1.0}
+
+
+@dataclass(frozen=True, slots=True)
+class Score:
+    """A run's loss, each term's metric with its natural sign, and the residuals behind them."""
+
+    loss: float
+    scores: tuple[float, ...]
+    residuals: Array
+
+
+class Term:
+    """One target in one experiment."""
+
+    def __init__(self, name: str, target: Target, experiment: str, weight: float) -> None:
+        self.name, self.target, self.experiment = name, target, experiment
+        self.label = f"{name} ({experiment})" if experiment else name
+        self.weight = weight * target.comparison.weight
+        self.metric_name = target.metric.name if target.observed else "value"
+        self.place = f"targets.{name}" + (f" in experiment {experiment}" if experiment else "")
+        self.calibration: Pairing | None = None
+        self.validation: Pairing | None = None
+        self.observed = np.zeros(1)  # over sigma, as the metric sees them
+        if target.observed:
+            with located(self.place):
+                self.calibration = Pairing(target, target.observed[experiment], "calibrate")
+                if target.comparison.validation:
+                    self.validation = Pairing(target, target.observed[experiment], "validate")
+                self.observed = self.calibration.observed / self.calibration.sigma
+                self._check_metric()
+
+    def output(self, outputs: Outputs) -> Series:
+        """This term's part of a run's outputs."""
+        found = outputs.get((self.experiment, self.name)) or outputs.get((self.experiment, ""))
+        if found is None:
+            names = [name for experiment, name in outputs if experiment == self.experiment]
+            raise StudyError(
+                f'the model gives no output "{self.name}". It gives: {listing(names)}.'
+                f"{suggestion(self.name, names)}"
+            )
+        return found
+
+    def simulated(self, outputs: Outputs) -> Array:
+        """The model's side of `observed`."""
+        output = self.output(outputs)
+        if self.calibration:
+            return self.calibration.simulated(output) / self.calibration.sigma
+        if output.values.size != 1:
+            raise StudyError(
+                f"the model gave {output.values.size} values, and there is nothing to compare "
+                "them with. Give observed values, or make the model give one number to minimise."
+            )
+        if not math.isfinite(output.values[0]) or output.values[0] in self.target.missing:
+            raise OutputError(
+                "the value is " + ("infinite" if np.isinf(output.values[0]) else "NaN or missing")
+            )
+        return output.values * self.target.factor
+
+    def score(self, simulated: Array) -> float:
+        """The metric, with its natural sign."""
+        if not self.calibration:
+            return float(simulated[0])
+        return self.target.metric.score(simulated, self.observed)
+
+    def loss(self, score: float) -> float:
+        """What a score adds to the loss."""
+        if not self.calibration:
+            return self.weight * (-score if self.target.comparison.goal == "max" else score)
+        return self.weight * self.target.metric.to_loss(score)
+
+    def _check_metric(self) -> None:
+        metric = self.target.metric
+        if metric.needs_spread and np.ptp(self.observed) == 0:
+            raise StudyError(f"{metric.name} needs observations that vary. Use rmse or mae.")
+        if metric.needs_total and self.observed.sum() == 0:
+            raise StudyError(f"{metric.name} needs observations whose sum is not 0. Use rmse.")
+
+
+def score_terms(terms: Sequence[Term], outputs: Outputs) -> tuple[list[float], list[Array]]:
+    """Each term's score and residuals."""
+    scores, residuals = [], []
+    for term in terms:
+        try:
+            simulated = term.simulated(outputs)
+            scores.append(term.score(simulated))
+            if not math.isfinite(scores[-1]):
+                raise OutputError(f"the metric is {scores[-1]}: are the values far too large?")
+        except CalibrantError:
+            with located(term.place):  # entered only now, as it costs more than a small metric
+                raise
+        residuals.append(simulated - term.observed)
+    return scores, residuals
+
+
+def combine(rule: Combine, terms: Sequence[float]) -> float:
+    """Join the terms into one number."""
+    if rule == "sum":
+        return sum(terms)
+    if rule == "maximum":
+        return max(terms)
+    power = _POWERS[rule] if isinstance(rule, str) else rule
+    largest = max(map(abs, terms))  # scaled by it, so that a high power cannot overflow
+    if largest == 0:
+        return 0.0
+    total: float = sum((abs(term) / largest) ** power for term in terms)
+    return largest * math.pow(total / len(terms) if rule == "rms" else total, 1 / power)
+
+
+def combine_slopes(rule: Combine, terms: Sequence[float]) -> list[float] | None:
+    """The derivative of `combine` by each term, where it is smooth."""
+    if rule == "sum" or len(terms) == 1:
+        return [1.0] * len(terms)
+    if rule == "maximum":
+        return None
+    power = _POWERS[rule] if isinstance(rule, str) else rule
+    total, count = combine(rule, terms) or 1.0, len(terms) if rule == "rms" else 1
+    return [math.pow(max(term / total, 1e-12), power - 1) / count for term in terms]

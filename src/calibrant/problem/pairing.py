@@ -1,0 +1,249 @@
+"""Turn one output and its observations into pairs of numbers to compare."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from calibrant.problem.errors import OutputError, ShortOutputError, StudyError
+from calibrant.problem.keys import (
+    axis_of,
+    describe,
+    kind,
+    labels,
+    periods,
+    positions,
+    usual_step,
+    within,
+)
+from calibrant.problem.matching import Match, Rows, comparable, match_keys, shared_labels
+from calibrant.problem.series import Array, Key, Series
+from calibrant.problem.target import Observed, Target
+
+_REDUCERS: dict[str, np.ufunc] = {
+    "mean": np.add,
+    "sum": np.add,
+    "min": np.minimum,
+    "max": np.maximum,
+}
+
+
+@dataclass(frozen=True)
+class _Groups:
+    """Rows gathered into periods: `order` lists them period by period, from `starts`."""
+
+    order: Rows
+    starts: Rows
+    by: str
+
+    @classmethod
+    def of(cls, label: Rows, by: str) -> "_Groups":
+        order = np.argsort(label, kind="stable")
+        return cls(order, np.unique(label[order], return_index=True)[1], by)
+
+    def reduce(self, values: Array) -> Array:
+        reduced: Array = _REDUCERS[self.by].reduceat(values[self.order], self.starts)
+        return (
+            reduced / np.diff(self.starts, append=self.order.size) if self.by == "mean" else reduced
+        )
+
+
+class Pairing:
+    """The observations of one target in its calibration or validation range, ready to compare.
+
+    `observed`, `sigma` and `keys` have one entry a pair, after aggregation and transform.
+    """
+
+    def __init__(
+        self, target: Target, observed: Observed, part: Literal["calibrate", "validate"]
+    ) -> None:
+        self._target, self._source, self._settings = target, observed, target.comparison
+        series = observed.series
+        self._all_keys = series.keys or (np.arange(1.0, series.values.size + 1),)
+        self._axis = axis_of(self._all_keys)
+        rows = self._select(part)
+        if observed.any_order and series.keys:
+            rows = rows[np.lexsort([key[rows] for key in reversed(series.keys)])]
+        self._rows = rows
+        self._row_keys = self.keys = tuple(key[rows] for key in self._all_keys)
+        self.key_names = series.key_names or ("row",)
+        values = series.values[rows]
+        self.sigma: Array = np.broadcast_to(observed.sigma, series.values.shape)[rows]
+        self._groups: _Groups | None = None
+        if self._settings.aggregate:
+            stamped = self._stamp(self._row_keys)
+            label = labels(stamped, rows.size)
+            self._groups = _Groups.of(label, self._settings.aggregate.by)
+            self.keys = tuple(key[self._groups.order[self._groups.starts]] for key in stamped)
+            values, self.sigma = (
+                self._groups.reduce(values),
+                _Groups.of(label, "mean").reduce(self.sigma),
+            )
+        self.observed = self._transformed(values)
+        self._check_observed(values)
+        self.interpolated = 0
+        self._plan: tuple[Series, Callable[[Array], Array]] | None = None
+
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self) | {"_plan": None}
+
+    def simulated(self, output: Series) -> Array:
+        """The model's side of each pair. It is finite, or the run has failed."""
+        if self._plan is None or not _same_keys(self._plan[0], output):
+            self._plan = output, self._make_plan(output)
+        values, target = output.values, self._target
+        if target.missing:
+            values = np.where(np.isin(values, target.missing), np.nan, values)
+        if target.factor != 1:
+            values = values * target.factor
+        plain = self._plan[1](values)
+        paired = self._transformed(plain)
+        if not np.isfinite(paired).all():
+            bad = int(np.argmin(np.isfinite(paired)))
+            value, place = plain[bad], describe(self.keys, bad)
+            what = "NaN or missing" if np.isnan(value) else "infinite"
+            if np.isfinite(value):
+                what = f"{value:g}, which has no {self._settings.transform}"
+            raise OutputError(f"the simulated value at {self.key_names[-1]} {place} is {what}")
+        return paired
+
+    def _select(self, part: str) -> Rows:
+        settings, present = self._settings, ~np.isnan(self._source.series.values)
+        if not present.any():
+            raise StudyError("every observation is a gap. Check the column and its missing values.")
+        if not (settings.calibrate or settings.validation):
+            return np.flatnonzero(present)
+        axis = self._along(self._all_keys, part)
+        held_back = within(axis, settings.validation)
+        fitted = within(axis, settings.calibrate) if settings.calibrate else ~held_back
+        if (fitted & held_back & present).any():
+            row = int(np.argmax(fitted & held_back & present))
+            raise StudyError(
+                f"calibrate and validate both hold {describe((axis,), row)}, so the validation "
+                "would not be independent. Make the ranges separate."
+            )
+        rows = np.flatnonzero(present & (fitted if part == "calibrate" else held_back))
+        if not rows.size:
+            known = np.sort(axis[present])
+            raise StudyError(
+                f"no observation lies in the {part} range. They run from "
+                f"{describe((known,), 0)} to {describe((known,), -1)}; change the range."
+            )
+        return rows
+
+    def _along(self, keys: tuple[Key, ...], setting: str) -> Key:
+        if self._axis is None:
+            raise StudyError(f"{setting} needs a key of numbers or dates, and this key is text.")
+        return keys[self._axis]
+
+    def _stamp(self, keys: tuple[Key, ...]) -> tuple[Key, ...]:
+        """The keys with each row moved to the start of its period."""
+        assert self._settings.aggregate is not None
+        first = 0 if self._source.series.keys else 1  # rows count from 1
+        axis = self._along(keys, "aggregate")
+        start = periods(axis - first if first else axis, self._settings.aggregate.every)[0]
+        return tuple(start + first if i == self._axis else key for i, key in enumerate(keys))
+
+    def _transformed(self, values: Array) -> Array:
+        if self._settings.transform is None:
+            return values
+        with np.errstate(all="ignore"):
+            transformed: Array = getattr(np, self._settings.transform)(values)
+        return transformed
+
+    def _check_observed(self, plain: Array) -> None:
+        for row in np.flatnonzero(~np.isfinite(self.observed))[:1]:
+            problem = f"the observation at {describe(self.keys, row)} is {plain[row]:g}"
+            if np.isfinite(plain[row]):
+                raise StudyError(
+                    f"{problem}, which has no {self._settings.transform}. "
+                    'Declare it missing, or use transform = "log1p" or "sqrt".'
+                )
+            raise StudyError(f"{problem}. Declare it missing, or correct it.")
+        for row in np.flatnonzero(~(np.isfinite(self.sigma) & (self.sigma > 0)))[:1]:
+            raise StudyError(
+                f"sigma at {describe(self.keys, row)} is {self.sigma[row]:g}. It must be above 0."
+            )
+
+    def _make_plan(self, output: Series) -> Callable[[Array], Array]:
+        if not output.values.size:
+            raise OutputError("the output holds no values")
+        if output.keys and self._source.series.keys:
+            keys = comparable(output.keys, self._row_keys)
+            if self._groups and self._is_finer(keys):
+                return self._aggregate_alone(keys)
+            match = match_keys(keys, self._row_keys, self._settings.interpolate)
+        else:
+            rows = self._by_position(output.values.size)
+            match = Match(rows, rows)
+        self.interpolated = 0 if match.share is None else int(np.count_nonzero(match.share))
+        groups = self._groups
+        return match.take if groups is None else lambda values: groups.reduce(match.take(values))
+
+    def _by_position(self, size: int) -> Rows:
+        series = self._source.series
+        if size != series.values.size:
+            error = ShortOutputError if size < series.values.size else StudyError
+            raise error(
+                f"the model gave {size} values for {series.values.size} observations. Without a "
+                "key on both sides they pair by position: make them equally many, or add the keys."
+            )
+        if not (self._source.any_order and len(series.keys) == 1 and self._axis == 0):
+            return self._rows
+        [key] = series.keys
+        rank = np.argsort(np.argsort(key, kind="stable"))
+        steps = np.diff(positions(key))
+        if kind(key) == "dates":  # a simulation runs forward in time, however the file is sorted
+            return rank[self._rows]
+        if (steps > 0).any() and (steps < 0).any():
+            raise StudyError(
+                f"the observations are not in order of {self.key_names[0]}, and the output has no "
+                "key to pair them by. Give the output a key (from a function, return a pandas "
+                "Series), sort the file, or remove the observed key to pair in the file's order."
+            )
+        return self._rows
+
+    def _is_finer(self, keys: tuple[Key, ...]) -> bool:
+        """Whether the model steps more finely than the observations, as days against months."""
+        assert self._groups is not None
+        ours = usual_step(positions(self._along(keys, "aggregate")))
+        theirs = usual_step(positions(self._along(self._all_keys, "aggregate")))
+        return ours < 0.85 * theirs or theirs == 0
+
+    def _aggregate_alone(self, keys: tuple[Key, ...]) -> Callable[[Array], Array]:
+        """Aggregate every simulated row of each period, rather than only the paired ones."""
+        aggregate = self._settings.aggregate
+        assert aggregate is not None
+        assert self._groups is not None
+        ours, theirs = shared_labels(
+            self._stamp(keys), self.keys, (keys[0].size, self.observed.size)
+        )
+        axis = self._along(keys, "aggregate")
+        start, end = map(positions, periods(self._along(self.keys, "aggregate"), aggregate.every))
+        if self._groups.order.size > self.observed.size:  # the observations are finer than periods
+            seen = positions(self._along(self._row_keys, "aggregate"))
+            start, end = np.maximum(start, seen.min()), np.minimum(end, seen.max())
+        along = positions(axis)
+        slack = 1.001 * usual_step(along)
+        absent = (
+            ~np.isin(theirs, ours) | (start < along.min() - slack) | (end > along.max() + slack)
+        )
+        if absent.any():
+            raise ShortOutputError(
+                f"the simulation does not cover the period from "
+                f"{describe(self.keys, int(np.argmax(absent)))}. Simulate a longer one, or narrow "
+                "calibrate = [a, b]."
+            )
+        used = np.flatnonzero(np.isin(ours, theirs))
+        groups = _Groups.of(ours[used], aggregate.by)
+        order = np.searchsorted(np.sort(theirs), theirs)
+        return lambda values: groups.reduce(values[used])[order]
+
+
+def _same_keys(a: Series, b: Series) -> bool:
+    return (
+        a.values.size == b.values.size
+        and len(a.keys) == len(b.keys)
+        and all(x is y or np.array_equal(x, y) for x, y in zip(a.keys, b.keys, strict=True))
+    )

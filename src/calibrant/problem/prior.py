@@ -1,0 +1,63 @@
+"""What is believed about a parameter before the fit: a `scipy.stats` distribution."""
+
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+from pydantic import BaseModel, ConfigDict, Field, model_validator
+
+from calibrant.problem.errors import StudyError, suggestion
+
+
+class Prior(BaseModel):
+    """A `scipy.stats` distribution by name; the other keys are its arguments."""
+
+    model_config = ConfigDict(frozen=True, extra="allow")
+
+    name: str = Field(description="A name in `scipy.stats`, such as `gamma` or `norm`.")
+
+    @classmethod
+    def of(cls, frozen: Any) -> Self:
+        """Describe a frozen distribution such as `scipy.stats.gamma(2, scale=1.5)`."""
+        by_position = dict(zip(_argument_names(frozen.dist), frozen.args, strict=False))
+        arguments = {key: float(value) for key, value in (by_position | frozen.kwds).items()}
+        return cls(name=frozen.dist.name, **arguments)
+
+    @cached_property
+    def distribution(self) -> Any:
+        """The frozen SciPy distribution."""
+        from scipy import stats
+
+        families = (stats.rv_continuous, stats.rv_discrete)
+        known = {name: item for name, item in vars(stats).items() if isinstance(item, families)}
+        if self.name not in known:
+            raise StudyError(
+                f'scipy.stats has no distribution "{self.name}".{suggestion(self.name, known)}'
+            )
+        arguments = self.model_extra or {}
+        try:
+            frozen = known[self.name](**arguments)
+            valid = not np.isnan(frozen.support()).any()
+        except (TypeError, ValueError):
+            valid = False
+        if not valid:
+            raise StudyError(
+                f"the distribution {self.name} cannot be made from {arguments}. Its arguments "
+                f"are {', '.join(_argument_names(known[self.name]))}; see scipy.stats.{self.name}."
+            )
+        return frozen
+
+    @property
+    def discrete(self) -> bool:
+        """Whether it gives whole numbers."""
+        return hasattr(self.distribution, "pmf")
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        _ = self.distribution
+        return self
+
+
+def _argument_names(family: Any) -> list[str]:
+    shapes: list[str] = (family.shapes or "").replace(",", " ").split()
+    return [*shapes, "loc"] if hasattr(family, "pmf") else [*shapes, "loc", "scale"]

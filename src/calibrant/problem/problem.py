@@ -1,0 +1,136 @@
+"""All that a method needs to know: where to search, and what makes a run good."""
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from calibrant.problem.errors import OutputError, StudyError
+from calibrant.problem.expression import Expression
+from calibrant.problem.loss import Combine, Score, Term, combine, combine_slopes, score_terms
+from calibrant.problem.run import Outputs
+from calibrant.problem.series import Array
+from calibrant.problem.space import Space, Values
+from calibrant.problem.target import Experiment, Penalty, Target
+
+
+@dataclass(frozen=True, eq=False)
+class Problem(Space):
+    """The parameters, the targets and the loss between them.
+
+    A run's residuals are (simulated - observed) / sigma for every term in turn, then one for each
+    penalty. A target without observations contributes its value. With no `targets` at all, each
+    output of the model is one.
+    """
+
+    targets: Mapping[str, Target] = field(default_factory=dict)
+    experiments: Mapping[str, Experiment] = field(default_factory=lambda: {"": Experiment()})
+    penalties: Mapping[str, Penalty] = field(default_factory=dict)
+    combine: Combine = "sum"
+    stochastic: bool = False
+
+    def __post_init__(self) -> None:
+        _ = self.terms, self._penalties
+        super().__post_init__()
+
+    @cached_property
+    def terms(self) -> list[Term]:
+        """Each target in each experiment in which it is observed."""
+        return self._terms_of(self.targets)
+
+    @property
+    def has_residuals(self) -> bool:
+        """Whether every target has observations."""
+        return bool(self.targets) and all(term.calibration for term in self.terms)
+
+    @property
+    def is_least_squares(self) -> bool:
+        """Whether the loss rises and falls with each target's sum of squares."""
+        return self.has_residuals and all(term.target.metric.squares for term in self.terms)
+
+    def inputs(self, values: Values) -> dict[str, Values]:
+        """What the model gets in each experiment: constants added, factors and offsets applied."""
+        inputs = {}
+        for label, experiment in self.experiments.items():
+            own = inputs[label] = self.constants | values
+            if experiment.constants:
+                own |= self.completed(own | experiment.constants)
+            for name, parameter in self.converted.items():
+                own[name] = parameter.for_model(own[name])
+        return inputs
+
+    def name_targets(self, outputs: Outputs) -> None:
+        """Where no targets were declared, make one of each output, once."""
+        if not self.terms:
+            self.terms.extend(self._terms_of({name or "value": Target() for _, name in outputs}))
+
+    def score(self, values: Values, outputs: Outputs) -> Score:
+        """Compare a run's outputs with the observations, or raise why they cannot be."""
+        self.name_targets(outputs)
+        if len(self.terms) > len(outputs) and any(name == "" for _, name in outputs):
+            raise StudyError(
+                f"targets: there are {len(self.targets)}, but the function returns one array. "
+                "Return a dict from the targets' names to their values."
+            )
+        with np.errstate(all="ignore"):
+            scores, residuals = score_terms(self.terms, outputs)
+        loss = combine(self.combine, [t.loss(s) for t, s in zip(self.terms, scores, strict=True)])
+        if self._penalties:
+            misses = self._misses(self.constants | values)
+            loss += float(misses @ misses)
+            residuals.append(misses)
+        if not math.isfinite(loss):
+            raise OutputError("the loss is not finite: a penalty has no value, or it overflows")
+        joined = residuals[0] if len(residuals) == 1 else np.concatenate(residuals)
+        return Score(loss, tuple(scores), joined)
+
+    def loss_of(self, residuals: Array) -> float:
+        """The loss of a run that had these residuals, such as those of a linear prediction."""
+        terms = [term.loss(term.score(simulated)) for term, simulated in self._split(residuals)]
+        misses = residuals[residuals.size - len(self._penalties) :]
+        return combine(self.combine, terms) + float(misses @ misses)
+
+    def weights(self, residuals: Array) -> Array | None:
+        """Weights w that make sum(w * residuals**2) slope as the loss does at these residuals.
+
+        Reweighted least squares then minimises the loss. None if a metric has no such form.
+        """
+        parts = list(self._split(residuals))
+        slopes = combine_slopes(self.combine, [t.loss(t.score(sim)) for t, sim in parts])
+        if slopes is None:
+            return None
+        blocks = []
+        for (term, simulated), slope in zip(parts, slopes, strict=True):
+            if term.calibration is None or term.target.metric.weights is None:
+                return None
+            own = term.target.metric.weights(simulated, term.observed)
+            blocks.append(np.broadcast_to(slope * term.weight * own, simulated.shape))
+        return np.concatenate([*blocks, np.ones(len(self._penalties))])
+
+    def _split(self, residuals: Array) -> Iterator[tuple[Term, Array]]:
+        start = 0
+        for term in self.terms:
+            yield term, term.observed + residuals[start : start + term.observed.size]
+            start += term.observed.size
+
+    def _terms_of(self, targets: Mapping[str, Target]) -> list[Term]:
+        return [
+            Term(name, target, label, experiment.weight)
+            for label, experiment in self.experiments.items()
+            for name, target in targets.items()
+            if not target.observed or label in target.observed
+        ]
+
+    def _misses(self, values: Values) -> Array:
+        return np.array(
+            [
+                math.sqrt(penalty.weight) * (expression(values) - penalty.value)
+                for penalty, expression in self._penalties
+            ]
+        )
+
+    @cached_property
+    def _penalties(self) -> list[tuple[Penalty, Expression]]:
+        return [(p, self._parse(f"penalties.{n}", p.expression)) for n, p in self.penalties.items()]

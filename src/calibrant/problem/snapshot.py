@@ -1,0 +1,112 @@
+"""A problem as JSON data, so that a store can be read without the study's files or code.
+
+This is part of the store's format: a change here needs a new format version and a migration.
+"""
+
+import base64
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from pydantic import TypeAdapter
+
+from calibrant.problem.metrics import METRICS, Metric
+from calibrant.problem.parameter import Parameter
+from calibrant.problem.problem import Problem
+from calibrant.problem.series import Series
+from calibrant.problem.target import Comparison, Experiment, Observed, Penalty, Target
+
+_PARAMETER = TypeAdapter(Parameter)
+
+
+def dump_array(array: NDArray[Any]) -> list[str]:
+    """An array as its NumPy type and its bytes in Base64."""
+    return [array.dtype.str, base64.b64encode(array.tobytes()).decode()]
+
+
+def load_array(dumped: list[str]) -> NDArray[Any]:
+    """The inverse of `dump_array`."""
+    return np.frombuffer(base64.b64decode(dumped[1]), dtype=dumped[0])
+
+
+def dump_region(problem: Problem) -> dict[str, Any]:
+    """All that decides which points may be run."""
+    return {
+        "parameters": {
+            name: _PARAMETER.dump_python(parameter, exclude_defaults=True)
+            for name, parameter in problem.parameters.items()
+        },
+        "constraints": dict(problem.constraints),
+    }
+
+
+def dump_scoring(problem: Problem) -> dict[str, Any]:
+    """All that turns outputs into a loss."""
+    return {
+        "targets": {name: _dump_target(target) for name, target in problem.targets.items()},
+        "experiments": {name: each.model_dump() for name, each in problem.experiments.items()},
+        "penalties": {name: each.model_dump() for name, each in problem.penalties.items()},
+        "combine": problem.combine,
+    }
+
+
+def load_problem(
+    region: dict[str, Any], scoring: dict[str, Any], stochastic: bool, metrics: Mapping[str, Metric]
+) -> Problem:
+    """The problem again. A user's own metric is only a name, unless `metrics` has its target."""
+    return Problem(
+        parameters={name: Parameter(**keys) for name, keys in region["parameters"].items()},
+        constraints=region["constraints"],
+        targets={
+            name: _load_target(keys, metrics.get(name)) for name, keys in scoring["targets"].items()
+        },
+        experiments={name: Experiment(**keys) for name, keys in scoring["experiments"].items()},
+        penalties={name: Penalty(**keys) for name, keys in scoring["penalties"].items()},
+        combine=scoring["combine"],
+        stochastic=stochastic,
+    )
+
+
+def _dump_target(target: Target) -> dict[str, Any]:
+    return {
+        "observed": {
+            label: {
+                "values": dump_array(each.series.values),
+                "keys": [dump_array(key) for key in each.series.keys],
+                "key_names": each.series.key_names,
+                "sigma": dump_array(np.atleast_1d(np.asarray(each.sigma, dtype=float))),
+                "any_order": each.any_order,
+            }
+            for label, each in target.observed.items()
+        },
+        "metric": target.metric.name,
+        "metric_digest": target.metric.digest,
+        "comparison": target.comparison.model_dump(by_alias=True, exclude_defaults=True),
+        "factor": target.factor,
+        "missing": target.missing,
+    }
+
+
+def _load_target(keys: dict[str, Any], metric: Metric | None) -> Target:
+    observed = {
+        label: Observed(
+            Series(
+                load_array(each["values"]),
+                tuple(map(load_array, each["keys"])),
+                tuple(each["key_names"]),
+            ),
+            load_array(each["sigma"]),
+            each["any_order"],
+        )
+        for label, each in keys["observed"].items()
+    }
+    name, digest = keys["metric"], keys["metric_digest"]
+    metric = metric or (Metric(name, _unknown, digest=digest) if digest else METRICS[name])
+    comparison = Comparison(**keys["comparison"])
+    return Target(observed, metric, comparison, keys["factor"], tuple(keys["missing"]))
+
+
+def _unknown(simulated: object, observed: object) -> float:
+    return math.nan

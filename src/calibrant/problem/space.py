@@ -1,0 +1,252 @@
+"""The parameters taken together: points, the unit cube, and the values of a run."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from graphlib import CycleError, TopologicalSorter
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from calibrant.problem.errors import StudyError, located
+from calibrant.problem.expression import Expression
+from calibrant.problem.parameter import Parameter, Value
+from calibrant.problem.series import Array
+
+Values: TypeAlias = dict[str, Value]
+
+RESERVED = ("seed", "run", "experiment", "python")
+
+
+@dataclass(frozen=True, eq=False)
+class Space:
+    """Where methods search.
+
+    A point is an array with one coordinate for each free parameter, in the order of `names`,
+    and in the parameter's own units. The coordinate of a choice is its index.
+    """
+
+    parameters: Mapping[str, Parameter]
+    constraints: Mapping[str, str] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        for name in self.parameters:
+            if name in RESERVED:
+                raise StudyError(
+                    f'parameters.{name}: Calibrant fills in "{name}" itself. Pick another name.'
+                )
+        if not self.names:
+            raise StudyError("parameters: none is free. Give at least one a min and a max.")
+        _ = self._derived, self._conditions
+
+    @cached_property
+    def names(self) -> tuple[str, ...]:
+        """The free parameters."""
+        return tuple(name for name, parameter in self.parameters.items() if parameter.free)
+
+    @cached_property
+    def free(self) -> tuple[Parameter, ...]:
+        """Their definitions."""
+        return tuple(self.parameters[name] for name in self.names)
+
+    @cached_property
+    def constants(self) -> Values:
+        """The parameters that have one value."""
+        return {name: p.value for name, p in self.parameters.items() if p.value is not None}
+
+    @cached_property
+    def converted(self) -> dict[str, Parameter]:
+        """The parameters that have a factor or an offset."""
+        return {n: p for n, p in self.parameters.items() if (p.factor, p.offset) != (1, 0)}
+
+    @property
+    def dimension(self) -> int:
+        """How many parameters are free."""
+        return len(self.names)
+
+    @cached_property
+    def lower(self) -> Array:
+        """The lowest corner of the bounds."""
+        return np.array([parameter.bounds[0] for parameter in self.free])
+
+    @cached_property
+    def upper(self) -> Array:
+        """The highest corner of the bounds."""
+        return np.array([parameter.bounds[1] for parameter in self.free])
+
+    @cached_property
+    def discrete(self) -> NDArray[np.bool_]:
+        """Which coordinates are whole numbers."""
+        return np.array([parameter.discrete for parameter in self.free])
+
+    @cached_property
+    def rounds(self) -> bool:
+        """Whether `values` rounds any coordinate."""
+        return bool(self._rounded)
+
+    @cached_property
+    def logarithmic(self) -> NDArray[np.bool_]:
+        """Which coordinates are on a log scale."""
+        return np.array([parameter.scale == "log" for parameter in self.free])
+
+    @property
+    def start(self) -> Array:
+        """Each parameter's `start`, or else the middle of its range."""
+        middle = self.values(self.from_prior(np.full(self.dimension, 0.5)))
+        given = {name: p.start for name, p in self.parameters.items() if p.start is not None}
+        return self.point(middle | given)
+
+    def from_unit(self, unit: ArrayLike) -> Array:
+        """Map the unit cube onto the bounds, evenly on each parameter's scale; one row a point."""
+        origin, width = self._frame
+        point: Array = origin + np.asarray(unit) * width
+        if self.logarithmic.any():
+            point[..., self.logarithmic] = np.exp(point[..., self.logarithmic])
+        if self.discrete.any():
+            point[..., self.discrete] = np.rint(point[..., self.discrete])
+        return np.minimum(np.maximum(point, self.lower), self.upper)
+
+    def to_unit(self, point: ArrayLike) -> Array:
+        """The inverse of `from_unit`."""
+        origin, width = self._frame
+        return (self._scaled(point) - origin) / width
+
+    def from_prior(self, unit: ArrayLike) -> Array:
+        """As `from_unit`, but so that uniform draws follow the priors, where there are any."""
+        shares = np.clip(unit, 1e-12, 1 - 1e-12)
+        point = self.from_unit(unit)
+        for i, parameter in enumerate(self.free):
+            if parameter.prior:
+                point[..., i] = parameter.quantile(shares[..., i])
+        return point
+
+    def point(self, values: Mapping[str, Value]) -> Array:
+        """The point at which the free parameters take these values."""
+        return np.array(
+            [
+                parameter.choices.index(values[name]) if parameter.choices else values[name]
+                for name, parameter in zip(self.names, self.free, strict=True)
+            ],
+            dtype=float,
+        )
+
+    def values(self, point: Array) -> Values:
+        """The free and the derived values at a point."""
+        return self.completed(self.free_values(point))
+
+    def free_values(self, point: Array) -> Values:
+        """Name the coordinates of a point, and round them as declared."""
+        values: dict[str, Any] = dict(zip(self.names, point.tolist(), strict=True))
+        for name, parameter, (low, high) in self._rounded:
+            values[name] = _round(parameter, values[name], low, high)
+        return values
+
+    def completed(self, values: Values) -> Values:
+        """The free values, with those that the expressions derive from them."""
+        if not self._derived:
+            return values
+        known = self.constants | values
+        for name, expression in self._derived.items():
+            value = expression(known)
+            if isinstance(value, float):
+                value = _round(self.parameters[name], value, -math.inf, math.inf)
+            known[name] = value
+        return values | {name: known[name] for name in self._derived}
+
+    def refusal(self, values: Mapping[str, Any]) -> str:
+        """Why no run may be made at these values; empty if one may."""
+        for name, choices, low, high in self._allowed:
+            if not (values[name] in choices if choices else low <= values[name] <= high):
+                return f"{name} is outside its bounds"
+        for name in self._derived:
+            if isinstance(values[name], float) and not math.isfinite(values[name]):
+                return f"the expression of {name} has no value"
+        for name, condition in self._conditions.items():
+            if condition({**self.constants, **values}) is not True:
+                return f"breaks the constraint {name}"
+        return ""
+
+    def feasible(self, point: Array) -> bool:
+        """Whether the point keeps to the bounds and the constraints."""
+        return not self.refusal(self.values(point))
+
+    def sources(self, name: str) -> set[str]:
+        """The parameter itself, and all that its expression draws on."""
+        direct = self._derived[name].names & self.parameters.keys() if name in self._derived else ()
+        return {name}.union(*map(self.sources, direct))
+
+    def _scaled(self, point: ArrayLike) -> Array:
+        scaled = np.array(point, dtype=float)
+        scaled[..., self.logarithmic] = np.log(scaled[..., self.logarithmic])
+        return scaled
+
+    @cached_property
+    def _frame(self) -> tuple[Array, Array]:
+        margin = 0.5 * self.discrete  # so that the end values get as wide a share as the others
+        origin = self._scaled(self.lower - margin)
+        return origin, self._scaled(self.upper + margin) - origin
+
+    @cached_property
+    def _allowed(self) -> list[tuple[str, tuple[Value, ...] | None, float, float]]:
+        return [(n, p.choices, *p.hard_bounds) for n, p in zip(self.names, self.free, strict=True)]
+
+    @cached_property
+    def _rounded(self) -> list[tuple[str, Parameter, tuple[float, float]]]:
+        return [
+            (name, parameter, parameter.hard_bounds)
+            for name, parameter in zip(self.names, self.free, strict=True)
+            if parameter.discrete or parameter.decimals is not None
+        ]
+
+    @cached_property
+    def _derived(self) -> dict[str, Expression]:
+        """The expressions, each after those that it needs."""
+        found = {
+            name: self._parse(f"parameters.{name}", parameter.expression)
+            for name, parameter in self.parameters.items()
+            if parameter.expression is not None
+        }
+        needs = {name: sorted(each.names & found.keys()) for name, each in found.items()}
+        try:
+            return {name: found[name] for name in TopologicalSorter(needs).static_order()}
+        except CycleError as error:
+            circle = " -> ".join(error.args[1])
+            raise StudyError(
+                f"parameters: the expressions go in a circle ({circle}). Give one of them bounds."
+            ) from None
+
+    @cached_property
+    def _conditions(self) -> dict[str, Expression]:
+        found = {n: self._parse(f"constraints.{n}", text) for n, text in self.constraints.items()}
+        for name, condition in found.items():
+            if not condition.is_condition:
+                raise StudyError(
+                    f'constraints.{name}: "{condition.text}" is not a condition. '
+                    'Write a comparison such as "a <= b".'
+                )
+        return found
+
+    def _parse(self, place: str, text: str) -> Expression:
+        with located(place):
+            expression = Expression(text)
+            expression.check_names(self.parameters)
+        return expression
+
+
+def _round(parameter: Parameter, value: float, low: float, high: float) -> Value:
+    """Round as the parameter asks, never from inside the bounds to outside them."""
+    if not math.isfinite(value):
+        return value
+    if parameter.choices is not None:
+        return parameter.choices[min(max(round(value), 0), len(parameter.choices) - 1)]
+    if parameter.discrete:
+        return round(value)
+    if parameter.decimals is None:
+        return value
+    rounded = round(value, parameter.decimals)
+    if low <= value <= high and not low <= rounded <= high:
+        inward = math.copysign(10.0**-parameter.decimals, value - rounded)
+        rounded = round(rounded + inward, parameter.decimals)
+    return rounded
