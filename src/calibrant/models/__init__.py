@@ -1,0 +1,1 @@
+"""Do one run: functions, commands, templates and output readers."""

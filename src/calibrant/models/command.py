@@ -1,0 +1,255 @@
+"""A model that is a program: write its inputs, run it in a clean folder, read its outputs."""
+
+import errno
+import shlex
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+
+from calibrant.models import files
+from calibrant.models.command_line import CommandLine
+from calibrant.models.fingerprint import file_digest, local_modules
+from calibrant.models.model import Model, Outcome, Task
+from calibrant.models.processes import Supervisor, Watch, end_group, exit_cause, tail
+from calibrant.models.readers import Reader
+from calibrant.models.run_folder import STREAMS, RunFolder
+from calibrant.models.settings import ModelSettings
+from calibrant.models.template import Placeholder, Rounding, Template
+from calibrant.problem.errors import OutputError, StudyError, listing, located, suggestion
+from calibrant.problem.series import Series
+from calibrant.problem.space import Values
+
+
+class CommandModel(Model):
+    """One or more commands.
+
+    `readers` has each target's reader, by experiment; `templates` has the experiments' own.
+    """
+
+    def __init__(
+        self,
+        settings: ModelSettings,
+        home: Path,
+        readers: Mapping[str, Mapping[str, Reader]],
+        templates: Mapping[str, Mapping[str, str]],
+        left_out: Collection[Path] = (),
+    ) -> None:
+        self._settings, self._home = settings, home
+        self._readers = {
+            label: {name: (Template(files.inside(r.file)), r) for name, r in own.items()}
+            for label, own in readers.items()
+        }
+        self._folders = {
+            label: RunFolder(
+                settings,
+                home,
+                label,
+                templates.get(label, {}),
+                [r.file for r in own.values()],
+                left_out,
+            )
+            for label, own in readers.items()
+        }
+        self._streams = {r.file for own in readers.values() for r in own.values()} & set(STREAMS)
+        made = {name for folder in self._folders.values() for name in folder.made}
+        self._key = "model.commands" if settings.commands else "model.command"
+        with located(self._key):
+            self._commands = [
+                CommandLine(command, home, made, shell=settings.shell, first=i == 0)
+                for i, command in enumerate(settings.commands or [settings.command or ""])
+            ]
+        self._rounding = Rounding(self._placeholders())
+        self.rounds = bool(self._rounding)
+        self.used = {each.name for each in self._placeholders()}
+        self.stochastic = (
+            "seed" in self.used if settings.stochastic is None else settings.stochastic
+        )
+        self.retries = settings.retries
+        self.max_workers = 1 if settings.in_place else None
+
+    def check(self, task: Task) -> None:
+        """Refuse placeholders that a task such as this could not fill."""
+        for label, folder in self._folders.items():
+            values = self._values(task, label)
+            for command in self._commands:
+                for word in command.words:
+                    word.check(values, lambda _: self._key)
+            for name in [*folder.outputs, *(name for name, _ in folder.templates)]:
+                name.check(values, lambda _, name=name: f'the file name "{name.text}"')  # type: ignore[misc]
+            for _, file in folder.templates:
+                file.check(values, f"model.templates: {file.path.name}, line {{}}".format)
+
+    def fingerprint(self) -> dict[str, str]:
+        parts = {"the command": "; ".join(command.text for command in self._commands)}
+        for command in self._commands:
+            for name, path in command.sources.items():
+                parts[f"program {name}"] = file_digest(path)
+                parts |= local_modules(path) if path.suffix == ".py" else {}
+        for label, folder in self._folders.items():
+            where = f" in experiment {label}" if label else ""
+            parts |= {part + where: value for part, value in folder.fingerprint().items()}
+            for name, (_, reader) in self._readers[label].items():
+                keys = reader.model_dump_json(exclude={"factor"}, exclude_defaults=True)
+                parts[f"the reader of {name}{where}"] = keys
+        return parts
+
+    def as_written(self, inputs: Values) -> Values:
+        return self._rounding(inputs)
+
+    def write_inputs(self, task: Task, folder: Path) -> list[Path]:
+        written = []
+        for label, plan in self._folders.items():
+            (folder / label).mkdir(parents=True, exist_ok=True)
+            written += plan.prepare(folder / label, self._values(task, label))
+        return written
+
+    def commands(self, task: Task) -> list[str]:
+        return [line for label in self._folders for line in self._command_lines(task, label)]
+
+    def how_to_use(self, name: str) -> str:
+        return f"Write {{{{{name}}}}} in a template or in the command"
+
+    @contextmanager
+    def opened(self, workers: int, scratch: Path | None) -> Iterator[None]:
+        with ExitStack() as stack:
+            self._scratch = scratch or Path(stack.enter_context(tempfile.TemporaryDirectory()))
+            self._supervisor = Supervisor(workers)
+            stack.callback(self._supervisor.close)
+            yield
+
+    def run(self, tasks: Sequence[Task]) -> list[Outcome]:
+        return [self._run_one(task) for task in tasks]
+
+    def _run_one(self, task: Task) -> Outcome:
+        started, folder = time.perf_counter(), self._scratch / f"run-{task.number}"
+        outputs: dict[tuple[str, str], Series] = {}
+        for label in self._folders:
+            own = folder / label
+            try:
+                own.mkdir(parents=True)
+                outputs |= self._run_experiment(task, label, own)
+            except (OutputError, StudyError) as error:
+                if label:
+                    error.args = (f"experiment {label}: {error}",)
+                detail = _account(self._command_lines(task, label), own)
+                return Outcome(
+                    task.number, {}, error, detail, time.perf_counter() - started, folder
+                )
+        return Outcome(task.number, outputs, seconds=time.perf_counter() - started, folder=folder)
+
+    def _run_experiment(
+        self, task: Task, label: str, folder: Path
+    ) -> dict[tuple[str, str], Series]:
+        values, plan = self._values(task, label), self._folders[label]
+        place = self._home if self._settings.in_place else folder
+        plan.prepare(place, values)
+        try:
+            self._execute(values, place, folder)
+        finally:
+            if self._settings.in_place:
+                files.copy_into(folder, plan.own_files(values).items())
+        outputs = {}
+        for name, (file, reader) in self._readers[label].items():
+            path = (folder if file.text in STREAMS else place) / file.fill(values)
+            with located(f"targets.{name}.simulated"):
+                outputs[label, name] = _read(reader, path)
+        return outputs
+
+    def _execute(self, values: Values, place: Path, folder: Path) -> None:
+        logs = [folder / name for name in STREAMS if name not in self._streams]
+        read = [folder / name for name in self._streams]
+        mark = self._supervisor.new_mark()
+        with (
+            (folder / "stdout").open("ab", buffering=0) as stdout,
+            (folder / "stderr").open("ab", buffering=0) as stderr,
+            self._supervisor.watching(mark, self._settings.timeout, logs, read) as watch,
+        ):
+            for command in self._commands:
+                words, variables = command.fill(values)
+                try:
+                    watch.process = self._supervisor.start(
+                        words,
+                        mark,
+                        variables,
+                        shell=command.shell,
+                        cwd=place,
+                        stdin=subprocess.DEVNULL,
+                        stdout=stdout,
+                        stderr=stderr,
+                    )
+                except OSError as error:
+                    raise self._not_started(words[0], error) from None
+                status = watch.process.wait()
+                if status or watch.verdict or command is self._commands[-1]:
+                    end_group(watch.process)
+                if status or watch.verdict:
+                    raise _failure(command, status, watch, place, folder)
+
+    def _not_started(self, program: str, error: OSError) -> Exception:
+        if error.errno not in (errno.ENOENT, errno.ENOEXEC, errno.EACCES):
+            return OutputError(f"{program} could not start: {error.strerror}")
+        return StudyError(
+            f'{self._key}: "{program}" could not start: {error.strerror}. A script needs a first '
+            "line such as #!/bin/sh, Unix line ends, and permission to execute."
+        )
+
+    def _command_lines(self, task: Task, label: str) -> list[str]:
+        filled = (command.fill(self._values(task, label))[0] for command in self._commands)
+        return [words if isinstance(words, str) else shlex.join(words) for words in filled]
+
+    def _values(self, task: Task, label: str) -> Values:
+        own: Values = {
+            "seed": task.seed,
+            "run": task.number,
+            "experiment": label,
+            "python": sys.executable,
+        }
+        return task.inputs[label] | own
+
+    def _placeholders(self) -> Iterator[Placeholder]:
+        for command in self._commands:
+            yield from command.placeholders
+        for folder in self._folders.values():
+            for template in [
+                *folder.outputs,
+                *(each for pair in folder.templates for each in pair),
+            ]:
+                yield from template.placeholders
+
+
+def _read(reader: Reader, path: Path) -> Series:
+    if not path.is_file():
+        left = sorted(each.name for each in path.parent.glob("*") if each.name not in STREAMS)
+        raise OutputError(
+            f"the output file {path.name} is missing. Its folder holds: "
+            f"{listing(left) or 'nothing'}.{suggestion(path.name, left)}"
+        )
+    return reader.read(path)
+
+
+def _failure(
+    command: CommandLine, status: int, watch: Watch, place: Path, folder: Path
+) -> OutputError:
+    if watch.verdict:
+        return OutputError(f"the command {watch.verdict}")
+    cause = f"the command {exit_cause(status)}"
+    last_words = tail(folder / "stderr").splitlines()
+    if last_words:
+        cause += f": {last_words[-1].strip()[:300]}"
+    for name in command.unseen(place)[:1]:
+        cause += f'. The run\'s folder has no {name}: write "./{name}", or list it under files'
+    return OutputError(cause)
+
+
+def _account(commands: Sequence[str], folder: Path) -> str:
+    """What was started and what it last said."""
+    lines = [f"Command: {each}" for each in commands]
+    if said := tail(folder / "stderr"):
+        lines.append(f"Its error output ends:\n{said}")
+    elif said := tail(folder / "stdout", 600):
+        lines.append(f"Its output ends:\n{said}")
+    return "\n".join(lines)

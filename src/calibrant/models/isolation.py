@@ -1,0 +1,134 @@
+"""Call a function in worker processes, each of which may hang or crash on its own."""
+
+import contextlib
+import pickle
+import queue
+import subprocess
+import sys
+import time
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+import cloudpickle
+
+from calibrant.models.call import Call
+from calibrant.models.model import Outcome, Task
+from calibrant.models.processes import Supervisor, exit_cause, tail
+from calibrant.problem.errors import OutputError, StudyError
+
+_SERVE = "import sys; sys.path.append(sys.argv[1]); import calibrant.models.worker as w; w.serve()"
+_BROKEN = (EOFError, OSError, pickle.UnpicklingError)
+
+
+class _Worker:
+    def __init__(self, supervisor: Supervisor, scratch: Path) -> None:
+        self.mark = supervisor.new_mark()
+        self.log = scratch / f"worker-{self.mark}.log"
+        command = [sys.executable, "-P", "-c", _SERVE, str(Path(__file__).parents[2])]
+        with self.log.open("ab") as log:
+            self.process = supervisor.start(
+                command, self.mark, {}, stdin=subprocess.PIPE, stdout=subprocess.PIPE, stderr=log
+            )
+
+    def ask(self, message: object) -> Any:
+        assert self.process.stdin is not None
+        assert self.process.stdout is not None
+        pickle.dump(message, self.process.stdin)
+        self.process.stdin.flush()
+        return pickle.load(self.process.stdout)
+
+    def close(self) -> None:
+        self.process.kill()
+        for pipe in (self.process.stdin, self.process.stdout):
+            with contextlib.suppress(OSError):
+                assert pipe is not None
+                pipe.close()
+        self.process.wait()
+
+
+class WorkerPool:
+    """Starts a process whenever none is idle. `make_call` is run in each to get the function.
+
+    `module` is where the function was defined, in case workers cannot import that.
+    """
+
+    def __init__(
+        self,
+        make_call: Callable[[], Call],
+        module: ModuleType | None,
+        timeout: float | None,
+        workers: int,
+        scratch: Path,
+    ) -> None:
+        self._make_call, self._module, self._timeout = make_call, module, timeout
+        self._scratch = scratch
+        self._payload = self._pickled()
+        self._supervisor = Supervisor(workers)
+        self._idle: queue.SimpleQueue[_Worker] = queue.SimpleQueue()
+
+    def __call__(self, tasks: Sequence[Task]) -> list[Outcome]:
+        """Do the tasks in one call. If the worker is lost, they all fail."""
+        try:
+            worker = self._idle.get_nowait()
+        except queue.Empty:
+            worker = self._start()
+        started = time.perf_counter()
+        timeout = self._timeout and self._timeout * len(tasks[0].inputs)
+        outcomes: list[Outcome] | None = None
+        with self._supervisor.watching(worker.mark, timeout, [worker.log]) as watch:
+            watch.process = worker.process
+            with contextlib.suppress(*_BROKEN):
+                outcomes = worker.ask(tasks)
+        if outcomes is not None and not watch.verdict:
+            self._idle.put(worker)
+            return outcomes
+        with contextlib.suppress(subprocess.TimeoutExpired):
+            worker.process.wait(1)
+        self._supervisor.end(worker.mark, worker.process)
+        worker.close()
+        cause = watch.verdict or f"crashed: its process {exit_cause(worker.process.returncode)}"
+        error, seconds = OutputError(f"the function {cause}"), time.perf_counter() - started
+        detail = tail(worker.log)
+        worker.log.unlink(missing_ok=True)
+        return [Outcome(task.number, {}, error, detail, seconds) for task in tasks]
+
+    def close(self) -> None:
+        """End every worker."""
+        self._supervisor.close()
+        while not self._idle.empty():
+            self._idle.get().close()
+
+    def _start(self, second_try: bool = False) -> _Worker:
+        worker = _Worker(self._supervisor, self._scratch)
+        try:
+            complaint = worker.ask((sys.path, sys.dont_write_bytecode, self._payload))
+        except _BROKEN:
+            complaint = f"it {exit_cause(worker.process.wait())}. {tail(worker.log)}"
+        if complaint is None:
+            return worker
+        worker.close()
+        if second_try or self._module is None:
+            raise _cannot_send(complaint)
+        with contextlib.suppress(ValueError):
+            cloudpickle.register_pickle_by_value(self._module)
+            try:
+                self._payload = self._pickled()
+            finally:
+                cloudpickle.unregister_pickle_by_value(self._module)
+        return self._start(second_try=True)
+
+    def _pickled(self) -> bytes:
+        try:
+            payload: bytes = cloudpickle.dumps(self._make_call)
+        except Exception as error:
+            raise _cannot_send(error) from None
+        return payload
+
+
+def _cannot_send(cause: object) -> StudyError:
+    return StudyError(
+        f"model: the function cannot be loaded in a worker process: {cause}. Open files and "
+        "connections inside the function, or use one worker, with no timeout and no isolate."
+    )

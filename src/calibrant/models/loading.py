@@ -1,0 +1,75 @@
+"""Find the function or class that a study file names as `file.py:name`."""
+
+import contextlib
+import importlib
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+from calibrant.models.call import user_traceback
+from calibrant.models.files import existing
+from calibrant.problem.errors import StudyError, listing, suggestion
+
+
+def source_file(reference: str, home: Path) -> Path | None:
+    """The file of a `file.py:name`; None for `package.module:name`."""
+    place, _, name = reference.rpartition(":")
+    if not (place and name):
+        raise StudyError(f'"{reference}" does not name a function. Write it as "file.py:name".')
+    if place.endswith(".py"):
+        return existing(home, place)
+    beside = home / f"{place}.py"
+    return beside if beside.is_file() else None
+
+
+def load(reference: str, home: Path) -> Any:
+    """Run the file, as it is now, and return what it defines under the name."""
+    path = source_file(reference, home)
+    place, _, name = reference.rpartition(":")
+    try:
+        with beside(home, path):
+            module = _execute(path) if path else importlib.import_module(place)
+    except (Exception, SystemExit) as error:
+        raise StudyError(
+            f"{place} cannot be imported. Mend it, and keep what it does as a script under "
+            f'if __name__ == "__main__".\n{user_traceback(error)}'
+        ) from None
+    known = [key for key, item in vars(module).items() if callable(item) and key[0] != "_"]
+    if not callable(getattr(module, name, None)):
+        raise StudyError(
+            f'{place} has no function "{name}". It has: {listing(known)}.{suggestion(name, known)}'
+        )
+    return getattr(module, name)
+
+
+@contextlib.contextmanager
+def beside(home: Path, script: Path | None) -> Iterator[None]:
+    """Work in the study's folder, with the script's neighbours importable.
+
+    They are forgotten afterwards, so that the next study reads them afresh, and reads its own.
+    """
+    folder = str(script.parent if script else home)
+    before, caching = set(sys.modules), sys.dont_write_bytecode
+    sys.path.insert(0, folder)
+    sys.dont_write_bytecode = True  # a cached module can hide an edit made within the same second
+    importlib.invalidate_caches()
+    try:
+        with contextlib.chdir(home):
+            yield
+    finally:
+        sys.path.remove(folder)
+        sys.dont_write_bytecode = caching
+        for name in sys.modules.keys() - before:
+            file = getattr(sys.modules[name], "__file__", None) or ""
+            if file.startswith(str(Path(folder, name.partition(".")[0]))):
+                del sys.modules[name]
+
+
+def _execute(path: Path) -> ModuleType:
+    module = ModuleType(path.stem if path.stem not in sys.modules else f"_study_{path.stem}")
+    module.__file__ = str(path)
+    sys.modules[module.__name__] = module  # dataclasses look their module up
+    exec(compile(path.read_bytes(), path, "exec"), vars(module))
+    return module

@@ -1,0 +1,74 @@
+"""What every kind of model offers the engine."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from calibrant.problem.run import Outputs
+from calibrant.problem.space import Values
+
+
+@dataclass(frozen=True, slots=True)
+class Task:
+    """One run to be done: the values that the model gets, by experiment."""
+
+    number: int
+    seed: int
+    inputs: Mapping[str, Values]
+
+
+@dataclass(frozen=True, slots=True)
+class Outcome:
+    """What came of a task: outputs, or the error and its `detail`.
+
+    `folder` holds the run's files, which the engine keeps or deletes.
+    """
+
+    number: int
+    outputs: Outputs = field(default_factory=dict)
+    error: Exception | None = None
+    detail: str = ""
+    seconds: float = 0.0
+    folder: Path | None = None
+
+
+class Model(ABC):
+    """The user's simulator. `run` may be called from several threads at once."""
+
+    used: set[str]  # the names of the values that it takes
+    stochastic = False
+    vectorized = False
+    rounds = False  # whether `as_written` can change a value
+    retries = 0
+    max_workers: int | None = None
+
+    @abstractmethod
+    def run(self, tasks: Sequence[Task]) -> list[Outcome]:
+        """Do the tasks. A run that goes wrong gives an outcome with an error."""
+
+    @abstractmethod
+    def fingerprint(self) -> dict[str, str]:
+        """All that shapes the outputs: each part's name, and its text or digest."""
+
+    @contextmanager
+    def opened(self, workers: int, scratch: Path | None) -> Iterator[None]:
+        """Get ready to run, with run folders in `scratch`. Leaving ends every process."""
+        yield
+
+    def as_written(self, inputs: Values) -> Values:
+        """The inputs that lose digits on their way to the model, as the model sees them."""
+        return {}
+
+    def write_inputs(self, task: Task, folder: Path) -> list[Path]:
+        """Lay out a task's folder without running it, and return the files that were filled in."""
+        return []
+
+    def commands(self, task: Task) -> list[str]:
+        """What a task starts, for people to read."""
+        return []
+
+    def how_to_use(self, name: str) -> str:
+        """Advice for a parameter that the model does not take."""
+        return f'Give the function an argument "{name}"'

@@ -1,0 +1,36 @@
+"""What all readers share."""
+
+from abc import abstractmethod
+from pathlib import Path
+
+from pydantic import Field, FiniteFloat
+
+from calibrant.problem.errors import OutputError
+from calibrant.problem.series import Series
+from calibrant.problem.tables import MAX_BYTES, decode
+from calibrant.problem.target import Table
+
+
+class Reader(Table):
+    """Where one output stands in the files of a run."""
+
+    file: str = Field(description="The file in the run's folder, or `stdout` or `stderr`.")
+    factor: FiniteFloat = Field(1.0, description="Multiplies the values, to convert units.")
+
+    @abstractmethod
+    def read(self, path: Path) -> Series:
+        """Return the output, before `factor`, or raise `OutputError` with the cause."""
+
+    def for_experiment(self, name: str) -> "Reader":
+        """The reader with `{{experiment}}` filled in, where it has keys that take it."""
+        return self
+
+
+def read_output_text(path: Path) -> str:
+    """The text of an output, with plain line ends."""
+    if path.stat().st_size > MAX_BYTES:
+        raise OutputError(f"{path.name} is larger than the limit of {MAX_BYTES / 1e6:,.0f} MB")
+    text = decode(path.read_bytes())[0].removeprefix("\ufeff").replace("\r\n", "\n")
+    if not text.strip():
+        raise OutputError(f"{path.name} is empty")
+    return text

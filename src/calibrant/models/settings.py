@@ -1,0 +1,57 @@
+"""The keys of `[model]`."""
+
+from typing import Self
+
+from pydantic import Field, NonNegativeInt, PositiveFloat, model_validator
+
+from calibrant.problem.errors import StudyError
+from calibrant.problem.target import Table
+
+_KINDS = ("command", "commands", "function")
+_FOR_COMMANDS = ("templates", "links", "shell", "in_place")
+_FOR_FUNCTIONS = ("vectorized", "isolate")
+
+
+class ModelSettings(Table):
+    """The simulator: a command, several in turn, or a Python function."""
+
+    command: str | list[str] | None = Field(
+        None, description="The program and its arguments. `./name` is found beside the study file."
+    )
+    commands: list[str | list[str]] | None = Field(
+        None, min_length=1, description="Several commands, run in turn in one folder."
+    )
+    function: str | None = Field(None, description="A Python function, as `file.py:name`.")
+    templates: dict[str, str] = Field({}, description="Each file to write, and its template.")
+    files: list[str] = Field(
+        [], description="Files and folders that the model reads; copied into each run's folder."
+    )
+    links: list[str] = Field([], description="As `files`, but only linked: for large inputs.")
+    shell: bool = Field(False, description="Run commands in a shell, for pipes and redirection.")
+    in_place: bool = Field(False, description="Run in the study's folder, one run at a time.")
+    timeout: PositiveFloat | None = Field(
+        None, description="Seconds that the model may take for one experiment."
+    )
+    retries: NonNegativeInt = Field(0, description="How often to repeat a run that fails.")
+    stochastic: bool | None = Field(
+        None,
+        description="Whether runs at one point differ. Default: true if the model takes "
+        "`{{seed}}`, or the function names `seed` or `rng`.",
+    )
+    vectorized: bool = Field(
+        False, description="The function takes an array per parameter and returns a row per run."
+    )
+    isolate: bool = Field(False, description="Always call the function in a worker process.")
+    version: str | int | float | None = Field(
+        None, description="Change this when the model changes in a way that Calibrant cannot see."
+    )
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if sum(getattr(self, kind) is not None for kind in _KINDS) != 1:
+            raise StudyError("give exactly one of command, commands and function.")
+        kind = "function" if self.function else "command"
+        for key in _FOR_COMMANDS if self.function else _FOR_FUNCTIONS:
+            if getattr(self, key):
+                raise StudyError(f'"{key}" does not apply to a {kind}. Remove it.')
+        return self

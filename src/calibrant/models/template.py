@@ -1,0 +1,137 @@
+"""Text with `{{name}}` placeholders: input files, arguments and file names."""
+
+import re
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+
+from calibrant.problem.errors import StudyError, listing, suggestion
+from calibrant.problem.parameter import Value
+from calibrant.problem.tables import decode
+
+# Other doubled braces, as in JSON or C, are left alone. {{"{{"}} writes a literal {{.
+_PLACEHOLDER = re.compile(
+    r"\{\{[ \t]*"
+    r'(?:(?P<name>[^\W\d][\w.-]*)(?::(?P<spec>[^{}\r\n]*?))?|"(?P<text>\{\{)")'
+    r"[ \t]*\}\}"
+)
+
+
+@dataclass(frozen=True)
+class Placeholder:
+    """One `{{name:spec}}` and the line on which it stands."""
+
+    name: str
+    spec: str
+    line: int
+
+    def write(self, value: Value) -> str:
+        """The value as text; with no format, in as many digits as give it back exactly."""
+        if isinstance(value, bool):
+            value = "true" if value else "false"
+        return format(value, self.spec) if self.spec else str(value)
+
+
+class Template:
+    """A text in which placeholders are filled in, once: what they write is not read again."""
+
+    def __init__(self, text: str) -> None:
+        self.text = text
+        self.parts: list[str | Placeholder] = []
+        end, line = 0, 1
+        for match in _PLACEHOLDER.finditer(text):
+            before = text[end : match.start()]
+            line += before.count("\n")
+            filled = match["text"] or Placeholder(match["name"], match["spec"] or "", line)
+            self.parts += [before, filled]
+            end = match.end()
+        self.parts.append(text[end:])
+        self.placeholders = [part for part in self.parts if isinstance(part, Placeholder)]
+
+    def fill(self, values: Mapping[str, Value]) -> str:
+        """The text with each placeholder replaced by its value."""
+        if len(self.parts) == 1:
+            return self.text
+        return "".join(p if isinstance(p, str) else p.write(values[p.name]) for p in self.parts)
+
+    def check(self, examples: Mapping[str, Value], place: Callable[[int], str]) -> None:
+        """Refuse a placeholder with no parameter, or a format that does not suit its value."""
+        for each in self.placeholders:
+            if each.name not in examples:
+                raise StudyError(
+                    f"{place(each.line)}: {{{{{each.name}}}}} is not a parameter. Add it under "
+                    f"[parameters], or use one of: {listing(examples)}."
+                    f"{suggestion(each.name, examples)}"
+                )
+            try:
+                each.write(examples[each.name])
+            except (ValueError, OverflowError) as error:
+                raise StudyError(
+                    f"{place(each.line)}: {{{{{each.name}:{each.spec}}}}} cannot write "
+                    f"{examples[each.name]!r}: {error}. Use a Python format such as .4e or 10.3f."
+                ) from None
+
+
+class TemplateFile(Template):
+    """A template whose encoding, line ends and permissions pass to the file that it writes."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        text, self._encoding = decode(path.read_bytes())
+        self._mode = path.stat().st_mode
+        super().__init__(text)
+
+    def write(self, values: Mapping[str, Value], to: Path) -> None:
+        """Fill in the values and save the result."""
+        try:
+            data = self.fill(values).encode(self._encoding)
+        except UnicodeEncodeError as error:
+            raise StudyError(
+                f"{self.path.name} is in {self._encoding}, which cannot hold "
+                f'"{error.object[error.start : error.end]}". Save the template as UTF-8.'
+            ) from None
+        to.write_bytes(data)
+        if self._mode & 0o100:
+            to.chmod(self._mode | 0o200)
+
+
+def tighten(text: str) -> str:
+    """Take the blanks out of `{{ name }}`, so that a command can be split at blanks."""
+    return _PLACEHOLDER.sub(lambda match: "{{" + match[0][2:-2].strip() + "}}", text)
+
+
+def fill_experiment(text: str, experiment: str) -> str:
+    """Fill in `{{experiment}}` alone, in a name that is needed before any run."""
+    return _PLACEHOLDER.sub(lambda m: experiment if m["name"] == "experiment" else m[0], text)
+
+
+class Rounding:
+    """How the formats of some placeholders round the values that pass through them."""
+
+    def __init__(self, placeholders: Iterable[Placeholder]) -> None:
+        formats: dict[str, dict[str, Placeholder]] = {}
+        for each in placeholders:
+            formats.setdefault(each.name, {})[each.spec] = each
+        self._lossy = {name: list(by.values()) for name, by in formats.items() if "" not in by}
+
+    def __bool__(self) -> bool:
+        return bool(self._lossy)
+
+    def __call__(self, values: Mapping[str, Value]) -> dict[str, Value]:
+        """The values that are changed, each by the finest of its formats."""
+        changed: dict[str, Value] = {}
+        for name, placeholders in self._lossy.items():
+            value = values.get(name)
+            if isinstance(value, float):
+                written = [_read_back(each.write(value), value) for each in placeholders]
+                nearest = min((abs(number - value), number) for number in written)[1]
+                if nearest != value:
+                    changed[name] = nearest
+        return changed
+
+
+def _read_back(text: str, otherwise: float) -> float:
+    try:
+        return float(text)
+    except ValueError:
+        return otherwise
