@@ -1,0 +1,1 @@
+"""The Evaluator, the store and the executors."""

@@ -1,0 +1,102 @@
+"""Keep the workers fed, and stop feeding them when the study is to end."""
+
+import math
+import time
+from collections import deque
+
+from calibrant.engine.executors.executor import Executor
+from calibrant.engine.recorder import Recorder
+from calibrant.engine.request import Request
+from calibrant.models.model import Model, Outcome
+
+BATCH = 1024
+
+
+class Dispatcher:
+    """A queue of requests before an executor.
+
+    A worker gets its next batch only when its last is committed, so a kill costs one batch each.
+    """
+
+    def __init__(
+        self,
+        executor: Executor,
+        model: Model,
+        recorder: Recorder,
+        threshold: float | None,
+        max_time: float | None,
+    ) -> None:
+        self._executor, self._model, self._recorder = executor, model, recorder
+        self._threshold = -math.inf if threshold is None else threshold
+        self._deadline = math.inf if max_time is None else time.monotonic() + max_time
+        self._queue: deque[Request] = deque()
+        self._running: dict[int, Request] = {}
+        self._batches = 0
+        self.unfinished: dict[int | None, Request] = {}
+
+    def look_ahead(self, workers: int) -> int:
+        """How many requests to have out, so that one slow run does not leave workers idle."""
+        return BATCH if self._model.vectorized else 32 * workers - 31
+
+    @property
+    def halt(self) -> str:
+        """Why no more runs may start; empty if they may."""
+        if self._recorder.tally.loss <= self._threshold:
+            return "threshold"
+        if self._recorder.hopeless:
+            return "failures"
+        return "max_time" if time.monotonic() >= self._deadline else ""
+
+    @property
+    def cut_short(self) -> bool:
+        """Whether a halt has left requests without a run."""
+        return bool(self._queue)
+
+    def add(self, request: Request) -> None:
+        """Queue a request. A vectorized model waits for more, until someone needs an answer."""
+        self._queue.append(request)
+        if request.key is not None:
+            self.unfinished[request.key] = request
+        if not self._model.vectorized:
+            self._feed()
+
+    def step(self) -> bool:
+        """Wait for one batch and record it; False if nothing is left that may run."""
+        self._feed()
+        if not self._batches:
+            return False
+        self._take(self._executor.finished())
+        if not self._model.vectorized:
+            self._feed()
+        return True
+
+    def salvage(self) -> None:
+        """Record what has finished, without waiting for the rest."""
+        for outcomes in self._executor.salvage():
+            self._take(outcomes)
+
+    def _feed(self) -> None:
+        while self._queue and self._batches < self._executor.workers and not self.halt:
+            batch = [self._queue.popleft() for _ in range(self._batch_size())]
+            tasks = [request.task for request in batch if request.task]
+            for request, task in zip(batch, tasks, strict=True):
+                self._running[task.number] = request
+            self._batches += 1
+            self._executor.start(tasks)
+
+    def _batch_size(self) -> int:
+        if not self._model.vectorized:
+            return 1
+        # Random numbers are drawn batch by batch, so those batches must not depend on the workers.
+        idle = 1 if self._model.stochastic else self._executor.workers - self._batches
+        return min(BATCH, math.ceil(len(self._queue) / idle))
+
+    def _take(self, outcomes: list[Outcome]) -> None:
+        self._batches -= 1
+        finished = [(self._running.pop(outcome.number), outcome) for outcome in outcomes]
+        self._queue.extendleft(reversed(self._recorder.record(finished)))
+        for request, _ in finished:
+            if request.run:
+                self.unfinished.pop(request.key, None)
+                for listener in request.listeners:
+                    listener()

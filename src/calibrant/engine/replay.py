@@ -1,0 +1,134 @@
+"""Answer a method from the store: its own record first, then any run with the same values."""
+
+import json
+import math
+from collections.abc import Collection
+from typing import NamedTuple
+
+from calibrant.engine.request import Request
+from calibrant.engine.store.rows import RunRow, SearchRow
+from calibrant.engine.store.store import Store
+from calibrant.problem.space import Space
+
+
+class Leg(NamedTuple):
+    """The budget and workers that a method sees once it has asked for `start` runs."""
+
+    start: int
+    budget: int
+    workers: int
+
+
+class Replay:
+    """A search's place in its record.
+
+    `position` counts the runs that it has asked for, recorded or new. Runs of the `comparable`
+    searches serve as a cache. `last_number` is the highest run number in the study.
+    """
+
+    def __init__(
+        self,
+        store: Store,
+        search: SearchRow,
+        space: Space,
+        comparable: Collection[int],
+        *,
+        budget: int,
+        workers: int,
+        last_number: int,
+        outputs: bool,
+    ) -> None:
+        self._store, self._search, self._comparable = store, search.id, comparable
+        self._widths = dict(zip(space.names, (space.upper - space.lower).tolist(), strict=True))
+        self._today, self._last_number, self._outputs = (budget, workers), last_number, outputs
+        self.position = 0
+        self.length = store.largest("position", [search.id])
+        self._rows = store.recorded(search.id, outputs=outputs)
+        self._next = next(self._rows, None)
+        self._near: dict[int | None, RunRow] = {}
+        self._legs = [Leg(*leg) for leg in search.legs]
+        self._begin_today(self.length)
+
+    @property
+    def leg(self) -> Leg:
+        """The budget and workers that hold now."""
+        for leg in reversed(self._legs):
+            if leg.start <= self.position:
+                return leg
+        raise AssertionError("the first leg starts at 0")
+
+    def find(self, request: Request) -> tuple[RunRow, bool] | None:
+        """The stored run that answers a request, and whether it is the next one of the record."""
+        expected = self._next
+        if expected is None or expected.position != self.position + 1:
+            return self._cached(request)  # past the record, or a run that was lost in flight
+        if expected.asked != request.asked:
+            if cached := self._cached(request):
+                return cached
+            if not self._is_near(expected, request):
+                return self._part(request)
+            if len(self._near) < 4096:
+                self._near[request.key] = expected
+        if not self._is_usable(expected):
+            return self._part(request)
+        self.position += 1
+        self._next = next(self._rows, None)
+        return expected, True
+
+    def take_number(self) -> int:
+        """Count a new run, and number it. One that was lost in flight gets its old number."""
+        self.position += 1
+        if self._next is not None and self._next.position is not None:
+            return self._next.number - (self._next.position - self.position)
+        self._last_number += 1
+        return self._last_number
+
+    def _cached(self, request: Request) -> tuple[RunRow, bool] | None:
+        if request.key is None:
+            return None
+        if request.key in self._near:
+            return self._near[request.key], False
+        for row in self._store.with_key(request.key):
+            ahead = row.search == self._search and (row.position or 0) > self.position
+            if (
+                row.search in self._comparable
+                and not ahead
+                and row.values == request.given
+                and self._is_usable(row)
+            ):
+                return row, False
+        return None
+
+    def _is_usable(self, row: RunRow) -> bool:
+        """False for a run whose outputs would be needed, and were not kept."""
+        if row.status == "failed":
+            return True
+        return row.loss is not None and (row.layout is not None or not self._outputs)
+
+    def _is_near(self, row: RunRow, request: Request) -> bool:
+        """Whether they differ by no more than another machine's arithmetic would."""
+        recorded, asked = json.loads(row.asked), json.loads(request.asked)
+        return recorded.keys() == asked.keys() and all(
+            math.isclose(
+                value, asked[name], rel_tol=1e-9, abs_tol=1e-13 * self._widths.get(name, 0)
+            )
+            if isinstance(value, float) and isinstance(asked[name], float)
+            else value == asked[name]
+            for name, value in recorded.items()
+        )
+
+    def _part(self, request: Request) -> tuple[RunRow, bool] | None:
+        self._next = None
+        with self._store.transaction():
+            self._store.part_from_record(self._search, self.position + 1)
+            # The method chose this point under the old leg, and must do so again in a replay.
+            smaller = self._today[0] <= self.position
+            self._begin_today(self.position + (not smaller))
+        self.length = self.position
+        return self._cached(request)
+
+    def _begin_today(self, start: int) -> None:
+        self._legs = [leg for leg in self._legs if leg.start < start]
+        if not self._legs or self._legs[-1][1:] != self._today:
+            self._legs.append(Leg(start if self._legs else 0, *self._today))
+        self._store.set_legs(self._search, self._legs)

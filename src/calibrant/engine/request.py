@@ -1,0 +1,83 @@
+"""A point on its way to becoming a run."""
+
+import hashlib
+import json
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from calibrant.models.model import Model, Task
+from calibrant.problem.problem import Problem
+from calibrant.problem.run import Run
+from calibrant.problem.series import Array
+from calibrant.problem.space import Values
+
+_SEED_MASK = 2**31 - 1  # any simulator's integer holds this
+to_json = json.JSONEncoder(sort_keys=True, separators=(",", ":")).encode
+
+
+@dataclass(slots=True, eq=False)
+class Request:
+    """`asked` and `written` are as in the store. `run` and `order` are set when it finishes."""
+
+    point: Array
+    values: Values
+    given: Values  # without the derived ones
+    asked: str = ""
+    written: str | None = None
+    key: int | None = None
+    position: int = 0
+    task: Task | None = None
+    attempts: int = 0
+    run: Run | None = None
+    order: int = 0
+    listeners: tuple[Callable[[], None], ...] = ()
+
+
+class Requests:
+    """Makes requests. `held` has the values that a stage fixes, which are stored with each run."""
+
+    def __init__(self, problem: Problem, model: Model, held: Values) -> None:
+        self._problem, self._model, self._held = problem, model, held
+
+    def __call__(self, point: Array) -> Request:
+        """The request for a point; already answered if the point is refused."""
+        problem = self._problem
+        asked = self._held | problem.free_values(point)
+        written = self._as_written(asked) if self._model.rounds else None
+        given = asked | written if written else asked
+        request = Request(point, problem.completed(given), given)
+        if refusal := problem.refusal(request.values):
+            request.run = Run(0, point, request.values, "refused", cause=refusal)
+            return request
+        text = request.asked = to_json(asked)
+        if written:
+            request.written, text = to_json(written), to_json(given)
+        if written or problem.rounds:
+            request.point = problem.point(given)
+        if not problem.stochastic:
+            digest = hashlib.blake2b(text.encode(), digest_size=8).digest()
+            request.key = int.from_bytes(digest, signed=True)
+        return request
+
+    def _as_written(self, asked: Values) -> Values:
+        parameters = self._problem.parameters
+        real = {
+            n: parameters[n].for_model(v) for n, v in asked.items() if not parameters[n].discrete
+        }
+        written = self._model.as_written(real)
+        return {name: parameters[name].from_model(float(value)) for name, value in written.items()}
+
+
+def run_seeds(seed: int) -> Callable[[int], int]:
+    """The seed of each run, by its number. The mixing is one to one, so no two runs share one."""
+    base = int(np.random.SeedSequence(seed).generate_state(1)[0])
+
+    def seed_of(number: int) -> int:
+        x = (base + number) & _SEED_MASK
+        x = ((x ^ x >> 16) * 0x45D9F3B) & _SEED_MASK
+        x = ((x ^ x >> 16) * 0x45D9F3B) & _SEED_MASK
+        return x ^ x >> 16
+
+    return seed_of

@@ -1,0 +1,115 @@
+"""Questions put to a store."""
+
+import json
+import sqlite3
+from collections.abc import Iterator, Sequence
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from calibrant.engine.store.rows import RunRow, SearchRow, StudyRow
+from calibrant.problem.findings import Findings
+from calibrant.problem.run import Outputs
+from calibrant.problem.series import Key, Series
+from calibrant.problem.snapshot import load_array
+
+_COLUMNS = ", ".join(f"runs.{name}" for name in RunRow._fields[:-1])
+
+
+def columns(outputs: bool) -> str:
+    """The columns of a `RunRow`, with or without the bulky one."""
+    return f"{_COLUMNS}, {'outputs' if outputs else 'NULL'}"
+
+
+def among(searches: Sequence[int]) -> str:
+    """The condition that a run belongs to one of these searches."""
+    return f"search IN ({', '.join(map(str, searches))})"
+
+
+class StoreReader:
+    """Reads in short statements, so that a writer never waits long."""
+
+    def __init__(self, connection: sqlite3.Connection) -> None:
+        self.connection = connection
+        self._layout = lru_cache(maxsize=8)(self._load_layout)
+
+    def studies(self) -> list[StudyRow]:
+        """Every study; the one run last comes last."""
+        rows = self._all("SELECT id, created, seed, fingerprint, about FROM studies ORDER BY used")
+        return [
+            StudyRow(i, when, int(seed), json.loads(f), json.loads(a))
+            for i, when, seed, f, a in rows
+        ]
+
+    def searches(self, study: int) -> list[SearchRow]:
+        """A study's searches; the one run last comes last."""
+        rows = self._all(
+            "SELECT id, stage, method, seed, options, scope, region, scoring, legs, stopped, "
+            "findings FROM searches WHERE study = ? ORDER BY used",
+            study,
+        )
+        return [
+            SearchRow(
+                i, study, stage, method, int(seed), json.loads(options), scope, region, scoring,
+                json.loads(legs), stopped, Findings(**json.loads(found)),
+            )
+            for i, stage, method, seed, options, scope, region, scoring, legs, stopped, found
+            in rows
+        ]  # fmt: skip
+
+    def document(self, number: int) -> Any:
+        """A shared piece of JSON."""
+        return json.loads(self._all("SELECT body FROM documents WHERE id = ?", number)[0][0])
+
+    def counts(self, searches: Sequence[int]) -> dict[str, int]:
+        """How many runs have each status."""
+        return dict(
+            self._all(f"SELECT status, count(*) FROM runs WHERE {among(searches)} GROUP BY 1")
+        )
+
+    def largest(self, expression: str, searches: Sequence[int]) -> int:
+        """The largest value of a column, or 0 if there are no runs."""
+        return self._all(f"SELECT max({expression}) FROM runs WHERE {among(searches)}")[0][0] or 0
+
+    def best(self, searches: Sequence[int]) -> RunRow | None:
+        """The run with the lowest loss."""
+        found = self._all(
+            f"SELECT {columns(True)} FROM runs WHERE id = (SELECT id FROM runs "
+            f"WHERE {among(searches)} AND status = 'ok' ORDER BY loss, number LIMIT 1)"
+        )
+        return RunRow(*found[0]) if found else None
+
+    def runs(
+        self, searches: Sequence[int], *, outputs: bool = False, status: str = ""
+    ) -> Iterator[RunRow]:
+        """The runs in their order of finishing."""
+        query = (
+            f"SELECT {columns(outputs)} FROM runs WHERE id > ? AND {among(searches)} "
+            f"AND ? IN ('', status) ORDER BY id LIMIT {32 if outputs else 4096}"
+        )
+        last = 0
+        while page := self._all(query, last, status):
+            yield from map(RunRow._make, page)
+            last = page[-1][0]
+
+    def outputs(self, row: RunRow) -> Outputs | None:
+        """A run's outputs, if they were kept."""
+        if row.layout is None or row.outputs is None:
+            return None
+        values, start, outputs = np.frombuffer(row.outputs, dtype="<f8"), 0, {}
+        for experiment, name, size, keys, key_names in self._layout(row.layout):
+            outputs[experiment, name] = Series(values[start : start + size], keys, key_names)
+            start += size
+        return outputs
+
+    def _load_layout(
+        self, number: int
+    ) -> list[tuple[str, str, int, tuple[Key, ...], tuple[str, ...]]]:
+        return [
+            (experiment, name, size, tuple(map(load_array, keys)), tuple(key_names))
+            for experiment, name, size, keys, key_names in self.document(number)
+        ]
+
+    def _all(self, query: str, *arguments: object) -> list[Any]:
+        return self.connection.execute(query, arguments).fetchall()

@@ -1,0 +1,211 @@
+"""The one writer of a store."""
+
+import contextlib
+import dataclasses
+import datetime
+import hashlib
+import json
+import sqlite3
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+from calibrant.engine.store import connection as connections
+from calibrant.engine.store.reader import StoreReader, among, columns
+from calibrant.engine.store.rows import RunRow, SearchRow, StudyRow
+from calibrant.problem.errors import StoreError
+from calibrant.problem.findings import Findings
+from calibrant.problem.run import Outputs
+from calibrant.problem.snapshot import dump_array
+
+_INSERT = f"INSERT INTO runs VALUES ({', '.join('?' * len(RunRow._fields))})"
+_BY_KEY = f"SELECT {columns(True)} FROM runs WHERE key = ?"
+# A run that took this long is worth waiting for the disk, so that it outlasts a power cut.
+_WORTH_A_SYNC = 0.25
+
+
+class Store(StoreReader):
+    """Commits each run as it finishes."""
+
+    def __init__(self, connection: sqlite3.Connection) -> None:
+        super().__init__(connection)
+        self._wal = self._all("PRAGMA journal_mode")[0][0] == "wal"
+        self._synced = True
+        self._layouts: dict[object, int] = {}
+        self.last_id: int = self._all("SELECT max(id) FROM runs")[0][0] or 0
+
+    @contextlib.contextmanager
+    def transaction(self) -> Iterator[None]:
+        """Do all that is inside, or none of it."""
+        self.connection.execute("BEGIN IMMEDIATE")
+        with self.connection:
+            yield
+
+    def add_study(self, fingerprint: dict[str, str], seed: int) -> StudyRow:
+        """Begin a new study."""
+        now = datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds")
+        self._all(
+            "INSERT INTO studies VALUES (NULL, 0, ?, ?, ?, '{}')",
+            now,
+            str(seed),
+            json.dumps(fingerprint),
+        )
+        return max(self.studies(), key=lambda study: study.id)
+
+    def use_study(self, study: int, about: dict[str, Any]) -> None:
+        """Make a study the one that `show` and `load` give."""
+        self._all(
+            "UPDATE studies SET about = ?, used = (SELECT max(used) + 1 FROM studies) WHERE id = ?",
+            json.dumps(about),
+            study,
+        )
+
+    def save_search(self, search: SearchRow) -> SearchRow:
+        """Write a search, as the one run last. An id of 0 makes a new one."""
+        cursor = self.connection.execute(
+            "INSERT OR REPLACE INTO searches VALUES (?, ?, "
+            "(SELECT coalesce(max(used), 0) + 1 FROM searches), ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
+            (
+                search.id or None, search.study, search.stage, search.method, str(search.seed),
+                json.dumps(search.options), search.scope, search.region, search.scoring,
+                json.dumps(search.legs), search.stopped, _findings_json(search.findings),
+            ),
+        )  # fmt: skip
+        return dataclasses.replace(search, id=cursor.lastrowid or 0)
+
+    def set_legs(self, search: int, legs: Sequence[Sequence[int]]) -> None:
+        """Record the budgets and numbers of workers under which a search has run."""
+        self._all("UPDATE searches SET legs = ? WHERE id = ?", json.dumps(legs), search)
+
+    def set_findings(self, search: int, findings: Findings, stopped: str = "") -> None:
+        """Record what a method has published, and how it ended."""
+        self._all(
+            "UPDATE searches SET findings = ?, stopped = ? WHERE id = ?",
+            _findings_json(findings),
+            stopped,
+            search,
+        )
+
+    def set_problem(self, search: int, region: int, scoring: int) -> None:
+        """Record what a search's runs are now scored with."""
+        self._all(
+            "UPDATE searches SET region = ?, scoring = ? WHERE id = ?", region, scoring, search
+        )
+
+    def add_document(self, content: object) -> int:
+        """Store some JSON, once however often it is given."""
+        body = json.dumps(content)
+        digest = hashlib.sha256(body.encode()).hexdigest()
+        self._all("INSERT OR IGNORE INTO documents VALUES (NULL, ?, ?)", digest, body)
+        number: int = self._all("SELECT id FROM documents WHERE digest = ?", digest)[0][0]
+        return number
+
+    def pack(self, outputs: Outputs) -> tuple[int, bytes]:
+        """The `layout` and `outputs` columns for a run. Runs mostly share one layout."""
+        shape = tuple(
+            [
+                (name, s.values.size, *[key.tobytes() for key in s.keys])
+                for name, s in outputs.items()
+            ]
+        )
+        if shape not in self._layouts:
+            if len(self._layouts) >= 8:
+                self._layouts.clear()
+            self._layouts[shape] = self.add_document(
+                [
+                    [*name, s.values.size, [dump_array(key) for key in s.keys], s.key_names]
+                    for name, s in outputs.items()
+                ]
+            )
+        values = [s.values.astype("<f8", copy=False).tobytes() for s in outputs.values()]
+        return self._layouts[shape], b"".join(values)
+
+    def add_runs(self, rows: Sequence[RunRow]) -> None:
+        """Commit runs that finished together."""
+        if self._wal and self._synced != (rows[0].seconds * len(rows) > _WORTH_A_SYNC):
+            self._synced = not self._synced
+            self.connection.execute(f"PRAGMA synchronous = {'FULL' if self._synced else 'NORMAL'}")
+        if len(rows) == 1:
+            self.connection.execute(_INSERT, rows[0])
+        else:
+            with self.transaction():
+                self.connection.executemany(_INSERT, rows)
+        self.last_id = rows[-1].id
+
+    def set_score(self, row: RunRow) -> None:
+        """Record a run's new score."""
+        self._all(
+            "UPDATE runs SET status = ?, loss = ?, scores = ?, cause = ? WHERE id = ?",
+            *(row.status, row.loss, row.scores, row.cause, row.id),
+        )
+
+    def with_key(self, key: int) -> list[RunRow]:
+        """The runs, of any study, whose values have this hash."""
+        return [RunRow(*row) for row in self.connection.execute(_BY_KEY, (key,)).fetchall()]
+
+    def output_bytes(self, searches: Sequence[int]) -> int:
+        """The room that these searches' outputs take."""
+        return (
+            self._all(f"SELECT sum(length(outputs)) FROM runs WHERE {among(searches)}")[0][0] or 0
+        )
+
+    def recorded(self, search: int, *, outputs: bool) -> Iterator[RunRow]:
+        """A search's runs in the order in which it asked for them."""
+        self._all(
+            "CREATE TEMP TABLE IF NOT EXISTS asked (position INTEGER PRIMARY KEY, id INTEGER)"
+        )
+        self._all("DELETE FROM temp.asked")
+        self._all(
+            "INSERT INTO temp.asked SELECT position, id FROM runs WHERE search = ? AND position",
+            search,
+        )
+        query = (
+            f"SELECT {columns(outputs)} FROM temp.asked AS a JOIN runs USING (id) "
+            f"WHERE a.position > ? ORDER BY a.position LIMIT {32 if outputs else 512}"
+        )
+        last = 0
+        while page := self._all(query, last):
+            yield from map(RunRow._make, page)
+            last = page[-1][2]
+
+    def part_from_record(self, search: int, position: int) -> None:
+        """Take the runs from `position` on out of a search's replay. They stay in the store."""
+        self._all(
+            "UPDATE runs SET position = NULL WHERE search = ? AND position >= ?", search, position
+        )
+
+
+@contextlib.contextmanager
+def opened(path: Path | None) -> Iterator[Store]:
+    """Take sole charge of a store. One in memory stays open afterwards, to be read."""
+    with contextlib.ExitStack() as stack:
+        stack.enter_context(connections.explained(path))
+        if path:
+            stack.enter_context(_lock(path))
+        connection = connections.for_writing(path)
+        if path:
+            stack.callback(connections.put_to_rest, connection)
+        yield Store(connection)
+
+
+@contextlib.contextmanager
+def _lock(path: Path) -> Iterator[None]:
+    """The system drops this lock when its holder dies, so none is ever stale."""
+    import filelock
+
+    lock = filelock.FileLock(f"{path}.lock", blocking=False)
+    try:
+        lock.acquire()
+    except filelock.Timeout:
+        raise StoreError(
+            f"{path} is in use: this study is already running. Watch it with calibrant show, "
+            "or send this one elsewhere with --out."
+        ) from None
+    try:
+        yield
+    finally:
+        lock.release()
+
+
+def _findings_json(findings: Findings) -> str:
+    return json.dumps(vars(findings), default=lambda array: array.tolist())
