@@ -1,0 +1,1 @@
+"""Methods that lay out their points beforehand."""

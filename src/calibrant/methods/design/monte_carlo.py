@@ -1,0 +1,18 @@
+"""Independent random points."""
+
+from collections.abc import Iterator
+
+from numpy.random import Generator
+
+from calibrant.methods.design._random import RandomDesign, block_sizes
+from calibrant.problem.series import Array
+
+
+class MonteCarlo(RandomDesign):
+    """Independent draws from the priors.
+
+    Pick it when the runs must be a plain random sample. `sobol` covers the ranges more evenly.
+    """
+
+    def blocks(self, size: int, dimension: int, rng: Generator) -> Iterator[Array]:
+        return (rng.random((rows, dimension)) for rows in block_sizes(size))

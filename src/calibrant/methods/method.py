@@ -1,0 +1,65 @@
+"""What a method is."""
+
+import re
+from abc import abstractmethod
+from typing import Annotated, Any, ClassVar
+
+from numpy.random import Generator
+from pydantic import BeforeValidator, Field, NonNegativeInt, PositiveFloat, PositiveInt
+
+from calibrant.engine.evaluator import Evaluator
+from calibrant.problem.errors import StudyError
+from calibrant.problem.findings import Findings
+from calibrant.problem.problem import Problem
+from calibrant.problem.target import Table
+
+_SECONDS = {"s": 1, "m": 60, "min": 60, "h": 3600, "d": 86400}
+
+
+def _as_seconds(given: Any) -> Any:
+    if not isinstance(given, str):
+        return given
+    match = re.fullmatch(r"(\d+(?:\.\d+)?) *(s|min|m|h|d)", given.strip())
+    if not match:
+        raise StudyError(f'"{given}" is not a time. Give seconds, or text such as "90m" or "2h".')
+    return float(match[1]) * _SECONDS[match[2]]
+
+
+class Limits(Table):
+    """The options that every method has."""
+
+    max_runs: PositiveInt | None = Field(
+        None, description="The budget of runs, failed ones included. Raise it to extend a study."
+    )
+    max_time: Annotated[PositiveFloat | None, BeforeValidator(_as_seconds)] = Field(
+        None,
+        description='Start no run after so many seconds, or "90m" or "2h", of this sitting.',
+    )
+    threshold: float | None = Field(None, description="Stop once a run's loss is at most this.")
+    seed: NonNegativeInt | None = Field(None, description="Default: drawn once, and stored.")
+
+
+class Method(Limits):
+    """A way to choose runs. Its fields are its options, and its docstring says when to pick it.
+
+    `uses_residuals` may be set to False by a method that never reads `Run.residuals`. It then
+    resumes faster, and the store may drop its outputs once they fill their room.
+    """
+
+    uses_residuals: ClassVar[bool] = True
+
+    @abstractmethod
+    def search(self, problem: Problem, evaluator: Evaluator, rng: Generator) -> Findings | None:
+        """Ask the evaluator for runs. The best of them is the result; it need not be returned."""
+
+    def default_runs(self, problem: Problem) -> int:
+        """The budget where `max_runs` is not given."""
+        return max(2000, 400 * problem.dimension)
+
+    def check(self, problem: Problem) -> None:
+        """Raise `StudyError`, before any run, if this method cannot do this problem."""
+
+    @classmethod
+    def title(cls) -> str:
+        """Its name in study files: `LatinHypercube` is `latin-hypercube`."""
+        return re.sub(r"(?<=[a-z0-9])(?=[A-Z])", "-", cls.__name__).lower()
