@@ -1,0 +1,65 @@
+"""Calibrant fits any simulator to measurements, and says how far to trust the fit.
+
+The names in `__all__` are the whole Python interface. They load on first use, so that importing
+the package, and `calibrant --help`, cost nothing.
+"""
+
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from calibrant.api import calibrate, load, run
+    from calibrant.engine.evaluator import Evaluator
+    from calibrant.methods.method import Method
+    from calibrant.problem.errors import CalibrantError, StoreError, StudyError
+    from calibrant.problem.findings import Findings
+    from calibrant.problem.parameter import Parameter
+    from calibrant.problem.problem import Problem
+    from calibrant.problem.run import Run
+    from calibrant.study.result import Result
+    from calibrant.study.running import Interrupted, NoFitError
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "CalibrantError",
+    "Evaluator",
+    "Findings",
+    "Interrupted",
+    "Method",
+    "NoFitError",
+    "Parameter",
+    "Problem",
+    "Result",
+    "Run",
+    "StoreError",
+    "StudyError",
+    "calibrate",
+    "load",
+    "run",
+]
+
+_MODULES = {
+    "api": ("calibrate", "load", "run"),
+    "engine.evaluator": ("Evaluator",),
+    "methods.method": ("Method",),
+    "problem.errors": ("CalibrantError", "StoreError", "StudyError"),
+    "problem.findings": ("Findings",),
+    "problem.parameter": ("Parameter",),
+    "problem.problem": ("Problem",),
+    "problem.run": ("Run",),
+    "study.result": ("Result",),
+    "study.running": ("Interrupted", "NoFitError"),
+}
+
+
+def __getattr__(name: str) -> object:
+    from importlib import import_module
+
+    for module, names in _MODULES.items():
+        if name in names:
+            return getattr(import_module(f"calibrant.{module}"), name)
+    raise AttributeError(f"module 'calibrant' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,230 @@
+"""`calibrate`, `run` and `load`."""
+
+import inspect
+from collections.abc import Callable, Mapping, Sequence
+from numbers import Integral
+from os import PathLike
+from pathlib import Path
+from typing import Any, TypeAlias
+
+from calibrant.formats.building import build_study
+from calibrant.formats.stages import as_stages
+from calibrant.formats.study_file import find_study_file, read_study, results_folder
+from calibrant.formats.validation import validated
+from calibrant.methods.method import Limits, Method
+from calibrant.models.processes import allowed_cores
+from calibrant.problem.errors import StudyError, listing, suggestion
+from calibrant.study.progress import Progress, for_library
+from calibrant.study.result import Result, load_result
+from calibrant.study.running import run_study
+
+StrPath: TypeAlias = str | PathLike[str]
+AnyMethod: TypeAlias = str | Mapping[str, Any] | Method
+
+STORE = "runs.db"
+
+
+def calibrate(
+    model: Callable[..., Any],
+    parameters: Mapping[str, Any],
+    observed: Any = None,
+    *,
+    metric: Any = "rmse",
+    sigma: Any = None,
+    constraints: str | Sequence[str] | Mapping[str, str] = (),
+    method: AnyMethod | Sequence[AnyMethod] = "auto",
+    max_runs: int | None = None,
+    max_time: float | str | None = None,
+    threshold: float | None = None,
+    seed: int | None = None,
+    workers: int = 1,
+    executor: str = "local",
+    store: StrPath | None = None,
+    fresh: bool = False,
+    vectorized: bool = False,
+    stochastic: bool | None = None,
+    isolate: bool = False,
+    timeout: float | None = None,
+    retries: int = 0,
+    version: str | int | None = None,
+    **tables: Mapping[str, Any],
+) -> Result:
+    """Fit a Python function to observations.
+
+    >>> from calibrant import calibrate
+    >>> result = calibrate(lambda a: [a, 2 * a], {"a": (0, 5)}, observed=[1.5, 3.0], seed=1)
+    >>> round(result.best["a"], 4)
+    1.5
+
+    Args:
+        model: Takes the parameters as keywords, and `seed` or `rng` if it is stochastic. Returns
+            a number, an array, or a mapping from the targets' names to those.
+        parameters: By name: a (min, max) pair, a `Parameter`, a frozen `scipy.stats`
+            distribution, or a constant.
+        observed: An array or a pandas Series, or a mapping of them by target. Without it, what
+            the model returns is minimised.
+        metric: A name, or a function of (simulated, observed); or a mapping of them by target.
+        sigma: What to divide the residuals by; or a mapping of those by target.
+        constraints: Conditions such as "a < b". A point that breaks one is not run.
+        method: A name, a mapping such as {"name": "sweep", "points": 9}, a `Method`, or a list
+            of those, which makes stages.
+        max_runs: The budget, over all stages. `max_time` and `threshold` apply to each stage.
+        seed: Makes the study repeatable. `Result.seed` gives the one that was drawn.
+        workers: How many runs to do at once.
+        store: A file in which to keep every run. Repeating the call then resumes.
+        fresh: Start anew, beside the runs in the store.
+        **tables: `targets`, `experiments`, `penalties` and `loss`, as in a study file. So
+            `targets={"flow": {"calibrate": ["2013", "2015"]}}` adds to what `observed` gives.
+
+    The other arguments are the keys of the same names under `[model]` in a study file.
+
+    Raises:
+        StudyError: The arguments hold a mistake.
+        NoFitError: No run succeeded.
+        Interrupted: On Ctrl-C. It is a `KeyboardInterrupt`, and has the `result` so far.
+    """
+    if not callable(model):
+        raise StudyError(
+            "model: give a function here. For a command, write a study file and use run()."
+        )
+    known = ("targets", "experiments", "penalties", "loss")
+    for name in tables.keys() - known:
+        arguments = [*inspect.signature(calibrate).parameters, *known]
+        raise TypeError(f'calibrate() has no argument "{name}".{suggestion(name, arguments)}')
+    if isinstance(constraints, str):
+        constraints = [constraints]
+    study = build_study(
+        {
+            **tables,
+            "model": {
+                "function": "given",
+                "vectorized": vectorized,
+                "stochastic": stochastic,
+                "isolate": isolate,
+                "timeout": timeout,
+                "retries": retries,
+                "version": version,
+            },
+            "parameters": parameters,
+            "constraints": constraints
+            if isinstance(constraints, Mapping)
+            else {c: c for c in constraints},
+            "targets": _targets(observed, metric, sigma, tables.get("targets", {})),
+            "method": method,
+        },
+        Path.cwd(),
+        function=model,
+    )
+    limits = _limits(max_runs=max_runs, max_time=max_time, threshold=threshold, seed=seed)
+    return run_study(
+        study.with_limits(limits),
+        None if store is None else _store_in(Path(store)),
+        files=False,
+        workers=_workers(workers, executor),
+        progress=for_library(),
+        max_runs=limits.get("max_runs"),
+        fresh=fresh,
+    )
+
+
+def run(
+    study: StrPath,
+    *,
+    workers: int | None = None,
+    method: AnyMethod | Sequence[AnyMethod] | None = None,
+    max_runs: int | None = None,
+    seed: int | None = None,
+    out: StrPath | None = None,
+    fresh: bool = False,
+    executor: str = "local",
+) -> Result:
+    """Run or resume a study file, as `calibrant run` does; the keywords are its flags.
+
+    It raises what `calibrate` raises.
+    """
+    return run_file(
+        Path(study), for_library(), workers, method, max_runs, seed, out, fresh, executor
+    )
+
+
+def load(path: StrPath, *, study: int | None = None) -> Result:
+    """Read a result from its store, its results folder or its study file, also while it runs.
+
+    `study` picks an earlier one by number, from before the model was changed or `--fresh` given.
+    """
+    return load_result(find_store(Path(path)), study)
+
+
+def run_file(
+    path: Path,
+    progress: Progress,
+    workers: int | None,
+    method: Any,
+    max_runs: int | None,
+    seed: int | None,
+    out: StrPath | None,
+    fresh: bool,
+    executor: str,
+) -> Result:
+    """`run`, with a choice of how progress is shown."""
+    file = find_study_file(path)
+    folder = results_folder(file, None if out is None else Path(out))
+    study = read_study(file, folder)
+    if method is not None:
+        study = study.with_stages(as_stages(method, file.parent))
+    limits = _limits(max_runs=max_runs, seed=seed)
+    return run_study(
+        study.with_limits(limits),
+        folder / STORE,
+        files=True,
+        workers=_workers(workers, executor),
+        progress=progress,
+        max_runs=limits.get("max_runs"),
+        fresh=fresh,
+    )
+
+
+def find_store(path: Path) -> Path:
+    """The store that a path stands for."""
+    if path.is_dir() and not (path / STORE).exists() and (path / "study.toml").is_file():
+        path = path / "study.toml"
+    return results_folder(path) / STORE if path.suffix == ".toml" else _store_in(path)
+
+
+def _store_in(path: Path) -> Path:
+    return (path / STORE if path.is_dir() or path.suffix == ".calibrant" else path).absolute()
+
+
+def _targets(observed: Any, metric: Any, sigma: Any, more: Mapping[str, Any]) -> dict[str, Any]:
+    if observed is None:
+        observed = {}
+    elif not (isinstance(observed, Mapping) or hasattr(observed, "columns")):
+        own_name = getattr(observed, "name", None)
+        name = next(iter(more), own_name if isinstance(own_name, str) else "value")
+        observed = {name: observed}
+    targets: dict[str, dict[str, Any]] = {
+        str(name): {"observed": observed[name]} for name in observed
+    }
+    for name, keys in more.items():
+        targets[name] = {**targets.get(name, {}), **keys}
+    for key, given in (("metric", metric), ("sigma", sigma)):
+        by_target = given if isinstance(given, Mapping) else dict.fromkeys(targets, given)
+        for name, value in by_target.items():
+            if name not in targets:
+                raise StudyError(f'{key}: "{name}" is not a target. There are: {listing(targets)}.')
+            if value is not None:
+                targets[name].setdefault(key, value)
+    return targets
+
+
+def _limits(**given: Any) -> dict[str, Any]:
+    keys = {key: value for key, value in given.items() if value is not None}
+    return validated(Limits, keys, "").model_dump(exclude_unset=True)
+
+
+def _workers(workers: int | None, executor: str) -> int:
+    if executor != "local":
+        raise StudyError(f'executor: there is no executor "{executor}". There is: local.')
+    if workers is not None and (not isinstance(workers, Integral) or workers < 1):
+        raise StudyError(f"workers: {workers!r} is not a count. Give 1 or more.")
+    return int(workers or allowed_cores())

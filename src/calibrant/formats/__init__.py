@@ -1,0 +1,1 @@
+"""Files and Python arguments, turned into a study."""

@@ -1,0 +1,159 @@
+"""Make a study from the tables of a study file, wherever they came from."""
+
+import re
+from collections.abc import Callable, Collection, Mapping
+from pathlib import Path
+from typing import Any
+
+from calibrant.formats.parameters import as_parameters, read_parameter_table
+from calibrant.formats.schema import ExperimentKeys, StudyFile, TargetKeys
+from calibrant.formats.stages import as_stages
+from calibrant.formats.targets import as_reader, as_target
+from calibrant.formats.validation import validated
+from calibrant.models.command import CommandModel
+from calibrant.models.files import existing, portable
+from calibrant.models.function import FunctionModel
+from calibrant.models.model import Model, Task
+from calibrant.models.settings import ModelSettings
+from calibrant.problem.errors import StudyError, listing, located, suggestion
+from calibrant.problem.parameter import Parameter
+from calibrant.problem.problem import Problem
+from calibrant.problem.space import Space, Values
+from calibrant.problem.target import Experiment
+from calibrant.study.study import Study
+
+
+def build_study(
+    tables: Mapping[str, Any],
+    home: Path,
+    *,
+    function: Callable[..., Any] | None = None,
+    left_out: Collection[Path] = (),
+) -> Study:
+    """Check the tables and read what they name, relative to `home`.
+
+    `function` stands in for the one that `[model]` names. `left_out` are the study's own files.
+    """
+    top = validated(StudyFile, tables, "")
+    settings = validated(ModelSettings, top.model, "model")
+    stages = as_stages(top.method, home)
+    experiments = _experiments(top)
+    parameters = _parameters(top, home, [stage.constants for stage in stages])
+    space = Space(parameters, top.constraints)
+    keys = {
+        name: validated(TargetKeys, each, f"targets.{name}") for name, each in top.targets.items()
+    }
+    observed = {
+        name: {label: each.observed.get(name, own.observed) for label, each in experiments.items()}
+        for name, own in keys.items()
+    }
+    readers = (
+        {} if settings.function else {n: as_reader(k, f"targets.{n}") for n, k in keys.items()}
+    )
+    targets = {
+        name: as_target(own, observed[name], readers.get(name), home, f"targets.{name}")
+        for name, own in keys.items()
+    }
+    model: Model
+    if settings.function:
+        model = FunctionModel(settings, space, function, None if function else home, left_out)
+    else:
+        if not targets:
+            raise StudyError("targets: there are none. Add [targets.NAME] for an output to fit.")
+        by_experiment = {
+            label: {
+                name: reader.for_experiment(label)
+                for name, reader in readers.items()
+                if label in targets[name].observed or not targets[name].observed
+            }
+            for label in experiments
+        }
+        templates = {label: each.templates for label, each in experiments.items()}
+        model = CommandModel(settings, home, by_experiment, templates, left_out)
+        _protect_observations(
+            settings, home, observed, [reader.file for reader in readers.values()]
+        )
+    problem = Problem(
+        parameters,
+        top.constraints,
+        targets,
+        {
+            label: Experiment(weight=e.weight, constants=e.constants)
+            for label, e in experiments.items()
+        },
+        top.penalties,
+        top.loss.combine,
+        model.stochastic,
+    )
+    if isinstance(model, CommandModel):
+        for values in _examples(problem):
+            model.check(Task(1, 1, problem.inputs(values)))
+    return Study(
+        problem, model, stages, None if settings.version is None else str(settings.version)
+    )
+
+
+def _experiments(top: StudyFile) -> dict[str, ExperimentKeys]:
+    for label, experiment in top.experiments.items():
+        if not re.fullmatch(r"[\w+-][\w .,+=()-]*", label):
+            raise StudyError(
+                f'experiments: "{label}" cannot be the name of a folder. Use letters, digits and -.'
+            )
+        for name in experiment.observed.keys() - top.targets.keys():
+            raise StudyError(
+                f'experiments.{label}.observed: "{name}" is not a target. There are: '
+                f"{listing(top.targets)}.{suggestion(name, top.targets)}"
+            )
+    return top.experiments or {"": ExperimentKeys()}
+
+
+def _parameters(top: StudyFile, home: Path, by_stage: list[Values]) -> dict[str, Parameter]:
+    """The parameters, with the constants that only experiments or stages give."""
+    given = top.parameters
+    if isinstance(given, str):
+        with located("parameters"):
+            given = read_parameter_table(existing(home, given))
+    parameters = as_parameters(given)
+    declared = set(parameters)
+    groups = {f"experiments.{label}": each.constants for label, each in top.experiments.items()}
+    for place, constants in groups.items():
+        for name in constants.keys() & declared:
+            if parameters[name].value is None:
+                raise StudyError(
+                    f'{place}.constants: "{name}" is not a constant. Remove one of the two.'
+                )
+    for family in (groups, {f"method {i}": each for i, each in enumerate(by_stage, 1)}):
+        # The last value stands as the study's own, as the last stage's problem is the study's.
+        own = {k: v for each in family.values() for k, v in each.items() if k not in declared}
+        for place, constants in family.items():
+            for name in sorted(own.keys() - constants.keys()):
+                raise StudyError(
+                    f'{place}.constants: "{name}" has no value here. Give it one, or a default '
+                    f"under [parameters].{suggestion(name, [*constants, *declared])}"
+                )
+        parameters |= as_parameters(own)
+    return parameters
+
+
+def _examples(problem: Problem) -> list[Values]:
+    """The start, and the start with each choice in turn, as choices may differ in type."""
+    start = problem.free_values(problem.start)
+    others = [{n: c} for n in problem.names for c in problem.parameters[n].choices or ()]
+    return [problem.completed(start | other) for other in [{}, *others]]
+
+
+def _protect_observations(
+    settings: ModelSettings,
+    home: Path,
+    observed: Mapping[str, Mapping[str, Any]],
+    outputs: list[str],
+) -> None:
+    """A run in place deletes its old outputs, which must then not be the measurements."""
+    made = {(home / portable(name)).resolve() for name in [*outputs, *settings.templates]}
+    for name, by_experiment in observed.items() if settings.in_place else ():
+        for each in by_experiment.values():
+            file = each.get("file") if isinstance(each, Mapping) else each
+            if isinstance(file, str) and (home / portable(file)).resolve() in made:
+                raise StudyError(
+                    f"targets.{name}: a run in place would overwrite {file}. Rename it."
+                )

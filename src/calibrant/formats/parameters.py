@@ -1,0 +1,67 @@
+"""Parameters as a study file, a table or Python gives them."""
+
+import re
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from calibrant.formats.validation import validated
+from calibrant.problem.errors import StudyError
+from calibrant.problem.parameter import Parameter
+from calibrant.problem.tables import read_records
+
+
+def as_parameters(given: Mapping[str, Any]) -> dict[str, Parameter]:
+    """Each is a table of keys, a (min, max) pair, a frozen distribution or a constant."""
+    return {name: _as_parameter(each, f"parameters.{name}") for name, each in given.items()}
+
+
+def _as_parameter(given: Any, place: str) -> Parameter:
+    if isinstance(given, Parameter):
+        return given
+    if isinstance(given, np.generic | np.ndarray):
+        given = given.tolist()
+    if isinstance(given, list | tuple):
+        if len(given) != 2 or any(isinstance(end, str) for end in given):
+            raise StudyError(
+                f"{place}: a list is a pair of bounds. For values to pick among, give choices."
+            )
+        given = {"min": given[0], "max": given[1]}
+    elif hasattr(given, "dist"):
+        given = {"prior": given}
+    elif not isinstance(given, Mapping):
+        given = {"value": given}
+    return validated(Parameter, given, place)
+
+
+def read_parameter_table(path: Path) -> dict[str, dict[str, Any]]:
+    """A table with a column `name`, and the keys of a parameter as its other columns."""
+    found: dict[str, dict[str, Any]] = {}
+    for row, record in enumerate(read_records(path), 1):
+        name = record.pop("name", None) or record.pop("parameter", None)
+        if not isinstance(name, str):
+            raise StudyError(f'{path.name}: row {row} has no name. Give one in a column "name".')
+        if name in found:
+            raise StudyError(f'{path.name}: "{name}" has two rows. Remove one.')
+        cells = {key: cell for key, cell in record.items() if key not in _NOTES}
+        found[name] = {key: _from_cell(key, cell) for key, cell in cells.items()}
+    return found
+
+
+_NOTES = ("comment", "description", "note", "notes", "unit", "units")
+
+
+def _from_cell(key: str, cell: str | float) -> Any:
+    if isinstance(cell, float):
+        return int(cell) if cell.is_integer() and abs(cell) < 1e15 else cell
+    if key == "expression":
+        return cell
+    try:
+        return tomllib.loads(f"cell = {cell}")["cell"]
+    except tomllib.TOMLDecodeError:
+        if key in ("choices", "limits"):
+            return [_from_cell("", item.strip()) for item in re.split(r"[|;,]", cell)]
+        return cell.lower() if key == "scale" else cell

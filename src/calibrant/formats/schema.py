@@ -1,0 +1,96 @@
+"""The tables of a study file that exist only there. The others are defined where they are used."""
+
+from typing import Any, Literal
+
+from pydantic import Field, FiniteFloat, PositiveFloat
+
+from calibrant.problem.parameter import Value
+from calibrant.problem.tables import Layout
+from calibrant.problem.target import Comparison, Experiment, Penalty, Table
+
+
+class ObservedFile(Layout):
+    """Observations in a table."""
+
+    file: str = Field(description="The table. `{{experiment}}` is filled in, here and in `where`.")
+    factor: FiniteFloat = Field(1.0, description="Multiplies the values, to convert units.")
+
+
+class FunctionOutput(Table):
+    """What `simulated` may say of a function's output."""
+
+    factor: FiniteFloat = Field(1.0, description="Multiplies the values, to convert units.")
+    missing: float | list[float] = Field([], description="Numbers that stand for no value.")
+
+
+class TargetKeys(Comparison):
+    """One output of the model, and what it should match."""
+
+    simulated: dict[str, Any] | None = Field(
+        None, description="Where a command leaves it: a table, `regex` or `json` reader."
+    )
+    observed: Any = Field(
+        None,
+        description="A table's column, a number or a list. Without it the output itself is "
+        "minimised.",
+    )
+    metric: Any = Field("rmse", description="A metric's name, or your own as `file.py:name`.")
+    sigma: Any = Field(
+        None,
+        description="Divides the residuals: a number, a list, or the name of a column beside the "
+        "observations.",
+    )
+
+
+class ExperimentKeys(Experiment):
+    """One set of conditions under which each run does the model."""
+
+    templates: dict[str, str] = Field({}, description="Those that differ from the model's.")
+    observed: dict[str, Any] = Field({}, description="By target, where they differ from its own.")
+
+
+class Loss(Table):
+    """How the terms, one for each target in each experiment, become one number."""
+
+    combine: Literal["sum", "euclidean", "rms", "maximum", "taxicab"] | PositiveFloat = Field(
+        "sum", description="The rule, or the p of a p-norm."
+    )
+
+
+class StageKeys(Table):
+    """What a method's table takes besides the method's own options."""
+
+    name: str = Field("auto", description="A method's name, or your own class as `file.py:Name`.")
+    parameters: tuple[str, ...] | None = Field(
+        None,
+        min_length=1,
+        description="The only ones that it varies; the rest stay at the best so far.",
+    )
+    targets: tuple[str, ...] | None = Field(
+        None, min_length=1, description="The only ones that it fits."
+    )
+    constants: dict[str, Value] = Field({}, description="Values that hold in this stage.")
+    carry: Any = Field(
+        None,
+        description="A function, as `file.py:name`, from a dict of the values that the stage "
+        "before ended at to a dict of those to start from.",
+    )
+
+
+class StudyFile(Table):
+    """The top of a study file."""
+
+    model: dict[str, Any] = Field(description="The simulator.")
+    parameters: dict[str, Any] | str = Field(
+        description="The model's inputs by name, or a table file with a row for each."
+    )
+    constraints: dict[str, str] = Field(
+        {}, description="Conditions by name. A point that breaks one is not run."
+    )
+    targets: dict[str, Any] = Field({}, description="The outputs to fit, by name.")
+    experiments: dict[str, ExperimentKeys] = Field({}, description="Sets of conditions, by name.")
+    penalties: dict[str, Penalty] = Field({}, description="Soft constraints, by name.")
+    loss: Loss = Field(Loss(), description="How the terms combine.")
+    method: Any = Field(
+        {}, description="How runs are chosen. `[[method]]`, repeated, makes stages."
+    )

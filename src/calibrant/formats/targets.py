@@ -1,0 +1,127 @@
+"""Targets as a study file or Python gives them."""
+
+import dataclasses
+import json
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from calibrant.formats.schema import FunctionOutput, ObservedFile, TargetKeys
+from calibrant.formats.validation import validated
+from calibrant.models import loading
+from calibrant.models.files import existing
+from calibrant.models.fingerprint import digest, function_fingerprint
+from calibrant.models.readers import READERS, Reader, reader_kind
+from calibrant.models.returned import as_series
+from calibrant.models.template import fill_experiment
+from calibrant.problem.errors import OutputError, StudyError, located
+from calibrant.problem.metrics import Metric, find_metric
+from calibrant.problem.series import Array, Series
+from calibrant.problem.tables import read_series
+from calibrant.problem.target import Comparison, Observed, Target
+
+
+def as_reader(keys: TargetKeys, place: str) -> Reader:
+    """The reader of a command's output."""
+    if keys.simulated is None:
+        raise StudyError(
+            f"{place}: say where the command leaves this output, such as "
+            'simulated = { file = "out.csv", column = "flow" }.'
+        )
+    kind = READERS[reader_kind(keys.simulated)]
+    return validated(kind, keys.simulated, f"{place}.simulated", also=["regex", "json"])
+
+
+def as_target(
+    keys: TargetKeys, observed: Mapping[str, Any], reader: Reader | None, home: Path, place: str
+) -> Target:
+    """A target with its observations read. `observed` gives them for each experiment."""
+    output = reader or validated(FunctionOutput, keys.simulated or {}, f"{place}.simulated")
+    marks = np.ravel(np.array(getattr(output, "missing", []), dtype=object))
+    given = {label: each for label, each in observed.items() if each is not None}
+    if given and keys.goal != "min":
+        raise StudyError(f"{place}: goal is for a target without observations. Remove one.")
+    for key in () if given else keys.model_fields_set - {"simulated", "observed", "goal", "weight"}:
+        if key != "metric" or keys.metric != "rmse":
+            raise StudyError(f"{place}: {key} needs observed values. Add them, or remove it.")
+    with located(f"{place}.metric"):
+        metric = as_metric(keys.metric, home)
+    return Target(
+        {label: _observed(each, keys.sigma, label, home, place) for label, each in given.items()},
+        metric,
+        Comparison.model_construct(**{key: getattr(keys, key) for key in Comparison.model_fields}),
+        output.factor,
+        tuple(float(mark) for mark in marks if isinstance(mark, int | float)),
+    )
+
+
+def as_metric(given: Any, home: Path) -> Metric:
+    """A built-in metric, or a function of (simulated, observed) that is lower for a better fit."""
+    if isinstance(given, str) and ":" not in given:
+        return find_metric(given)
+    function = loading.load(given, home) if isinstance(given, str) else given
+    if not callable(function):
+        raise StudyError(f"{given!r} is neither a metric's name nor a function.")
+    name = getattr(function, "__name__", "metric").strip("<>")
+    source = json.dumps(function_fingerprint(function), sort_keys=True)
+    return Metric(name, _OwnScore(function), digest=digest(source.encode()))
+
+
+@dataclasses.dataclass(frozen=True)
+class _OwnScore:
+    function: Callable[[Array, Array], Any]
+
+    def __call__(self, simulated: Array, observed: Array) -> float:
+        try:
+            return float(self.function(simulated.copy(), observed.copy()))
+        except Exception as error:
+            kind = StudyError if isinstance(error, TypeError | NameError) else OutputError
+            raise kind(
+                f"the metric raised {type(error).__name__}: {error}. It takes the arrays "
+                "(simulated, observed) and returns one number"
+            ) from error
+
+
+def _observed(given: Any, sigma: Any, experiment: str, home: Path, place: str) -> Observed:
+    source = None
+    if isinstance(given, str):
+        given = {"file": given}
+    if isinstance(given, Mapping):
+        source = validated(ObservedFile, _for_experiment(given, experiment), f"{place}.observed")
+    with located(f"{place}.observed"):
+        series = _read(source, home) if source else _from_python(given)
+    with located(f"{place}.sigma"):
+        if isinstance(sigma, str):
+            if source is None:
+                raise StudyError("a column's name needs observations from a file. Give numbers.")
+            spread = _read(source.model_copy(update={"column": sigma}), home).values
+        else:
+            spread = _from_python(1.0 if sigma is None else sigma).values
+        if spread.size not in (1, series.values.size):
+            raise StudyError(
+                f"there are {spread.size} values for {series.values.size} observations. "
+                "Give one, or one for each."
+            )
+    return Observed(series, spread, any_order=source is not None)
+
+
+def _read(source: ObservedFile, home: Path) -> Series:
+    series = read_series(existing(home, source.file), source)
+    return dataclasses.replace(series, values=series.values * source.factor)
+
+
+def _from_python(given: Any) -> Series:
+    try:
+        return as_series(given)
+    except OutputError as error:
+        raise StudyError(
+            f"{error}. Give a number, a list of numbers, or a table's column."
+        ) from None
+
+
+def _for_experiment(keys: Any, experiment: str) -> Any:
+    if isinstance(keys, Mapping):
+        return {key: _for_experiment(value, experiment) for key, value in keys.items()}
+    return fill_experiment(keys, experiment) if isinstance(keys, str) else keys

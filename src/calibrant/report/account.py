@@ -1,0 +1,65 @@
+"""All that is known about a study, as plain data for the terminal, the JSON and the page."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from calibrant.problem.findings import Findings
+from calibrant.problem.fit import Fit
+from calibrant.problem.problem import Problem
+from calibrant.problem.space import Values
+
+REASONS = {
+    "finished": "the method has finished",
+    "max_runs": "the budget of runs is used up; raise max_runs to go on",
+    "max_time": "the time is used up; repeat the command to go on",
+    "threshold": "the threshold is met",
+    "exhausted": "the method asks only for points that are already run, or refused",
+    "failures": "the first runs all failed alike",
+    "interrupted": "it was interrupted; repeat the command to resume",
+    "unfinished": "it is still running, or was killed",
+}
+
+
+@dataclass(frozen=True)
+class Failure:
+    """The failed runs that have one kind of cause, with the first of them."""
+
+    count: int
+    number: int
+    cause: str
+    detail: str
+    values: Values
+
+
+@dataclass(frozen=True, eq=False)
+class Account:
+    """A study as it stands. With no successful run, `best` is empty and `loss` infinite.
+
+    `about` holds the study file's `name` and `text`, and the `versions` that ran it.
+    """
+
+    problem: Problem
+    study: int
+    created: str
+    about: dict[str, Any]
+    fingerprint: dict[str, str]
+    seed: int
+    method: str
+    stopped: str
+    findings: Findings
+    runs: int
+    failed: int
+    failures: Sequence[Failure]
+    best: Values
+    best_run: int | None
+    best_seed: int
+    loss: float
+    fits: Sequence[Fit]
+    last_id: int  # of the store's rows; later ones are not covered
+
+    @property
+    def reason(self) -> str:
+        """Why it stopped, in words."""
+        own = self.findings.reason if self.stopped == "finished" else ""
+        return own or REASONS[self.stopped]

@@ -1,0 +1,124 @@
+"""Results as tables, and tables as files."""
+
+import contextlib
+import math
+import os
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from calibrant.problem.errors import StudyError
+from calibrant.problem.fit import Fit
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+OWN_COLUMNS = {
+    "run",
+    "loss",
+    "status",
+    "seed",
+    "seconds",
+    "stage",
+    "cause",
+    "weight",
+    "replications",
+}
+_PAIR_COLUMNS = ("target", "experiment", "range", "observed", "simulated")
+_SEPARATORS = {".csv": ",", ".tsv": "\t", ".txt": "\t", "": ","}
+_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+_SHEET_ROWS = 1_048_575
+
+
+def column_for(name: str) -> str:
+    """A parameter's column: its name, with an underscore more if the tables use that themselves."""
+    return f"{name}_" if name.rstrip("_") in OWN_COLUMNS else name
+
+
+def metric_records(fits: Sequence[Fit]) -> list[dict[str, Any]]:
+    """Each fit's metric."""
+    return [
+        {
+            "target": fit.term.name,
+            "experiment": fit.term.experiment,
+            "range": fit.range,
+            "metric": fit.term.metric_name,
+            "value": fit.score if math.isfinite(fit.score) else None,
+            "pairs": fit.simulated.size if fit.pairing else 0,
+        }
+        for fit in fits
+    ]
+
+
+def pairs_table(fits: Sequence[Fit]) -> "pd.DataFrame":
+    """Each pair of each fit, with its key."""
+    import pandas as pd
+
+    parts = [
+        pd.DataFrame(
+            {
+                "target": fit.term.name,
+                "experiment": fit.term.experiment,
+                "range": fit.range,
+                **{
+                    f"{name}_" if name in _PAIR_COLUMNS else name: key
+                    for name, key in zip(fit.pairing.key_names, fit.pairing.keys, strict=True)
+                },
+                "observed": fit.pairing.observed,
+                "simulated": fit.simulated,
+            }
+        )
+        for fit in fits
+        if fit.pairing and not fit.trouble
+    ]
+    return pd.concat(parts, ignore_index=True) if parts else pd.DataFrame(columns=_PAIR_COLUMNS)
+
+
+def write_table(table: "pd.DataFrame", path: Path) -> None:
+    """Save a table in the format of the file's extension. A named index becomes a column."""
+    table = table.reset_index() if table.index.name else table
+    suffix = path.suffix.lower()
+    if suffix not in (*_SEPARATORS, ".json", ".xlsx"):
+        raise StudyError(f'cannot write a "{suffix}" file. Use .csv, .tsv, .json or .xlsx.')
+    if suffix == ".xlsx" and len(table) > _SHEET_ROWS:
+        raise StudyError(f"a sheet cannot hold {len(table):,} rows. Use .csv.")
+    with replacing(path) as draft:
+        if suffix == ".json":
+            table.to_json(draft, orient="records", double_precision=15, date_format="iso")
+        elif suffix == ".xlsx":
+            _inert(table).to_excel(draft, index=False, engine="openpyxl")
+        else:
+            _inert(table).to_csv(draft, index=False, sep=_SEPARATORS[suffix])
+
+
+@contextlib.contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """Give a place to write at, which replaces `path` only once it is whole."""
+    if path.exists() and not path.is_file():  # a pipe or a device cannot be replaced
+        yield path
+        return
+    path.parent.mkdir(parents=True, exist_ok=True)
+    draft = path.with_name(f".{os.getpid()}-{path.name}")
+    try:
+        yield draft
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def _inert(table: "pd.DataFrame") -> "pd.DataFrame":
+    """Put an apostrophe before text that a spreadsheet would take for a formula."""
+
+    def inert(cell: Any) -> Any:
+        if not isinstance(cell, str):
+            return cell
+        cell = (
+            "".join(c for c in cell if c >= " " or c in "\t\n") if not cell.isprintable() else cell
+        )
+        return f"'{cell}" if cell.lstrip(" \n").startswith(_FORMULA_STARTS) else cell
+
+    safe = table.rename(columns=inert)
+    for name in safe.columns:
+        if safe[name].dtype.kind in "OUT":
+            safe[name] = safe[name].map(inert)
+    return safe

@@ -1,0 +1,1 @@
+"""A problem, a model and the methods, joined: running a study and reading its result."""

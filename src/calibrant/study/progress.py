@@ -1,0 +1,124 @@
+"""Show how a study is going: a live bar on a terminal, plain lines in a log."""
+
+import contextlib
+import datetime
+import math
+import sys
+import threading
+import time
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+from calibrant.engine.recorder import Tally
+
+if TYPE_CHECKING:
+    from rich.console import RenderableType
+
+_FIRST_LINE, _LONGEST_PAUSE = 2.0, 60.0
+
+
+class Progress:
+    """Shows nothing."""
+
+    def say(self, message: str) -> None:
+        """Tell the user one thing."""
+
+    @contextlib.contextmanager
+    def following(self, tally: Tally) -> Iterator[None]:
+        """Show a search while it runs."""
+        yield
+
+
+class Lines(Progress):
+    """Plain lines on standard error, ever rarer, so that a log of days stays readable."""
+
+    def say(self, message: str) -> None:
+        with contextlib.suppress(OSError):  # a closed terminal must not end the study
+            print(message, file=sys.stderr, flush=True)
+
+    @contextlib.contextmanager
+    def following(self, tally: Tally) -> Iterator[None]:
+        done, started = threading.Event(), time.monotonic()
+
+        def follow() -> None:
+            told, next_line = False, _FIRST_LINE
+            while not done.wait(0.25):
+                if tally.first_failure and not told:
+                    told = True
+                    self.say(tally.first_failure)
+                elapsed = time.monotonic() - started
+                if elapsed >= next_line:
+                    next_line += min(next_line, _LONGEST_PAUSE)
+                    self._show(tally, elapsed)
+
+        thread = threading.Thread(target=follow, daemon=True)
+        thread.start()
+        try:
+            yield
+        finally:
+            done.set()
+            thread.join()
+        self._show(tally, time.monotonic() - started, ended=True)
+
+    def _show(self, tally: Tally, elapsed: float, ended: bool = False) -> None:
+        self.say(f"{tally.label}: {_state(tally, 0 if ended else elapsed)}")
+
+
+class Bar(Lines):
+    """A bar that is drawn again in place."""
+
+    def __init__(self) -> None:
+        from rich.console import Console
+
+        self._console = Console(stderr=True, markup=False, highlight=False, emoji=False)
+
+    def say(self, message: str) -> None:
+        with contextlib.suppress(OSError):
+            self._console.print(message, soft_wrap=True)
+
+    @contextlib.contextmanager
+    def following(self, tally: Tally) -> Iterator[None]:
+        from rich.live import Live
+        from rich.progress_bar import ProgressBar
+        from rich.table import Table
+
+        started = time.monotonic()
+
+        def draw() -> "RenderableType":
+            row = Table.grid(padding=(0, 1))
+            bar = ProgressBar(total=tally.budget, completed=tally.runs, width=16)
+            row.add_row(tally.label, bar, _state(tally, time.monotonic() - started))
+            return row
+
+        live = Live(
+            console=self._console, get_renderable=draw, transient=True, redirect_stdout=False
+        )
+        with live, super().following(tally):
+            yield
+
+    def _show(self, tally: Tally, elapsed: float, ended: bool = False) -> None:
+        if ended:
+            super()._show(tally, elapsed, ended)
+
+
+def for_library() -> Progress:
+    """A bar where someone is watching, and otherwise silence."""
+    ipython = sys.modules.get("IPython")
+    in_notebook = ipython is not None and hasattr(ipython.get_ipython(), "kernel")
+    if in_notebook:
+        return Lines()
+    return Bar() if sys.stderr is not None and sys.stderr.isatty() else Progress()
+
+
+def for_command_line() -> Progress:
+    """A bar on a terminal, and otherwise lines."""
+    return Bar() if sys.stderr.isatty() else Lines()
+
+
+def _state(tally: Tally, elapsed: float) -> str:
+    best = f"{tally.loss:.6g}" if math.isfinite(tally.loss) else "none yet"
+    state = f"{tally.runs:,}/{tally.budget:,} runs, {tally.failed:,} failed, best loss {best}"
+    if tally.made and elapsed:
+        left = max(0, tally.budget - tally.runs) * elapsed / tally.made
+        state += f", at most {datetime.timedelta(seconds=round(left))} left"
+    return state

@@ -1,0 +1,148 @@
+"""From a store to what people are shown. Nothing here runs any of the user's code."""
+
+import collections
+import dataclasses
+import functools
+import json
+import math
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from calibrant.engine.first_failures import kind_of
+from calibrant.engine.store.reader import StoreReader
+from calibrant.engine.store.rows import SearchRow
+from calibrant.problem.errors import StoreError, listing
+from calibrant.problem.findings import Findings
+from calibrant.problem.fit import fits_of
+from calibrant.problem.problem import Problem
+from calibrant.problem.snapshot import load_problem
+from calibrant.report.account import Account, Failure
+from calibrant.report.tables import column_for
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_MOST_KINDS = 20
+
+
+def read_account(store: StoreReader, study: int | None, live: Problem | None = None) -> Account:
+    """The state of a study; by default of the one run last. `live` lends its metric functions."""
+    rows = {row.id: row for row in store.studies() if store.searches(row.id)}
+    if not rows:
+        raise StoreError("the store holds no study yet. Run the study first.")
+    if study is not None and study not in rows:
+        raise StoreError(f"the store has no study {study}. It has: {listing(sorted(rows))}.")
+    row = rows[study or list(rows)[-1]]
+    searches = store.searches(row.id)
+    last, ids = searches[-1], [search.id for search in searches]
+    stages = sorted(
+        {s.stage: s for s in searches if s.stage <= last.stage}.values(), key=lambda s: s.stage
+    )
+    problem = _problem(
+        store, last, row.fingerprint["whether the model is stochastic"] == "True", live
+    )
+    best = store.best([search.id for search in searches if search.scope == last.scope])
+    outputs = store.outputs(best) if best else None
+    values = problem.completed(best.values) if best else {}
+    counts, failures = store.counts(ids), _failures(store, ids)
+    findings = functools.reduce(Findings.updated, (stage.findings for stage in stages))
+    return Account(
+        problem=problem,
+        study=row.id,
+        created=row.created,
+        about=row.about,
+        fingerprint=row.fingerprint,
+        seed=last.seed,
+        method=", ".join(stage.method for stage in stages),
+        stopped=last.stopped or "unfinished",
+        findings=dataclasses.replace(findings, reason=last.findings.reason),
+        runs=sum(counts.values()),
+        failed=sum(failure.count for failure in failures),
+        failures=failures,
+        best={name: values[name] for name in problem.parameters if name in values},
+        best_run=best.number if best else None,
+        best_seed=best.seed if best else 0,
+        loss=best.rank[0] if best else math.inf,
+        fits=fits_of(problem, outputs, json.loads(best.scores or "")) if best and outputs else [],
+        last_id=store.largest("id", ids),
+    )
+
+
+def read_runs(store: StoreReader, account: Account, most: int | None = None) -> "pd.DataFrame":
+    """The table of the runs that an account covers, in order of number.
+
+    `most` thins it evenly to about so many, keeping each run that was the best when it finished.
+    """
+    import pandas as pd
+
+    problem, searches = account.problem, store.searches(account.study)
+    stages = {search.id: search.stage for search in searches}
+    comparable = {search.id for search in searches if search.scope == searches[-1].scope}
+    score_names = [f"{term.label}.{term.metric_name}" for term in problem.terms]
+    pages, records = [], []
+    every, lowest = math.ceil(account.runs / most) if most else 1, math.inf
+    for count, row in enumerate(store.runs(list(stages))):
+        if row.id > account.last_id:
+            break
+        if row.search in comparable and row.rank[0] < lowest:
+            lowest = row.rank[0]
+        elif count % every:
+            continue
+        values = problem.completed(row.values)
+        record: dict[str, object] = {column_for(name): value for name, value in values.items()}
+        record.update(run=row.number, loss=row.loss, status=row.status, seed=row.seed)
+        record.update(seconds=row.seconds, stage=stages[row.search], cause=row.cause or "")
+        if row.written:
+            asked = json.loads(row.asked)
+            record.update({f"{name}.asked": asked[name] for name in json.loads(row.written)})
+        if row.scores and row.search in comparable:
+            record.update(zip(score_names, json.loads(row.scores), strict=False))
+        records.append(record)
+        if len(records) == 20_000:  # columns take a tenth of the room of records
+            pages.append(pd.DataFrame(records))
+            records = []
+    names = [column_for(name) for name, p in problem.parameters.items() if p.value is None]
+    own = ["loss", "status", "seed", "seconds", "stage", "cause"]
+    if records or not pages:
+        pages.append(pd.DataFrame(records, columns=None if records else ["run", *names, *own]))
+    table = pd.concat(pages).set_index("run").sort_index().astype({"loss": np.float64})
+    for name, value in problem.constants.items():  # set by some stages only
+        if column_for(name) in table:
+            table[column_for(name)] = table[column_for(name)].fillna(value)
+    for name in problem.names:
+        if f"{name}.asked" in table:
+            table[f"{name}.asked"] = table[f"{name}.asked"].fillna(table[column_for(name)])
+    first = [*names, *own]
+    return table[[*first, *(column for column in table if column not in first)]]
+
+
+def _problem(
+    store: StoreReader, search: SearchRow, stochastic: bool, live: Problem | None
+) -> Problem:
+    scoring = store.document(search.scoring)
+    metrics = {name: target.metric for name, target in live.targets.items()} if live else {}
+    return load_problem(store.document(search.region), scoring, stochastic, metrics)
+
+
+def _failures(store: StoreReader, searches: list[int]) -> list[Failure]:
+    """The kinds of failure, the commonest first. Rare kinds beyond the first few count as one."""
+    counts: collections.Counter[str] = collections.Counter()
+    first = {}
+    for row in store.runs(searches, status="failed"):
+        kind = kind_of(row.cause or "")
+        kind = kind if kind in counts or len(counts) < _MOST_KINDS else ""
+        counts[kind] += 1
+        if kind not in first:
+            first[kind] = row
+    return [
+        Failure(
+            count,
+            row.number,
+            ("" if kind else "others, such as: ") + (row.cause or ""),
+            row.detail or "",
+            row.values,
+        )
+        for kind, count in counts.most_common()
+        for row in [first[kind]]
+    ]

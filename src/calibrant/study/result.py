@@ -1,0 +1,135 @@
+"""What a study has found."""
+
+import contextlib
+import math
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+from os import PathLike
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from calibrant.engine.store import connection
+from calibrant.engine.store.reader import StoreReader
+from calibrant.report import tables
+from calibrant.report.account import Account
+from calibrant.report.diagnostics import warnings_about
+from calibrant.report.text import summary_text
+from calibrant.study.reading import read_account, read_runs
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_MOST_RUNS_READ = 20_000  # for a report
+
+
+class Result:
+    """The outcome of `calibrate`, `run` or `load`. Printing it gives a summary.
+
+    Attributes:
+        best: The best run's values, free and derived, as the model got them.
+        loss: Its loss.
+        method: The method's name; those of several stages are joined by commas.
+        seed: The seed that repeats the study.
+        stopped: Why it ended, as one word; `reason` is the same in a sentence.
+        warnings: What to know before trusting the fit.
+    """
+
+    def __init__(
+        self, account: Account, store: Path | StoreReader, notes: Sequence[str] = ()
+    ) -> None:
+        self._account, self._store = account, store
+        self.best: dict[str, Any] = account.best
+        self.loss = account.loss
+        self.method, self.seed = account.method, account.seed
+        self.stopped, self.reason = account.stopped, account.reason
+        self.warnings = [*notes, *warnings_about(account)]
+
+    @cached_property
+    def runs(self) -> "pd.DataFrame":
+        """A row a run, by number: each parameter, `loss`, `status`, `seed`, `seconds` and more."""
+        with _reading(self._store) as store:
+            return read_runs(store, self._account)
+
+    @property
+    def metrics(self) -> "pd.DataFrame":
+        """The best run's metric for each target, experiment and range, and the pairs behind it."""
+        import pandas as pd
+
+        return pd.DataFrame(tables.metric_records(self._account.fits))
+
+    @property
+    def pairs(self) -> "pd.DataFrame":
+        """The best run's `observed` and `simulated` values, as the metrics compared them."""
+        return tables.pairs_table(self._account.fits)
+
+    @property
+    def front(self) -> "pd.DataFrame | None":
+        """The trade-offs between the targets, where the method gives them."""
+        return self._published("front")
+
+    @property
+    def samples(self) -> "pd.DataFrame | None":
+        """Draws from the posterior, with a `weight` each, where the method gives them."""
+        return self._published("samples")
+
+    def report(self, to: str | PathLike[str]) -> Path:
+        """Write the report as one HTML page that needs no network, and return its path."""
+        from calibrant.report.page import render_page
+
+        path = Path(to)
+        runs = vars(self).get("runs")
+        if runs is None:
+            with _reading(self._store) as store:
+                runs = read_runs(store, self._account, most=_MOST_RUNS_READ)
+        page = render_page(self._account, runs, self.warnings)
+        with tables.replacing(path) as draft:
+            draft.write_text(page, encoding="utf-8")
+        return path
+
+    def to_dict(self) -> dict[str, Any]:
+        """The summary that `--json` prints."""
+        account = self._account
+        return {
+            "best": self.best,
+            "loss": self.loss if math.isfinite(self.loss) else None,
+            "metrics": tables.metric_records(account.fits),
+            "runs": account.runs,
+            "failed": account.failed,
+            "method": self.method,
+            "plan": account.findings.plan,
+            "stopped": self.stopped,
+            "reason": self.reason,
+            "warnings": self.warnings,
+            "seed": self.seed,
+            "study": account.study,
+        }
+
+    def __repr__(self) -> str:
+        return summary_text(self._account, self.warnings)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy in another process cannot reach a store in memory, so it takes the runs along."""
+        return vars(self) | (
+            {} if isinstance(self._store, Path) else {"runs": self.runs, "_store": None}
+        )
+
+    def _published(self, name: str) -> "pd.DataFrame | None":
+        import pandas as pd
+
+        columns = self._account.findings.tables.get(name)
+        return None if columns is None else pd.DataFrame(columns)
+
+
+def load_result(path: Path, study: int | None = None) -> Result:
+    """The result in a store, which may still be being written."""
+    with _reading(path) as store:
+        return Result(read_account(store, study), path)
+
+
+@contextlib.contextmanager
+def _reading(store: Path | StoreReader) -> Iterator[StoreReader]:
+    if isinstance(store, StoreReader):
+        yield store
+        return
+    with connection.explained(store), contextlib.closing(connection.for_reading(store)) as opened:
+        yield StoreReader(opened)

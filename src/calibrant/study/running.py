@@ -1,0 +1,172 @@
+"""Run a study from start to end, or resume it."""
+
+import contextlib
+import errno
+import platform
+import secrets
+from collections.abc import Iterator
+from importlib import metadata
+from pathlib import Path
+
+from calibrant.engine.executors.local import local
+from calibrant.engine.keepsakes import Keepsakes
+from calibrant.engine.store.connection import cannot_write
+from calibrant.engine.store.rows import StudyRow
+from calibrant.engine.store.store import Store, opened
+from calibrant.problem.errors import CalibrantError, StudyError, listing, located
+from calibrant.problem.space import Values
+from calibrant.study.best_folder import settle_best
+from calibrant.study.progress import Progress
+from calibrant.study.reading import read_account
+from calibrant.study.result import Result
+from calibrant.study.searching import Search, Workplace
+from calibrant.study.study import Study
+
+_NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EROFS, errno.EACCES)
+
+
+class Interrupted(KeyboardInterrupt):
+    """Ctrl-C during a study. `result` holds the runs that had finished."""
+
+    def __init__(self, result: Result) -> None:
+        super().__init__("the runs so far are in this exception's result (sys.last_value.result)")
+        self.result = result
+
+
+class NoFitError(CalibrantError):
+    """No run succeeded. `result` holds the failed ones."""
+
+    def __init__(self, result: Result, message: str) -> None:
+        super().__init__(message)
+        self.result = result
+
+
+def run_study(
+    study: Study,
+    path: Path | None,
+    *,
+    files: bool,
+    workers: int,
+    progress: Progress,
+    max_runs: int | None = None,
+    fresh: bool = False,
+) -> Result:
+    """Run with the store at `path`, or in memory. `files` keeps report, best and failed beside it.
+
+    `max_runs` caps all the stages together.
+    """
+    workers = min(workers, study.model.max_workers or workers)
+    folder = path.parent if path and files else None
+    keepsakes, interrupted = Keepsakes(folder), False
+    with _room_explained(path):
+        if path:
+            path.parent.mkdir(parents=True, exist_ok=True)
+        with opened(path) as store:
+            previous = store.studies()[-1:]
+            row, notes = _choose_study(store, study, fresh)
+            for note in notes:
+                progress.say(note)
+            with keepsakes.opened(row.id, previous[0].id if previous else None):
+                try:
+                    with (
+                        local(study.model, workers, keepsakes.scratch) as executor,
+                        _in_file(study),
+                    ):
+                        _run_stages(
+                            Workplace(study, row, store, executor, keepsakes, progress), max_runs
+                        )
+                except KeyboardInterrupt:
+                    if not store.searches(row.id):
+                        raise
+                    interrupted = True
+                account = read_account(store, row.id, study.problem)
+                notes += settle_best(study, account, keepsakes)
+            result = Result(account, path or store, notes)
+            if folder:
+                result.report(folder / "report.html")
+    if interrupted:
+        raise Interrupted(result)
+    if not account.best:
+        raise NoFitError(result, _why_no_fit(result, folder))
+    return result
+
+
+def _run_stages(place: Workplace, cap: int | None) -> None:
+    values: Values = {}
+    for number in range(1, len(place.study.stages) + 1):
+        search = Search(place, number, values, cap)
+        search.run()
+        values, cap = search.values, None if cap is None else max(0, cap - search.runs)
+        if not values or (cap == 0 and number < len(place.study.stages)):
+            return
+
+
+def _choose_study(store: Store, study: Study, fresh: bool) -> tuple[StudyRow, list[str]]:
+    """The stored study whose runs this model would repeat, or else a new one and why."""
+    fingerprint, rows = study.fingerprint(), store.studies()
+    same = [row for row in rows if row.fingerprint == fingerprint]
+    notes = []
+    with store.transaction():
+        if same and not fresh and not _never_worked(store, same[-1]):
+            row = same[-1]
+        else:
+            row = store.add_study(fingerprint, secrets.randbits(32))
+        if rows and rows[-1].fingerprint != fingerprint:
+            old, again = rows[-1], "is resumed" if row in rows else "is new"
+            changed = sorted({name for name, _ in old.fingerprint.items() ^ fingerprint.items()})
+            notes.append(
+                f"The model has changed ({listing(changed)}), so study {row.id} {again}. "
+                f"The earlier runs stay in the store as study {old.id}."
+            )
+        versions = {name: metadata.version(name) for name in ("calibrant", "numpy", "scipy")}
+        name = study.file.name if study.file else ""
+        about = {
+            "name": name,
+            "text": study.text,
+            "versions": versions | {"python": platform.python_version()},
+        }
+        store.use_study(row.id, about)
+    return row, notes
+
+
+def _never_worked(store: Store, row: StudyRow) -> bool:
+    """Whether a study ended with nothing but failures, which a mended machine need not repeat."""
+    searches = store.searches(row.id)
+    ids = [search.id for search in searches]
+    ended = bool(searches) and searches[-1].stopped not in ("", "interrupted")
+    return ended and set(store.counts(ids)) == {"failed"} and not store.output_bytes(ids)
+
+
+def _why_no_fit(result: Result, folder: Path | None) -> str:
+    account = result._account
+    if not account.failures:
+        return (
+            f"no run gave a result: {account.reason}. If every point was refused, loosen the "
+            "constraints, or give a start that meets them."
+        )
+    first = account.failures[0]
+    lines = [
+        f"no run succeeded: all {account.failed} failed. Run {first.number}: {first.cause}",
+        first.detail,
+    ]
+    if folder:
+        lines.append(f"The first failed runs are kept in {folder / 'failed'}")
+    return "\n".join(filter(None, lines))
+
+
+def _in_file(study: Study) -> contextlib.AbstractContextManager[None]:
+    return located(study.file.name) if study.file else contextlib.nullcontext()
+
+
+@contextlib.contextmanager
+def _room_explained(path: Path | None) -> Iterator[None]:
+    try:
+        yield
+    except (FileExistsError, NotADirectoryError) as error:
+        raise StudyError(
+            f"{error.filename} is a file, where a folder is needed. Choose another place."
+        ) from error
+    except OSError as error:
+        if error.errno not in _NO_ROOM:
+            raise
+        raise cannot_write(error.filename or path, error.strerror or "") from error

@@ -1,0 +1,185 @@
+"""Run one stage: put the engine together, and let the method use it."""
+
+import dataclasses
+from dataclasses import dataclass
+
+import numpy as np
+
+from calibrant.engine.dispatcher import Dispatcher
+from calibrant.engine.evaluator import Evaluator, Stop
+from calibrant.engine.executors.executor import Executor
+from calibrant.engine.keepsakes import Keepsakes
+from calibrant.engine.recorder import OUTPUT_BYTES, Recorder, Tally
+from calibrant.engine.replay import Replay
+from calibrant.engine.request import Requests, run_seeds
+from calibrant.engine.rescoring import rescore
+from calibrant.engine.store.rows import SearchRow, StudyRow
+from calibrant.engine.store.store import Store
+from calibrant.problem.errors import located
+from calibrant.problem.findings import Findings
+from calibrant.problem.problem import Problem
+from calibrant.problem.snapshot import dump_region, dump_scoring
+from calibrant.problem.space import Values
+from calibrant.study.progress import Progress
+from calibrant.study.study import Study
+
+
+@dataclass(frozen=True)
+class Workplace:
+    """What all the stages of a running study share."""
+
+    study: Study
+    row: StudyRow
+    store: Store
+    executor: Executor
+    keepsakes: Keepsakes
+    progress: Progress
+
+
+class Search:
+    """Stage `number`, starting from the values `before`, with at most `cap` runs."""
+
+    def __init__(self, place: Workplace, number: int, before: Values, cap: int | None) -> None:
+        self._place, self._number = place, number
+        study, store = place.study, place.store
+        self._stage = stage = study.stages[number - 1]
+        self._method = method = stage.method
+        scoped = stage.scoped(study.problem)
+        with located(study.place_of(number)):
+            self._problem, held = stage.narrowed(scoped, before)
+        self._held = held | stage.own_constants(study.problem)
+        own_budget = method.max_runs or method.default_runs(self._problem)
+        self._budget = own_budget if cap is None else min(own_budget, cap)
+        self._row, self._max_time = self._find_row(scoped)
+        self._findings = Findings()
+        searches = store.searches(place.row.id)
+        self._all = [search.id for search in searches]
+        self._comparable = [search.id for search in searches if search.scope == self._row.scope]
+        self.stopped = ""
+        self.runs = 0
+        self.values = before
+
+    def run(self) -> None:
+        """Replay the record, and go on from there. Afterwards `values` are the best."""
+        place, store, method, own = self._place, self._place.store, self._method, [self._row.id]
+        counts = store.counts(own)
+        replay = Replay(
+            store,
+            self._row,
+            self._problem,
+            self._comparable,
+            budget=self._budget,
+            workers=place.executor.workers,
+            last_number=store.largest("number", self._all),
+            outputs=method.uses_residuals,
+        )
+        if replay.length:
+            place.progress.say(
+                f"Resuming {method.title()} from {sum(counts.values()):,} stored runs."
+            )
+        tally = Tally(method.title(), self._budget, failed=counts.get("failed", 0))
+        recorder = Recorder(
+            self._problem,
+            store,
+            self._row.id,
+            place.keepsakes,
+            tally,
+            best=store.best(self._comparable),
+            room=OUTPUT_BYTES - store.output_bytes(self._all),
+            retries=place.study.model.retries,
+            needs_outputs=method.uses_residuals,
+        )
+        dispatcher = Dispatcher(
+            place.executor, place.study.model, recorder, method.threshold, self._max_time
+        )
+        evaluator = Evaluator(
+            self._problem,
+            Requests(self._problem, place.study.model, self._held),
+            replay,
+            dispatcher,
+            recorder,
+            run_seeds(self._row.seed),
+            self._publish,
+            stored=sum(store.counts(self._comparable).values()),
+        )
+        try:
+            with place.progress.following(tally):
+                stopped = self._search(evaluator)
+        except KeyboardInterrupt:
+            store.connection.rollback()
+            dispatcher.salvage()
+            self._end("interrupted")
+            raise
+        self._end(
+            dispatcher.halt if dispatcher.cut_short or dispatcher.halt == "threshold" else stopped
+        )
+        recorder.conclude()
+        self.runs = replay.position
+        self._hand_over(evaluator)
+
+    def _search(self, evaluator: Evaluator) -> str:
+        rng = np.random.default_rng([self._row.seed, self._number])
+        try:
+            if findings := self._method.search(self._problem, evaluator, rng):
+                self._publish(findings)
+            spent = not evaluator.remaining and not self._findings.reason
+            evaluator.finish(returned=True)
+        except Stop as stop:
+            evaluator.finish(returned=False)
+            return stop.stopped
+        return "max_runs" if spent else "finished"
+
+    def _hand_over(self, evaluator: Evaluator) -> None:
+        # Only from this stage's own runs: a later stage's must not change where that one starts.
+        best, recorded = evaluator.best, self._place.store.best([self._row.id])
+        if recorded and (best is None or recorded.rank < (best.loss, best.number)):
+            values = self._problem.completed(recorded.values)
+        else:
+            values = best.values if best else {}
+        self.values = self._problem.constants | values if values else self.values
+
+    def _publish(self, findings: Findings) -> None:
+        if findings.plan and findings.plan != self._findings.plan:
+            self._place.progress.say(f"{self._method.title()}: {findings.plan}")
+        self._findings = self._findings.updated(findings)
+        self._place.store.set_findings(self._row.id, self._findings)
+
+    def _end(self, stopped: str) -> None:
+        self.stopped = stopped
+        self._place.store.set_findings(self._row.id, self._findings, stopped)
+
+    def _find_row(self, scoped: Problem) -> tuple[SearchRow, float | None]:
+        """This stage's search in the store, with the runs rescored, and the time that it has."""
+        place, store, method = self._place, self._place.store, self._method
+        seed = place.row.seed if method.seed is None else method.seed
+        scope = self._stage.scope(place.study.problem)
+        region, scoring = (
+            store.add_document(dump_region(scoped)),
+            store.add_document(dump_scoring(scoped)),
+        )
+        comparable = [search for search in store.searches(place.row.id) if search.scope == scope]
+        if count := rescore(store, comparable, scoped, region, scoring):
+            place.progress.say(f"The targets have changed: {count:,} stored runs were rescored.")
+        options = method.model_dump(mode="json", fallback=repr)
+        row = SearchRow(
+            0,
+            place.row.id,
+            self._number,
+            method.title(),
+            seed,
+            options,
+            scope,
+            region,
+            scoring,
+            [],
+            "",
+            Findings(),
+        )
+        max_time = method.max_time
+        for old in comparable:
+            if (old.stage, old.method, old.seed) == (row.stage, row.method, row.seed):
+                row = dataclasses.replace(row, id=old.id, legs=old.legs, findings=old.findings)
+                is_last = self._number == len(place.study.stages)
+                if not is_last and (old.stopped, old.options) == ("max_time", options):
+                    max_time = 0.0  # its time is spent, and the next stage has built on its runs
+        return store.save_search(row), max_time

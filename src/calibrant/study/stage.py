@@ -1,0 +1,105 @@
+"""One method's turn in a study, and the problem that it is given."""
+
+import dataclasses
+import json
+from collections.abc import Callable, Collection, Iterable, Mapping
+from dataclasses import dataclass, field
+
+from calibrant.methods import Method
+from calibrant.problem.errors import StudyError, listing, suggestion
+from calibrant.problem.parameter import Parameter, Value
+from calibrant.problem.problem import Problem
+from calibrant.problem.space import Values
+
+
+@dataclass(frozen=True)
+class Stage:
+    """A method, with the free `parameters`, `targets` and `constants` that it alone has.
+
+    `carry` maps the values that the stage before ended at to those that this one starts from.
+    """
+
+    method: Method
+    parameters: tuple[str, ...] | None = None
+    targets: tuple[str, ...] | None = None
+    constants: Values = field(default_factory=dict)
+    carry: Callable[[Values], Mapping[str, Value]] | None = None
+
+    def own_constants(self, whole: Problem) -> Values:
+        """Its constants that differ from the study's."""
+        return {n: v for n, v in self.constants.items() if whole.constants.get(n) != v}
+
+    def scope(self, whole: Problem) -> str:
+        """What makes its losses incomparable with the study's own. Equal scopes share runs."""
+        targets = sorted(self.targets or whole.targets)
+        own = {
+            "targets": targets != sorted(whole.targets) and targets,
+            "constants": self.own_constants(whole),
+        }
+        return json.dumps({key: part for key, part in own.items() if part}, sort_keys=True)
+
+    def scoped(self, whole: Problem) -> Problem:
+        """The study's problem under this stage's targets and constants."""
+        _check_names("targets", self.targets or (), whole.targets, "target")
+        _check_names("constants", self.constants, [*whole.names, *whole.constants], "parameter")
+        if self.scope(whole) == "{}":
+            return whole
+        targets = {n: t for n, t in whole.targets.items() if n in (self.targets or whole.targets)}
+        return dataclasses.replace(whole, targets=targets, parameters=_fixed(whole, self.constants))
+
+    def narrowed(self, scoped: Problem, before: Values) -> tuple[Problem, Values]:
+        """The problem that the method sees, and the values at which it holds the other unknowns."""
+        _check_names("parameters", self.parameters or (), scoped.names, "free parameter")
+        before = self._carried(scoped, before) if before else {}
+        starts = {
+            n: _within(scoped.parameters[n], v) for n, v in before.items() if n in scoped.names
+        }
+        otherwise = scoped.free_values(scoped.start) | starts
+        held = {n: otherwise[n] for n in scoped.names if n not in (self.parameters or scoped.names)}
+        if not (starts or held):
+            return scoped, held
+        parameters = _fixed(scoped, held) | {
+            name: dataclasses.replace(scoped.parameters[name], start=value)
+            for name, value in starts.items()
+            if name not in held
+        }
+        return dataclasses.replace(scoped, parameters=parameters), held
+
+    def _carried(self, scoped: Problem, before: Values) -> Values:
+        if self.carry is None:
+            return before
+        try:
+            carried = dict(self.carry(dict(before)))
+        except Exception as error:
+            raise StudyError(
+                f"carry: {type(error).__name__}: {error}. It takes a dict of the values so far, "
+                "and returns a dict of new ones."
+            ) from error
+        _check_names("carry", carried, scoped.parameters, "parameter")
+        return before | {n: getattr(v, "item", lambda v=v: v)() for n, v in carried.items()}
+
+
+def _fixed(problem: Problem, values: Values) -> dict[str, Parameter]:
+    return {
+        name: Parameter(value=values[name], factor=old.factor, offset=old.offset)
+        if name in values
+        else old
+        for name, old in problem.parameters.items()
+    }
+
+
+def _within(parameter: Parameter, value: Value) -> Value:
+    if parameter.choices or isinstance(value, str):
+        return value
+    low, high = parameter.hard_bounds
+    inside = min(max(value, low), high)
+    return round(inside) if parameter.discrete else float(inside)
+
+
+def _check_names(key: str, names: Iterable[str], known: Collection[str], kind: str) -> None:
+    for name in names:
+        if name not in known:
+            raise StudyError(
+                f'{key}: "{name}" is not a {kind}. There are: {listing(known)}.'
+                f"{suggestion(name, known)}"
+            )

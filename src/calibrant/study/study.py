@@ -1,0 +1,91 @@
+"""A study: model, parameters, targets and method."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Self
+
+from calibrant.methods.method import Limits
+from calibrant.models.model import Model
+from calibrant.problem.errors import StudyError, located
+from calibrant.problem.expression import Expression
+from calibrant.problem.problem import Problem
+from calibrant.study.stage import Stage
+
+
+@dataclass(frozen=True, eq=False)
+class Study:
+    """Everything needed to run. `file` and `text` are those of the study file, if there is one."""
+
+    problem: Problem
+    model: Model
+    stages: Sequence[Stage]
+    version: str | None = None
+    file: Path | None = None
+    text: str = ""
+
+    def __post_init__(self) -> None:
+        self._check_used()
+        for number, stage in enumerate(self.stages, 1):
+            with located(self.place_of(number)):
+                problem, _ = stage.narrowed(stage.scoped(self.problem), {})
+                stage.method.check(problem)
+
+    def place_of(self, stage: int) -> str:
+        """What messages call a stage."""
+        return "method" if len(self.stages) == 1 else f"method {stage}"
+
+    def with_stages(self, stages: Sequence[Stage]) -> Self:
+        """The study with other methods.
+
+        What the file says of the very same method still holds, and so do a lone method's limits.
+        """
+        if len(stages) == 1:
+            new, own = stages[0].method, [stage.method for stage in self.stages]
+            same = next((method for method in reversed(own) if type(method) is type(new)), new)
+            limits = {key: getattr(own[0], key) for key in Limits.model_fields if len(own) == 1}
+            given = {key: getattr(new, key) for key in new.model_fields_set}
+            stages = [dataclasses.replace(stages[0], method=same.model_copy(update=limits | given))]
+        return dataclasses.replace(self, stages=stages)
+
+    def with_limits(self, limits: Mapping[str, Any]) -> Self:
+        """The study with other `Limits`. Several stages keep the budgets that they have."""
+        stages = []
+        for stage in self.stages:
+            keeps = len(self.stages) > 1 and (stage.method.max_runs or stage is not self.stages[-1])
+            own = {key: value for key, value in limits.items() if not (keeps and key == "max_runs")}
+            stages.append(dataclasses.replace(stage, method=stage.method.model_copy(update=own)))
+        return dataclasses.replace(self, stages=stages)
+
+    def fingerprint(self) -> dict[str, str]:
+        """All that shapes the outputs. Bounds, metrics and observations do not."""
+        problem, parts = self.problem, self.model.fingerprint()
+        parts["the list of free parameters"] = ", ".join(sorted(problem.names))
+        for name in sorted(self._reaching_model()):
+            each = problem.parameters[name]
+            definition = each.value, each.expression, each.factor, each.offset
+            rounding = (each.integer, each.decimals) if each.expression else ()
+            parts[f"the {'constant' if each.value is not None else 'parameter'} {name}"] = repr(
+                definition + rounding
+            )
+        for label, experiment in problem.experiments.items():
+            if label:
+                parts[f"the experiment {label}"] = repr(sorted(experiment.constants.items()))
+        parts["whether the model is stochastic"] = str(problem.stochastic)
+        return parts | ({} if self.version is None else {"the model's version": self.version})
+
+    def _reaching_model(self) -> set[str]:
+        used = self.model.used & self.problem.parameters.keys()
+        return set().union(*map(self.problem.sources, used))
+
+    def _check_used(self) -> None:
+        problem, needed = self.problem, self._reaching_model()
+        for penalty in problem.penalties.values():
+            needed.update(*map(problem.sources, Expression(penalty.expression).names))
+        for name in problem.names:
+            if name not in needed:
+                raise StudyError(
+                    f"parameters.{name}: nothing uses it, so it cannot be fitted. "
+                    f"{self.model.how_to_use(name)}, or remove it."
+                )
