@@ -1,0 +1,7 @@
+"""What the optimisers share."""
+
+from calibrant.methods.method import Method
+
+
+class Optimiser(Method):
+    """A method that looks for the one best point."""
