@@ -72,6 +72,9 @@ def test_columns_by_number_read_alike(read: Read, form: str) -> None:
     [
         ("1.5\n2.5\n", {}, [1.5, 2.5]),
         ("42", {}, [42]),
+        ("1\t1 234\n2\t2 345\n", {"column": 2}, [1234, 2345]),
+        ("1\t\t5\n2\t\t6\n", {"column": 3}, [5, 6]),
+        ("q\n1\n---\n3\n", {"missing": "---"}, [1, np.nan, 3]),
         ("flow\n1,5\n2,25\n", {}, [1.5, 2.25]),
         ("1,5\n2,25\n", {"column": 2}, [5, 25]),
         ("1,5\n2,25\n", {"column": 1, "decimal": ","}, [1.5, 2.25]),
@@ -172,3 +175,14 @@ def test_refuses_a_file_past_the_limit_without_reading_it(tmp_path: Path) -> Non
 def test_layout_refuses_meaningless_keys(keys: dict[str, Any]) -> None:
     with pytest.raises(ValueError, match=next(iter(keys))):
         Layout(**keys)
+
+
+def test_stray_byte_leaves_other_accents_alone(read: Read) -> None:
+    content = "Größe,Höhe,Süd\n1,2,a".encode() + b"\xff\n"
+    assert read(content, column="Höhe").values.tolist() == [2]
+
+
+@pytest.mark.parametrize("filler", " 1,-(")
+def test_very_long_line_is_read_in_linear_time(read: Read, filler: str) -> None:
+    with pytest.raises(StudyError):
+        read(f"t,q\n1,2\n{filler * 50_000}x,x,x\n3,4\n", column="q")

@@ -44,7 +44,8 @@ def gather(lines: list[str], outline: Outline, *, output: bool) -> Table:
 def _is_row(line: str, outline: Outline, output: bool) -> bool:
     if output and clues.EMPTY.fullmatch(line):
         return bool(line.strip()) and outline.separator != JOINT
-    return clues.is_content(line)
+    # Alone in its row, a short dash is a mark for a gap and not a ruled line.
+    return clues.is_content(line) or (outline.width == 1 and line.strip() == "---")
 
 
 def _footer_length(lines: list[str], kept: list[int], outline: Outline, output: bool) -> int:

@@ -5,10 +5,10 @@ import re
 from calibrant.problem.tables.dates import is_date, is_time
 from calibrant.problem.tables.numbers import GAPS, is_number
 
-COMMENT = re.compile(r"\s*\"?(?:#(?!N/A|[A-Z/0]+[!?]|###)|#+(?=\s|$)|%+|!|//)")
+COMMENT = re.compile(r"\s*\"?(?:#(?!N/A|[A-Z/0]+[!?]|###)|#+(?=\s|$)|%+|!|//|```)")
 """Spreadsheet errors such as #DIV/0! begin like comments, but stand for a value."""
-EMPTY = re.compile(r"[\s,;|\0]*(?:\"\"[\s,;|\0]+)*(?:(?<=[,;|\t])\"\")?")
-RULE = re.compile(r"[\s+|:\0]*[-=_~]{3}[-=_~\s+|:\0]*")
+EMPTY = re.compile(r'(?:[\s,;|\0]++(?:"")?+|^""(?=[,;|\t]))*+')
+RULE = re.compile(r"[\s+|:\0]*+[-=_~]{3}[-=_~\s+|:\0]*+")
 FAILURE = re.compile(
     r"\b(?:err(?:or)?s?\b|fail|fatal|abort|diverg|overflow|exception|traceback|segmentation"
     r"|killed|invalid|abnormal|not converge)",
@@ -17,7 +17,7 @@ FAILURE = re.compile(
 LOOSE_NUMBER = re.compile(r"(?<![\w/^.,-])-?\d+(?:[.,]\d+)?(?![\w/^])")
 """A number that is a word by itself: in "about 3" and "<0.01", but not in "m3/s"."""
 
-RUN_TOGETHER = re.compile(r"[-+.*\d]*\d[-+.*\deEdD]*")
+RUN_TOGETHER = re.compile(r"[-+.*]*+\d[-+.*\deEdD]*+")
 """Fortran's fields when no blank is left between them."""
 
 _BRACKETED = re.compile(r"\(.*\)|\[.*\]|\{.*\}|<[^\d].*>")

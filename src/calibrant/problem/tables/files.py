@@ -58,7 +58,14 @@ def as_text(data: bytes, encoding: str | None) -> str:
     for start, kind in _OTHER_FORMATS.items():
         if data.startswith(start):
             raise DamageError(f"the file is {kind}. Save the table as CSV or .xlsx.")
-    text = decode(data, encoding)[0].replace("\ufeff", "").rstrip("\x1a")
+    text, codec = decode(data, encoding)
+    if encoding is None and not codec.startswith("utf"):
+        # One stray byte in UTF-8 should not garble every other accent.
+        lenient = data.decode("utf-8", "replace")
+        accents = len(lenient) - len(lenient.encode("ascii", "ignore"))
+        if 4 * lenient.count("\ufffd") <= accents:
+            text = lenient
+    text = text.replace("\ufeff", "").rstrip("\x1a")
     if "\r" in text:
         text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     if "\0" in text:

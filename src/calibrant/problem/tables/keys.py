@@ -62,7 +62,7 @@ def _damaged(words: list[str], distinct: list[str], strictly: bool) -> str | Non
     stray = 2 * len(words) <= len(distinct)
     measured = stray and any(re.search(r"\d[.,]\d", cell) and is_number(cell) for cell in distinct)
     for word in words:
-        if not word or "**" in word:
+        if not word.strip("*"):
             return word
         remark = clues.is_gap(word) or clues.LOOSE_NUMBER.search(word) or clues.FAILURE.search(word)
         if stray and (measured or remark or (strictly and not re.search(r"\d", word))):
@@ -99,5 +99,5 @@ def _by_format(
 
 def _bad_key(table: Table, row: int, index: int) -> DamageError:
     cell = table.column(index)[row].strip()
-    cause = f"{quote(cell)} cannot be a key among numbers" if cell else "the key is empty"
+    cause = f"{quote(cell)} is not a usable key" if cell else "the key is empty"
     return DamageError(f"{table.place(row, index)}: {cause}. Correct the row, or remove it.")

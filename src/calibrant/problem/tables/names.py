@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 from calibrant.problem.errors import StudyError, listing, suggestion
 from calibrant.problem.tables.table import Table, quote
 
-_UNIT_AT_END = re.compile(r"\s*(?:\(.*\)|\[.*\]|\{.*\})$|(?:,| /| in) .*$")
+_UNIT_AT_END = re.compile(r" ?(?:\(.{0,60}\)|\[.{0,60}\]|\{.{0,60}\})$|(?:,| /| in) .*$")
 _WORD_BREAKS = re.compile(r"[\s_-]+")
 
 
@@ -22,7 +22,7 @@ def fold(name: str) -> str:
 
 def without_unit(name: str) -> str:
     """The name without a unit at its end, as in Discharge [l/s]."""
-    return _UNIT_AT_END.sub("", name)
+    return _UNIT_AT_END.sub("", name).rstrip()
 
 
 def squeeze(name: str) -> str:

@@ -16,7 +16,7 @@ GAPS = frozenset({"", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "null", "none"
 
 _ORDINARY = re.compile(r"[+-]?\d+(?:\.\d*)?(?:[eEdD][+-]?\d+)?")
 # Fortran drops the letter only to make room for a third digit, so 2020-01 is not a number.
-_FORTRAN = re.compile(r"([+-]?(?:\d+\.?\d*|\.\d+))[dDqQ]([+-]?\d+)|([+-]?\d*\.\d+)([+-]\d{3})")
+_FORTRAN = re.compile(r"([+-]?(?:\d++\.?\d*+|\.\d++))[dDqQ]([+-]?\d+)|([+-]?\d*\.\d+)([+-]\d{3})")
 _C_NAN = re.compile(r"[+-]?(?:nan\(\w*\)|nan[qs]|1\.#(?:ind|[qs]nan)\d*)", re.IGNORECASE)
 _C_INFINITY = re.compile(r"[+-]?1\.#inf\d*", re.IGNORECASE)
 _GROUPED = {

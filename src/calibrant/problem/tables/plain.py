@@ -10,8 +10,8 @@ from calibrant.problem.tables.layout import Layout
 from calibrant.problem.tables.splitting import BLANKS
 from calibrant.problem.tables.table import Table
 
-_NUMBER = r"[-+]?\.?\d[-+.:\deEdDT]*"
-_NAME = r"(?!(?i:nan?|inf|infinity|null|none)\b)[A-Za-z_][\w.^/()\[\]%-]*"
+_NUMBER = r"[-+]?\.?\d[-+.:\deEdDT]*+"
+_NAME = r"(?!(?i:nan?|inf|infinity|null|none)\b)[A-Za-z_][\w.^/()\[\]%-]*+"
 _FORMS = {
     ",": (
         re.compile(rf" *{_NAME}(?:, *{_NAME})+ *"),
@@ -23,7 +23,7 @@ _FORMS = {
     ),
 }
 _IN_NUMBERS = b"0123456789+-.eEdDT: "
-_DECIMAL_COMMAS = re.compile(r"\s*[^\s,]+,\d+\s*|.*[^\s,] +[^\s,].*")
+_DECIMAL_COMMAS = re.compile(r"\s*+[^\s,]++,\d++\s*|.*[^\s,] ++[^\s,].*")
 
 
 def plain_table(text: str, layout: Layout) -> Table | None:
@@ -39,6 +39,9 @@ def plain_table(text: str, layout: Layout) -> Table | None:
     # What is left without the numbers shows at once whether anything else is there.
     skeleton = body.encode().translate(None, _IN_NUMBERS)
     if skeleton.translate(None, b",\n" if joint else b"\t\n"):
+        return None
+    # Between tabs a cell may be empty, or hold a blank as in "1 234".
+    if "\t" in body and (" " in body or "\t\t" in body or "\n\t" in f"\n{body}"):
         return None
     rows = body.split("\n")
     if not (row.fullmatch(rows[0]) and row.fullmatch(rows[-1])) or "---" in body:

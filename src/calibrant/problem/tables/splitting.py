@@ -17,9 +17,9 @@ ALIGNED = (BLANKS, WIDE_BLANKS, TAB_RUNS)
 """The separators that cannot show an empty cell."""
 
 _WORD = re.compile(r'"([^"]*)"(?!\S)|([^ \t\f\v]+)')
-_RUNS = {WIDE_BLANKS: re.compile(r"\s{2,}|\t"), TAB_RUNS: re.compile(r"\s*\t\s*")}
-_NAME_WITH_UNIT = re.compile(r"\S+(?:\s+(?:\([^()]*\)|\[[^\[\]]*\]))?")
-_NAME_WITH_SPACED_UNIT = re.compile(r"[^\s(\[]+\s*(?:\([^()]*\)|\[[^\[\]]*\])|\S+")
+_RUNS = {WIDE_BLANKS: re.compile(r"\s{2,}|\t"), TAB_RUNS: re.compile(r"\t\s*")}
+_NAME_WITH_UNIT = re.compile(r"\S++(?:\s++(?:\([^()]*+\)|\[[^\[\]]*+\]))?")
+_NAME_WITH_SPACED_UNIT = re.compile(r"[^\s(\[]++\s*+(?:\([^()]*+\)|\[[^\[\]]*+\])|\S+")
 _QUOTED = re.compile(r'"[^"]*"')
 _PARTING_COMMA = re.compile(r"(?<!\d),|,(?!\d)")
 
@@ -29,7 +29,7 @@ def split(line: str, separator: str) -> list[str]:
     if separator == BLANKS:
         return [quoted or bare for quoted, bare in _WORD.findall(line.strip())]
     if separator in _RUNS:
-        return [cell.strip('"') for cell in _RUNS[separator].split(line.strip())]
+        return [cell.strip(' "') for cell in _RUNS[separator].split(line.strip())]
     if '"' in line and separator != JOINT:
         try:
             cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
