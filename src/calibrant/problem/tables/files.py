@@ -18,6 +18,9 @@ _OTHER_FORMATS = {
     b"CDF\x01": "NetCDF",
     b"%PDF-": "a PDF",
 }
+_STRAY_BYTES = {
+    0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(0x80, 0x100)
+}
 _OPEN_QUOTE = re.compile(r'(?:^|[,;\t|]) *"(?:[^"]|"")*$')
 _CLOSE_QUOTE = re.compile(r'(?:[^"]|"")*" *(?:$|[,;\t|])')
 _DECLARED_SEPARATOR = re.compile(r'"?sep=(.)"?[,;\t]*', re.IGNORECASE)
@@ -64,7 +67,7 @@ def as_text(data: bytes, encoding: str | None) -> str:
         lenient = data.decode("utf-8", "replace")
         accents = len(lenient) - len(lenient.encode("ascii", "ignore"))
         if 4 * lenient.count("\ufffd") <= accents:
-            text = lenient
+            text = data.decode("utf-8", "surrogateescape").translate(_STRAY_BYTES)
     text = text.replace("\ufeff", "").rstrip("\x1a")
     if "\r" in text:
         text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
