@@ -1,0 +1,37 @@
+"""Parts that stand for a whole too large for the page."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from calibrant.problem.matching import Rows
+from calibrant.problem.series import Array
+from calibrant.report.text import printable
+
+
+def shortened(text: str, most: int) -> str:
+    """Printable text of at most so many characters. Both ends stay: errors come last."""
+    if len(text) > most:
+        half = (most - 1) // 2
+        text = f"{text[:half]}…{text[-half:]}"
+    return printable(text.replace("\r\n", "\n"))
+
+
+def evenly(count: int, most: int) -> Rows:
+    """At most so many of `count` rows, evenly spread, with the first and the last."""
+    return np.linspace(0, count - 1, min(count, most)).round().astype(np.intp)
+
+
+def extremes(columns: Sequence[Array], most: int) -> Rows:
+    """At most so many rows: each column's lowest and highest in each stretch, so peaks stay."""
+    count = columns[0].size
+    if count <= most:
+        return np.arange(count)
+    stretches = max((most - 2) // (2 * len(columns)), 1)
+    edges = np.linspace(0, count, stretches + 1).astype(int).tolist()
+    rows = {0, count - 1}
+    for start, end in zip(edges, edges[1:], strict=False):
+        for column in columns:
+            part = column[start:end]
+            rows.update((start + int(part.argmin()), start + int(part.argmax())))
+    return np.array(sorted(rows))

@@ -1,0 +1,122 @@
+"""The best run against the observations."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from calibrant.problem.series import Array
+from calibrant.report.figures.pairs import Pairs, coordinates
+from calibrant.report.figures.style import (
+    AMBER,
+    BLUE,
+    GROUP_COLOURS,
+    INK,
+    MUTED,
+    SAND,
+    Figure,
+    axis,
+    figure,
+    line,
+    numbers,
+    points,
+)
+
+
+def observed_and_simulated(pairs: Pairs) -> Figure:
+    """Both sides over the key, with validation shaded."""
+    traces = []
+    for number, name in enumerate(pairs.group_names):
+        own, colour = pairs.group == number, GROUP_COLOURS[number]
+        prefix = f"{name}: " if name else ""
+        traces.append(_simulated(pairs, own, f"{prefix}simulated", colour))
+        for rows, words, ink in (
+            (own & ~pairs.held_back, "observed", INK),
+            (own & pairs.held_back, "observed, validation", AMBER),
+        ):
+            x, y = coordinates(pairs.x[rows]), numbers(pairs.observed[rows])
+            traces.append(points(x, y, prefix + words, color=colour if name else ink, opacity=0.8))
+    return figure(
+        traces,
+        330,
+        showlegend=True,
+        xaxis=pairs.x_axis,
+        yaxis=axis(pairs.quantity),
+        shapes=_shading(pairs, named=True),
+    )
+
+
+def residuals(pairs: Pairs) -> Figure:
+    """Simulated minus observed, over the key."""
+    with np.errstate(over="ignore"):
+        misses = pairs.simulated - pairs.observed
+    return figure(
+        _by_range(pairs, coordinates(pairs.x), misses),
+        250,
+        xaxis=pairs.x_axis,
+        yaxis=axis("simulated \N{MINUS SIGN} observed", zeroline=True, zerolinecolor=MUTED),
+        shapes=_shading(pairs, named=False),
+    )
+
+
+def one_to_one(pairs: Pairs) -> Figure:
+    """Simulated against observed, with the line on which they are equal."""
+    both = np.concatenate([pairs.observed, pairs.simulated])
+    ends = numbers([both.min(), both.max()])
+    return figure(
+        [
+            line(ends, ends, "equal", color=MUTED, width=1, dash="dot"),
+            *_by_range(pairs, numbers(pairs.observed), pairs.simulated),
+        ],
+        250,
+        xaxis=axis("observed", nticks=6),
+        yaxis=axis("simulated", nticks=6),
+    )
+
+
+def _simulated(pairs: Pairs, rows: NDArray[np.bool_], name: str, colour: str) -> dict[str, Any]:
+    x, y = coordinates(pairs.x[rows]), numbers(pairs.simulated[rows])
+    if pairs.piece is None or len(x) < 3:
+        return points(x, y, name, color=colour, symbol="diamond-open", line={"width": 1.5})
+    for gap in np.flatnonzero(np.diff(pairs.piece[rows]))[::-1] + 1:
+        x.insert(gap, x[gap])
+        y.insert(gap, None)
+    return line(x, y, name, color=colour)
+
+
+def _by_range(pairs: Pairs, x: list[Any], y: Array) -> list[dict[str, Any]]:
+    """Markers in the colour of their series or, where there is only one, of their range."""
+    traces = []
+    for number, name in enumerate(pairs.group_names):
+        for held_back, words, colour in ((False, "calibration", BLUE), (True, "validation", AMBER)):
+            rows = np.flatnonzero((pairs.group == number) & (pairs.held_back == held_back))
+            traces.append(
+                points(
+                    [x[row] for row in rows],
+                    numbers(y[rows]),
+                    f"{name}: {words}" if name else words,
+                    color=GROUP_COLOURS[number] if name else colour,
+                    symbol="circle-open" if name and held_back else "circle",
+                    opacity=0.75,
+                )
+            )
+    return traces
+
+
+def _shading(pairs: Pairs, named: bool) -> list[dict[str, Any]]:
+    words = {"text": "validation", "textposition": "top center", "font": {"color": AMBER}}
+    return [
+        {
+            "type": "rect",
+            "x0": start,
+            "x1": end,
+            "yref": "paper",
+            "y0": 0,
+            "y1": 1,
+            "fillcolor": SAND,
+            "line": {"width": 0},
+            "layer": "below",
+            **({"label": words} if named and number == 0 else {}),
+        }
+        for number, (start, end) in enumerate(pairs.spans)
+    ]

@@ -1,0 +1,115 @@
+"""One term's pairs, from calibration and validation, laid along one axis."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from calibrant.problem.fit import Fit
+from calibrant.problem.keys import axis_of, describe, labels, positions
+from calibrant.problem.matching import Rows
+from calibrant.problem.series import Array, Key
+from calibrant.report.excerpts import evenly, extremes
+from calibrant.report.figures.style import GROUP_COLOURS, axis, label, numbers
+
+_MOST_TICKS = 24
+_MOST_SPANS = 40
+
+
+@dataclass(frozen=True, eq=False)
+class Pairs:
+    """The pairs to draw, out of `count`, in order along `x`.
+
+    `group` numbers the series that the key's other columns tell apart, such as wells, and `piece`
+    the stretches that a line may join. `spans` are where validation lies.
+    """
+
+    quantity: str
+    count: int
+    x: Key
+    x_axis: dict[str, Any]
+    observed: Array
+    simulated: Array
+    held_back: NDArray[np.bool_]
+    group: Rows
+    group_names: list[str]
+    piece: Rows | None
+    spans: list[list[Any]]
+
+
+def pairs_of(fits: Sequence[Fit], most: int = 4000) -> Pairs:
+    """Join the fits of one term that has observations, and thin them to `most` pairs."""
+    fits = [fit for fit in fits if not fit.trouble]
+    pairings = [fit.pairing for fit in fits if fit.pairing]
+    names = pairings[0].key_names
+    keys = tuple(np.concatenate(parts) for parts in zip(*(p.keys for p in pairings), strict=True))
+    observed = np.concatenate([pairing.observed for pairing in pairings])
+    simulated = np.concatenate([fit.simulated for fit in fits])
+    held_back = np.concatenate([np.full(f.simulated.size, f.range == "validate") for f in fits])
+    count, along = observed.size, axis_of(keys)
+
+    others = tuple(key for i, key in enumerate(keys) if i != along)
+    _, firsts, group = np.unique(labels(others, count), return_index=True, return_inverse=True)
+    order = np.lexsort([group] if along is None else [positions(keys[along]), group])
+    with np.errstate(over="ignore"):
+        kept = extremes([c[order] for c in (observed, simulated, simulated - observed)], most)
+    rows = order[kept]
+
+    if along is not None and firsts.size <= len(GROUP_COLOURS) and firsts.size < count:
+        key = keys[along]
+        x, piece = key[rows], _pieces(positions(key)[order])[kept]
+        x_axis = axis(names[along], type="date" if key.dtype.kind == "M" else "linear")
+        group, spans = group[rows], _spans(key, held_back)
+        group_names = [label(describe(others, row), 30) if others else "" for row in firsts]
+    else:  # text, or more series than colours: side by side, in the key's order
+        x, piece, group, group_names, spans = kept + 1.0, None, 0 * kept, [""], []
+        ticks = evenly(rows.size, _MOST_TICKS if rows.size <= _MOST_TICKS else 8)
+        x_axis = axis(
+            ", ".join(names),
+            tickvals=x[ticks].tolist(),
+            ticktext=[label(describe(keys, row), 28) for row in rows[ticks]],
+        )
+    term = fits[0].term
+    transform = term.target.comparison.transform
+    return Pairs(
+        quantity=f"{transform}({term.name})" if transform else term.name,
+        count=count,
+        x=x,
+        x_axis=x_axis,
+        observed=observed[rows],
+        simulated=simulated[rows],
+        held_back=held_back[rows],
+        group=group,
+        group_names=group_names,
+        piece=piece,
+        spans=spans,
+    )
+
+
+def coordinates(key: Key) -> list[Any]:
+    """Numbers or dates as Plotly reads them."""
+    if key.dtype.kind != "M":
+        return numbers(key, 9)
+    unit = next(u for u in ("D", "m", "s", "ms") if (key.astype(f"M8[{u}]") == key).all())
+    return [str(date) for date in key.astype(f"M8[{unit}]")]
+
+
+def _pieces(along: Array) -> Rows:
+    """Number the stretches between gaps, so that no line is drawn across a missing year."""
+    steps = np.diff(along, prepend=along[0])
+    forward = steps[steps > 0]
+    if forward.size < 30:
+        return np.zeros(along.size, dtype=np.intp)
+    # A gap is long beside the steps on both sides; on a log-spaced key, none is.
+    beside = np.maximum(np.roll(steps, 1), np.roll(steps, -1))
+    return np.cumsum(steps > 10 * np.maximum(beside, np.median(forward)))
+
+
+def _spans(key: Key, held_back: NDArray[np.bool_]) -> list[list[Any]]:
+    order = np.argsort(key, kind="stable")
+    edges = np.flatnonzero(np.diff(held_back[order], prepend=False, append=False)).reshape(-1, 2)
+    if len(edges) > _MOST_SPANS:
+        return []
+    return [coordinates(key[order[[start, end - 1]]]) for start, end in edges]

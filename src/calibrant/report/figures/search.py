@@ -1,0 +1,194 @@
+"""The runs: how the loss fell, how it varies with each parameter, and where runs failed."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from calibrant.problem.problem import Problem
+from calibrant.problem.series import Array
+from calibrant.report.account import Account
+from calibrant.report.excerpts import evenly
+from calibrant.report.figures.style import (
+    AMBER,
+    BLUE,
+    GRID,
+    MUTED,
+    PALE,
+    RED,
+    RULE,
+    Figure,
+    axis,
+    figure,
+    label,
+    line,
+    numbers,
+    points,
+)
+from calibrant.report.tables import column_for
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_BINS = 10
+_MOST_TICKS = 12
+
+
+def comparable_runs(account: Account, runs: "pd.DataFrame") -> "pd.DataFrame":
+    """The successful runs whose loss is that of the last stage. Only those have its scores."""
+    good = runs[np.isfinite(runs["loss"])]
+    scores = [f"{term.label}.{term.metric_name}" for term in account.problem.terms[:1]]
+    if scores and scores[0] in good:
+        return good[good[scores[0]].notna()]
+    return good[good["stage"] == runs["stage"].max()]
+
+
+def loss_ceiling(losses: Array) -> float | None:
+    """Where a linear axis ends, if a few huge losses would flatten all the others."""
+    if not losses.size or losses.min() > 0:
+        return None
+    low, high = float(losses.min()), float(np.quantile(losses, 0.95, method="lower"))
+    high = max(high, float(np.sort(losses[:10])[losses[:10].size // 2]))
+    return high if 0 < 20 * (high - low) < float(losses.max()) - low else None
+
+
+def loss_over_runs(account: Account, runs: "pd.DataFrame", most: int = 3000) -> Figure:
+    """Each run's loss, the best so far, the failed runs and the start of each stage."""
+    ours = comparable_runs(account, runs)
+    earlier = runs[np.isfinite(runs["loss"])].drop(ours.index)
+    lowest = ours["loss"].cummin()
+    steps = lowest[lowest.diff() != 0]
+    steps = steps.iloc[evenly(len(steps), most)]
+    x, y = steps.index.tolist(), numbers(steps)
+    failed = runs.index[runs["status"] == "failed"]
+    failed = failed[evenly(len(failed), most // 5)]
+    traces = [
+        _cloud(earlier, most // 3, "earlier stages, with a loss of their own", RULE),
+        _cloud(ours, most, "a run", PALE),
+        line(
+            [*x, int(runs.index.max())] if x else [], y + y[-1:], "best so far", color=BLUE, width=2
+        ),
+        points(failed.tolist(), [0.97] * len(failed), "failed", color=RED, symbol="x-thin", size=6),
+    ]
+    traces[2]["line"]["shape"] = "hv"
+    traces[3].update(yaxis="y2", hoverinfo="x+name")
+    traces[3]["marker"]["line"] = {"width": 1, "color": RED}
+    starts = runs.index.to_series().groupby(runs["stage"]).min().tolist()[1:]
+    return figure(
+        traces,
+        300,
+        showlegend=True,
+        xaxis=axis("run", exponentformat="none", separatethousands=True),
+        yaxis=_loss_axis(np.concatenate([ours["loss"], earlier["loss"]]), "loss"),
+        yaxis2={"overlaying": "y", "range": [0, 1], "visible": False, "fixedrange": True},
+        shapes=[_stage_line(start) for start in starts[:50]],
+    )
+
+
+def loss_against_parameter(
+    account: Account, runs: "pd.DataFrame", name: str, most: int = 1500
+) -> Figure:
+    """Each run's loss over one free parameter, with the best run marked."""
+    ours = comparable_runs(account, runs)
+    shown = ours.iloc[evenly(len(ours), most)]
+    parameter = account.problem.parameters[name]
+    best = account.best[name]
+    if choices := parameter.choices:
+        ticks = evenly(len(choices), _MOST_TICKS).tolist()
+        texts = [label(choices[tick], 16) for tick in ticks]
+        x_axis = axis(name, tickvals=ticks, ticktext=texts, range=[-0.5, len(choices) - 0.5])
+        best = choices.index(best)
+    elif parameter.scale == "log":
+        x_axis = axis(name, type="log", **_log_ticks(*parameter.bounds))
+    else:
+        x_axis = axis(name, nticks=6)
+    x = numbers(_coordinates(account.problem, shown, name), 5)
+    traces = [
+        points(x, numbers(shown["loss"], 5), "a run", color=PALE, size=4, opacity=0.7),
+        points([best], [account.loss], "best", color=AMBER, size=9, symbol="diamond"),
+    ]
+    y_axis = _loss_axis(ours["loss"].to_numpy(), "loss")
+    return figure(traces, 210, xaxis=x_axis, yaxis=y_axis)
+
+
+def failures_in_ranges(account: Account, runs: "pd.DataFrame", most: int = 120) -> Figure:
+    """The share of runs that failed, in each tenth of each free parameter's range."""
+    problem = account.problem
+    names = problem.names[:most]
+    failed = (runs["status"] == "failed").to_numpy()
+    with np.errstate(all="ignore"):
+        unit = problem.to_unit(
+            np.column_stack([_coordinates(problem, runs, name) for name in problem.names])
+        )
+    shares, texts = [], []
+    for column in unit.T[:most]:
+        known = np.isfinite(column)
+        tenth = np.clip(column[known] * _BINS, 0, _BINS - 1).astype(int)
+        made = np.bincount(tenth, minlength=_BINS).tolist()
+        lost = np.bincount(tenth[failed[known]], minlength=_BINS).tolist()
+        shares.append([round(a / b, 3) if b else None for a, b in zip(lost, made, strict=True)])
+        texts.append([f"{a:,} of {b:,}" if b else "" for a, b in zip(lost, made, strict=True)])
+    rows = list(range(len(names)))
+    trace = {
+        "type": "heatmap",
+        "x": [(tenth + 0.5) / _BINS for tenth in range(_BINS)],
+        "y": rows,
+        "z": shares,
+        "text": texts,
+        "texttemplate": "%{text}",
+        "textfont": {"size": 11},
+        "hoverinfo": "skip",
+        "zmin": 0,
+        "zmax": 1,
+        "colorscale": [[0, GRID], [1, RED]],
+        "showscale": False,
+        "xgap": 2,
+        "ygap": 2,
+    }
+    plain = {"showgrid": False, "showline": False, "fixedrange": True}
+    return figure(
+        [trace],
+        50 + 28 * len(names),
+        margin={"l": 62, "r": 16, "t": 8, "b": 28},
+        xaxis=axis(tickvals=[0, 0.5, 1], ticktext=["min", "middle", "max"], **plain),
+        yaxis=axis(
+            tickvals=rows, ticktext=[label(n, 30) for n in names], autorange="reversed", **plain
+        ),
+    )
+
+
+def _coordinates(problem: Problem, runs: "pd.DataFrame", name: str) -> Array:
+    column, choices = runs[column_for(name)], problem.parameters[name].choices
+    if choices:
+        index = {choice: i for i, choice in enumerate(choices)}
+        return np.array([index.get(value, np.nan) for value in column.tolist()], dtype=float)
+    return column.to_numpy(dtype=float, na_value=np.nan)
+
+
+def _cloud(runs: "pd.DataFrame", most: int, name: str, colour: str) -> dict[str, Any]:
+    shown = runs["loss"].iloc[evenly(len(runs), most)]
+    return points(shown.index.tolist(), numbers(shown), name, color=colour)
+
+
+def _loss_axis(losses: Array, title: str) -> dict[str, Any]:
+    if not losses.size:
+        return axis(title)
+    low, high = float(losses.min()), float(losses.max())
+    if low > 0 and high > 10 * low:
+        return axis(title, type="log", **_log_ticks(low, high))
+    if (ceiling := loss_ceiling(losses)) is not None:
+        margin = 0.06 * (ceiling - low)
+        return axis(title, range=[low - margin, ceiling + margin])
+    return axis(title)
+
+
+def _log_ticks(low: float, high: float) -> dict[str, Any]:
+    """Plotly labels the ticks between powers of ten with a bare digit, which misleads."""
+    decades = np.log10(high) - np.log10(low)
+    if decades < 2:
+        return {"minorloglabels": "complete", "dtick": "D2"} if decades > 0.7 else {}
+    return {"dtick": int(decades // 6) + 1}
+
+
+def _stage_line(run: int) -> dict[str, Any]:
+    ends = {"x0": run - 0.5, "x1": run - 0.5, "yref": "paper", "y0": 0, "y1": 1}
+    return {"type": "line", **ends, "line": {"color": MUTED, "width": 1, "dash": "dot"}}

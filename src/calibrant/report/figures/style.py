@@ -1,0 +1,87 @@
+"""What every figure shares: colours, axes, and the way numbers and text go in."""
+
+import html
+import math
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from calibrant.report.excerpts import shortened
+
+Figure: TypeAlias = dict[str, Any]
+
+INK, MUTED, RULE, GRID = "#1f2d3a", "#5f6f7e", "#c5ced6", "#edf0f3"
+BLUE, PALE, AMBER, RED = "#1b6ca8", "#9db4c6", "#c9771a", "#b5382f"
+SAND = "rgba(201,119,26,0.08)"
+GROUP_COLOURS = (BLUE, "#2a9070", "#8a56a8", RED, "#8c7326", MUTED)
+
+_FONT = "system-ui, -apple-system, 'Segoe UI', 'Liberation Sans', Arial, sans-serif"
+
+
+def label(text: object, most: int = 60) -> str:
+    """Text that Plotly shows as it is. Unescaped, it would follow tags, links and templates."""
+    return html.escape(shortened(str(text), most), quote=False).replace("%{", "%&#123;")
+
+
+def numbers(values: ArrayLike, digits: int = 7) -> list[float | None]:
+    """Values for JSON, with None for a gap, to so many digits of their spread."""
+    array = np.asarray(values, dtype=float)
+    finite = array[np.isfinite(array)]
+    if finite.size and (spread := float(finite.max()) - float(finite.min())) > 0:
+        # Levels of 1,000,000.01 and 1,000,000.02 must stay apart.
+        digits += int(math.log10(max(float(np.abs(finite).max()) / spread, 1)))
+    return [float(f"{v:.{digits}g}") if math.isfinite(v) else None for v in array.tolist()]
+
+
+def axis(title: str = "", **settings: Any) -> dict[str, Any]:
+    """An axis with a quiet grid."""
+    return {
+        "title": {"text": label(title), "standoff": 8, "font": {"size": 12}},
+        "gridcolor": GRID,
+        "linecolor": RULE,
+        "showline": True,
+        "zeroline": False,
+        "automargin": True,
+        "exponentformat": "power",
+        "minexponent": 4,
+        **settings,
+    }
+
+
+def points(x: list[Any], y: list[Any], name: str, **marker: Any) -> dict[str, Any]:
+    """A trace of markers, smaller where there are many."""
+    size = 7 if len(x) <= 60 else 5 if len(x) <= 400 else 3
+    marker = {"size": size, **marker}
+    return {"type": "scatter", "mode": "markers", "x": x, "y": y, "name": name, "marker": marker}
+
+
+def line(x: list[Any], y: list[Any], name: str, **stroke: Any) -> dict[str, Any]:
+    """A trace of straight lines."""
+    stroke = {"width": 2 if len(x) <= 400 else 1.3, **stroke}
+    return {"type": "scatter", "mode": "lines", "x": x, "y": y, "name": name, "line": stroke}
+
+
+def figure(traces: list[dict[str, Any]], height: int, **layout: Any) -> Figure:
+    """Traces in the report's frame. Those without points are left out, of the legend too."""
+    legend = layout.setdefault("showlegend", False)
+    return {
+        "data": [trace for trace in traces if trace["x"]],
+        "layout": {
+            "height": height,
+            "margin": {"l": 62, "r": 12, "t": 32 if legend else 12, "b": 44},
+            "font": {"family": _FONT, "size": 12, "color": MUTED},
+            "paper_bgcolor": "white",
+            "plot_bgcolor": "white",
+            "hovermode": "closest",
+            "hoverlabel": {"namelength": -1},
+            "legend": {
+                "orientation": "h",
+                "x": 0,
+                "y": 1.02,
+                "yanchor": "bottom",
+                "itemsizing": "constant",
+            },
+            **layout,
+        },
+    }
