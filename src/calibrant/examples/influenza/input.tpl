@@ -1,0 +1,4 @@
+beta = {{beta}}
+gamma = {{gamma}}
+pupils = {{pupils}}
+days = 14

@@ -1,0 +1,3 @@
+rate = {{rate}}
+room = {{room}}
+initial = {{initial}}
