@@ -1,5 +1,6 @@
 """Parts that stand for a whole too large for the page."""
 
+import itertools
 from collections.abc import Sequence
 
 import numpy as np
@@ -30,7 +31,7 @@ def extremes(columns: Sequence[Array], most: int) -> Rows:
     stretches = max((most - 2) // (2 * len(columns)), 1)
     edges = np.linspace(0, count, stretches + 1).astype(int).tolist()
     rows = {0, count - 1}
-    for start, end in zip(edges, edges[1:], strict=False):
+    for start, end in itertools.pairwise(edges):
         for column in columns:
             part = column[start:end]
             rows.update((start + int(part.argmin()), start + int(part.argmax())))

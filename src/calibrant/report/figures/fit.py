@@ -16,6 +16,7 @@ from calibrant.report.figures.style import (
     SAND,
     Figure,
     axis,
+    dot_size,
     figure,
     line,
     numbers,
@@ -35,7 +36,8 @@ def observed_and_simulated(pairs: Pairs) -> Figure:
             (own & pairs.held_back, "observed, validation", AMBER),
         ):
             x, y = coordinates(pairs.x[rows]), numbers(pairs.observed[rows])
-            traces.append(points(x, y, prefix + words, color=colour if name else ink, opacity=0.8))
+            marker = {"color": colour if name else ink, "size": dot_size(pairs.x.size)}
+            traces.append(points(x, y, prefix + words, opacity=0.8, **marker))
     return figure(
         traces,
         330,
@@ -77,7 +79,8 @@ def one_to_one(pairs: Pairs) -> Figure:
 def _simulated(pairs: Pairs, rows: NDArray[np.bool_], name: str, colour: str) -> dict[str, Any]:
     x, y = coordinates(pairs.x[rows]), numbers(pairs.simulated[rows])
     if pairs.piece is None or len(x) < 3:
-        return points(x, y, name, color=colour, symbol="diamond-open", line={"width": 1.5})
+        size = dot_size(pairs.x.size) + 3
+        return points(x, y, name, color=colour, size=size, symbol="diamond-open")
     for gap in np.flatnonzero(np.diff(pairs.piece[rows]))[::-1] + 1:
         x.insert(gap, x[gap])
         y.insert(gap, None)
@@ -97,6 +100,7 @@ def _by_range(pairs: Pairs, x: list[Any], y: Array) -> list[dict[str, Any]]:
                     f"{name}: {words}" if name else words,
                     color=GROUP_COLOURS[number] if name else colour,
                     symbol="circle-open" if name and held_back else "circle",
+                    size=dot_size(pairs.x.size),
                     opacity=0.75,
                 )
             )

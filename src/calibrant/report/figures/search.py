@@ -1,5 +1,6 @@
 """The runs: how the loss fell, how it varies with each parameter, and where runs failed."""
 
+import math
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -18,6 +19,7 @@ from calibrant.report.figures.style import (
     RULE,
     Figure,
     axis,
+    dot_size,
     figure,
     label,
     line,
@@ -120,13 +122,17 @@ def failures_in_ranges(account: Account, runs: "pd.DataFrame", most: int = 120) 
             np.column_stack([_coordinates(problem, runs, name) for name in problem.names])
         )
     shares, texts = [], []
-    for column in unit.T[:most]:
+    for column, parameter in zip(unit.T[:most], problem.free, strict=False):
         known = np.isfinite(column)
         tenth = np.clip(column[known] * _BINS, 0, _BINS - 1).astype(int)
         made = np.bincount(tenth, minlength=_BINS).tolist()
         lost = np.bincount(tenth[failed[known]], minlength=_BINS).tolist()
         shares.append([round(a / b, 3) if b else None for a, b in zip(lost, made, strict=True)])
         texts.append([f"{a:,} of {b:,}" if b else "" for a, b in zip(lost, made, strict=True)])
+        choices = parameter.choices or ()
+        for i, choice in enumerate(choices if len(choices) <= _BINS else ()):
+            cell = int((i + 0.5) / len(choices) * _BINS)
+            texts[-1][cell] = texts[-1][cell] and f"{label(choice, 12)}<br>{texts[-1][cell]}"
     rows = list(range(len(names)))
     trace = {
         "type": "heatmap",
@@ -147,7 +153,7 @@ def failures_in_ranges(account: Account, runs: "pd.DataFrame", most: int = 120) 
     plain = {"showgrid": False, "showline": False, "fixedrange": True}
     return figure(
         [trace],
-        50 + 28 * len(names),
+        40 + 34 * len(names),
         margin={"l": 62, "r": 16, "t": 8, "b": 28},
         xaxis=axis(tickvals=[0, 0.5, 1], ticktext=["min", "middle", "max"], **plain),
         yaxis=axis(
@@ -166,7 +172,8 @@ def _coordinates(problem: Problem, runs: "pd.DataFrame", name: str) -> Array:
 
 def _cloud(runs: "pd.DataFrame", most: int, name: str, colour: str) -> dict[str, Any]:
     shown = runs["loss"].iloc[evenly(len(runs), most)]
-    return points(shown.index.tolist(), numbers(shown), name, color=colour)
+    size = min(dot_size(len(shown)), 5)
+    return points(shown.index.tolist(), numbers(shown), name, color=colour, size=size)
 
 
 def _loss_axis(losses: Array, title: str) -> dict[str, Any]:
@@ -183,10 +190,14 @@ def _loss_axis(losses: Array, title: str) -> dict[str, Any]:
 
 def _log_ticks(low: float, high: float) -> dict[str, Any]:
     """Plotly labels the ticks between powers of ten with a bare digit, which misleads."""
-    decades = np.log10(high) - np.log10(low)
-    if decades < 2:
-        return {"minorloglabels": "complete", "dtick": "D2"} if decades > 0.7 else {}
-    return {"dtick": int(decades // 6) + 1}
+    first, last = math.floor(math.log10(low)), math.ceil(math.log10(high))
+    decades = math.log10(high) - math.log10(low)
+    if decades < 0.7:
+        return {}
+    multiples = (1, 2, 5) if decades < 2 else (1,)
+    powers = range(first, last + 1, int(decades // 6) + 1)
+    ticks = [tick for p in powers for m in multiples if 0 < (tick := float(f"{m}e{p}")) < math.inf]
+    return {"tickvals": ticks, "ticktext": [f"{tick:g}" for tick in ticks]}
 
 
 def _stage_line(run: int) -> dict[str, Any]:

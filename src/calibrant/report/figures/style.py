@@ -16,7 +16,7 @@ BLUE, PALE, AMBER, RED = "#1b6ca8", "#9db4c6", "#c9771a", "#b5382f"
 SAND = "rgba(201,119,26,0.08)"
 GROUP_COLOURS = (BLUE, "#2a9070", "#8a56a8", RED, "#8c7326", MUTED)
 
-_FONT = "system-ui, -apple-system, 'Segoe UI', 'Liberation Sans', Arial, sans-serif"
+_FONT = "-apple-system, 'Segoe UI', Roboto, Arial, sans-serif"
 
 
 def label(text: object, most: int = 60) -> str:
@@ -49,10 +49,13 @@ def axis(title: str = "", **settings: Any) -> dict[str, Any]:
     }
 
 
+def dot_size(count: int) -> float:
+    """The size of the markers in a figure that has so many."""
+    return 7 if count <= 60 else 5 if count <= 400 else 3.5
+
+
 def points(x: list[Any], y: list[Any], name: str, **marker: Any) -> dict[str, Any]:
-    """A trace of markers, smaller where there are many."""
-    size = 7 if len(x) <= 60 else 5 if len(x) <= 400 else 3
-    marker = {"size": size, **marker}
+    """A trace of markers."""
     return {"type": "scatter", "mode": "markers", "x": x, "y": y, "name": name, "marker": marker}
 
 
