@@ -33,7 +33,7 @@ class Limits(Table):
     )
     max_time: Annotated[PositiveFloat | None, BeforeValidator(_as_seconds)] = Field(
         None,
-        description='Start no run after so many seconds, or "90m" or "2h", of this sitting.',
+        description='Seconds, or "90m" or "2h", after which no run starts. Resuming resets it.',
     )
     threshold: float | None = Field(None, description="Stop once a run's loss is at most this.")
     seed: NonNegativeInt | None = Field(None, description="Default: drawn once, and stored.")

@@ -100,11 +100,11 @@ class CommandModel(Model):
     def as_written(self, inputs: Values) -> Values:
         return self._rounding(inputs)
 
-    def write_inputs(self, task: Task, folder: Path) -> list[Path]:
-        written = []
+    def write_inputs(self, task: Task, folder: Path) -> dict[Path, list[int]]:
+        written: dict[Path, list[int]] = {}
         for label, plan in self._folders.items():
             (folder / label).mkdir(parents=True, exist_ok=True)
-            written += plan.prepare(folder / label, self._values(task, label))
+            written |= plan.prepare(folder / label, self._values(task, label))
         return written
 
     def commands(self, task: Task) -> list[str]:

@@ -61,9 +61,9 @@ class Model(ABC):
         """The inputs that lose digits on their way to the model, as the model sees them."""
         return {}
 
-    def write_inputs(self, task: Task, folder: Path) -> list[Path]:
-        """Lay out a task's folder without running it, and return the files that were filled in."""
-        return []
+    def write_inputs(self, task: Task, folder: Path) -> dict[Path, list[int]]:
+        """Lay out a task's folder without running it. Returns the lines filled in, by file."""
+        return {}
 
     def commands(self, task: Task) -> list[str]:
         """What a task starts, for people to read."""

@@ -46,8 +46,8 @@ class RunFolder:
             self._copies = [(name, path) for name, path in found if not self._is_made(name)]
         self._check_made()
 
-    def prepare(self, folder: Path, values: Values) -> list[Path]:
-        """Lay out the inputs, and return those that were filled in."""
+    def prepare(self, folder: Path, values: Values) -> dict[Path, list[int]]:
+        """Lay out the inputs. Returns the lines filled in, by file."""
         if folder == self._home:
             for output in self.outputs:
                 (folder / output.fill(values)).unlink(missing_ok=True)
@@ -56,9 +56,11 @@ class RunFolder:
             files.link_into(folder, self._links)
         for output in self.outputs:
             files.place(folder, output.fill(values))
-        written = [files.place(folder, name.fill(values)) for name, _ in self.templates]
-        for path, (_, template) in zip(written, self.templates, strict=True):
+        written = {}
+        for name, template in self.templates:
+            path = files.place(folder, name.fill(values))
             template.write(values, path)
+            written[path] = template.lines
         return written
 
     def own_files(self, values: Values) -> dict[str, Path]:

@@ -80,6 +80,7 @@ class TemplateFile(Template):
         text, self._encoding = decode(path.read_bytes())
         self._mode = path.stat().st_mode
         super().__init__(text)
+        self.lines = sorted({each.line for each in self.placeholders})
 
     def write(self, values: Mapping[str, Value], to: Path) -> None:
         """Fill in the values and save the result."""

@@ -82,7 +82,8 @@ class Pairing:
             )
         self.observed = self._transformed(values)
         self._check_observed(values)
-        self.interpolated = 0
+        self.gaps = int(np.isnan(series.values).sum())
+        self.by_key, self.interpolated = False, 0  # of the last output
         self._plan: tuple[Series, Callable[[Array], Array]] | None = None
 
     def __getstate__(self) -> dict[str, object]:
@@ -169,7 +170,8 @@ class Pairing:
     def _make_plan(self, output: Series) -> Callable[[Array], Array]:
         if not output.values.size:
             raise OutputError("the output holds no values")
-        if output.keys and self._source.series.keys:
+        self.by_key = bool(output.keys and self._source.series.keys)
+        if self.by_key:
             keys = comparable(output.keys, self._row_keys)
             if self._groups and self._is_finer(keys):
                 return self._aggregate_alone(keys)

@@ -1,0 +1,217 @@
+"""The commands and their flags."""
+
+import contextlib
+import enum
+import json
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+import calibrant
+from calibrant.cli.exits import INTERRUPTED, NO_FIT, fail, handled, stdout_kept_clean
+
+if TYPE_CHECKING:
+    from calibrant.study.result import Result
+
+app = typer.Typer(
+    help="Fit a simulator to measurements. Begin with: calibrant init --example influenza flu",
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+
+StudyFile = Annotated[Path, typer.Argument(metavar="STUDY", help="The study file, or its folder.")]
+Stored = Annotated[
+    Path, typer.Argument(metavar="STUDY", help="The study file, its results folder or its store.")
+]
+Out = Annotated[
+    Path | None,
+    typer.Option(
+        metavar="DIR", help="The results folder. Default: NAME.calibrant beside the study."
+    ),
+]
+Number = Annotated[
+    int | None,
+    typer.Option(
+        "--study", metavar="N", help="An earlier study in the store. Default: the last run."
+    ),
+]
+Json = Annotated[bool, typer.Option("--json", help="Print one JSON object on standard output.")]
+
+
+class What(enum.StrEnum):
+    """The tables of a result."""
+
+    runs = "runs"
+    pairs = "pairs"
+    metrics = "metrics"
+    front = "front"
+    samples = "samples"
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        typer.echo(f"calibrant {calibrant.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, help="Print the version.")
+    ] = False,
+) -> None:
+    pass
+
+
+@app.command()
+def run(
+    study: StudyFile,
+    workers: Annotated[
+        int | None, typer.Option(metavar="N", help="Runs at once. Default: the cores allowed.")
+    ] = None,
+    method: Annotated[
+        str | None, typer.Option(metavar="NAME", help="Use this in place of the file's methods.")
+    ] = None,
+    max_runs: Annotated[
+        int | None, typer.Option(metavar="N", help="The budget. A larger one extends a study.")
+    ] = None,
+    seed: Annotated[int | None, typer.Option(metavar="S", help="Makes it repeatable.")] = None,
+    out: Out = None,
+    fresh: Annotated[
+        bool, typer.Option("--fresh", help="Start anew. The earlier runs stay in the store.")
+    ] = False,
+    executor: Annotated[str, typer.Option(metavar="NAME", help="Where runs are done.")] = "local",
+    as_json: Json = False,
+) -> None:
+    """Run a study, or resume it."""
+    with handled():
+        from calibrant.api import run_file
+        from calibrant.study.progress import for_command_line
+        from calibrant.study.running import Interrupted, NoFitError
+
+        try:
+            with stdout_kept_clean() if as_json else contextlib.nullcontext():
+                result = run_file(
+                    study, for_command_line(), workers, method, max_runs, seed, out, fresh, executor
+                )
+        except NoFitError as error:
+            if as_json:
+                _print(error.result, as_json)
+            fail(error, NO_FIT)
+        except Interrupted as interruption:
+            _print(interruption.result, as_json, _results(study, out))
+            raise typer.Exit(INTERRUPTED) from None
+        _print(result, as_json, _results(study, out))
+
+
+@app.command()
+def check(study: StudyFile, out: Out = None) -> None:
+    """Do one run, and show what was written, read and paired."""
+    with handled():
+        from calibrant.formats.study_file import find_study_file, read_study
+        from calibrant.problem.errors import OutputError, located
+        from calibrant.report.text import printable
+        from calibrant.study.trial import try_once
+
+        file, folder = find_study_file(study), _results(study, out)
+        checked = read_study(file, folder)
+        try:
+            with located(file.name):
+                for line in try_once(checked, folder / "check"):
+                    typer.echo(printable(line))
+        except OutputError as error:
+            fail(error, NO_FIT)
+
+
+@app.command()
+def show(study: Stored, out: Out = None, number: Number = None, as_json: Json = False) -> None:
+    """Show the result so far, also while the study runs."""
+    with handled():
+        _print(calibrant.load(out or study, study=number), as_json)
+
+
+@app.command()
+def export(
+    study: Stored,
+    to: Annotated[Path, typer.Option(metavar="FILE", help="A .csv, .tsv, .json or .xlsx file.")],
+    what: Annotated[What, typer.Option(help="Which table.")] = What.runs,
+    out: Out = None,
+    number: Number = None,
+) -> None:
+    """Save a table of the result."""
+    with handled():
+        from calibrant.problem.errors import StudyError
+        from calibrant.report.tables import write_table
+
+        result = calibrant.load(out or study, study=number)
+        table = getattr(result, what)
+        if table is None:
+            raise StudyError(f"{result.method} gave no {what}. Export --what runs instead.")
+        write_table(table, to)
+        typer.echo(f"Wrote {len(table):,} rows to {to}", err=True)
+
+
+@app.command()
+def report(
+    study: Stored,
+    to: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Default: report.html beside the store.")
+    ] = None,
+    out: Out = None,
+    number: Number = None,
+) -> None:
+    """Write the report, as one HTML page that needs no network."""
+    with handled():
+        from calibrant.api import find_store
+
+        name = "report.html" if number is None else f"report-{number}.html"
+        result = calibrant.load(out or study, study=number)
+        typer.echo(f"Report: {result.report(to or find_store(out or study).with_name(name))}")
+
+
+@app.command()
+def init(
+    folder: Annotated[
+        Path | None, typer.Argument(metavar="[DIR]", help="Default: here, or the example's name.")
+    ] = None,
+    example: Annotated[
+        str | None, typer.Option(metavar="NAME", help="A whole example, such as influenza.")
+    ] = None,
+) -> None:
+    """Write a commented starter study, or a whole example."""
+    with handled():
+        from calibrant.cli.starting import write_example
+
+        typer.echo(write_example(example, folder))
+
+
+@app.command()
+def methods(
+    name: Annotated[str | None, typer.Argument(metavar="[NAME]", help="One, in full.")] = None,
+) -> None:
+    """List the methods, or show one with its options."""
+    with handled():
+        from calibrant.cli.describing import describe_method, list_methods
+
+        typer.echo(describe_method(name) if name else list_methods())
+
+
+def _results(study: Path, out: Path | None) -> Path:
+    from calibrant.formats.study_file import find_study_file, results_folder
+
+    return results_folder(find_study_file(study), out)
+
+
+def _print(result: "Result", as_json: bool, folder: Path | None = None) -> None:
+    if as_json:
+        typer.echo(json.dumps(result.to_dict(), indent=2))
+        return
+    typer.echo(repr(result))
+    if folder:
+        if result.best:
+            typer.echo(f"Best run's files: {folder / 'best'}")
+        typer.echo(f"Report: {folder / 'report.html'}")

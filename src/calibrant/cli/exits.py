@@ -1,0 +1,75 @@
+"""How a command ends: signals, messages without tracebacks, and exit statuses."""
+
+import contextlib
+import os
+import signal
+import sys
+import time
+from collections.abc import Iterator
+from typing import NoReturn
+
+import typer
+
+from calibrant.problem.errors import CalibrantError
+
+NO_FIT, BAD_INPUT, INTERRUPTED = 1, 2, 130
+_TIME_TO_TIDY = 5.0
+
+
+def fail(message: object, status: int) -> NoReturn:
+    """End with a message on standard error."""
+    text = "".join(c if c.isprintable() or c in "\n\t" else "\ufffd" for c in str(message))
+    typer.echo(f"Error: {text}", err=True)
+    raise typer.Exit(status)
+
+
+@contextlib.contextmanager
+def handled() -> Iterator[None]:
+    """Treat SIGTERM and a closed terminal as Ctrl-C, and show a user's mistake as a sentence."""
+    last = -_TIME_TO_TIDY
+
+    def interrupt(*_: object) -> None:
+        nonlocal last
+        if time.monotonic() - last >= _TIME_TO_TIDY:  # an impatient second press harms nothing
+            last = time.monotonic()
+            raise KeyboardInterrupt
+
+    numbers = [signal.SIGINT, signal.SIGTERM]
+    if sys.platform != "win32" and signal.getsignal(signal.SIGHUP) is not signal.SIG_IGN:  # nohup
+        numbers.append(signal.SIGHUP)
+    for stream in (sys.stdout, sys.stderr):  # a name may hold what the terminal cannot show
+        getattr(stream, "reconfigure", dict)(errors="backslashreplace")
+    before = {number: signal.signal(number, interrupt) for number in numbers}
+    try:
+        yield
+    except CalibrantError as error:
+        fail(error, BAD_INPUT)
+    except BrokenPipeError:
+        raise  # Typer ends quietly on it
+    except OSError as error:
+        place = f"{error.filename}: " if error.filename else ""
+        fail(f"{place}{error.strerror or error}.", BAD_INPUT)
+    except KeyboardInterrupt:
+        typer.echo("Interrupted.", err=True)
+        raise typer.Exit(INTERRUPTED) from None
+    finally:
+        for number, handler in before.items():
+            signal.signal(number, handler)
+
+
+@contextlib.contextmanager
+def stdout_kept_clean() -> Iterator[None]:
+    """Send to standard error what a model prints, also from compiled code."""
+    sys.stdout.flush()
+    saved = os.dup(1)
+    os.dup2(2, 1)
+    try:
+        yield
+    finally:
+        sys.stdout.flush()
+        if sys.platform != "win32":
+            import ctypes
+
+            ctypes.CDLL(None).fflush(None)
+        os.dup2(saved, 1)
+        os.close(saved)

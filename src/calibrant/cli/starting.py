@@ -1,0 +1,41 @@
+"""`calibrant init`."""
+
+import shlex
+import shutil
+from pathlib import Path
+
+from calibrant.problem.errors import StudyError, suggestion
+
+EXAMPLES = Path(__file__).parents[1] / "examples"
+_STARTER = "starter"
+
+
+def examples() -> dict[str, str]:
+    """Each example's name, and the comment with which its study file opens."""
+    return {
+        file.parent.name: file.read_text(encoding="utf-8").splitlines()[0].lstrip("# ")
+        for file in sorted(EXAMPLES.glob("*/study.toml"))
+        if file.parent.name != _STARTER
+    }
+
+
+def write_example(name: str | None, folder: Path | None) -> str:
+    """Copy an example, overwriting nothing, and say what to do next."""
+    if name is not None and name not in examples():
+        known = "".join(f"\n  {each}: {line}" for each, line in examples().items())
+        raise StudyError(
+            f'there is no example "{name}".{suggestion(name, examples())} There are:{known}'
+        )
+    folder = folder or Path(name or ".")
+    files = sorted(path for path in (EXAMPLES / (name or _STARTER)).iterdir() if path.is_file())
+    for file in files:
+        if (folder / file.name).exists():
+            raise StudyError(f"{folder / file.name} exists already. Give an empty or new folder.")
+    folder.mkdir(parents=True, exist_ok=True)
+    for file in files:
+        shutil.copyfile(file, folder / file.name)
+    study = shlex.quote((folder / "study.toml").as_posix())
+    return (
+        f"Wrote {', '.join(str(folder / file.name) for file in files)}\n"
+        f"Next: calibrant check {study}\nThen: calibrant run {study}"
+    )

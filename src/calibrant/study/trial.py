@@ -1,0 +1,120 @@
+"""One run outside the store, to show what a study writes, reads and pairs."""
+
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from calibrant.engine.keepsakes import remove
+from calibrant.engine.request import Request, Requests, run_seeds
+from calibrant.models.model import Task
+from calibrant.problem.errors import OutputError, ShortOutputError, StudyError
+from calibrant.problem.fit import Fit, fits_of
+from calibrant.problem.keys import describe
+from calibrant.problem.run import Outputs
+from calibrant.problem.tables import decode
+from calibrant.report.text import aligned, metric_lines, show
+from calibrant.study.study import Study
+
+_TRIES = 10_000
+_MOST_LINES = 12
+
+
+def try_once(study: Study, keep: Path) -> Iterator[str]:
+    """Tell of a run at the start values, line by line as it goes. Its files are left in `keep`.
+
+    Raises `OutputError` if the run fails, and `StudyError` if it shows a mistake.
+    """
+    problem, model = study.problem, study.model
+    request = _first_allowed(study)
+    task = Task(1, run_seeds(0)(1), problem.inputs(request.values))
+    yield "Values"
+    yield from aligned([(n, show(v)) for n, v in (request.values | problem.constants).items()])
+    remove(keep)
+    keep.mkdir(parents=True)
+    yield from _written(study, task, keep)
+    with model.opened(1, keep):
+        [outcome] = model.run([task])
+    if outcome.folder:
+        yield f"\nThe run's files are in {outcome.folder}"
+    try:
+        if outcome.error:
+            raise outcome.error
+        yield from _read(outcome.outputs)
+        score = problem.score(request.values, outcome.outputs)
+    except ShortOutputError as error:
+        raise StudyError(str(error)) from None
+    except OutputError as error:
+        raise OutputError(f"the run failed: {error}\n{outcome.detail}".strip()) from None
+    fits = fits_of(problem, outcome.outputs, list(score.scores))
+    for fit in fits:
+        yield from _paired(fit)
+    yield from ["", "Fit", *metric_lines(fits), f"  loss {show(score.loss)}"]
+    stage = study.stages[0].method
+    budget = stage.max_runs or stage.default_runs(problem)
+    yield (
+        f"\nThe study is ready. A run took {outcome.seconds:.3g} s, and {stage.title()} may do "
+        f"up to {budget:,}."
+    )
+
+
+def _first_allowed(study: Study) -> Request:
+    problem = study.problem
+    requests = Requests(problem, study.model, {})
+    first = requests(problem.start)
+    if first.run is None:
+        return first
+    for point in problem.from_prior(np.random.default_rng(0).random((_TRIES, problem.dimension))):
+        if (request := requests(point)).run is None:
+            return request
+    raise StudyError(
+        f"constraints: the start is refused ({first.run.cause}), and so are {_TRIES:,} random "
+        "points. Loosen the constraints, or give a start that meets them."
+    )
+
+
+def _written(study: Study, task: Task, keep: Path) -> Iterator[str]:
+    with tempfile.TemporaryDirectory(dir=keep) as folder:
+        for path, numbers in study.model.write_inputs(task, Path(folder)).items():
+            lines = decode(path.read_bytes())[0].removeprefix("\ufeff").split("\n")
+            name = path.relative_to(folder) if path.is_relative_to(folder) else path
+            yield f"\nWritten to {name}"
+            shown = [n for n in numbers if n <= len(lines)][:_MOST_LINES]
+            yield from aligned([(f"line {n}:", lines[n - 1].strip()[:200]) for n in shown])
+            if len(numbers) > _MOST_LINES:
+                yield f"  and {len(numbers) - _MOST_LINES} more lines"
+    if commands := study.model.commands(task):
+        yield from ["", "Run", *(f"  {command}" for command in commands)]
+
+
+def _read(outputs: Outputs) -> Iterator[str]:
+    yield "\nRead"
+    for (experiment, name), series in outputs.items():
+        size = series.values.size
+        label = (name or "the function's result") + (f" ({experiment})" if experiment else "")
+        first = ", ".join(map(show, series.values[:5].tolist())) + (", ..." if size > 5 else "")
+        span = ""
+        if series.keys and size:
+            span = f" from {describe(series.keys, 0)} to {describe(series.keys, -1)}"
+        yield f"  {label}: {size:,} value{'s' * (size != 1)}{span}: {first}"
+
+
+def _paired(fit: Fit) -> Iterator[str]:
+    if fit.trouble:
+        yield f"\nWarning: {fit.term.label} cannot be validated: {fit.trouble}"
+    if fit.pairing is None or fit.trouble:
+        return
+    pairing, size = fit.pairing, fit.simulated.size
+    how = "by key" if pairing.by_key else "by position"
+    notes = [f"{size:,} pair{'s' * (size != 1)} to {fit.range}, {how}"]
+    notes += [f"{pairing.interpolated:,} interpolated"] if pairing.interpolated else []
+    notes += [f"{pairing.gaps:,} gaps in the observations left out"] if pairing.gaps else []
+    yield f"\nPaired for {fit.term.label}: {'; '.join(notes)}"
+    rows = [
+        (describe(pairing.keys, i), show(float(pairing.observed[i])), show(float(fit.simulated[i])))
+        for i in (range(size) if size <= 16 else [*range(6), *range(size - 3, size)])
+    ]
+    if size > len(rows):
+        rows.insert(6, ("...", "", ""))
+    yield from aligned([(", ".join(pairing.key_names), "observed", "simulated"), *rows])
