@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from calibrant.problem.errors import StudyError, located
 from calibrant.problem.expression import Expression
+from calibrant.problem.margins import margins_of
 from calibrant.problem.parameter import Parameter, Value
 from calibrant.problem.series import Array
 
@@ -171,6 +172,15 @@ class Space:
     def feasible(self, point: Array) -> bool:
         """Whether the point keeps to the bounds and the constraints."""
         return not self.refusal(self.values(point))
+
+    def margins(self, point: Array) -> Array:
+        """By how much each inequality of the constraints holds, before any number is rounded."""
+        free = self.free_values(point)
+        for name, parameter, value in zip(self.names, self.free, point.tolist(), strict=True):
+            if parameter.choices is None:
+                free[name] = value
+        values = self.constants | self.completed(free)
+        return np.array([m for text in self.constraints.values() for m in margins_of(text)(values)])
 
     def sources(self, name: str) -> set[str]:
         """The parameter itself, and all that its expression draws on."""

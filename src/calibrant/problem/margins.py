@@ -1,0 +1,49 @@
+"""How far a condition is from being broken, so that a search can slide along a constraint."""
+
+import ast
+import functools
+from collections.abc import Callable, Mapping
+from typing import Any, TypeAlias
+
+from calibrant.problem.expression import Expression
+
+Margins: TypeAlias = Callable[[Mapping[str, Any]], list[float]]
+
+
+@functools.lru_cache(maxsize=1024)
+def margins_of(condition: str) -> Margins:
+    """A function of the values that gives a number for each inequality, positive where it holds.
+
+    What has no degree, such as `mixing == "even"`, gives 1 or -1.
+    """
+    return _compile(ast.parse(" ".join(condition.splitlines()).strip(), mode="eval").body)
+
+
+def _compile(node: ast.expr) -> Margins:
+    match node:
+        case ast.BoolOp(op, operands):
+            parts = list(map(_compile, operands))
+            if isinstance(op, ast.And):
+                return lambda values: [margin for part in parts for margin in part(values)]
+            return lambda values: [max(min(part(values)) for part in parts)]
+        case ast.UnaryOp(ast.Not(), operand):
+            inner = _compile(operand)
+            return lambda values: [-min(inner(values))]
+        case ast.Compare(left, ops, rest) if len(ops) > 1:
+            links = zip([left, *rest], ops, rest, strict=False)
+            return _compile(
+                ast.BoolOp(ast.And(), [ast.Compare(a, [op], [b]) for a, op, b in links])
+            )
+        case ast.Compare(low, [ast.Lt() | ast.LtE()], [high]) | ast.Compare(
+            high, [ast.Gt() | ast.GtE()], [low]
+        ):
+            above, below = Expression(ast.unparse(high)), Expression(ast.unparse(low))
+            return lambda values: [_gap(above(values), below(values))]
+    holds = Expression(ast.unparse(node))
+    return lambda values: [1.0 if holds(values) else -1.0]
+
+
+def _gap(high: Any, low: Any) -> float:
+    if isinstance(high, str) or isinstance(low, str):
+        return 1.0 if str(high) >= str(low) else -1.0
+    return float(high - low)
