@@ -38,7 +38,6 @@ def _environment() -> jinja2.Environment:
         loader=jinja2.PackageLoader("calibrant.report", "assets"),
         autoescape=True,
         undefined=jinja2.StrictUndefined,
-        trim_blocks=True,
         lstrip_blocks=True,
     )
     environment.policies["json.dumps_function"] = _compact

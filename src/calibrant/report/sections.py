@@ -70,13 +70,13 @@ class Comparisons:
 
 @dataclass(frozen=True)
 class Search:
-    """The figures of the runs, how many runs each shows at most, and where the loss axis ends."""
+    """The figures of the runs, how many runs each shows at most, and if an axis is cut."""
 
     history: Figure
     panels: list[Figure]
     history_runs: int
     panel_runs: int
-    ceiling: float | None
+    clipped: bool
 
 
 def parameter_rows(account: Account) -> list[ParameterRow]:
@@ -140,13 +140,10 @@ def search(account: Account, runs: "pd.DataFrame") -> Search | None:
     names = account.problem.names[:_PANELS]
     most = min(_DOTS_A_PANEL, _DOTS // len(names))
     ours = search_figures.comparable_runs(account, runs)
-    return Search(
-        search_figures.loss_over_runs(account, runs, _RUNS),
-        [search_figures.loss_against_parameter(account, ours, name, most) for name in names],
-        min(len(runs), _RUNS),
-        min(len(runs), most),
-        search_figures.loss_ceiling(ours["loss"].to_numpy()),
-    )
+    history = search_figures.loss_over_runs(account, runs, _RUNS)
+    panels = [search_figures.loss_against_parameter(account, ours, name, most) for name in names]
+    clipped = any("range" in figure["layout"]["yaxis"] for figure in (history, *panels))
+    return Search(history, panels, min(len(runs), _RUNS), min(len(runs), most), clipped)
 
 
 def failure_map(account: Account, runs: "pd.DataFrame") -> Figure | None:

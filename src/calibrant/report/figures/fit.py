@@ -26,18 +26,10 @@ from calibrant.report.figures.style import (
 
 def observed_and_simulated(pairs: Pairs) -> Figure:
     """Both sides over the key, with validation shaded."""
-    traces = []
+    traces = _by_range(pairs, coordinates(pairs.x), pairs.observed, "observed", INK)
     for number, name in enumerate(pairs.group_names):
-        own, colour = pairs.group == number, GROUP_COLOURS[number]
-        prefix = f"{name}: " if name else ""
-        traces.append(_simulated(pairs, own, f"{prefix}simulated", colour))
-        for rows, words, ink in (
-            (own & ~pairs.held_back, "observed", INK),
-            (own & pairs.held_back, "observed, validation", AMBER),
-        ):
-            x, y = coordinates(pairs.x[rows]), numbers(pairs.observed[rows])
-            marker = {"color": colour if name else ink, "size": dot_size(pairs.x.size)}
-            traces.append(points(x, y, prefix + words, opacity=0.8, **marker))
+        words = f"{name}: simulated" if name else "simulated"
+        traces.append(_simulated(pairs, pairs.group == number, words, GROUP_COLOURS[number]))
     return figure(
         traces,
         330,
@@ -53,7 +45,7 @@ def residuals(pairs: Pairs) -> Figure:
     with np.errstate(over="ignore"):
         misses = pairs.simulated - pairs.observed
     return figure(
-        _by_range(pairs, coordinates(pairs.x), misses),
+        _by_range(pairs, coordinates(pairs.x), misses, "residual", BLUE),
         250,
         xaxis=pairs.x_axis,
         yaxis=axis("simulated \N{MINUS SIGN} observed", zeroline=True, zerolinecolor=MUTED),
@@ -68,7 +60,7 @@ def one_to_one(pairs: Pairs) -> Figure:
     return figure(
         [
             line(ends, ends, "equal", color=MUTED, width=1, dash="dot"),
-            *_by_range(pairs, numbers(pairs.observed), pairs.simulated),
+            *_by_range(pairs, numbers(pairs.observed), pairs.simulated, "pair", BLUE),
         ],
         250,
         xaxis=axis("observed", nticks=6),
@@ -87,28 +79,27 @@ def _simulated(pairs: Pairs, rows: NDArray[np.bool_], name: str, colour: str) ->
     return line(x, y, name, color=colour)
 
 
-def _by_range(pairs: Pairs, x: list[Any], y: Array) -> list[dict[str, Any]]:
-    """Markers in the colour of their series or, where there is only one, of their range."""
+def _by_range(pairs: Pairs, x: list[Any], y: Array, what: str, ink: str) -> list[dict[str, Any]]:
+    """Markers for calibration and validation, told apart by colour unless series need that."""
     traces = []
     for number, name in enumerate(pairs.group_names):
-        for held_back, words, colour in ((False, "calibration", BLUE), (True, "validation", AMBER)):
+        for held_back, words, colour in ((False, what, ink), (True, f"{what}, validation", AMBER)):
             rows = np.flatnonzero((pairs.group == number) & (pairs.held_back == held_back))
-            traces.append(
-                points(
-                    [x[row] for row in rows],
-                    numbers(y[rows]),
-                    f"{name}: {words}" if name else words,
-                    color=GROUP_COLOURS[number] if name else colour,
-                    symbol="circle-open" if name and held_back else "circle",
-                    size=dot_size(pairs.x.size),
-                    opacity=0.75,
-                )
+            trace = points(
+                [x[row] for row in rows],
+                numbers(y[rows]),
+                f"{name}: {words}" if name else words,
+                color=GROUP_COLOURS[number] if name else colour,
+                symbol="circle-open" if name and held_back else "circle",
+                size=dot_size(pairs.x.size),
+                opacity=0.75,
             )
+            traces.append(trace | {"showlegend": not (name and held_back and pairs.spans)})
     return traces
 
 
 def _shading(pairs: Pairs, named: bool) -> list[dict[str, Any]]:
-    words = {"text": "validation", "textposition": "top center", "font": {"color": AMBER}}
+    words = {"text": "validation", "textposition": "top right", "font": {"color": AMBER}}
     return [
         {
             "type": "rect",
@@ -119,7 +110,7 @@ def _shading(pairs: Pairs, named: bool) -> list[dict[str, Any]]:
             "y1": 1,
             "fillcolor": SAND,
             "line": {"width": 0},
-            "layer": "below",
+            "layer": "between",
             **({"label": words} if named and number == 0 else {}),
         }
         for number, (start, end) in enumerate(pairs.spans)

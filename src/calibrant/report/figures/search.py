@@ -37,20 +37,11 @@ _MOST_TICKS = 12
 
 def comparable_runs(account: Account, runs: "pd.DataFrame") -> "pd.DataFrame":
     """The successful runs whose loss is that of the last stage. Only those have its scores."""
-    good = runs[np.isfinite(runs["loss"])]
+    good = runs.loc[np.isfinite(runs["loss"].to_numpy())]
     scores = [f"{term.label}.{term.metric_name}" for term in account.problem.terms[:1]]
     if scores and scores[0] in good:
         return good[good[scores[0]].notna()]
     return good[good["stage"] == runs["stage"].max()]
-
-
-def loss_ceiling(losses: Array) -> float | None:
-    """Where a linear axis ends, if a few huge losses would flatten all the others."""
-    if not losses.size or losses.min() > 0:
-        return None
-    low, high = float(losses.min()), float(np.quantile(losses, 0.95, method="lower"))
-    high = max(high, float(np.sort(losses[:10])[losses[:10].size // 2]))
-    return high if 0 < 20 * (high - low) < float(losses.max()) - low else None
 
 
 def loss_over_runs(account: Account, runs: "pd.DataFrame", most: int = 3000) -> Figure:
@@ -104,8 +95,9 @@ def loss_against_parameter(
     else:
         x_axis = axis(name, nticks=6)
     x = numbers(_coordinates(account.problem, shown, name), 5)
+    size = min(dot_size(len(shown)), 5)
     traces = [
-        points(x, numbers(shown["loss"], 5), "a run", color=PALE, size=4, opacity=0.7),
+        points(x, numbers(shown["loss"], 5), "a run", color=PALE, size=size),
         points([best], [account.loss], "best", color=AMBER, size=9, symbol="diamond"),
     ]
     y_axis = _loss_axis(ours["loss"].to_numpy(), "loss")
@@ -150,7 +142,7 @@ def failures_in_ranges(account: Account, runs: "pd.DataFrame", most: int = 120) 
         "xgap": 2,
         "ygap": 2,
     }
-    plain = {"showgrid": False, "showline": False, "fixedrange": True}
+    plain: dict[str, Any] = {"showgrid": False, "showline": False, "fixedrange": True}
     return figure(
         [trace],
         40 + 34 * len(names),
@@ -182,10 +174,19 @@ def _loss_axis(losses: Array, title: str) -> dict[str, Any]:
     low, high = float(losses.min()), float(losses.max())
     if low > 0 and high > 10 * low:
         return axis(title, type="log", **_log_ticks(low, high))
-    if (ceiling := loss_ceiling(losses)) is not None:
+    if (ceiling := _ceiling(losses)) is not None:
         margin = 0.06 * (ceiling - low)
         return axis(title, range=[low - margin, ceiling + margin])
     return axis(title)
+
+
+def _ceiling(losses: Array) -> float | None:
+    """Where a linear axis ends, if a few huge losses would flatten all the others."""
+    if losses.min() > 0:
+        return None
+    low, high = float(losses.min()), float(np.quantile(losses, 0.95, method="lower"))
+    high = max(high, float(np.sort(losses[:10])[losses[:10].size // 2]))
+    return high if 0 < 20 * (high - low) < float(losses.max()) - low else None
 
 
 def _log_ticks(low: float, high: float) -> dict[str, Any]:

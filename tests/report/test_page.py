@@ -1,0 +1,247 @@
+import dataclasses
+import json
+import re
+import shutil
+import subprocess
+import sys
+from html.parser import HTMLParser
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import calibrant as cb
+from calibrant.report.page import render_page
+
+MARKUP = '</script><img src=x id="injected"><a href="x">a</a> <b>&amp; %{x}'
+DAYS = pd.date_range("2020-01-01", periods=100, name="date")
+RAMP = np.arange(100.0)
+
+
+class Page(HTMLParser):
+    """A report's words, tags and figures, as a browser would part them."""
+
+    def __init__(self, html):
+        super().__init__()
+        self.html, self.tags, self.figures, self._words, self._open = html, [], {}, [], ("", {})
+        self.feed(html)
+        self.text = " ".join(" ".join(self._words).split())
+
+    def handle_starttag(self, tag, attrs):
+        self._open = tag, dict(attrs)
+        self.tags.append(self._open)
+
+    def handle_endtag(self, tag):
+        self._open = "", {}
+
+    def handle_data(self, data):
+        tag, attrs = self._open
+        if attrs.get("type") == "application/json":
+            self.figures[self.tags[-2][1]["aria-label"]] = json.loads(data)
+        elif tag not in ("script", "style"):
+            self._words.append(data)
+
+    def traces(self, figure):
+        return {trace.get("name"): trace for trace in self.figures[figure]["data"]}
+
+
+@pytest.fixture
+def report(tmp_path):
+    def make(model, parameters=None, observed=None, **keys):
+        keys = {"method": "sobol", "max_runs": 32, "seed": 1, **keys}
+        result = cb.calibrate(model, parameters or {"a": (0, 4)}, observed, **keys)
+        return Page(result.report(tmp_path / "report.html").read_text(encoding="utf-8"))
+
+    return make
+
+
+@pytest.fixture
+def marked_up(report):
+    def model(a, kind):
+        if a > 3:
+            raise ValueError(MARKUP)
+        return {MARKUP: a * observed}
+
+    observed = pd.Series([1.0, 2.0, 3.0], pd.Index([MARKUP, "<i>", "c"], name="<b>site</b>"))
+    parameters = {"a": (0, 4), "kind": cb.Parameter(choices=("<b>x</b>", MARKUP))}
+    return report(model, parameters, {MARKUP: observed})
+
+
+def test_validation_is_scored_counted_and_shaded(report):
+    held_back = {"flow": {"validate": ["2020-03-11", "2020-12-31"]}}
+
+    page = report(lambda a: a * RAMP, observed=pd.Series(2 * RAMP, DAYS), targets=held_back)
+
+    assert re.search(r"flow rmse \S+ 70 \S+ 30", page.text)
+    [band] = page.figures["flow: observed and simulated"]["layout"]["shapes"]
+    assert (band["x0"], band["x1"]) == ("2020-03-11", "2020-04-09")
+    traces = page.traces("flow: observed and simulated")
+    assert traces["observed"]["y"] + traces["observed, validation"]["y"] == list(2 * RAMP)
+
+
+def test_residuals_are_simulated_minus_observed(report):
+    page = report(lambda a: [5, 5, 5], observed=[1, 2, 7])
+
+    assert page.traces("value: residuals")["residual"]["y"] == [4, 3, -2]
+
+
+def test_small_differences_between_large_values_stay_apart(report):
+    levels = 1e9 + RAMP / 100
+
+    page = report(lambda a: levels + a, observed=levels)
+
+    assert len(set(page.traces("value: observed and simulated")["observed"]["y"])) == 100
+
+
+def test_no_line_crosses_a_long_gap(report):
+    observed = pd.Series(RAMP, DAYS).drop(DAYS[40:70])
+
+    page = report(lambda a: a * observed, observed=observed)
+
+    assert page.traces("value: observed and simulated")["simulated"]["y"].index(None) == 40
+
+
+@pytest.mark.parametrize(("wells", "lines"), [(3, 3), (20, 0)])
+def test_series_of_a_key_with_several_columns_are_never_joined(report, wells, lines):
+    index = pd.MultiIndex.from_product([[f"w{i}" for i in range(wells)], DAYS[:12]])
+    observed = pd.Series(np.arange(12.0 * wells) % 17, index.set_names(["well", "date"]))
+
+    page = report(lambda a: a * observed, observed=observed)
+
+    traces = page.figures["value: observed and simulated"]["data"]
+    assert sum(trace["mode"] == "lines" for trace in traces) == lines
+    assert sum(len(trace["x"]) for trace in traces) == 2 * len(observed)
+
+
+def test_a_single_number_gets_a_row_and_no_figure(report):
+    page = report(lambda a: 7.0, observed=4.0)
+
+    assert "Residual value 4 7 3" in page.text
+    assert not any("observed" in name for name in page.figures)
+
+
+def test_negative_losses_get_a_linear_axis_that_outliers_do_not_flatten(report):
+    page = report(lambda a: 1e12 if a > 3.9 else -a, max_runs=128)
+
+    axis = page.figures["Loss over runs"]["layout"]["yaxis"]
+    assert "type" not in axis
+    assert -5 < axis["range"][0] < axis["range"][1] < 1
+    assert "out of view" in page.text
+    assert "value, minimised" in page.text
+
+
+def test_best_so_far_ignores_the_loss_of_an_earlier_stage(report):
+    stages = [
+        {"name": "sobol", "max_runs": 16, "constants": {"floor": 0}},
+        {"name": "sobol", "max_runs": 16},
+    ]
+
+    page = report(lambda a, floor: floor + a, {"a": (0, 4), "floor": 10}, method=stages)
+
+    traces = page.traces("Loss over runs")
+    assert min(traces["best so far"]["y"]) >= 10
+    assert len(traces["earlier stages, with a loss of their own"]["x"]) == 16
+
+
+def test_failures_are_placed_in_the_ranges(marked_up):
+    [grid] = marked_up.figures["Failed runs in each tenth of each parameter's range"]["data"]
+
+    assert grid["z"][0][:7] == [0] * 7
+    assert grid["z"][0][8:] == [1, 1]
+    assert "8 of 32 runs failed" in marked_up.text
+
+
+def test_a_study_with_no_successful_run_shows_the_cause(tmp_path):
+    with pytest.raises(cb.NoFitError):
+        cb.calibrate(lambda a: 1 / 0, {"a": (0, 1)}, [1, 2], store=tmp_path / "runs.db")
+
+    page = Page(cb.load(tmp_path / "runs.db").report(tmp_path / "report.html").read_text("utf-8"))
+
+    assert "No run has succeeded" in page.text
+    assert "ZeroDivisionError" in page.text
+
+
+def test_the_page_holds_what_repeats_the_study(tmp_path):
+    study = '[model]\nfunction = "m.py:f"  # a < b\n[parameters]\na = { min = 0, max = 1 }\n'
+    (tmp_path / "m.py").write_text("def f(a):\n    return a\n")
+    (tmp_path / "study.toml").write_text(study)
+
+    result = cb.run(tmp_path / "study.toml", method="sobol", max_runs=8, seed=4711, workers=1)
+
+    page = Page(result.report(tmp_path / "report.html").read_text("utf-8"))
+    for part in (" ".join(study.split()), "Seed 4711", f"numpy {np.__version__}", "Fingerprint"):
+        assert part in page.text
+
+
+def test_users_text_stays_text(marked_up):
+    assert MARKUP in marked_up.text
+    assert not {"img", "a", "b"} & {tag for tag, _ in marked_up.tags}
+    assert not re.search(r"<(?!br>)|%\{x", json.dumps(list(marked_up.figures.values())))
+
+
+def test_nothing_is_loaded_from_elsewhere(marked_up):
+    links = {attrs.get(key) for _, attrs in marked_up.tags for key in ("src", "href")}
+
+    assert links == {None, "data:,"}
+
+
+def test_a_browser_draws_every_figure_with_labels_as_written(marked_up, tmp_path):
+    browser = shutil.which("chromium") or pytest.skip("chromium is not installed")
+    flags = (
+        "--headless --no-sandbox --disable-gpu --disable-quic --no-first-run --disable-sync "
+        "--disable-background-networking --disable-component-update --virtual-time-budget=5000"
+    )
+    command = [browser, *flags.split(), f"--user-data-dir={tmp_path / 'profile'}", "--dump-dom"]
+
+    dom = subprocess.check_output([*command, (tmp_path / "report.html").as_uri()], timeout=120)
+
+    drawn = Page(dom.decode())
+    boxes = [attrs for _, attrs in drawn.tags if "js-plotly-plot" in (attrs.get("class") or "")]
+    assert len(boxes) == len(marked_up.figures)
+    assert "<b>site</b>" in drawn.text
+    assert "img" not in {tag for tag, _ in drawn.tags}
+
+
+def test_thinning_keeps_a_lone_peak_and_says_so(report):
+    observed = np.sin(np.arange(200_000) / 5000)
+    observed[123_457] = 50
+
+    page = report(lambda a: np.full(observed.size, a), observed=observed, max_runs=4)
+
+    assert max(page.traces("value: observed and simulated")["observed"]["y"]) == 50
+    assert "of 200,000 pairs are drawn" in page.text
+
+
+def test_a_huge_study_stays_under_ten_megabytes():
+    rng = np.random.default_rng(1)
+    times = pd.date_range("2020-01-01", periods=2000, freq="1234ms")
+    observed = {f"t{i}": pd.Series(rng.normal(0, 1e-9, times.size), times) for i in range(60)}
+    result = cb.calibrate(
+        lambda **values: {name: values["p0"] * series for name, series in observed.items()},
+        {f"p{i}": (-1e-9, 1e-9) for i in range(100)},
+        observed,
+        method="sobol",
+        max_runs=4,
+    )
+    runs = result.runs.sample(20_000, replace=True, random_state=1)
+    runs.index = pd.RangeIndex(1, 1_000_000, 50, name="run")
+    runs["loss"] = np.linspace(1e-6, 1e-7, len(runs))
+    runs.iloc[:, :100] = rng.uniform(-1e-9, 1e-9, (len(runs), 100))
+    account = dataclasses.replace(result._account, runs=1_000_000, about={"text": "<" * 10**7})
+
+    page = Page(render_page(account, runs, ["&" * 10_000] * 1000))
+
+    assert len(page.html.encode()) < 10_000_000
+    assert sum(name.startswith("Loss against") for name in page.figures) == 100
+    assert "of the 1,000,000 runs" in page.text
+    assert "Of 60 series, the 24 that add most to the loss are drawn" in page.text
+
+
+def test_writing_a_report_does_not_import_plotlys_figure_classes(tmp_path):
+    code = (
+        "import sys, calibrant\n"
+        "calibrant.calibrate(lambda a: a, {'a': (0, 1)}, max_runs=4).report('report.html')\n"
+        "assert 'plotly.basedatatypes' not in sys.modules"
+    )
+
+    subprocess.run([sys.executable, "-c", code], cwd=tmp_path, check=True)
