@@ -9,7 +9,7 @@ Vload out 0 0
 .options temp=33 tnom=33 reltol=1e-9 abstol=1e-14 vntol=1e-10
 .control
 set numdgt=15
-dc Vload -0.21 0.6 0.0005
+dc Vload -0.21 0.6 0.0002
 wrdata iv.txt i(Vload)
 quit
 .endc

@@ -1,0 +1,44 @@
+import json
+import shutil
+import subprocess
+import sys
+
+import pytest
+
+
+@pytest.fixture
+def calibrant(tmp_path):
+    """The real command line, in an empty folder. It must succeed."""
+
+    def call(*arguments):
+        done = subprocess.run(
+            [sys.executable, "-m", "calibrant", *arguments],
+            cwd=tmp_path,
+            capture_output=True,
+            encoding="utf-8",
+            timeout=900,
+        )
+        assert done.returncode == 0, done.stderr
+        return done.stdout
+
+    return call
+
+
+@pytest.fixture
+def fit(calibrant, tmp_path):
+    """Run study.toml and give its summary, once it is seen to have left a report."""
+
+    def call(*flags):
+        summary = json.loads(calibrant("run", "study.toml", "--json", *flags))
+        assert summary["method"] == "auto"
+        page = (tmp_path / "study.calibrant" / "report.html").read_text(encoding="utf-8")
+        assert f"<dd>{summary['loss']:.6g}</dd>" in page
+        return summary
+
+    return call
+
+
+@pytest.fixture
+def ngspice():
+    if not shutil.which("ngspice"):
+        pytest.skip("ngspice is not installed")
