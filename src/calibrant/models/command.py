@@ -62,6 +62,8 @@ class CommandModel(Model):
                 CommandLine(command, home, made, shell=settings.shell, first=i == 0)
                 for i, command in enumerate(settings.commands or [settings.command or ""])
             ]
+            for folder in () if settings.in_place else self._folders.values():
+                self._commands[0].check_script(folder.provided)
         self._rounding = Rounding(self._placeholders())
         self.rounds = bool(self._rounding)
         self.used = {each.name for each in self._placeholders()}

@@ -9,13 +9,14 @@ import sys
 from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 
-from calibrant.models.files import portable
+from calibrant.models.files import existing, inside, portable
 from calibrant.models.template import Placeholder, Template, tighten
 from calibrant.problem.errors import StudyError
 from calibrant.problem.parameter import Value
 
 _OPERATOR = re.compile(r"\d?>>?.*|<|\|\|?|&&?|;")
 _LOCAL_PATH = re.compile(r"""(?<![^\s;&|(<='"])\.\.?/[^\s;&|()<>'"]+""")
+_SCRIPTS = (".py", ".sh", ".r", ".jl", ".pl", ".rb", ".js", ".jar")
 _HARMLESS = re.compile(r"[\w.+-]+", re.ASCII)
 
 
@@ -67,6 +68,24 @@ class CommandLine:
                 text = _reference(name, text, _open_quote(script))
             script += text
         return script, variables
+
+    def check_script(self, provided: Collection[str]) -> None:
+        """Refuse a script that will not be found, from a folder that holds the `provided` files."""
+        arguments = [word.text for word in self.words[1:] if not word.text.startswith("-")]
+        script = arguments[0] if arguments and not self.shell else ""
+        path = Path(inside(script))
+        if (
+            path.suffix.lower() not in _SCRIPTS
+            or "{{" in script
+            or (path.is_absolute() and _is_file(path))
+        ):
+            return
+        if not any(path.is_relative_to(name) for name in provided):
+            existing(self._home, script)
+            raise StudyError(
+                f'each run has a folder of its own, without {script}. Write "./{script}", or list '
+                "it under files."
+            )
 
     def unseen(self, folder: Path) -> list[str]:
         """Its arguments that name a file beside the study file which `folder` lacks."""

@@ -45,6 +45,7 @@ class RunFolder:
             # An old output among the files must never pass for a new one.
             self._copies = [(name, path) for name, path in found if not self._is_made(name)]
         self._check_made()
+        self.provided = [*self.made, *self._links, *(name for name, _ in self._copies)]
 
     def prepare(self, folder: Path, values: Values) -> dict[Path, list[int]]:
         """Lay out the inputs. Returns the lines filled in, by file."""

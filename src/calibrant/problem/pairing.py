@@ -1,52 +1,16 @@
 """Turn one output and its observations into pairs of numbers to compare."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
 
+from calibrant.problem.aggregation import Aggregation
 from calibrant.problem.errors import OutputError, ShortOutputError, StudyError
-from calibrant.problem.keys import (
-    axis_of,
-    describe,
-    kind,
-    labels,
-    periods,
-    positions,
-    usual_step,
-    within,
-)
-from calibrant.problem.matching import Match, Rows, comparable, match_keys, shared_labels
+from calibrant.problem.keys import axis_of, describe, kind, positions, usual_step, within
+from calibrant.problem.matching import Match, Rows, comparable, match_keys
 from calibrant.problem.series import Array, Key, Series
 from calibrant.problem.target import Observed, Target
-
-_REDUCERS: dict[str, np.ufunc] = {
-    "mean": np.add,
-    "sum": np.add,
-    "min": np.minimum,
-    "max": np.maximum,
-}
-
-
-@dataclass(frozen=True)
-class _Groups:
-    """Rows gathered into periods: `order` lists them period by period, from `starts`."""
-
-    order: Rows
-    starts: Rows
-    by: str
-
-    @classmethod
-    def of(cls, label: Rows, by: str) -> "_Groups":
-        order = np.argsort(label, kind="stable")
-        return cls(order, np.unique(label[order], return_index=True)[1], by)
-
-    def reduce(self, values: Array) -> Array:
-        reduced: Array = _REDUCERS[self.by].reduceat(values[self.order], self.starts)
-        return (
-            reduced / np.diff(self.starts, append=self.order.size) if self.by == "mean" else reduced
-        )
 
 
 class Pairing:
@@ -70,16 +34,15 @@ class Pairing:
         self.key_names = series.key_names or ("row",)
         values = series.values[rows]
         self.sigma: Array = np.broadcast_to(observed.sigma, series.values.shape)[rows]
-        self._groups: _Groups | None = None
+        self._aggregation: Aggregation | None = None
         if self._settings.aggregate:
-            stamped = self._stamp(self._row_keys)
-            label = labels(stamped, rows.size)
-            self._groups = _Groups.of(label, self._settings.aggregate.by)
-            self.keys = tuple(key[self._groups.order[self._groups.starts]] for key in stamped)
-            values, self.sigma = (
-                self._groups.reduce(values),
-                _Groups.of(label, "mean").reduce(self.sigma),
+            step = usual_step(positions(self._along(self._all_keys, "aggregate")))
+            origin = 0 if series.keys else 1  # rows count from 1
+            self._aggregation = Aggregation(
+                self._settings.aggregate, self._row_keys, self._axis or 0, origin, step
             )
+            self.keys, values = self._aggregation.keys, self._aggregation.reduce(values)
+            self.sigma = self._aggregation.reduce(self.sigma, "mean")
         self.observed = self._transformed(values)
         self._check_observed(values)
         self.gaps = int(np.isnan(series.values).sum())
@@ -138,14 +101,6 @@ class Pairing:
             raise StudyError(f"{setting} needs a key of numbers or dates, and this key is text.")
         return keys[self._axis]
 
-    def _stamp(self, keys: tuple[Key, ...]) -> tuple[Key, ...]:
-        """The keys with each row moved to the start of its period."""
-        assert self._settings.aggregate is not None
-        first = 0 if self._source.series.keys else 1  # rows count from 1
-        axis = self._along(keys, "aggregate")
-        start = periods(axis - first if first else axis, self._settings.aggregate.every)[0]
-        return tuple(start + first if i == self._axis else key for i, key in enumerate(keys))
-
     def _transformed(self, values: Array) -> Array:
         if self._settings.transform is None:
             return values
@@ -173,14 +128,14 @@ class Pairing:
         self.by_key = bool(output.keys and self._source.series.keys)
         if self.by_key:
             keys = comparable(output.keys, self._row_keys)
-            if self._groups and self._is_finer(keys):
-                return self._aggregate_alone(keys)
+            if self._aggregation and self._aggregation.is_finer(keys):
+                return self._aggregation.of_all_rows(keys)
             match = match_keys(keys, self._row_keys, self._settings.interpolate)
         else:
             rows = self._by_position(output.values.size)
             match = Match(rows, rows)
         self.interpolated = 0 if match.share is None else int(np.count_nonzero(match.share))
-        groups = self._groups
+        groups = self._aggregation
         return match.take if groups is None else lambda values: groups.reduce(match.take(values))
 
     def _by_position(self, size: int) -> Rows:
@@ -205,42 +160,6 @@ class Pairing:
                 "Series), sort the file, or remove the observed key to pair in the file's order."
             )
         return self._rows
-
-    def _is_finer(self, keys: tuple[Key, ...]) -> bool:
-        """Whether the model steps more finely than the observations, as days against months."""
-        assert self._groups is not None
-        ours = usual_step(positions(self._along(keys, "aggregate")))
-        theirs = usual_step(positions(self._along(self._all_keys, "aggregate")))
-        return ours < 0.85 * theirs or theirs == 0
-
-    def _aggregate_alone(self, keys: tuple[Key, ...]) -> Callable[[Array], Array]:
-        """Aggregate every simulated row of each period, rather than only the paired ones."""
-        aggregate = self._settings.aggregate
-        assert aggregate is not None
-        assert self._groups is not None
-        ours, theirs = shared_labels(
-            self._stamp(keys), self.keys, (keys[0].size, self.observed.size)
-        )
-        axis = self._along(keys, "aggregate")
-        start, end = map(positions, periods(self._along(self.keys, "aggregate"), aggregate.every))
-        if self._groups.order.size > self.observed.size:  # the observations are finer than periods
-            seen = positions(self._along(self._row_keys, "aggregate"))
-            start, end = np.maximum(start, seen.min()), np.minimum(end, seen.max())
-        along = positions(axis)
-        slack = 1.001 * usual_step(along)
-        absent = (
-            ~np.isin(theirs, ours) | (start < along.min() - slack) | (end > along.max() + slack)
-        )
-        if absent.any():
-            raise ShortOutputError(
-                f"the simulation does not cover the period from "
-                f"{describe(self.keys, int(np.argmax(absent)))}. Simulate a longer one, or narrow "
-                "calibrate = [a, b]."
-            )
-        used = np.flatnonzero(np.isin(ours, theirs))
-        groups = _Groups.of(ours[used], aggregate.by)
-        order = np.searchsorted(np.sort(theirs), theirs)
-        return lambda values: groups.reduce(values[used])[order]
 
 
 def _same_keys(a: Series, b: Series) -> bool:

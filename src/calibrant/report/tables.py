@@ -1,6 +1,7 @@
 """Results as tables, and tables as files."""
 
 import contextlib
+import json
 import math
 import os
 from collections.abc import Iterator, Sequence
@@ -84,7 +85,8 @@ def write_table(table: "pd.DataFrame", path: Path) -> None:
         raise StudyError(f"a sheet cannot hold {len(table):,} rows. Use .csv.")
     with replacing(path) as draft:
         if suffix == ".json":
-            table.to_json(draft, orient="records", double_precision=15, date_format="iso")
+            cells = table.astype(object).where(table.notna(), None)  # pandas's own drops digits
+            draft.write_text(json.dumps(cells.to_dict("records"), default=str), encoding="utf-8")
         elif suffix == ".xlsx":
             _inert(table).to_excel(draft, index=False, engine="openpyxl")
         else:

@@ -14,6 +14,11 @@ def show(value: Value) -> str:
     return f"{value:.6g}" if isinstance(value, float) else str(value)
 
 
+def counted(count: int, noun: str) -> str:
+    """A count with its noun: "1 run", "2,000 runs"."""
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
 def aligned(rows: Sequence[Sequence[str]]) -> list[str]:
     """Rows as indented lines, in columns."""
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
@@ -32,7 +37,9 @@ def metric_lines(fits: Sequence[Fit]) -> list[str]:
             (
                 fit.term.label,
                 f"{fit.term.metric_name} {show(fit.score)}",
-                f"{fit.simulated.size:,} pairs in {_RANGES[fit.range]}" if fit.pairing else "",
+                f"{counted(fit.simulated.size, 'pair')} in {_RANGES[fit.range]}"
+                if fit.pairing
+                else "",
             )
             for fit in fits
             if not fit.trouble
@@ -48,7 +55,7 @@ def summary_text(account: Account, warnings: Sequence[str]) -> str:
         lines += aligned([(name, show(value)) for name, value in account.best.items()])
         lines += ["Fit:", *metric_lines(account.fits)]
     lines.append(
-        f"{account.runs:,} runs, {account.failed:,} failed, by {account.method} with seed "
+        f"{counted(account.runs, 'run')}, {account.failed:,} failed, by {account.method} with seed "
         f"{account.seed}."
     )
     lines.append(

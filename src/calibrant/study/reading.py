@@ -3,15 +3,17 @@
 import collections
 import dataclasses
 import functools
+import itertools
 import json
 import math
+from collections.abc import Iterable
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from calibrant.engine.first_failures import kind_of
 from calibrant.engine.store.reader import StoreReader
-from calibrant.engine.store.rows import SearchRow
+from calibrant.engine.store.rows import RunRow, SearchRow
 from calibrant.problem.errors import StoreError, listing
 from calibrant.problem.findings import Findings
 from calibrant.problem.fit import fits_of
@@ -69,22 +71,35 @@ def read_account(store: StoreReader, study: int | None, live: Problem | None = N
     )
 
 
-def read_runs(store: StoreReader, account: Account, most: int | None = None) -> "pd.DataFrame":
-    """The table of the runs that an account covers, in order of number.
+@dataclasses.dataclass(frozen=True)
+class RunRows:
+    """The rows behind a table of runs."""
+
+    searches: list[SearchRow]
+    runs: Iterable[RunRow]
+
+    @classmethod
+    def of(cls, store: StoreReader, account: Account) -> "RunRows":
+        """Those that an account covers, read only as they are asked for."""
+        searches = store.searches(account.study)
+        rows = store.runs([search.id for search in searches])
+        return cls(searches, itertools.takewhile(lambda row: row.id <= account.last_id, rows))
+
+
+def runs_table(rows: RunRows, account: Account, most: int | None = None) -> "pd.DataFrame":
+    """The table of runs, in order of number.
 
     `most` thins it evenly to about so many, keeping each run that was the best when it finished.
     """
     import pandas as pd
 
-    problem, searches = account.problem, store.searches(account.study)
+    problem, searches = account.problem, rows.searches
     stages = {search.id: search.stage for search in searches}
     comparable = {search.id for search in searches if search.scope == searches[-1].scope}
     score_names = [f"{term.label}.{term.metric_name}" for term in problem.terms]
     pages, records = [], []
     every, lowest = math.ceil(account.runs / most) if most else 1, math.inf
-    for count, row in enumerate(store.runs(list(stages))):
-        if row.id > account.last_id:
-            break
+    for count, row in enumerate(rows.runs):
         if row.search in comparable and row.rank[0] < lowest:
             lowest = row.rank[0]
         elif count % every:

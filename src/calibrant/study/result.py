@@ -14,12 +14,13 @@ from calibrant.report import tables
 from calibrant.report.account import Account
 from calibrant.report.diagnostics import warnings_about
 from calibrant.report.text import summary_text
-from calibrant.study.reading import read_account, read_runs
+from calibrant.study.reading import RunRows, read_account, runs_table
 
 if TYPE_CHECKING:
     import pandas as pd
 
-_MOST_RUNS_READ = 20_000  # for a report
+# Up to so many runs are held, whatever then happens to the store, and drawn in a report.
+_MOST_RUNS_HELD = 20_000
 
 
 class Result:
@@ -35,9 +36,12 @@ class Result:
     """
 
     def __init__(
-        self, account: Account, store: Path | StoreReader, notes: Sequence[str] = ()
+        self, account: Account, store: StoreReader, path: Path | None, notes: Sequence[str] = ()
     ) -> None:
-        self._account, self._store = account, store
+        self._account = account
+        self._source: RunRows | StoreReader | Path = path or store
+        if account.runs <= _MOST_RUNS_HELD:
+            self._source = _held(RunRows.of(store, account))
         self.best: dict[str, Any] = account.best
         self.loss = account.loss
         self.method, self.seed = account.method, account.seed
@@ -47,8 +51,8 @@ class Result:
     @cached_property
     def runs(self) -> "pd.DataFrame":
         """A row a run, by number: each parameter, `loss`, `status`, `seed`, `seconds` and more."""
-        with _reading(self._store) as store:
-            return read_runs(store, self._account)
+        with self._rows() as rows:
+            return runs_table(rows, self._account)
 
     @property
     def metrics(self) -> "pd.DataFrame":
@@ -77,10 +81,8 @@ class Result:
         from calibrant.report.page import render_page
 
         path = Path(to)
-        runs = vars(self).get("runs")
-        if runs is None:
-            with _reading(self._store) as store:
-                runs = read_runs(store, self._account, most=_MOST_RUNS_READ)
+        with self._rows() as rows:
+            runs = runs_table(rows, self._account, most=_MOST_RUNS_HELD)
         page = render_page(self._account, runs, self.warnings)
         with tables.replacing(path) as draft:
             draft.write_text(page, encoding="utf-8")
@@ -109,9 +111,19 @@ class Result:
 
     def __getstate__(self) -> dict[str, Any]:
         """A copy in another process cannot reach a store in memory, so it takes the runs along."""
-        return vars(self) | (
-            {} if isinstance(self._store, Path) else {"runs": self.runs, "_store": None}
-        )
+        if not isinstance(self._source, StoreReader):
+            return vars(self)
+        return vars(self) | {"_source": _held(RunRows.of(self._source, self._account))}
+
+    @contextlib.contextmanager
+    def _rows(self) -> Iterator[RunRows]:
+        if isinstance(self._source, Path):
+            with _reading(self._source) as store:
+                yield RunRows.of(store, self._account)
+        elif isinstance(self._source, StoreReader):
+            yield RunRows.of(self._source, self._account)
+        else:
+            yield self._source
 
     def _published(self, name: str) -> "pd.DataFrame | None":
         import pandas as pd
@@ -123,13 +135,14 @@ class Result:
 def load_result(path: Path, study: int | None = None) -> Result:
     """The result in a store, which may still be being written."""
     with _reading(path) as store:
-        return Result(read_account(store, study), path)
+        return Result(read_account(store, study), store, path)
+
+
+def _held(rows: RunRows) -> RunRows:
+    return RunRows(rows.searches, list(rows.runs))
 
 
 @contextlib.contextmanager
-def _reading(store: Path | StoreReader) -> Iterator[StoreReader]:
-    if isinstance(store, StoreReader):
-        yield store
-        return
-    with connection.explained(store), contextlib.closing(connection.for_reading(store)) as opened:
+def _reading(path: Path) -> Iterator[StoreReader]:
+    with connection.explained(path), contextlib.closing(connection.for_reading(path)) as opened:
         yield StoreReader(opened)

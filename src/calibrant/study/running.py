@@ -81,7 +81,7 @@ def run_study(
                     interrupted = True
                 account = read_account(store, row.id, study.problem)
                 notes += settle_best(study, account, keepsakes)
-            result = Result(account, path or store, notes)
+            result = Result(account, store, path, notes)
             if folder:
                 result.report(folder / "report.html")
     if interrupted:

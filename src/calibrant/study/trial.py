@@ -14,7 +14,7 @@ from calibrant.problem.fit import Fit, fits_of
 from calibrant.problem.keys import describe
 from calibrant.problem.run import Outputs
 from calibrant.problem.tables import decode
-from calibrant.report.text import aligned, metric_lines, show
+from calibrant.report.text import aligned, counted, metric_lines, show
 from calibrant.study.study import Study
 
 _TRIES = 10_000
@@ -97,7 +97,7 @@ def _read(outputs: Outputs) -> Iterator[str]:
         span = ""
         if series.keys and size:
             span = f" from {describe(series.keys, 0)} to {describe(series.keys, -1)}"
-        yield f"  {label}: {size:,} value{'s' * (size != 1)}{span}: {first}"
+        yield f"  {label}: {counted(size, 'value')}{span}: {first}"
 
 
 def _paired(fit: Fit) -> Iterator[str]:
@@ -107,7 +107,7 @@ def _paired(fit: Fit) -> Iterator[str]:
         return
     pairing, size = fit.pairing, fit.simulated.size
     how = "by key" if pairing.by_key else "by position"
-    notes = [f"{size:,} pair{'s' * (size != 1)} to {fit.range}, {how}"]
+    notes = [f"{counted(size, 'pair')} to {fit.range}, {how}"]
     notes += [f"{pairing.interpolated:,} interpolated"] if pairing.interpolated else []
     notes += [f"{pairing.gaps:,} gaps in the observations left out"] if pairing.gaps else []
     yield f"\nPaired for {fit.term.label}: {'; '.join(notes)}"
