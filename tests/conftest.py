@@ -4,6 +4,8 @@ from pathlib import Path
 import pytest
 from hypothesis import settings
 
+from tests.projects import Project
+
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 NO_SHARED = "the reference data in ../shared is absent"
 
@@ -26,3 +28,13 @@ def pytest_runtest_makereport():
         report.outcome = "failed"
         report.longrepr = f"skipped in CI: {report.longrepr}"
     return report
+
+
+@pytest.fixture
+def project(tmp_path):
+    return Project(tmp_path / "my study")
+
+
+@pytest.fixture
+def decay(project):
+    return project.decay()

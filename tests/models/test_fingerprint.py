@@ -1,0 +1,74 @@
+import functools
+import importlib
+
+import numpy as np
+
+from calibrant.models.fingerprint import function_fingerprint
+
+
+def made_with(data):
+    def inner(x):
+        return x * data
+
+    return lambda x: inner(x) + 1
+
+
+def test_follows_the_data_and_functions_that_a_closure_uses():
+    for same, other in [
+        (2, 3),
+        (np.arange(3), np.arange(1, 4)),
+        ([1, 2], [1, 3]),
+        ({"k": 1}, {"k": 2}),
+    ]:
+        assert function_fingerprint(made_with(same)) == function_fingerprint(made_with(same))
+        assert function_fingerprint(made_with(same)) != function_fingerprint(made_with(other))
+
+
+def test_tells_lambdas_and_partials_apart():
+    functions = [
+        lambda x: x + 1,
+        lambda x: x + 2,
+        functools.partial(pow, 2),
+        functools.partial(pow, 3),
+    ]
+    assert len({str(function_fingerprint(each)) for each in functions}) == 4
+
+
+def test_ignores_what_the_function_counts_and_logs():
+    calls, count, tally = [], 0, {"n": 0}
+
+    def model(x):
+        nonlocal count
+        calls.append(x)
+        count += 1
+        tally["n"] += 1
+
+    before = function_fingerprint(model)
+    model(1)
+    assert function_fingerprint(model) == before
+
+
+def test_follows_the_state_of_an_object():
+    class Simulator:
+        def __init__(self, k):
+            self.k, self.calls = k, 0
+
+        def run(self, x):
+            self.calls += 1
+            return self.k * x
+
+    used = Simulator(1)
+    used.run(1)
+    assert function_fingerprint(used.run) == function_fingerprint(Simulator(1).run)
+    assert function_fingerprint(used.run) != function_fingerprint(Simulator(2).run)
+
+
+def test_follows_local_modules(tmp_path, monkeypatch):
+    (tmp_path / "physics_outer.py").write_text("import physics_inner")
+    (tmp_path / "physics_inner.py").write_text("G = 9.8")
+    monkeypatch.syspath_prepend(tmp_path)
+    module = importlib.import_module("physics_outer")
+    before = function_fingerprint(made_with(module))
+    (tmp_path / "physics_inner.py").write_text("G = 1.6")
+    changed = dict(before.items() - function_fingerprint(made_with(module)).items())
+    assert list(changed) == ["module physics_inner.py"]

@@ -1,0 +1,156 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+import calibrant as cb
+
+DAYS = pd.date_range("2020-01-01", "2020-03-31")
+RAMP = pd.Series(np.arange(1.0, 92), DAYS)
+
+
+def compare(output, observed, **keys):
+    return cb.calibrate(
+        lambda x: output,
+        {"x": (0, 1)},
+        observed,
+        targets={"y": keys},
+        method="monte-carlo",
+        max_runs=1,
+    )
+
+
+def pairs(simulated, observed, **keys):
+    return compare(simulated, observed, **keys).pairs
+
+
+def test_by_position_leaves_out_gaps():
+    table = pairs([1, np.nan, 3], [10, np.nan, 30])
+    assert table[["observed", "simulated"]].to_numpy().tolist() == [[10, 1], [30, 3]]
+
+
+def test_by_key_in_any_order_and_interpolated():
+    table = pairs(pd.Series([40, 0, 20], [4.0, 0.0, 2.0]), pd.Series([1, 2, 3], [4, 0.5, 2]))
+    assert table.simulated.tolist() == [40, 5, 20]
+
+
+def test_keys_printed_to_few_digits_still_match():
+    table = pairs(
+        pd.Series([1, 2, 3], [0.333334, 0.666667, 0.999999]), pd.Series([0, 0], [1 / 3, 1])
+    )
+    assert table.simulated.tolist() == [1, 3]
+
+
+def test_several_key_columns_match_exactly_but_for_the_date():
+    index = pd.MultiIndex.from_product([["w1", "w2"], DAYS[[0, 2]]], names=["well", "date"])
+    wanted = pd.MultiIndex.from_tuples([("w2", DAYS[1]), ("w1", DAYS[2])], names=["well", "date"])
+    table = pairs(pd.Series([1, 3, 10, 30], index), pd.Series([0, 0], wanted))
+    assert table[["well", "simulated"]].to_numpy().tolist() == [["w2", 20], ["w1", 3]]
+
+
+def test_names_that_are_numbers_on_one_side_match_text_on_the_other():
+    table = pairs(pd.Series([1, 2, 3], ["7b", "101", "9"]), pd.Series([0, 0], [9, 101]))
+    assert table.simulated.tolist() == [3, 2]
+
+
+@pytest.mark.parametrize("key", [-1.0, 9.0])
+def test_never_extrapolates(key):
+    with pytest.raises(cb.StudyError, match="outside the simulated period, 0 to 2"):
+        compare(pd.Series([0, 2], [0.0, 2.0]), pd.Series([1, 1], [1.0, key]))
+
+
+def test_interpolation_can_be_forbidden():
+    with pytest.raises(cb.StudyError, match="nothing was simulated at 1"):
+        compare(pd.Series([0, 2], [0.0, 2.0]), pd.Series([1], [1.0]), interpolate=False)
+
+
+@pytest.mark.parametrize("size", [2, 4])
+def test_unequal_lengths_are_a_mistake(size):
+    with pytest.raises(cb.StudyError, match=f"gave {size} values for 3 observations"):
+        compare(np.ones(size), [1, 2, 3])
+
+
+def test_ranges_split_warm_up_calibration_and_validation():
+    error = np.select([DAYS.month == 1, DAYS.month == 2], [np.nan, 1], 3)
+    result = compare(
+        RAMP.to_numpy() + error,
+        RAMP,
+        calibrate=["2020-02-01", "2020-02"],
+        validate=[["2020-03-01", "2020-03-05"], ["2020-03-30", "2020"]],
+    )
+    assert result.loss == 1
+    assert result.metrics[["range", "value", "pairs"]].to_numpy().tolist() == [
+        ["calibrate", 1, 29],
+        ["validate", 3, 7],
+    ]
+
+
+def test_a_last_day_counts_whole():
+    hours = pd.Series(1.0, pd.date_range("2020-01-01", periods=72, freq="h"))
+    assert len(pairs(hours, hours, calibrate=["2020-01-02", "2020-01-02"])) == 24
+
+
+def test_validation_alone_leaves_the_rest_to_calibrate():
+    assert compare([1, 2, 9], [1, 2, 3], validate=[3, 3]).metrics.value.tolist() == [0, 6]
+
+
+def test_overlapping_ranges_are_refused():
+    with pytest.raises(cb.StudyError, match="both hold 2"):
+        compare([1, 2, 3], [1, 2, 3], calibrate=[1, 2], validate=[2, 3])
+
+
+def test_a_validation_that_cannot_be_scored_is_a_warning():
+    [warning] = compare([1, 2, np.nan], [1, 2, 3], validate=[3, 3]).warnings
+    assert "could not be validated" in warning
+
+
+@pytest.mark.parametrize(("every", "rule"), [("month", "MS"), ("week", "W-SUN"), ("year", "YS")])
+@pytest.mark.parametrize("by", ["mean", "sum", "min", "max"])
+def test_aggregation_agrees_with_pandas_and_drops_gaps_from_both_sides(every, rule, by):
+    observed = (RAMP**2).mask(RAMP % 5 == 0)
+    table = pairs(RAMP, observed, aggregate={"every": every, "by": by})
+    assert table.observed.tolist() == pytest.approx(observed.resample(rule).agg(by).tolist())
+    assert table.simulated.tolist() == pytest.approx(
+        RAMP.mask(observed.isna()).resample(rule).agg(by).tolist()
+    )
+
+
+@pytest.mark.parametrize("stamp", ["MS", "ME"])
+def test_daily_output_is_summed_to_meet_monthly_observations(stamp):
+    monthly = RAMP.resample(stamp).sum()
+    assert compare(RAMP, monthly, aggregate={"every": "month", "by": "sum"}).loss == 0
+
+
+def test_a_month_that_is_simulated_in_part_is_not_summed():
+    with pytest.raises(cb.StudyError, match="does not cover the period from 2020-03"):
+        compare(RAMP[:-10], RAMP.resample("MS").sum(), aggregate={"every": "month", "by": "sum"})
+
+
+def test_hours_of_a_day_with_no_observation_stay_out_of_the_month():
+    hourly = pd.Series(1.0, pd.date_range("2020-01-01", "2020-02-29 23:00", freq="h"))
+    daily = hourly.resample("D").sum()
+    daily.iloc[[3, 40]] = np.nan
+    assert compare(hourly, daily, aggregate={"every": "month", "by": "sum"}).loss == 0
+
+
+def test_rows_without_a_key_aggregate_in_blocks():
+    table = pairs(np.arange(6), np.arange(6), aggregate={"every": 3, "by": "sum"})
+    assert table.simulated.tolist() == [3, 12]
+
+
+def test_factor_then_transform_then_sigma():
+    result = compare(
+        [1, 10], [1, 1], simulated={"factor": 100}, transform="log10", sigma=[2, 1], metric="sse"
+    )
+    assert result.loss == pytest.approx((2 / 2) ** 2 + 3**2)
+
+
+def test_a_value_with_no_logarithm_is_a_mistake_if_observed_and_a_failure_if_simulated():
+    with pytest.raises(cb.StudyError, match="observation at 2 is 0, which has no log"):
+        compare([1, 1], [1, 0], transform="log")
+    with pytest.raises(cb.NoFitError, match="row 2 is -1, which has no log"):
+        compare([1, -1], [1, 1], transform="log")
+
+
+def test_a_declared_missing_value_in_an_output_is_never_a_number():
+    with pytest.raises(cb.NoFitError, match="NaN or missing"):
+        compare([1, -9999], [1, 1], simulated={"missing": -9999})
