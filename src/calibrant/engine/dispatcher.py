@@ -66,7 +66,7 @@ class Dispatcher:
         if not self._batches:
             return False
         self._take(self._executor.finished())
-        if not self._model.vectorized:
+        if self._queue and not self._model.vectorized:
             self._feed()
         return True
 
@@ -77,16 +77,16 @@ class Dispatcher:
 
     def _feed(self) -> None:
         while self._queue and self._batches < self._executor.workers and not self.halt:
-            batch = [self._queue.popleft() for _ in range(self._batch_size())]
-            tasks = [request.task for request in batch if request.task]
-            for request, task in zip(batch, tasks, strict=True):
-                self._running[task.number] = request
+            tasks = []
+            for _ in range(self._batch_size() if self._model.vectorized else 1):
+                request = self._queue.popleft()
+                assert request.task is not None
+                self._running[request.task.number] = request
+                tasks.append(request.task)
             self._batches += 1
             self._executor.start(tasks)
 
     def _batch_size(self) -> int:
-        if not self._model.vectorized:
-            return 1
         # Random numbers are drawn batch by batch, so those batches must not depend on the workers.
         idle = 1 if self._model.stochastic else self._executor.workers - self._batches
         return min(BATCH, math.ceil(len(self._queue) / idle))

@@ -3,13 +3,16 @@
 import contextlib
 import shutil
 import tempfile
+from collections import deque
 from collections.abc import Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 
 from calibrant.models.model import Outcome
 from calibrant.problem.space import Values
 
 MOST_FAILED = 5
+_MOST_UNDELETED = 4
 _KEPT = ("best", "failed", "report.html")
 
 
@@ -19,6 +22,8 @@ class Keepsakes:
     def __init__(self, folder: Path | None) -> None:
         self._folder = folder
         self._failed = 0
+        self._janitor: ThreadPoolExecutor | None = None
+        self._deleting: deque[Future[None]] = deque()
         self.scratch: Path | None = None
 
     @contextlib.contextmanager
@@ -36,9 +41,20 @@ class Keepsakes:
             remove(stale)
         self.scratch = Path(tempfile.mkdtemp(prefix=".running-", dir=self._folder))
         try:
-            yield
+            with ThreadPoolExecutor(1) as self._janitor:
+                yield
         finally:
+            self._janitor = None
             remove(self.scratch)
+
+    def discard(self, files: Path | None) -> None:
+        """Delete a run's folder while the next run goes on: it takes as long as a short run."""
+        if files is None or self._janitor is None:
+            remove(files)
+            return
+        self._deleting.append(self._janitor.submit(remove, files))
+        if len(self._deleting) > _MOST_UNDELETED:
+            self._deleting.popleft().result()
 
     def keep_best(self, number: int, files: Path) -> None:
         """Make `files` the folder `best`."""
@@ -50,7 +66,7 @@ class Keepsakes:
         if best.exists():
             best.rename(former)
         files.rename(best)
-        remove(former)
+        self.discard(former)
 
     def best_number(self) -> int | None:
         """The run whose files are in `best`."""
@@ -61,7 +77,7 @@ class Keepsakes:
     def keep_failed(self, outcome: Outcome, values: Values, error: Exception) -> None:
         """Keep a failed run's files with an account of it, if it is among the first few."""
         if self._folder is None or self._failed >= MOST_FAILED:
-            remove(outcome.folder)
+            self.discard(outcome.folder)
             return
         kept = self._folder / "failed" / f"run-{outcome.number}"
         self._failed += not kept.exists()

@@ -162,8 +162,8 @@ class Recorder:
         if outcome.folder and is_best:
             # Before the commit: a kill in between then repeats the run, and `best` is never stale.
             self._keepsakes.keep_best(outcome.number, outcome.folder)
-        else:
-            remove(outcome.folder)
+        elif outcome.folder:
+            self._keepsakes.discard(outcome.folder)
         return is_best
 
     def _note_failure(self, request: Request, outcome: Outcome, error: Exception) -> None:

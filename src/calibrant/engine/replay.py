@@ -2,10 +2,11 @@
 
 import json
 import math
-from collections.abc import Collection
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from calibrant.engine.request import Request
+from calibrant.engine.store.cache import Cache
 from calibrant.engine.store.rows import RunRow, SearchRow
 from calibrant.engine.store.store import Store
 from calibrant.problem.space import Space
@@ -31,14 +32,14 @@ class Replay:
         store: Store,
         search: SearchRow,
         space: Space,
-        comparable: Collection[int],
+        comparable: Sequence[int],
         *,
         budget: int,
         workers: int,
         last_number: int,
         outputs: bool,
     ) -> None:
-        self._store, self._search, self._comparable = store, search.id, comparable
+        self._store, self._search, self._cache = store, search.id, Cache(store, comparable)
         self._widths = dict(zip(space.names, (space.upper - space.lower).tolist(), strict=True))
         self._today, self._last_number, self._outputs = (budget, workers), last_number, outputs
         self.position = 0
@@ -52,10 +53,10 @@ class Replay:
     @property
     def leg(self) -> Leg:
         """The budget and workers that hold now."""
-        for leg in reversed(self._legs):
-            if leg.start <= self.position:
-                return leg
-        raise AssertionError("the first leg starts at 0")
+        latest = self._legs[-1]
+        if latest.start <= self.position:
+            return latest
+        return [leg for leg in self._legs if leg.start <= self.position][-1]
 
     def find(self, request: Request) -> tuple[RunRow, bool] | None:
         """The stored run that answers a request, and whether it is the next one of the record."""
@@ -88,14 +89,9 @@ class Replay:
             return None
         if request.key in self._near:
             return self._near[request.key], False
-        for row in self._store.with_key(request.key):
+        for row in self._cache.find(request.key):
             ahead = row.search == self._search and (row.position or 0) > self.position
-            if (
-                row.search in self._comparable
-                and not ahead
-                and row.values == request.given
-                and self._is_usable(row)
-            ):
+            if not ahead and row.values == request.given and self._is_usable(row):
                 return row, False
         return None
 

@@ -3,15 +3,14 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field
 from pathlib import Path
+from typing import NamedTuple
 
 from calibrant.problem.run import Outputs
 from calibrant.problem.space import Values
 
 
-@dataclass(frozen=True, slots=True)
-class Task:
+class Task(NamedTuple):
     """One run to be done: the values that the model gets, by experiment."""
 
     number: int
@@ -19,15 +18,14 @@ class Task:
     inputs: Mapping[str, Values]
 
 
-@dataclass(frozen=True, slots=True)
-class Outcome:
+class Outcome(NamedTuple):
     """What came of a task: outputs, or the error and its `detail`.
 
     `folder` holds the run's files, which the engine keeps or deletes.
     """
 
     number: int
-    outputs: Outputs = field(default_factory=dict)
+    outputs: Outputs
     error: Exception | None = None
     detail: str = ""
     seconds: float = 0.0

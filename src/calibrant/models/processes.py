@@ -58,8 +58,9 @@ class Supervisor:
     def __init__(self, workers: int) -> None:
         self._variable = f"CALIBRANT_{secrets.token_hex(6).upper()}"
         share = str(max(1, allowed_cores() // workers))
-        self._environment = dict.fromkeys(_THREAD_SETTINGS if workers > 1 else (), share)
-        self._environment |= os.environ
+        self._environment = (
+            dict.fromkeys(_THREAD_SETTINGS if workers > 1 else (), share) | os.environ
+        )
         self._marks = itertools.count()
         self._watches: set[Watch] = set()
         self._closed = threading.Event()

@@ -1,6 +1,5 @@
 """Read what a Python function returns, or what a user passes as observations."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -12,6 +11,8 @@ from calibrant.problem.series import DATE, Array, Key, Series
 
 def as_series(given: Any) -> Series:
     """A number, an array, or a pandas Series, whose index is the key unless it only counts rows."""
+    if type(given) is np.ndarray and given.dtype == float:
+        return Series(given.flatten())
     values = _numbers(given).ravel()
     index = getattr(given, "index", None)
     if not hasattr(index, "nlevels") or given.ndim != 1 or _counts_rows(index):
@@ -52,7 +53,7 @@ def rows_of(returned: Any, runs: int) -> list[dict[str, Series]]:
 
 
 def _has_names(returned: Any) -> bool:
-    return isinstance(returned, Mapping) or hasattr(returned, "columns")
+    return hasattr(returned, "keys") and getattr(returned, "ndim", 2) == 2  # a mapping or a table
 
 
 def _numbers(given: Any) -> Array:

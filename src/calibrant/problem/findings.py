@@ -4,6 +4,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Self
 
+CONFIDENCE = 0.9  # of every interval and margin
+
 
 @dataclass(frozen=True)
 class Findings:

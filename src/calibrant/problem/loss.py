@@ -2,8 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Literal, TypeAlias
+from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -25,8 +24,7 @@ Combine: TypeAlias = Literal["sum", "euclidean", "rms", "maximum", "taxicab"] | 
 _POWERS = {"euclidean": 2.0, "rms": 2.0, "taxicab": 1.0}
 
 
-@dataclass(frozen=True, slots=True)
-class Score:
+class Score(NamedTuple):
     """A run's loss, each term's metric with its natural sign, and the residuals behind them."""
 
     loss: float
@@ -52,6 +50,7 @@ class Term:
                 if target.comparison.validation:
                     self.validation = Pairing(target, target.observed[experiment], "validate")
                 self.observed = self.calibration.observed / self.calibration.sigma
+                self._scaled = bool((self.calibration.sigma != 1).any())
                 self._check_metric()
 
     def output(self, outputs: Outputs) -> Series:
@@ -69,7 +68,8 @@ class Term:
         """The model's side of `observed`."""
         output = self.output(outputs)
         if self.calibration:
-            return self.calibration.simulated(output) / self.calibration.sigma
+            simulated = self.calibration.simulated(output)
+            return simulated / self.calibration.sigma if self._scaled else simulated
         if output.values.size != 1:
             raise StudyError(
                 f"the model gave {output.values.size} values, and there is nothing to compare "

@@ -43,7 +43,7 @@ class Metric:
 def sse(simulated: Array, observed: Array) -> float:
     """Sum of squared errors."""
     error = simulated - observed
-    return float(error @ error)
+    return float(error.dot(error))
 
 
 def rmse(simulated: Array, observed: Array) -> float:

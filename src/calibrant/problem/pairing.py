@@ -63,7 +63,7 @@ class Pairing:
             values = values * target.factor
         plain = self._plan[1](values)
         paired = self._transformed(plain)
-        if not np.isfinite(paired).all():
+        if np.count_nonzero(np.isfinite(paired)) < paired.size:
             bad = int(np.argmin(np.isfinite(paired)))
             value, place = plain[bad], describe(self.keys, bad)
             what = "NaN or missing" if np.isnan(value) else "infinite"
@@ -166,5 +166,8 @@ def _same_keys(a: Series, b: Series) -> bool:
     return (
         a.values.size == b.values.size
         and len(a.keys) == len(b.keys)
-        and all(x is y or np.array_equal(x, y) for x, y in zip(a.keys, b.keys, strict=True))
+        and (
+            not a.keys
+            or all(x is y or np.array_equal(x, y) for x, y in zip(a.keys, b.keys, strict=True))
+        )
     )

@@ -44,7 +44,7 @@ def for_writing(path: Path | None) -> sqlite3.Connection:
         on_error.callback(connection.close)
         if _is_blank(connection):
             connection.executescript(
-                f"PRAGMA page_size = 2048; BEGIN; {TABLES} PRAGMA user_version = {FORMAT};"
+                f"BEGIN; {TABLES} PRAGMA user_version = {FORMAT};"
                 f"PRAGMA application_id = {APPLICATION_ID}; COMMIT;"
             )
         _check_format(connection, path)
@@ -54,7 +54,7 @@ def for_writing(path: Path | None) -> sqlite3.Connection:
                 raise _damaged(path, verdict.splitlines()[-1])
             mode = "WAL" if is_local(path) else "TRUNCATE"
             connection.execute(f"PRAGMA journal_mode = {mode}")
-            connection.execute("PRAGMA wal_autocheckpoint = 8000")
+            connection.execute("PRAGMA wal_autocheckpoint = 4000")
         on_error.pop_all()
     return connection
 

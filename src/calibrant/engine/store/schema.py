@@ -50,5 +50,4 @@ CREATE TABLE runs (
     layout INTEGER REFERENCES documents,  -- the names, sizes and keys of the outputs
     outputs BLOB                -- their values, as little-endian doubles
 );
-CREATE INDEX runs_by_key ON runs (key) WHERE key IS NOT NULL;
 """

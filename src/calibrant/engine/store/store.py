@@ -19,7 +19,6 @@ from calibrant.problem.run import Outputs
 from calibrant.problem.snapshot import dump_array
 
 _INSERT = f"INSERT INTO runs VALUES ({', '.join('?' * len(RunRow._fields))})"
-_BY_KEY = f"SELECT {columns(True)} FROM runs WHERE key = ?"
 # A run that took this long is worth waiting for the disk, so that it outlasts a power cut.
 _WORTH_A_SYNC = 0.25
 
@@ -138,10 +137,6 @@ class Store(StoreReader):
             "UPDATE runs SET status = ?, loss = ?, scores = ?, cause = ? WHERE id = ?",
             *(row.status, row.loss, row.scores, row.cause, row.id),
         )
-
-    def with_key(self, key: int) -> list[RunRow]:
-        """The runs, of any study, whose values have this hash."""
-        return [RunRow(*row) for row in self.connection.execute(_BY_KEY, (key,)).fetchall()]
 
     def output_bytes(self, searches: Sequence[int]) -> int:
         """The room that these searches' outputs take."""
