@@ -1,0 +1,53 @@
+"""The manual's commands and snippets run as written, page by page, in an empty folder."""
+
+import os
+import re
+import runpy
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/**/*.md"))]
+# Blocks marked `console` are those that cannot run here, such as installing.
+BLOCK = re.compile(r'^```(\w+)(?: title="(.+?)")?\n(.*?)^```', re.MULTILINE | re.DOTALL)
+
+
+def blocks(page):
+    found = BLOCK.findall(page.read_text(encoding="utf-8"))
+    return [block for block in found if block[1] or block[0] in ("sh", "python")]
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda p: p.stem)
+def test_page_runs(page, tmp_path):
+    script, python = ["set -e"], []
+    for language, title, text in blocks(page):
+        if title:
+            script.append(f"mkdir -p $(dirname {title}); cat > {title} <<'END'\n{text}END")
+        else:
+            (script if language == "sh" else python).append(text)
+    if python:
+        script.append(f"python - <<'END'\n{''.join(python)}END")
+    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+    done = subprocess.run(
+        ["bash", "-c", "\n".join(script)],
+        cwd=tmp_path,
+        env=os.environ | {"PATH": path},
+        capture_output=True,
+        text=True,
+        timeout=300,
+    )
+    assert done.returncode == 0, done.stdout + done.stderr
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+def test_links_lead_somewhere(page):
+    links = re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text(encoding="utf-8"))
+    assert [link for link in links if not (page.parent / link).exists()] == []
+
+
+def test_the_reference_is_current():
+    made = runpy.run_path(str(ROOT / "docs/make_reference.py"))
+    assert made["REFERENCE"].read_text(encoding="utf-8") == made["reference"](), "make reference"
