@@ -1,7 +1,7 @@
-const waiting = [...document.querySelectorAll(".plot")];
+const waiting = new Set(document.querySelectorAll(".plot"));
 
-function drawNext() {
-  const box = waiting.shift();
+function draw(box) {
+  if (!waiting.delete(box)) return;
   const { data, layout } = JSON.parse(box.firstElementChild.textContent);
   box.replaceChildren();
   Plotly.newPlot(box, data, layout, {
@@ -13,13 +13,11 @@ function drawNext() {
   });
 }
 
-// A few at a time, so that a page of a hundred figures can be read while they are drawn.
-function drawSome() {
-  for (let count = 0; count < 12 && waiting.length; count++) drawNext();
-  if (waiting.length) setTimeout(drawSome);
-}
-
-addEventListener("beforeprint", () => {
-  while (waiting.length) drawNext();
-});
-drawSome();
+// A hundred figures take many seconds, so all but the first wait until they are nearly in view.
+[...waiting].slice(0, 12).forEach(draw);
+const watcher = new IntersectionObserver(
+  (entries) => entries.filter((each) => each.isIntersecting).forEach((each) => draw(each.target)),
+  { rootMargin: "600px" },
+);
+waiting.forEach((box) => watcher.observe(box));
+addEventListener("beforeprint", () => waiting.forEach(draw));

@@ -37,11 +37,11 @@ _MOST_TICKS = 12
 
 def comparable_runs(account: Account, runs: "pd.DataFrame") -> "pd.DataFrame":
     """The successful runs whose loss is that of the last stage. Only those have its scores."""
-    good = runs.loc[np.isfinite(runs["loss"].to_numpy())]
     scores = [f"{term.label}.{term.metric_name}" for term in account.problem.terms[:1]]
-    if scores and scores[0] in good:
-        return good[good[scores[0]].notna()]
-    return good[good["stage"] == runs["stage"].max()]
+    scored = scores and scores[0] in runs
+    last = runs[scores[0]].notna() if scored else runs["stage"] == runs["stage"].max()
+    ours: pd.DataFrame = runs[last & (runs["loss"] < math.inf)]
+    return ours
 
 
 def loss_over_runs(account: Account, runs: "pd.DataFrame", most: int = 3000) -> Figure:
