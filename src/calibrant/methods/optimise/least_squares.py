@@ -5,48 +5,65 @@ from numpy.random import Generator
 
 from calibrant.engine.evaluator import Evaluator
 from calibrant.methods.optimise._optimiser import Optimiser
+from calibrant.methods.optimise._search.averaging import settle
+from calibrant.methods.optimise._search.cloud import Cloud
+from calibrant.methods.optimise._search.descent import Descent
+from calibrant.methods.optimise._search.noise import is_noisy, measure_noise
+from calibrant.methods.optimise._search.starts import Starts
+from calibrant.methods.optimise._search.terrain import Site, Terrain
 from calibrant.problem.findings import Findings
 from calibrant.problem.problem import Problem
-from calibrant.problem.run import Run
+
+_RADIUS = 0.03
 
 
 class LeastSquares(Optimiser):
-    """A Gauss-Newton search from `start`; Levenberg (1944), Marquardt (1963).
+    """A trust-region Gauss-Newton search from `start`; Levenberg (1944), Marquardt (1963).
 
-    Pick it to refine a good guess.
+    Pick it to refine a good guess in the fewest runs, as PEST does. It finds the nearest minimum,
+    which need not be the best. Slopes are measured over a parameter's `step`, where it has one.
+    Its runs depend on the number of workers.
     """
 
     def search(self, problem: Problem, evaluator: Evaluator, rng: Generator) -> Findings:
-        evaluator.publish(Findings(plan="a Gauss-Newton search from the start"))
-        descend(problem, evaluator, rng, evaluator.map([problem.start])[0])
-        return Findings(reason="no step improves the fit")
-
-
-def descend(problem: Problem, evaluator: Evaluator, rng: Generator, run: Run) -> Run:
-    """Damped steps from a run, until none helps."""
-    while not run.ok:
-        [run] = evaluator.map([problem.from_unit(rng.random(problem.dimension))])
-    damping, reach = 1e-2, 0.1
-    while True:
-        assert run.residuals is not None
-        here, weights = problem.to_unit(run.point), problem.weights(run.residuals)
-        root = np.ones(run.residuals.size) if weights is None else np.sqrt(weights)
-        steps = np.where(here > 0.5, -1, 1) * max(0.03 * reach, 1e-6)
-        probes = evaluator.map(problem.from_unit(here + np.diag(steps)))
-        slopes = np.zeros((root.size, here.size))
-        for i, probe in enumerate(probes):
-            if probe.residuals is not None:
-                slopes[:, i] = root * (probe.residuals - run.residuals) / steps[i]
-        gradient = slopes.T @ (root * run.residuals)
-        slopes[:, ((here < 1e-9) & (gradient > 0)) | ((here > 1 - 1e-9) & (gradient < 0))] = 0
-        left, values, right = np.linalg.svd(slopes, full_matrices=False)
-        for _ in range(8):
-            gains = values / (values**2 + damping * values[0] ** 2 + 1e-300)
-            step = -right.T @ (gains * (left.T @ (root * run.residuals)))
-            [trial] = evaluator.map([problem.from_unit(np.clip(here + step, 0, 1))])
-            damping *= 0.1 if trial.loss < run.loss else 10
-            if trial.loss < run.loss:
+        evaluator.publish(Findings(plan="one local search from the start, by the residuals' slopes"))
+        terrain = Terrain(problem, evaluator)
+        starts = Starts(terrain, rng)
+        [start] = terrain.run([problem.start])
+        if not start.ok:
+            start = starts.anywhere(problem.dimension + 1)[0]
+        reason = _descend(terrain, rng, start)
+        while terrain.best and terrain.cube.discrete.any():
+            best = terrain.best
+            for site in starts.next_to(best)[: 2 * problem.dimension]:
+                held = terrain.cube.discrete & (site.point != best.point)
+                Descent(terrain, site, radius=_RADIUS, held=held).finish(1e-4, windows=2)
+            if terrain.best.loss > best.loss - 1e-4 * terrain.size(best.loss) - terrain.noise.loss:
                 break
-        if not trial.loss < run.loss * (1 - 1e-8):
-            return run
-        run, reach = trial, min(float(np.linalg.norm(step)), 0.3)
+            reason = _descend(terrain, rng, terrain.best)
+        while self.threshold is not None:
+            _descend(terrain, rng, starts.anywhere(problem.dimension + 1)[0])
+        return Findings(reason=reason)
+
+
+def _descend(terrain: Terrain, rng: Generator, start: Site) -> str:
+    """Go down as far as the model's precision allows, and say what stopped the descent."""
+    problem = terrain.problem
+    if problem.stochastic:
+        terrain.noise = measure_noise(terrain, start, np.ones(problem.dimension), rng)
+    descent = Descent(terrain, start, radius=_RADIUS, width=terrain.evaluator.workers)
+    if np.array_equal(start.point, problem.start) or start is terrain.best:
+        descent.near.trust_magnitudes()
+    descent.finish()
+    if terrain.is_exact(descent.site):
+        return "the model matches the observations exactly"
+    if not problem.stochastic:
+        if descent.is_at_minimum():
+            return "no step from the best point improves the fit"
+        terrain.noise = measure_noise(terrain, descent.site, descent.near.scale, rng)
+    if is_noisy(terrain) and not terrain.bare:
+        settle(terrain, Cloud(terrain, rng, descent.site, 0.05), levels=3)
+        return "the noise hides any further gain"
+    descent.reopen(_RADIUS / 4)
+    descent.finish()
+    return "no step improves the fit by more than the roughness of the model's output"

@@ -1,0 +1,1 @@
+"""How many runs the optimisers need, beside those of other libraries."""

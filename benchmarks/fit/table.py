@@ -1,0 +1,65 @@
+"""Measure every solver on every case, and print the table."""
+
+import argparse
+import json
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks.fit.solvers import CAP, PEERS, runs_to_solve
+
+
+def arguments(description, solvers=()):
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--seeds", type=int, default=11)
+    if solvers:
+        parser.add_argument("--solvers", nargs="+", default=solvers)
+        parser.add_argument("--keep", type=Path, help="a file that keeps the peers' counts")
+    return parser.parse_args()
+
+
+def geometric_mean(values):
+    return float(np.exp(np.log(values).mean()))
+
+
+def row(*cells):
+    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+
+
+def header(*cells):
+    row(*cells)
+    row(*["---"] * len(cells))
+
+
+def counts(solver, case, options, cap):
+    """The runs needed with each seed."""
+    keep = options.keep if solver in PEERS else None
+    kept = dict(map(json.loads, keep.read_text().splitlines())) if keep and keep.exists() else {}
+    key = f"{solver}; {case.name}; {case.target:.8g}; {options.seeds}; {cap}"
+    if key not in kept:
+        kept[key] = [runs_to_solve(solver, case, seed, cap) for seed in range(options.seeds)]
+        if keep:
+            with keep.open("a") as file:
+                print(json.dumps([key, kept[key]]), file=file)
+    return np.array(kept[key])
+
+
+def compare(cases, options, cap=CAP):
+    """Median runs to the target, with the seeds solved where not all were. A miss is the cap."""
+    header("median runs", *options.solvers)
+    table = []
+    for case in cases:
+        table.append([counts(solver, case, options, cap) for solver in options.solvers])
+        row(case.name, *(_cell(runs, cap) for runs in table[-1]))
+    by_solver = np.array(table).swapaxes(0, 1)
+    means = [geometric_mean(np.median(np.minimum(runs, cap), axis=1)) for runs in by_solver]
+    row("geometric mean", *(f"{mean:.0f}" for mean in means))
+    row("ratio", *(f"{mean / means[0]:.1f}" for mean in means))
+    row("solved", *(f"{np.isfinite(runs).sum()}/{runs.size}" for runs in by_solver))
+    print()
+
+
+def _cell(runs, cap):
+    solved = np.isfinite(runs).sum()
+    share = "" if solved == runs.size else f" ({solved}/{runs.size})"
+    return f"{np.median(np.minimum(runs, cap)):.0f}{share}"

@@ -1,0 +1,1 @@
+"""The searches that `auto`, `least-squares` and `cma-es` are made of."""

@@ -1,0 +1,93 @@
+"""From a surrogate to a place worth running: within the bounds, the constraints and the grid."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from calibrant.methods.optimise._search.neighbourhood import Neighbourhood
+from calibrant.methods.optimise._search.region import Region
+from calibrant.methods.optimise._search.step import best_step
+from calibrant.methods.optimise._search.surrogate import Surrogate
+from calibrant.methods.optimise._search.walls import constraint_walls, failure_wall, restored
+from calibrant.problem.series import Array
+
+_TO_BOUND = 0.9
+_ROUNDINGS = 3
+
+
+@dataclass(frozen=True)
+class Proposal:
+    """A step to `unit`, and its predicted gain. It is `blocked` if a curved constraint undid it."""
+
+    unit: Array
+    length: float
+    gain: float
+    blocked: bool = False
+
+
+def propose(near: Neighbourhood, model: Surrogate, radius: float, failures: list[Array]) -> Proposal:
+    """The best step of at most this radius."""
+    terrain, centre, free = near.terrain, near.centre, near.free
+    cube, spans = terrain.cube, near.spans[free]
+
+    def place(offset: Array) -> Array:
+        unit = centre.unit.copy()
+        unit[free] += offset * spans
+        return np.clip(unit, cube.low, cube.high)
+
+    def offset_of(unit: Array) -> Array:
+        return (unit - centre.unit)[free] / spans
+
+    def gain(unit: Array) -> float:
+        return centre.loss - terrain.loss_of(model.residuals(offset_of(unit)))
+
+    region = _region(near, radius, failures)
+    offset = best_step(terrain, model, region, np.zeros(spans.size))
+    # Whole numbers are rounded a few at a time, the coarsest first, and the rest make up for it.
+    coarseness = (cube.grain(centre.point) * near.strength)[free]
+    whole = [i for i in np.argsort(-coarseness, kind="stable") if cube.discrete[free][i]]
+    for group in np.array_split(whole, min(len(whole), _ROUNDINGS)) if whole else ():
+        offset[group] = offset_of(cube.rounded(place(offset)))[group]
+        region.lower[group] = region.upper[group] = offset[group]
+        around = replace(
+            region,
+            axes=region.axes / 2,
+            lower=np.minimum(region.lower - offset, 0.0),
+            upper=np.maximum(region.upper - offset, 0.0),
+            room=region.room - region.normals @ offset,
+        )
+        offset = best_step(terrain, model, around, offset)
+    unit = place(offset)
+    promised = achievable = gain(unit)
+    if terrain.problem.constraints and not terrain.allows(unit):
+        allowed = restored(terrain, unit, near.scale * (free & ~cube.discrete))
+        unit = centre.unit if allowed is None else allowed
+        achievable = gain(unit)
+    length = float(np.linalg.norm((unit - centre.unit) / near.scale))
+    return Proposal(unit, length, achievable, blocked=achievable < 0.1 * promised and promised > 0)
+
+
+def _region(near: Neighbourhood, radius: float, failures: list[Array]) -> Region:
+    cube, here, free, spans = near.terrain.cube, near.centre.unit, near.free, near.spans
+
+    def towards(distance: Array) -> Array:
+        """On a bound, one parameter often hides the effect of others: approach it by degrees."""
+        share = np.where((distance < 1e-3 * near.scale) | cube.discrete, 1.0, _TO_BOUND)
+        return (np.maximum(share * distance, 0.0) / spans)[free]
+
+    normals, room = constraint_walls(near.terrain, here, free)
+    if failures:
+        lengths = radius * near.scale
+        failed = (np.array(failures) - here) / lengths
+        good = (np.array([here, *(site.unit for site in near.sites.values())]) - here) / lengths
+        failed, good = (each[np.linalg.norm(each, axis=1) < 10] for each in (failed, good))
+        if len(failed):
+            normal, distance = failure_wall(failed, good)
+            normals, room = np.vstack([normals, normal / lengths]), np.append(room, distance)
+    return Region(
+        (radius * near.scale / spans)[free],
+        -towards(here - cube.low),
+        towards(cube.high - here),
+        (normals * spans)[:, free],
+        0.999 * np.maximum(room, 0.0),
+    )
