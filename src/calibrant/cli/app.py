@@ -48,6 +48,9 @@ class What(enum.StrEnum):
     runs = "runs"
     pairs = "pairs"
     metrics = "metrics"
+    uncertainty = "uncertainty"
+    correlations = "correlations"
+    sensitivity = "sensitivity"
     front = "front"
     samples = "samples"
 

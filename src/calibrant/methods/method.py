@@ -59,6 +59,9 @@ class Method(Limits):
     def check(self, problem: Problem) -> None:
         """Raise `StudyError`, before any run, if this method cannot do this problem."""
 
+    def prepare(self, problem: Problem, evaluator: Evaluator) -> None:
+        """Called before `search` in a study's last stage, to reserve runs for the end."""
+
     @classmethod
     def title(cls) -> str:
         """Its name in study files: `LatinHypercube` is `latin-hypercube`."""

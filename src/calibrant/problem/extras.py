@@ -9,6 +9,5 @@ def require(package: str, extra: str, purpose: str) -> None:
     """Say in one line how to install a package that is missing. It is not imported."""
     if find_spec(package) is None:
         raise StudyError(
-            f"{purpose} needs {package}. In your clone of Calibrant, run: "
-            f'pip install ".[{extra}]"'
+            f'{purpose} needs {package}. In your clone of Calibrant, run: pip install ".[{extra}]"'
         )

@@ -5,13 +5,14 @@ from collections.abc import Iterator
 import numpy as np
 
 from calibrant.report.account import Account
+from calibrant.report.doubts import doubts_about
 
 _AT_BOUND = 1e-3  # of the range
 
 
 def warnings_about(account: Account) -> list[str]:
     """Every warning that the runs give cause for, and then the method's own."""
-    found = [*_failures(account), *_bounds(account), *_validation(account)]
+    found = [*_failures(account), *_bounds(account), *_validation(account), *doubts_about(account)]
     return [*found, *(account.findings.warnings or ())]
 
 
@@ -26,7 +27,7 @@ def _failures(account: Account) -> Iterator[str]:
 
 def _bounds(account: Account) -> Iterator[str]:
     problem = account.problem
-    if not account.best:
+    if not account.best or account.method.endswith("morris"):  # half its grid is on the bounds
         return
     point = problem.point(account.best)
     with np.errstate(all="ignore"):

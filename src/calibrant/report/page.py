@@ -24,6 +24,8 @@ def render_page(account: Account, runs: "pd.DataFrame", warnings: Sequence[str])
         account=account,
         warnings=warnings,
         parameters=sections.parameter_rows(account),
+        precision=sections.precision(account),
+        sensitivities=sections.sensitivities(account),
         metrics=sections.metric_rows(account),
         comparisons=sections.comparisons(account),
         search=sections.search(account, runs),

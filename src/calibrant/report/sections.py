@@ -14,10 +14,13 @@ from calibrant.problem.loss import Term
 from calibrant.problem.parameter import Parameter, Value
 from calibrant.report.account import Account
 from calibrant.report.figures import fit as fit_figures
+from calibrant.report.figures import indices as index_figures
 from calibrant.report.figures import search as search_figures
 from calibrant.report.figures.pairs import pairs_of
 from calibrant.report.figures.style import Figure
-from calibrant.report.text import show
+from calibrant.report.sensitivity import Ranking, rankings
+from calibrant.report.text import estimate_cells, ranking_rows, show
+from calibrant.report.uncertainty import uncertainty_of
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -25,6 +28,7 @@ if TYPE_CHECKING:
 _TERMS, _PAIRS, _PAIRS_A_TERM = 24, 12_000, 4_000
 _PANELS, _DOTS, _DOTS_A_PANEL = 120, 20_000, 1_500
 _RUNS = 3_000
+_RANKINGS = 12
 
 
 @dataclass(frozen=True)
@@ -79,6 +83,25 @@ class Search:
     clipped: bool
 
 
+@dataclass(frozen=True)
+class Precision:
+    """Rows of name, value, standard error and interval; and the parameters that were `held`."""
+
+    rows: list[tuple[str, float, str, str]]
+    held: list[str]
+    correlations: Figure | None
+
+
+@dataclass(frozen=True)
+class Sensitivity:
+    """The indices of the loss or of one target. The first of the `rows` is the header."""
+
+    ranking: Ranking
+    rows: list[tuple[str, ...]]
+    bars: Figure
+    plane: Figure | None
+
+
 def parameter_rows(account: Account) -> list[ParameterRow]:
     """The free parameters, then the derived ones, then the constants."""
     problem, shares = account.problem, {}
@@ -95,6 +118,30 @@ def parameter_rows(account: Account) -> list[ParameterRow]:
         bounds = parameter.bounds if parameter.free and not parameter.choices else None
         rows.append(ParameterRow(name, value, _note(parameter, value), bounds, shares.get(name)))
     return rows
+
+
+def precision(account: Account) -> Precision | None:
+    """The standard errors, intervals and correlations, where there are any."""
+    if not (found := uncertainty_of(account)):
+        return None
+    return Precision(
+        [(name, each.value, *estimate_cells(each)) for name, each in found.estimates.items()],
+        [name for name in account.problem.names if name not in found.estimates],
+        index_figures.correlation_map(found),
+    )
+
+
+def sensitivities(account: Account) -> list[Sensitivity]:
+    """The loss's indices, then those of the first few targets."""
+    return [
+        Sensitivity(
+            ranking,
+            ranking_rows(ranking),
+            index_figures.ranking_bars(ranking),
+            index_figures.effects_plane(ranking) if ranking.is_morris else None,
+        )
+        for ranking in rankings(account)[:_RANKINGS]
+    ]
 
 
 def metric_rows(account: Account) -> list[MetricRow]:

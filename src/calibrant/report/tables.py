@@ -4,7 +4,7 @@ import contextlib
 import json
 import math
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -73,6 +73,14 @@ def pairs_table(fits: Sequence[Fit]) -> "pd.DataFrame":
         if fit.pairing and not fit.trouble
     ]
     return pd.concat(parts, ignore_index=True) if parts else pd.DataFrame(columns=_PAIR_COLUMNS)
+
+
+def by_parameter(rows: Mapping[str, Mapping[str, float | None]]) -> "pd.DataFrame":
+    """A table of numbers with a row for each parameter, and NaN for None."""
+    import pandas as pd
+
+    table = pd.DataFrame(list(rows.values()), index=list(rows), dtype=float)
+    return table.rename_axis("parameter_" if "parameter" in table else "parameter")
 
 
 def write_table(table: "pd.DataFrame", path: Path) -> None:

@@ -1,12 +1,17 @@
 """A study's summary as plain text."""
 
+import math
 from collections.abc import Sequence
 
+from calibrant.problem.findings import CONFIDENCE
 from calibrant.problem.fit import Fit
 from calibrant.problem.parameter import Value
 from calibrant.report.account import Account
+from calibrant.report.sensitivity import Ranking, rankings
+from calibrant.report.uncertainty import Estimate, uncertainty_of
 
 _RANGES = {"calibrate": "calibration", "validate": "validation"}
+_STRONG, _MOST_PAIRS, _MOST_RANKINGS = 0.9, 5, 6
 
 
 def show(value: Value) -> str:
@@ -47,13 +52,59 @@ def metric_lines(fits: Sequence[Fit]) -> list[str]:
     )
 
 
+def estimate_cells(estimate: Estimate) -> tuple[str, str]:
+    """A standard error to three digits, and the interval to as many as tell its ends apart."""
+    error, lower, upper = estimate.standard_error, estimate.lower, estimate.upper
+    if error is None or lower is None or upper is None:
+        return "unknown", ""
+    narrowness = abs(estimate.value) / (upper - lower) if upper > lower else 1e3
+    digits = min(3 + int(math.log10(max(narrowness, 1))), 12)
+    ends = (f"{float(f'{end:.{digits}g}'):.{max(digits, 6)}g}" for end in (lower, upper))
+    return show(float(f"{error:.3g}")), " to ".join(ends)
+
+
+def value_lines(account: Account) -> list[str]:
+    """The best values and, where they are known, their errors and strongest correlations."""
+    uncertainty = uncertainty_of(account)
+    if uncertainty is None:
+        return aligned([(name, show(value)) for name, value in account.best.items()])
+    rows = [("", "value", "standard error", f"{CONFIDENCE:.0%} interval")]
+    for name, value in account.best.items():
+        estimate = uncertainty.estimates.get(name)
+        blank = ("held" if name in account.problem.names else "", "")
+        rows.append((name, show(value), *(estimate_cells(estimate) if estimate else blank)))
+    pairs = [(f"{a} and {b}", f"{r:+.3f}") for a, b, r in uncertainty.pairs(_STRONG)[:_MOST_PAIRS]]
+    return aligned(rows) + (["Strongest correlations:", *aligned(pairs)] if pairs else [])
+
+
+def ranking_rows(ranking: Ranking) -> list[tuple[str, ...]]:
+    """A header, and each parameter's indices with their margins."""
+    if ranking.is_morris:
+        return [("", "mu*", "mu", "sigma")] + [
+            (
+                record["parameter"],
+                f"{record['mu_star']:.4g} +/- {float(format(record['mu_star_margin'], '.2g')):g}",
+                "" if record["mu"] is None else f"{record['mu']:.4g}",
+                f"{record['sigma']:.4g}",
+            )
+            for record in ranking.records
+        ]
+    keys = ("first_order", "total_order")
+    return [("", "first order", "total order")] + [
+        (record["parameter"], *(f"{record[k]:z.3f} +/- {record[f'{k}_margin']:.3f}" for k in keys))
+        for record in ranking.records
+    ]
+
+
 def summary_text(account: Account, warnings: Sequence[str]) -> str:
     """The best values, the metrics, how it ended, and the warnings."""
     lines = []
     if account.best:
         lines += [f"Best loss {show(account.loss)}, in run {account.best_run}:"]
-        lines += aligned([(name, show(value)) for name, value in account.best.items()])
+        lines += value_lines(account)
         lines += ["Fit:", *metric_lines(account.fits)]
+    for ranking in rankings(account)[:_MOST_RANKINGS]:
+        lines += [f"Sensitivity of {ranking.target}:", *aligned(ranking_rows(ranking))]
     lines.append(
         f"{counted(account.runs, 'run')}, {account.failed:,} failed, by {account.method} with seed "
         f"{account.seed}."

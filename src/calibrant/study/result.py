@@ -13,7 +13,9 @@ from calibrant.engine.store.reader import StoreReader
 from calibrant.report import tables
 from calibrant.report.account import Account
 from calibrant.report.diagnostics import warnings_about
+from calibrant.report.sensitivity import sensitivity_records
 from calibrant.report.text import summary_text
+from calibrant.report.uncertainty import uncertainty_of
 from calibrant.study.reading import RunRows, read_account, runs_table
 
 if TYPE_CHECKING:
@@ -67,6 +69,31 @@ class Result:
         return tables.pairs_table(self._account.fits)
 
     @property
+    def uncertainty(self) -> "pd.DataFrame | None":
+        """After a least-squares fit, a row for each continuous parameter: `value`,
+        `standard_error`, and the `lower` and `upper` ends of its 90% interval.
+
+        They are NaN for a parameter that the fit does not determine; `warnings` says why.
+        """
+        found = uncertainty_of(self._account)
+        return None if found is None else tables.by_parameter(found.records())
+
+    @property
+    def correlations(self) -> "pd.DataFrame | None":
+        """The correlations between the estimates in `uncertainty`, as a square table."""
+        found = uncertainty_of(self._account)
+        return None if found is None else tables.by_parameter(found.correlations)
+
+    @property
+    def sensitivity(self) -> "pd.DataFrame | None":
+        """The indices of `morris` or `sobol-indices`, by parameter, with their 90% margins.
+
+        `target` is "loss"; where there are several targets, rows for each one's metric follow.
+        """
+        table = self._published("sensitivity")
+        return None if table is None else table.set_index("parameter")
+
+    @property
     def front(self) -> "pd.DataFrame | None":
         """The trade-offs between the targets, where the method gives them."""
         return self._published("front")
@@ -90,11 +117,14 @@ class Result:
 
     def to_dict(self) -> dict[str, Any]:
         """The summary that `--json` prints."""
-        account = self._account
+        account, uncertainty = self._account, uncertainty_of(self._account)
         return {
             "best": self.best,
             "loss": self.loss if math.isfinite(self.loss) else None,
             "metrics": tables.metric_records(account.fits),
+            "uncertainty": uncertainty.records() if uncertainty else None,
+            "correlations": uncertainty.correlations if uncertainty else None,
+            "sensitivity": sensitivity_records(account) or None,
             "runs": account.runs,
             "failed": account.failed,
             "method": self.method,

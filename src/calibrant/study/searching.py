@@ -119,6 +119,8 @@ class Search:
 
     def _search(self, evaluator: Evaluator) -> str:
         rng = np.random.default_rng([self._row.seed, self._number])
+        if self._number == len(self._place.study.stages):
+            self._method.prepare(self._problem, evaluator)
         try:
             if findings := self._method.search(self._problem, evaluator, rng):
                 self._publish(findings)
@@ -178,7 +180,9 @@ class Search:
         max_time = method.max_time
         for old in comparable:
             if (old.stage, old.method, old.seed) == (row.stage, row.method, row.seed):
-                row = dataclasses.replace(row, id=old.id, legs=old.legs, findings=old.findings)
+                row = dataclasses.replace(row, id=old.id, legs=old.legs)
+                if (old.region, old.scoring) == (region, scoring):  # else they are out of date
+                    row = dataclasses.replace(row, findings=old.findings)
                 is_last = self._number == len(place.study.stages)
                 if not is_last and (old.stopped, old.options) == ("max_time", options):
                     max_time = 0.0  # its time is spent, and the next stage has built on its runs

@@ -1,0 +1,78 @@
+"""Variance-based sensitivity."""
+
+import warnings
+from collections.abc import Iterator, Sequence
+from typing import ClassVar
+
+import numpy as np
+from numpy.random import Generator
+
+from calibrant.methods.design._sensitivity import Block, Columns, SensitivityDesign, unit_problem
+from calibrant.problem.findings import CONFIDENCE
+from calibrant.problem.problem import Problem
+from calibrant.problem.series import Array
+
+_DEFAULT_SAMPLES = 1024
+_ROUGH = 0.15
+
+
+class SobolIndices(SensitivityDesign):
+    """Each parameter's share of the variance, alone and with its interactions; Sobol' (2001),
+    with the estimators of Saltelli et al. (2010).
+
+    Pick it to measure how much each parameter matters, if about a thousand runs a parameter are
+    affordable. `morris` ranks them in far fewer.
+    """
+
+    _blocks_are: ClassVar[str] = "samples"
+    _fewest: ClassVar[int] = 16
+
+    def block_size(self, problem: Problem) -> int:
+        return problem.dimension + 2
+
+    def default_runs(self, problem: Problem) -> int:
+        return _DEFAULT_SAMPLES * self.block_size(problem)
+
+    def blocks(self, problem: Problem, rng: Generator) -> Iterator[Block]:
+        from scipy.stats import qmc
+
+        # SALib's order: A, then A with each coordinate in turn from B, then B. Its own sampler
+        # makes a whole design of a size that is fixed beforehand.
+        n = problem.dimension
+        from_b = np.vstack([np.zeros(n), np.eye(n), np.ones(n)]).astype(bool)
+        sequence = qmc.Sobol(2 * n, rng=rng)
+        while True:
+            units = sequence.random(64)
+            a, b = problem.from_prior(units[:, :n]), problem.from_prior(units[:, n:])
+            for unit, row_a, row_b in zip(units, a, b, strict=True):
+                yield Block(unit, np.where(from_b, row_b, row_a))
+
+    def indices(
+        self, problem: Problem, units: Sequence[Array], output: Array, seed: int
+    ) -> Columns:
+        from SALib.analyze.sobol import analyze
+
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Constant values encountered")
+            found = analyze(
+                unit_problem(problem),
+                output,
+                calc_second_order=False,
+                conf_level=CONFIDENCE,
+                seed=seed,
+            )
+        return {
+            "first_order": found["S1"].tolist(),
+            "first_order_margin": found["S1_conf"].tolist(),
+            "total_order": found["ST"].tolist(),
+            "total_order_margin": found["ST_conf"].tolist(),
+        }
+
+    def doubts(self, table: Columns) -> list[str]:
+        widest = max(*table["first_order_margin"], *table["total_order_margin"])
+        if widest <= _ROUGH:
+            return []
+        return [
+            f"The sensitivity indices are rough: some are known only to within {widest:.2f}. "
+            "Raise max_runs; four times the runs halve the margins."
+        ]

@@ -1,0 +1,78 @@
+"""Dynamically dimensioned search."""
+
+import math
+
+import numpy as np
+from numpy.random import Generator
+from pydantic import Field
+
+from calibrant.engine.evaluator import Evaluator
+from calibrant.methods.optimise._optimiser import Optimiser
+from calibrant.problem.findings import Findings
+from calibrant.problem.problem import Problem
+from calibrant.problem.run import Run
+from calibrant.problem.series import Array
+
+_MOST_IDLE = 1000  # neighbours in a row that need no run
+
+
+class Dds(Optimiser):
+    """A greedy search that perturbs ever fewer parameters as the budget runs out; Tolson and
+    Shoemaker (2007).
+
+    Pick it for a good fit of many parameters within a fixed, small budget. It spends all of
+    `max_runs`. With several workers it tries that many neighbours of the best point at a time, so
+    its runs depend on their number; on one it is the published algorithm.
+    """
+
+    perturbation: float = Field(
+        0.2, gt=0, le=1, description="The standard deviation of a step, as a share of the range: r."
+    )
+
+    def search(self, problem: Problem, evaluator: Evaluator, rng: Generator) -> Findings:
+        best, tried, idle = initial_solution(problem, evaluator, rng), 0, 0
+        while idle < _MOST_IDLE:
+            remaining = evaluator.remaining
+            budget = max(tried + remaining, 2)  # asked anew, as it may have been raised
+            count = max(1, min(evaluator.workers, remaining))
+            neighbours = [
+                self.neighbour(problem, best.point, 1 - math.log(i) / math.log(budget), rng)
+                for i in range(tried + 1, tried + count + 1)
+            ]
+            tried += count
+            for run in evaluator.map(neighbours):
+                if run.loss <= best.loss:  # a tie moves too, which crosses plateaus
+                    best = run
+            idle = idle + count if evaluator.remaining == remaining else 0
+        return Findings(reason="the neighbours of the best point are all run, or refused")
+
+    def neighbour(self, problem: Problem, point: Array, chance: float, rng: Generator) -> Array:
+        """Perturb each parameter with this chance, and at least one (steps 3 and 4)."""
+        chosen = rng.random(problem.dimension) < chance
+        if not chosen.any():
+            chosen[rng.integers(problem.dimension)] = True
+        unit = problem.to_unit(point) + self.perturbation * rng.standard_normal(problem.dimension)
+        moved = np.where(chosen, problem.from_unit(reflected(unit)), point)
+        # As in the discrete variant, a whole number that rounds back to itself takes another value
+        # at random. Choices have no order, so they always do.
+        for i in np.flatnonzero(chosen & problem.discrete & (problem.lower < problem.upper)):
+            if moved[i] == point[i] or problem.free[i].choices:
+                other = rng.integers(int(problem.lower[i]), int(problem.upper[i]))
+                moved[i] = other + (other >= point[i])
+        return moved
+
+
+def initial_solution(problem: Problem, evaluator: Evaluator, rng: Generator) -> Run:
+    """The given start, or else the best of a few random points: 0.5% of the budget, at least 5."""
+    count = max(5, round(0.005 * evaluator.remaining))
+    given = any(parameter.start is not None for parameter in problem.free)
+    runs = evaluator.map([problem.start] if given else [])
+    while not any(run.ok for run in runs):
+        runs = evaluator.map(problem.from_prior(rng.random((count, problem.dimension))))
+    return min(runs, key=lambda run: run.loss)
+
+
+def reflected(unit: Array) -> Array:
+    """Mirror at the bound that was passed; stay on it if the image would pass the other."""
+    mirrored = np.where(unit < 0, -unit, np.where(unit > 1, 2 - unit, unit))
+    return np.where((mirrored < 0) | (mirrored > 1), np.clip(unit, 0, 1), mirrored)
