@@ -188,7 +188,10 @@ def find_store(path: Path) -> Path:
     """The store that a path stands for."""
     if path.is_dir() and not (path / STORE).exists() and (path / "study.toml").is_file():
         path = path / "study.toml"
-    return results_folder(path) / STORE if path.suffix == ".toml" else _store_in(path)
+    is_study = path.suffix.lower() in (".toml", ".pst", ".xml", ".json")
+    if is_study or (path.is_file() and path.suffix != ".db" and results_folder(path).is_dir()):
+        return results_folder(path) / STORE
+    return _store_in(path)
 
 
 def _store_in(path: Path) -> Path:

@@ -193,6 +193,20 @@ def init(
 
 
 @app.command()
+def convert(
+    file: Annotated[Path, typer.Argument(metavar="FILE", help="A PEST or MPCOTool input.")],
+    to: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Beside it. Default: its name with .toml.")
+    ] = None,
+) -> None:
+    """Write a PEST or MPCOTool input as a study file."""
+    with handled():
+        from calibrant.cli.starting import write_converted
+
+        typer.echo(write_converted(file, to))
+
+
+@app.command()
 def methods(
     name: Annotated[str | None, typer.Argument(metavar="[NAME]", help="One, in full.")] = None,
 ) -> None:

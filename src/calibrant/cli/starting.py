@@ -1,4 +1,4 @@
-"""`calibrant init`."""
+"""`calibrant init` and `calibrant convert`: the two ways to a first study file."""
 
 import shlex
 import shutil
@@ -39,3 +39,16 @@ def write_example(name: str | None, folder: Path | None) -> str:
         f"Wrote {', '.join(str(folder / file.name) for file in files)}\n"
         f"Next: calibrant check {study}\nThen: calibrant run {study}"
     )
+
+
+def write_converted(file: Path, to: Path | None) -> str:
+    """Save another tool's input as a study file, overwriting nothing."""
+    from calibrant.formats.study_file import convert, find_study_file
+
+    text, to = convert(find_study_file(file)), to or file.with_suffix(".toml")
+    if to.exists():
+        raise StudyError(f"{to} exists already. Give another name with --to.")
+    if to.parent.resolve() != file.parent.resolve():
+        raise StudyError(f"{to} must lie beside {file}, as its paths are relative to that folder.")
+    to.write_text(text, encoding="utf-8")
+    return f"Wrote {to}\nNext: calibrant check {shlex.quote(to.as_posix())}"

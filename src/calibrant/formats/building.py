@@ -69,7 +69,7 @@ def build_study(
             for label in experiments
         }
         templates = {label: each.templates for label, each in experiments.items()}
-        model = CommandModel(settings, home, by_experiment, templates, left_out)
+        model = CommandModel(settings, home, parameters, by_experiment, templates, left_out)
         _protect_observations(
             settings, home, observed, [reader.file for reader in readers.values()]
         )

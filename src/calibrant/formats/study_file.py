@@ -1,11 +1,14 @@
-"""Calibrant's own study file, in TOML."""
+"""Read a study from a file: Calibrant's own TOML, or another tool's input."""
 
 import dataclasses
 import re
 import tomllib
+from importlib import import_module
 from pathlib import Path
+from typing import Any
 
 from calibrant.formats.building import build_study
+from calibrant.formats.translation import Translation
 from calibrant.problem.errors import StudyError, located, suggestion
 from calibrant.problem.tables import decode
 from calibrant.study.study import Study
@@ -42,16 +45,48 @@ def results_folder(file: Path, out: Path | None = None) -> Path:
 def read_study(file: Path, out: Path | None = None) -> Study:
     """Read a study file and all that it names."""
     with located(file.name):
-        text = decode(file.read_bytes())[0].removeprefix("\ufeff")
-        text = re.sub(r"\r\n?", "\n", text)
-        try:
-            tables = tomllib.loads(text)
-        except (tomllib.TOMLDecodeError, RecursionError) as error:
-            raise StudyError(_explain(str(error), text)) from None
+        text = _text_of(file)
+        translation = _translated(file, text) or Translation(_toml(text))
         home = file.parent.resolve()
         left_out = [home / file.name, results_folder(file, out).resolve()]
-        study = build_study(tables, home, left_out=left_out)
-        return dataclasses.replace(study, file=file, text=text)
+        study = build_study(translation.tables, home, left_out=left_out)
+        study = dataclasses.replace(study, file=file, text=text, notes=translation.notes)
+        return translation.adjust(study)
+
+
+def convert(file: Path) -> str:
+    """Another tool's input as the text of a study file, to be saved beside it."""
+    from calibrant.formats.converting import study_text
+
+    with located(file.name):
+        translation = _translated(file, _text_of(file))
+        if translation is None:
+            raise StudyError("this is neither a PEST control file nor an MPCOTool input.")
+        return study_text(translation)
+
+
+def _text_of(file: Path) -> str:
+    return re.sub(r"\r\n?", "\n", decode(file.read_bytes())[0].removeprefix("\ufeff"))
+
+
+def _translated(file: Path, text: str) -> Translation | None:
+    """Each tool's package has `translate(file, text)`. No TOML file opens as theirs do."""
+    opening = re.sub(r"\A(\s*#.*\n)*\s*", "", text[:10_000]).lower()
+    if re.match(r"pcf\b(?!\s*[=.])", opening) or file.suffix.lower() == ".pst":
+        tool = "pest"
+    elif opening.startswith(("<", "{")) or file.suffix.lower() in (".xml", ".json"):
+        tool = "mpcotool"
+    else:
+        return None
+    translation: Translation = import_module(f"calibrant.formats.{tool}").translate(file, text)
+    return translation
+
+
+def _toml(text: str) -> dict[str, Any]:
+    try:
+        return tomllib.loads(text)
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise StudyError(_explain(str(error), text)) from None
 
 
 def _explain(message: str, text: str) -> str:

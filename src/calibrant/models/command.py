@@ -20,6 +20,7 @@ from calibrant.models.run_folder import STREAMS, RunFolder
 from calibrant.models.settings import ModelSettings
 from calibrant.models.template import Placeholder, Rounding, Template
 from calibrant.problem.errors import OutputError, StudyError, listing, located, suggestion
+from calibrant.problem.parameter import Parameter
 from calibrant.problem.series import Series
 from calibrant.problem.space import Values
 
@@ -34,6 +35,7 @@ class CommandModel(Model):
         self,
         settings: ModelSettings,
         home: Path,
+        parameters: Mapping[str, Parameter],
         readers: Mapping[str, Mapping[str, Reader]],
         templates: Mapping[str, Mapping[str, str]],
         left_out: Collection[Path] = (),
@@ -47,6 +49,7 @@ class CommandModel(Model):
             label: RunFolder(
                 settings,
                 home,
+                parameters,
                 label,
                 templates.get(label, {}),
                 [r.file for r in own.values()],

@@ -8,8 +8,10 @@ from pathlib import Path
 from calibrant.models import files
 from calibrant.models.fingerprint import file_digest
 from calibrant.models.settings import ModelSettings
+from calibrant.models.syntaxes import load_template
 from calibrant.models.template import Template, TemplateFile, fill_experiment
 from calibrant.problem.errors import StudyError, located
+from calibrant.problem.parameter import Parameter
 from calibrant.problem.space import Values
 
 STREAMS = ("stdout", "stderr")
@@ -22,12 +24,13 @@ class RunFolder:
         self,
         settings: ModelSettings,
         home: Path,
+        parameters: Mapping[str, Parameter],
         experiment: str,
         templates: Mapping[str, str],
         outputs: Iterable[str],
         left_out: Collection[Path],
     ) -> None:
-        self._home, self._in_place = home, settings.in_place
+        self._home, self._in_place, self._parameters = home, settings.in_place, parameters
         self.outputs = [Template(files.inside(name)) for name in outputs if name not in STREAMS]
         self.templates: list[tuple[Template, TemplateFile]] = []
 
@@ -91,7 +94,7 @@ class RunFolder:
             raise StudyError(f'"{source}" is a folder. Name each template in it.')
         if self._in_place and written.resolve() == path.resolve():
             raise StudyError(f'in place, "{name}" would overwrite its own template. Rename one.')
-        return TemplateFile(path)
+        return load_template(path, self._parameters)
 
     def _is_made(self, name: str) -> bool:
         patterns = (re.sub(r"\{\{.*?\}\}", "*", made.replace("[", "[[]")) for made in self.made)

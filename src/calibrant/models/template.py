@@ -4,6 +4,7 @@ import re
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
+from typing import TypeAlias
 
 from calibrant.problem.errors import StudyError, listing, suggestion
 from calibrant.problem.parameter import Value
@@ -32,26 +33,30 @@ class Placeholder:
         return format(value, self.spec) if self.spec else str(value)
 
 
+Parts: TypeAlias = list[str | Placeholder]
+
+
+def _parse(text: str) -> Parts:
+    parts: Parts = []
+    end, line = 0, 1
+    for match in _PLACEHOLDER.finditer(text):
+        before = text[end : match.start()]
+        line += before.count("\n")
+        parts += [before, match["text"] or Placeholder(match["name"], match["spec"] or "", line)]
+        end = match.end()
+    return [*parts, text[end:]]
+
+
 class Template:
     """A text in which placeholders are filled in, once: what they write is not read again."""
 
-    def __init__(self, text: str) -> None:
+    def __init__(self, text: str, parts: Parts | None = None) -> None:
         self.text = text
-        self.parts: list[str | Placeholder] = []
-        end, line = 0, 1
-        for match in _PLACEHOLDER.finditer(text):
-            before = text[end : match.start()]
-            line += before.count("\n")
-            filled = match["text"] or Placeholder(match["name"], match["spec"] or "", line)
-            self.parts += [before, filled]
-            end = match.end()
-        self.parts.append(text[end:])
+        self.parts = _parse(text) if parts is None else parts
         self.placeholders = [part for part in self.parts if isinstance(part, Placeholder)]
 
     def fill(self, values: Mapping[str, Value]) -> str:
         """The text with each placeholder replaced by its value."""
-        if len(self.parts) == 1:
-            return self.text
         return "".join(p if isinstance(p, str) else p.write(values[p.name]) for p in self.parts)
 
     def check(self, examples: Mapping[str, Value], place: Callable[[int], str]) -> None:
@@ -73,13 +78,16 @@ class Template:
 
 
 class TemplateFile(Template):
-    """A template whose encoding, line ends and permissions pass to the file that it writes."""
+    """A template whose encoding, line ends and permissions pass to the file that it writes.
 
-    def __init__(self, path: Path) -> None:
+    `parse` reads another tool's syntax; it gives None for a text that is not in it.
+    """
+
+    def __init__(self, path: Path, parse: Callable[[str], Parts | None] = _parse) -> None:
         self.path = path
         text, self._encoding = decode(path.read_bytes())
         self._mode = path.stat().st_mode
-        super().__init__(text)
+        super().__init__(text, parse(text))
         self.lines = sorted({each.line for each in self.placeholders})
 
     def write(self, values: Mapping[str, Value], to: Path) -> None:

@@ -95,7 +95,9 @@ class Space:
     @property
     def start(self) -> Array:
         """Each parameter's `start`, or else the middle of its range."""
-        middle = self.values(self.from_prior(np.full(self.dimension, 0.5)))
+        exact = self.from_prior(np.full(self.dimension, 0.5))
+        tidy = np.array([float(f"{x:.14g}") for x in exact])  # 2.55, not 2.5500000000000003
+        middle = self.free_values(np.clip(tidy, self.lower, self.upper))
         given = {name: p.start for name, p in self.parameters.items() if p.start is not None}
         return self.point(middle | given)
 

@@ -64,6 +64,7 @@ def run_study(
         with opened(path) as store:
             previous = store.studies()[-1:]
             row, notes = _choose_study(store, study, fresh)
+            notes += study.notes
             for note in notes:
                 progress.say(note)
             with keepsakes.opened(row.id, previous[0].id if previous else None):
@@ -84,6 +85,8 @@ def run_study(
             result = Result(account, store, path, notes)
             if folder:
                 result.report(folder / "report.html")
+            if study.afterwards:
+                study.afterwards(result)
     if interrupted:
         raise Interrupted(result)
     if not account.best:

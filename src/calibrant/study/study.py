@@ -1,7 +1,7 @@
 """A study: model, parameters, targets and method."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self
@@ -10,13 +10,19 @@ from calibrant.methods.method import Limits
 from calibrant.models.model import Model
 from calibrant.problem.errors import StudyError, located
 from calibrant.problem.expression import Expression
+from calibrant.problem.parameter import Parameter
 from calibrant.problem.problem import Problem
+from calibrant.study.result import Result
 from calibrant.study.stage import Stage
 
 
 @dataclass(frozen=True, eq=False)
 class Study:
-    """Everything needed to run. `file` and `text` are those of the study file, if there is one."""
+    """Everything needed to run. `file` and `text` are those of the study file, if there is one.
+
+    `notes` are shown before the first run. `afterwards` gets the result, also of an interrupted
+    study, to write another tool's own output files.
+    """
 
     problem: Problem
     model: Model
@@ -24,6 +30,8 @@ class Study:
     version: str | None = None
     file: Path | None = None
     text: str = ""
+    notes: Sequence[str] = ()
+    afterwards: Callable[[Result], None] | None = None
 
     def __post_init__(self) -> None:
         self._check_used()
@@ -64,11 +72,8 @@ class Study:
         parts["the list of free parameters"] = ", ".join(sorted(problem.names))
         for name in sorted(self._reaching_model()):
             each = problem.parameters[name]
-            definition = each.value, each.expression, each.factor, each.offset
-            rounding = (each.integer, each.decimals) if each.expression else ()
-            parts[f"the {'constant' if each.value is not None else 'parameter'} {name}"] = repr(
-                definition + rounding
-            )
+            kind = "parameter" if each.value is None else "constant"
+            parts[f"the {kind} {name}"] = _definition(each)
         for label, experiment in problem.experiments.items():
             if label:
                 parts[f"the experiment {label}"] = repr(sorted(experiment.constants.items()))
@@ -89,3 +94,13 @@ class Study:
                     f"parameters.{name}: nothing uses it, so it cannot be fitted. "
                     f"{self.model.how_to_use(name)}, or remove it."
                 )
+
+
+def _definition(parameter: Parameter) -> str:
+    """What the model gets for a parameter, other than the value that a method chose."""
+    text = "free" if parameter.free else parameter.expression or repr(parameter.value)
+    if parameter.expression and (parameter.integer or parameter.decimals is not None):
+        text += f", to {0 if parameter.integer else parameter.decimals} decimals"
+    if (parameter.factor, parameter.offset) != (1, 0):
+        text += f", times {parameter.factor!r} plus {parameter.offset!r}"
+    return text

@@ -1,0 +1,25 @@
+"""Another tool's input file, as the tables of a study file."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from calibrant.study.study import Study
+
+
+def _unchanged(study: Study) -> Study:
+    return study
+
+
+@dataclass(frozen=True)
+class Translation:
+    """What `calibrant run` runs, and what `calibrant convert` writes.
+
+    `comments` stand above the tables that they name; that of "" opens the file. `notes` are shown
+    before the first run. `adjust` adds what a study file cannot say, and must not change the loss.
+    """
+
+    tables: Mapping[str, Any]
+    comments: Mapping[str, str] = field(default_factory=dict)
+    notes: Sequence[str] = ()
+    adjust: Callable[[Study], Study] = _unchanged
