@@ -1,0 +1,1 @@
+"""Measurements beside other tools. Each is one command: see docs/benchmarks.md."""
