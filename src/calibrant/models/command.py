@@ -1,7 +1,10 @@
 """A model that is a program: write its inputs, run it in a clean folder, read its outputs."""
 
 import errno
+import functools
+import os
 import shlex
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -10,16 +13,17 @@ from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
-from calibrant.models import files
+from calibrant.models import failures, files, working_copies
 from calibrant.models.command_line import CommandLine
 from calibrant.models.fingerprint import file_digest, local_modules
 from calibrant.models.model import Model, Outcome, Task
-from calibrant.models.processes import Supervisor, Watch, end_group, exit_cause, tail
+from calibrant.models.model_folder import ModelFolder
+from calibrant.models.processes import Supervisor, end_group
 from calibrant.models.readers import Reader
 from calibrant.models.run_folder import STREAMS, RunFolder
 from calibrant.models.settings import ModelSettings
 from calibrant.models.template import Placeholder, Rounding, Template
-from calibrant.problem.errors import OutputError, StudyError, listing, located, suggestion
+from calibrant.problem.errors import OutputError, StudyError, located
 from calibrant.problem.parameter import Parameter
 from calibrant.problem.series import Series
 from calibrant.problem.space import Values
@@ -45,6 +49,10 @@ class CommandModel(Model):
             label: {name: (Template(files.inside(r.file)), r) for name, r in own.items()}
             for label, own in readers.items()
         }
+        with located("model.folder"):
+            source = (
+                None if settings.folder is None else ModelFolder(home, settings.folder, left_out)
+            )
         self._folders = {
             label: RunFolder(
                 settings,
@@ -54,15 +62,17 @@ class CommandModel(Model):
                 templates.get(label, {}),
                 [r.file for r in own.values()],
                 left_out,
+                source,
             )
             for label, own in readers.items()
         }
         self._streams = {r.file for own in readers.values() for r in own.values()} & set(STREAMS)
         made = {name for folder in self._folders.values() for name in folder.made}
         self._key = "model.commands" if settings.commands else "model.command"
+        copied = (source.path, next(iter(self._folders.values())).entries) if source else None
         with located(self._key):
             self._commands = [
-                CommandLine(command, home, made, shell=settings.shell, first=i == 0)
+                CommandLine(command, home, made, shell=settings.shell, first=i == 0, copied=copied)
                 for i, command in enumerate(settings.commands or [settings.command or ""])
             ]
             for folder in () if settings.in_place else self._folders.values():
@@ -122,6 +132,15 @@ class CommandModel(Model):
     def opened(self, workers: int, scratch: Path | None) -> Iterator[None]:
         with ExitStack() as stack:
             self._scratch = scratch or Path(stack.enter_context(tempfile.TemporaryDirectory()))
+            if self._settings.folder is not None:
+                root = Path(tempfile.mkdtemp(prefix="copies-", dir=self._scratch))
+                stack.callback(shutil.rmtree, root, ignore_errors=True)
+                self._copies = {
+                    label: working_copies.WorkingCopies(
+                        root / label, functools.partial(self._fill_copy, plan)
+                    )
+                    for label, plan in self._folders.items()
+                }
             self._supervisor = Supervisor(workers)
             stack.callback(self._supervisor.close)
             yield
@@ -140,7 +159,7 @@ class CommandModel(Model):
             except (OutputError, StudyError) as error:
                 if label:
                     error.args = (f"experiment {label}: {error}",)
-                detail = _account(self._command_lines(task, label), own)
+                detail = failures.account(self._command_lines(task, label), own)
                 return Outcome(
                     task.number, {}, error, detail, time.perf_counter() - started, folder
                 )
@@ -150,19 +169,50 @@ class CommandModel(Model):
         self, task: Task, label: str, folder: Path
     ) -> dict[tuple[str, str], Series]:
         values, plan = self._values(task, label), self._folders[label]
-        place = self._home if self._settings.in_place else folder
-        plan.prepare(place, values)
-        try:
-            self._execute(values, place, folder)
-        finally:
-            if self._settings.in_place:
-                files.copy_into(folder, plan.own_files(values).items())
         outputs = {}
-        for name, (file, reader) in self._readers[label].items():
-            path = (folder if file.text in STREAMS else place) / file.fill(values)
-            with located(f"targets.{name}.simulated"):
-                outputs[label, name] = _read(reader, path)
+        with self._prepared(label, values, folder) as place:
+            self._execute(values, place, folder)
+            for name, (file, reader) in self._readers[label].items():
+                path = plan.find(folder if file.text in STREAMS else place, file.fill(values))
+                with located(f"targets.{name}.simulated"):
+                    if not path.is_file():
+                        raise failures.missing_output(path)
+                    outputs[label, name] = reader.read(path)
         return outputs
+
+    @contextmanager
+    def _prepared(self, label: str, values: Values, folder: Path) -> Iterator[Path]:
+        """Give the place to run in, with the inputs written. The run's files end up in `folder`."""
+        plan = self._folders[label]
+        if self._settings.folder is None:
+            place = self._home if self._settings.in_place else folder
+            plan.prepare(place, values)
+            try:
+                yield place
+            finally:
+                if self._settings.in_place:
+                    files.copy_into(folder, plan.own_files(values).items())
+            return
+        with self._copies[label].borrowed() as copy:
+            started = folder.stat().st_mtime_ns  # by the clock that dates the model's files
+            plan.prepare(copy, values)
+            plan.link_spellings(copy)
+            try:
+                yield copy
+            except OutputError as error:
+                plan.collect(copy, values, folder)
+                traces = working_copies.written_since(copy, started)
+                files.copy_into(folder, (each for each in traces if each[0] not in STREAMS))
+                if isinstance(error, failures.KilledError):
+                    working_copies.discard(copy)
+                raise
+            finally:
+                plan.collect(copy, values, folder)
+
+    def _fill_copy(self, plan: RunFolder, copy: Path) -> None:
+        plan.fill(copy)
+        for command in self._commands:
+            files.make_programs(copy, command.programs)
 
     def _execute(self, values: Values, place: Path, folder: Path) -> None:
         logs = [folder / name for name in STREAMS if name not in self._streams]
@@ -175,6 +225,8 @@ class CommandModel(Model):
         ):
             for command in self._commands:
                 words, variables = command.fill(values)
+                if self._settings.folder is not None:  # so that scripts find its programs too
+                    variables["PATH"] = os.pathsep.join([*os.get_exec_path(), str(place)])
                 try:
                     watch.process = self._supervisor.start(
                         words,
@@ -192,7 +244,7 @@ class CommandModel(Model):
                 if status or watch.verdict or command is self._commands[-1]:
                     end_group(watch.process)
                 if status or watch.verdict:
-                    raise _failure(command, status, watch, place, folder)
+                    raise failures.failed_command(command, status, watch, place, folder)
 
     def _not_started(self, program: str, error: OSError) -> Exception:
         if error.errno not in (errno.ENOENT, errno.ENOEXEC, errno.EACCES):
@@ -224,37 +276,3 @@ class CommandModel(Model):
                 *(each for pair in folder.templates for each in pair),
             ]:
                 yield from template.placeholders
-
-
-def _read(reader: Reader, path: Path) -> Series:
-    if not path.is_file():
-        left = sorted(each.name for each in path.parent.glob("*") if each.name not in STREAMS)
-        raise OutputError(
-            f"the output file {path.name} is missing. Its folder holds: "
-            f"{listing(left) or 'nothing'}.{suggestion(path.name, left)}"
-        )
-    return reader.read(path)
-
-
-def _failure(
-    command: CommandLine, status: int, watch: Watch, place: Path, folder: Path
-) -> OutputError:
-    if watch.verdict:
-        return OutputError(f"the command {watch.verdict}")
-    cause = f"the command {exit_cause(status)}"
-    last_words = tail(folder / "stderr").splitlines()
-    if last_words:
-        cause += f": {last_words[-1].strip()[:300]}"
-    for name in command.unseen(place)[:1]:
-        cause += f'. The run\'s folder has no {name}: write "./{name}", or list it under files'
-    return OutputError(cause)
-
-
-def _account(commands: Sequence[str], folder: Path) -> str:
-    """What was started and what it last said."""
-    lines = [f"Command: {each}" for each in commands]
-    if said := tail(folder / "stderr"):
-        lines.append(f"Its error output ends:\n{said}")
-    elif said := tail(folder / "stdout", 600):
-        lines.append(f"Its output ends:\n{said}")
-    return "\n".join(lines)

@@ -10,6 +10,7 @@ from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 
 from calibrant.models.files import existing, inside, portable
+from calibrant.models.system_command import SystemCommand
 from calibrant.models.template import Placeholder, Template, tighten
 from calibrant.problem.errors import StudyError
 from calibrant.problem.parameter import Value
@@ -24,7 +25,8 @@ class CommandLine:
     """A command whose `./name`s have been looked up beside the study file.
 
     `made` names the files that a run writes for itself; those are never looked up there.
-    `sources` lists the files that it was found to use.
+    `sources` lists the files that it was found to use. `copied` is the folder that each worker
+    copies, if there is one, with the copy's entries; `programs` is then as in `SystemCommand`.
     """
 
     def __init__(
@@ -35,12 +37,19 @@ class CommandLine:
         *,
         shell: bool,
         first: bool,
+        copied: tuple[Path, Mapping[str, Path]] | None = None,
     ) -> None:
-        self._home, self._made, self.shell = home, made, shell
+        self._home, self._made, self.shell = home, made, shell or copied is not None
+        self.programs: dict[str, bytes | None] = {}
         self.text = command if isinstance(command, str) else shlex.join(command)
         self.sources: dict[str, Path] = {}
         if not self.text.strip():
             raise StudyError("the command is empty. Give the program and its arguments.")
+        if copied:
+            found = SystemCommand(tighten(self.text), home, *copied, made, first=first)
+            self.sources, self.programs = found.sources, found.programs
+            self.words = [Template(found.text)]
+            return
         if shell:
             self.words = [Template(self._locate_in_script(self.text))]
             return

@@ -2,7 +2,7 @@
 
 import os
 import shutil
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from pathlib import Path, PurePosixPath
 
 from calibrant.problem.errors import StudyError, suggestion
@@ -50,7 +50,7 @@ def listed(home: Path, patterns: Iterable[str]) -> dict[str, Path]:
 def walk(entries: dict[str, Path], left_out: Collection[Path] = ()) -> Iterator[tuple[str, Path]]:
     """Every file and folder in or under the entries, except results and Python's caches."""
     for name, path in entries.items():
-        if path in left_out or path.name in ("__pycache__", ".git") or _holds_results(path):
+        if is_left_out(path, left_out):
             continue
         yield name, path
         if path.is_dir():
@@ -58,8 +58,23 @@ def walk(entries: dict[str, Path], left_out: Collection[Path] = ()) -> Iterator[
             yield from walk(children, left_out)
 
 
-def _holds_results(path: Path) -> bool:
+def is_left_out(path: Path, left_out: Collection[Path]) -> bool:
+    """Whether a path is among `left_out`, holds a study's results, or is a cache."""
+    if path in left_out or path.name in ("__pycache__", ".git"):
+        return True
     return path.suffix == ".calibrant" or (path / "runs.db").is_file()
+
+
+def in_any_case(folder: Path, name: str) -> Path:
+    """The path that Windows would open. Parts that do not exist keep their spelling."""
+    if (folder / name).exists():
+        return folder / name
+    for part in PurePosixPath(name).parts:
+        beside = (
+            sorted(folder.iterdir()) if folder.is_dir() and not (folder / part).exists() else []
+        )
+        folder = next((p for p in beside if p.name.casefold() == part.casefold()), folder / part)
+    return folder
 
 
 def copy_into(folder: Path, entries: Iterable[tuple[str, Path]]) -> None:
@@ -70,7 +85,19 @@ def copy_into(folder: Path, entries: Iterable[tuple[str, Path]]) -> None:
         else:
             copy = place(folder, name)
             shutil.copyfile(path, copy)
-            copy.chmod(path.stat().st_mode | 0o200)
+            status = path.stat()
+            copy.chmod(status.st_mode | 0o200)
+            os.utime(copy, ns=(status.st_atime_ns, status.st_mtime_ns))  # make goes by dates
+
+
+def make_programs(folder: Path, programs: Mapping[str, bytes | None]) -> None:
+    """Let copied files be executed, with another content where one is given."""
+    for name, content in programs.items():
+        path = folder / name
+        if path.is_file() and path.resolve().is_relative_to(folder.resolve()):  # not an original
+            if content is not None:
+                path.write_bytes(content)
+            path.chmod(path.stat().st_mode | 0o100)
 
 
 def link_into(folder: Path, entries: dict[str, Path]) -> None:

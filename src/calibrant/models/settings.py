@@ -8,7 +8,7 @@ from calibrant.problem.errors import StudyError
 from calibrant.problem.target import Table
 
 _KINDS = ("command", "commands", "function")
-_FOR_COMMANDS = ("templates", "links", "shell", "in_place")
+_FOR_COMMANDS = ("templates", "folder", "links", "shell", "in_place")
 _FOR_FUNCTIONS = ("vectorized", "isolate")
 
 
@@ -27,6 +27,11 @@ class ModelSettings(Table):
         [], description="Files and folders that the model reads; copied into each run's folder."
     )
     links: list[str] = Field([], description="As `files`, but only linked: for large inputs.")
+    folder: str | None = Field(
+        None,
+        description="A folder that holds the whole model. Each worker runs the commands, through "
+        "a shell, in a copy of its own.",
+    )
     shell: bool = Field(False, description="Run commands in a shell, for pipes and redirection.")
     in_place: bool = Field(False, description="Run in the study's folder, one run at a time.")
     timeout: PositiveFloat | None = Field(
@@ -54,4 +59,6 @@ class ModelSettings(Table):
         for key in _FOR_COMMANDS if self.function else _FOR_FUNCTIONS:
             if getattr(self, key):
                 raise StudyError(f'"{key}" does not apply to a {kind}. Remove it.')
+        if self.folder is not None and self.in_place:
+            raise StudyError("folder runs the model in copies, and in_place does not. Remove one.")
         return self
