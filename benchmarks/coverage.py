@@ -1,6 +1,6 @@
 """How often the 90% intervals hold the true values: `python -m benchmarks.coverage`.
 
-Each case is fitted by `auto` to many synthetic data sets. Its coverage should be 87 to 93%; with
+Each case is fitted to many synthetic data sets. Its coverage should be 87 to 93%; with
 500 sets, chance alone moves that of one parameter by 1.3 points (one standard deviation).
 """
 
@@ -82,7 +82,7 @@ def coverage(case: Case, sets: int, method: str) -> dict[str, float]:
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--sets", type=int, default=500)
-    parser.add_argument("--method", default="auto")
+    parser.add_argument("--method", default="least-squares")
     options, met = parser.parse_args(), True
     print("| case | coverage | by parameter |\n| --- | --- | --- |")
     for name, case in CASES.items():

@@ -80,12 +80,18 @@ def value_lines(account: Account) -> list[str]:
 def ranking_rows(ranking: Ranking) -> list[tuple[str, ...]]:
     """A header, and each parameter's indices with their margins."""
     if ranking.is_morris:
+        largest = ranking.records[0]["mu_star"] or 1.0
+        decimals = 3 - math.floor(math.log10(largest))
+
+        def cell(value: float | None) -> str:
+            return "" if value is None else f"{round(value, decimals):zg}"
+
         return [("", "mu*", "mu", "sigma")] + [
             (
                 record["parameter"],
-                f"{record['mu_star']:.4g} +/- {float(format(record['mu_star_margin'], '.2g')):g}",
-                "" if record["mu"] is None else f"{record['mu']:.4g}",
-                f"{record['sigma']:.4g}",
+                f"{cell(record['mu_star'])} +/- {cell(record['mu_star_margin'])}",
+                cell(record["mu"]),
+                cell(record["sigma"]),
             )
             for record in ranking.records
         ]

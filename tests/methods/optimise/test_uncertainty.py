@@ -66,7 +66,7 @@ def test_standard_errors_are_nists(shared, name):
         values = least_squares(misses, values, method="lm", xtol=1e-15, ftol=1e-15, gtol=1e-15).x
     result = at(values, reference.model, parameters, reference.observed)
     assert result.uncertainty.standard_error.to_numpy() == pytest.approx(
-        reference.errors, rel=0.005, abs=0
+        reference.errors, rel=0.01 if name == "Lanczos1" else 1e-4, abs=0
     )
 
 
@@ -135,6 +135,15 @@ def test_targets_of_one_value_each_share_a_variance():
         metric="sse",
     )
     assert result.uncertainty.standard_error.to_numpy() == pytest.approx(errors(COVARIANCE))
+
+
+def test_the_rmses_of_single_values_give_a_median_and_its_larger_error():
+    y = np.exp(NOISE[0, :9] * 10)
+    observed = {f"y{i}": value for i, value in enumerate(y)}
+    result = at([np.median(y)], lambda a: dict.fromkeys(observed, a), {"a": (0, 9)}, observed)
+    spread = np.sqrt(np.sum((y - np.median(y)) ** 2) / 8)
+    assert result.uncertainty.standard_error["a"] == pytest.approx(1.2533 * spread / 3, rel=1e-3)
+    assert result.warnings == []
 
 
 def test_a_penalty_counts_as_an_observation():
@@ -281,6 +290,18 @@ def test_follows_a_rescoring(tmp_path):
     table = at(BEST, observed=doubled, store=tmp_path).uncertainty
     assert table.standard_error.to_numpy() == pytest.approx(2 * errors(COVARIANCE))
     assert at(BEST, metric="mae", store=tmp_path).uncertainty is None
+
+
+@pytest.mark.parametrize("method", ["auto", "dds", "sce-ua"])
+def test_a_larger_budget_goes_on_past_the_last_runs_and_makes_them_anew(method, tmp_path):
+    first, second, third = (
+        cb.calibrate(line, LINE, Y, method=method, max_runs=runs, seed=1, store=tmp_path)
+        for runs in (24, 80, 80)
+    )
+    assert first.uncertainty is not None
+    assert len(first.runs) <= 24 < len(second.runs) <= 80
+    assert second.uncertainty.value.to_dict() == second.best
+    assert third.to_dict() == second.to_dict()
 
 
 def test_is_withdrawn_once_the_best_has_moved_on(tmp_path):

@@ -9,6 +9,7 @@ from calibrant.methods.optimise._uncertainty.covariance import (
     count_used,
     covariance_of,
     groups_of,
+    inefficiency,
     row_scale,
 )
 from calibrant.methods.optimise._uncertainty.slopes import measure_slopes
@@ -60,6 +61,7 @@ def _assess(problem: Problem, evaluator: Evaluator, best: Run) -> None:
     with np.errstate(invalid="ignore"):
         correlations = np.clip(covariance.matrix / np.outer(errors, errors), -1, 1)
     np.fill_diagonal(correlations, np.where(np.isnan(errors), np.nan, 1))
+    errors *= inefficiency(problem)
 
     names, last = [problem.names[i] for i in columns], evaluator.best or best
     tables: dict[str, dict[str, list[Any]]] = {
@@ -74,17 +76,18 @@ def _assess(problem: Problem, evaluator: Evaluator, best: Run) -> None:
             "run": [last.number],
             "loss": [last.loss],
             "values": [problem.free_values(best.point)],
-            "footing": [_footing(problem, best, slopes.jacobian, residuals, errors)],
+            "footing": [_footing(problem, best, slopes.jacobian, scale, errors)],
         },
     }
     evaluator.publish(Findings(tables=tables))
 
 
-def _footing(problem: Problem, best: Run, jacobian: Array, residuals: Array, errors: Array) -> str:
+def _footing(problem: Problem, best: Run, jacobian: Array, scale: Array, errors: Array) -> str:
     """Whether the best run is at the "bottom", on a "slope", or against a "constraint"."""
     from scipy.optimize import lsq_linear
 
-    known = errors > 0
+    assert best.residuals is not None
+    known, residuals = errors > 0, scale * best.residuals
     if not known.any():
         return "bottom"
     columns, units = np.flatnonzero(~problem.discrete)[known], errors[known]
@@ -92,7 +95,9 @@ def _footing(problem: Problem, best: Run, jacobian: Array, residuals: Array, err
     room = np.array([np.minimum(room[0] / units, -1e-9), np.maximum(room[1] / units, 1e-9)])
     size = float(np.linalg.norm(residuals))
     step = lsq_linear(jacobian[:, known] * units / size, -residuals / size, room, "bvls").x
-    if np.abs(step).max() <= 1:  # in standard errors
+    change = jacobian[:, known] @ (step * units) / np.where(scale > 0, scale, np.inf)
+    # The step is in standard errors. The loss has the last word, where it is not quite squares.
+    if np.abs(step).max() <= 1 or problem.loss_of(best.residuals + change) >= best.loss:
         return "bottom"
     point = best.point.copy()
     point[columns] += 0.5 * step * units

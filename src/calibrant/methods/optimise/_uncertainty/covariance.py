@@ -5,6 +5,7 @@ So its covariance is J⁺ V J⁺ᵀ, where V holds each target's own variance. T
 the weights are, and for one target it is the textbook s² (JᵀJ)⁻¹.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -61,6 +62,16 @@ def row_scale(problem: Problem, residuals: Array) -> Array | None:
         typical[rows] = max(_rms(residuals[rows]), 1e-9 * _rms(observed[rows]), 1e-30)
     weights = problem.weights(typical)
     return None if weights is None else np.sqrt(weights)
+
+
+def inefficiency(problem: Problem) -> float:
+    """By how much the standard errors exceed those of least squares.
+
+    A sum of the RMSEs of single values is one of absolute errors. Its minimum is like a median,
+    whose variance under normal noise is pi / 2 times that of a mean.
+    """
+    absolute = all(t.observed.size == 1 and t.metric_name == "rmse" for t in problem.terms)
+    return math.sqrt(math.pi / 2) if absolute and problem.combine in ("sum", "taxicab", 1) else 1.0
 
 
 def covariance_of(slopes: Slopes, residuals: Array, groups: NDArray[np.intp]) -> Covariance:

@@ -176,8 +176,10 @@ def _first_probe(problem: Problem, point: Array, index: int, precision: float) -
     width = high - low
     if problem.logarithmic[index]:
         width = min(width, value * math.log(high / low))
-    # A value that happens to lie near zero says nothing about the size of the parameter.
-    size = min(max(abs(value), 1e-2 * width if low <= 0 <= high else 0.0), width)
+    size = min(abs(value), width)
+    if low <= 0 <= high:
+        # Zero says nothing about a parameter's size. Near it, err low: a short step is lengthened.
+        size = max(size, 1e-4 * width) if size > 1e-12 * width else 1e-2 * width
     longest = _LONGEST_STEP * width
     step = problem.free[index].step or min(size * max(_FINEST_STEP, precision**0.5), longest)
     return _Probe(index, size, longest, step if high - value >= value - low else -step)
