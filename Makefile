@@ -9,7 +9,7 @@ demo: .venv/installed
 	$(BIN)/calibrant run demo/study.toml
 
 test: .venv/installed-dev
-	$(BIN)/python -m pytest -n auto
+	$(BIN)/python -m pytest -n auto --dist loadgroup
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

@@ -10,6 +10,7 @@ import typer.main
 import calibrant
 from calibrant.cli.app import app
 from calibrant.cli.describing import default_of
+from calibrant.engine.executors.settings import ExecutorSettings
 from calibrant.formats import schema
 from calibrant.formats.validation import fields_of
 from calibrant.methods import find_method, method_names
@@ -35,6 +36,7 @@ TABLES: dict[str, Any] = {
     "`[experiments.NAME]`": schema.ExperimentKeys,
     "`[penalties]`": Penalty,
     "`[loss]`": schema.Loss,
+    "`[executor]`": ExecutorSettings,
 }
 
 

@@ -10,7 +10,7 @@ if TYPE_CHECKING:
     from calibrant.api import calibrate, load, run
     from calibrant.engine.evaluator import Evaluator
     from calibrant.methods.method import Method
-    from calibrant.problem.errors import CalibrantError, StoreError, StudyError
+    from calibrant.problem.errors import CalibrantError, ExecutorError, StoreError, StudyError
     from calibrant.problem.findings import Findings
     from calibrant.problem.parameter import Parameter
     from calibrant.problem.problem import Problem
@@ -23,6 +23,7 @@ __version__ = "0.1.0"
 __all__ = [
     "CalibrantError",
     "Evaluator",
+    "ExecutorError",
     "Findings",
     "Interrupted",
     "Method",
@@ -42,7 +43,7 @@ _MODULES = {
     "api": ("calibrate", "load", "run"),
     "engine.evaluator": ("Evaluator",),
     "methods.method": ("Method",),
-    "problem.errors": ("CalibrantError", "StoreError", "StudyError"),
+    "problem.errors": ("CalibrantError", "ExecutorError", "StoreError", "StudyError"),
     "problem.findings": ("Findings",),
     "problem.parameter": ("Parameter",),
     "problem.problem": ("Problem",),

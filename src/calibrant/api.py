@@ -1,22 +1,24 @@
 """`calibrate`, `run` and `load`."""
 
+import dataclasses
 import inspect
 from collections.abc import Callable, Mapping, Sequence
-from numbers import Integral
 from os import PathLike
 from pathlib import Path
 from typing import Any, TypeAlias
 
+from calibrant.engine.executors.choosing import leave_to_first_rank
+from calibrant.engine.executors.settings import ExecutorSettings
 from calibrant.formats.building import build_study
 from calibrant.formats.stages import as_stages
 from calibrant.formats.study_file import find_study_file, read_study, results_folder
 from calibrant.formats.validation import validated
 from calibrant.methods.method import Limits, Method
-from calibrant.models.processes import allowed_cores
 from calibrant.problem.errors import StudyError, listing, suggestion
 from calibrant.study.progress import Progress, for_library
 from calibrant.study.result import Result, load_result
 from calibrant.study.running import run_study
+from calibrant.study.study import Study
 
 StrPath: TypeAlias = str | PathLike[str]
 AnyMethod: TypeAlias = str | Mapping[str, Any] | Method
@@ -37,8 +39,8 @@ def calibrate(
     max_time: float | str | None = None,
     threshold: float | None = None,
     seed: int | None = None,
-    workers: int = 1,
-    executor: str = "local",
+    workers: int | None = None,
+    executor: Any = "local",
     store: StrPath | None = None,
     fresh: bool = False,
     vectorized: bool = False,
@@ -70,7 +72,9 @@ def calibrate(
             of those, which makes stages.
         max_runs: The budget, over all stages. `max_time` and `threshold` apply to each stage.
         seed: Makes the study repeatable. `Result.seed` gives the one that was drawn.
-        workers: How many runs to do at once.
+        workers: How many runs to do at once. Default: one, or all that an `executor` has.
+        executor: A name, a mapping of the keys of `[executor]`, a Dask client, or any
+            `concurrent.futures` executor. With "mpi", only rank 0 returns from this call.
         store: A file in which to keep every run. Repeating the call then resumes.
         fresh: Start anew, beside the runs in the store.
         **tables: `targets`, `experiments`, `penalties` and `loss`, as in a study file. So
@@ -83,6 +87,7 @@ def calibrate(
         NoFitError: No run succeeded.
         Interrupted: On Ctrl-C. It is a `KeyboardInterrupt`, and has the `result` so far.
     """
+    leave_to_first_rank(executor.get("name") if isinstance(executor, Mapping) else executor)
     if not callable(model):
         raise StudyError(
             "model: give a function here. For a command, write a study file and use run()."
@@ -116,11 +121,14 @@ def calibrate(
         function=model,
     )
     limits = _limits(max_runs=max_runs, max_time=max_time, threshold=threshold, seed=seed)
+    study, pool = _with_executor(
+        study, executor, 1 if workers is None and executor == "local" else workers, None
+    )
     return run_study(
         study.with_limits(limits),
         None if store is None else _store_in(Path(store)),
         files=False,
-        workers=_workers(workers, executor),
+        pool=pool,
         progress=for_library(),
         max_runs=limits.get("max_runs"),
         fresh=fresh,
@@ -136,14 +144,15 @@ def run(
     seed: int | None = None,
     out: StrPath | None = None,
     fresh: bool = False,
-    executor: str = "local",
+    executor: Any = None,
+    scheduler: str | None = None,
 ) -> Result:
     """Run or resume a study file, as `calibrant run` does; the keywords are its flags.
 
     It raises what `calibrate` raises.
     """
     return run_file(
-        Path(study), for_library(), workers, method, max_runs, seed, out, fresh, executor
+        Path(study), for_library(), workers, method, max_runs, seed, out, fresh, executor, scheduler
     )
 
 
@@ -164,12 +173,14 @@ def run_file(
     seed: int | None,
     out: StrPath | None,
     fresh: bool,
-    executor: str,
+    executor: Any,
+    scheduler: str | None,
 ) -> Result:
     """`run`, with a choice of how progress is shown."""
+    leave_to_first_rank(executor or (scheduler and "dask"))  # before any file, which it may not see
     file = find_study_file(path)
     folder = results_folder(file, None if out is None else Path(out))
-    study = read_study(file, folder)
+    study, pool = _with_executor(read_study(file, folder), executor, workers, scheduler)
     if method is not None:
         study = study.with_stages(as_stages(method, file.parent))
     limits = _limits(max_runs=max_runs, seed=seed)
@@ -177,7 +188,7 @@ def run_file(
         study.with_limits(limits),
         folder / STORE,
         files=True,
-        workers=_workers(workers, executor),
+        pool=pool,
         progress=progress,
         max_runs=limits.get("max_runs"),
         fresh=fresh,
@@ -225,9 +236,14 @@ def _limits(**given: Any) -> dict[str, Any]:
     return validated(Limits, keys, "").model_dump(exclude_unset=True)
 
 
-def _workers(workers: int | None, executor: str) -> int:
-    if executor != "local":
-        raise StudyError(f'executor: there is no executor "{executor}". There is: local.')
-    if workers is not None and (not isinstance(workers, Integral) or workers < 1):
-        raise StudyError(f"workers: {workers!r} is not a count. Give 1 or more.")
-    return int(workers or allowed_cores())
+def _with_executor(
+    study: Study, given: Any, workers: int | None, scheduler: str | None
+) -> tuple[Study, Any]:
+    """The study under these flags, and the user's own pool or client, if `given` is one."""
+    pool = None if given is None or isinstance(given, str | Mapping) else given
+    keys = {} if pool else given if isinstance(given, Mapping) else None
+    if keys is None:
+        keys = study.executor.kept_for(given or (scheduler and "dask"))
+    flags = {"workers": workers, "scheduler": scheduler}
+    keys = {**keys, **{key: value for key, value in flags.items() if value is not None}}
+    return dataclasses.replace(study, executor=validated(ExecutorSettings, keys, "executor")), pool

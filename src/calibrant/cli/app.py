@@ -74,7 +74,10 @@ def _options(
 def run(
     study: StudyFile,
     workers: Annotated[
-        int | None, typer.Option(metavar="N", help="Runs at once. Default: the cores allowed.")
+        int | None,
+        typer.Option(
+            metavar="N", help="Runs at once; on MPI, for each rank. Default: the cores allowed."
+        ),
     ] = None,
     method: Annotated[
         str | None, typer.Option(metavar="NAME", help="Use this in place of the file's methods.")
@@ -87,7 +90,13 @@ def run(
     fresh: Annotated[
         bool, typer.Option("--fresh", help="Start anew. The earlier runs stay in the store.")
     ] = False,
-    executor: Annotated[str, typer.Option(metavar="NAME", help="Where runs are done.")] = "local",
+    executor: Annotated[
+        str | None,
+        typer.Option(metavar="NAME", help="local, mpi or dask. Default: as the file says."),
+    ] = None,
+    scheduler: Annotated[
+        str | None, typer.Option(metavar="ADDRESS", help="Join this Dask scheduler.")
+    ] = None,
     as_json: Json = False,
 ) -> None:
     """Run a study, or resume it."""
@@ -99,7 +108,16 @@ def run(
         try:
             with stdout_kept_clean() if as_json else contextlib.nullcontext():
                 result = run_file(
-                    study, for_command_line(), workers, method, max_runs, seed, out, fresh, executor
+                    study,
+                    for_command_line(),
+                    workers,
+                    method,
+                    max_runs,
+                    seed,
+                    out,
+                    fresh,
+                    executor,
+                    scheduler,
                 )
         except NoFitError as error:
             if as_json:

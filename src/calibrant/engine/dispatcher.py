@@ -34,6 +34,11 @@ class Dispatcher:
         self._batches = 0
         self.unfinished: dict[int | None, Request] = {}
 
+    @property
+    def workers(self) -> int:
+        """How many the executor has now."""
+        return self._executor.workers
+
     def look_ahead(self, workers: int) -> int:
         """How many requests to have out, so that one slow run does not leave workers idle."""
         return BATCH if self._model.vectorized else 32 * workers - 31
@@ -65,7 +70,8 @@ class Dispatcher:
         self._feed()
         if not self._batches:
             return False
-        self._take(self._executor.finished())
+        if outcomes := self._executor.finished():
+            self._take(outcomes)
         if self._queue and not self._model.vectorized:
             self._feed()
         return True
@@ -84,11 +90,11 @@ class Dispatcher:
                 self._running[request.task.number] = request
                 tasks.append(request.task)
             self._batches += 1
-            self._executor.start(tasks)
+            self._executor.start(tasks, self._recorder.wanted)
 
     def _batch_size(self) -> int:
         # Random numbers are drawn batch by batch, so those batches must not depend on the workers.
-        idle = 1 if self._model.stochastic else self._executor.workers - self._batches
+        idle = 1 if self._model.stochastic else max(1, self.workers - self._batches)
         return min(BATCH, math.ceil(len(self._queue) / idle))
 
     def _take(self, outcomes: list[Outcome]) -> None:

@@ -107,11 +107,11 @@ class Evaluator:
         """As `map`, for any number of points: it takes them a little ahead of the runs."""
         self._check_progress()
         window: deque[Request] = deque()
-        stop, ahead = None, self._dispatcher.look_ahead(self.workers)
+        stop = None
         try:
             for point in points:
                 window.append(self._ask(point))
-                if len(window) >= ahead:
+                while len(window) >= self._dispatcher.look_ahead(self.workers):
                     yield self._answer(window.popleft())
         except Stop as raised:
             stop = raised
@@ -221,9 +221,11 @@ class Evaluator:
             raise Stop("max_runs")
         if halt := self._dispatcher.halt:
             raise Stop(halt)
-        number = self._replay.take_number()
+        number = self._replay.take_number(self._dispatcher.workers)
         request.position = self._replay.position
-        request.task = Task(number, self._seed_of(number), self._problem.inputs(request.values))
+        request.task = Task(
+            number, self._seed_of(number), self._problem.inputs(request.values), request.values
+        )
         request.listeners = (lambda: self._note(request),)
         self._free_points = 0
         self._dispatcher.add(request)

@@ -74,9 +74,14 @@ class Keepsakes:
             return int((self._folder / "best" / ".run").read_text()) if self._folder else None
         return None
 
+    @property
+    def takes_failed(self) -> bool:
+        """Whether another failed run would be kept."""
+        return self._folder is not None and self._failed < MOST_FAILED
+
     def keep_failed(self, outcome: Outcome, values: Values, error: Exception) -> None:
         """Keep a failed run's files with an account of it, if it is among the first few."""
-        if self._folder is None or self._failed >= MOST_FAILED:
+        if self._folder is None or not self.takes_failed:
             self.discard(outcome.folder)
             return
         kept = self._folder / "failed" / f"run-{outcome.number}"

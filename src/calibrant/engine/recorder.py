@@ -6,6 +6,7 @@ import shutil
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from calibrant.engine.executors.executor import Wanted
 from calibrant.engine.first_failures import FirstFailures
 from calibrant.engine.keepsakes import Keepsakes, remove
 from calibrant.engine.request import Request
@@ -66,6 +67,11 @@ class Recorder:
         self._first_failures = FirstFailures(problem)
         self.tally, tally.loss = tally, self._best[0]
         self.hopeless = False
+
+    @property
+    def wanted(self) -> Wanted:
+        """Whose files would be kept, were they to finish now."""
+        return Wanted(self._best[0], self._keepsakes.takes_failed)
 
     def record(self, finished: Sequence[tuple[Request, Outcome]]) -> list[Request]:
         """Give each request its run, and return those that are to be tried again instead."""

@@ -76,9 +76,15 @@ class Replay:
         self._next = next(self._rows, None)
         return expected, True
 
-    def take_number(self) -> int:
-        """Count a new run, and number it. One that was lost in flight gets its old number."""
+    def take_number(self, workers: int) -> int:
+        """Count a new run, and number it. One that was lost in flight gets its old number.
+
+        `workers` is how many there are by now, which the method sees from this run on.
+        """
         self.position += 1
+        if workers != self._today[1] and self._next is None:
+            self._today = self._today[0], workers
+            self._begin_today(self.position)
         if self._next is not None and self._next.position is not None:
             return self._next.number - (self._next.position - self.position)
         self._last_number += 1

@@ -47,9 +47,11 @@ def build_study(
         name: {label: each.observed.get(name, own.observed) for label, each in experiments.items()}
         for name, own in keys.items()
     }
-    readers = (
-        {} if settings.function else {n: as_reader(k, f"targets.{n}") for n, k in keys.items()}
-    )
+    readers = {
+        name: as_reader(own, f"targets.{name}")
+        for name, own in keys.items()
+        if not settings.function and (own.simulated is not None or not settings.outputs)
+    }
     targets = {
         name: as_target(own, observed[name], readers.get(name), home, f"targets.{name}")
         for name, own in keys.items()
@@ -71,7 +73,7 @@ def build_study(
         templates = {label: each.templates for label, each in experiments.items()}
         model = CommandModel(settings, home, parameters, by_experiment, templates, left_out)
         _protect_observations(
-            settings, home, observed, [reader.file for reader in readers.values()]
+            settings, home, observed, [reader.file for reader in (*readers.values(), *settings.outputs)]
         )
     problem = Problem(
         parameters,
@@ -88,9 +90,8 @@ def build_study(
     if isinstance(model, CommandModel):
         for values in _examples(problem):
             model.check(Task(1, 1, problem.inputs(values)))
-    return Study(
-        problem, model, stages, None if settings.version is None else str(settings.version)
-    )
+    version = None if settings.version is None else str(settings.version)
+    return Study(problem, model, stages, version, top.executor)
 
 
 def _experiments(top: StudyFile) -> dict[str, ExperimentKeys]:

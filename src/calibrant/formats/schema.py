@@ -4,6 +4,7 @@ from typing import Any, Literal
 
 from pydantic import Field, FiniteFloat, PositiveFloat
 
+from calibrant.engine.executors.settings import ExecutorSettings
 from calibrant.problem.parameter import Value
 from calibrant.problem.tables import Layout
 from calibrant.problem.target import Comparison, Experiment, Penalty, Table
@@ -27,18 +28,18 @@ class TargetKeys(Comparison):
     """One output of the model, and what it should match."""
 
     simulated: dict[str, Any] | None = Field(
-        None, description="Where a command leaves it: a table, `regex` or `json` reader."
+        None, description="Where a command leaves it: a table, `regex`, `json` or `instructions`."
     )
     observed: Any = Field(
         None,
-        description="A table's column, a number or a list. Without it the output itself is "
-        "minimised.",
+        description="A table's column, a number, a list, or numbers by name. Without it the "
+        "output itself is minimised.",
     )
     metric: Any = Field("rmse", description="A metric's name, or your own as `file.py:name`.")
     sigma: Any = Field(
         None,
-        description="Divides the residuals: a number, a list, or the name of a column beside the "
-        "observations.",
+        description="Divides the residuals: a number, a list, numbers by name, or the name of a "
+        "column beside the observations.",
     )
 
 
@@ -91,6 +92,7 @@ class StudyFile(Table):
     experiments: dict[str, ExperimentKeys] = Field({}, description="Sets of conditions, by name.")
     penalties: dict[str, Penalty] = Field({}, description="Soft constraints, by name.")
     loss: Loss = Field(Loss(), description="How the terms combine.")
+    executor: ExecutorSettings = Field(ExecutorSettings(), description="Where the runs are done.")
     method: Any = Field(
         {}, description="How runs are chosen. `[[method]]`, repeated, makes stages."
     )

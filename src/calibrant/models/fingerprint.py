@@ -44,15 +44,23 @@ def file_digest(path: Path) -> str:
 
 
 def local_modules(script: Path, root: Path | None = None) -> dict[str, str]:
-    """The digests of the modules beside a Python script that it imports, however indirectly."""
+    """The digests of a script's `imported_files`."""
     root = root or script.parent
-    seen, waiting = {script}, [script]
+    return {
+        f"module {_relative(path, root)}": file_digest(path)
+        for path in imported_files(script, root)
+    }
+
+
+def imported_files(script: Path, root: Path | None = None) -> set[Path]:
+    """The modules beside a Python script that it imports, however indirectly."""
+    seen, waiting = {script}, [script] if script.suffix == ".py" else []
     while waiting:
-        for path in _imports(waiting.pop(), root):
+        for path in _imports(waiting.pop(), root or script.parent):
             if path not in seen:
                 seen.add(path)
                 waiting.append(path)
-    return {f"module {_relative(path, root)}": file_digest(path) for path in seen - {script}}
+    return seen - {script}
 
 
 def _relative(path: Path, root: Path) -> str:
@@ -108,7 +116,7 @@ def _describe(item: Any, parts: dict[str, str], seen: set[int]) -> str:
         return each([item.__func__, item.__self__])
     if isinstance(item, ModuleType):
         return _describe_module(item, parts)
-    if _is_installed(item) and hasattr(item, "__qualname__"):
+    if is_installed(item) and hasattr(item, "__qualname__"):
         return f"{getattr(item, '__module__', '')}.{item.__qualname__}"
     if isinstance(item, FunctionType):
         return _describe_function(item, parts, seen)
@@ -116,7 +124,7 @@ def _describe(item: Any, parts: dict[str, str], seen: set[int]) -> str:
         return _describe(item.__wrapped__, parts, seen)
     if isinstance(item, type):
         return each(member for member in vars(item).values() if isinstance(member, FunctionType))
-    if _is_installed(type(item)):
+    if is_installed(type(item)):
         return type(item).__qualname__
     changing = set().union(*(_changed_names(_source(m)) for m in vars(type(item)).values()))
     state = {k: v for k, v in getattr(item, "__dict__", {}).items() if k not in changing}
@@ -144,7 +152,7 @@ def _describe_function(function: FunctionType, parts: dict[str, str], seen: set[
 
 def _describe_module(module: ModuleType, parts: dict[str, str]) -> str:
     file = getattr(module, "__file__", None)
-    if file and not _is_installed(module) and Path(file).is_file():
+    if file and not is_installed(module) and Path(file).is_file():
         path = Path(file)
         root = path.parents[module.__name__.count(".") + (path.stem == "__init__")]
         parts[f"module {_relative(path, root)}"] = file_digest(path)
@@ -200,7 +208,7 @@ def _last_name(node: ast.expr) -> str:
     return getattr(node, "id", None) or getattr(node, "attr", "")
 
 
-def _is_installed(item: object) -> bool:
+def is_installed(item: object) -> bool:
     """Whether something comes from Python or a library, rather than from the user's own files."""
     name = item.__name__ if isinstance(item, ModuleType) else getattr(item, "__module__", None)
     module = sys.modules.get(name or "builtins")
@@ -210,7 +218,7 @@ def _is_installed(item: object) -> bool:
     return (
         file is None
         or file.startswith(_library_folders())
-        or module.__name__.startswith("calibrant.")
+        or module.__name__.partition(".")[0] == "calibrant"
     )
 
 

@@ -1,6 +1,5 @@
 """A model that is a Python function."""
 
-import sys
 import tempfile
 from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
@@ -10,8 +9,13 @@ from typing import Any
 
 from calibrant.models import files, loading
 from calibrant.models.call import Call
-from calibrant.models.fingerprint import file_digest, function_fingerprint, local_modules
-from calibrant.models.model import Model, Outcome, Task
+from calibrant.models.fingerprint import (
+    file_digest,
+    function_fingerprint,
+    imported_files,
+    local_modules,
+)
+from calibrant.models.model import Model, Outcome, Recipe, Task
 from calibrant.models.settings import ModelSettings
 from calibrant.problem.errors import OutputError, located
 from calibrant.problem.space import Space
@@ -29,6 +33,7 @@ class FunctionModel(Model):
         left_out: Collection[Path] = (),
     ) -> None:
         self._settings, self._home, self._left_out = settings, home, left_out
+        self._again = partial(_again, settings, space, function)
         varying = space.parameters.keys() - space.constants.keys()
         arguments = list(space.parameters), varying, settings.vectorized
         self._script: Path | None = None
@@ -55,6 +60,12 @@ class FunctionModel(Model):
         parts[f"module {self._script.name}"] = file_digest(self._script)
         return parts | local_modules(self._script)
 
+    def recipe(self) -> Recipe:
+        sources = {path for _, path in files.walk(self._files, self._left_out)}
+        if self._script:
+            sources |= {self._script, *imported_files(self._script)}
+        return Recipe(self._again, self._home or Path.cwd(), sorted(sources), has_folders=False)
+
     @contextmanager
     def opened(self, workers: int, scratch: Path | None) -> Iterator[None]:
         settings = self._settings
@@ -66,9 +77,7 @@ class FunctionModel(Model):
                 from calibrant.models.isolation import WorkerPool
 
                 scratch = scratch or Path(stack.enter_context(tempfile.TemporaryDirectory()))
-                origin = None if self._home else getattr(self._call.function, "__module__", None)
-                module = sys.modules.get(origin or "")
-                pool = WorkerPool(self._make_call, module, settings.timeout, workers, scratch)
+                pool = WorkerPool(self._make_call, settings.timeout, workers, scratch)
                 stack.callback(pool.close)
                 self._perform = pool
             yield
@@ -79,6 +88,12 @@ class FunctionModel(Model):
             half = len(tasks) // 2  # one bad point must not fail its whole batch
             return self.run(tasks[:half]) + self.run(tasks[half:])
         return outcomes
+
+
+def _again(
+    settings: ModelSettings, space: Space, function: Callable[..., Any] | None, home: Path
+) -> FunctionModel:
+    return FunctionModel(settings, space, function, None if function else home)
 
 
 def _load_call(reference: str, home: Path, *arguments: Any) -> Call:

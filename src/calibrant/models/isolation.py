@@ -8,15 +8,13 @@ import sys
 import time
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from types import ModuleType
 from typing import Any
-
-import cloudpickle
 
 from calibrant.models.call import Call
 from calibrant.models.model import Outcome, Task
 from calibrant.models.processes import Supervisor, exit_cause, tail
-from calibrant.problem.errors import OutputError, StudyError
+from calibrant.models.travelling import cannot_travel, pickled
+from calibrant.problem.errors import OutputError
 
 _SERVE = "import sys; sys.path.append(sys.argv[1]); import calibrant.models.worker as w; w.serve()"
 _BROKEN = (EOFError, OSError, pickle.UnpicklingError)
@@ -49,22 +47,18 @@ class _Worker:
 
 
 class WorkerPool:
-    """Starts a process whenever none is idle. `make_call` is run in each to get the function.
-
-    `module` is where the function was defined, in case workers cannot import that.
-    """
+    """Starts a process whenever none is idle. `make_call` is run in each to get the function."""
 
     def __init__(
         self,
         make_call: Callable[[], Call],
-        module: ModuleType | None,
         timeout: float | None,
         workers: int,
         scratch: Path,
     ) -> None:
-        self._make_call, self._module, self._timeout = make_call, module, timeout
+        self._make_call, self._timeout = make_call, timeout
         self._scratch = scratch
-        self._payload = self._pickled()
+        self._payload = pickled(make_call, by_value=False)
         self._supervisor = Supervisor(workers)
         self._idle: queue.SimpleQueue[_Worker] = queue.SimpleQueue()
 
@@ -109,26 +103,7 @@ class WorkerPool:
         if complaint is None:
             return worker
         worker.close()
-        if second_try or self._module is None:
-            raise _cannot_send(complaint)
-        with contextlib.suppress(ValueError):
-            cloudpickle.register_pickle_by_value(self._module)
-            try:
-                self._payload = self._pickled()
-            finally:
-                cloudpickle.unregister_pickle_by_value(self._module)
+        if second_try:
+            raise cannot_travel(complaint)
+        self._payload = pickled(self._make_call)  # its module is one that workers cannot import
         return self._start(second_try=True)
-
-    def _pickled(self) -> bytes:
-        try:
-            payload: bytes = cloudpickle.dumps(self._make_call)
-        except Exception as error:
-            raise _cannot_send(error) from None
-        return payload
-
-
-def _cannot_send(cause: object) -> StudyError:
-    return StudyError(
-        f"model: the function cannot be loaded in a worker process: {cause}. Open files and "
-        "connections inside the function, or use one worker, with no timeout and no isolate."
-    )

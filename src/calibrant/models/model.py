@@ -1,7 +1,7 @@
 """What every kind of model offers the engine."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import NamedTuple
@@ -16,6 +16,7 @@ class Task(NamedTuple):
     number: int
     seed: int
     inputs: Mapping[str, Values]
+    values: Values = {}  # noqa: RUF012  (those of the run, by which a worker elsewhere scores it)
 
 
 class Outcome(NamedTuple):
@@ -30,6 +31,18 @@ class Outcome(NamedTuple):
     detail: str = ""
     seconds: float = 0.0
     folder: Path | None = None
+
+
+class Recipe(NamedTuple):
+    """How to `make` a model again on another machine, from a copy of its `sources`.
+
+    `make` gets the place of `home` in that copy. `has_folders` says whether runs leave files.
+    """
+
+    make: "Callable[[Path], Model]"
+    home: Path
+    sources: Sequence[Path]
+    has_folders: bool
 
 
 class Model(ABC):
@@ -49,6 +62,10 @@ class Model(ABC):
     @abstractmethod
     def fingerprint(self) -> dict[str, str]:
         """All that shapes the outputs: each part's name, and its text or digest."""
+
+    @abstractmethod
+    def recipe(self) -> Recipe:
+        """What a worker elsewhere needs. It must be fit to pickle."""
 
     @contextmanager
     def opened(self, workers: int, scratch: Path | None) -> Iterator[None]:

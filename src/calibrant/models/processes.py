@@ -22,7 +22,7 @@ Process: TypeAlias = subprocess.Popen[bytes]
 
 LOG_BYTES = 8_000_000
 _TICK = 0.05
-_THREAD_SETTINGS = (
+THREAD_SETTINGS = (
     "OMP_NUM_THREADS",
     "OPENBLAS_NUM_THREADS",
     "MKL_NUM_THREADS",
@@ -59,7 +59,7 @@ class Supervisor:
         self._variable = f"CALIBRANT_{secrets.token_hex(6).upper()}"
         share = str(max(1, allowed_cores() // workers))
         self._environment = (
-            dict.fromkeys(_THREAD_SETTINGS if workers > 1 else (), share) | os.environ
+            dict.fromkeys(THREAD_SETTINGS if workers > 1 else (), share) | os.environ
         )
         self._marks = itertools.count()
         self._watches: set[Watch] = set()

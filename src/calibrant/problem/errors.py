@@ -19,6 +19,10 @@ class StoreError(CalibrantError):
     """The store is in use, damaged, too new, or cannot be written."""
 
 
+class ExecutorError(CalibrantError):
+    """The cluster or pool cannot be reached, or has stopped working."""
+
+
 class OutputError(CalibrantError):
     """One run gave no usable result. The run is recorded as failed and the study goes on."""
 

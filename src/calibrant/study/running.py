@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from importlib import metadata
 from pathlib import Path
 
-from calibrant.engine.executors.local import local
+from calibrant.engine.executors.choosing import Where, leave_to_first_rank
 from calibrant.engine.keepsakes import Keepsakes
 from calibrant.engine.store.connection import cannot_write
 from calibrant.engine.store.rows import StudyRow
@@ -46,16 +46,18 @@ def run_study(
     path: Path | None,
     *,
     files: bool,
-    workers: int,
+    workers: int | None = None,
+    pool: object = None,
     progress: Progress,
     max_runs: int | None = None,
     fresh: bool = False,
 ) -> Result:
     """Run with the store at `path`, or in memory. `files` keeps report, best and failed beside it.
 
-    `max_runs` caps all the stages together.
+    `max_runs` caps all the stages together. `workers` and `pool` overrule the study's executor.
     """
-    workers = min(workers, study.model.max_workers or workers)
+    where = Where(study.executor.model_copy(update={"workers": workers} if workers else {}), pool)
+    leave_to_first_rank(where.name)
     folder = path.parent if path and files else None
     keepsakes, interrupted = Keepsakes(folder), False
     with _room_explained(path):
@@ -70,7 +72,7 @@ def run_study(
             with keepsakes.opened(row.id, previous[0].id if previous else None):
                 try:
                     with (
-                        local(study.model, workers, keepsakes.scratch) as executor,
+                        where.opened(study.model, keepsakes.scratch, progress.say) as executor,
                         _in_file(study),
                     ):
                         _run_stages(

@@ -62,6 +62,7 @@ class Search:
     def run(self) -> None:
         """Replay the record, and go on from there. Afterwards `values` are the best."""
         place, store, method, own = self._place, self._place.store, self._method, [self._row.id]
+        place.executor.begin(self._problem)
         counts = store.counts(own)
         replay = Replay(
             store,

@@ -2,10 +2,11 @@
 
 import dataclasses
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Self
 
+from calibrant.engine.executors.settings import ExecutorSettings
 from calibrant.methods.method import Limits
 from calibrant.models.model import Model
 from calibrant.problem.errors import StudyError, located
@@ -28,6 +29,7 @@ class Study:
     model: Model
     stages: Sequence[Stage]
     version: str | None = None
+    executor: ExecutorSettings = field(default_factory=ExecutorSettings)
     file: Path | None = None
     text: str = ""
     notes: Sequence[str] = ()

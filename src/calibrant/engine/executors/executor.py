@@ -1,21 +1,34 @@
 """What every executor offers the engine."""
 
 from collections.abc import Sequence
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 from calibrant.models.model import Outcome, Task
+from calibrant.problem.problem import Problem
+
+
+class Wanted(NamedTuple):
+    """Whose files to send back: runs with at most this `loss`, and perhaps failed ones."""
+
+    loss: float
+    failed: bool
 
 
 class Executor(Protocol):
-    """Does batches of tasks. The engine never has more than `workers` batches out."""
+    """Does batches of tasks. The engine starts one only while fewer than `workers` are out."""
 
-    workers: int
+    @property
+    def workers(self) -> int:
+        """How many batches can be done at once. On a cluster it changes."""
 
-    def start(self, tasks: Sequence[Task]) -> None:
+    def begin(self, problem: Problem) -> None:
+        """Learn the problem of the tasks that follow."""
+
+    def start(self, tasks: Sequence[Task], wanted: Wanted) -> None:
         """Begin a batch, without waiting for it."""
 
     def finished(self) -> list[Outcome]:
-        """Wait for any one batch."""
+        """Wait for any one batch; or return nothing, as there may now be more workers."""
 
     def salvage(self) -> list[list[Outcome]]:
         """The batches that have finished but were not yet taken."""

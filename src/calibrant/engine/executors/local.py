@@ -6,8 +6,9 @@ from collections.abc import Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 
-from calibrant.engine.executors.executor import Executor
+from calibrant.engine.executors.executor import Executor, Wanted
 from calibrant.models.model import Model, Outcome, Task
+from calibrant.problem.problem import Problem
 
 
 @contextlib.contextmanager
@@ -27,7 +28,10 @@ class _Inline:
         self._model = model
         self._tasks: Sequence[Task] = ()
 
-    def start(self, tasks: Sequence[Task]) -> None:
+    def begin(self, problem: Problem) -> None:
+        pass
+
+    def start(self, tasks: Sequence[Task], wanted: Wanted) -> None:
         self._tasks = tasks
 
     def finished(self) -> list[Outcome]:
@@ -44,7 +48,10 @@ class _Threads:
         self.workers, self._model, self._pool = workers, model, pool
         self._done: queue.SimpleQueue[Future[list[Outcome]]] = queue.SimpleQueue()
 
-    def start(self, tasks: Sequence[Task]) -> None:
+    def begin(self, problem: Problem) -> None:
+        pass
+
+    def start(self, tasks: Sequence[Task], wanted: Wanted) -> None:
         self._pool.submit(self._model.run, tasks).add_done_callback(self._done.put)
 
     def finished(self) -> list[Outcome]:

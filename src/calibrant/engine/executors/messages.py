@@ -1,0 +1,56 @@
+"""What passes between the process that searches and a worker elsewhere.
+
+An order first travels light. A worker that lacks the brief or the model's files says so, and gets
+the order again with them: so each has them once, and the files only if it cannot see ours.
+"""
+
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Literal, NamedTuple
+
+from calibrant.engine.executors.executor import Wanted
+from calibrant.engine.executors.parcels import Parcel
+from calibrant.models.model import Model, Outcome, Task
+from calibrant.problem.problem import Problem
+
+
+class Brief(NamedTuple):
+    """How to make the model from a study folder such as `home`, and judge its runs.
+
+    `stamps` has the size and time of each of its files, by which a worker knows that it sees them.
+    """
+
+    make_model: Callable[[Path], Model]
+    home: Path
+    stamps: dict[Path, tuple[int, int]]
+    problem: Problem | None
+    scratch: Path | None
+
+
+class Order(NamedTuple):
+    """Tasks of one stage of one study. `brief` is pickled, so that it is only unpacked if new."""
+
+    study: str
+    stage: int
+    tasks: Sequence[Task]
+    wanted: Wanted
+    brief: bytes | None = None
+    files: Parcel | None = None
+
+
+class Reply(NamedTuple):
+    """The outcomes, and the folders of those that were wanted; or what the worker `lacks`."""
+
+    outcomes: list[Outcome]
+    folders: dict[int, Parcel]
+    lacks: Literal["", "brief", "files"] = ""
+    worker: str = ""
+
+
+def stamp(path: Path) -> tuple[int, int]:
+    """A file's size and time; (-1, -1) if it is not there."""
+    try:
+        status = path.stat()
+    except OSError:
+        return -1, -1
+    return (0, 0) if path.is_dir() else (status.st_size, int(status.st_mtime))

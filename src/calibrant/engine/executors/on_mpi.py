@@ -1,0 +1,226 @@
+"""Runs on the ranks of an MPI job. Rank 0 searches, stores and prints; every rank does runs."""
+
+import atexit
+import contextlib
+import functools
+import os
+import pickle
+import queue
+import signal
+import time
+from collections import deque
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import Any, NamedTuple, NoReturn
+
+from calibrant.engine.executors.messages import Order, Reply
+from calibrant.engine.executors.remote import Remote
+from calibrant.engine.executors.site import Site, share_cores
+from calibrant.models.model import Model
+from calibrant.models.processes import allowed_cores
+from calibrant.problem.errors import CalibrantError, ExecutorError
+
+_LAUNCHER_VARIABLES = ("PMI_", "PMIX_", "OMPI_", "HYDRA_", "MPI_LOCAL")
+_SHORTEST_NAP, _LONGEST_NAP = 5e-5, 0.01
+_TIME_TO_STOP = 20.0
+
+
+class _Open(NamedTuple):
+    slots: int
+
+
+_CLOSE, _CLOSED, _QUIT = "close", "closed", "quit"
+
+
+class _World:
+    """Messages to and from the other ranks, and from this rank's own threads.
+
+    MPI's blocking calls spin, and would take a core from the simulators. So waiting is by naps
+    that grow with the wait: a quick run is answered at once, and a slow one costs nothing.
+    """
+
+    def __init__(self) -> None:
+        try:
+            import mpi4py
+
+            mpi4py.rc.thread_level = "funneled"
+            from mpi4py import MPI
+        except (ImportError, RuntimeError) as error:
+            raise ExecutorError(
+                f"mpi4py finds no MPI library ({str(error).splitlines()[0]}). Load your cluster's "
+                "MPI module, or run: pip install mpich"
+            ) from None
+        self.comm, self._status, self._mpi = MPI.COMM_WORLD.Dup(), MPI.Status(), MPI
+        self.rank, self.size = self.comm.Get_rank(), self.comm.Get_size()
+        self.neighbours = self.comm.Split_type(MPI.COMM_TYPE_SHARED).Get_size()
+        self.own: queue.SimpleQueue[Any] = queue.SimpleQueue()
+        self._sending: deque[Any] = deque()
+        # A simulator that itself uses MPI must not take itself for a rank of this job.
+        for name in [name for name in os.environ if name.startswith(_LAUNCHER_VARIABLES)]:
+            del os.environ[name]
+        if self.rank == 0:
+            atexit.register(self._dismiss)
+
+    def send(self, message: Any, rank: int) -> None:
+        self._sending.append(self.comm.isend(message, rank))
+
+    def poll(self, nap: float = 0.0) -> tuple[int, Any] | None:
+        """A message and its sender; this rank's own come as from -1."""
+        while self._sending and self._sending[0].Test():
+            self._sending.popleft()
+        if self.own.empty() and (found := self.comm.improbe(status=self._status)):
+            return self._status.Get_source(), found.recv()
+        try:
+            return -1, self.own.get(nap > 0, nap)
+        except queue.Empty:
+            return None
+
+    def wait(self, give_up: Callable[[], bool] = bool) -> tuple[int, Any] | None:
+        started, nap = time.monotonic(), 0.0
+        while not (message := self.poll(nap)) and not give_up():
+            nap = min(max((time.monotonic() - started) / 20, _SHORTEST_NAP), _LONGEST_NAP)
+        return message
+
+    def finalize(self) -> None:
+        self._mpi.Finalize()
+
+    def _dismiss(self) -> None:
+        for rank in range(1, self.size):
+            self.comm.send(_QUIT, rank)
+
+
+@functools.cache
+def _world() -> _World:
+    """MPI can be started only once in a process."""
+    return _World()
+
+
+class _Rank:
+    """One rank's workers. Their replies come to `world.own`."""
+
+    def __init__(self, world: _World, slots: int) -> None:
+        cores = allowed_cores()
+        is_pinned = cores < (os.cpu_count() or 1) and cores < world.neighbours
+        share_cores(max(1, cores // (slots * (1 if is_pinned else world.neighbours))))
+        # On rank 0, as with several slots, a function gets processes and leaves the search alone.
+        self._site = Site(max(slots, 2) if world.rank == 0 else slots)
+        self._world, self._threads = world, ThreadPoolExecutor(slots)
+
+    def take(self, order: Order) -> None:
+        self._threads.submit(self._perform, order)
+
+    def close(self) -> None:
+        self._site.close()
+        self._threads.shutdown(wait=False, cancel_futures=True)
+
+    def _perform(self, order: Order) -> None:
+        answer: Reply | BaseException
+        try:
+            answer = self._site.perform(order)
+        except BaseException as error:
+            answer = _portable(error, self._world.rank)
+        self._world.own.put((order.study, order.tasks[0].number, answer))
+
+
+def _portable(error: BaseException, rank: int) -> BaseException:
+    with contextlib.suppress(Exception):
+        if isinstance(error, CalibrantError | OSError):
+            pickle.loads(pickle.dumps(error))
+            return error
+    return ExecutorError(f"rank {rank} failed: {type(error).__name__}: {error}")
+
+
+class _Mpi(Remote):
+    def __init__(self, world: _World, slots: int, model: Model, scratch: Path | None) -> None:
+        super().__init__(model, scratch)
+        self._world, self.own = world, _Rank(world, slots)
+        self._workers = min(world.size * slots, model.max_workers or world.size * slots)
+        # Rank 0 comes last, as it has the search to do.
+        self._idle = [*[0] * slots, *list(range(world.size - 1, 0, -1)) * slots]
+        self._orders: dict[int, Order] = {}
+
+    @property
+    def workers(self) -> int:
+        return self._workers
+
+    def send(self, order: Order, worker: str = "") -> None:
+        rank = int(worker) if worker else self._idle.pop()
+        self._orders[order.tasks[0].number] = order
+        if rank:
+            self._world.send(order, rank)
+        else:
+            self.own.take(order)
+
+    def receive(self, *, wait: bool) -> tuple[Order, Reply] | None:
+        message = self._world.wait() if wait else self._world.poll()
+        if message is None:
+            return None
+        rank, (study, number, answer) = max(message[0], 0), message[1]
+        if study != self.study:  # left from a study that was interrupted
+            return self.receive(wait=wait)
+        if isinstance(answer, BaseException):
+            if wait:
+                raise answer
+            return None
+        if answer.lacks:
+            return self._orders[number], answer._replace(worker=str(rank))
+        self._idle.insert(len(self._idle) if rank else 0, rank)
+        return self._orders.pop(number), answer
+
+
+@contextlib.contextmanager
+def on_mpi(model: Model, slots: int, scratch: Path | None) -> Iterator[Remote]:
+    """On rank 0: use every rank, each for so many runs at once."""
+    world = _world()
+    executor = _Mpi(world, slots, model, scratch)
+    for rank in range(1, world.size):
+        world.send(_Open(slots), rank)
+    try:
+        yield executor
+    finally:
+        for rank in range(1, world.size):
+            world.send(_CLOSE, rank)
+        executor.own.close()
+        closed, deadline = 1, time.monotonic() + _TIME_TO_STOP
+        while closed < world.size and (message := world.wait(lambda: time.monotonic() > deadline)):
+            closed += message[1] == _CLOSED
+
+
+def serve_unless_first() -> None:
+    """Return on rank 0. Every other rank does runs until that one exits, and then exits too."""
+    world = _world()
+    if world.rank:
+        _serve(world)
+
+
+def _serve(world: _World) -> NoReturn:
+    rank: _Rank | None = None
+    signalled: list[float] = []
+    for number in (signal.SIGINT, signal.SIGTERM):  # rank 0 gets it too, and tells us what to do
+        signal.signal(number, lambda *_: signalled.append(time.monotonic()))
+
+    def forsaken() -> bool:
+        return bool(rank and signalled) and time.monotonic() - signalled[0] > _TIME_TO_STOP
+
+    while (message := world.wait(forsaken)) and message[1] != _QUIT:
+        sender, content = message
+        if sender < 0:
+            if rank:
+                world.send(content, 0)
+        elif isinstance(content, _Open):
+            rank = _Rank(world, content.slots)
+            signalled.clear()
+        elif rank and content == _CLOSE:
+            rank.close()
+            rank = None
+            world.send(_CLOSED, 0)
+        elif rank:
+            rank.take(content)
+    if rank:
+        rank.close()
+    if message is None:
+        world.comm.Abort(130)
+    # Not by returning: a function that is still running would keep its thread, and so us, alive.
+    world.finalize()
+    os._exit(0)

@@ -1,0 +1,97 @@
+"""Runs on any `concurrent.futures` executor."""
+
+import concurrent.futures
+import contextlib
+import os
+import queue
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from calibrant.engine.executors import site
+from calibrant.engine.executors.messages import Order, Reply
+from calibrant.engine.executors.remote import Remote
+from calibrant.models.model import Model
+from calibrant.models.processes import allowed_cores
+from calibrant.problem.errors import ExecutorError
+
+_PATIENCE = 0.5
+
+
+class Futures(Remote):
+    """Replies arrive as futures."""
+
+    def __init__(self, model: Model, scratch: Path | None) -> None:
+        super().__init__(model, scratch)
+        self.pending: dict[Any, Order] = {}
+        self._done: queue.SimpleQueue[Any] = queue.SimpleQueue()
+
+    def expect(self, future: Any, order: Order) -> None:
+        """Note the future of an order."""
+        self.pending[future] = order
+        future.add_done_callback(self._done.put)
+
+    def receive(self, *, wait: bool) -> tuple[Order, Reply] | None:
+        try:
+            future = self._done.get(wait, _PATIENCE)
+        except queue.Empty:
+            return None
+        order = self.pending.pop(future)
+        try:
+            return order, self.reply_of(future, order)
+        except Exception:
+            if wait:
+                raise
+            return None
+
+    def reply_of(self, future: Any, order: Order) -> Reply:
+        """What a finished future holds."""
+        try:
+            reply: Reply = future.result()
+        except (concurrent.futures.BrokenExecutor, concurrent.futures.CancelledError) as error:
+            raise _broken(error) from error
+        return reply
+
+
+class _Pool(Futures):
+    def __init__(
+        self, pool: concurrent.futures.Executor, workers: int, model: Model, scratch: Path | None
+    ) -> None:
+        super().__init__(model, scratch)
+        self._pool, self._workers = pool, workers
+
+    @property
+    def workers(self) -> int:
+        return self._workers
+
+    def send(self, order: Order, worker: str = "") -> None:
+        try:
+            self.expect(self._pool.submit(site.perform, order, 1, os.getpid()), order)
+        except RuntimeError as error:  # broken, or shut down
+            raise _broken(error) from error
+
+
+@contextlib.contextmanager
+def on_pool(
+    pool: concurrent.futures.Executor, model: Model, workers: int | None, scratch: Path | None
+) -> Iterator[Remote]:
+    """Use a pool, and leave it open."""
+    workers = workers or getattr(pool, "_max_workers", None) or allowed_cores()
+    executor = _Pool(pool, workers, model, scratch)
+    try:
+        yield executor
+    finally:
+        for future in executor.pending:
+            future.cancel()
+        site.close(executor.study)
+        # No pool can address each worker. One that this misses closes its site when it exits.
+        with contextlib.suppress(RuntimeError):
+            closing = [pool.submit(site.close, executor.study) for _ in range(4 * workers)]
+            concurrent.futures.wait(closing, timeout=2)
+
+
+def _broken(error: BaseException) -> ExecutorError:
+    return ExecutorError(
+        f"the executor has stopped working ({type(error).__name__}: {error}). Stored runs are "
+        "safe, and repeating the study resumes. If the model crashes its worker, set isolate."
+    )

@@ -1,0 +1,76 @@
+"""What all executors with workers elsewhere share: orders out, replies and files back."""
+
+import functools
+import secrets
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from pathlib import Path
+
+from calibrant.engine.executors.executor import Wanted
+from calibrant.engine.executors.messages import Brief, Order, Reply, stamp
+from calibrant.engine.executors.parcels import Parcel, mirrored, pack, unpack
+from calibrant.models.model import Model, Outcome, Task
+from calibrant.models.travelling import pickled
+from calibrant.problem.errors import StudyError
+from calibrant.problem.problem import Problem
+
+
+class Remote(ABC):
+    """An executor, given a way to `send` an order and `receive` a reply."""
+
+    def __init__(self, model: Model, scratch: Path | None) -> None:
+        self.study, self._stage = secrets.token_hex(8), 0
+        self._recipe, self._scratch = model.recipe(), scratch
+        self._brief = b""
+
+    @property
+    @abstractmethod
+    def workers(self) -> int:
+        """How many orders can be done at once."""
+
+    @abstractmethod
+    def send(self, order: Order, worker: str = "") -> None:
+        """Hand an order to an idle worker; if possible to `worker`, whose reply had that name."""
+
+    @abstractmethod
+    def receive(self, *, wait: bool) -> tuple[Order, Reply] | None:
+        """The next reply, with its order. It may give up waiting after a while."""
+
+    def begin(self, problem: Problem) -> None:
+        recipe, self._stage = self._recipe, self._stage + 1
+        stamps = {path: stamp(path) for path in recipe.sources}
+        judge = problem if recipe.has_folders else None
+        brief = Brief(recipe.make, recipe.home, stamps, judge, self._scratch)
+        try:
+            self._brief = pickled(brief)
+        except StudyError:  # its module holds what cannot travel, so workers must import that
+            self._brief = pickled(brief, by_value=False)
+
+    def start(self, tasks: Sequence[Task], wanted: Wanted) -> None:
+        self.send(Order(self.study, self._stage, tasks, wanted))
+
+    def finished(self) -> list[Outcome]:
+        while answered := self.receive(wait=True):
+            order, reply = answered
+            if not reply.lacks:
+                return self._outcomes(reply)
+            files = self._files if reply.lacks == "files" else order.files
+            self.send(order._replace(brief=self._brief, files=files), reply.worker)
+        return []
+
+    def salvage(self) -> list[list[Outcome]]:
+        replies = iter(lambda: self.receive(wait=False), None)
+        return [self._outcomes(each[1]) for each in replies if each and each[1].outcomes]
+
+    @functools.cached_property
+    def _files(self) -> Parcel:
+        return pack((mirrored(path), path) for path in self._recipe.sources)
+
+    def _outcomes(self, reply: Reply) -> list[Outcome]:
+        outcomes = reply.outcomes
+        for i, outcome in enumerate(outcomes) if reply.folders else ():
+            if self._scratch and outcome.number in reply.folders:
+                folder = self._scratch / f"run-{outcome.number}"
+                unpack(reply.folders[outcome.number], folder)
+                outcomes[i] = outcome._replace(folder=folder)
+        return outcomes
