@@ -73,7 +73,10 @@ def build_study(
         templates = {label: each.templates for label, each in experiments.items()}
         model = CommandModel(settings, home, parameters, by_experiment, templates, left_out)
         _protect_observations(
-            settings, home, observed, [reader.file for reader in (*readers.values(), *settings.outputs)]
+            settings,
+            home,
+            observed,
+            [reader.file for reader in (*readers.values(), *settings.outputs)],
         )
     problem = Problem(
         parameters,

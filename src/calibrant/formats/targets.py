@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from calibrant.formats.schema import FunctionOutput, ObservedFile, TargetKeys
-from calibrant.formats.validation import validated
+from calibrant.formats.validation import fields_of, validated
 from calibrant.models import loading
 from calibrant.models.files import existing
 from calibrant.models.fingerprint import digest, function_fingerprint
@@ -18,7 +18,7 @@ from calibrant.models.returned import as_series
 from calibrant.models.template import fill_experiment
 from calibrant.problem.errors import OutputError, StudyError, located
 from calibrant.problem.metrics import Metric, find_metric
-from calibrant.problem.series import Array, Series
+from calibrant.problem.series import NAMED, Array, Series
 from calibrant.problem.tables import read_series
 from calibrant.problem.target import Comparison, Observed, Target
 
@@ -31,7 +31,9 @@ def as_reader(keys: TargetKeys, place: str) -> Reader:
             'simulated = { file = "out.csv", column = "flow" }.'
         )
     kind = READERS[reader_kind(keys.simulated)]
-    return validated(kind, keys.simulated, f"{place}.simulated", also=["regex", "json"])
+    return validated(
+        kind, keys.simulated, f"{place}.simulated", also=["regex", "json", "instructions"]
+    )
 
 
 def as_target(
@@ -49,7 +51,12 @@ def as_target(
     with located(f"{place}.metric"):
         metric = as_metric(keys.metric, home)
     return Target(
-        {label: _observed(each, keys.sigma, label, home, place) for label, each in given.items()},
+        {
+            label: _by_name(each, keys.sigma, place)
+            if _is_named(each, has_reader=reader is not None)
+            else _observed(each, keys.sigma, label, home, place)
+            for label, each in given.items()
+        },
         metric,
         Comparison.model_construct(**{key: getattr(keys, key) for key in Comparison.model_fields}),
         output.factor,
@@ -82,6 +89,24 @@ class _OwnScore:
                 f"the metric raised {type(error).__name__}: {error}. It takes the arrays "
                 "(simulated, observed) and returns one number"
             ) from error
+
+
+def _is_named(given: Any, *, has_reader: bool) -> bool:
+    """Whether a table gives numbers by name, rather than saying where a file has them."""
+    if not (isinstance(given, Mapping) and given):
+        return False
+    lacks_file = has_reader and given.keys() <= fields_of(ObservedFile).keys()
+    return not lacks_file and all(isinstance(value, int | float) for value in given.values())
+
+
+def _by_name(given: Mapping[str, float], sigma: Any, place: str) -> Observed:
+    if isinstance(sigma, Mapping):
+        for name in sorted(given.keys() ^ sigma.keys()):
+            raise StudyError(f'{place}: "{name}" is in only one of observed and sigma. Add it.')
+        sigma = [sigma[name] for name in given]
+    plain = _observed(list(given.values()), sigma, "", Path(), place)
+    names = np.array(list(given), dtype=str)
+    return Observed(Series(plain.series.values, (names,), NAMED), plain.sigma)
 
 
 def _observed(given: Any, sigma: Any, experiment: str, home: Path, place: str) -> Observed:

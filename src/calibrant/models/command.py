@@ -1,7 +1,6 @@
 """A model that is a program: write its inputs, run it in a clean folder, read its outputs."""
 
 import errno
-import functools
 import os
 import shlex
 import shutil
@@ -11,18 +10,21 @@ import tempfile
 import time
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from pathlib import Path
 
 from calibrant.models import failures, files, working_copies
 from calibrant.models.command_line import CommandLine
-from calibrant.models.fingerprint import file_digest, local_modules
-from calibrant.models.model import Model, Outcome, Task
+from calibrant.models.fingerprint import file_digest, imported_files, local_modules
+from calibrant.models.model import Model, Outcome, Recipe, Task
 from calibrant.models.model_folder import ModelFolder
+from calibrant.models.outputs import OutputReading
+from calibrant.models.pest.template import share_precision
 from calibrant.models.processes import Supervisor, end_group
 from calibrant.models.readers import Reader
 from calibrant.models.run_folder import STREAMS, RunFolder
 from calibrant.models.settings import ModelSettings
-from calibrant.models.template import Placeholder, Rounding, Template
+from calibrant.models.template import Placeholder, Rounding
 from calibrant.problem.errors import OutputError, StudyError, located
 from calibrant.problem.parameter import Parameter
 from calibrant.problem.series import Series
@@ -45,9 +47,16 @@ class CommandModel(Model):
         left_out: Collection[Path] = (),
     ) -> None:
         self._settings, self._home = settings, home
-        self._readers = {
-            label: {name: (Template(files.inside(r.file)), r) for name, r in own.items()}
-            for label, own in readers.items()
+        self._again = partial(
+            CommandModel,
+            settings,
+            parameters=parameters,
+            readers=readers,
+            templates=templates,
+            left_out=left_out,
+        )
+        self._readings = {
+            label: OutputReading(home, own, settings.outputs) for label, own in readers.items()
         }
         with located("model.folder"):
             source = (
@@ -60,13 +69,14 @@ class CommandModel(Model):
                 parameters,
                 label,
                 templates.get(label, {}),
-                [r.file for r in own.values()],
+                reading.files,
                 left_out,
                 source,
             )
-            for label, own in readers.items()
+            for label, reading in self._readings.items()
         }
-        self._streams = {r.file for own in readers.values() for r in own.values()} & set(STREAMS)
+        share_precision(file for plan in self._folders.values() for _, file in plan.templates)
+        self._streams = {f for each in self._readings.values() for f in each.files if f in STREAMS}
         made = {name for folder in self._folders.values() for name in folder.made}
         self._key = "model.commands" if settings.commands else "model.command"
         copied = (source.path, next(iter(self._folders.values())).entries) if source else None
@@ -103,14 +113,24 @@ class CommandModel(Model):
         for command in self._commands:
             for name, path in command.sources.items():
                 parts[f"program {name}"] = file_digest(path)
-                parts |= local_modules(path) if path.suffix == ".py" else {}
+                parts |= local_modules(path)
         for label, folder in self._folders.items():
             where = f" in experiment {label}" if label else ""
-            parts |= {part + where: value for part, value in folder.fingerprint().items()}
-            for name, (_, reader) in self._readers[label].items():
-                keys = reader.model_dump_json(exclude={"factor"}, exclude_defaults=True)
-                parts[f"the reader of {name}{where}"] = keys
+            own = folder.fingerprint() | self._readings[label].fingerprint()
+            parts |= {part + where: value for part, value in own.items()}
         return parts
+
+    def recipe(self) -> Recipe:
+        sources = set()
+        for command in self._commands:
+            for name, path in command.sources.items():
+                if "/" in name or path.is_relative_to(self._home):  # the rest are installed
+                    sources |= {path, *imported_files(path)}
+        for folder in self._folders.values():
+            sources |= {*folder.entries.values(), *(file.path for _, file in folder.templates)}
+        for reading in self._readings.values():
+            sources |= reading.sources
+        return Recipe(self._again, self._home, sorted(sources), has_folders=True)
 
     def as_written(self, inputs: Values) -> Values:
         return self._rounding(inputs)
@@ -137,7 +157,7 @@ class CommandModel(Model):
                 stack.callback(shutil.rmtree, root, ignore_errors=True)
                 self._copies = {
                     label: working_copies.WorkingCopies(
-                        root / label, functools.partial(self._fill_copy, plan)
+                        root / label, partial(self._fill_copy, plan)
                     )
                     for label, plan in self._folders.items()
                 }
@@ -169,16 +189,17 @@ class CommandModel(Model):
         self, task: Task, label: str, folder: Path
     ) -> dict[tuple[str, str], Series]:
         values, plan = self._values(task, label), self._folders[label]
-        outputs = {}
+
+        def find(name: str) -> Path:
+            path = plan.find(folder if name in STREAMS else place, name)
+            if not path.is_file():
+                raise failures.missing_output(path)
+            return path
+
         with self._prepared(label, values, folder) as place:
             self._execute(values, place, folder)
-            for name, (file, reader) in self._readers[label].items():
-                path = plan.find(folder if file.text in STREAMS else place, file.fill(values))
-                with located(f"targets.{name}.simulated"):
-                    if not path.is_file():
-                        raise failures.missing_output(path)
-                    outputs[label, name] = reader.read(path)
-        return outputs
+            outputs = self._readings[label].read(values, find)
+        return {(label, name): series for name, series in outputs.items()}
 
     @contextmanager
     def _prepared(self, label: str, values: Values, folder: Path) -> Iterator[Path]:

@@ -4,11 +4,12 @@ from typing import Self
 
 from pydantic import Field, NonNegativeInt, PositiveFloat, model_validator
 
+from calibrant.models.readers.instructions import InstructionReader
 from calibrant.problem.errors import StudyError
 from calibrant.problem.target import Table
 
 _KINDS = ("command", "commands", "function")
-_FOR_COMMANDS = ("templates", "folder", "links", "shell", "in_place")
+_FOR_COMMANDS = ("templates", "outputs", "folder", "links", "shell", "in_place")
 _FOR_FUNCTIONS = ("vectorized", "isolate")
 
 
@@ -23,6 +24,11 @@ class ModelSettings(Table):
     )
     function: str | None = Field(None, description="A Python function, as `file.py:name`.")
     templates: dict[str, str] = Field({}, description="Each file to write, and its template.")
+    outputs: list[InstructionReader] = Field(
+        [],
+        description="Files of named values, each as `{ file, instructions }`. A target without "
+        "`simulated` takes from them the names that it observes.",
+    )
     files: list[str] = Field(
         [], description="Files and folders that the model reads; copied into each run's folder."
     )

@@ -1,12 +1,13 @@
 """Text with `{{name}}` placeholders: input files, arguments and file names."""
 
+import contextlib
 import re
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TypeAlias
 
-from calibrant.problem.errors import StudyError, listing, suggestion
+from calibrant.problem.errors import OutputError, StudyError, listing, suggestion
 from calibrant.problem.parameter import Value
 from calibrant.problem.tables import decode
 
@@ -70,6 +71,8 @@ class Template:
                 )
             try:
                 each.write(examples[each.name])
+            except OutputError as error:
+                raise StudyError(f"{place(each.line)}: {error}") from None
             except (ValueError, OverflowError) as error:
                 raise StudyError(
                     f"{place(each.line)}: {{{{{each.name}:{each.spec}}}}} cannot write "
@@ -88,7 +91,13 @@ class TemplateFile(Template):
         text, self._encoding = decode(path.read_bytes())
         self._mode = path.stat().st_mode
         super().__init__(text, parse(text))
-        self.lines = sorted({each.line for each in self.placeholders})
+        self.lines: list[int] = []  # of the file that it writes, which may lack a header
+        line = 1
+        for part in self.parts:
+            if isinstance(part, str):
+                line += part.count("\n")
+            elif self.lines[-1:] != [line]:
+                self.lines.append(line)
 
     def write(self, values: Mapping[str, Value], to: Path) -> None:
         """Fill in the values and save the result."""
@@ -132,15 +141,14 @@ class Rounding:
         for name, placeholders in self._lossy.items():
             value = values.get(name)
             if isinstance(value, float):
-                written = [_read_back(each.write(value), value) for each in placeholders]
+                written = [_read_back(each, value) for each in placeholders]
                 nearest = min((abs(number - value), number) for number in written)[1]
                 if nearest != value:
                     changed[name] = nearest
         return changed
 
 
-def _read_back(text: str, otherwise: float) -> float:
-    try:
-        return float(text)
-    except ValueError:
-        return otherwise
+def _read_back(placeholder: Placeholder, value: float) -> float:
+    with contextlib.suppress(ValueError, OutputError):  # what cannot be written fails its run
+        return float(placeholder.write(value))
+    return value

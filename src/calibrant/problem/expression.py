@@ -3,6 +3,7 @@
 import ast
 import math
 import operator
+import re
 from collections.abc import Callable, Mapping
 from typing import Any, TypeAlias
 
@@ -41,6 +42,17 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
 }
 
 
+# A name between backquotes, such as `2p1`, passes Python's parser in hexadecimal.
+_QUOTED_OR_TEXT = re.compile(r"""`([^`]+)`|"[^"]*"|'[^']*'""")
+_QUOTED = re.compile(r"_quoted_((?:[0-9a-f]{2})+)")
+
+
+def syntax_tree(text: str) -> ast.expr:
+    """An expression as Python parses it."""
+    plain = _QUOTED_OR_TEXT.sub(lambda m: f" _quoted_{m[1].encode().hex()}" if m[1] else m[0], text)
+    return ast.parse(" ".join(plain.splitlines()).strip(), mode="eval").body
+
+
 class Expression:
     """A formula such as `beta / gamma` or a condition such as `0 < a <= b and c != "off"`."""
 
@@ -50,7 +62,7 @@ class Expression:
         if len(text) > MAX_LENGTH:
             raise StudyError(f"the expression is over {MAX_LENGTH:,} characters long. Split it.")
         try:
-            tree = ast.parse(" ".join(text.splitlines()).strip(), mode="eval").body
+            tree = syntax_tree(text)
         except (RecursionError, MemoryError):
             raise _too_deep() from None
         except (SyntaxError, ValueError) as error:
@@ -59,7 +71,7 @@ class Expression:
                 raise _too_deep() from None
             raise StudyError(
                 f'cannot read the expression "{text}": {cause}. Write arithmetic such as '
-                '"a / (b + 1)"; equality is ==, and names such as lambda are reserved.'
+                '"a / (b + 1)"; equality is ==, and a name such as `lambda` needs backquotes.'
             ) from None
         self.is_condition = isinstance(tree, ast.Compare | ast.BoolOp) or (
             isinstance(tree, ast.UnaryOp) and isinstance(tree.op, ast.Not)
@@ -97,6 +109,8 @@ class Expression:
             case ast.Constant(value=int() | float() | str() as constant):
                 return lambda _: constant
             case ast.Name(id=name):
+                if quoted := _QUOTED.fullmatch(name):
+                    name = bytes.fromhex(quoted[1]).decode(errors="replace")
                 self.names.add(name)
                 if name == "pi":
                     return lambda values: values.get("pi", math.pi)

@@ -5,7 +5,7 @@ import functools
 from collections.abc import Callable, Mapping
 from typing import Any, TypeAlias
 
-from calibrant.problem.expression import Expression
+from calibrant.problem.expression import Expression, syntax_tree
 
 Margins: TypeAlias = Callable[[Mapping[str, Any]], list[float]]
 
@@ -16,7 +16,7 @@ def margins_of(condition: str) -> Margins:
 
     What has no degree, such as `mixing == "even"`, gives 1 or -1.
     """
-    return _compile(ast.parse(" ".join(condition.splitlines()).strip(), mode="eval").body)
+    return _compile(syntax_tree(condition))
 
 
 def _compile(node: ast.expr) -> Margins:

@@ -66,6 +66,8 @@ def shared_labels(
 
 def match_keys(simulated: tuple[Key, ...], observed: tuple[Key, ...], interpolate: bool) -> Match:
     """Match exactly on every key column but the axis, and interpolate along that."""
+    if (named := _by_name(simulated, observed)) is not None:
+        return Match(named, named)
     axis = axis_of(observed)
     if axis is not None and kind(simulated[axis]) == "text":
         axis = None
@@ -94,6 +96,15 @@ def match_keys(simulated: tuple[Key, ...], observed: tuple[Key, ...], interpolat
             "Make the model print there, or remove interpolate = false."
         )
     return Match(before, after, share if share.any() else None)
+
+
+def _by_name(simulated: tuple[Key, ...], observed: tuple[Key, ...]) -> Rows | None:
+    """The quick way for one column of names, if each was simulated, and only once."""
+    if len(observed) > 1 or {kind(simulated[0]), kind(observed[0])} != {"text"}:
+        return None
+    rows = dict(zip(simulated[0].tolist(), range(simulated[0].size), strict=True))
+    found = [rows.get(name, -1) for name in observed[0].tolist()]
+    return None if len(rows) < simulated[0].size or -1 in found else np.array(found, dtype=np.intp)
 
 
 def _check_cover(

@@ -11,7 +11,7 @@ from calibrant.problem.errors import OutputError, StudyError
 from calibrant.problem.expression import Expression
 from calibrant.problem.loss import Combine, Score, Term, combine, combine_slopes, score_terms
 from calibrant.problem.run import Outputs
-from calibrant.problem.series import Array
+from calibrant.problem.series import NAMED, Array
 from calibrant.problem.space import Space, Values
 from calibrant.problem.target import Experiment, Penalty, Target
 
@@ -69,7 +69,9 @@ class Problem(Space):
     def score(self, values: Values, outputs: Outputs) -> Score:
         """Compare a run's outputs with the observations, or raise why they cannot be."""
         self.name_targets(outputs)
-        if len(self.terms) > len(outputs) and any(name == "" for _, name in outputs):
+        if len(self.terms) > len(outputs) and any(
+            name == "" and series.key_names != NAMED for (_, name), series in outputs.items()
+        ):
             raise StudyError(
                 f"targets: there are {len(self.targets)}, but the function returns one array. "
                 "Return a dict from the targets' names to their values."
@@ -78,7 +80,7 @@ class Problem(Space):
             scores, residuals = score_terms(self.terms, outputs)
         loss = combine(self.combine, [t.loss(s) for t, s in zip(self.terms, scores, strict=True)])
         if self._penalties:
-            misses = self._misses(self.constants | values)
+            misses = self.misses(self.constants | values)
             loss += float(misses @ misses)
             residuals.append(misses)
         if not math.isfinite(loss):
@@ -123,7 +125,8 @@ class Problem(Space):
             if not target.observed or label in target.observed
         ]
 
-    def _misses(self, values: Values) -> Array:
+    def misses(self, values: Values) -> Array:
+        """The residual of each penalty; its square is what it adds to the loss."""
         return np.array(
             [
                 math.sqrt(penalty.weight) * (expression(values) - penalty.value)

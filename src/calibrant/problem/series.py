@@ -11,6 +11,8 @@ Key: TypeAlias = NDArray[Any]
 """One key column: float64, `DATE`, or NumPy text."""
 
 DATE = np.dtype("datetime64[ms]")
+NAMED = ("observation",)
+"""The `key_names` of values that each have a name of their own."""
 
 
 @dataclass(frozen=True, slots=True, eq=False)

@@ -92,7 +92,7 @@ def _read(outputs: Outputs) -> Iterator[str]:
     yield "\nRead"
     for (experiment, name), series in outputs.items():
         size = series.values.size
-        label = (name or "the function's result") + (f" ({experiment})" if experiment else "")
+        label = (name or "the model's output") + (f" ({experiment})" if experiment else "")
         first = ", ".join(map(show, series.values[:5].tolist())) + (", ..." if size > 5 else "")
         span = ""
         if series.keys and size:

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
+from calibrant.models.readers.instructions import InstructionReader
 from calibrant.models.readers.json_path import JsonReader
 from calibrant.models.readers.reader import Reader
 from calibrant.models.readers.regex import RegexReader
@@ -10,7 +11,12 @@ from calibrant.models.readers.table import TableReader
 
 __all__ = ["READERS", "Reader", "reader_kind"]
 
-READERS: dict[str, type[Reader]] = {"regex": RegexReader, "json": JsonReader, "table": TableReader}
+READERS: dict[str, type[Reader]] = {
+    "regex": RegexReader,
+    "json": JsonReader,
+    "instructions": InstructionReader,
+    "table": TableReader,
+}
 
 
 def reader_kind(keys: Mapping[str, Any]) -> str:

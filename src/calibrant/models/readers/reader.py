@@ -25,12 +25,26 @@ class Reader(Table):
         """The reader with `{{experiment}}` filled in, where it has keys that take it."""
         return self
 
+    def loaded(self, home: Path) -> "Reader":
+        """The reader with any file of its own read, from beside the study file."""
+        return self
+
+    def fingerprint(self) -> str:
+        """All that decides what it reads."""
+        return self.model_dump_json(exclude={"factor"}, exclude_defaults=True)
+
 
 def read_output_text(path: Path) -> str:
     """The text of an output, with plain line ends."""
+    return read_output(path)[0]
+
+
+def read_output(path: Path) -> tuple[str, str]:
+    """That text, and the encoding that it was in."""
     if path.stat().st_size > MAX_BYTES:
         raise OutputError(f"{path.name} is larger than the limit of {MAX_BYTES / 1e6:,.0f} MB")
-    text = decode(path.read_bytes())[0].removeprefix("\ufeff").replace("\r\n", "\n")
+    text, encoding = decode(path.read_bytes())
+    text = text.removeprefix("\ufeff").replace("\r\n", "\n")
     if not text.strip():
         raise OutputError(f"{path.name} is empty")
-    return text
+    return text, encoding

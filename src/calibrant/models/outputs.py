@@ -1,0 +1,78 @@
+"""All that is read from the files of a run, each file once."""
+
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from calibrant.models import files
+from calibrant.models.readers import Reader
+from calibrant.models.readers.instructions import InstructionReader
+from calibrant.models.template import Template
+from calibrant.problem.errors import StudyError, located
+from calibrant.problem.series import NAMED, Key, Series
+from calibrant.problem.space import Values
+
+
+class OutputReading:
+    """The targets' `own` readers, and the `shared` ones, whose values form one nameless output."""
+
+    def __init__(
+        self, home: Path, own: Mapping[str, Reader], shared: Sequence[InstructionReader]
+    ) -> None:
+        self._own: dict[str, int] = {}
+        self._readers: list[tuple[str, Template, Reader]] = []
+        known: dict[str, int] = {}
+        for name, reader in own.items():
+            keys = reader.model_dump_json(exclude={"factor"})
+            if keys not in known:
+                known[keys] = len(self._readers)
+                self._add(f"targets.{name}.simulated", reader, home)
+            self._own[name] = known[keys]
+        self._first_shared = len(self._readers)
+        for reader in shared:
+            self._add("model.outputs", reader, home)
+        self._names = _all_names([reader for _, _, reader in self._readers[self._first_shared :]])
+        self.files = [reader.file for _, _, reader in self._readers]
+        self.sources = {
+            files.existing(home, reader.instructions)
+            for _, _, reader in self._readers
+            if isinstance(reader, InstructionReader)
+        }
+
+    def fingerprint(self) -> dict[str, str]:
+        """What decides the values that are read."""
+        readers = [reader for _, _, reader in self._readers]
+        parts = {f"the reader of {n}": readers[i].fingerprint() for n, i in self._own.items()}
+        if shared := readers[self._first_shared :]:
+            parts["model.outputs"] = "; ".join(f"{r.fingerprint()} {r.factor}" for r in shared)
+        return parts
+
+    def read(self, values: Values, find: Callable[[str], Path]) -> dict[str, Series]:
+        """Each output by its name. `find` gives the path of a file that the model has written."""
+        found = []
+        for place, file, reader in self._readers:
+            with located(place):
+                found.append((reader.read(find(file.fill(values))), reader.factor))
+        outputs = {name: found[index][0] for name, index in self._own.items()}
+        if shared := [series.values * factor for series, factor in found[self._first_shared :]]:
+            outputs[""] = Series(np.concatenate(shared), (self._names,), NAMED)
+        return outputs
+
+    def _add(self, place: str, reader: Reader, home: Path) -> None:
+        with located(place):
+            self._readers.append((place, Template(files.inside(reader.file)), reader.loaded(home)))
+
+
+def _all_names(readers: Sequence[Reader]) -> Key:
+    found: dict[str, tuple[str, str]] = {}
+    for reader in readers:
+        assert isinstance(reader, InstructionReader)
+        for name in reader.names.tolist():
+            if name.lower() in found:
+                raise StudyError(
+                    f"model.outputs: {found[name.lower()][1]} and {reader.instructions} both read "
+                    f'"{name}". Rename it in one of them.'
+                )
+            found[name.lower()] = name, reader.instructions
+    return np.array([name for name, _ in found.values()], dtype=str)
