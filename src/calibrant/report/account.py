@@ -7,6 +7,7 @@ from typing import Any
 from calibrant.problem.findings import Findings
 from calibrant.problem.fit import Fit
 from calibrant.problem.problem import Problem
+from calibrant.problem.run import Outputs
 from calibrant.problem.space import Values
 
 REASONS = {
@@ -57,6 +58,17 @@ class Account:
     loss: float
     fits: Sequence[Fit]
     last_id: int  # of the store's rows; later ones are not covered
+    outputs: Outputs | None = None  # the best run's
+
+    @property
+    def penalties(self) -> dict[str, list[float]]:
+        """What each penalty adds to the loss, by group: the part of its name before a slash."""
+        groups: dict[str, list[float]] = {}
+        if self.best:
+            misses = self.problem.misses(self.problem.constants | self.best).tolist()
+            for name, miss in zip(self.problem.penalties, misses, strict=True):
+                groups.setdefault(name.partition("/")[0], []).append(miss**2)
+        return groups
 
     @property
     def reason(self) -> str:

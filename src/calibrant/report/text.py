@@ -109,6 +109,9 @@ def summary_text(account: Account, warnings: Sequence[str]) -> str:
         lines += [f"Best loss {show(account.loss)}, in run {account.best_run}:"]
         lines += value_lines(account)
         lines += ["Fit:", *metric_lines(account.fits)]
+        if penalties := account.penalties:
+            rows = [(group, show(sum(terms))) for group, terms in penalties.items()]
+            lines += ["Penalties:", *aligned(rows)]
     for ranking in rankings(account)[:_MOST_RANKINGS]:
         lines += [f"Sensitivity of {ranking.target}:", *aligned(ranking_rows(ranking))]
     lines.append(

@@ -68,6 +68,7 @@ def read_account(store: StoreReader, study: int | None, live: Problem | None = N
         loss=best.rank[0] if best else math.inf,
         fits=fits_of(problem, outputs, json.loads(best.scores or "")) if best and outputs else [],
         last_id=store.largest("id", ids),
+        outputs=outputs,
     )
 
 

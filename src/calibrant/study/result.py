@@ -122,6 +122,7 @@ class Result:
             "best": self.best,
             "loss": self.loss if math.isfinite(self.loss) else None,
             "metrics": tables.metric_records(account.fits),
+            "penalties": {group: sum(terms) for group, terms in account.penalties.items()},
             "uncertainty": uncertainty.records() if uncertainty else None,
             "correlations": uncertainty.correlations if uncertainty else None,
             "sensitivity": sensitivity_records(account) or None,
