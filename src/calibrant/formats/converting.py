@@ -10,6 +10,7 @@ from calibrant.formats.translation import Translation
 
 _NAMED_TABLES = ("targets", "experiments")
 _LONGEST_LIST_ON_A_LINE = 6
+_LONGEST_TABLE_ON_A_LINE = 9
 
 
 def study_text(translation: Translation) -> str:
@@ -22,9 +23,9 @@ def study_text(translation: Translation) -> str:
         if isinstance(table, list):
             parts = [f"[[{name}]]\n{_lines(each)}" for each in table]
         elif name in _NAMED_TABLES:
-            parts = [f"[{name}.{_key(key)}]\n{_lines(each)}" for key, each in table.items()]
+            parts = [_table(f"{name}.{_key(key)}", each) for key, each in table.items()]
         else:
-            parts = [f"[{name}]\n{_lines(table)}"] if name not in plain and table else []
+            parts = [_table(name, table)] if name not in plain and table else []
         if parts:
             blocks.append(_comment(comments.get(name, "")) + "\n".join(parts))
     return "\n".join(filter(None, blocks))
@@ -33,6 +34,17 @@ def study_text(translation: Translation) -> str:
 def _comment(text: str) -> str:
     printable = "".join(c if c.isprintable() else " " for c in text)
     return "".join(f"# {line}\n" for line in textwrap.wrap(printable, 98))
+
+
+def _table(name: str, table: Mapping[str, Any]) -> str:
+    """A table, and then those within it that are too long for the one line that TOML allows."""
+    long = {
+        key: value
+        for key, value in table.items()
+        if isinstance(value, Mapping) and len(value) > _LONGEST_TABLE_ON_A_LINE
+    }
+    own = f"[{name}]\n{_lines({k: v for k, v in table.items() if k not in long})}"
+    return "\n".join([own, *(f"[{name}.{_key(k)}]\n{_lines(v)}" for k, v in long.items())])
 
 
 def _lines(table: Mapping[str, Any]) -> str:

@@ -48,7 +48,7 @@ def read_study(file: Path, out: Path | None = None) -> Study:
         text = _text_of(file)
         translation = _translated(file, text) or Translation(_toml(text))
         home = file.parent.resolve()
-        left_out = [home / file.name, results_folder(file, out).resolve()]
+        left_out = [home / file.name, results_folder(file, out).resolve(), *translation.left_out]
         study = build_study(translation.tables, home, left_out=left_out)
         study = dataclasses.replace(study, file=file, text=text, notes=translation.notes)
         return translation.adjust(study)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 from calibrant.study.study import Study
@@ -17,9 +18,11 @@ class Translation:
 
     `comments` stand above the tables that they name; that of "" opens the file. `notes` are shown
     before the first run. `adjust` adds what a study file cannot say, and must not change the loss.
+    `left_out` are files that belong to the study and not to the model, as the input file does.
     """
 
     tables: Mapping[str, Any]
     comments: Mapping[str, str] = field(default_factory=dict)
     notes: Sequence[str] = ()
     adjust: Callable[[Study], Study] = _unchanged
+    left_out: Sequence[Path] = ()

@@ -1,0 +1,138 @@
+"""A control file as plain data, checked in itself. The files that it names are not opened."""
+
+from collections.abc import Sized
+from dataclasses import dataclass
+from pathlib import Path
+
+from calibrant.formats.pest.observations import (
+    Observation,
+    read_observations,
+    read_priors,
+    refuse_covariances,
+)
+from calibrant.formats.pest.parameters import PestParameter, read_parameters
+from calibrant.formats.pest.rows import ExternalTables, Row, row_of
+from calibrant.formats.pest.sections import Line, Sections, split_sections
+from calibrant.formats.pest.settings import Settings, read_settings
+from calibrant.problem.errors import StudyError, suggestion
+
+_PAIR = "pest_file model_file"
+_TABULAR = (
+    "parameter groups",
+    "parameter data",
+    "observation groups",
+    "observation data",
+    "model input",
+    "model output",
+    "prior information",
+)
+_READ = (
+    "control data",
+    "control data keyword",
+    "model command line",
+    "model input/output",
+    *_TABULAR,
+    *(f"{name} external" for name in _TABULAR),
+)
+_PASSED_OVER = (
+    "singular value decomposition",
+    "svd assist",
+    "lsqr",
+    "automatic user intervention",
+    "sensitivity reuse",
+    "derivatives command line",
+    "predictive analysis",
+    "regularisation",
+    "regularization",
+    "pareto",
+)
+
+
+@dataclass(frozen=True)
+class Control:
+    """`templates` and `instructions` pair a `pest_file` with a `model_file`.
+
+    `tables` are the external ones, and `skipped` names the sections that were not read.
+    """
+
+    settings: Settings
+    parameters: dict[str, PestParameter]
+    observations: dict[str, Observation]
+    priors: dict[str, Observation]
+    commands: list[Line]
+    templates: list[Row]
+    instructions: list[Row]
+    tables: list[Path]
+    skipped: list[str]
+
+
+def read_control(text: str, home: Path) -> Control:
+    """Read the text of a control file that lies in `home`."""
+    sections = split_sections(text)
+    settings, tables = read_settings(sections), ExternalTables(sections, home)
+    skipped = _skipped(sections)
+    refuse_covariances(sections, tables)
+    parameters = read_parameters(sections, tables)
+    _check_count(settings, "npar", parameters, "parameter data")
+    observations = read_observations(sections, tables)
+    _check_count(settings, "nobs", observations, "observation data")
+    priors = read_priors(sections, tables, parameters)
+    if priors or settings.counts.get("nprior", (0,))[0]:
+        _check_count(settings, "nprior", priors, "prior information")
+    for name in sorted(priors.keys() & observations.keys()):
+        raise priors[name].row.error(f'"{name}" is also an observation. Rename one.')
+    commands = sections.lines("model command line")
+    _check_count(settings, "", commands, "model command line")
+    templates, instructions = _file_pairs(sections, tables, settings)
+    return Control(
+        settings,
+        parameters,
+        observations,
+        priors,
+        commands,
+        templates,
+        instructions,
+        tables.paths,
+        skipped,
+    )
+
+
+def _skipped(sections: Sections) -> list[str]:
+    """The sections that are not read. A misspelt one must not be among them."""
+    others = [section for name, section in sections.by_name.items() if name not in _READ]
+    for section in others:
+        absent = [name for name in _READ if name not in sections.by_name]
+        near = suggestion(section.name, [n for n in absent if n[:5] == section.name[:5]])
+        if near and section.name not in _PASSED_OVER:
+            raise StudyError(f'line {section.number}: there is no section "{section.name}".{near}')
+    return [f"* {section.name}" for section in others if section.lines]
+
+
+def _file_pairs(
+    sections: Sections, tables: ExternalTables, settings: Settings
+) -> tuple[list[Row], list[Row]]:
+    def pairs(section: str) -> list[Row]:
+        return [row_of(line, _PAIR, 2) for line in sections.lines(section)]
+
+    templates = [*pairs("model input"), *tables.rows("model input", _PAIR)]
+    instructions = [*pairs("model output"), *tables.rows("model output", _PAIR)]
+    both = pairs("model input/output")
+    if "ntplfle" in settings.counts:
+        count = max(0, settings.counts["ntplfle"][0] - len(templates))
+    else:
+        count = sum(not row.text("pest_file").lower().endswith(".ins") for row in both)
+    templates, instructions = templates + both[:count], instructions + both[count:]
+    _check_count(settings, "ntplfle", templates, "model input/output")
+    _check_count(settings, "ninsfle", instructions, "model input/output")
+    return templates, instructions
+
+
+def _check_count(settings: Settings, key: str, found: Sized, section: str) -> None:
+    if not len(found) and not settings.counts.get(key, (0,))[0]:
+        raise StudyError(f'the section "* {section}" is missing or incomplete. Fill it in.')
+    count, place = settings.counts.get(key, (len(found), ""))
+    if count != len(found):
+        raise StudyError(
+            f'{place}: {key.upper()} is {count}, but "* {section}" has {len(found)} of those. '
+            "Correct the count, or add what is missing."
+        )

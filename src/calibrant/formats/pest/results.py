@@ -1,0 +1,71 @@
+"""The best run as PEST's own files: `.par` with the values, and `.rei` with the residuals."""
+
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+
+from calibrant.formats.pest.control import Control
+from calibrant.models.pest.template import study_name
+from calibrant.problem.expression import Expression
+from calibrant.problem.parameter import Value
+from calibrant.problem.series import Series
+from calibrant.report.tables import replacing
+from calibrant.study.result import Result
+
+_TITLE = " Residuals of Calibrant's best run"
+
+
+def write_results(control: Control, file: Path, result: Result) -> None:
+    """Write both beside the control `file`. Those that PEST itself has left there are kept."""
+    account = result._account
+    if not (account.best and account.outputs):
+        return
+    values = account.problem.constants | account.best
+    par, rei = file.with_suffix(".par"), file.with_suffix(".rei")
+    contents = {
+        par: _parameter_lines(control, values),
+        rei: _residual_lines(control, values, account.outputs["", ""], account.best_run),
+    }
+    try:
+        are_ours = rei.is_file() and rei.read_bytes().startswith(_TITLE.encode())
+        for path, lines in contents.items():
+            backup = path.with_name(f"{path.name}.bak")
+            if path.is_file() and not are_ours and not backup.exists():
+                path.rename(backup)
+                result.warnings.append(f"The earlier {path.name} is now {backup.name}.")
+            with replacing(path) as draft:
+                draft.write_text("".join(f"{line}\n" for line in lines), encoding="utf-8")
+    except OSError as error:
+        result.warnings.append(
+            f"{par.name} and {rei.name} could not be written in {file.parent}: {error.strerror}. "
+            "Allow writing there, and repeat the command; no run is lost."
+        )
+
+
+def _parameter_lines(control: Control, values: Mapping[str, Value]) -> Iterator[str]:
+    yield control.settings.precision
+    width = max(12, *map(len, control.parameters))
+    for name, each in control.parameters.items():
+        factor, offset = each.keys.get("factor", 1.0), each.keys.get("offset", 0.0)
+        yield f"{name:<{width}} {_numbers(float(values[study_name(name)]), factor, offset)}"
+
+
+def _residual_lines(
+    control: Control, values: Mapping[str, Value], output: Series, run: int | None
+) -> Iterator[str]:
+    modelled = dict(
+        zip(map(str.lower, output.keys[0].tolist()), output.values.tolist(), strict=True)
+    )
+    modelled |= {name: Expression(each.expression)(values) for name, each in control.priors.items()}
+    rows = [*control.observations.values(), *control.priors.values()]
+    names, groups = max(20, *map(len, modelled)), max(12, *(len(each.group) for each in rows))
+    columns = " ".join(f"{word:>24}" for word in ("Measured", "Modelled", "Residual", "Weight"))
+    yield from [f"{_TITLE}, number {run}", "", ""]
+    yield f" {'Name':<{names}} {'Group':<{groups}} {columns}"
+    for each in rows:
+        value = modelled[each.name]
+        numbers = _numbers(each.value, value, each.value - value, each.weight)
+        yield f" {each.name:<{names}} {each.group:<{groups}} {numbers}"
+
+
+def _numbers(*numbers: float) -> str:
+    return " ".join(f"{number!r:>24}" for number in numbers)
