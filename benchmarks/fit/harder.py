@@ -12,6 +12,7 @@ from scipy import linalg, optimize
 
 from benchmarks.fit.case import Case, failing, printed
 from benchmarks.fit.problems import NAMED, from_nist
+from benchmarks.fit.table import arguments, compare
 
 
 def synthetic(name, bounds, simulate, truth, noise, whole=(), **keys):
@@ -54,7 +55,9 @@ def spectrum(peaks):
         return (height / (1 + ((x - at) / width) ** 2)).sum(axis=0)
 
     bounds = [pair for i in range(peaks) for pair in ((0, 10), (i + 0.3, i + 1.7), (0.03, 1))]
-    truth = rng.uniform([1, 0.7, 0.1], [6, 1.3, 0.4], (peaks, 3)) + np.outer(range(peaks), [0, 1, 0])
+    truth = rng.uniform([1, 0.7, 0.1], [6, 1.3, 0.4], (peaks, 3)) + np.outer(
+        range(peaks), [0, 1, 0]
+    )
     return synthetic(f"Spectrum{3 * peaks}", bounds, simulate, truth.ravel(), 0.05)
 
 
@@ -97,7 +100,9 @@ def bare(name, bounds, function, best=0.0, slack=1e-3):
 
 def hidden(case):
     """The model gives only its RMSE."""
-    return bare(f"{case.name}, bare", case.bounds, lambda x: case.loss(case.simulate(x)), case.best, 0)
+    return bare(
+        f"{case.name}, bare", case.bounds, lambda x: case.loss(case.simulate(x)), case.best, 0
+    )
 
 
 def rosenbrock(x):
@@ -139,10 +144,25 @@ WHOLE = {"integer": True}
 GROUPS = {
     "more": [
         from_nist("MGH17", [(0, 5), (0, 10), (-10, 0), (0.001, 1), (0.001, 1)]),
-        from_nist("Hahn1", [(-10, 10), (-1, 1), (-0.1, 0.1), (-1e-4, 1e-4), (-0.1, 0.1), (0, 0.01), (-1e-5, 1e-5)]),
+        from_nist(
+            "Hahn1",
+            [(-10, 10), (-1, 1), (-0.1, 0.1), (-1e-4, 1e-4), (-0.1, 0.1), (0, 0.01), (-1e-5, 1e-5)],
+        ),
         from_nist("MGH10", [(1e-4, 10), (100, 1e5), (10, 5000)]),
-        synthetic("Dose", [(0.1, 20), (0.1, 10), (0.001, 1), (0, 1), (1, 1000)], dose, [4, 1.1, 0.12, 0.7, 60], 0.2),
-        synthetic("Ringing", [(0, 5), (0, 2), (0.5, 20), (-pi, pi)] * 2, ringing, [2, 0.3, 4.1, 1, 1, 0.1, 13.3, -2], 0.05),
+        synthetic(
+            "Dose",
+            [(0.1, 20), (0.1, 10), (0.001, 1), (0, 1), (1, 1000)],
+            dose,
+            [4, 1.1, 0.12, 0.7, 60],
+            0.2,
+        ),
+        synthetic(
+            "Ringing",
+            [(0, 5), (0, 2), (0.5, 20), (-pi, pi)] * 2,
+            ringing,
+            [2, 0.3, 4.1, 1, 1, 0.1, 13.3, -2],
+            0.05,
+        ),
     ],
     "large": [spectrum(8), aquifer(30), spectrum(20), aquifer(100)],
     "rough": [
@@ -153,25 +173,35 @@ GROUPS = {
         rippled(NAMED["Rat43"], 0.003),
     ],
     "metrics": [
-        scored("HYMOD", "mae", 1e-9),
-        scored("Thurber", "mae", 1e-9),
-        scored("GR4J", "kge", 1e-9),
-        scored("HYMOD", "kge", 1e-9),
-        scored("Diode1", "max-error", 1e-9),
-        scored("Rat43", "max-error", 1e-9),
+        scored("HYMOD", "mae", 0.19419058),
+        scored("Thurber", "mae", 7.9479451),
+        scored("GR4J", "kge", 0.21052868),
+        scored("HYMOD", "kge", 0.18430555),
+        scored("Diode1", "max-error", 0.0018993253),
+        scored("Rat43", "max-error", 44.50659),
     ],
     "limits": [
-        constrained("HYMOD", 1e-9, "x2 + x4 <= 0.8", "x0 * x1 >= 150"),
-        constrained("SIR", 1e-9, "x0 / x1 <= 3"),
+        constrained("HYMOD", 0.43408951, "x2 + x4 <= 0.8", "x0 * x1 >= 150"),
+        constrained("SIR", 33.797483, "x0 / x1 <= 3"),
         constrained("Gauss3", NAMED["Gauss3"].best, "x3 + 20 < x6", "x4 + x7 < 60"),
         failing(NAMED["GR4J"], lambda x: x[0] > 400 or x[3] > 4 or x[1] < -6, "90% fails"),
-        replace(failing(NAMED["SIR"], lambda x: x[0] > 3 * x[1], "fails at the best"), best=1e-9),
+        replace(
+            failing(NAMED["SIR"], lambda x: x[0] > 3 * x[1], "fails at the best"), best=33.797483
+        ),
         synthetic(
-            "Reservoirs", [(0, 40), (1, 8), (0, 2), (0.2, 8), (0.1, 9)], reservoirs, [13, 3, 2, 1.7, 4], 0.01,
-            whole=(0, 1, 2), kinds={0: WHOLE, 1: WHOLE, 2: {"choices": [0, 1, 2]}},
+            "Reservoirs",
+            [(0, 40), (1, 8), (0, 2), (0.2, 8), (0.1, 9)],
+            reservoirs,
+            [13, 3, 2, 1.7, 4],
+            0.01,
+            whole=(0, 1, 2),
+            kinds={0: WHOLE, 1: WHOLE, 2: {"choices": [0, 1, 2]}},
         ),
         replace(NAMED["HYMOD"], name="HYMOD, integer", kinds={0: WHOLE}),
-        replace(bare("Bowl8, integers", [(-20, 20)] * 8, turned(8, 2)), kinds=dict.fromkeys(range(4), WHOLE)),
+        replace(
+            bare("Bowl8, integers", [(-20, 20)] * 8, turned(8, 2)),
+            kinds=dict.fromkeys(range(4), WHOLE),
+        ),
     ],
     "bare": [
         bare("Branin", [(-5, 10), (0, 15)], branin, 0.397887),
@@ -184,3 +214,8 @@ GROUPS = {
         bare("Ackley10", [(-32, 32)] * 10, ackley, slack=0.01),
     ],
 }
+
+
+if __name__ == "__main__":
+    options = arguments(__doc__, ["auto", "SciPy", "pycma"])
+    compare([case for cases in GROUPS.values() for case in cases], options, cap=5000)

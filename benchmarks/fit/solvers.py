@@ -66,6 +66,12 @@ def l_bfgs_b(counter, rng):
     optimize.minimize(counter.loss, start, method="L-BFGS-B", bounds=counter.case.bounds)
 
 
+def local(counter, rng):
+    """The one of SciPy's two local searches that suits the problem."""
+    squares = counter.case.observed is not None and counter.case.metric == "rmse"
+    (least_squares if squares else l_bfgs_b)(counter, rng)
+
+
 def differential_evolution(counter, rng):
     from scipy import optimize
 
@@ -121,7 +127,7 @@ def _spotpy(name, sign, counter, rng):
 
 PEERS = {
     "least_squares": least_squares,
-    "L-BFGS-B": l_bfgs_b,
+    "SciPy": local,
     "differential_evolution": differential_evolution,
     "pycma": pycma,
     "DDS": lambda counter, rng: _spotpy("dds", -1, counter, rng),

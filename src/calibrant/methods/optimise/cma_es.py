@@ -50,13 +50,15 @@ class CmaEs(Optimiser):
             evolution = Evolution(terrain, rng, mean, self.spread, size)
             while not evolution.ended:
                 evolution.advance(_TOLERANCE)
-            mean = rng.random(problem.dimension)
+            mean = terrain.cube.corner + rng.random(problem.dimension)
             if evolution.best is None:
                 continue
             losses.append(evolution.best.loss)
             level = min(losses) + _SAME * terrain.size(min(losses))
             if self.threshold is None and sum(loss <= level for loss in losses) >= _AGREEING:
-                return Findings(reason=f"{_AGREEING} of {len(losses)} searches ended at the best loss")
+                return Findings(
+                    reason=f"{_AGREEING} of {len(losses)} searches ended at the best loss"
+                )
 
     def default_runs(self, problem: Problem) -> int:
         return max(5000, 1000 * problem.dimension)

@@ -14,7 +14,8 @@ from calibrant.methods.optimise._search.terrain import Site, Terrain
 from calibrant.problem.findings import Findings
 from calibrant.problem.problem import Problem
 
-_RADIUS = 0.03
+_RADIUS = 0.06
+_MOST_WOKEN = 2
 
 
 class LeastSquares(Optimiser):
@@ -26,7 +27,9 @@ class LeastSquares(Optimiser):
     """
 
     def search(self, problem: Problem, evaluator: Evaluator, rng: Generator) -> Findings:
-        evaluator.publish(Findings(plan="one local search from the start, by the residuals' slopes"))
+        evaluator.publish(
+            Findings(plan="one local search from the start, by the residuals' slopes")
+        )
         terrain = Terrain(problem, evaluator)
         starts = Starts(terrain, rng)
         [start] = terrain.run([problem.start])
@@ -55,6 +58,11 @@ def _descend(terrain: Terrain, rng: Generator, start: Site) -> str:
     if np.array_equal(start.point, problem.start) or start is terrain.best:
         descent.near.trust_magnitudes()
     descent.finish()
+    for site in Starts(terrain, rng).woken(descent.site, descent.near.weak())[:_MOST_WOKEN]:
+        other = Descent(terrain, site, radius=_RADIUS, width=terrain.evaluator.workers)
+        other.near.trust_magnitudes()
+        other.finish()
+        descent = min(descent, other, key=lambda each: each.site.loss)
     if terrain.is_exact(descent.site):
         return "the model matches the observations exactly"
     if not problem.stochastic:

@@ -17,7 +17,7 @@ _ROUGHLY = 1e-6
 _SLOW = 1e-4
 _WINDOWS = 2.0
 _CATCH_UP = 0.2
-_SCREEN = 1.0
+_SCREEN = 0.5
 _HOP_SCREEN = 0.5
 _HOPS = 0.5
 _HOP_RADIUS = 0.3
@@ -42,7 +42,7 @@ class Campaign:
         self._suspects = np.zeros(self._dimension)
         self._begun = self._drawn = self._evolutions = self._evolved = 0
         self._evolving = self._polished = self._cornered = self._measured = False
-        self._width = 1
+        self._width, self._smooth = 1, True
 
     def run(self) -> str:
         """Search until there is a reason to stop, and return it; empty if noise is the reason."""
@@ -61,7 +61,11 @@ class Campaign:
 
     def _lanes(self, workers: int) -> int:
         """Enough workers to a search for a step and its slopes at once."""
-        return max(1, workers // (self._dimension + 1), workers // _LANE if self._dimension < workers else 1)
+        return max(
+            1,
+            workers // (self._dimension + 1),
+            workers // _LANE if self._dimension < workers else 1,
+        )
 
     def _begin(self) -> None:
         terrain = self._terrain
@@ -93,11 +97,16 @@ class Campaign:
 
     def _lane(self, workers: int) -> None:
         terrain, endings = self._terrain, self.endings
-        while terrain.evaluator.workers == workers and not self._verdict() and not is_noisy(terrain):
+        while (
+            terrain.evaluator.workers == workers and not self._verdict() and not is_noisy(terrain)
+        ):
             self._begun += 1
             if self._waiting:
                 start = self._waiting.pop(0)
-                self._descend(start, independent=True, by_magnitude=start is self._given)
+                if start is self._given:
+                    self._descend(start, independent=True, by_magnitude=True, radius=0.06)
+                else:
+                    self._descend(start, independent=True)
             elif self._neighbours:
                 start, held = self._neighbours.pop(0)
                 self._descend(start, held=held, radius=_HOP_RADIUS)
@@ -112,7 +121,7 @@ class Campaign:
             else:
                 style, self._drawn = _STYLES[self._drawn % len(_STYLES)], self._drawn + 1
                 start = self._starts.anywhere(max(self._screened(_SCREEN), self._width), style)[0]
-                self._descend(start, independent=True)
+                self._descend(start, independent=True, by_magnitude=style == "small")
 
     def _screened(self, share: float) -> int:
         return min(int(share * self._dimension) + 1, _MOST_SCREENED)
@@ -133,10 +142,19 @@ class Campaign:
         self._follow(descent)
         leader = self.endings.leader
         leads = leader is None or descent.best.loss < leader.loss - self.endings.margin
-        if leads and (not self._measured or terrain.noise.loss > _ROUGHLY * terrain.size(descent.site.loss)) and not terrain.is_exact(descent.site):
+        if (
+            leads
+            and (
+                not self._measured
+                or terrain.noise.loss > _ROUGHLY * terrain.size(descent.site.loss)
+            )
+            and not terrain.is_exact(descent.site)
+        ):
             self._measured, before = True, terrain.noise
             terrain.noise = measure_noise(terrain, descent.site, descent.near.scale, self._rng)
-            felt = terrain.noise.loss > max(_ROUGHLY * terrain.size(descent.site.loss), 3 * before.loss)
+            felt = terrain.noise.loss > max(
+                _ROUGHLY * terrain.size(descent.site.loss), 3 * before.loss
+            )
             if felt and not is_noisy(terrain):
                 descent.reopen(radius / 4)
                 self._follow(descent)
@@ -155,10 +173,16 @@ class Campaign:
             windows = _WINDOWS * (2 if terrain.bare else 1)
             if descent.crawls(windows, _SLOW):
                 return
+            if (
+                terrain.best
+                and site.loss - terrain.best.loss > 0.1 * terrain.size(site.loss)
+                and _EARLY
+            ):
+                leader = terrain.best  # which may be another lane's, still on its way
             if leader is None or site.loss < leader.loss:
                 continue
             lag, distance = site.loss - leader.loss, np.abs(site.unit - leader.unit).max()
-            if lag < self.endings.margin and distance < 0.02:
+            if self.endings.leader and lag < self.endings.margin and distance < 0.02:
                 return
             if descent.gain(windows) < _CATCH_UP * lag and distance > 0.05:
                 return
@@ -179,7 +203,7 @@ class Campaign:
     def _wants_refining(self) -> bool:
         endings = self.endings
         if not self._polished:
-            return endings.since >= 3
+            return endings.since >= (1 if self._terrain.bare else 3)
         return not self._cornered and endings.since >= 12
 
     def _refine(self) -> None:
@@ -191,7 +215,7 @@ class Campaign:
         else:
             self._polished = self._cornered = True
             site, smooth = polish(terrain, leader, self._width)
-            self._cornered = smooth
+            self._cornered = self._smooth = smooth
         if self.endings.leader is leader:
             self.endings.refine(site)
         else:
@@ -199,7 +223,7 @@ class Campaign:
 
     def _wants_evolution(self) -> bool:
         endings, terrain = self.endings, self._terrain
-        enough, share = (4, 0.5) if terrain.bare else (12, 0.25)
+        enough, share = (2, 0.5) if terrain.bare else (12, 0.25)
         rugged = endings.misses >= enough and endings.hits < 3
         return rugged and not self._evolving and self._evolved <= share * terrain.runs - 0.0
 
@@ -208,14 +232,21 @@ class Campaign:
         terrain, leader = self._terrain, self.endings.leader
         assert leader is not None
         self._evolving, self._evolutions = True, self._evolutions + 1
-        population = max(usual_population(self._dimension) << min(self._evolutions, 5), self._width)
-        mean = (leader.unit + self._rng.random(self._dimension)) / 2
+        population = max(
+            usual_population(self._dimension) << min(self._evolutions - 1, 5), self._width
+        )
+        mean = (leader.unit + terrain.cube.corner + self._rng.random(self._dimension)) / 2
         evolution = Evolution(terrain, self._rng, mean, 0.2, population)
-        while not evolution.ended and not evolution.lags(leader.loss) and evolution.spread > 3e-3:
-            evolution.advance(1e-3)
+        # On a smooth surface a descent is the quicker way down the last basin.
+        least_spread = 3e-3 if self._smooth else 0.0
+        while not evolution.ended and not evolution.lags(leader.loss):
+            evolution.advance(_SLOW)
+            if evolution.spread < least_spread:
+                break
         self._evolving, self._evolved = False, self._evolved + evolution.runs
         if evolution.best:
             self._descend(evolution.best, independent=True, radius=0.02)
 
 
 _LANE = 8
+_EARLY = 1

@@ -62,8 +62,12 @@ class Cloud:
         cube, rng, free = self._terrain.cube, self._rng, self._free
         values, vectors = np.linalg.eigh(self._covariance)
         offsets = np.zeros((count + 2, free.size))
-        offsets[2:, free] = rng.normal(size=(count, values.size)) * np.abs(values) ** 0.5 @ vectors.T
-        offsets[2:] += 0.4 * cube.grain(cube.point(self.centre)) * free * rng.normal(size=(count, free.size))
+        offsets[2:, free] = (
+            rng.normal(size=(count, values.size)) * np.abs(values) ** 0.5 @ vectors.T
+        )
+        offsets[2:] += (
+            0.4 * cube.grain(cube.point(self.centre)) * free * rng.normal(size=(count, free.size))
+        )
         if not self._terrain.problem.stochastic:
             offsets[:2] = _JITTER * ~cube.discrete * rng.normal(size=(2, free.size))
         sites = self._visit(self.centre + offsets)

@@ -10,13 +10,15 @@ from calibrant.problem.space import Space
 Mask = NDArray[np.bool_]
 
 _WIDE = 100
+_UNKNOWN_SIZE = 10.0
 
 
 class Cube:
     """The bounds as a unit cube, with logs where they are asked for or the bounds are wide.
 
-    `low` and `high` are the bounds in the cube. They lie half a step inside it for whole numbers,
-    so that the end values get as wide a share as the others.
+    The cube reaches from `corner` to `corner` + 1. Zero stays at zero where the bounds span it, so
+    that bounds such as -1e10 to 1e10 cost no digits. `low` and `high` are the bounds in the cube:
+    for whole numbers half a step inside it, so that the end values get as wide a share as others.
     """
 
     def __init__(self, space: Space, guess_logs: bool = True) -> None:
@@ -24,14 +26,19 @@ class Cube:
         # A start may lie beyond the bounds, within `limits`.
         self.lower = np.minimum(space.lower, space.start)
         self.upper = np.maximum(space.upper, space.start)
-        self.guessed_log: Mask = np.array([guess_logs and _is_wide(parameter) for parameter in free])
+        self.guessed_log: Mask = np.array(
+            [guess_logs and _is_wide(parameter) for parameter in free]
+        )
         self.logarithmic: Mask = (space.logarithmic | self.guessed_log) & (self.lower > 0)
         self.choice: Mask = np.array([parameter.choices is not None for parameter in free])
         self.discrete = space.discrete
         self._grain = np.array([_grain(parameter) for parameter in free])
         self._step = np.array([parameter.step or 0.0 for parameter in free])
-        self._origin = self._scaled(self.lower - 0.5 * self.discrete)
-        self._width = self._scaled(self.upper + 0.5 * self.discrete) - self._origin
+        first = self._scaled(self.lower - 0.5 * self.discrete)
+        last = self._scaled(self.upper + 0.5 * self.discrete)
+        self._origin = np.where(self.logarithmic, first, np.clip(0.0, first, last))
+        self._width = last - first
+        self.corner: Array = (first - self._origin) / self._width
         self.low, self.high = self.unit(self.lower), self.unit(self.upper)
 
     def unit(self, point: Array) -> Array:
@@ -47,7 +54,9 @@ class Cube:
 
     def rounded(self, unit: Array) -> Array:
         """With each whole-numbered coordinate at its nearest value."""
-        return np.where(self.discrete, self.unit(np.rint(self.point(unit))), unit)
+        point = self.point(unit)
+        whole = self.unit(np.where(self.discrete, np.rint(point), point))
+        return np.where(self.discrete, whole, unit)
 
     def grain(self, point: Array) -> Array:
         """The least move of each coordinate that rounding does not undo."""
@@ -58,11 +67,17 @@ class Cube:
         return self._length(point, self._step)
 
     def magnitude(self, point: Array) -> Array:
-        """Each value's distance from zero. It is 1 where that says nothing of its scale."""
-        return np.where(self.logarithmic | (point == 0), 1.0, np.abs(point) / self._width)
+        """Each value's distance from zero, as a guess at its scale."""
+        sizes = np.where(point == 0, _UNKNOWN_SIZE, np.abs(point))
+        return np.where(self.logarithmic | self.discrete, 1.0, sizes / self._width)
+
+    def inward(self, unit: Array) -> Array:
+        """For each coordinate, the sign of a move towards the middle."""
+        return np.where(unit < self.corner + 0.5, 1.0, -1.0)
 
     def _length(self, point: Array, lengths: Array) -> Array:
-        return self.unit(point + lengths) - self.unit(point)
+        relative = np.log1p(lengths / np.where(self.logarithmic, point, 1.0))
+        return np.where(self.logarithmic, relative, lengths) / self._width
 
     def _scaled(self, point: Array) -> Array:
         scaled = np.array(point, dtype=float)

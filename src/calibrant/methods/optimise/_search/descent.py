@@ -13,8 +13,12 @@ from calibrant.problem.series import Array
 
 RADIUS = 0.5
 _FINELY = 1e-12
-_KNOWN, _UNKNOWN = 1.0, 100.0  # the doubt in a slope, in the units of `Surrogate`
+_KNOWN, _UNKNOWN = 1.5, 100.0  # the doubt in a slope, in the units of `Surrogate`
 _TRIES = 3
+_EAGER = 1
+_SLACK = 30.0
+_FINE = 0.5
+_WIDENING = 1e6
 _GOOD, _POOR, _SLOW = 0.7, 0.1, 0.01
 _OTHER_RADII = (0.4, 2.0, 0.15, 0.7, 0.05)
 
@@ -47,6 +51,7 @@ class Descent:
         self._radius = self._reach = radius  # how far a step may go, and how far the last went
         self._misses, self._checked = _TRIES, False
         self._promise = math.inf
+        self._paid = 1e-3  # the length of the last step that gained much
 
     @property
     def site(self) -> Site:
@@ -61,18 +66,21 @@ class Descent:
     def gain(self, windows: float) -> float:
         """What the last runs have gained; a window is about what one set of slopes lasts for."""
         losses, count = self.near.losses, int(self.near.free.sum())
-        runs = int(windows * max(count + 2, self._width))
+        runs = int(windows * max(count + 2, 1.5 * self._width))
         return losses[-runs - 1] - losses[-1] if len(losses) > runs + count else math.inf
 
     def crawls(self, windows: float, share: float) -> bool:
         """Whether the last runs gained under this share of the loss, and not by overreaching."""
         little = share * self._terrain.size(self.site.loss)
-        return self.gain(windows) < little and (self._promise < 100 * little or self._reach < 1e-3)
+        cornered = self._radius < self._paid / 200
+        return self.gain(windows) < little and (self._promise < 100 * little or cornered)
 
     def finish(self, tolerance: float = _FINELY, windows: float = 4) -> None:
         """Advance to the end."""
-        while not self.ended and not self.crawls(windows, max(tolerance, 1e-9)):
+        while not self.ended and not self.crawls(windows, 10 * tolerance):
             self.advance(tolerance)
+            if self.crawls(3 * windows, 1e-5) or self.crawls(8 * windows, 1e-3):
+                break
 
     def is_at_minimum(self) -> bool:
         """Whether the surrogate sees no gain even from a longer step than it was allowed."""
@@ -80,7 +88,9 @@ class Descent:
         if not self.near.free.any() or terrain.is_exact(self.site):
             return True
         gain = propose(self.near, self.near.surrogate(self._reach), 0.01, []).gain
-        return gain < max(1e-5 * terrain.size(self.site.loss), 3 * terrain.noise.loss)
+        # In a bare number, a kink cannot be told from rounding.
+        excuse = 0.0 if terrain.bare else 3 * terrain.noise.loss
+        return gain < max(1e-5 * terrain.size(self.site.loss), excuse)
 
     def reopen(self, radius: float) -> None:
         """Go on after the end, as when more is known about the noise."""
@@ -99,8 +109,15 @@ class Descent:
             return
         model, fresh = self._surrogate()
         proposal = propose(near, model, self._radius, self._failures)
+        worthwhile = max(tolerance * terrain.size(self.site.loss), terrain.noise.loss / 30)
+        # In a narrow, curved valley a long step may gain nothing where a short one does.
+        for radius in self._radius / np.array([10, 100]) if fresh else ():
+            if proposal.gain <= worthwhile and proposal.length == 0:
+                shorter = propose(near, model, radius, self._failures)
+                if shorter.gain > worthwhile:
+                    proposal, self._radius = shorter, radius
         self._promise = proposal.gain
-        if proposal.gain > max(tolerance * terrain.size(self.site.loss), terrain.noise.loss / 30):
+        if proposal.gain > worthwhile:
             self._try(proposal, model, fresh)
         elif proposal.blocked:
             self._radius = self._reach = self._radius / 3
@@ -140,9 +157,14 @@ class Descent:
             self._radius = min(each.length for each in proposals) / 2
         elif chosen is not proposal:
             self._radius = chosen.length
+        self._radius = min(self._radius, _SLACK * chosen.length)
+        # The bias of a wide difference would swamp a small gain.
+        promise = math.sqrt(chosen.gain / self._terrain.size(before.loss))
+        near.share = min(PROBE, max(_FINE * promise, PROBE / 50))
         slow = gain < max(_POOR * chosen.gain, _SLOW * self._terrain.size(before.loss))
+        self._paid = self._paid if slow else chosen.length
         # With idle workers, slopes cost no more time than a step.
-        self._misses = self._misses + (_TRIES if probes else 1) if slow else 0
+        self._misses = self._misses + (_EAGER if probes else 1) if slow else 0
         self._reach = max(min(chosen.length, self._radius), self._reach / 10)
 
     def _batch(self, proposal: Proposal, model: Surrogate) -> tuple[list[Proposal], list[Array]]:
@@ -170,7 +192,7 @@ class Descent:
 
     def _settle(self, proposal: Proposal, model: Surrogate, fresh: bool, tolerance: float) -> None:
         """The surrogate promises too little. Believe it once its slopes are fine enough."""
-        fine = max(0.1 * math.sqrt(tolerance), 1e-6) / PROBE
+        fine = max(0.1 * math.sqrt(tolerance), 1e-7) / self.near.share
         if not fresh or self._reach > fine:
             self._reach = min(self._reach, max(min(proposal.length, self._reach / 3), fine))
             self._misses = _TRIES
@@ -188,10 +210,12 @@ class Descent:
             near.probe(stepped, side)
         doubted = bool(stepped or self._failures)
         if (near.extent < 1).any():
-            scale, near.scale = near.scale, np.ones(near.free.size)
+            widening = np.minimum(1 / near.extent, _WIDENING)
+            scale, near.scale = near.scale, near.scale * widening
             wide = propose(near, model, RADIUS, [])
             if wide.gain > max(1e3 * tolerance, 1e-3) * self._terrain.size(self.site.loss):
-                near.extent[:], doubted = 1.0, True
+                near.extent *= widening
+                doubted = True
             else:
                 near.scale = scale
         if doubted:

@@ -28,7 +28,8 @@ class Endings:
     def margin(self) -> float:
         """Losses this close to the best count as the same."""
         assert self.leader is not None
-        return max(_SAME * self._terrain.size(self.leader.loss), 4 * self._terrain.noise.loss)
+        size = self._terrain.size(self.leader.loss)
+        return min(max(_SAME * size, 6 * self._terrain.noise.loss), 0.05 * size)
 
     @property
     def starts(self) -> int:
@@ -78,5 +79,7 @@ class Endings:
             share = f"all {starts}" if hits == starts else f"{hits} of {starts}"
             return f"{share} starts ended at the same best fit"
         if self.since >= _MOST_IF_RARE:
-            return f"the last {self.since} searches found no better fit, though there are many minima"
+            return (
+                f"the last {self.since} searches found no better fit, though there are many minima"
+            )
         return ""

@@ -31,7 +31,8 @@ class Evolution:
 
         self._terrain, self._rng, self._population = terrain, rng, population
         seed = int(rng.integers(2**31))
-        self._strategy = CMA(_unfolded(mean), spread, seed=seed, population_size=population)
+        genes = _unfolded(mean - terrain.cube.corner)
+        self._strategy = CMA(genes, spread, seed=seed, population_size=population)
         self._shift = np.zeros(mean.size)
         self._leaders: list[float] = []
         self._medians: list[float] = []
@@ -42,8 +43,9 @@ class Evolution:
     def advance(self, tolerance: float) -> None:
         """One generation. It ends once the loss varies by less than this share of itself."""
         genes = np.array([self._strategy.ask() for _ in range(self._population)])
-        jumps = self._jumps(_folded(genes + self._shift))
-        sites = self._terrain.visit(_folded(genes + self._shift + jumps))
+        corner = self._terrain.cube.corner
+        jumps = self._jumps(corner + _folded(genes + self._shift))
+        sites = self._terrain.visit(corner + _folded(genes + self._shift + jumps))
         order = sorted(range(len(sites)), key=lambda i: (sites[i].loss, self._violation(sites[i])))
         with np.errstate(all="ignore"):
             self._strategy.tell([(genes[i], float(rank)) for rank, i in enumerate(order)])
@@ -89,7 +91,7 @@ class Evolution:
             other[i] += rng.choice([-1, 1])
             if cube.choice[i]:
                 other[i] = rng.integers(cube.upper[i] + 1)
-            target = _unfolded(cube.unit(np.clip(other, cube.lower, cube.upper)))[i]
+            target = _unfolded(cube.unit(np.clip(other, cube.lower, cube.upper)) - cube.corner)[i]
             jumps[row, i] = target - self._strategy.mean[i] - self._shift[i]
         return jumps
 

@@ -12,9 +12,12 @@ PROBE = 0.05  # of a step's length: so large a difference survives rounded outpu
 _WIDEST_PROBE = 0.1
 _ABOVE_NOISE = 20.0
 _FAR = 30.0
-_POWER = 0.5
+_DIGITS = 1e-8
+_POWER = 0.65
 _BARE_KEEP = 100
 _MAGNITUDES = 4.0
+_OUTPUTS = 100.0
+_RELATIVE_POWER = 0.35
 
 
 class Neighbourhood:
@@ -31,6 +34,7 @@ class Neighbourhood:
         self.extent = np.ones(free.size)
         self.scale, self.spans = np.ones(free.size), np.ones(free.size)
         self.strength = np.zeros(free.size)
+        self.share, self.relative = PROBE, False
         self._own_steps = own_steps
         self._least = np.zeros(free.size)
         self._idle = np.zeros(free.size, dtype=bool)
@@ -38,9 +42,9 @@ class Neighbourhood:
 
     def trust_magnitudes(self) -> None:
         """Take the centre's values as a guide to the scales, where the bounds are far wider."""
-        self.extent = np.minimum(1.0, _MAGNITUDES * self.terrain.cube.magnitude(self.centre.point))
-        self.extent[self.terrain.cube.discrete] = 1.0
-        self.scale = self.extent.copy()
+        cube = self.terrain.cube
+        self.extent = np.minimum(1.0, _MAGNITUDES * cube.magnitude(self.centre.point))
+        self.scale, self.relative = self.extent.copy(), True
 
     def visit(self, units: list[Array]) -> list[Site]:
         """Run these places, and remember them."""
@@ -100,17 +104,28 @@ class Neighbourhood:
             effects = (self.strength * self.extent)[free]
         felt = effects[effects > 1e-8 * effects.max()]
         excess = np.maximum(effects / np.median(felt), 1.0) if felt.size else np.ones(effects.size)
-        self.scale[free] = self.extent[free] * np.minimum(excess**-_POWER, 100 / excess).clip(1e-12)
+        self.scale[free] = self.extent[free] * np.minimum(
+            excess ** -(_RELATIVE_POWER if self.relative else _POWER), 100 / excess
+        ).clip(1e-40)
+        if self.terrain.signal and not self.terrain.bare:
+            # Nor is a move within reach that would change the output many times over.
+            output = _OUTPUTS * max(self.terrain.signal, self._level)
+            self.scale = np.minimum(self.scale, output / (self.strength + 1e-100)).clip(1e-40)
+
+    def weak(self) -> Mask:
+        """The parameters that have next to no effect here."""
+        effects = self.strength * self.extent
+        return self.free & (effects < 1e-2 * self._level)
 
     def probes(self, unit: Array, coordinates: list[int], side: float = 1.0) -> list[Array]:
         """A place beside `unit` along each coordinate; `side` -1 gives the other side."""
         cube, steps, least = self.terrain.cube, self.steps(), self._least_probes()
-        lengths = np.where(steps > 0, steps, np.maximum(PROBE * self.spans, least))
+        lengths = np.where(steps > 0, steps, np.maximum(self.share * self.spans, least))
         lengths = np.maximum(abs(side) * lengths, cube.grain(self.centre.point))
-        places = []
+        places, moves = [], np.copysign(lengths, side * cube.inward(unit))
         for i in coordinates:
             move = np.zeros(unit.size)
-            move[i] = np.copysign(lengths[i], side if unit[i] < 0.5 else -side)
+            move[i] = moves[i]
             if not cube.low[i] <= unit[i] + move[i] <= cube.high[i]:
                 move *= -1 if cube.discrete[i] or steps[i] else -0.7
             places.append(self._allowed(unit, move))
@@ -132,7 +147,7 @@ class Neighbourhood:
         """A probe that changed nothing was lost in rounding, or its parameter has no effect."""
         before = self._least.copy()
         while coordinates:
-            tried = np.maximum(PROBE * self.spans, self._least)[coordinates]
+            tried = np.maximum(self.share * self.spans, self._least)[coordinates]
             for i in np.array(coordinates)[tried >= _WIDEST_PROBE]:
                 self._idle[i], self._least[i] = True, before[i]
             self._least[coordinates] = np.where(
@@ -149,7 +164,9 @@ class Neighbourhood:
 
     def _allowed(self, unit: Array, move: Array) -> Array:
         cube = self.terrain.cube
-        ahead, behind = (np.clip(place, cube.low, cube.high) for place in (unit + move, unit - move))
+        ahead, behind = (
+            np.clip(place, cube.low, cube.high) for place in (unit + move, unit - move)
+        )
         if not self.terrain.problem.constraints or self.terrain.allows(ahead):
             return ahead
         if self.terrain.allows(behind) and (behind != unit).any():
@@ -168,7 +185,14 @@ class Neighbourhood:
 
     def _least_probes(self) -> Array:
         grain = self.terrain.cube.grain(self.centre.point)
-        return np.maximum(np.maximum(self._least, grain), self._noise_probes())
+        arithmetic = _DIGITS * np.minimum(self.scale, np.abs(self.centre.unit) + 1e-3 * self.scale)
+        least: Array = np.max([self._least, grain, arithmetic, self._noise_probes()], axis=0)
+        return least
+
+    @property
+    def _level(self) -> float:
+        """The size of the residuals. A bare number has no slope at its optimum, and so no level."""
+        return 0.0 if self.terrain.bare else float(np.linalg.norm(self.centre.residuals))
 
     @property
     def _capacity(self) -> int:

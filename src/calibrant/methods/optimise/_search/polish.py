@@ -19,8 +19,10 @@ def polish_corners(terrain: Terrain, rng: Generator, site: Site, width: int) -> 
     dimension = site.unit.size
     evolution = Evolution(terrain, rng, site.unit, 0.01, max(usual_population(dimension), width))
     best, progress = site, 0
-    while not evolution.ended and evolution.runs - progress < 40 * dimension + 4 * width:
+    while not evolution.ended and evolution.runs - progress < 100 * dimension + 4 * width:
         evolution.advance(1e-6)
+        if evolution.lags(site.loss):
+            break
         if evolution.best and evolution.best.loss < best.loss - 1e-6 * terrain.size(best.loss):
             best, progress = evolution.best, evolution.runs
     return min(best, evolution.best or best, key=loss_at)

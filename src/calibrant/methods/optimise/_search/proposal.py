@@ -13,6 +13,8 @@ from calibrant.problem.series import Array
 
 _TO_BOUND = 0.9
 _ROUNDINGS = 3
+_CROSS = 0.01
+_TO_ZERO = 0.5
 
 
 @dataclass(frozen=True)
@@ -25,7 +27,9 @@ class Proposal:
     blocked: bool = False
 
 
-def propose(near: Neighbourhood, model: Surrogate, radius: float, failures: list[Array]) -> Proposal:
+def propose(
+    near: Neighbourhood, model: Surrogate, radius: float, failures: list[Array]
+) -> Proposal:
     """The best step of at most this radius."""
     terrain, centre, free = near.terrain, near.centre, near.free
     cube, spans = terrain.cube, near.spans[free]
@@ -75,6 +79,15 @@ def _region(near: Neighbourhood, radius: float, failures: list[Array]) -> Region
         share = np.where((distance < 1e-3 * near.scale) | cube.discrete, 1.0, _TO_BOUND)
         return (np.maximum(share * distance, 0.0) / spans)[free]
 
+    lower, upper = -towards(here - cube.low), towards(cube.high - here)
+    # So it does at zero, whose other side a start with a sign seldom means.
+    signed = (
+        near.relative & ~cube.logarithmic & ~cube.discrete & (np.abs(here) > _CROSS * near.extent)
+    )[free]
+    signed &= ((cube.low < 0) & (cube.high > 0))[free]
+    to_zero = (-_TO_ZERO * here / spans)[free]
+    lower = np.where(signed & (to_zero < 0), np.maximum(lower, to_zero), lower)
+    upper = np.where(signed & (to_zero > 0), np.minimum(upper, to_zero), upper)
     normals, room = constraint_walls(near.terrain, here, free)
     if failures:
         lengths = radius * near.scale
@@ -86,8 +99,8 @@ def _region(near: Neighbourhood, radius: float, failures: list[Array]) -> Region
             normals, room = np.vstack([normals, normal / lengths]), np.append(room, distance)
     return Region(
         (radius * near.scale / spans)[free],
-        -towards(here - cube.low),
-        towards(cube.high - here),
+        lower,
+        upper,
         (normals * spans)[:, free],
         0.999 * np.maximum(room, 0.0),
     )

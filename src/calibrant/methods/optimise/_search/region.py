@@ -26,7 +26,10 @@ class Region:
             # A parameter that presses on its bound would only spoil the scaling of the others.
             moving &= np.where(gradient > 0, self.lower < 0, (self.upper > 0) | (gradient == 0))
         axes = self.axes[moving]
-        gradient, hessian = gradient[moving] * axes, hessian[moving][:, moving] * np.outer(axes, axes)
+        gradient, hessian = (
+            gradient[moving] * axes,
+            hessian[moving][:, moving] * np.outer(axes, axes),
+        )
         size = np.abs(gradient).max(initial=0.0)
         if not (0 < size < math.inf and np.abs(hessian).max() < 1e60 * size):
             return step

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.random import Generator
 
+from calibrant.methods.optimise._search.cube import Mask
 from calibrant.methods.optimise._search.terrain import Site, Terrain, loss_at
 from calibrant.methods.optimise._search.walls import restored
 from calibrant.problem.series import Array
@@ -43,6 +44,23 @@ class Starts:
         leaps = np.abs(units - site.unit)[:, changed].max(axis=1) > _LEAP
         allowed = (self._restored(unit) for unit in units[leaps][:count])
         return self._screen([unit for unit in allowed if unit is not None], site)
+
+    def woken(self, site: Site, weak: Mask) -> list[Site]:
+        """For each weak parameter, a run at which it tells again, if a tenfold change gives one.
+
+        A rate that has grown until its term vanished leaves no slope to bring it back.
+        """
+        cube, found = self._terrain.cube, list[Site]()
+        asleep = np.flatnonzero(weak & ~cube.discrete & (site.point != 0)).tolist()
+        for factor in (0.1, 0.01, 10.0):
+            points = np.tile(site.point, (len(asleep), 1))
+            points[range(len(asleep)), asleep] *= factor
+            runs = self._terrain.run(np.clip(points, cube.lower, cube.upper))
+            for i, run in zip(asleep.copy(), runs, strict=True):
+                if run.ok and abs(run.loss - site.loss) > 0.01 * self._terrain.size(site.loss):
+                    found.append(run)
+                    asleep.remove(i)
+        return sorted(found, key=loss_at)
 
     def next_to(self, site: Site) -> list[Site]:
         """Runs that change one whole number by one, or one choice, best first."""

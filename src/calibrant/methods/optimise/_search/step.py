@@ -1,5 +1,6 @@
 """The best step by a surrogate, for any metric. No run is made here."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -10,7 +11,7 @@ from calibrant.methods.optimise._search.surrogate import Prediction
 from calibrant.methods.optimise._search.terrain import Terrain
 from calibrant.problem.series import Array
 
-_NEWTON_STEPS, _REWEIGHTINGS, _SQP_STEPS = 3, 10, 20
+_NEWTON_STEPS, _REWEIGHTINGS, _SQP_STEPS = 3, 10, 12
 
 
 def best_step(terrain: Terrain, model: Prediction, region: Region, base: Array) -> Array:
@@ -18,6 +19,10 @@ def best_step(terrain: Terrain, model: Prediction, region: Region, base: Array) 
 
     def loss(step: Array) -> float:
         return terrain.loss_of(model.residuals(base + step))
+
+    def newton(step: Array, loosened: bool) -> Array:
+        gradient, hessian = _quadratic(terrain, model, base + step, loosened)
+        return region.minimise(gradient - hessian @ step, hessian)
 
     step, problem = np.zeros(base.size), terrain.problem
     smooth = terrain.bare or problem.is_least_squares
@@ -27,10 +32,13 @@ def best_step(terrain: Terrain, model: Prediction, region: Region, base: Array) 
     for count in range(_NEWTON_STEPS if smooth else _REWEIGHTINGS):
         # A residual that happens to be near zero would get a weight that holds it there.
         loosened = not smooth and count < 2
-        gradient, hessian = _quadratic(terrain, model, base + step, loosened)
-        aim = region.minimise(gradient - hessian @ step, hessian)
-        before = least
-        step, least = _backtrack(loss, step, aim, least, (1.0, 0.5, 0.2, 0.05))
+        aim, before = newton(step, loosened), least
+        if (value := loss(aim)) < least:
+            step, least = aim, value
+        elif smooth and value < math.inf and (value := loss(bent := newton(aim, False))) < least:
+            step, least = bent, value  # the aim had left a curved valley, and this is back in it
+        else:
+            step, least = _backtrack(loss, step, aim, least, (0.5, 0.2, 0.05))
         if not loosened and before - least <= 0.02 * (first - least):
             break
     return base + step

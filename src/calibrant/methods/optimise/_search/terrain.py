@@ -34,10 +34,14 @@ class Site:
 
 @dataclass(frozen=True)
 class Noise:
-    """How far runs at nearly one point differ: in the norm of their residuals, and in loss."""
+    """How far runs at nearly one point differ: in the norm of their residuals, and in loss.
+
+    It is `random` if it is due to chance, and not to rounding or to a rough surface.
+    """
 
     residuals: float = 0.0
     loss: float = 0.0
+    random: bool = False
 
 
 def loss_at(site: Site) -> float:
@@ -65,7 +69,7 @@ class Terrain:
         self.runs, self.noise = 0, Noise()
         self._first_losses: list[float] = []
         self._typical = 0.0
-        self._rounding = _EXACT * math.hypot(*(np.linalg.norm(t.observed) for t in problem.terms))
+        self.signal = math.hypot(*(np.linalg.norm(term.observed) for term in problem.terms))
 
     def visit(self, units: Iterable[Array], around: Site | None = None) -> list[Site]:
         """Run these places. A coordinate that is that of `around` keeps its value to the bit."""
@@ -109,7 +113,7 @@ class Terrain:
             and not self.bare
             and not self.problem.stochastic
             and site.ok
-            and float(np.linalg.norm(site.residuals)) <= self._rounding
+            and float(np.linalg.norm(site.residuals)) <= _EXACT * self.signal
         )
 
     def _site(self, run: Run) -> Site:

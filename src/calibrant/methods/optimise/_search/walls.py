@@ -22,10 +22,11 @@ def constraint_walls(terrain: Terrain, unit: Array, free: Mask) -> tuple[Array, 
         return np.zeros((0, unit.size)), np.zeros(0)
     room = margins(terrain, unit)
     normals = np.zeros((room.size, unit.size))
+    nudges = _NUDGE * terrain.cube.inward(unit)
     for i in np.flatnonzero(free):
-        moved, nudge = unit.copy(), _NUDGE if unit[i] < 0.5 else -_NUDGE
-        moved[i] += nudge
-        normals[:, i] = (room - margins(terrain, moved)) / nudge
+        moved = unit.copy()
+        moved[i] += nudges[i]
+        normals[:, i] = (room - margins(terrain, moved)) / nudges[i]
     sloped = normals.any(axis=1)
     return normals[sloped], room[sloped]
 
