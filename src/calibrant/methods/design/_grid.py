@@ -1,9 +1,9 @@
 """What the designs on a grid share."""
 
+import itertools
 import math
 from abc import abstractmethod
-from collections.abc import Iterator
-from typing import ClassVar
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from numpy.random import Generator
@@ -11,8 +11,11 @@ from numpy.typing import NDArray
 from pydantic import Field, PositiveInt
 
 from calibrant.engine.evaluator import Evaluator
-from calibrant.methods.method import Method
-from calibrant.problem.errors import StudyError, listing, suggestion
+from calibrant.methods._draws import Draws
+from calibrant.methods._ranking import Scored, lowest
+from calibrant.methods._region import Region, check_names
+from calibrant.methods.design._refinement import RefinedDesign
+from calibrant.problem.errors import StudyError
 from calibrant.problem.findings import Findings
 from calibrant.problem.problem import Problem
 from calibrant.problem.series import Array
@@ -23,10 +26,8 @@ _DEFAULT_RUNS = 1000
 _FAILURES_BEFORE_SCOUTING, _SCOUTS = 10, 20
 
 
-class GridDesign(Method):
+class GridDesign(RefinedDesign):
     """One point for each cell of a grid; the first parameter changes fastest."""
-
-    uses_residuals: ClassVar[bool] = False
 
     points: PositiveInt | dict[str, PositiveInt] | None = Field(
         None,
@@ -35,41 +36,57 @@ class GridDesign(Method):
     )
 
     @abstractmethod
-    def place(
-        self, problem: Problem, cells: NDArray[np.intp], shape: list[int], rng: Generator
-    ) -> Array:
+    def place(self, region: Region, cells: NDArray[np.intp], shape: list[int], rng: Draws) -> Array:
         """The point of each cell; one row of indices a cell."""
 
     def search(self, problem: Problem, evaluator: Evaluator, rng: Generator) -> Findings:
-        shape = self.shape(problem)
+        region, shape = Region.of(problem, priors=True), self.shape(problem)
+        elite: list[Scored] = []
+        for _ in range(self.iterations):
+            batch = self._evaluated(region, shape, evaluator, rng)
+            elite = lowest(itertools.chain(elite, batch), self.keep or 1)
+            region = self.refined(region, elite, shape)
+        times = f" {self.iterations} times" if self.iterations > 1 else ""
+        return Findings(reason=f"the grid of {' x '.join(map(str, shape))} points is done{times}")
+
+    def grid(self, region: Region, shape: list[int], rng: Draws) -> Iterator[Array]:
+        """The point of every cell in turn, made a block at a time."""
+        size = math.prod(shape)
+        for start in range(0, size, _BLOCK):
+            indices = np.arange(start, min(start + _BLOCK, size))
+            yield from self.place(region, _cells(indices, shape), shape, rng)
+
+    def margin(self, region: Region, spread: Array, shape: Sequence[int]) -> Array:
+        count = np.array(shape)
+        if self.tolerance is None:
+            return region.width / count
+        return np.where(count > 1, self.tolerance * spread / np.maximum(count - 1, 1), 0.0)
+
+    def _evaluated(
+        self, region: Region, shape: list[int], evaluator: Evaluator, rng: Generator
+    ) -> Iterator[Scored]:
         size = math.prod(shape)
         scouted: set[int] = set()
         taken = 0
 
-        def points(indices: NDArray[np.intp]) -> Array:
-            cells = np.column_stack(np.unravel_index(indices, shape, order="F"))
-            return self.place(problem, cells, shape, rng)
-
         def in_order() -> Iterator[Array]:
             nonlocal taken
-            for start in range(0, size, _BLOCK):
-                for index, point in enumerate(
-                    points(np.arange(start, min(start + _BLOCK, size))), start
-                ):
-                    taken = index + 1
-                    if index not in scouted:
-                        yield point
+            for index, point in enumerate(self.grid(region, shape, rng)):
+                taken = index + 1
+                if index not in scouted:
+                    yield point
 
         failures, any_ok = 0, False
         for run in evaluator.stream(in_order()):
+            yield Scored(run.point, run.loss)
             any_ok |= run.ok
             failures += run.status == "failed"
             if not any_ok and failures == _FAILURES_BEFORE_SCOUTING and not scouted:
                 # A bad corner, or a broken model? Cells from all over the grid will tell.
                 far = taken + rng.choice(size - taken, min(_SCOUTS, size - taken), replace=False)
                 scouted.update(far.tolist())
-                evaluator.map(points(far))
-        return Findings(reason=f"the grid of {' x '.join(map(str, shape))} points is done")
+                scouts = evaluator.map(self.place(region, _cells(far, shape), shape, rng))
+                yield from (Scored(scout.point, scout.loss) for scout in scouts)
 
     def shape(self, problem: Problem) -> list[int]:
         """How many values each parameter takes."""
@@ -84,7 +101,7 @@ class GridDesign(Method):
 
         if isinstance(self.points, int):
             return shape_with(self.points)
-        low, high = 2, self.max_runs or _DEFAULT_RUNS
+        low, high = 2, self.max_runs // self.iterations if self.max_runs else _DEFAULT_RUNS
         budget = high
         while low < high:
             middle = (low + high + 1) // 2
@@ -93,18 +110,19 @@ class GridDesign(Method):
         return shape_with(low)
 
     def default_runs(self, problem: Problem) -> int:
-        return math.prod(self.shape(problem))
+        return math.prod(self.shape(problem)) * self.iterations
 
     def check(self, problem: Problem) -> None:
-        for name in self.points if isinstance(self.points, dict) else ():
-            if name not in problem.names:
-                raise StudyError(
-                    f'points: "{name}" is not a free parameter. There are: '
-                    f"{listing(problem.names)}.{suggestion(name, problem.names)}"
-                )
+        check_names("points", self.points, problem)
         size = math.prod(self.shape(problem))
         if size > MAX_POINTS:
             raise StudyError(
                 f"the grid has about 10^{math.log10(size):.0f} points, over the limit of "
                 f'{MAX_POINTS:,}. Lower points, or use name = "sobol" with max_runs.'
             )
+
+
+def _cells(indices: NDArray[np.intp], shape: list[int]) -> NDArray[np.intp]:
+    # np.unravel_index takes at most 64 parameters, however many of them have a single value.
+    strides = np.cumprod([1, *shape[:-1]])
+    return indices[:, None] // strides % np.array(shape)

@@ -2,8 +2,7 @@
 
 from collections.abc import Iterator
 
-from numpy.random import Generator
-
+from calibrant.methods._draws import Draws
 from calibrant.methods.design._random import RandomDesign, block_sizes
 from calibrant.problem.series import Array
 
@@ -14,5 +13,5 @@ class MonteCarlo(RandomDesign):
     Pick it when the runs must be a plain random sample. `sobol` covers the ranges more evenly.
     """
 
-    def blocks(self, size: int, dimension: int, rng: Generator) -> Iterator[Array]:
+    def blocks(self, size: int, dimension: int, rng: Draws) -> Iterator[Array]:
         return (rng.random((rows, dimension)) for rows in block_sizes(size))

@@ -5,9 +5,8 @@ from collections.abc import Iterator
 from numpy.random import Generator
 
 from calibrant.engine.evaluator import Evaluator
-from calibrant.methods.design._random import BLOCK, RandomDesign, block_sizes
-from calibrant.problem.findings import Findings
-from calibrant.problem.problem import Problem
+from calibrant.methods._region import Region
+from calibrant.methods.design._random import BLOCK, RandomDesign, block_sizes, placed
 from calibrant.problem.series import Array
 
 
@@ -23,11 +22,9 @@ class Sobol(RandomDesign):
         sequence = qmc.Sobol(dimension, rng=rng)
         return (sequence.random(BLOCK)[:rows] for rows in block_sizes(size))
 
-    def search(self, problem: Problem, evaluator: Evaluator, rng: Generator) -> Findings:
+    def spend(self, region: Region, evaluator: Evaluator, rng: Generator) -> None:
         # One sequence, however often the budget is raised.
-        blocks = map(problem.from_prior, self.blocks(2**30, problem.dimension, rng))
-        points = (point for block in blocks for point in block)
+        points = placed(region, self.blocks(2**30, region.dimension, rng))
         while size := evaluator.remaining:
             for _ in evaluator.stream(next(points) for _ in range(size)):
                 pass
-        return Findings()

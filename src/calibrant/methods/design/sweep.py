@@ -1,11 +1,11 @@
 """A regular grid."""
 
 import numpy as np
-from numpy.random import Generator
 from numpy.typing import NDArray
 
+from calibrant.methods._draws import Draws
+from calibrant.methods._region import Region
 from calibrant.methods.design._grid import GridDesign
-from calibrant.problem.problem import Problem
 from calibrant.problem.series import Array
 
 
@@ -15,13 +15,13 @@ class Sweep(GridDesign):
     Pick it to map the loss over two or three parameters; beyond that the grid grows too large.
     """
 
-    def place(
-        self, problem: Problem, cells: NDArray[np.intp], shape: list[int], rng: Generator
-    ) -> Array:
-        axes = [
-            (np.geomspace if log else np.linspace)(low, high, count)
-            for low, high, count, log in zip(
-                problem.lower, problem.upper, shape, problem.logarithmic, strict=True
-            )
-        ]
-        return np.column_stack([axis[index] for axis, index in zip(axes, cells.T, strict=True)])
+    def place(self, region: Region, cells: NDArray[np.intp], shape: list[int], rng: Draws) -> Array:
+        last = np.array(shape) - 1
+        points = region.unscaled(
+            region.scaled(region.lower) + cells * (region.width / np.maximum(last, 1))
+        )
+        for i in np.flatnonzero(region.logarithmic & ~region.discrete):  # 10, not 10.000000000002
+            points[:, i] = np.geomspace(region.lower[i], region.upper[i], shape[i])[cells[:, i]]
+        # Rounding must not keep the grid from a limit, where the best value often lies.
+        at_limit = (cells == last) & (last > 0) & (region.upper == region.ceiling)
+        return np.where(at_limit, region.upper, np.minimum(points, region.ceiling))

@@ -1,0 +1,135 @@
+"""A box of ranges that may move and shrink within the parameters' hard limits."""
+
+import dataclasses
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from calibrant.problem.errors import StudyError, listing, suggestion
+from calibrant.problem.prior import Prior
+from calibrant.problem.series import Array
+from calibrant.problem.space import Space
+
+_TINY = np.finfo(float).tiny
+
+
+@dataclass(frozen=True, eq=False)
+class Region:
+    """The ranges `lower` to `upper`, inside the limits `floor` to `ceiling`.
+
+    `unordered` marks choices. `priors` has, by coordinate, a prior and the range it is cut to.
+    """
+
+    lower: Array
+    upper: Array
+    floor: Array
+    ceiling: Array
+    logarithmic: NDArray[np.bool_]
+    discrete: NDArray[np.bool_]
+    unordered: NDArray[np.bool_]
+    priors: Mapping[int, tuple[Prior, float, float]] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, space: Space, *, priors: bool = False) -> Self:
+        """The bounds of the free parameters."""
+        floor, ceiling = np.array([p.hard_bounds for p in space.free]).T
+        floor = np.where(space.logarithmic, np.maximum(floor, _TINY), floor)
+        return cls(
+            space.lower,
+            space.upper,
+            np.where(space.discrete, np.ceil(floor), floor),
+            np.where(space.discrete, np.floor(ceiling), ceiling),
+            space.logarithmic,
+            space.discrete,
+            np.array([p.choices is not None for p in space.free]),
+            {
+                i: (
+                    p.prior,
+                    -np.inf if p.min is None else p.min,
+                    np.inf if p.max is None else p.max,
+                )
+                for i, p in enumerate(space.free)
+                if priors and p.prior
+            },
+        )
+
+    @property
+    def dimension(self) -> int:
+        """How many coordinates a point has."""
+        return self.lower.size
+
+    @property
+    def width(self) -> Array:
+        """Each range's length on its own scale."""
+        return self.scaled(self.upper) - self.scaled(self.lower)
+
+    def scaled(self, point: ArrayLike) -> Array:
+        """Logarithms of the coordinates that are on a log scale; the others as they are."""
+        scaled = np.array(point, dtype=float)
+        scaled[..., self.logarithmic] = np.log(scaled[..., self.logarithmic])
+        return scaled
+
+    def unscaled(self, scaled: ArrayLike) -> Array:
+        """The inverse of `scaled`, made whole where it must be and kept within the limits."""
+        with np.errstate(over="ignore"):
+            point = self._in_own_units(np.array(scaled, dtype=float))
+        return np.minimum(np.maximum(point, self.floor), self.ceiling)
+
+    def at(self, position: Array, parts: ArrayLike = 1) -> Array:
+        """The points so far along ranges that are cut into `parts` of equal probability."""
+        origin, width = self._frame
+        point = self._in_own_units(origin + position * (width / np.asarray(parts)))
+        point = np.minimum(np.maximum(point, self.lower), self.upper)
+        for i, (prior, low, high) in self.priors.items():
+            shares = np.clip(position / np.asarray(parts), 1e-12, 1 - 1e-12)[..., i]
+            below, above = prior.distribution.cdf([low - 1e-9 if prior.discrete else low, high])
+            if below < above:  # else the range is a point, or lies where the prior has no weight
+                drawn = prior.distribution.ppf(below + shares * (above - below))
+                point[..., i] = np.clip(drawn, low, high)
+        return point
+
+    def share(self, point: Array) -> Array:
+        """How far along each range a point lies, from 0 to 1."""
+        origin, width = self._frame
+        return (self.scaled(point) - origin) / width
+
+    def around(self, points: Array, margin: Array) -> Self:
+        """The box that holds the points, with a margin on each side. Choices all stay open."""
+        scaled = self.scaled(points)
+        lower = np.where(self.unordered, self.lower, self.unscaled(scaled.min(axis=0) - margin))
+        upper = np.where(self.unordered, self.upper, self.unscaled(scaled.max(axis=0) + margin))
+        priors = {i: (prior, lower[i], upper[i]) for i, (prior, _, _) in self.priors.items()}
+        return dataclasses.replace(self, lower=lower, upper=upper, priors=priors)
+
+    def _in_own_units(self, scaled: Array) -> Array:
+        """Works in place, and skips what it can: breeding calls it for every child."""
+        any_logarithmic, any_discrete = self._kinds
+        if any_logarithmic:
+            np.exp(scaled, out=scaled, where=self.logarithmic)
+        if any_discrete:
+            np.rint(scaled, out=scaled, where=self.discrete)
+        return scaled
+
+    @cached_property
+    def _kinds(self) -> tuple[bool, bool]:
+        return bool(self.logarithmic.any()), bool(self.discrete.any())
+
+    @cached_property
+    def _frame(self) -> tuple[Array, Array]:
+        margin = 0.5 * self.discrete  # so that the end values get as wide a share as the others
+        origin = self.scaled(self.lower - margin)
+        return origin, self.scaled(self.upper + margin) - origin
+
+
+def check_names(option: str, given: Any, space: Space) -> None:
+    """Refuse an option that is a table by parameter, and names one that is not free."""
+    for name in given if isinstance(given, dict) else ():
+        if name not in space.names:
+            raise StudyError(
+                f'{option}: "{name}" is not a free parameter. There are: '
+                f"{listing(space.names)}.{suggestion(name, space.names)}"
+            )

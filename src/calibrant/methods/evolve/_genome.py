@@ -1,0 +1,113 @@
+"""Points as strings of bits, and the operators that breed them."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Self, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from calibrant.methods._draws import Draws
+from calibrant.methods._region import Region
+from calibrant.problem.series import Array
+from calibrant.problem.space import Space
+
+Genome: TypeAlias = NDArray[np.uint8]
+
+MOST_BITS = 32
+_REAL_BITS = 16
+
+
+class Coding:
+    """A gene for each parameter, least significant bit first.
+
+    A gene of n bits spells one of 2**n evenly spaced levels, from the lower bound to just short
+    of the upper. Whole numbers and choices each take an equal share of the levels. In `gray` code,
+    neighbouring levels differ by one bit.
+    """
+
+    def __init__(self, region: Region, bits: Sequence[int], *, gray: bool = False) -> None:
+        self.region, self.bits, self.gray = region, np.array(bits), gray
+        self.length = int(self.bits.sum())
+        self._starts = np.cumsum(self.bits) - self.bits
+        self._places = np.concatenate([np.arange(count) for count in bits])
+        self._level_count = 2.0**self.bits
+        self._tops = np.repeat(self._starts + self.bits - 1, self.bits)
+        self._middles = 0.5 * region.discrete
+
+    @classmethod
+    def of(cls, space: Space, bits: int | Mapping[str, int] | None, *, gray: bool = False) -> Self:
+        """One number of `bits` holds for the real parameters; a table, for those that it names."""
+        region = Region.of(space)
+        named = bits if isinstance(bits, Mapping) else {}
+        real = bits if isinstance(bits, int) else _REAL_BITS
+        return cls(
+            region,
+            [
+                named.get(name) or (_whole_bits(region, i) if region.discrete[i] else real)
+                for i, name in enumerate(space.names)
+            ],
+            gray=gray,
+        )
+
+    def levels(self, genome: Genome) -> NDArray[np.int64]:
+        """The number that each gene spells."""
+        if self.gray:  # a binary digit is the parity of the bits from it to the top of its gene
+            parity = np.bitwise_xor.accumulate(genome)
+            genome = parity[self._tops] ^ parity ^ genome
+        return np.add.reduceat(genome.astype(np.int64) << self._places, self._starts)
+
+    def spelling(self, levels: NDArray[np.int64]) -> Genome:
+        """The inverse of `levels`."""
+        if self.gray:
+            levels = levels ^ levels >> 1
+        return (np.repeat(levels, self.bits) >> self._places & 1).astype(np.uint8)
+
+    def decode(self, genome: Genome) -> Array:
+        """The point that a genome stands for."""
+        return self.region.at(self.levels(genome) + self._middles, self._level_count)
+
+    def encode(self, point: Array) -> Genome:
+        """The genome that comes nearest to a point."""
+        position = self.region.share(point) * self._level_count - 0.5 * self.region.discrete
+        return self.spelling(np.clip(np.rint(position), 0, self._level_count - 1).astype(np.int64))
+
+    def random(self, rng: Draws) -> Genome:
+        """Any genome, drawn byte by byte in whole words of 32 bits."""
+        drawn = rng.integers(256, size=4 * math.ceil(self.length / 32)).astype(np.uint8)
+        return np.unpackbits(drawn, bitorder="little")[: self.length]
+
+    def mutated(self, genome: Genome, rng: Draws) -> Genome:
+        """A copy with any one bit flipped."""
+        return _flipped(genome, rng.integers(self.length, size=1)[0])
+
+    def crossed(self, first: Genome, second: Genome, rng: Draws) -> Genome:
+        """Each bit from either parent: uniform crossover."""
+        return np.where(rng.integers(2, size=self.length), first, second)
+
+    def adapted(self, genome: Genome, rng: Draws) -> Genome:
+        """A copy with one bit of one gene flipped, the less significant the likelier."""
+        gene = rng.integers(self.bits.size, size=1)[0]
+        return _flipped(genome, self._starts[gene] + favouring_first(self.bits[gene], rng))
+
+
+def favouring_first(count: int, rng: Draws) -> int:
+    """An index below `count`, with a chance that falls linearly from the first to the last."""
+    return min(int((1 - math.sqrt(rng.random(1)[0])) * count), count - 1)
+
+
+def _flipped(genome: Genome, bit: int) -> Genome:
+    child = genome.copy()
+    child[bit] ^= 1
+    return child
+
+
+def _whole_bits(region: Region, i: int) -> int:
+    """Enough bits to reach every whole number, and two more where shares would be uneven."""
+    count = float(region.upper[i] - region.lower[i] + 1)
+    if region.logarithmic[i]:  # the largest numbers have the narrowest shares
+        count = (region.upper[i] + 0.5) * math.log(
+            (region.upper[i] + 0.5) / (region.lower[i] - 0.5)
+        )
+    needed = math.log2(count)
+    return min(MOST_BITS, max(1, math.ceil(needed) + (0 if needed.is_integer() else 2)))
