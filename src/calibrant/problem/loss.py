@@ -124,11 +124,19 @@ def combine(rule: Combine, terms: Sequence[float]) -> float:
     if rule == "maximum":
         return max(terms)
     power = _POWERS[rule] if isinstance(rule, str) else rule
-    largest = max(map(abs, terms))  # scaled by it, so that a high power cannot overflow
+    largest = max(map(abs, terms))
     if largest == 0:
         return 0.0
-    total: float = sum((abs(term) / largest) ** power for term in terms)
-    return largest * math.pow(total / len(terms) if rule == "rms" else total, 1 / power)
+    # The textbook's formula to the last digit, and scaled only where a power could overflow.
+    scale = 1.0 if abs(power * math.log10(largest)) < 200 else largest
+    total = 0.0
+    for term in terms:
+        size = abs(term) / scale
+        total += size * size if power == 2 else size**power
+    total = total / len(terms) if rule == "rms" else total
+    return scale * (
+        math.sqrt(total) if rule in ("euclidean", "rms") else math.pow(total, 1 / power)
+    )
 
 
 def combine_slopes(rule: Combine, terms: Sequence[float]) -> list[float] | None:
