@@ -3,6 +3,7 @@
 import dataclasses
 import re
 import tomllib
+from collections.abc import Callable
 from importlib import import_module
 from pathlib import Path
 from typing import Any
@@ -42,11 +43,15 @@ def results_folder(file: Path, out: Path | None = None) -> Path:
     return (out or file.with_suffix(".calibrant")).absolute()
 
 
-def read_study(file: Path, out: Path | None = None) -> Study:
-    """Read a study file and all that it names."""
+def read_study(
+    file: Path,
+    out: Path | None = None,
+    translate: Callable[[Path, str], Translation] | None = None,
+) -> Study:
+    """Read a study file and all that it names. With `translate`, it is that tool's input."""
     with located(file.name):
         text = _text_of(file)
-        translation = _translated(file, text) or Translation(_toml(text))
+        translation = (translate or _translated)(file, text) or Translation(_toml(text))
         home = file.parent.resolve()
         left_out = [home / file.name, results_folder(file, out).resolve(), *translation.left_out]
         study = build_study(translation.tables, home, left_out=left_out)

@@ -7,8 +7,9 @@ from collections.abc import Collection, Iterable, Mapping
 from pathlib import Path
 
 from calibrant.models import files
-from calibrant.models.fingerprint import file_digest
+from calibrant.models.fingerprint import digest, file_digest
 from calibrant.models.model_folder import ModelFolder
+from calibrant.models.mpcotool_template import Tag
 from calibrant.models.settings import ModelSettings
 from calibrant.models.syntaxes import load_template
 from calibrant.models.template import Template, TemplateFile, fill_experiment
@@ -137,6 +138,9 @@ class RunFolder:
         parts = {f"file {name}": file_digest(path) for name, path in listed if path.is_file()}
         for name, template in self.templates:
             parts[f"template {template.path.name} (for {name.text})"] = file_digest(template.path)
+            # These go by the order of the parameters, which the template's text does not show.
+            if tags := [(p.name, p.spec) for p in template.placeholders if isinstance(p, Tag)]:
+                parts[f"the tags of {template.path.name}"] = digest(repr(tags).encode())
         return parts
 
     def _load(self, name: str, source: str) -> TemplateFile:

@@ -3,13 +3,17 @@
 from collections.abc import Callable, Mapping
 from pathlib import Path
 
+from calibrant.models.mpcotool_template import parse_tags
 from calibrant.models.pest import template as pest
 from calibrant.models.template import Parts, TemplateFile
 from calibrant.problem.errors import located
 from calibrant.problem.parameter import Parameter
 
 # Each takes the text and the study's parameters, and gives None if the text is not in its syntax.
-SYNTAXES: list[Callable[[str, Mapping[str, Parameter]], Parts | None]] = [pest.parse_template]
+SYNTAXES: list[Callable[[str, Mapping[str, Parameter]], Parts | None]] = [
+    pest.parse_template,
+    parse_tags,
+]
 
 
 def load_template(path: Path, parameters: Mapping[str, Parameter]) -> TemplateFile:

@@ -19,6 +19,10 @@ class StoreError(CalibrantError):
     """The store is in use, damaged, too new, or cannot be written."""
 
 
+class StoreInUseError(StoreError):
+    """Another process is running the study."""
+
+
 class ExecutorError(CalibrantError):
     """The cluster or pool cannot be reached, or has stopped working."""
 

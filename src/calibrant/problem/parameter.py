@@ -1,6 +1,7 @@
 """One input of the model: unknown, derived from others, or constant."""
 
 import math
+import re
 from dataclasses import KW_ONLY
 from typing import Annotated, Any, Literal, Self, TypeAlias
 
@@ -15,6 +16,7 @@ Value: TypeAlias = bool | int | float | str
 
 # A prior with no bounds is searched between these tails of its mass.
 _TAIL = 1e-4
+PRINTF = re.compile(r"(?:[^%]|%%)*%[-+ #0]*\d{0,2}(?:\.\d{0,2})?l?[eEfFgG](?:[^%]|%%)*")
 _NUMERIC_KEYS = ("min", "max", "scale", "prior", "limits", "step", "decimals")
 
 
@@ -46,6 +48,10 @@ class Parameter:
     )
     decimals: int | None = Field(
         default=None, ge=0, le=17, description="Round to so many decimals."
+    )
+    format: str | None = Field(
+        default=None,
+        description="How MPCOTool's `@valueK@` writes it, as in C's printf. Default: `decimals`.",
     )
     step: float | None = Field(
         default=None, gt=0, description="The step for derivatives and climbing."
@@ -131,6 +137,8 @@ class Parameter:
             unfit = [key for key in _NUMERIC_KEYS if self._has(key) and key != "decimals"]
             for other in kinds[1:] + unfit:
                 raise StudyError(f'"{kinds[0]}" and "{other}" do not go together. Remove one.')
+        if self.format is not None and not PRINTF.fullmatch(self.format):
+            raise StudyError(f'"{self.format}" is not a format for one number. Write, say, "%.4e".')
         if self.factor == 0:
             raise StudyError("factor is 0, so the model would never see the value. Remove it.")
         if self.expression is not None:

@@ -13,7 +13,7 @@ from typing import Any
 from calibrant.engine.store import connection as connections
 from calibrant.engine.store.reader import StoreReader, among, columns
 from calibrant.engine.store.rows import RunRow, SearchRow, StudyRow
-from calibrant.problem.errors import StoreError
+from calibrant.problem.errors import StoreInUseError
 from calibrant.problem.findings import Findings
 from calibrant.problem.run import Outputs
 from calibrant.problem.snapshot import dump_array
@@ -192,7 +192,7 @@ def _lock(path: Path) -> Iterator[None]:
     try:
         lock.acquire()
     except filelock.Timeout:
-        raise StoreError(
+        raise StoreInUseError(
             f"{path} is in use: this study is already running. Watch it with calibrant show, "
             "or send this one elsewhere with --out."
         ) from None

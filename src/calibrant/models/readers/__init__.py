@@ -5,6 +5,7 @@ from typing import Any
 
 from calibrant.models.readers.instructions import InstructionReader
 from calibrant.models.readers.json_path import JsonReader
+from calibrant.models.readers.line import LineReader
 from calibrant.models.readers.reader import Reader
 from calibrant.models.readers.regex import RegexReader
 from calibrant.models.readers.table import TableReader
@@ -15,6 +16,7 @@ READERS: dict[str, type[Reader]] = {
     "regex": RegexReader,
     "json": JsonReader,
     "instructions": InstructionReader,
+    "line": LineReader,
     "table": TableReader,
 }
 
