@@ -3,7 +3,7 @@
 import math
 import re
 
-from calibrant.models.pest.instructions import Instructions, Item
+from calibrant.models.pest.instructions import READING, Instructions, Item
 from calibrant.problem.errors import OutputError
 from calibrant.problem.tables import parse_number
 
@@ -35,7 +35,7 @@ class Cursor:
             item = row[0]
             try:
                 for item in row[self._find_line(row) :]:
-                    if not item.reads:
+                    if item.kind not in READING:
                         self._move(item)
                     elif item.text:
                         values.append(_value(self._take(item), item.text))
@@ -94,18 +94,19 @@ class Cursor:
             match = self._word.match(line, self._used)
             if not match:
                 raise _LostError(f"the line ends before {name}")
-            return self._up_to(item.until, *match.span(1))
+            self._used = match.end()
+            return self._up_to(item.until, *match.span(1)) if item.until else match[1]
         first, last = self._characters(item.first - 1), self._characters(item.last)
-        match = self._word.match(line, first)
+        match = self._word.match(line, max(first, self._used) if item.kind == "semi" else first)
         if not match or match.start(1) >= last:
-            raise _LostError(f"columns {item.first} to {item.last} are blank, where {name} belongs")
+            raise _LostError(f"columns {item.first} to {item.last} hold nothing for {name}")
         if item.kind == "fixed":
             self._used = last
             return line[first:last].strip(self._separators)
         start, end = match.span(1)
         while start and line[start - 1] not in self._separators:
             start -= 1
-        if start < self._used <= match.start(1) and not _is_number(line[start:end]):
+        if start < self._used and not _is_number(line[start:end]):
             start = self._used  # it touches what was read before it, as in x=1.5
         return self._up_to(item.until, start, end)
 

@@ -11,6 +11,9 @@ from calibrant.problem.tables import decode
 
 Kind = Literal["advance", "primary", "secondary", "blanks", "tab", "fixed", "semi", "free"]
 
+READING = frozenset({"fixed", "semi", "free"})  # the kinds that take a number
+
+_WORD = re.compile(r"![^!]*!|[\[(][^\])]*[\])]\S*|\S+")
 _HEADER = re.compile(r"\s*pif\s*([^\w\s!\[\]():&])\s*", re.IGNORECASE)
 _MOVE = re.compile(r"([lt])(\d{1,12})", re.IGNORECASE | re.ASCII)
 _COLUMNS = re.compile(r"(?:\[(.+)\]|\((.+)\))(\d{1,12}):(\d{1,12})", re.ASCII)
@@ -29,11 +32,6 @@ class Item(NamedTuple):
     first: int = 0
     last: int = 0
     until: str = ""
-
-    @property
-    def reads(self) -> bool:
-        """Whether it takes a number."""
-        return self.kind in ("fixed", "semi", "free")
 
 
 @dataclass(frozen=True)
@@ -77,7 +75,7 @@ def _words(line: str, delimiter: str, number: int) -> Iterator[str]:
         if index % 2:
             yield delimiter + piece
         else:
-            yield from re.findall(r"![^!]*!|[\[(][^\])]*[\])]\S*|\S+", piece)
+            yield from _WORD.findall(piece)
 
 
 def _add_line(rows: list[list[Item]], words: list[str], delimiter: str, number: int) -> None:
@@ -99,7 +97,7 @@ def _add_line(rows: list[list[Item]], words: list[str], delimiter: str, number: 
             )
         if row and item.kind == "advance":
             raise StudyError(f'line {number}: "{word}" must come first. Put it on a new line.')
-        if item.kind == "secondary" and row[-1].reads:
+        if item.kind == "secondary" and row[-1].kind in READING:
             row[-1] = row[-1]._replace(until=item.text)
         row.append(item)
 
@@ -138,7 +136,7 @@ def _name(text: str) -> str:
 
 def _observations(rows: list[list[Item]]) -> dict[str, int]:
     found: dict[str, Item] = {}
-    for item in (item for row in rows for item in row if item.reads and item.text):
+    for item in (item for row in rows for item in row if item.kind in READING and item.text):
         if (earlier := found.setdefault(item.text.lower(), item)) is not item:
             raise StudyError(
                 f'line {item.line}: "{item.text}" is already read on line {earlier.line}. Rename '
