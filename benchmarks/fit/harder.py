@@ -1,7 +1,7 @@
 """Problems unlike the fourteen: larger, rougher, and of other kinds.
 
 Synthetic observations are the model at known values plus noise from a fixed seed. Their `best` is
-what SciPy's `least_squares` finds from those values. Other bests are the lowest found by any method.
+what SciPy's `least_squares` finds from those values. Other bests are exact, or the lowest found.
 """
 
 from dataclasses import replace

@@ -60,7 +60,7 @@ def solar_cell():
     thermal = 1.3806503e-23 * 306.15 / 1.60217646e-19
 
     def diodes(x):
-        """Iph, Rs, Rsh, then I0 in uA and n for each diode. The measured current is on the right."""
+        """Iph, Rs, Rsh, then each diode's I0 in uA and n. The measured current is on the right."""
         drop = volts + x[1] * amps
         leaks = (1e-6 * i0 * np.expm1(drop / (n * thermal)) for i0, n in x[3:].reshape(-1, 2))
         return x[0] - drop / x[2] - sum(leaks)

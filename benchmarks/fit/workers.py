@@ -10,7 +10,7 @@ import math
 import numpy as np
 
 from benchmarks.fit.problems import MAIN
-from benchmarks.fit.solvers import CAP, calibrate
+from benchmarks.fit.solvers import CAP, calibrate, runs_to_solve
 from benchmarks.fit.table import arguments, geometric_mean, header, row
 from calibrant.methods.optimise.auto import Auto
 
@@ -63,7 +63,8 @@ if __name__ == "__main__":
     seeds, ratios = range(arguments(__doc__).seeds), []
     header("median rounds", "1 worker", "16 workers", "ratio")
     for case in MAIN:
-        one, many = (np.median([rounds(case, seed, n) for seed in seeds]) for n in (1, 16))
+        one = np.median([runs_to_solve("auto", case, seed) for seed in seeds])
+        many = np.median([rounds(case, seed, 16) for seed in seeds])
         ratios.append(one / many)
         row(case.name, f"{one:.0f}", f"{many:.0f}", f"{one / many:.1f}")
     row("geometric mean", "", "", f"{geometric_mean(ratios):.1f}")

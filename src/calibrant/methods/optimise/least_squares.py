@@ -7,15 +7,15 @@ from calibrant.engine.evaluator import Evaluator
 from calibrant.methods.optimise._optimiser import Optimiser
 from calibrant.methods.optimise._search.averaging import settle
 from calibrant.methods.optimise._search.cloud import Cloud
-from calibrant.methods.optimise._search.descent import Descent
+from calibrant.methods.optimise._search.descent import CAUTIOUS, Descent
 from calibrant.methods.optimise._search.noise import is_noisy, measure_noise
 from calibrant.methods.optimise._search.starts import Starts
 from calibrant.methods.optimise._search.terrain import Site, Terrain
 from calibrant.problem.findings import Findings
 from calibrant.problem.problem import Problem
 
-_RADIUS = 0.06
 _MOST_WOKEN = 2
+_ROUGHLY = 1e-4
 
 
 class LeastSquares(Optimiser):
@@ -27,42 +27,35 @@ class LeastSquares(Optimiser):
     """
 
     def search(self, problem: Problem, evaluator: Evaluator, rng: Generator) -> Findings:
-        evaluator.publish(
-            Findings(plan="one local search from the start, by the residuals' slopes")
-        )
+        evaluator.publish(Findings(plan="one local search from the start, as was asked"))
         terrain = Terrain(problem, evaluator)
         starts = Starts(terrain, rng)
         [start] = terrain.run([problem.start])
+        given = start.ok and any(parameter.start is not None for parameter in problem.free)
         if not start.ok:
             start = starts.anywhere(problem.dimension + 1)[0]
-        reason = _descend(terrain, rng, start)
-        while terrain.best and terrain.cube.discrete.any():
-            best = terrain.best
-            for site in starts.next_to(best)[: 2 * problem.dimension]:
-                held = terrain.cube.discrete & (site.point != best.point)
-                Descent(terrain, site, radius=_RADIUS, held=held).finish(1e-4, windows=2)
-            if terrain.best.loss > best.loss - 1e-4 * terrain.size(best.loss) - terrain.noise.loss:
-                break
-            reason = _descend(terrain, rng, terrain.best)
+        reason = _descend(terrain, rng, start, relative=given)
+        while better := _better_neighbour(terrain, starts):
+            reason = _descend(terrain, rng, better, relative=given)
         while self.threshold is not None:
-            _descend(terrain, rng, starts.anywhere(problem.dimension + 1)[0])
+            _descend(terrain, rng, starts.anywhere(problem.dimension + 1)[0], relative=False)
         return Findings(reason=reason)
 
 
-def _descend(terrain: Terrain, rng: Generator, start: Site) -> str:
+def _descend(terrain: Terrain, rng: Generator, start: Site, *, relative: bool) -> str:
     """Go down as far as the model's precision allows, and say what stopped the descent."""
-    problem = terrain.problem
+    problem, width = terrain.problem, terrain.evaluator.workers
     if problem.stochastic:
         terrain.noise = measure_noise(terrain, start, np.ones(problem.dimension), rng)
-    descent = Descent(terrain, start, radius=_RADIUS, width=terrain.evaluator.workers)
-    if np.array_equal(start.point, problem.start) or start is terrain.best:
-        descent.near.trust_magnitudes()
+    descent = Descent(terrain, start, CAUTIOUS if relative else 0.3, width, relative=relative)
     descent.finish()
     for site in Starts(terrain, rng).woken(descent.site, descent.near.weak())[:_MOST_WOKEN]:
-        other = Descent(terrain, site, radius=_RADIUS, width=terrain.evaluator.workers)
-        other.near.trust_magnitudes()
-        other.finish()
-        descent = min(descent, other, key=lambda each: each.site.loss)
+        other = Descent(terrain, site, CAUTIOUS, width, relative=True)
+        other.finish(_ROUGHLY)
+        if other.site.loss < descent.site.loss:
+            descent = other
+            descent.reopen(CAUTIOUS)
+            descent.finish()
     if terrain.is_exact(descent.site):
         return "the model matches the observations exactly"
     if not problem.stochastic:
@@ -72,6 +65,19 @@ def _descend(terrain: Terrain, rng: Generator, start: Site) -> str:
     if is_noisy(terrain) and not terrain.bare:
         settle(terrain, Cloud(terrain, rng, descent.site, 0.05), levels=3)
         return "the noise hides any further gain"
-    descent.reopen(_RADIUS / 4)
+    descent.reopen(CAUTIOUS)
     descent.finish()
     return "no step improves the fit by more than the roughness of the model's output"
+
+
+def _better_neighbour(terrain: Terrain, starts: Starts) -> Site | None:
+    """A better fit with one whole number or choice changed, and the other parameters refitted."""
+    best = terrain.best
+    assert best is not None
+    for site in starts.next_to(best)[: 2 * terrain.problem.dimension]:
+        held = terrain.cube.discrete & (site.point != best.point)
+        descent = Descent(terrain, site, 0.2, terrain.evaluator.workers, held=held)
+        descent.finish(_ROUGHLY, windows=2)
+        if best.loss - descent.site.loss > _ROUGHLY * terrain.size(best.loss) + terrain.noise.loss:
+            return descent.site
+    return None

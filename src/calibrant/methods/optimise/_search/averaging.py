@@ -28,7 +28,7 @@ def settle(terrain: Terrain, cloud: Cloud, levels: int = _SETTLED) -> None:
     before = terrain.runs
     while cloud.level < levels:
         cloud.advance(terrain.evaluator.workers)
-    cloud.repeat((terrain.runs - before) // 2)
+    cloud.repeat(terrain.runs - before)
 
 
 def _by_regression(terrain: Terrain, rng: Generator) -> str:

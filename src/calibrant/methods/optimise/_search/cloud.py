@@ -13,11 +13,11 @@ from calibrant.methods.optimise._search.walls import constraint_walls, restored
 from calibrant.problem.series import Array
 
 _JITTER = 3e-4
-_SIGNAL = 2.0
+_SIGNAL = 1.0
 
 
 class Cloud:
-    """Moves a normal distribution of runs, as ensemble Kalman inversion does; Iglesias et al. (2013).
+    """Moves a normal distribution of runs, like ensemble Kalman inversion (Iglesias et al. 2013).
 
     No single run is trusted. The cloud takes the shape in which each direction changes the
     residuals by about as much as the noise does, and its runs double whenever it comes to rest.

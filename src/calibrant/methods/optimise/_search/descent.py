@@ -11,16 +11,15 @@ from calibrant.methods.optimise._search.surrogate import Surrogate, doubtful
 from calibrant.methods.optimise._search.terrain import Site, Terrain
 from calibrant.problem.series import Array
 
-RADIUS = 0.5
+CAUTIOUS = 0.06  # the first radius from a start that is worth trusting
 _FINELY = 1e-12
 _KNOWN, _UNKNOWN = 1.5, 100.0  # the doubt in a slope, in the units of `Surrogate`
 _TRIES = 3
-_EAGER = 1
-_SLACK = 30.0
+_LEEWAY = 30.0
 _FINE = 0.5
 _WIDENING = 1e6
 _GOOD, _POOR, _SLOW = 0.7, 0.1, 0.01
-_OTHER_RADII = (0.4, 2.0, 0.15, 0.7, 0.05)
+_OTHER_RADII = (0.4, 2.5, 0.15, 6.0)
 
 
 class Descent:
@@ -30,21 +29,25 @@ class Descent:
     and only along the coordinates that recent runs have left in doubt.
 
     `width` is the number of runs to make at once. The coordinates in `held` keep their values.
+    With `relative`, steps are in proportion to the values of the start, if the bounds are wider.
     """
 
     def __init__(
         self,
         terrain: Terrain,
         start: Site,
-        *,
-        radius: float = RADIUS,
+        radius: float,
         width: int = 1,
+        *,
+        relative: bool = False,
         held: Mask | None = None,
         own_steps: bool = True,
     ) -> None:
         cube = terrain.cube
         free = ~cube.choice & (cube.low < cube.high)
         self.near = Neighbourhood(terrain, start, free if held is None else free & ~held, own_steps)
+        if relative:
+            self.near.trust_magnitudes()
         self.ended = False
         self._terrain, self._width = terrain, width
         self._failures: list[Array] = []
@@ -157,14 +160,13 @@ class Descent:
             self._radius = min(each.length for each in proposals) / 2
         elif chosen is not proposal:
             self._radius = chosen.length
-        self._radius = min(self._radius, _SLACK * chosen.length)
+        self._radius = min(self._radius, _LEEWAY * chosen.length)
         # The bias of a wide difference would swamp a small gain.
         promise = math.sqrt(chosen.gain / self._terrain.size(before.loss))
         near.share = min(PROBE, max(_FINE * promise, PROBE / 50))
         slow = gain < max(_POOR * chosen.gain, _SLOW * self._terrain.size(before.loss))
         self._paid = self._paid if slow else chosen.length
-        # With idle workers, slopes cost no more time than a step.
-        self._misses = self._misses + (_EAGER if probes else 1) if slow else 0
+        self._misses = self._misses + 1 if slow else 0
         self._reach = max(min(chosen.length, self._radius), self._reach / 10)
 
     def _batch(self, proposal: Proposal, model: Surrogate) -> tuple[list[Proposal], list[Array]]:
@@ -173,10 +175,10 @@ class Descent:
         coordinates = np.flatnonzero(near.free).tolist()
         probes = []
         if spare >= len(coordinates):
-            near.spans, spans = np.minimum(near.spans, proposal.length * near.scale), near.spans
-            probes, near.spans = near.probes(proposal.unit, coordinates), spans
+            probes = near.probes(proposal.unit, coordinates)
         proposals = [proposal]
-        for factor in _OTHER_RADII[: spare - len(probes)]:
+        at_edge = proposal.length > 0.7 * self._radius
+        for factor in [each for each in _OTHER_RADII if at_edge or each < 1][: spare - len(probes)]:
             other = propose(near, model, factor * proposal.length, self._failures)
             if other.gain > 0 and abs(other.length / proposal.length - 1) > 0.1:
                 proposals.append(other)
@@ -212,7 +214,7 @@ class Descent:
         if (near.extent < 1).any():
             widening = np.minimum(1 / near.extent, _WIDENING)
             scale, near.scale = near.scale, near.scale * widening
-            wide = propose(near, model, RADIUS, [])
+            wide = propose(near, model, 0.5, [])
             if wide.gain > max(1e3 * tolerance, 1e-3) * self._terrain.size(self.site.loss):
                 near.extent *= widening
                 doubted = True

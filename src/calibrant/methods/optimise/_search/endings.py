@@ -13,7 +13,7 @@ class Endings:
     """Counts the searches that have found the best loss, and those that ended higher.
 
     If starts from anywhere all end at one loss, a few are enough: by the estimate of Boender and
-    Rinnooy Kan (1987), eight make a second minimum unlikely. Each start that ends elsewhere shows
+    Rinnooy Kan (1987), about seven make a second one unlikely. Each start that ends elsewhere shows
     that the surface can mislead, and calls for more.
     """
 
@@ -21,7 +21,6 @@ class Endings:
         self._terrain = terrain
         self._independent: list[float] = []
         self.leader: Site | None = None
-        self.count = 0
         self.since = 0  # searches since the best loss last fell by more than `margin`
 
     @property
@@ -29,7 +28,7 @@ class Endings:
         """Losses this close to the best count as the same."""
         assert self.leader is not None
         size = self._terrain.size(self.leader.loss)
-        return min(max(_SAME * size, 6 * self._terrain.noise.loss), 0.05 * size)
+        return min(max(_SAME * size, 12 * self._terrain.noise.loss), 0.05 * size)
 
     @property
     def starts(self) -> int:
@@ -49,14 +48,9 @@ class Endings:
 
     def add(self, site: Site, *, independent: bool) -> bool:
         """Note an ending, and say whether it is clearly better than all before it."""
-        self.count += 1
         self.since += 1
         if independent:
             self._independent.append(site.loss)
-        return self.improve(site)
-
-    def improve(self, site: Site) -> bool:
-        """As `add`, for the refinement of an earlier ending."""
         better = self.leader is None or site.loss < self.leader.loss - self.margin
         if better:
             self.since = 0
@@ -64,11 +58,11 @@ class Endings:
             self.leader = site
         return better
 
-    def refine(self, site: Site) -> None:
-        """The leader, polished. Searches that ended where it did have still found the best."""
+    def refine(self, ending: Site, site: Site) -> None:
+        """An ending, polished. Searches that ended where it did have still found the best."""
         assert self.leader is not None
         if site.loss < self.leader.loss:
-            level = self.leader.loss + self.margin
+            level = ending.loss + self.margin
             self._independent = [site.loss if x <= level else x for x in self._independent]
             self.leader = site
 

@@ -82,7 +82,7 @@ class Evolution:
         )
 
     def _jumps(self, units: Array) -> Array:
-        """Keep trying other whole numbers when the population has narrowed to one; Hansen (2011)."""
+        """Keep trying other whole numbers once the population shares one; Hansen (2011)."""
         cube, rng, jumps = self._terrain.cube, self._rng, np.zeros(units.shape)
         points = np.rint(cube.point(units))
         stuck = np.flatnonzero(cube.discrete & (np.ptp(points, axis=0) == 0))

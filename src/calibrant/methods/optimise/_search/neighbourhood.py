@@ -196,7 +196,7 @@ class Neighbourhood:
 
     @property
     def _capacity(self) -> int:
-        """How many runs a surrogate is fitted to. A bare number needs more, to show its curvature."""
+        """How many runs a surrogate is fitted to. A bare number needs more, for its curvature."""
         count = int(self.free.sum())
         usual = min(3 * count + 3, 2 * count + 20)
         return max(usual, min(count * (count + 3) // 2, _BARE_KEEP)) if self.terrain.bare else usual

@@ -7,9 +7,9 @@ from calibrant.methods.optimise._search.evolution import Evolution, usual_popula
 from calibrant.methods.optimise._search.terrain import Site, Terrain, loss_at
 
 
-def polish(terrain: Terrain, site: Site, width: int) -> tuple[Site, bool]:
+def polish(terrain: Terrain, site: Site, width: int, *, relative: bool) -> tuple[Site, bool]:
     """Descend to the end. Also say whether the surrogate agrees that nothing is left to gain."""
-    descent = Descent(terrain, site, radius=0.01, width=width, own_steps=False)
+    descent = Descent(terrain, site, 0.01, width, relative=relative, own_steps=False)
     descent.finish()
     return descent.best, descent.is_at_minimum()
 

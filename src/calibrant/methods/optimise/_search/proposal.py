@@ -13,7 +13,7 @@ from calibrant.problem.series import Array
 
 _TO_BOUND = 0.9
 _ROUNDINGS = 3
-_CROSS = 0.01
+_NEAR_ZERO = 0.01
 _TO_ZERO = 0.5
 
 
@@ -71,23 +71,26 @@ def propose(
     return Proposal(unit, length, achievable, blocked=achievable < 0.1 * promised and promised > 0)
 
 
+def _leeway(near: Neighbourhood) -> tuple[Array, Array]:
+    """How far each coordinate may move, down and up.
+
+    On a bound, one parameter often hides the effect of others, so it is approached by degrees.
+    So is zero, if the values are trusted: their signs are then likely to be right.
+    """
+    cube, here = near.terrain.cube, near.centre.unit
+    room = np.maximum([here - cube.low, cube.high - here], 0.0)
+    down, up = room * np.where((room < 1e-3 * near.scale) | cube.discrete, 1.0, _TO_BOUND)
+    if near.relative:
+        signed = (cube.low < 0) & (cube.high > 0) & ~cube.discrete
+        signed &= np.abs(here) > _NEAR_ZERO * near.extent
+        down = np.where(signed & (here > 0), np.minimum(down, _TO_ZERO * here), down)
+        up = np.where(signed & (here < 0), np.minimum(up, -_TO_ZERO * here), up)
+    return down, up
+
+
 def _region(near: Neighbourhood, radius: float, failures: list[Array]) -> Region:
-    cube, here, free, spans = near.terrain.cube, near.centre.unit, near.free, near.spans
-
-    def towards(distance: Array) -> Array:
-        """On a bound, one parameter often hides the effect of others: approach it by degrees."""
-        share = np.where((distance < 1e-3 * near.scale) | cube.discrete, 1.0, _TO_BOUND)
-        return (np.maximum(share * distance, 0.0) / spans)[free]
-
-    lower, upper = -towards(here - cube.low), towards(cube.high - here)
-    # So it does at zero, whose other side a start with a sign seldom means.
-    signed = (
-        near.relative & ~cube.logarithmic & ~cube.discrete & (np.abs(here) > _CROSS * near.extent)
-    )[free]
-    signed &= ((cube.low < 0) & (cube.high > 0))[free]
-    to_zero = (-_TO_ZERO * here / spans)[free]
-    lower = np.where(signed & (to_zero < 0), np.maximum(lower, to_zero), lower)
-    upper = np.where(signed & (to_zero > 0), np.minimum(upper, to_zero), upper)
+    here, free, spans = near.centre.unit, near.free, near.spans
+    down, up = _leeway(near)
     normals, room = constraint_walls(near.terrain, here, free)
     if failures:
         lengths = radius * near.scale
@@ -99,8 +102,8 @@ def _region(near: Neighbourhood, radius: float, failures: list[Array]) -> Region
             normals, room = np.vstack([normals, normal / lengths]), np.append(room, distance)
     return Region(
         (radius * near.scale / spans)[free],
-        lower,
-        upper,
+        (-down / spans)[free],
+        (up / spans)[free],
         (normals * spans)[:, free],
         0.999 * np.maximum(room, 0.0),
     )

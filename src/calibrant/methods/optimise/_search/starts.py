@@ -10,6 +10,7 @@ from calibrant.methods.optimise._search.terrain import Site, Terrain, loss_at
 from calibrant.methods.optimise._search.walls import restored
 from calibrant.problem.series import Array
 
+STYLES = ("even", "linear", "small")
 _DRAWS = 20
 _DECADES = 3.0
 _LEAP = 0.08
@@ -35,10 +36,11 @@ class Starts:
             effort = _DRAWS if self._terrain.best or self._rng.random() < 0.02 else 0
         return sites
 
-    def beside(self, site: Site, count: int, suspects: Array) -> list[Site]:
+    def beside(self, site: Site, count: int, suspects: Mask) -> list[Site]:
         """Runs that draw a few of a site's coordinates anew, the `suspects` most often."""
         rng, dimension = self._rng, site.unit.size
-        changed = rng.random(dimension) < np.where(suspects, 0.5, rng.uniform(0, 0.5) ** 2 * 2)
+        share = (max(dimension / 2, 1) ** rng.random() - 0.5) / dimension
+        changed = rng.random(dimension) < np.where(suspects, 0.5, share)
         changed[rng.integers(dimension)] = True
         units = np.where(changed, self._draw(4 * count, "even"), site.unit)
         leaps = np.abs(units - site.unit)[:, changed].max(axis=1) > _LEAP
