@@ -1,16 +1,14 @@
 """Runs on Dask: a cluster of our own, one that is running, or one made of a scheduler's jobs."""
 
 import contextlib
-import inspect
 import logging
 import os
 import sys
 import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-import dask
 import distributed
 from distributed.client import FutureCancelledError
 
@@ -18,14 +16,13 @@ from calibrant.engine.executors import site
 from calibrant.engine.executors.messages import Order, Reply
 from calibrant.engine.executors.pool import Futures
 from calibrant.engine.executors.remote import Remote
-from calibrant.engine.executors.settings import ExecutorSettings
+from calibrant.engine.executors.settings import QUEUES, ExecutorSettings
 from calibrant.models.model import Model, Outcome
 from calibrant.models.processes import allowed_cores
-from calibrant.problem.errors import ExecutorError, OutputError, StudyError, suggestion
+from calibrant.problem.errors import ExecutorError, OutputError
 
 CONNECT_SECONDS = 20
 _RECOUNT = 1.0  # seconds between counts of the workers
-_CLUSTERS = {"slurm": "SLURMCluster", "pbs": "PBSCluster", "sge": "SGECluster"}
 
 
 def _perform(order: Order, owner: int) -> Reply:
@@ -33,32 +30,37 @@ def _perform(order: Order, owner: int) -> Reply:
     return site.perform(order, worker.state.nthreads, owner)._replace(worker=worker.address)
 
 
-class _Dask(Futures):
-    """`most` caps the runs at once. `planned` is how many there will be, once all jobs start."""
+class _Link(NamedTuple):
+    """A client. `planned` is how many workers it is to have; `tend` hears how many it has."""
 
+    client: Any
+    planned: int = 0
+    tend: Callable[[int], object] = int
+
+
+class _Dask(Futures):
     def __init__(
         self,
-        client: Any,
+        link: _Link,
         model: Model,
         scratch: Path | None,
         most: int | None,
-        planned: int,
         say: Callable[[str], None],
     ) -> None:
         super().__init__(model, scratch)
-        self._client, self._most, self._planned, self._say = client, most, planned, say
+        self._link, self._client, self._most, self._say = link, link.client, most, say
         self._threads, self._counted, self._sent = -1, 0.0, 0
 
     @property
     def workers(self) -> int:
-        if time.monotonic() - self._counted > _RECOUNT:
-            with self._connected():
-                threads = sum(self._client.nthreads().values())
-            if not threads and self._threads:
-                self._say("Waiting for the cluster to have a worker.")
-            self._threads, self._counted = threads, time.monotonic()
-        count = max(self._threads, self._planned, 1)
+        self._count()
+        count = max(self._threads, self._link.planned, 1)
         return min(count, self._most or count)
+
+    def receive(self, *, wait: bool) -> tuple[Order, Reply] | None:
+        if wait:
+            self._count()
+        return super().receive(wait=wait)
 
     def send(self, order: Order, worker: str = "") -> None:
         self._sent += 1
@@ -77,6 +79,15 @@ class _Dask(Futures):
             error = OutputError("the run killed every worker that tried it; set isolate = true")
             return Reply([Outcome(task.number, {}, error) for task in order.tasks], {})
         return reply
+
+    def _count(self) -> None:
+        if time.monotonic() - self._counted > _RECOUNT:
+            with self._connected():
+                threads = sum(self._client.nthreads().values())
+            self._link.tend(threads)
+            if not threads and self._threads:
+                self._say("Waiting for the cluster to have a worker.")
+            self._threads, self._counted = threads, time.monotonic()
 
     @contextlib.contextmanager
     def _connected(self) -> Iterator[None]:
@@ -120,9 +131,9 @@ def on_dask(
 ) -> Iterator[Remote]:
     """Use the `given` client, and leave it open; or else make one as the settings say."""
     with contextlib.ExitStack() as stack:
-        client, planned = (given, 0) if given else _connect(settings, stack, say)
-        most = model.max_workers or settings.workers
-        executor = _Dask(client, model, scratch, most, planned, say)
+        link = _Link(given) if given else _connect(settings, stack, say)
+        client = link.client
+        executor = _Dask(link, model, scratch, model.max_workers or settings.workers, say)
         try:
             yield executor
         finally:
@@ -134,65 +145,41 @@ def on_dask(
 
 def _connect(
     settings: ExecutorSettings, stack: contextlib.ExitStack, say: Callable[[str], None]
-) -> tuple[Any, int]:
+) -> _Link:
     if settings.scheduler:
         try:
-            client = distributed.Client(settings.scheduler, timeout=CONNECT_SECONDS, set_as_default=False)
+            client = distributed.Client(
+                settings.scheduler, timeout=CONNECT_SECONDS, set_as_default=False
+            )
         except (OSError, ValueError) as error:
             raise ExecutorError(
                 f"no Dask scheduler answers at {settings.scheduler} ({error}). Check the address "
                 "that `dask scheduler` printed."
             ) from None
-        return stack.enter_context(client), 0
-    if settings.name in _CLUSTERS:
-        cluster, planned = _submit_jobs(settings, stack)
-        say(f"Submitted {settings.jobs} {settings.name} jobs, for {planned} workers.")
-    else:
-        planned = settings.workers or allowed_cores()
-        stack.enter_context(_main_module_hidden())
-        # Workers that wait long in one task are what we have here, and no cause for warnings.
-        stack.enter_context(dask.config.set({"distributed.admin.tick.limit": "1h"}))
-        cluster = stack.enter_context(
-            distributed.LocalCluster(
-                n_workers=planned,
-                threads_per_worker=1,
-                memory_limit=0,
-                host="127.0.0.1",
-                dashboard_address="127.0.0.1:0",
-                worker_dashboard_address="127.0.0.1:0",
-                scheduler_kwargs={"dashboard": False},
-                silence_logs=logging.CRITICAL,
-            )
-        )
-    return stack.enter_context(distributed.Client(cluster, set_as_default=False)), planned
+        return _Link(stack.enter_context(client))
+    if settings.name in QUEUES:
+        from calibrant.engine.executors.batch_jobs import BatchJobs
 
-
-def _submit_jobs(settings: ExecutorSettings, stack: contextlib.ExitStack) -> tuple[Any, int]:
-    import dask_jobqueue
-
-    kind = getattr(dask_jobqueue, _CLUSTERS[settings.name or ""])
-    makers = kind, kind.job_cls, dask_jobqueue.core.Job
-    known = {key for maker in makers for key in inspect.signature(maker).parameters}
-    for key in settings.options.keys() - known:
-        raise StudyError(f'executor.options: dask-jobqueue has no "{key}".{suggestion(key, known)}')
-    named = settings.model_dump(
-        include={"cores", "memory", "walltime", "queue", "account"}, exclude_none=True
+        jobs = BatchJobs(settings, say)
+        return _Link(_client_of(jobs.cluster, stack), settings.jobs * settings.cores, jobs.tend)
+    workers = settings.workers or allowed_cores()
+    stack.enter_context(_main_module_hidden())
+    cluster = distributed.LocalCluster(
+        n_workers=workers,
+        threads_per_worker=1,
+        memory_limit=0,
+        host="127.0.0.1",
+        dashboard_address="127.0.0.1:0",
+        worker_dashboard_address="127.0.0.1:0",
+        scheduler_kwargs={"dashboard": False},
+        silence_logs=logging.CRITICAL,
     )
-    if "account" in named and "account" not in known:
-        named["project"] = named.pop("account")
-    scheduler = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
-    options = {"processes": settings.cores, "job_name": "calibrant"} | named | settings.options
-    options["scheduler_options"] = scheduler | settings.options.get("scheduler_options", {})
-    try:
-        cluster = stack.enter_context(kind(**options))
-        cluster.scale(jobs=settings.jobs)
-        cluster.sync(cluster._correct_state)  # or a refused job would only be logged
-    except (OSError, RuntimeError, ValueError) as error:
-        raise ExecutorError(
-            f"{settings.name} did not take the jobs: {error}\nRun on a machine that can submit "
-            "jobs, and check the keys under [executor]."
-        ) from None
-    return cluster, settings.jobs * settings.cores
+    return _Link(_client_of(cluster, stack), workers)
+
+
+def _client_of(cluster: Any, stack: contextlib.ExitStack) -> Any:
+    stack.enter_context(cluster)
+    return stack.enter_context(distributed.Client(cluster, set_as_default=False))
 
 
 @contextlib.contextmanager

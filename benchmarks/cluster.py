@@ -1,0 +1,121 @@
+"""How well workers are used: `python -m benchmarks.cluster [busy] [speed-up] [controller]`."""
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+
+import calibrant as cb
+
+BOUNDS = dict.fromkeys(("a", "b", "c"), (-5, 5))
+SHORTEST, LONGEST = 0.25, 5.0  # seconds that a sleeping simulator takes
+RUNS_A_WORKER = 12
+
+SLEEPER = """#!/bin/bash
+start=$EPOCHREALTIME
+sleep "$1"
+echo "$start $EPOCHREALTIME" >>"${0%/*}/times"
+echo "$2"
+"""
+SLEEPING_STUDY = f"""
+model.command = "./sleeper.sh {{{{seconds:.3f}}}} {{{{loss}}}}"
+targets.loss.simulated.file = "stdout"
+[parameters]
+a = [-5, 5]
+b = [-5, 5]
+c = [-5, 5]
+loss.expression = "a * a + b * b + c * c"
+# Evenly spread over the range, and unrelated to the loss.
+seconds.expression = "{SHORTEST} + {LONGEST - SHORTEST} * (1e6 * (a + pi * b + c / pi) % 1)"
+"""
+BURNER = "awk 'BEGIN { for (i = 0; i < 3e6; i++) s += sin(i); print s + {{a}} }'"
+
+
+def busy() -> None:
+    """The simulators' own clocks, from the first start until the budget's last run has started."""
+    print("method               workers   busy   including the last runs' tail")
+    for workers in (32, 256):
+        for method in ("async-genetic", "distributed-genetic", "genetic"):
+            with tempfile.TemporaryDirectory() as folder:
+                home = Path(folder)
+                (home / "sleeper.sh").write_text(SLEEPER)
+                (home / "sleeper.sh").chmod(0o755)
+                (home / "study.toml").write_text(SLEEPING_STUDY)
+                # A generation of two runs a worker, so that the generational method can fill them.
+                options = {"population": 2 * workers} if method == "genetic" else {}
+                cb.run(
+                    home,
+                    method={"name": method, **options},
+                    workers=workers,
+                    max_runs=RUNS_A_WORKER * workers,
+                    seed=1,
+                )
+                start, end = np.loadtxt(home / "times").T
+            shares = [
+                (np.minimum(end, until) - start).sum() / (workers * (until - start.min()))
+                for until in (start.max(), end.max())
+            ]
+            print(f"{method:20} {workers:7} {shares[0]:6.1%} {shares[1]:8.1%}")
+
+
+def speed_up() -> None:
+    """Whole studies of a CPU-bound command, beside the same commands started by xargs."""
+    runs, seconds = 60, {}
+    with tempfile.TemporaryDirectory() as folder:
+        home = Path(folder)
+        (home / "study.toml").write_text(
+            f'model.command = "{BURNER}"\nparameters.a = [0, 1]\ntargets.s.simulated.file = "stdout"'
+        )
+        cb.run(home, method="monte-carlo", max_runs=1)
+        for workers in (1, 2):
+            started = time.perf_counter()
+            cb.run(home, method="monte-carlo", max_runs=runs, workers=workers, fresh=True)
+            between = time.perf_counter()
+            bare = f"seq {runs} | xargs -P {workers} -I @ {BURNER.replace('{{a}}', '@')}"
+            subprocess.run(bare, shell=True, check=True, stdout=subprocess.DEVNULL)
+            seconds[workers] = np.array([between - started, time.perf_counter() - between])
+    ours, bare_ratio = seconds[1] / seconds[2]
+    print(
+        f"speed-up on 2 cores: {ours:.2f}; xargs: {bare_ratio:.2f}; a run: {seconds[1][1] / runs:.2f} s"
+    )
+
+
+def runs_a_second(executor: str, workers: int, runs: int) -> float:
+    """Bred, sent and stored, for a function that takes no time; timed after the first tenth."""
+
+    def sphere(a: float, b: float, c: float) -> dict[str, float]:
+        return {"loss": a * a + b * b + c * c, "clock": time.time()}
+
+    with tempfile.TemporaryDirectory() as folder:
+        result = cb.calibrate(
+            sphere, BOUNDS, targets={"loss": {}, "clock": {"weight": 0}}, method="distributed-genetic",
+            max_runs=runs, seed=1, executor=executor, workers=workers, store=folder,
+        )  # fmt: skip
+    clock = np.sort(result.runs["clock.value"].to_numpy())[len(result.runs) // 10 :]
+    return float((clock.size - 1) / (clock[-1] - clock[0]))
+
+
+def controller() -> None:
+    for executor, workers, runs in [("local", 1, 20_000), ("local", 2, 10_000), ("dask", 2, 1000)]:
+        print(
+            f"{executor}, {workers} workers: {runs_a_second(executor, workers, runs):,.0f} runs a second"
+        )
+    mpiexec = [Path(sys.executable).with_name("mpiexec"), "-iface", "lo", "-localhost", "127.0.0.1"]
+    for ranks in ("2", "4"):
+        command = [*mpiexec, "-n", ranks, sys.executable, "-m", "benchmarks.cluster", "rank"]
+        subprocess.run(command, check=True, stdin=subprocess.DEVNULL)
+
+
+def rank() -> None:
+    ranks = os.environ["PMI_SIZE"]
+    print(f"mpi, {ranks} ranks: {runs_a_second('mpi', 1, 10_000):,.0f} runs a second")
+
+
+if __name__ == "__main__":
+    parts = {"busy": busy, "speed-up": speed_up, "controller": controller, "rank": rank}
+    for name in sys.argv[1:] or ["busy", "speed-up", "controller"]:
+        parts[name]()

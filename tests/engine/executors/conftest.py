@@ -1,0 +1,52 @@
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+
+@pytest.fixture(scope="session")
+def mpiexec():
+    """The start of a command that runs so many ranks of Python, all on this machine."""
+    found = shutil.which("mpiexec", path=Path(sys.executable).parent)
+    if found is None:
+        pytest.skip("the pip package mpich is not installed")
+    return lambda ranks: [found, "-iface", "lo", "-localhost", "127.0.0.1", "-n", str(ranks)]
+
+
+@pytest.fixture(scope="session")
+def cluster():
+    distributed = pytest.importorskip("distributed")
+    with distributed.LocalCluster(
+        n_workers=2,
+        threads_per_worker=1,
+        host="127.0.0.1",
+        dashboard_address="127.0.0.1:0",
+        worker_dashboard_address="127.0.0.1:0",
+    ) as made:
+        yield made
+
+
+@pytest.fixture(scope="session")
+def client(cluster):
+    with cluster.get_client() as made:
+        yield made
+
+
+@pytest.fixture(scope="session")
+def hiding():
+    """The start of a command that sees an empty folder in place of the given one."""
+    start = ["unshare", "--map-root-user", "--mount"]
+    if (
+        not shutil.which("unshare")
+        or subprocess.run([*start, "true"], capture_output=True).returncode
+    ):
+        pytest.skip("mount namespaces are not allowed here")
+    return lambda folder: [
+        *start,
+        "sh",
+        "-c",
+        'mount -t tmpfs none "$0" && cd / && exec "$@"',
+        str(folder),
+    ]

@@ -1,0 +1,86 @@
+"""What every executor must do."""
+
+import pickle
+import subprocess
+import sys
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from multiprocessing import get_context
+
+import pytest
+
+import calibrant as cb
+from tests.engine.executors import every_method
+from tests.methods.test_contract import DEPEND_ON_ORDER
+from tests.projects import same_runs
+
+pytestmark = pytest.mark.xdist_group("executors")
+
+
+@pytest.fixture(scope="module")
+def on_threads(tmp_path_factory):
+    with ThreadPoolExecutor(2) as pool:
+        return every_method.run_every_method(tmp_path_factory.mktemp("threads"), pool)
+
+
+@pytest.mark.parametrize("name", ["processes", "dask", "mpi"])
+def test_every_method_gives_the_same_runs_each_done_once(name, on_threads, request, tmp_path):
+    if name == "mpi":
+        command = [
+            *request.getfixturevalue("mpiexec")(2),
+            sys.executable,
+            every_method.__file__,
+            tmp_path,
+        ]
+        subprocess.run(command, check=True, timeout=240, stdin=subprocess.DEVNULL)
+        found = pickle.loads((tmp_path / "found.pickle").read_bytes())
+    elif name == "dask":
+        found = every_method.run_every_method(tmp_path, request.getfixturevalue("client"))
+    else:
+        with ProcessPoolExecutor(2, get_context("spawn")) as pool:
+            found = every_method.run_every_method(tmp_path, pool)
+    assert found.keys() == on_threads.keys()
+    for method, (runs, done) in found.items():
+        assert runs.index.tolist() == done, method
+        assert 0 < len(runs) <= every_method.BUDGET, method
+        assert ((runs.status == "failed") == (runs.index % 7 == 0)).all(), method
+        assert method in DEPEND_ON_ORDER or runs.equals(on_threads[method][0]), method
+
+
+def test_a_command_gives_the_same_runs_and_files_on_a_pool_as_locally(decay):
+    decay.hook("if a == 0: sys.exit('dry')")
+    with ThreadPoolExecutor(2) as pool:
+        result = cb.run(decay.study, executor=pool)
+    assert same_runs(result, cb.run(decay.study, workers=1, out=decay.folder / "local"))
+    assert (decay.results / "best/out.csv").read_text() == (
+        decay.folder / "local/best/out.csv"
+    ).read_text()
+    assert (decay.results / "failed/run-1/stderr").read_text() == "dry\n"
+
+
+def test_a_pool_that_breaks_is_an_error_and_not_a_failed_run(tmp_path):
+    def crash(x):
+        import os
+
+        return os._exit(1) if x > 1 else x
+
+    options = {"method": {"name": "sweep", "points": 3}, "store": tmp_path}
+    with (
+        ProcessPoolExecutor(1, get_context("spawn")) as pool,
+        pytest.raises(cb.ExecutorError, match="set isolate"),
+    ):
+        cb.calibrate(crash, {"x": (0, 2)}, executor=pool, **options)
+    assert cb.load(tmp_path).runs.status.tolist() == ["ok", "ok"]
+
+
+@pytest.mark.parametrize(
+    ("executor", "message"),
+    [
+        ("daks", 'Did you mean "dask"'),
+        ({"name": "local", "jobs": 4}, '"jobs" is for a queue'),
+        ({"name": "slurm", "options": {"interfaec": "ib0"}}, 'Did you mean "interface"'),
+        (object(), "is not one"),
+    ],
+)
+def test_mistakes_are_named(executor, message):
+    with pytest.raises(cb.StudyError, match=message):
+        cb.calibrate(lambda x: x, {"x": (0, 1)}, executor=executor)

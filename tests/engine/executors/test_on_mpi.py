@@ -1,0 +1,90 @@
+import json
+import signal
+import subprocess
+import sys
+import time
+
+import psutil
+import pytest
+
+import calibrant as cb
+from tests.projects import alive, eventually, same_runs
+
+CALIBRANT = [sys.executable, "-m", "calibrant", "run"]
+HANG = """
+import time
+if b > 0 and not os.path.exists(log.name + ".go"):
+    open(os.path.join(os.path.dirname(__file__), "pids"), "a").write(f"{os.getpid()} ")
+    time.sleep(100)
+"""
+
+
+def launch(*command):
+    return subprocess.Popen(
+        list(map(str, command)),
+        stdin=subprocess.DEVNULL,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        text=True,
+    )
+
+
+def test_ranks_that_share_no_files_get_them_and_send_back_the_best(decay, mpiexec, hiding):
+    decay.write("lib/physics.py", "")
+    decay.write("mesh/cells.txt", "3")
+    decay.model_keys('links = ["mesh"]\nfiles = ["lib"]')
+    decay.edit("import math,", "import helper, math,", "sim.py")
+    decay.write("helper.py", "open('lib/physics.py').close(); open('mesh/cells.txt').close()")
+    decay.hook(
+        "print(__file__, os.environ.get('PMI_RANK'), os.environ['OMP_NUM_THREADS'])\n"
+        "if a == 4: sys.exit('too high')"
+    )
+    decay.edit("a = { min = 0,", "a = { min = 2,")
+    decay.edit("b = { min = 0,", "b = { min = 0.5,")  # so that the first run is the best
+    command = [*CALIBRANT, decay.study, "--json"]
+    with launch(*mpiexec(1), *command, ":", "-n", 1, *hiding(decay.folder), *command) as job:
+        out, err = job.communicate(timeout=120)
+    assert job.returncode == 0, err
+    assert json.loads(out)["failed"] == 3
+    assert decay.calls < 9  # the other rank logged into its own copy
+    script, rank, threads = (decay.results / "best/stdout").read_text().rsplit(maxsplit=2)
+    assert ("mirror" in script, rank, threads.isdigit()) == (True, "None", True)
+    assert (decay.results / "best/mesh").resolve() == (decay.folder / "mesh").resolve()
+    assert len(list(decay.results.glob("failed/*/in.txt"))) == 3
+    assert same_runs(
+        cb.load(decay.study),
+        cb.run(decay.study, workers=2, out=decay.folder / "local", executor="local"),
+    )
+
+
+@pytest.mark.parametrize("blow", ["interrupt", "lose a rank"])
+def test_a_job_that_is_ended_leaves_no_process_and_resumes(decay, mpiexec, blow):
+    decay.hook(HANG)
+    pids = decay.folder / "pids"
+    with launch(*mpiexec(2), *CALIBRANT, decay.study, "--workers", 2) as job:
+        eventually(lambda: pids.exists() and len(pids.read_text().split()) == 4)
+        family = psutil.Process(job.pid).children(recursive=True)
+        ranks = [each for each in family if "run" in each.cmdline() and "python" in each.name()]
+        assert len(ranks) == 2
+        before = sum(sum(rank.cpu_times()[:2]) for rank in ranks)
+        time.sleep(1)
+        assert sum(sum(rank.cpu_times()[:2]) for rank in ranks) - before < 0.5, "waiting ranks spin"
+        if blow == "interrupt":
+            job.send_signal(signal.SIGINT)
+        else:
+            ranks[-1].kill()
+        out, _ = job.communicate(timeout=120)
+    assert job.returncode != 0 or blow == "interrupt"  # after which MPICH's mpiexec says 0
+    assert out.count("Best loss") == (blow == "interrupt")
+    pids.write_text(" ".join(str(each.pid) for each in family))
+    eventually(lambda: not alive(pids))
+    (decay.folder / "calls.log.go").touch()
+    assert cb.run(decay.study, workers=1).runs.status.tolist() == ["ok"] * 9
+    assert decay.calls == 9 + 4
+
+
+def test_a_mistake_is_told_once_and_ends_every_rank(decay, mpiexec):
+    decay.edit("max = 4", "max = -4")
+    with launch(*mpiexec(3), *CALIBRANT, decay.study) as job:
+        _, err = job.communicate(timeout=120)
+    assert (job.returncode, err.count("is above max")) == (2, 1)
