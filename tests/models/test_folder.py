@@ -1,10 +1,12 @@
 """A model that is a whole folder, of which each worker has a copy."""
 
+import json
 import sys
 
 import pytest
 
 import calibrant as cb
+from calibrant.report.tables import write_table
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="the models are shell scripts")
 
@@ -70,6 +72,9 @@ def test_results_are_neither_copied_nor_fingerprinted(model):
     for name in ("out.txt", "in.txt", "case.par", "CASE.REC", "case.rei.3", "case.2.par.csv"):
         project.write(name, "1")
     project.write("other.toml", STUDY)
+    project.write("summary.json", json.dumps(first.to_dict(), indent=2))
+    first.report(project.folder / "fit.html")
+    write_table(first.runs, project.folder / "runs.csv")
 
     assert cb.run(project.study, workers=1).to_dict()["study"] == first.to_dict()["study"]
     seen = (project.results / "best/stdout").read_text().split()
@@ -133,6 +138,24 @@ def test_commands_from_windows_run(model, command, files):
     result = cb.run(model(command, files).study, workers=1)
 
     assert (result.best, result.loss) == ({"a": 2}, 0)
+
+
+def test_a_program_named_like_a_command_of_windows_is_itself(model):
+    assert cb.run(model("md", {"md": SCRIPT}).study, workers=1).loss == 0
+
+
+def test_a_batch_file_deletes_no_more_than_it_would_on_windows(model, tmp_path):
+    (tmp_path / "kept").touch()
+    files = {
+        "run.bat": "rd full\nrd /q /s old\nif not exist old copy full\\f out.txt\n"
+        "call clean\nexit 0",
+        "clean.bat": f"del %unset_variable%{tmp_path}\\kept",
+        "full/f": "2",
+        "old/f": "",
+    }
+
+    assert cb.run(model("run", files).study, workers=1).loss == 0
+    assert (tmp_path / "kept").exists()
 
 
 def test_the_shells_own_backslashes_are_left_alone(model):

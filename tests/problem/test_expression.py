@@ -62,3 +62,10 @@ def test_conditions_chain_and_compare_text():
         False,
         False,
     ]
+
+
+def test_any_name_may_stand_between_backquotes():
+    expression = Expression("`2k` * `lambda` if mode == '`2k`' else 0")
+
+    assert expression.names == {"2k", "lambda", "mode"}
+    assert expression({"2k": 2, "lambda": 3, "mode": "`2k`"}) == 6

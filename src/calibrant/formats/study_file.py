@@ -54,7 +54,12 @@ def read_study(
         translation = (translate or _translated)(file, text) or Translation(_toml(text))
         home = file.parent.resolve()
         left_out = [home / file.name, results_folder(file, out).resolve(), *translation.left_out]
-        study = build_study(translation.tables, home, left_out=left_out)
+        try:
+            study = build_study(translation.tables, home, left_out=left_out)
+        except StudyError as error:
+            key, colon, cause = str(error).partition(": ")
+            error.args = (translation.places.get(key, key) + colon + cause,)
+            raise
         study = dataclasses.replace(study, file=file, text=text, notes=translation.notes)
         return translation.adjust(study)
 

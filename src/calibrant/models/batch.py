@@ -9,15 +9,16 @@ from calibrant.problem.errors import StudyError, located
 BUILT_IN = {
     "del": "rm -f",
     "erase": "rm -f",
-    "copy": "cp",
+    "copy": "cp -p",
     "move": "mv",
     "ren": "mv",
     "rename": "mv",
     "type": "cat",
     "md": "mkdir -p",
     "mkdir": "mkdir -p",
-    "rd": "rm -rf",
-    "rmdir": "rm -rf",
+    "rd": "rmdir",
+    "rmdir": "rmdir",
+    "deltree": "rm -rf",
     "cd": "cd",
     "chdir": "cd",
 }
@@ -64,6 +65,8 @@ def _statement(line: str, command: Callable[[str], str], path: Callable[[str], s
             f'this use of "{match[1]}" needs Windows. Write the file as a shell script, with '
             "#!/bin/sh as its first line."
         )
+    if re.match(r"(?i)(rd|rmdir)\s(.*\s)?/s\b", line):
+        line = f"deltree {line.split(maxsplit=1)[1]}"
     return command(re.sub(r"(?i)^cd(?=[.\\])", "cd ", line))
 
 

@@ -18,6 +18,15 @@ _PEST_RESULT = (
 )
 _LITTER = re.compile(r".*~|\..*\.sw[op]|\.DS_Store|Thumbs\.db|nohup\.out|slurm-\d+\.out")
 _STUDY_TABLES = re.compile(rb"^\[model\].*^\[targets[.\]]", re.MULTILINE | re.DOTALL)
+# How a report, an exported table, and a saved summary or log of Calibrant's open.
+_OWN_OUTPUT = re.compile(
+    rb"(?i:<!doctype html>).{,1000}<title>Calibration report"
+    rb"|run[,\t][^\n]*loss.status.seed.seconds.stage|target.experiment.range."
+    rb'|\{\s+"best": \{|Best loss \S+, in run \d|Ignored PEST settings: ',
+    re.DOTALL,
+)
+_OWN_ENDINGS = (".html", ".csv", ".tsv", ".json", ".txt", ".log", ".out")
+_OPENING_BYTES = 65_536
 
 
 class ModelFolder:
@@ -57,7 +66,14 @@ class ModelFolder:
             _LITTER.fullmatch(path.name)
             or (status.st_dev, status.st_ino) in self._printed_to
             or (path.suffix == ".toml" and _STUDY_TABLES.search(path.read_bytes()))
+            or (path.suffix in _OWN_ENDINGS and _is_own_output(path))
         )
+
+
+def _is_own_output(path: Path) -> bool:
+    with contextlib.suppress(OSError), path.open("rb") as file:
+        return bool(_OWN_OUTPUT.match(file.read(_OPENING_BYTES)))
+    return False
 
 
 def _pest_results(beside: list[Path]) -> Callable[[str], object]:

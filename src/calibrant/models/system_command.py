@@ -48,7 +48,7 @@ class SystemCommand:
         self._home, self._folder, self._entries, self._made = home, folder, entries, made
         self._names = {*entries, *made}
         self._spellings = {name.casefold(): name for name in [*entries, *made]}
-        self._cwd = "."
+        self._cwd, self._in_batch = ".", False
         self.sources: dict[str, Path] = {}
         self.programs: dict[str, bytes | None] = {}
         if sys.platform == "win32":
@@ -66,6 +66,8 @@ class SystemCommand:
         parts, program, redirected = [], "", False
         for token in tokens:
             part = token[0]
+            if part == "<<":  # what follows is data
+                return "".join(parts) + token.string[token.start() :]
             if token["joint"]:
                 program = ""
                 part = ";" if part == "&" and not waits else part  # cmd.exe's "and then"
@@ -83,10 +85,11 @@ class SystemCommand:
 
     def _program(self, word: str, needed: bool) -> str:
         name = portable(_unquoted(word))
-        if name.lower() in batch.BUILT_IN:
-            return batch.BUILT_IN[name.lower()]
+        built_in = batch.BUILT_IN.get(name.lower())
+        if built_in and self._in_batch:
+            return built_in
         if _is_computed(word) or _SHELL_WORD.fullmatch(word):
-            return word.replace("\\", "/") if word.lstrip('"').startswith("${") else word
+            return self._computed(word)
         stem = name[:-4] if name.lower().endswith(_WINDOWS_ENDINGS) else name
         endings = ("", *_WINDOWS_ENDINGS, ".sh") if stem == name else ("", ".sh")
         found = [self._inside(each) for each in (name, *(stem + ending for ending in endings))]
@@ -98,6 +101,8 @@ class SystemCommand:
             return outside
         if installed := self._installed(name, stem):
             return word if installed == name else shlex.quote(installed)
+        if built_in:
+            return built_in
         if own and own[0].lower().endswith(_WINDOWS_ENDINGS):
             raise StudyError(
                 f"{own[0]} is a Windows program. Put a build for this system beside it or on the "
@@ -145,12 +150,13 @@ class SystemCommand:
     def _translate(self, name: str) -> None:
         text = decode(self._entries[name].read_bytes())[0].removeprefix("\ufeff")
         self.programs[name], cwd = None, self._cwd  # marked first, as it may call itself
+        in_batch, self._in_batch = self._in_batch, True
         needed = not re.search(r"(?i)\bpath=", text)
         with located(name):
             script = batch.as_shell_script(
                 text, lambda line: self._command(line, needed=needed), self._path
             )
-        self.programs[name], self._cwd = script.encode(), cwd
+        self.programs[name], self._cwd, self._in_batch = script.encode(), cwd, in_batch
 
     def _installed(self, name: str, stem: str) -> str | None:
         """The name under which the system has a program, also one given by its place on Windows."""
@@ -164,12 +170,19 @@ class SystemCommand:
     def _argument(self, word: str, program: str) -> str:
         if program in batch.BUILT_IN.values() and re.fullmatch(r"/-?[A-Za-z]", word):
             return ""
-        if program == "cp" and "+" in word and not self._inside(_unquoted(word)):
+        if program.startswith("rm "):  # an unset %OUT% must not turn %OUT%\* into /*
+            word = re.sub(r"\$\{(\w+)\}", r"${\1:?}", word)
+        if program == "cp -p" and "+" in word and not self._inside(_unquoted(word)):
             raise StudyError('"copy" joins files with + only on Windows. Write: type a b > c')
         spelled, found = self._path(word), self._inside(_unquoted(word))
         if program == "cd":
             self._cwd = found or posixpath.normpath(f"{self._cwd}/{portable(_unquoted(word))}")
-        elif found in self._entries and found.lower().endswith(".sh") and self._is_file(found):
+        elif (
+            found
+            and found in self._entries
+            and found.lower().endswith(".sh")
+            and self._is_file(found)
+        ):
             self._mend_line_ends(found)
         elif program == "rm -f" and "*" in word:
             return portable(word)
@@ -181,7 +194,7 @@ class SystemCommand:
         """A word in this system's spelling, if it names a file or a place for one in the folder."""
         name = _unquoted(word)
         if _is_computed(word):
-            return word.replace("\\", "/") if word.lstrip('"').startswith("${") else word
+            return self._computed(word)
         if found := self._inside(name):
             same = found == posixpath.normpath(f"{self._cwd}/{name}")
             return word if same else self._from_cwd(found)
@@ -189,6 +202,11 @@ class SystemCommand:
         if "\\" in name and parent and (found := self._inside(parent)):
             return f"{self._from_cwd(found)}/{last if '*' in last else shlex.quote(last)}"
         return word
+
+    def _computed(self, word: str) -> str:
+        """A word with variables cannot be looked up, but in a batch file it is likely a path."""
+        is_text = word.startswith('"') and not word.startswith('"${')
+        return portable(word) if self._in_batch and not is_text else word
 
     def _inside(self, name: str) -> str | None:
         """The folder's own spelling of a path that is relative to where the command now is."""

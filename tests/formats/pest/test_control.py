@@ -47,6 +47,7 @@ PRIOR = "out.ins out.dat\n* prior information\n"
         ("y2 8", "y5 8", 'out.ins: line 3: "y2" is not in the control file'),
         ("b log", "c log", 'in.tpl: line 2: "b" is not in the control file'),
         ("awk -f line.awk in.dat > out.dat\n", "", "the section .* command line.* is missing"),
+        ("awk -f", "hawk -f", 'line 25: there is no program "hawk"'),
         ("in.tpl", "inn.tpl", 'line 27: there is no template "inn.tpl".*Did you mean "in.tpl"'),
         ("in.tpl", "line.awk", 'line.awk: line 1: a template opens with "ptf"'),
         ("in.tpl in.dat", "in.tpl in.tpl", 'line 27: "in.tpl" is a template'),

@@ -169,7 +169,7 @@ def _command(line: Line, home: Path) -> str:
 
 def _beside(commands: list[str], home: Path) -> list[str]:
     """What the commands' scripts use from above `home`. A copy of `home` alone would lack it."""
-    found = []
+    found: list[str] = []
     for word in (word for command in commands for word in Line(0, command).words):
         for ending in ("", *_SCRIPTS):
             path = in_any_case(home, inside(word + ending))

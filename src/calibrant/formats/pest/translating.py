@@ -56,6 +56,7 @@ def translate(file: Path, text: str) -> Translation:
         },
         "method": {"name": "least-squares"} | ({} if searches else {"max_runs": 1}),
     }
+    first, last = control.commands[0].number, control.commands[-1].number
     afterwards = functools.partial(write_results, control, file)
     return Translation(
         tables,
@@ -63,6 +64,7 @@ def translate(file: Path, text: str) -> Translation:
         [_ignored(control), *model.notes, *_differences(control)],
         lambda study: dataclasses.replace(study, afterwards=afterwards),
         left_out=control.tables,
+        places={"model.command": f"line {first}", "model.commands": f"lines {first} to {last}"},
     )
 
 
