@@ -151,6 +151,13 @@ def test_same_seed_gives_the_same_runs_and_leaves_global_state_alone(method):
 
 
 def test_gives_the_same_runs_again_on_several_workers(method):
+    if method in DEPEND_ON_ORDER:  # only its first population is chosen before any run finishes
+        size = find_method(method)().population
+        two, one = (
+            fit(method, workers=n, max_runs=50).runs.drop(columns="seconds") for n in (2, 1)
+        )
+        assert two[:size].equals(one[:size])
+        return
     other = 2 if method in DEPEND_ON_WORKERS else 1
     assert same_runs(fit(method, workers=2, max_runs=50), fit(method, workers=other, max_runs=50))
 
@@ -183,6 +190,14 @@ def test_resumes_after_sigkill_as_if_unbroken(method, workers, tmp_path):
     moment = {"KILL_AT": str(len(expected.runs) * 2 // 3), "WORKERS": str(workers)}
     killed = broken.cli("run", "study.toml", "--workers", workers, env=moment)
     assert killed.returncode == -signal.SIGKILL
+    if method in DEPEND_ON_ORDER and workers > 1:  # no two such studies need be alike
+        kept = cb.load(broken.results / "runs.db").runs
+        resumed = cb.run(broken.study, workers=workers)
+        assert resumed.runs.loc[kept.index].equals(kept)
+        assert resumed.runs.index.tolist() == list(range(1, len(resumed.runs) + 1))
+        assert resumed.stopped == expected.stopped
+        assert 1 <= broken.calls - len(resumed.runs) <= workers
+        return
     resumed = cb.run(broken.study, workers=workers)
     assert same_runs(resumed, expected)
     assert resumed.to_dict() == expected.to_dict()
