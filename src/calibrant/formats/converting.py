@@ -10,6 +10,7 @@ from calibrant.formats.translation import Translation
 
 _NAMED_TABLES = ("targets", "experiments")
 _LONGEST_LIST_ON_A_LINE = 6
+_WIDEST_TEXTS = 80
 _LONGEST_TABLE_ON_A_LINE = 9
 
 
@@ -61,6 +62,8 @@ def _value(value: Any) -> str:
     if not isinstance(value, list | tuple):
         return str(tomlkit.item(value).as_string())
     items = list(map(_value, value))
+    if sum(map(len, items)) > _WIDEST_TEXTS and all(isinstance(each, str) for each in value):
+        return "[\n" + "".join(f"    {item},\n" for item in items) + "]"
     if len(items) <= _LONGEST_LIST_ON_A_LINE:
         return f"[{', '.join(items)}]"
     rows = (

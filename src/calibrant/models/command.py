@@ -229,6 +229,10 @@ class CommandModel(Model):
                 raise
             finally:
                 plan.collect(copy, values, folder)
+                for command in self._commands:  # else they would pile up, one for each run
+                    for path in (copy / name.fill(values) for name in command.numbered):
+                        if path.parent == copy and path.is_file() and not path.is_symlink():
+                            path.replace(folder / path.name)
 
     def _fill_copy(self, plan: RunFolder, copy: Path) -> None:
         plan.fill(copy)

@@ -17,6 +17,7 @@ from calibrant.problem.parameter import Value
 
 _OPERATOR = re.compile(r"\d?>>?.*|<|\|\|?|&&?|;")
 _LOCAL_PATH = re.compile(r"""(?<![^\s;&|(<='"])\.\.?/[^\s;&|()<>'"]+""")
+_NUMBERED = re.compile(r"(?<!\S)[\w.-]+\{\{run\}\}(?:[\w.-]|\{\{\w+\}\})*(?![^\s;)])")
 _SCRIPTS = (".py", ".sh", ".r", ".jl", ".pl", ".rb", ".js", ".jar")
 _HARMLESS = re.compile(r"[\w.+-]+", re.ASCII)
 
@@ -25,6 +26,7 @@ class CommandLine:
     """A command whose `./name`s have been looked up beside the study file.
 
     `made` names the files that a run writes for itself; those are never looked up there.
+    `numbered` are its arguments with `{{run}}` in a name, and so the files of one run alone.
     `sources` lists the files that it was found to use. `copied` is the folder that each worker
     copies, if there is one, with the copy's entries; `programs` is then as in `SystemCommand`.
     """
@@ -43,6 +45,7 @@ class CommandLine:
         self.programs: dict[str, bytes | None] = {}
         self.text = command if isinstance(command, str) else shlex.join(command)
         self.sources: dict[str, Path] = {}
+        self.numbered = [Template(name) for name in set(_NUMBERED.findall(tighten(self.text)))]
         if not self.text.strip():
             raise StudyError("the command is empty. Give the program and its arguments.")
         if copied:

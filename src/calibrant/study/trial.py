@@ -29,6 +29,7 @@ def try_once(study: Study, keep: Path) -> Iterator[str]:
     problem, model = study.problem, study.model
     request = _first_allowed(study)
     task = Task(1, run_seeds(0)(1), problem.inputs(request.values))
+    yield from (f"{note}\n" for note in study.notes)
     yield "Values"
     yield from aligned([(n, show(v)) for n, v in (request.values | problem.constants).items()])
     remove(keep)
