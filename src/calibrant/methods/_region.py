@@ -77,13 +77,14 @@ class Region:
         """The inverse of `scaled`, made whole where it must be and kept within the limits."""
         with np.errstate(over="ignore"):
             point = self._in_own_units(np.array(scaled, dtype=float))
-        return np.minimum(np.maximum(point, self.floor), self.ceiling)
+        np.clip(point, self.floor, self.ceiling, out=point)
+        return point
 
     def at(self, position: Array, parts: ArrayLike = 1) -> Array:
         """The points so far along ranges that are cut into `parts` of equal probability."""
         origin, width = self._frame
         point = self._in_own_units(origin + position * (width / np.asarray(parts)))
-        point = np.minimum(np.maximum(point, self.lower), self.upper)
+        np.minimum(np.maximum(point, self.lower), self.upper, out=point)  # quicker than np.clip
         for i, (prior, low, high) in self.priors.items():
             shares = np.clip(position / np.asarray(parts), 1e-12, 1 - 1e-12)[..., i]
             below, above = prior.distribution.cdf([low - 1e-9 if prior.discrete else low, high])
@@ -95,7 +96,8 @@ class Region:
     def share(self, point: Array) -> Array:
         """How far along each range a point lies, from 0 to 1."""
         origin, width = self._frame
-        return (self.scaled(point) - origin) / width
+        share: Array = (self.scaled(point) - origin) / width
+        return share
 
     def around(self, points: Array, margin: Array) -> Self:
         """The box that holds the points, with a margin on each side. Choices all stay open."""

@@ -21,13 +21,13 @@ class _Shell(NamedTuple):
     remove: str
     show: str
     has_content: str
-    regardless: str  # do the second and third, whatever came of the first
+    regardless: str  # do the second, whatever came of the first
 
 
 _SHELL = (
-    _Shell("copy /y {} {} >nul", "del /q {}", "type {}", "dir {} >nul", "{} & {} >&2 & {} & exit 0")
+    _Shell("copy /y {} {} >nul", "del /q {}", "type {}", "dir {} >nul", "{} & {} >&2 & exit 0")
     if sys.platform == "win32"
-    else _Shell("cp {} {}", "rm -f {}", "cat {}", "test -s {}", "{}; s=$?; {} >&2; {}; exit $s")
+    else _Shell("cp {} {}", "rm -f {}", "cat {}", "test -s {}", "{}; s=$?; {} >&2; exit $s")
 )
 
 
@@ -74,17 +74,19 @@ class Commands:
         inputs, copies = self._inputs()
         steps = [_SHELL.copy.format(source, name) for name, source in copies.items()]
         steps.append(_call(setup.simulator, inputs, output))
-        spent, objective = list(copies), output
+        objective = output
         if setup.evaluator:
             data = self._varying("data", (self._path(each.name) for each in setup.experiments))
             steps.append(_call(setup.evaluator, [output, data], result))
-            spent, objective = [*spent, output], result
+            objective = result
+        if self.tied_to_home or any(setup.home.glob("output-[0-9]*-[0-9]*")):
+            # What an earlier run has left must not pass for this one's.
+            steps.insert(0, _SHELL.remove.format(" ".join([*copies, output, result])))
         if not setup.cleaner:
-            return steps + ([_SHELL.remove.format(" ".join(spent))] if spent else []), objective
+            return steps, objective
         # The cleaner may delete the objective, so that is printed first, and nothing else is.
         work = " && ".join([*(f"({step}) >&2" for step in steps), _SHELL.show.format(objective)])
-        removal = _SHELL.remove.format(" ".join([*spent, objective]))
-        return [_SHELL.regardless.format(work, _program(setup.cleaner), removal)], "stdout"
+        return [_SHELL.regardless.format(work, _program(setup.cleaner))], "stdout"
 
     def _inputs(self) -> tuple[list[str], dict[str, str]]:
         """The simulator's input files, and the source of each one that is only copied."""

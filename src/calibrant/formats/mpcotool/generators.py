@@ -20,7 +20,8 @@ class WordDraws:
     def random(self, size: int | tuple[int, ...]) -> Array:
         """Uniform numbers from 0 to below 1."""
         count = size if isinstance(size, int) else math.prod(size)
-        return np.fromiter(self._words, float, count).reshape(size) / 2**32
+        words: Array = np.fromiter(self._words, float, count)
+        return words.reshape(size) / 2.0**32
 
     def integers(self, below: int, /, *, size: int) -> NDArray[np.int64]:
         """Uniform whole numbers. A word that would give `below` or more is passed over."""

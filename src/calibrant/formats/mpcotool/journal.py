@@ -5,6 +5,8 @@ import math
 from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
 
+import numpy as np
+
 from calibrant.engine.evaluator import Evaluator
 from calibrant.formats.mpcotool.output_files import OutputFiles
 from calibrant.formats.mpcotool.setup import Setup
@@ -24,6 +26,7 @@ class Journal:
         self._setup, self._free, self._evaluator, self._files = setup, list(free), evaluator, files
         # Repeats are answered here, as the evaluator ends a method that asks for little else.
         self._losses: dict[str, float | None] = {}
+        self._ceiling = [variable.ceiling for variable in setup.variables]
         self.best: Scored | None = None
 
     @property
@@ -44,7 +47,7 @@ class Journal:
                 if key not in self._losses:
                     self._losses[key] = None
                     running.append(key)
-                    yield point[self._free]
+                    yield np.minimum(point, self._ceiling)[self._free]
 
         for run in itertools.chain(self._evaluator.stream(new_points()), [None]):
             if run:

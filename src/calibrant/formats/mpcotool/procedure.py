@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import numpy as np
@@ -115,7 +115,9 @@ class _Search:
     ) -> Iterator[Array]:
         if isinstance(design, MonteCarlo):
             return placed(region, design.blocks(self.setup.draws, region.dimension, rng))
-        return design.grid(region, self._levels(), _OnlyFor(np.array(self._levels()) > 1, rng))
+        # The last point of a sweep is wherever its arithmetic puts it, even beside a limit.
+        unlimited = replace(region, ceiling=np.full(region.dimension, np.inf))
+        return design.grid(unlimited, self._levels(), _OnlyFor(np.array(self._levels()) > 1, rng))
 
     def _climbed(self, best: Scored, steps: int, region: Region, rng: Draws) -> Scored:
         first = np.array([variable.step for variable in self.setup.variables])

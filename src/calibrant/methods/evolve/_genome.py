@@ -61,7 +61,7 @@ class Coding:
         """The inverse of `levels`."""
         if self.gray:
             levels = levels ^ levels >> 1
-        return (np.repeat(levels, self.bits) >> self._places & 1).astype(np.uint8)
+        return np.array(np.repeat(levels, self.bits) >> self._places & 1, dtype=np.uint8)
 
     def decode(self, genome: Genome) -> Array:
         """The point that a genome stands for."""

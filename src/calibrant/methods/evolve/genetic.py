@@ -19,6 +19,8 @@ from calibrant.problem.problem import Problem
 
 Bits: TypeAlias = Annotated[int, Field(ge=1, le=MOST_BITS)]
 
+_NEW_SHARE, _BARREN_GENERATIONS = 0.25, 4
+
 
 class Member(NamedTuple):
     """One of the population."""
@@ -37,7 +39,9 @@ class Genetic(Optimiser):
 
     population: int = Field(60, ge=3, description="How many points a generation has.")
     generations: PositiveInt | None = Field(
-        None, description="How many, the random first one included. Default: all that fit."
+        None,
+        description="How many, the random first one included. Default: all that the budget "
+        "allows, starting anew whenever the population has become inbred.",
     )
     mutation: float = Field(
         0.2, ge=0, lt=1, description="The share replaced by copies with any one bit flipped."
@@ -58,10 +62,17 @@ class Genetic(Optimiser):
         coding = Coding.of(problem, self.bits)
         has_start = any(parameter.start is not None for parameter in problem.free)
         founders = [coding.encode(problem.start)] if has_start else []
-        history = self.evolution(coding, scoring(evaluator), rng, founders)
-        for _ in itertools.islice(history, self.generations):
-            pass
-        return Findings(reason=f"its {self.generations} generations are done")
+        evaluate = scoring(evaluator)
+        history = self.evolution(coding, evaluate, rng, founders)
+        if self.generations:
+            for _ in itertools.islice(history, self.generations):
+                pass
+            return Findings(reason=f"its {self.generations} generations are done")
+        while self._until_inbred(history, evaluator):
+            history = self.evolution(coding, evaluate, rng)
+        return Findings(
+            reason="a new population holds only points that are already run, or refused"
+        )
 
     def evolution(
         self, coding: Coding, evaluate: Evaluate, rng: Draws, founders: Sequence[Genome] = ()
@@ -108,6 +119,16 @@ class Genetic(Optimiser):
 
     def check(self, problem: Problem) -> None:
         check_names("bits", self.bits, problem)
+
+    def _until_inbred(self, history: Iterator[Scored], evaluator: Evaluator) -> bool:
+        """Breed until few children are new, and say whether any run was made."""
+        first, barren = evaluator.remaining, 0
+        while barren < _BARREN_GENERATIONS:
+            before = evaluator.remaining
+            next(history)
+            is_barren = 0 <= before - evaluator.remaining < _NEW_SHARE * sum(self.births)
+            barren = barren + 1 if is_barren else 0
+        return evaluator.remaining != first
 
     @model_validator(mode="after")
     def _check_shares(self) -> Self:

@@ -80,6 +80,10 @@ class Climb(Optimiser):
             return (1 - 2 * rng.random((self.trials or 2 * step.size, step.size))) * step
         return np.kron(np.diag(step), [[-1.0], [1.0]]).astype(float)
 
+    def default_runs(self, problem: Problem) -> int:
+        each_step = max(self.trials or 0, 2 * problem.dimension)
+        return super().default_runs(problem) + (self.steps or 0) * each_step
+
 
 def foothold(problem: Problem, region: Region, evaluate: Evaluate, rng: Generator) -> Scored:
     """The start; or, if that fails or is refused, the best of a few random points."""
@@ -102,10 +106,8 @@ def whole_steps(step: Array, region: Region, point: Array) -> Array:
     """The steps, where those of whole numbers still reach the next one."""
     if not region.discrete.any():
         return step
-    lower = np.where(region.logarithmic, np.maximum(point - 1, point / 2), point - 1)
-    return np.where(
-        region.discrete, np.maximum(step, region.scaled(point) - region.scaled(lower)), step
-    )
+    to_next = region.scaled(point + 1) - region.scaled(point)
+    return np.where(region.discrete, np.maximum(step, to_next), step)
 
 
 def with_other_choices(

@@ -1,0 +1,58 @@
+import math
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import calibrant as cb
+from calibrant.methods.evolve._genome import Coding
+from calibrant.problem.space import Space
+
+
+def breed(model, parameters, **options):
+    return cb.calibrate(model, parameters, method={"name": "genetic", **options}, seed=1)
+
+
+@given(st.integers(1, 9), st.integers(1, 40), st.sampled_from(["linear", "log"]))
+def test_every_whole_number_has_a_genome(low, span, scale):
+    coding = Coding.of(Space({"n": cb.Parameter(low, low + span, integer=True, scale=scale)}), None)
+    for n in range(low, low + span + 1):
+        assert coding.decode(coding.encode(np.array([n]))) == [n]
+
+
+def test_bits_make_an_even_grid_that_stops_short_of_the_maximum():
+    runs = breed(lambda x: x, {"x": (0, 8)}, bits=3, generations=2).runs
+    assert sorted(runs.x) == list(range(8))
+
+
+def test_finds_the_deepest_of_many_valleys():
+    def model(x, k, n, kind):
+        ripples = x * x + 3 * (1 - math.cos(2 * math.pi * x))
+        return ripples + math.log10(k) ** 2 + abs(n - 17) / 5 + (kind != "c")
+
+    parameters = {
+        "x": (-4, 6),
+        "k": cb.Parameter(1e-3, 1e4, scale="log"),
+        "n": cb.Parameter(1, 50, integer=True),
+        "kind": cb.Parameter(choices=list("abcde")),
+    }
+    assert breed(model, parameters).loss < 0.3
+
+
+def test_generations_and_shares_set_the_number_of_runs():
+    runs = breed(lambda x, rng: x + rng.random(), {"x": (0, 1)}, population=10, generations=4).runs
+    assert len(runs) == 10 + 3 * 7
+
+
+def test_a_start_joins_the_first_generation():
+    runs = breed(lambda x: x, {"x": cb.Parameter(0, 1, start=0.3)}, generations=1).runs
+    assert runs.x.iloc[0] == pytest.approx(0.3, abs=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"), [({"mutation": 0.9}, "2 survive"), ({"bits": {"y": 4}}, '"y" is not')]
+)
+def test_options_that_cannot_work_are_refused(options, message):
+    with pytest.raises(cb.StudyError, match=message):
+        breed(lambda x: x, {"x": (0, 1)}, **options)
