@@ -1,5 +1,6 @@
 """The report: one HTML page that needs nothing else."""
 
+import functools
 import json
 from collections.abc import Sequence
 from importlib import resources
@@ -35,6 +36,7 @@ def render_page(account: Account, runs: "pd.DataFrame", warnings: Sequence[str])
     )
 
 
+@functools.cache
 def _environment() -> jinja2.Environment:
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("calibrant.report", "assets"),
