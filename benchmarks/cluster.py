@@ -68,7 +68,8 @@ def speed_up() -> None:
     with tempfile.TemporaryDirectory() as folder:
         home = Path(folder)
         (home / "study.toml").write_text(
-            f'model.command = "{BURNER}"\nparameters.a = [0, 1]\ntargets.s.simulated.file = "stdout"'
+            f'model.command = "{BURNER}"\n'
+            'parameters.a = [0, 1]\ntargets.s.simulated.file = "stdout"'
         )
         cb.run(home, method="monte-carlo", max_runs=1)
         for workers in (1, 2):
@@ -80,7 +81,8 @@ def speed_up() -> None:
             seconds[workers] = np.array([between - started, time.perf_counter() - between])
     ours, bare_ratio = seconds[1] / seconds[2]
     print(
-        f"speed-up on 2 cores: {ours:.2f}; xargs: {bare_ratio:.2f}; a run: {seconds[1][1] / runs:.2f} s"
+        f"speed-up on 2 cores: {ours:.2f}; xargs: {bare_ratio:.2f}; "
+        f"a run: {seconds[1][1] / runs:.2f} s"
     )
 
 
@@ -92,18 +94,24 @@ def runs_a_second(executor: str, workers: int, runs: int) -> float:
 
     with tempfile.TemporaryDirectory() as folder:
         result = cb.calibrate(
-            sphere, BOUNDS, targets={"loss": {}, "clock": {"weight": 0}}, method="distributed-genetic",
-            max_runs=runs, seed=1, executor=executor, workers=workers, store=folder,
-        )  # fmt: skip
+            sphere,
+            BOUNDS,
+            targets={"loss": {}, "clock": {"weight": 0}},
+            method="distributed-genetic",
+            max_runs=runs,
+            seed=1,
+            executor=executor,
+            workers=workers,
+            store=folder,
+        )
     clock = np.sort(result.runs["clock.value"].to_numpy())[len(result.runs) // 10 :]
     return float((clock.size - 1) / (clock[-1] - clock[0]))
 
 
 def controller() -> None:
     for executor, workers, runs in [("local", 1, 20_000), ("local", 2, 10_000), ("dask", 2, 1000)]:
-        print(
-            f"{executor}, {workers} workers: {runs_a_second(executor, workers, runs):,.0f} runs a second"
-        )
+        rate = runs_a_second(executor, workers, runs)
+        print(f"{executor}, {workers} workers: {rate:,.0f} runs a second")
     mpiexec = [Path(sys.executable).with_name("mpiexec"), "-iface", "lo", "-localhost", "127.0.0.1"]
     for ranks in ("2", "4"):
         command = [*mpiexec, "-n", ranks, sys.executable, "-m", "benchmarks.cluster", "rank"]

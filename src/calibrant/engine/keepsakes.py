@@ -39,6 +39,8 @@ class Keepsakes:
         # A new name each time, as the runs of a killed Calibrant may not be quite gone.
         for stale in self._folder.glob(".running-*"):
             remove(stale)
+        for draft in self._folder.glob(".*-report.html"):
+            draft.unlink(missing_ok=True)
         self.scratch = Path(tempfile.mkdtemp(prefix=".running-", dir=self._folder))
         try:
             with ThreadPoolExecutor(1) as self._janitor:

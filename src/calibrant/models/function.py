@@ -41,7 +41,7 @@ class FunctionModel(Model):
         with located("model.function" if home else "model"):
             if home and settings.function:
                 self._script = loading.source_file(settings.function, home)
-                self._make_call = partial(_load_call, settings.function, home, *arguments)
+                self._make_call = partial(loading.load_call, settings.function, home, *arguments)
             self._call = self._make_call()
         with located("model.files"):
             self._files = files.listed(home, settings.files) if home else {}
@@ -94,7 +94,3 @@ def _again(
     settings: ModelSettings, space: Space, function: Callable[..., Any] | None, home: Path
 ) -> FunctionModel:
     return FunctionModel(settings, space, function, None if function else home)
-
-
-def _load_call(reference: str, home: Path, *arguments: Any) -> Call:
-    return Call(loading.load(reference, home), *arguments)

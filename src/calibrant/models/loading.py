@@ -8,7 +8,7 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-from calibrant.models.call import user_traceback
+from calibrant.models.call import Call, user_traceback
 from calibrant.models.files import existing
 from calibrant.problem.errors import StudyError, listing, suggestion
 
@@ -42,6 +42,11 @@ def load(reference: str, home: Path) -> Any:
             f'{place} has no function "{name}". It has: {listing(known)}.{suggestion(name, known)}'
         )
     return getattr(module, name)
+
+
+def load_call(reference: str, home: Path, *arguments: Any) -> Call:
+    """The function, ready to be called as a model."""
+    return Call(load(reference, home), *arguments)
 
 
 @contextlib.contextmanager

@@ -1,13 +1,16 @@
 """What every kind of model offers the engine."""
 
+from __future__ import annotations
+
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
-from calibrant.problem.run import Outputs
-from calibrant.problem.space import Values
+if TYPE_CHECKING:  # every worker process imports this module, and needs no pydantic
+    from calibrant.problem.run import Outputs
+    from calibrant.problem.space import Values
 
 
 class Task(NamedTuple):
@@ -39,7 +42,7 @@ class Recipe(NamedTuple):
     `make` gets the place of `home` in that copy. `has_folders` says whether runs leave files.
     """
 
-    make: "Callable[[Path], Model]"
+    make: Callable[[Path], Model]
     home: Path
     sources: Sequence[Path]
     has_folders: bool

@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 
 from calibrant.problem.errors import OutputError, StudyError
-from calibrant.problem.keys import as_key
 from calibrant.problem.series import DATE, Array, Key, Series
 
 
@@ -77,6 +76,8 @@ def _counts_rows(index: Any) -> bool:
 
 
 def _index_key(level: Any) -> Key:
+    from calibrant.problem.keys import as_key  # slow to import, and most functions have no keys
+
     if hasattr(level, "to_timestamp"):
         level = level.to_timestamp()
     if getattr(level, "tz", None) is not None:

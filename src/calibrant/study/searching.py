@@ -78,6 +78,9 @@ class Search:
             place.progress.say(
                 f"Resuming {method.title()} from {sum(counts.values()):,} stored runs."
             )
+        best = store.best(self._comparable)
+        if best and (outputs := store.outputs(best)):
+            self._problem.name_targets(outputs)  # a replay may never look at any
         tally = Tally(method.title(), self._budget, failed=counts.get("failed", 0))
         recorder = Recorder(
             self._problem,
@@ -85,7 +88,7 @@ class Search:
             self._row.id,
             place.keepsakes,
             tally,
-            best=store.best(self._comparable),
+            best=best,
             room=OUTPUT_BYTES - store.output_bytes(self._all),
             retries=place.study.model.retries,
             needs_outputs=method.uses_residuals,
