@@ -174,7 +174,7 @@ GROUPS = {
     ],
     "metrics": [
         scored("HYMOD", "mae", 0.19419058),
-        scored("Thurber", "mae", 7.9479451),
+        scored("Thurber", "mae", 7.9479418),
         scored("GR4J", "kge", 0.21052868),
         scored("HYMOD", "kge", 0.18430555),
         scored("Diode1", "max-error", 0.0018993253),

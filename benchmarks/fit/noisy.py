@@ -44,7 +44,7 @@ def excess(solver, case, size, seed):
 if __name__ == "__main__":
     options = arguments(__doc__, SOLVERS)
     header("true excess (runs)", *options.solvers)
-    for name in ("HYMOD", "SIR", "Rat43", "LynxHare"):
+    for name in options.only or ("HYMOD", "SIR", "Rat43", "LynxHare"):
         for size in (0.01, 0.1):
             cells = []
             for solver in options.solvers:

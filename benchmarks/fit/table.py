@@ -12,10 +12,15 @@ from benchmarks.fit.solvers import CAP, PEERS, runs_to_solve
 def arguments(description, solvers=()):
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--seeds", type=int, default=11)
+    parser.add_argument("--only", nargs="+", help="the names of the problems to run")
     if solvers:
         parser.add_argument("--solvers", nargs="+", default=solvers)
         parser.add_argument("--keep", type=Path, help="a file that keeps the peers' counts")
     return parser.parse_args()
+
+
+def chosen(cases, options):
+    return [case for case in cases if not options.only or case.name in options.only]
 
 
 def geometric_mean(values):
@@ -46,9 +51,11 @@ def counts(solver, case, options, cap):
 
 def compare(cases, options, cap=CAP):
     """Median runs to the target, with the seeds solved where not all were. A miss is the cap."""
+    if not chosen(cases, options):
+        return
     header("median runs", *options.solvers)
     table = []
-    for case in cases:
+    for case in chosen(cases, options):
         table.append([counts(solver, case, options, cap) for solver in options.solvers])
         row(case.name, *(_cell(runs, cap) for runs in table[-1]))
     by_solver = np.array(table).swapaxes(0, 1)

@@ -43,7 +43,8 @@ class Cube:
 
     def unit(self, point: Array) -> Array:
         """Where a point lies in the cube; one row a point."""
-        return (self._scaled(point) - self._origin) / self._width
+        unit: Array = (self._scaled(point) - self._origin) / self._width
+        return unit
 
     def point(self, unit: Array) -> Array:
         """The inverse of `unit`, kept within the bounds. Nothing is rounded."""
@@ -77,7 +78,8 @@ class Cube:
 
     def _length(self, point: Array, lengths: Array) -> Array:
         relative = np.log1p(lengths / np.where(self.logarithmic, point, 1.0))
-        return np.where(self.logarithmic, relative, lengths) / self._width
+        length: Array = np.where(self.logarithmic, relative, lengths) / self._width
+        return length
 
     def _scaled(self, point: Array) -> Array:
         scaled = np.array(point, dtype=float)

@@ -38,7 +38,7 @@ class Region:
         room = np.concatenate([self.upper[moving] / axes, -self.lower[moving] / axes, self.room])
         near = room < np.linalg.norm(normals, axis=1)
         step[moving] = axes * _in_ball(gradient / size, hessian / size, normals[near], room[near])
-        return np.minimum(np.maximum(step, self.lower), self.upper)
+        return step.clip(self.lower, self.upper)
 
 
 def _in_ball(gradient: Array, hessian: Array, normals: Array, room: Array) -> Array:

@@ -9,7 +9,7 @@ from calibrant.methods.optimise._search.noise import is_noisy, measure_noise
 from calibrant.methods.optimise._search.terrain import Terrain
 
 ROUGHLY, SLOW = 1e-6, 1e-4
-_CATCH_UP = 0.2
+_CATCH_UP = 0.35
 _SAME_PLACE, _ELSEWHERE = 0.02, 0.05
 _REOPENED = 0.1
 

@@ -96,7 +96,8 @@ def _without_weights(terrain: Terrain, model: Prediction, region: Region, base: 
         at = base + to_step @ z
         residuals, columns = model.residuals(at), 1e-7 * (model.jacobian(at) @ to_step).T
         moved = np.array([terrain.loss_of(residuals + column) for column in columns])
-        return np.nan_to_num((moved - terrain.loss_of(residuals)) / (1e-7 * size), posinf=0.0)
+        slopes: Array = (moved - terrain.loss_of(residuals)) / (1e-7 * size)
+        return np.where(np.isfinite(slopes), slopes, 0.0)
 
     normals = np.vstack([to_step[moving], -to_step[moving], region.normals @ to_step])
     room = np.concatenate([region.upper[moving], -region.lower[moving], region.room])
