@@ -124,6 +124,14 @@ def test_a_bad_run_is_failed_with_its_cause_and_the_study_goes_on(decay, fault, 
     assert cause in runs.cause[1]
 
 
+def test_a_table_cut_inside_its_last_number_is_failed_if_the_model_ends_its_lines(decay):
+    decay.edit("points = 3", "points = { a = 3, b = 1 }")
+    decay.hook("if a == 2: rows[-1] = rows[-1][:-2]")
+    assert ["truncated" in cause for cause in run(decay).runs.cause] == [False, True, False]
+    decay.edit("if a == 2", "if True", "sim.py")
+    assert run(decay).runs.status.tolist() == ["ok"] * 3
+
+
 def test_the_first_failed_runs_are_kept_whole(decay):
     decay.hook("if a != 2: sys.exit('no convergence')")
     run(decay)

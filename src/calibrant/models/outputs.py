@@ -1,5 +1,6 @@
 """All that is read from the files of a run, each file once."""
 
+import os
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 
@@ -8,8 +9,9 @@ import numpy as np
 from calibrant.models import files
 from calibrant.models.readers import Reader
 from calibrant.models.readers.instructions import InstructionReader
+from calibrant.models.readers.table import TableReader
 from calibrant.models.template import Template
-from calibrant.problem.errors import StudyError, located
+from calibrant.problem.errors import OutputError, StudyError, located
 from calibrant.problem.series import NAMED, Key, Series
 from calibrant.problem.space import Values
 
@@ -20,6 +22,7 @@ class OutputReading:
     def __init__(
         self, home: Path, own: Mapping[str, Reader], shared: Sequence[InstructionReader]
     ) -> None:
+        self._ends_lines: set[str] = set()
         self._own: dict[str, int] = {}
         self._readers: list[tuple[str, Template, Reader]] = []
         known: dict[str, int] = {}
@@ -53,11 +56,24 @@ class OutputReading:
         found = []
         for place, file, reader in self._readers:
             with located(place):
-                found.append((reader.read(find(file.fill(values))), reader.factor))
+                path = find(file.fill(values))
+                found.append((reader.read(path), reader.factor))
+                if isinstance(reader, TableReader) and found[-1][0].values.size > 1:
+                    self._check_last_line(file.text, path)
         outputs = {name: found[index][0] for name, index in self._own.items()}
         if shared := [series.values * factor for series, factor in found[self._first_shared :]]:
             outputs[""] = Series(np.concatenate(shared), (self._names,), NAMED)
         return outputs
+
+    def _check_last_line(self, name: str, path: Path) -> None:
+        """A table cut inside its last number looks whole, unless the model ends its lines."""
+        with path.open("rb") as file:
+            file.seek(-1, os.SEEK_END)
+            last = file.read()
+        if last == b"\n":
+            self._ends_lines.add(name)
+        elif name in self._ends_lines and last in b"0123456789.":
+            raise OutputError(f"{path.name} is truncated: unlike before, it stops inside a line")
 
     def _add(self, place: str, reader: Reader, home: Path) -> None:
         with located(place):
