@@ -63,7 +63,8 @@ class SystemCommand:
         """With `needed`, the first program must exist; a later one may be made on the way."""
         tokens = list(_TOKEN.finditer(_LAUNCHER.sub("", text)))
         waits = any(token[0] == "wait" for token in tokens)
-        parts, program, redirected = [], "", False
+        parts: list[str] = []
+        program, redirected = "", False
         for token in tokens:
             part = token[0]
             if part == "<<":  # what follows is data

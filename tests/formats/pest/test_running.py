@@ -204,7 +204,7 @@ ies_num_reals 50
 Tables\\par.csv
 * observation data external
 obs.txt sep=w missing_values=none
-more.csv sep=;
+more.csv
 * model command line
 awk -f line.awk in.dat > out.dat
 * model input external

@@ -97,7 +97,9 @@ class ExternalTables:
 
 def _table(path: Path, options: Mapping[str, str], needed: list[str]) -> Iterator[Row]:
     texts = re.split(r"\r\n?|\n", decode(path.read_bytes())[0].removeprefix("\ufeff"))
-    separator, missing = options.get("sep", ","), options.get("missing_values", "").lower()
+    opening = next((text for text in texts if text.strip() and text.lstrip()[0] != "#"), "")
+    separator = options.get("sep") or max(",;\t", key=opening.count)
+    missing = options.get("missing_values", "").lower()
     header: list[str] = []
     for number, text in enumerate(texts, 1):
         place = f"{path.name}, line {number}"
