@@ -59,7 +59,8 @@ class GridDesign(RefinedDesign):
     def margin(self, region: Region, spread: Array, shape: Sequence[int]) -> Array:
         count = np.array(shape)
         if self.tolerance is None:
-            return np.asarray(region.width / count)
+            cell: Array = region.width / count
+            return cell
         return np.where(count > 1, self.tolerance * spread / np.maximum(count - 1, 1), 0.0)
 
     def _evaluated(
@@ -125,4 +126,5 @@ class GridDesign(RefinedDesign):
 def _cells(indices: NDArray[np.intp], shape: list[int]) -> NDArray[np.intp]:
     # np.unravel_index takes at most 64 parameters, however many of them have a single value.
     strides = np.cumprod([1, *shape[:-1]])
-    return np.asarray(indices[:, None] // strides % np.array(shape), dtype=np.intp)
+    cells: NDArray[np.intp] = indices[:, None] // strides % np.array(shape)
+    return cells
