@@ -135,7 +135,7 @@ def public(kind: type) -> list[str]:
 
 # What a user's own method may rely on.
 MEMBERS = {
-    "Evaluator": "map stream submit wait gather publish reserve workers remaining best",
+    "Evaluator": "map stream submit wait gather publish reserve keep workers remaining best",
     "Method": "search default_runs check",
     "Problem": "names dimension lower upper discrete start from_unit to_unit from_prior point "
     "values feasible loss_of weights",

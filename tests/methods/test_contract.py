@@ -16,7 +16,7 @@ pytestmark = pytest.mark.parametrize("method", method_names())
 
 # These size their batches to the machine, or follow the order of finishing; the docs name them.
 DEPEND_ON_WORKERS = {"auto", "dds", "least-squares"}
-DEPEND_ON_ORDER = {"async-genetic", "distributed-genetic"}
+DEPEND_ON_ORDER = {"async-genetic", "distributed-genetic", "nsga2"}
 T = np.linspace(0, 4, 9)
 PARAMETERS = {"a": (0, 5), "b": cb.Parameter(0.01, 3, scale="log")}
 OBSERVED = 2 * np.exp(-0.5 * T) + 0.02 * np.cos(7 * T)

@@ -90,7 +90,8 @@ class Dispatcher:
                 self._running[request.task.number] = request
                 tasks.append(request.task)
             self._batches += 1
-            self._executor.start(tasks, self._recorder.wanted)
+            wanted = self._recorder.wanted
+            self._executor.start(tasks, wanted._replace(loss=math.inf) if request.keep else wanted)
 
     def _batch_size(self) -> int:
         # Random numbers are drawn batch by batch, so those batches must not depend on the workers.

@@ -12,6 +12,7 @@ from greenlet import getcurrent, greenlet
 from numpy.typing import ArrayLike
 
 from calibrant.engine.dispatcher import Dispatcher
+from calibrant.engine.notable import NotableRuns
 from calibrant.engine.recorder import Recorder
 from calibrant.engine.replay import Replay
 from calibrant.engine.request import Request
@@ -53,7 +54,7 @@ class Evaluator:
     def __init__(
         self,
         problem: Problem,
-        requests: Callable[[Array], Request],
+        requests: Callable[[Array, bool], Request],
         replay: Replay,
         dispatcher: Dispatcher,
         recorder: Recorder,
@@ -69,9 +70,11 @@ class Evaluator:
         self._inboxes: dict[greenlet, _Inbox] = {}
         self._gathered: set[greenlet] = set()
         self._serial = itertools.count()
-        self._reserved = 0
+        self._reserved: Callable[[int], int] | None = None
+        self._spent_budget = 0  # that under which the last finale was played
+        self._notable = NotableRuns()
         self._finale: Callable[[Run], None] | None = None
-        self._in_finale = False
+        self._in_finale = 0  # the runs that were reserved for it, while it plays
 
     @property
     def workers(self) -> int:
@@ -81,7 +84,8 @@ class Evaluator:
     @property
     def remaining(self) -> int:
         """How many more runs may be asked for."""
-        return max(0, self._replay.leg.budget - self._replay.position - self._held_back)
+        left = self._replay.leg.budget - self._replay.position
+        return min(left, self._in_finale) if self._in_finale else max(0, left - self._held_back)
 
     @property
     def best(self) -> Run | None:
@@ -120,8 +124,20 @@ class Evaluator:
         if stop:
             raise stop
 
-    def submit(self, point: Point, tag: Any = None) -> None:
-        """Start a run without waiting for it. `tag` comes back as that of the run."""
+    def keep(self, point: Point) -> Run:
+        """Run a point that is to be named as the best, and keep its files. It may cost a run."""
+        return self._answer(self._ask(point, keep=True))
+
+    def notable_runs(self) -> tuple[list[Run], list[Run]]:
+        """For a stochastic model: the few runs with the lowest losses, and the latest few."""
+        self._drain()
+        return self._notable.lowest(), self._notable.latest()
+
+    def submit(self, point: Point, tag: Any = None) -> bool:
+        """Start a run without waiting for it. `tag` comes back as that of the run.
+
+        Returns whether it takes a worker, which a refused or repeated point does not.
+        """
         self._check_progress()
         request = self._ask(point)
         inbox, serial = self._inboxes.setdefault(getcurrent(), _Inbox()), next(self._serial)
@@ -134,6 +150,7 @@ class Evaluator:
             deliver()
         else:
             request.listeners += (deliver,)
+        return self._free_points == 0  # which a run that counts has just reset
 
     def wait(self) -> Run:
         """The next submitted run to finish."""
@@ -178,13 +195,14 @@ class Evaluator:
         """Store what has been found so far. It stands if the budget ends the method."""
         self._on_publish(findings)
 
-    def reserve(self, runs: int, finale: Callable[[Run], None]) -> None:
+    def reserve(self, runs: int | Callable[[int], int], finale: Callable[[Run], None]) -> None:
         """Hold back the last runs of the budget for `finale`, which gets the best run.
 
-        It is called when the method returns or has spent the rest, and not at all if the runs
+        `runs` may be a function of the budget, or of what an extension adds to it. The finale
+        is called when the method returns or has spent the rest, and not at all if the runs
         would be over a quarter of the budget, or if the threshold or the time ends the study.
         """
-        self._reserved, self._finale = runs, finale
+        self._reserved, self._finale = runs if callable(runs) else lambda _: runs, finale
 
     def finish(self, *, returned: bool) -> None:
         """For the study, after the method: do the runs that are owed."""
@@ -194,19 +212,25 @@ class Evaluator:
 
     @property
     def _held_back(self) -> int:
-        affordable = 4 * self._reserved <= self._replay.leg.budget
-        return self._reserved if affordable and not self._in_finale else 0
+        if self._reserved is None or self._in_finale:
+            return 0
+        budget = self._replay.leg.budget
+        runs = self._reserved(
+            budget - self._spent_budget if budget > self._spent_budget else budget
+        )
+        return runs if 4 * runs <= budget else 0
 
-    def _ask(self, point: Point) -> Request:
-        request = self._requests(self._as_array(point))
+    def _ask(self, point: Point, keep: bool = False) -> Request:
+        request = self._requests(self._as_array(point), keep)
         self._free_points += 1
         if request.run:
             return request
-        if self._reserved and self._held_back and not self.remaining:
+        if self._reserved and not self.remaining and self._held_back:
             budget = self._replay.leg.budget
             self._play_finale()
             if self._replay.leg.budget <= budget:  # else the study was extended, and goes on
                 raise Stop("max_runs")
+            self._spent_budget, self._free_points = budget, 1
         if twin := self._dispatcher.unfinished.get(request.key):
             return twin
         if found := self._replay.find(request):
@@ -264,6 +288,8 @@ class Evaluator:
     def _note(self, request: Request) -> None:
         run, best = request.run, self._best
         request.listeners = ()
+        if run and run.ok and self._problem.stochastic:
+            self._notable.add(run)
         if run and run.ok and (best is None or (run.loss, run.number) < (best.loss, best.number)):
             self._best = run
 
@@ -273,9 +299,14 @@ class Evaluator:
 
     def _play_finale(self) -> None:
         self._drain()
-        if self._finale and self._best and self._held_back:
-            self._in_finale = True
+        if (
+            self._finale
+            and self._best
+            and self._held_back
+            and self._replay.position < self._replay.leg.budget
+        ):
+            self._in_finale = self._held_back
             try:
                 self._finale(self._best)
             finally:
-                self._in_finale = False
+                self._in_finale = 0

@@ -126,7 +126,7 @@ class Recorder:
         loss = scores = cause = layout = packed = None
         if isinstance(verdict, Score):
             loss, scores = verdict.loss, repr(list(verdict.scores))
-            keep = self._note_success(outcome, loss)
+            keep = self._note_success(outcome, loss, request.keep)
             run = Run(
                 number,
                 request.point,
@@ -160,11 +160,12 @@ class Recorder:
             layout, packed,
         )  # fmt: skip
 
-    def _note_success(self, outcome: Outcome, loss: float) -> bool:
+    def _note_success(self, outcome: Outcome, loss: float, named: bool) -> bool:
         is_best = (loss, outcome.number) < self._best
         if is_best:
             self._best, self.tally.loss = (loss, outcome.number), loss
             self.hopeless = False
+        is_best |= named
         if outcome.folder and is_best:
             # Before the commit: a kill in between then repeats the run, and `best` is never stale.
             self._keepsakes.keep_best(outcome.number, outcome.folder)

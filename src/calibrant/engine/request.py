@@ -29,6 +29,7 @@ class Request:
     key: int | None = None
     position: int = 0
     task: Task | None = None
+    keep: bool = False  # its files, as those of the best run
     attempts: int = 0
     run: Run | None = None
     order: int = 0
@@ -41,13 +42,13 @@ class Requests:
     def __init__(self, problem: Problem, model: Model, held: Values) -> None:
         self._problem, self._model, self._held = problem, model, held
 
-    def __call__(self, point: Array) -> Request:
+    def __call__(self, point: Array, keep: bool = False) -> Request:
         """The request for a point; already answered if the point is refused."""
         problem = self._problem
         asked = self._held | problem.free_values(point)
         written = self._as_written(asked) if self._model.rounds else None
         given = asked | written if written else asked
-        request = Request(point, problem.completed(given), given)
+        request = Request(point, problem.completed(given), given, keep=keep)
         if refusal := problem.refusal(request.values):
             request.run = Run(0, point, request.values, "refused", cause=refusal)
             return request
@@ -56,7 +57,7 @@ class Requests:
             request.written, text = to_json(written), to_json(given)
         if written or problem.rounds:
             request.point = problem.point(given)
-        if not problem.stochastic:
+        if not (problem.stochastic or (keep and self._model.has_folders)):  # a cache has no files
             digest = hashlib.blake2b(text.encode(), digest_size=8).digest()
             request.key = int.from_bytes(digest, signed=True)
         return request

@@ -37,6 +37,8 @@ class CommandModel(Model):
     `readers` has each target's reader, by experiment; `templates` has the experiments' own.
     """
 
+    has_folders = True
+
     def __init__(
         self,
         settings: ModelSettings,
@@ -130,7 +132,7 @@ class CommandModel(Model):
             sources |= {*folder.entries.values(), *(file.path for _, file in folder.templates)}
         for reading in self._readings.values():
             sources |= reading.sources
-        return Recipe(self._again, self._home, sorted(sources), has_folders=True)
+        return Recipe(self._again, self._home, sorted(sources))
 
     def as_written(self, inputs: Values) -> Values:
         return self._rounding(inputs)

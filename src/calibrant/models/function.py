@@ -64,7 +64,7 @@ class FunctionModel(Model):
         sources = {path for _, path in files.walk(self._files, self._left_out)}
         if self._script:
             sources |= {self._script, *imported_files(self._script)}
-        return Recipe(self._again, self._home or Path.cwd(), sorted(sources), has_folders=False)
+        return Recipe(self._again, self._home or Path.cwd(), sorted(sources))
 
     @contextmanager
     def opened(self, workers: int, scratch: Path | None) -> Iterator[None]:

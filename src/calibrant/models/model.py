@@ -39,13 +39,12 @@ class Outcome(NamedTuple):
 class Recipe(NamedTuple):
     """How to `make` a model again on another machine, from a copy of its `sources`.
 
-    `make` gets the place of `home` in that copy. `has_folders` says whether runs leave files.
+    `make` gets the place of `home` in that copy.
     """
 
     make: Callable[[Path], Model]
     home: Path
     sources: Sequence[Path]
-    has_folders: bool
 
 
 class Model(ABC):
@@ -55,6 +54,7 @@ class Model(ABC):
     stochastic = False
     vectorized = False
     rounds = False  # whether `as_written` can change a value
+    has_folders = False  # whether its runs leave files
     retries = 0
     max_workers: int | None = None
 

@@ -1,10 +1,44 @@
 """What a method has to tell, beyond its runs."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 CONFIDENCE = 0.9  # of every interval and margin
+
+_OWN_COLUMNS = {
+    "run",
+    "loss",
+    "status",
+    "seed",
+    "seconds",
+    "stage",
+    "cause",
+    "weight",
+    "replications",
+}
+
+
+def column_for(name: str, taken: Collection[str] = ()) -> str:
+    """A parameter's column: its name, with an underscore more if a table uses that itself."""
+    return f"{name}_" if name.rstrip("_") in _OWN_COLUMNS or name in taken else name
+
+
+class Best(NamedTuple):
+    """A run that a method names as the best, in place of the one with the lowest loss.
+
+    `why` says what makes it so. For a stochastic model, `loss` and `scores` are the `statistic`
+    of so many fresh `replications` of its point, and the loss lies between `lower` and `upper`.
+    """
+
+    run: int
+    why: str = ""
+    loss: float | None = None
+    scores: Sequence[float] = ()
+    replications: int = 1
+    statistic: str = ""
+    lower: float | None = None
+    upper: float | None = None
 
 
 @dataclass(frozen=True)
@@ -19,12 +53,14 @@ class Findings:
     reason: str = ""
     tables: Mapping[str, Mapping[str, Sequence[Any]]] = field(default_factory=dict)
     warnings: Sequence[str] | None = None
+    best: Best | None = None
 
     def updated(self, newer: Self) -> "Findings":
-        """These findings, with each part that `newer` gives replaced."""
+        """These findings, with the parts that `newer` gives. A best goes with its front."""
         return Findings(
             newer.plan or self.plan,
             newer.reason or self.reason,
             {**self.tables, **newer.tables},
             self.warnings if newer.warnings is None else newer.warnings,
+            newer.best or (None if "front" in newer.tables else self.best),
         )

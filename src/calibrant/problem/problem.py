@@ -10,7 +10,7 @@ import numpy as np
 from calibrant.problem.errors import OutputError, StudyError
 from calibrant.problem.expression import Expression
 from calibrant.problem.loss import Combine, Score, Term, combine, combine_slopes, score_terms
-from calibrant.problem.run import Outputs
+from calibrant.problem.run import Outputs, Run
 from calibrant.problem.series import NAMED, Array
 from calibrant.problem.space import Space, Values
 from calibrant.problem.target import Experiment, Penalty, Target
@@ -87,6 +87,29 @@ class Problem(Space):
             raise OutputError("the loss is not finite: a penalty has no value, or it overflows")
         joined = residuals[0] if len(residuals) == 1 else np.concatenate(residuals)
         return Score(loss, tuple(scores), joined)
+
+    @property
+    def objective_names(self) -> list[str]:
+        """The targets, each of which is one objective of a trade-off."""
+        return list(dict.fromkeys(term.name for term in self.terms))
+
+    def objectives(self, run: Run) -> tuple[list[float], list[float]]:
+        """For each target: its terms combined, plus the penalties; and its score for people.
+
+        That score is its metric with the natural sign, averaged over the experiments.
+        """
+        by_target: dict[str, list[tuple[float, float]]] = {}
+        for term, score in zip(self.terms, run.scores, strict=True):
+            by_target.setdefault(term.name, []).append((term.loss(score), score))
+        misses = self.misses(self.constants | run.values) if self._penalties else ()
+        penalty = float(sum(miss**2 for miss in misses))
+        return (
+            [
+                combine(self.combine, [loss for loss, _ in own]) + penalty
+                for own in by_target.values()
+            ],
+            [sum(score for _, score in own) / len(own) for own in by_target.values()],
+        )
 
     def loss_of(self, residuals: Array) -> float:
         """The loss of a run that had these residuals, such as those of a linear prediction."""

@@ -12,7 +12,13 @@ _AT_BOUND = 1e-3  # of the range
 
 def warnings_about(account: Account) -> list[str]:
     """Every warning that the runs give cause for, and then the method's own."""
-    found = [*_failures(account), *_bounds(account), *_validation(account), *doubts_about(account)]
+    found = [
+        *_failures(account),
+        *_bounds(account),
+        *_validation(account),
+        *_luck(account),
+        *doubts_about(account),
+    ]
     return [*found, *(account.findings.warnings or ())]
 
 
@@ -49,3 +55,11 @@ def _validation(account: Account) -> Iterator[str]:
     for fit in account.fits:
         if fit.trouble:
             yield f"{fit.term.label} could not be validated: {fit.trouble}"
+
+
+def _luck(account: Account) -> Iterator[str]:
+    if account.best and account.problem.stochastic and account.findings.best is None:
+        yield (
+            "The model is stochastic and the best loss is that of a single run, so luck flatters "
+            "it. An optimiser confirms its best with fresh runs at the end of its budget."
+        )

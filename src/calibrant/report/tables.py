@@ -14,26 +14,10 @@ from calibrant.problem.fit import Fit
 if TYPE_CHECKING:
     import pandas as pd
 
-OWN_COLUMNS = {
-    "run",
-    "loss",
-    "status",
-    "seed",
-    "seconds",
-    "stage",
-    "cause",
-    "weight",
-    "replications",
-}
 _PAIR_COLUMNS = ("target", "experiment", "range", "observed", "simulated")
 _SEPARATORS = {".csv": ",", ".tsv": "\t", ".txt": "\t", "": ","}
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 _SHEET_ROWS = 1_048_575
-
-
-def column_for(name: str) -> str:
-    """A parameter's column: its name, with an underscore more if the tables use that themselves."""
-    return f"{name}_" if name.rstrip("_") in OWN_COLUMNS else name
 
 
 def metric_records(fits: Sequence[Fit]) -> list[dict[str, Any]]:

@@ -102,16 +102,42 @@ def ranking_rows(ranking: Ranking) -> list[tuple[str, ...]]:
     ]
 
 
+def about_best(account: Account) -> str:
+    """The best run's loss, and how it came to be the best."""
+    named, loss = account.findings.best, show(account.loss)
+    opening = f"Compromise ({named.why}): loss" if named and named.why else "Best loss"
+    if not (named and named.statistic):
+        return f"{opening} {loss}, in run {account.best_run}"
+    reach = ""
+    if named.lower is not None and named.upper is not None:
+        reach = f" ({CONFIDENCE:.0%} interval {named.lower:.4g} to {named.upper:.4g})"
+    return (
+        f"{opening} {loss}{reach}, the {named.statistic} of "
+        f"{counted(named.replications, 'fresh run')} such as run {account.best_run}"
+    )
+
+
+def front_lines(account: Account) -> list[str]:
+    """The size of the front, and how far each target ranges over it."""
+    front = account.findings.tables.get("front", {})
+    targets = [name for name in account.problem.objective_names if name in front]
+    if len(targets) < 2:
+        return []
+    rows = [(name, f"{show(min(front[name]))} to {show(max(front[name]))}") for name in targets]
+    return [f"Front of {counted(len(front[targets[0]]), 'point')}:", *aligned(rows)]
+
+
 def summary_text(account: Account, warnings: Sequence[str]) -> str:
     """The best values, the metrics, how it ended, and the warnings."""
     lines = []
     if account.best:
-        lines += [f"Best loss {show(account.loss)}, in run {account.best_run}:"]
+        lines += [f"{about_best(account)}:"]
         lines += value_lines(account)
         lines += ["Fit:", *metric_lines(account.fits)]
         if penalties := account.penalties:
             rows = [(group, show(sum(terms))) for group, terms in penalties.items()]
             lines += ["Penalties:", *aligned(rows)]
+    lines += front_lines(account)
     for ranking in rankings(account)[:_MOST_RANKINGS]:
         lines += [f"Sensitivity of {ranking.target}:", *aligned(ranking_rows(ranking))]
     lines.append(

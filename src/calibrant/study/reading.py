@@ -15,12 +15,11 @@ from calibrant.engine.first_failures import kind_of
 from calibrant.engine.store.reader import StoreReader
 from calibrant.engine.store.rows import RunRow, SearchRow
 from calibrant.problem.errors import StoreError, listing
-from calibrant.problem.findings import Findings
+from calibrant.problem.findings import Findings, column_for
 from calibrant.problem.fit import fits_of
 from calibrant.problem.problem import Problem
 from calibrant.problem.snapshot import load_problem
 from calibrant.report.account import Account, Failure
-from calibrant.report.tables import column_for
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -44,7 +43,12 @@ def read_account(store: StoreReader, study: int | None, live: Problem | None = N
     problem = _problem(
         store, last, row.fingerprint["whether the model is stochastic"] == "True", live
     )
-    best = store.best([search.id for search in searches if search.scope == last.scope])
+    comparable, named = [s.id for s in searches if s.scope == last.scope], last.findings.best
+    best = store.numbered(comparable, named.run) if named else None
+    named, best = named if best else None, best or store.best(comparable)
+    loss, scores = (best.rank[0], json.loads(best.scores or "")) if best else (math.inf, [])
+    if named and named.loss is not None:
+        loss, scores = named.loss, list(named.scores)
     outputs = store.outputs(best) if best else None
     values = problem.completed(best.values) if best else {}
     counts, failures = store.counts(ids), _failures(store, ids)
@@ -58,15 +62,15 @@ def read_account(store: StoreReader, study: int | None, live: Problem | None = N
         seed=last.seed,
         method=", ".join(stage.method for stage in stages),
         stopped=last.stopped or "unfinished",
-        findings=dataclasses.replace(findings, reason=last.findings.reason),
+        findings=dataclasses.replace(findings, reason=last.findings.reason, best=named),
         runs=sum(counts.values()),
         failed=sum(failure.count for failure in failures),
         failures=failures,
         best={name: values[name] for name in problem.parameters if name in values},
         best_run=best.number if best else None,
         best_seed=best.seed if best else 0,
-        loss=best.rank[0] if best else math.inf,
-        fits=fits_of(problem, outputs, json.loads(best.scores or "")) if best and outputs else [],
+        loss=loss,
+        fits=fits_of(problem, outputs, scores) if outputs else [],
         last_id=store.largest("id", ids),
         outputs=outputs,
     )

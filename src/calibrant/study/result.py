@@ -29,8 +29,9 @@ class Result:
     """The outcome of `calibrate`, `run` or `load`. Printing it gives a summary.
 
     Attributes:
-        best: The best run's values, free and derived, as the model got them.
-        loss: Its loss.
+        best: The best run's values, free and derived, after any rounding.
+        loss: Its loss. For a stochastic model, an optimiser gives the mean of fresh runs there.
+        loss_interval: The 90% interval of that mean, or None.
         method: The method's name; those of several stages are joined by commas.
         seed: The seed that repeats the study.
         stopped: Why it ended, as one word; `reason` is the same in a sentence.
@@ -45,7 +46,10 @@ class Result:
         if account.runs <= _MOST_RUNS_HELD:
             self._source = _held(RunRows.of(store, account))
         self.best: dict[str, Any] = account.best
-        self.loss = account.loss
+        self.loss, named = account.loss, account.findings.best
+        self.loss_interval = (
+            None if not named or named.lower is None else [named.lower, named.upper]
+        )
         self.method, self.seed = account.method, account.seed
         self.stopped, self.reason = account.stopped, account.reason
         self.warnings = [*notes, *warnings_about(account)]
@@ -95,7 +99,10 @@ class Result:
 
     @property
     def front(self) -> "pd.DataFrame | None":
-        """The trade-offs between the targets, where the method gives them."""
+        """The trade-offs that `nsga2` found: each parameter, each target's metric, `replications`.
+
+        For a stochastic model, `NAME.lower` and `NAME.upper` are each metric's 90% interval.
+        """
         return self._published("front")
 
     @property
@@ -118,9 +125,13 @@ class Result:
     def to_dict(self) -> dict[str, Any]:
         """The summary that `--json` prints."""
         account, uncertainty = self._account, uncertainty_of(self._account)
+        named, front = account.findings.best, account.findings.tables.get("front")
         return {
             "best": self.best,
             "loss": self.loss if math.isfinite(self.loss) else None,
+            "replications": named.replications if named else int(bool(self.best)),
+            "loss_interval": self.loss_interval,
+            "front": len(next(iter(front.values()))) if front else None,
             "metrics": tables.metric_records(account.fits),
             "penalties": {group: sum(terms) for group, terms in account.penalties.items()},
             "uncertainty": uncertainty.records() if uncertainty else None,

@@ -21,7 +21,7 @@ class Remote(ABC):
     def __init__(self, model: Model, scratch: Path | None) -> None:
         self.study, self._stage = secrets.token_hex(8), 0
         self._recipe, self._scratch = model.recipe(), scratch
-        self._brief = b""
+        self._brief, self._has_folders = b"", model.has_folders
 
     @property
     @abstractmethod
@@ -39,7 +39,7 @@ class Remote(ABC):
     def begin(self, problem: Problem) -> None:
         recipe, self._stage = self._recipe, self._stage + 1
         stamps = {path: stamp(path) for path in recipe.sources}
-        judge = problem if recipe.has_folders else None
+        judge = problem if self._has_folders else None
         brief = Brief(recipe.make, recipe.home, stamps, judge, self._scratch)
         try:
             self._brief = pickled(brief)

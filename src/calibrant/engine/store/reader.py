@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from calibrant.engine.store.rows import RunRow, SearchRow, StudyRow
-from calibrant.problem.findings import Findings
+from calibrant.problem.findings import Best, Findings
 from calibrant.problem.run import Outputs
 from calibrant.problem.series import Key, Series
 from calibrant.problem.snapshot import load_array
@@ -52,7 +52,7 @@ class StoreReader:
         return [
             SearchRow(
                 i, study, stage, method, int(seed), json.loads(options), scope, region, scoring,
-                json.loads(legs), stopped, Findings(**json.loads(found)),
+                json.loads(legs), stopped, _findings(found),
             )
             for i, stage, method, seed, options, scope, region, scoring, legs, stopped, found
             in rows
@@ -78,6 +78,12 @@ class StoreReader:
             f"SELECT {columns(True)} FROM runs WHERE id = (SELECT id FROM runs "
             f"WHERE {among(searches)} AND status = 'ok' ORDER BY loss, number LIMIT 1)"
         )
+        return RunRow(*found[0]) if found else None
+
+    def numbered(self, searches: Sequence[int], number: int) -> RunRow | None:
+        """The run with this number, if it has a loss that counts."""
+        query = f"SELECT {columns(True)} FROM runs WHERE {among(searches)} AND number = ?"
+        found = self._all(f"{query} AND status = 'ok'", number)
         return RunRow(*found[0]) if found else None
 
     def runs(
@@ -113,3 +119,9 @@ class StoreReader:
 
     def _all(self, query: str, *arguments: object) -> list[Any]:
         return self.connection.execute(query, arguments).fetchall()
+
+
+def _findings(text: str) -> Findings:
+    parts = json.loads(text)
+    best = parts.pop("best", None)
+    return Findings(**parts, best=best and Best(**best))

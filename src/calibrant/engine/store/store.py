@@ -203,4 +203,7 @@ def _lock(path: Path) -> Iterator[None]:
 
 
 def _findings_json(findings: Findings) -> str:
-    return json.dumps(vars(findings), default=lambda array: array.tolist())
+    return json.dumps(
+        vars(findings) | {"best": findings.best and findings.best._asdict()},
+        default=lambda array: array.tolist(),
+    )

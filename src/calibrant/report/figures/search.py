@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from calibrant.problem.findings import column_for
 from calibrant.problem.problem import Problem
 from calibrant.problem.series import Array
 from calibrant.report.account import Account
@@ -26,7 +27,6 @@ from calibrant.report.figures.style import (
     numbers,
     points,
 )
-from calibrant.report.tables import column_for
 
 if TYPE_CHECKING:
     import pandas as pd
