@@ -2,10 +2,11 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import Self, TypeAlias
+from typing import Annotated, Self, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
+from pydantic import Field
 
 from calibrant.methods._draws import Draws
 from calibrant.methods._region import Region
@@ -16,6 +17,15 @@ Genome: TypeAlias = NDArray[np.uint8]
 
 MOST_BITS = 32
 _REAL_BITS = 16
+
+_GeneLength: TypeAlias = Annotated[int, Field(ge=1, le=MOST_BITS)]
+Bits: TypeAlias = Annotated[
+    _GeneLength | dict[str, _GeneLength] | None,
+    Field(
+        description="For each real parameter, or a table by name. Default: 16, and for whole "
+        "numbers and choices as many as they need."
+    ),
+]
 
 
 class Coding:

@@ -14,11 +14,10 @@ from pydantic import Field
 
 from calibrant.engine.evaluator import Evaluator
 from calibrant.methods._region import check_names
-from calibrant.methods.evolve._genome import MOST_BITS, Coding, Genome
+from calibrant.methods.evolve._genome import Bits, Coding, Genome
 from calibrant.methods.optimise._optimiser import Optimiser
 from calibrant.problem.problem import Problem
 
-Bits: TypeAlias = Annotated[int, Field(ge=1, le=MOST_BITS)]
 Uniform: TypeAlias = Callable[[], float]
 """Draws a number from 0 to below 1."""
 
@@ -87,11 +86,7 @@ class SteadyState(Optimiser):
         1, ge=0, le=100, description="How many of a child's bits are flipped, on average."
     )
     replacement: Replacement
-    bits: Bits | dict[str, Bits] | None = Field(
-        None,
-        description="For each real parameter, or a table by name. Default: 16, and for whole "
-        "numbers and choices as many as they need.",
-    )
+    bits: Bits = None
     gray: bool = Field(
         True, description="Use Gray code, in which neighbouring values differ by one bit."
     )

@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Iterator, Sequence
-from typing import Annotated, NamedTuple, Self, TypeAlias
+from typing import NamedTuple, Self
 
 from numpy.random import Generator
 from pydantic import Field, PositiveInt, model_validator
@@ -11,13 +11,11 @@ from calibrant.engine.evaluator import Evaluator
 from calibrant.methods._draws import Draws
 from calibrant.methods._ranking import Evaluate, Scored, scoring
 from calibrant.methods._region import check_names
-from calibrant.methods.evolve._genome import MOST_BITS, Coding, Genome, favouring_first
+from calibrant.methods.evolve._genome import Bits, Coding, Genome, favouring_first
 from calibrant.methods.optimise._optimiser import Optimiser
 from calibrant.problem.errors import StudyError
 from calibrant.problem.findings import Findings
 from calibrant.problem.problem import Problem
-
-Bits: TypeAlias = Annotated[int, Field(ge=1, le=MOST_BITS)]
 
 _NEW_SHARE, _BARREN_GENERATIONS = 0.25, 4
 
@@ -52,11 +50,7 @@ class Genetic(Optimiser):
     adaptation: float = Field(
         0.2, ge=0, lt=1, description="The share replaced by copies with a small change."
     )
-    bits: Bits | dict[str, Bits] | None = Field(
-        None,
-        description="For each real parameter, or a table by name. Default: 16, and for whole "
-        "numbers and choices as many as they need.",
-    )
+    bits: Bits = None
 
     def search(self, problem: Problem, evaluator: Evaluator, rng: Generator) -> Findings:
         coding = Coding.of(problem, self.bits)
