@@ -256,7 +256,7 @@ class Evaluator:
         return request
 
     def _as_array(self, point: Point) -> Array:
-        if isinstance(point, Mapping):
+        if type(point) is not np.ndarray and isinstance(point, Mapping):
             return self._problem.point(point)
         array = np.array(point, dtype=float, ndmin=1)
         if array.shape != (self._problem.dimension,):

@@ -101,6 +101,7 @@ class Term:
             raise StudyError(f"{metric.name} needs observations whose sum is not 0. Use rmse.")
 
 
+@np.errstate(all="ignore")
 def score_terms(terms: Sequence[Term], outputs: Outputs) -> tuple[list[float], list[Array]]:
     """Each term's score and residuals."""
     scores, residuals = [], []

@@ -68,7 +68,8 @@ class Problem(Space):
 
     def score(self, values: Values, outputs: Outputs) -> Score:
         """Compare a run's outputs with the observations, or raise why they cannot be."""
-        self.name_targets(outputs)
+        if not self.terms:
+            self.name_targets(outputs)
         if len(self.terms) > len(outputs) and any(
             name == "" and series.key_names != NAMED for (_, name), series in outputs.items()
         ):
@@ -76,8 +77,7 @@ class Problem(Space):
                 f"targets: there are {len(self.targets)}, but the function returns one array. "
                 "Return a dict from the targets' names to their values."
             )
-        with np.errstate(all="ignore"):
-            scores, residuals = score_terms(self.terms, outputs)
+        scores, residuals = score_terms(self.terms, outputs)
         loss = combine(self.combine, [t.loss(s) for t, s in zip(self.terms, scores, strict=True)])
         if self._penalties:
             misses = self.misses(self.constants | values)
