@@ -15,6 +15,9 @@ from pathlib import Path
 import calibrant as cb
 from calibrant.methods import method_names
 
+# On several workers no two of their studies need be alike, killed or not.
+DEPEND_ON_ORDER = ("async-genetic", "distributed-genetic", "nsga2")
+
 SIMULATOR = """#!/bin/sh
 echo >> "$(dirname "$0")/calls"
 awk '{ if ($1 > 4.5) exit 1
@@ -43,7 +46,7 @@ def soak(home: Path, method: str, workers: int, seed: int) -> tuple[int, int, bo
     options = {"method": method, "workers": workers, "seed": seed}
     started = time.perf_counter()
     expected = cb.run(whole, **options)
-    window = (time.perf_counter() - started) / 4
+    window = (time.perf_counter() - started) / 12
     for kills in itertools.count():  # noqa: B007
         process = multiprocessing.get_context("fork").Process(
             target=cb.run, args=[broken], kwargs=options
@@ -54,7 +57,7 @@ def soak(home: Path, method: str, workers: int, seed: int) -> tuple[int, int, bo
         process.join()
         if process.exitcode >= 0:
             break
-        window *= 1.1  # so that the study gets to its end, report and all
+        window *= 1.05  # so that the study gets to its end, report and all
     result = cb.load(broken)
     again = (broken / "calls").stat().st_size - (whole / "calls").stat().st_size
     best_files = [(each / "study.calibrant/best/stdout").read_text() for each in (whole, broken)]
@@ -66,7 +69,8 @@ def soak(home: Path, method: str, workers: int, seed: int) -> tuple[int, int, bo
 def main() -> None:
     wanted = int(sys.argv[1]) if len(sys.argv) > 1 else 1000
     kills = again = studies = wrong = 0
-    cases = itertools.cycle(itertools.product((1, 2), method_names()))
+    pairs = itertools.product(method_names(), (1, 2))
+    cases = itertools.cycle((w, m) for m, w in pairs if w == 1 or m not in DEPEND_ON_ORDER)
     while kills < wanted:
         workers, method = next(cases)
         with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:

@@ -111,10 +111,7 @@ class SteadyState(Optimiser):
                     child = Child(next(founders), None)
                 else:
                     child = self.breed(population, free_in_a_row, uniform)
-                remaining = evaluator.remaining
-                evaluator.submit(coding.decode(child.genome), child)
-                # A point that is refused, or repeats a run, even one in flight, costs nothing.
-                child.has_worker = evaluator.remaining != remaining
+                child.has_worker = evaluator.submit(coding.decode(child.genome), child)
                 if child.has_worker:
                     started, busy, free_in_a_row = started + 1, busy + 1, 0
                 else:
