@@ -11,7 +11,7 @@ import numpy as np
 
 from benchmarks.fit.problems import MAIN
 from benchmarks.fit.solvers import CAP, calibrate, runs_to_solve
-from benchmarks.fit.table import arguments, geometric_mean, header, row
+from benchmarks.fit.table import arguments, chosen, geometric_mean, header, row
 from calibrant.methods.optimise.auto import Auto
 
 
@@ -60,9 +60,10 @@ def rounds(case, seed, workers):
 
 
 if __name__ == "__main__":
-    seeds, ratios = range(arguments(__doc__).seeds), []
+    options = arguments(__doc__)
+    seeds, ratios = range(options.seeds), []
     header("median rounds", "1 worker", "16 workers", "ratio")
-    for case in MAIN:
+    for case in chosen(MAIN, options):
         one = np.median([runs_to_solve("auto", case, seed) for seed in seeds])
         many = np.median([rounds(case, seed, 16) for seed in seeds])
         ratios.append(one / many)
