@@ -11,7 +11,7 @@ import numpy as np
 
 import calibrant as cb
 
-BOUNDS = dict.fromkeys(("a", "b", "c"), (-5, 5))
+BOUNDS = {f"x{i}": (-5, 5) for i in range(10)}
 SHORTEST, LONGEST = 0.25, 5.0  # seconds that a sleeping simulator takes
 RUNS_A_WORKER = 12
 
@@ -87,10 +87,10 @@ def speed_up() -> None:
 
 
 def runs_a_second(executor: str, workers: int, runs: int) -> float:
-    """Bred, sent and stored, for a function that takes no time; timed after the first tenth."""
+    """Bred, sent and stored, for a trivial function of ten parameters; after the first tenth."""
 
-    def sphere(a: float, b: float, c: float) -> dict[str, float]:
-        return {"loss": a * a + b * b + c * c, "clock": time.time()}
+    def sphere(**values: float) -> dict[str, float]:
+        return {"loss": sum(x * x for x in values.values()), "clock": time.time()}
 
     with tempfile.TemporaryDirectory() as folder:
         result = cb.calibrate(

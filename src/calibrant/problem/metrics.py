@@ -107,11 +107,13 @@ def _rmse_weights(simulated: Array, observed: Array) -> float:
 def _mae_weights(simulated: Array, observed: Array) -> Array:
     size = np.abs(simulated - observed)
     floor = max(1e-6 * float(size.mean()), 1e-150)  # an exact match would weigh infinitely
-    return np.divide(0.5 / observed.size, np.maximum(size, floor))
+    weights: Array = 0.5 / observed.size / np.maximum(size, floor)
+    return weights
 
 
 def _huber_weights(simulated: Array, observed: Array) -> Array:
-    return np.divide(0.5 / observed.size, np.maximum(np.abs(simulated - observed), 1.0))
+    weights: Array = 0.5 / observed.size / np.maximum(np.abs(simulated - observed), 1.0)
+    return weights
 
 
 METRICS = {

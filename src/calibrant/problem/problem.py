@@ -132,7 +132,8 @@ class Problem(Space):
                 return None
             own = term.target.metric.weights(simulated, term.observed)
             blocks.append(np.broadcast_to(slope * term.weight * own, simulated.shape))
-        return np.concatenate([*blocks, np.ones(len(self._penalties))])
+        weights: Array = np.concatenate([*blocks, np.ones(len(self._penalties))])
+        return weights
 
     def _split(self, residuals: Array) -> Iterator[tuple[Term, Array]]:
         start = 0

@@ -109,7 +109,9 @@ class Space:
             point[..., self.logarithmic] = np.exp(point[..., self.logarithmic])
         if self.discrete.any():
             point[..., self.discrete] = np.rint(point[..., self.discrete])
-        return np.minimum(np.maximum(point, self.lower), self.upper)
+        np.maximum(point, self.lower, out=point)
+        np.minimum(point, self.upper, out=point)
+        return point
 
     def to_unit(self, point: ArrayLike) -> Array:
         """The inverse of `from_unit`."""

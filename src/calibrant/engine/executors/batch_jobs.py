@@ -63,6 +63,11 @@ def _options(settings: ExecutorSettings, kind: Any) -> dict[str, Any]:
     )
     if "account" in named and "account" not in known:
         named["project"] = named.pop("account")
-    options = {"processes": settings.cores, "job_name": "calibrant"} | named | settings.options
+    options: dict[str, Any] = {
+        "processes": settings.cores,
+        "job_name": "calibrant",
+        **named,
+        **settings.options,
+    }
     scheduler = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
     return options | {"scheduler_options": scheduler | options.get("scheduler_options", {})}

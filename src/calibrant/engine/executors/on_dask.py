@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import distributed
 from distributed.client import FutureCancelledError
+from distributed.comm.core import CommClosedError
 
 from calibrant.engine.executors import site
 from calibrant.engine.executors.messages import Order, Reply
@@ -97,7 +98,7 @@ class _Dask(Futures):
             FutureCancelledError,
             distributed.client.ClosedClientError,
             ConnectionError,
-            distributed.comm.CommClosedError,
+            CommClosedError,
         ) as error:
             raise _lost(error) from error
         except Exception as error:
@@ -186,7 +187,7 @@ def _client_of(cluster: Any, stack: contextlib.ExitStack) -> Any:
 def _main_module_hidden() -> Iterator[None]:
     """Keep new workers from running the user's script again, as `multiprocessing` would."""
     main = vars(sys.modules["__main__"])
-    hidden = {key: main.pop(key) for key in ("__file__", "__spec__") if key in main}
+    hidden: dict[str, Any] = {key: main.pop(key) for key in ("__file__", "__spec__") if key in main}
     main["__spec__"] = None
     try:
         yield

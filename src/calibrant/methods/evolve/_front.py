@@ -128,6 +128,6 @@ def _not_clearly_dominated(members: list[Member], statistic: Statistic) -> list[
     width = members[0].objectives.size
     ends = np.array([interval(np.array(m.results)[:, :width], statistic) for m in members])
     lower, upper = ends[:, None, 0], ends[None, :, 1]
-    beaten = ((upper <= lower).all(axis=2) & (upper < lower).any(axis=2)).any(axis=1)
+    beaten = np.any(np.all(upper <= lower, axis=2) & np.any(upper < lower, axis=2), axis=1)
     standing: list[int] = np.flatnonzero(~beaten).tolist()
     return standing

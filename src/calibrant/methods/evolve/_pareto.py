@@ -12,7 +12,7 @@ _MOST_EXACT = 4  # objectives; the exact hypervolume takes exponential time
 def non_dominated(objectives: Array) -> NDArray[np.intp]:
     """The rows that no other beats in every objective; of equal rows, the first."""
     if objectives.shape[1] == 1:
-        return objectives.argmin(axis=0)
+        return np.array([objectives.argmin()])
     return np.flatnonzero(moocore.is_nondominated(objectives))
 
 

@@ -27,7 +27,7 @@ class Variation:
         crossing, spread, side, mutating, step = rng.random((5, size))
         index = _CROSSOVER_INDICES[rng.integers(len(_CROSSOVER_INDICES))]
         crossed = simulated_binary(first, second, spread, side < 0.5, index)
-        child = np.where(crossing < 0.5, np.where(self._is_choice, second, crossed), first)
+        child: Array = np.where(crossing < 0.5, np.where(self._is_choice, second, crossed), first)
 
         mutated = mutating < min(0.5, 1 / size)
         if np.array_equal(child, first):
@@ -35,7 +35,7 @@ class Variation:
         shift = polynomial(step, _MUTATION_INDICES[rng.integers(len(_MUTATION_INDICES))])
         shift = np.copysign(np.maximum(np.abs(shift), self._cell), shift)  # to another whole number
         child = np.where(mutated, np.where(self._is_choice, step, child + shift), child)
-        return np.minimum(np.maximum(child, 0), 1)
+        return child.clip(0, 1)
 
 
 def simulated_binary(
