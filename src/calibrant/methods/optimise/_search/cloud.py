@@ -111,7 +111,7 @@ class Cloud:
         )
         step, aim = best_step(terrain, plane, region, np.zeros(free.sum())), self.centre.copy()
         aim[free] += step
-        allowed = restored(terrain, aim, 1.0 * (free & ~cube.discrete))
+        allowed = restored(terrain, aim, np.where(free & ~cube.discrete, 1.0, 0.0))
         self.centre = self.centre if allowed is None else allowed
         return step
 

@@ -181,7 +181,8 @@ class Neighbourhood:
             lengths = np.sqrt(noise / (np.abs(self._hessian.diagonal()) + 1e-100))
         else:
             lengths = noise / (self.strength + 1e-100)
-        return np.minimum(lengths, 0.3 * _WIDEST_PROBE * self.extent)
+        capped: Array = np.minimum(lengths, 0.3 * _WIDEST_PROBE * self.extent)
+        return capped
 
     def _least_probes(self) -> Array:
         grain = self.terrain.cube.grain(self.centre.point)

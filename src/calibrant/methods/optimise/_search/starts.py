@@ -94,7 +94,9 @@ class Starts:
         if not self._terrain.problem.constraints:
             return unit
         cube = self._terrain.cube
-        return restored(self._terrain, cube.rounded(unit), 1.0 * ~cube.discrete, overshoot=0.1)
+        return restored(
+            self._terrain, cube.rounded(unit), np.where(cube.discrete, 0.0, 1.0), overshoot=0.1
+        )
 
     def _draw(self, count: int, style: str) -> Array:
         rng, cube, problem = self._rng, self._terrain.cube, self._terrain.problem
