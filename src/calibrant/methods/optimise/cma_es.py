@@ -1,7 +1,5 @@
 """The covariance matrix adaptation evolution strategy."""
 
-from typing import ClassVar
-
 from numpy.random import Generator
 from pydantic import Field
 
@@ -22,8 +20,6 @@ class CmaEs(Optimiser):
     Pick it for a rugged or noisy loss when runs are cheap. It uses only the order of the losses.
     It restarts with twice the population (Auger and Hansen 2005) until three searches agree.
     """
-
-    uses_residuals: ClassVar[bool] = False
 
     population: int | None = Field(
         None,
