@@ -11,6 +11,7 @@ import pandas as pd
 import pytest
 
 import calibrant as cb
+from calibrant.problem.findings import Findings
 from calibrant.report.page import render_page
 
 MARKUP = '</script><img src=x id="injected"><a href="x">a</a> <b>&amp; %{x}'
@@ -245,3 +246,107 @@ def test_writing_a_report_does_not_import_plotlys_figure_classes(tmp_path):
     )
 
     subprocess.run([sys.executable, "-c", code], cwd=tmp_path, check=True)
+
+
+def conflicting(count):
+    return lambda a, b: {f"t{i}": (a - i) ** 2 + (b - i % 2) ** 2 for i in range(count)}
+
+
+SQUARE = {"a": (0, 4), "b": (0, 1)}
+NSGA2 = {"method": {"name": "nsga2", "population": 12}, "max_runs": 200}
+
+
+def test_the_compromise_is_marked_and_not_called_the_best(tmp_path):
+    result = cb.calibrate(conflicting(2), SQUARE, seed=1, **NSGA2)
+
+    page = Page(result.report(tmp_path / "report.html").read_text("utf-8"))
+
+    dots, marked = page.figures["Front: t1 against t0"]["data"]
+    assert dots["x"] == pytest.approx(result.front["t0"].tolist(), rel=1e-6)
+    assert marked["x"] + marked["y"] == pytest.approx(result.metrics["value"].tolist(), rel=1e-6)
+    assert "error_x" not in dots
+    assert "Hypervolume over runs" in page.figures
+    assert "The compromise is run" in page.text
+    assert not re.search("Best loss|Best values|The best is", page.text)
+
+
+def test_bars_span_the_intervals_of_a_stochastic_front(tmp_path):
+    def model(a, rng):
+        return {"x": a + rng.normal(0, 0.1), "y": -a + rng.normal(0, 0.1)}
+
+    result = cb.calibrate(model, {"a": (0, 4)}, seed=1, **NSGA2)
+
+    page = Page(result.report(tmp_path / "report.html").read_text("utf-8"))
+    dots = page.traces("Front: y against x")["a point of the front"]
+    for name in "xy":
+        middle, bars = np.array(dots[name]), dots[f"error_{name}"]
+        ends = np.column_stack([middle - bars["arrayminus"], middle + bars["array"]])
+        expected = result.front[[f"{name}.lower", f"{name}.upper"]].to_numpy()
+        assert ends == pytest.approx(expected, abs=1e-3)
+
+
+@pytest.mark.parametrize(("targets", "figures"), [(1, 0), (3, 3), (5, 1)])
+def test_the_front_is_drawn_to_suit_its_targets_without_webgl(report, targets, figures):
+    page = report(conflicting(targets), SQUARE, **NSGA2)
+
+    fronts = [figure for name, figure in page.figures.items() if name.startswith("Front")]
+    assert len(fronts) == figures
+    assert all(trace["type"] == "scatter" for each in fronts for trace in each["data"])
+    assert ("Trade-offs" in page.text) == (targets > 1)
+
+
+def test_parallel_axes_have_their_better_end_at_the_foot(report):
+    goals = {"t0": {}, "t1": {"goal": "max"}, "t2": {}, "t3": {}}
+
+    page = report(conflicting(4), SQUARE, targets=goals, **NSGA2)
+
+    notes = page.figures["Front: a line for each point"]["layout"]["annotations"]
+    feet, heads = np.array([float(note["text"]) for note in notes]).reshape(-1, 2).T
+    assert (feet < heads).tolist() == [True, False, True, True]
+
+
+def test_a_confirmed_best_is_told_from_the_luckiest_run(report):
+    page = report(lambda a, rng: (a - 2) ** 2 + rng.normal(), method="cma-es", max_runs=200)
+
+    traces = page.traces("Loss over runs")
+    assert traces["best, mean of fresh runs"]["y"][0] > min(traces["luckiest so far"]["y"])
+    assert re.search(r"Each metric in calibration is the mean of \d+ fresh runs", page.text)
+    assert "The best is run" not in page.text
+
+
+@pytest.mark.parametrize("targets", [2, 3, 4])
+def test_users_text_stays_text_on_the_front(report, targets):
+    def model(a, kind):
+        return {f"<b>%{{x}}{i}": (a - i) ** 2 for i in range(targets)}
+
+    page = report(model, {"a": (0, 4), "kind": cb.Parameter(choices=("<b>", MARKUP))}, **NSGA2)
+
+    assert "Trade-offs" in page.text
+    assert not {"img", "a", "b"} & {tag for tag, _ in page.tags}
+    assert not re.search(r"<(?!br>)|%\{x", json.dumps(list(page.figures.values())))
+
+
+@pytest.mark.parametrize(
+    "front",
+    [
+        {},
+        {"t0": [], "t1": []},
+        {"cost": [1, 2], "design": ["<b>", None]},
+        {"t0": [1.0, None], "t1": ["low", 2], "t0.lower": [None, "?"], "a": [[1], [2]]},
+        {"t0": [1, 2, 3], "t1": [float("inf"), 1.0]},
+        {f"t{i}": [1.0, float("nan")] for i in range(4)},
+    ],
+)
+def test_any_front_that_a_users_method_publishes_is_shown(tmp_path, front):
+    class Own(cb.Method):
+        """Publishes tables of its own making."""
+
+        def search(self, problem, evaluator, rng):
+            evaluator.map([problem.start])
+            evaluator.publish(Findings(tables={"front": front, "hypervolume": {"size": [1, 2]}}))
+
+    result = cb.calibrate(conflicting(4), SQUARE, method=Own())
+
+    page = Page(result.report(tmp_path / "report.html").read_text("utf-8"))
+    assert ("Trade-offs" in page.text) == any(front.values())
+    assert "Best loss" in str(result)

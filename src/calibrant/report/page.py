@@ -12,7 +12,8 @@ from markupsafe import Markup
 from calibrant.report import sections
 from calibrant.report.account import Account
 from calibrant.report.excerpts import shortened
-from calibrant.report.text import show
+from calibrant.report.text import about_best, counted, show
+from calibrant.report.trade_offs import trade_offs
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -24,6 +25,8 @@ def render_page(account: Account, runs: "pd.DataFrame", warnings: Sequence[str])
     return template.render(
         account=account,
         warnings=warnings,
+        about_best=about_best(account),
+        trade_offs=trade_offs(account),
         parameters=sections.parameter_rows(account),
         precision=sections.precision(account),
         sensitivities=sections.sensitivities(account),
@@ -46,6 +49,7 @@ def _environment() -> jinja2.Environment:
     )
     environment.policies["json.dumps_function"] = _compact
     environment.filters.update(
+        counted=counted,
         short=lambda text, most=80: shortened(str(text), most),
         show=lambda value: shortened(show(value), 80),
         thousands="{:,}".format,

@@ -3,10 +3,13 @@
 import math
 from collections.abc import Sequence
 
+import numpy as np
+
 from calibrant.problem.findings import CONFIDENCE
 from calibrant.problem.fit import Fit
 from calibrant.problem.parameter import Value
 from calibrant.report.account import Account
+from calibrant.report.front import front_of
 from calibrant.report.sensitivity import Ranking, rankings
 from calibrant.report.uncertainty import Estimate, uncertainty_of
 
@@ -119,12 +122,14 @@ def about_best(account: Account) -> str:
 
 def front_lines(account: Account) -> list[str]:
     """The size of the front, and how far each target ranges over it."""
-    front = account.findings.tables.get("front", {})
-    targets = [name for name in account.problem.objective_names if name in front]
-    if len(targets) < 2:
+    front = front_of(account)
+    if front is None or len(front.objectives) < 2:
         return []
-    rows = [(name, f"{show(min(front[name]))} to {show(max(front[name]))}") for name in targets]
-    return [f"Front of {counted(len(front[targets[0]]), 'point')}:", *aligned(rows)]
+    rows = [
+        (each.name, f"{np.nanmin(each.scores):.6g} to {np.nanmax(each.scores):.6g}")
+        for each in front.objectives
+    ]
+    return [f"Front of {counted(front.size, 'point')}:", *aligned(rows)]
 
 
 def summary_text(account: Account, warnings: Sequence[str]) -> str:

@@ -54,14 +54,19 @@ def loss_over_runs(account: Account, runs: "pd.DataFrame", most: int = 3000) -> 
     x, y = steps.index.tolist(), numbers(steps)
     failed = runs.index[runs["status"] == "failed"]
     failed = failed[evenly(len(failed), most // 5)]
+    lowest_name = "lowest so far" if account.findings.best else "best so far"
+    if account.problem.stochastic:
+        lowest_name = "luckiest so far"
     traces = [
         _cloud(earlier, most // 3, "earlier stages, with a loss of their own", RULE),
         _cloud(ours, most, "a run", PALE),
         line(
-            [*x, int(runs.index.max())] if x else [], y + y[-1:], "best so far", color=BLUE, width=2
+            [*x, int(runs.index.max())] if x else [], y + y[-1:], lowest_name, color=BLUE, width=2
         ),
         points(failed.tolist(), [0.97] * len(failed), "failed", color=RED, symbol="x-thin", size=6),
     ]
+    if account.findings.best:
+        traces.append(_diamond(account, account.best_run))
     traces[2]["line"]["shape"] = "hv"
     traces[3].update(yaxis="y2", hoverinfo="x+name")
     traces[3]["marker"]["line"] = {"width": 1, "color": RED}
@@ -98,7 +103,7 @@ def loss_against_parameter(
     size = min(dot_size(len(shown)), 5)
     traces = [
         points(x, numbers(shown["loss"], 5), "a run", color=PALE, size=size),
-        points([best], [account.loss], "best", color=AMBER, size=9, symbol="diamond"),
+        _diamond(account, best),
     ]
     y_axis = _loss_axis(ours["loss"].to_numpy(), "loss")
     return figure(traces, 210, xaxis=x_axis, yaxis=y_axis)
@@ -160,6 +165,19 @@ def _coordinates(problem: Problem, runs: "pd.DataFrame", name: str) -> Array:
         index = {choice: i for i, choice in enumerate(choices)}
         return np.array([index.get(value, np.nan) for value in column.tolist()], dtype=float)
     return column.to_numpy(dtype=float, na_value=np.nan)
+
+
+def _diamond(account: Account, x: Any) -> dict[str, Any]:
+    """The result's loss, with its interval where fresh runs have measured it."""
+    named, loss = account.findings.best, account.loss
+    name = "compromise" if named and named.why else "best"
+    if named and named.statistic:
+        name += f", {label(named.statistic)} of fresh runs"
+    trace = points([x], [loss], name, color=AMBER, size=9, symbol="diamond")
+    if named and named.lower is not None and named.upper is not None:
+        above, below = numbers([named.upper - loss]), numbers([loss - named.lower])
+        trace["error_y"] = {"array": above, "arrayminus": below, "color": AMBER, "width": 0}
+    return trace
 
 
 def _cloud(runs: "pd.DataFrame", most: int, name: str, colour: str) -> dict[str, Any]:

@@ -1,0 +1,83 @@
+"""The page's section on the front: its figures, and a few of its points."""
+
+import itertools
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from calibrant.report.account import Account
+from calibrant.report.excerpts import evenly
+from calibrant.report.figures import front as figures
+from calibrant.report.figures.style import Figure
+from calibrant.report.front import Front, front_of, hypervolumes
+
+_DOTS, _LINES, _AXES, _SNAPSHOTS = 1_000, 200, 12, 200
+_ROWS, _COLUMNS = 9, 12
+
+
+@dataclass(frozen=True)
+class TradeOffs:
+    """The figures, by description, show `drawn` points; `rows` holds a few, by their place."""
+
+    front: Front
+    planes: dict[str, Figure]
+    parallel: Figure | None
+    drawn: int
+    header: list[str]
+    rows: dict[int, list[str]]
+    columns_left_out: int
+    hypervolume: Figure | None
+
+
+def trade_offs(account: Account) -> TradeOffs | None:
+    """The section, if there is a front. That of a single target is just the best point."""
+    front = front_of(account)
+    if front is None or front.size == len(front.objectives) == 1:
+        return None
+    objectives, planes, parallel = front.objectives, {}, None
+    if len(objectives) > 3:
+        parallel = figures.parallel_coordinates(front, objectives[:_AXES], _LINES)
+    else:
+        for across, up in itertools.combinations(objectives, 2):
+            plane = figures.plane(front, across, up, _DOTS, alone=len(objectives) == 2)
+            planes[f"Front: {up.name} against {across.name}"] = plane
+    runs, volumes = hypervolumes(account)
+    names = _column_names(front)
+    header = names[:_COLUMNS]
+    return TradeOffs(
+        front,
+        planes,
+        parallel,
+        min(front.size, _LINES if parallel else _DOTS if planes else front.size),
+        header,
+        {row: [_cell(front.columns[name][row]) for name in header] for row in _sample(front)},
+        len(names) - len(header),
+        figures.hypervolume_over_runs(runs, volumes, _SNAPSHOTS) if runs.size > 1 else None,
+    )
+
+
+def _column_names(front: Front) -> list[str]:
+    """The targets first. Their intervals are left to the figures."""
+    targets = [each.name for each in front.objectives]
+    skipped = {f"{name}.{end}" for name in targets for end in ("lower", "upper")}
+    if all(count == 1 for count in front.columns.get("replications", ())):
+        skipped.add("replications")
+    return [name for name in dict.fromkeys([*targets, *front.columns]) if name not in skipped]
+
+
+def _sample(front: Front) -> list[int]:
+    """The compromise, the best point for each target, and others spread between them."""
+    rows = set() if front.compromise is None else {front.compromise}
+    for each in front.objectives[:_AXES]:
+        badness = {"lower": each.scores, "higher": -each.scores, "nearer 0": np.abs(each.scores)}
+        rows.add(int(np.nanargmin(badness[each.better])))
+    spread = front.size if front.size <= _ROWS else max(_ROWS - len(rows), 2)
+    return sorted(rows.union(evenly(front.size, spread).tolist()))
+
+
+def _cell(value: Any) -> str:
+    if isinstance(value, float):
+        return "" if math.isnan(value) else f"{value:.4g}" if abs(value) < 1e3 else f"{value:.6g}"
+    return "" if value is None else str(value)
