@@ -13,7 +13,7 @@ _STARTER = "starter"
 def examples() -> dict[str, str]:
     """Each example's name, and the comment with which its study file opens."""
     return {
-        file.parent.name: file.read_text(encoding="utf-8").splitlines()[0].lstrip("# ")
+        file.parent.name: _title(file)
         for file in sorted(EXAMPLES.glob("*/study.toml"))
         if file.parent.name != _STARTER
     }
@@ -35,9 +35,14 @@ def write_example(name: str | None, folder: Path | None) -> str:
     for file in files:
         shutil.copyfile(file, folder / file.name)
     study = shlex.quote((folder / "study.toml").as_posix())
+    others = "".join(
+        f"\nAlso: calibrant run {shlex.quote((folder / file.name).as_posix())}  # {_title(file)}"
+        for file in files
+        if file.suffix == ".toml" and file.stem != "study"
+    )
     return (
         f"Wrote {', '.join(str(folder / file.name) for file in files)}\n"
-        f"Next: calibrant check {study}\nThen: calibrant run {study}"
+        f"Next: calibrant check {study}\nThen: calibrant run {study}{others}"
     )
 
 
@@ -52,3 +57,7 @@ def write_converted(file: Path, to: Path | None) -> str:
         raise StudyError(f"{to} must lie beside {file}, as its paths are relative to that folder.")
     to.write_text(text, encoding="utf-8")
     return f"Wrote {to}\nNext: calibrant check {shlex.quote(to.as_posix())}"
+
+
+def _title(study: Path) -> str:
+    return study.read_text(encoding="utf-8").splitlines()[0].lstrip("# ")

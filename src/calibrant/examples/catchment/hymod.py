@@ -14,6 +14,12 @@ def simulate(cmax: float, bexp: float, alpha: float, ks: float, kq: float) -> "p
     return pd.Series(list(flow), index=days.index)
 
 
+def high_and_low(**values: float) -> "dict[str, pd.Series[float]]":
+    """The same flow for both targets of trade-off.toml, which score it in different ways."""
+    flow = simulate(**values)
+    return {"high_flows": flow, "low_flows": flow}
+
+
 @functools.cache
 def weather() -> pd.DataFrame:
     """Daily rain and potential evaporation."""
