@@ -181,3 +181,10 @@ def test_a_value_never_becomes_shell_syntax(project, command):
     )
     assert run(project).runs.loss.tolist() == [1] * len(words)
     assert (project.folder / "seen").read_text().splitlines() == words
+
+
+def test_a_format_too_coarse_for_the_bounds_is_a_mistake(decay):
+    decay.edit("{{b}}", "{{b:.0f}}", "in.tpl")
+    decay.edit("min = 0, max = 1", "min = 0.1, max = 0.4")
+    with pytest.raises(cb.StudyError, match="writes min and max both as 0"):
+        run(decay)

@@ -1,4 +1,5 @@
 import ctypes
+import functools
 import os
 import sys
 import threading
@@ -111,6 +112,10 @@ def test_one_bad_point_does_not_fail_its_batch():
 
     runs = cb.calibrate(many, X, method=FIVE, vectorized=True).runs
     assert runs.status.tolist() == ["ok", "ok", "failed", "ok", "failed"]
+
+
+def test_a_seed_that_the_user_has_bound_is_left_alone():
+    assert cb.calibrate(functools.partial(lambda x, seed: seed, seed=3), X, method=FIVE).loss == 3
 
 
 def test_rng_comes_from_the_runs_seed():

@@ -76,3 +76,12 @@ def test_a_users_metric_gets_simulated_then_observed():
 def test_an_array_with_nothing_to_match_is_a_mistake():
     with pytest.raises(cb.StudyError, match="gave 2 values, and there is nothing to compare"):
         once(lambda x: [x, x])
+
+
+def test_a_norm_cannot_maximise():
+    with pytest.raises(cb.StudyError, match="keeps signs"):
+        once(lambda x: x, targets={"yield": {"goal": "max"}}, loss={"combine": "rms"})
+
+
+def test_a_lone_output_meets_a_lone_target_whatever_their_names():
+    assert once(lambda x: {"flow": [x]}, [5]).loss == 3

@@ -154,3 +154,30 @@ def test_a_value_with_no_logarithm_is_a_mistake_if_observed_and_a_failure_if_sim
 def test_a_declared_missing_value_in_an_output_is_never_a_number():
     with pytest.raises(cb.NoFitError, match="NaN or missing"):
         compare([1, -9999], [1, 1], simulated={"missing": -9999})
+
+
+def test_sigma_pairs_by_its_index():
+    observed = pd.Series([1.0, 10.0], DAYS[:2])
+    assert compare(0 * observed, observed, sigma=observed[::-1], metric="sse").loss == 2
+
+
+def test_a_default_index_is_a_key_where_the_observations_are_among_its_rows():
+    series = pd.Series([5.0, 6, 7, 8])
+    assert compare(series, series.iloc[[3, 0, 2]]).loss == 0
+    assert compare(series, series.set_axis([0.5, 1, 1.5, 2])).loss == 0
+
+
+def test_dates_out_of_order_are_not_paired_with_a_bare_array():
+    with pytest.raises(cb.StudyError, match="not in order"):
+        compare(RAMP.to_numpy(), RAMP[::-1])
+
+
+def test_key_columns_of_the_same_names_match_in_any_order():
+    series = pd.Series([1, 2, 3, 4], pd.MultiIndex.from_product([[1, 2], [1, 2]], names=["w", "t"]))
+    assert compare(series.swaplevel(), series).loss == 0
+
+
+def test_monthly_totals_are_not_summed_day_by_day():
+    monthly = pd.Series(30.0, pd.date_range("2020-01-01", periods=4, freq="MS"))
+    with pytest.raises(cb.StudyError, match="summed several times"):
+        compare(monthly, RAMP, aggregate={"every": "month", "by": "sum"})

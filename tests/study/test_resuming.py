@@ -127,3 +127,11 @@ def test_a_study_in_which_nothing_worked_is_tried_again(decay, monkeypatch):
         run(decay)
     monkeypatch.setenv("LICENCE_SERVER", "up")
     assert run(decay).runs.status.tolist() == ["ok"] * 9
+
+
+def test_runs_between_whole_numbers_cannot_be_the_best_once_those_are_asked_for(tmp_path):
+    options = {"observed": 2.5, "method": {"name": "sweep", "points": 9}, "store": tmp_path}
+    assert cb.calibrate(lambda a: a, {"a": (0, 4)}, **options).best == {"a": 2.5}
+    assert cb.calibrate(lambda a: a, {"a": cb.Parameter(0, 4, integer=True)}, **options).best == {
+        "a": 2
+    }

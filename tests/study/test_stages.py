@@ -115,3 +115,13 @@ def test_mistakes_in_a_stage_are_named(keys, message):
         cb.calibrate(
             reaches, AB, OBSERVED, method=["sweep", {"name": "sweep", **keys}], max_runs=2000
         )
+
+
+def test_one_stages_seed_serves_them_all():
+    stages = [{"name": "sobol", "max_runs": 4, "seed": 1}, {"name": "monte-carlo", "max_runs": 4}]
+    assert same_runs(*(cb.calibrate(reaches, AB, OBSERVED, method=stages) for _ in range(2)))
+
+
+def test_a_result_from_before_the_last_stage_says_so():
+    result = cb.calibrate(reaches, AB, OBSERVED, method=["sobol", "auto"], max_runs=3)
+    assert "Only 1 of the 2 stages" in result.warnings[0]

@@ -57,4 +57,8 @@ def _placed(row: RunRow, problem: Problem) -> RunRow:
     if row.loss is None:
         return row
     refusal = problem.refusal(problem.completed(row.values))
+    if problem.rounds and not refusal:
+        asked = json.loads(row.asked)
+        if not problem.free_values(problem.point(asked)).items() <= asked.items():
+            refusal = "has more digits than integer or decimals allow"
     return row._replace(status="excluded" if refusal else "ok", cause=refusal or None)

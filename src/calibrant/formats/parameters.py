@@ -27,7 +27,8 @@ def _as_parameter(given: Any, place: str) -> Parameter:
     if isinstance(given, list | tuple):
         if len(given) != 2 or any(isinstance(end, str) for end in given):
             raise StudyError(
-                f"{place}: a list is a pair of bounds. For values to pick among, give choices."
+                f"{place}: a list is a pair of bounds. For values to pick among, give choices; "
+                "to hand data to a function, bind it with functools.partial."
             )
         given = {"min": given[0], "max": given[1]}
     elif hasattr(given, "dist"):

@@ -12,11 +12,13 @@ from calibrant.formats.schema import FunctionOutput, ObservedFile, TargetKeys
 from calibrant.formats.validation import fields_of, validated
 from calibrant.models import loading
 from calibrant.models.files import existing
-from calibrant.models.fingerprint import digest, function_fingerprint
+from calibrant.models.fingerprint import digest
+from calibrant.models.function_digest import function_fingerprint
 from calibrant.models.readers import READERS, Reader, reader_kind
 from calibrant.models.returned import as_series
 from calibrant.models.template import fill_experiment
 from calibrant.problem.errors import OutputError, StudyError, located
+from calibrant.problem.matching import comparable, match_keys
 from calibrant.problem.metrics import Metric, find_metric
 from calibrant.problem.series import NAMED, Array, Series
 from calibrant.problem.tables import read_series
@@ -123,13 +125,23 @@ def _observed(given: Any, sigma: Any, experiment: str, home: Path, place: str) -
                 raise StudyError("a column's name needs observations from a file. Give numbers.")
             spread = _read(source.model_copy(update={"column": sigma}), home).values
         else:
-            spread = _from_python(1.0 if sigma is None else sigma).values
+            spread = _in_order_of(series, _from_python(1.0 if sigma is None else sigma))
         if spread.size not in (1, series.values.size):
             raise StudyError(
                 f"there are {spread.size} values for {series.values.size} observations. "
                 "Give one, or one for each."
             )
     return Observed(series, spread, any_order=source is not None)
+
+
+def _in_order_of(observed: Series, sigma: Series) -> Array:
+    if not (observed.keys and sigma.keys) or all(map(np.array_equal, sigma.keys, observed.keys)):
+        return sigma.values
+    try:
+        keys = comparable(sigma.keys, observed.keys)
+        return match_keys(keys, observed.keys, interpolate=False).take(sigma.values)
+    except (OutputError, StudyError):
+        raise StudyError("its index is not that of the observations. Give it theirs.") from None
 
 
 def _read(source: ObservedFile, home: Path) -> Series:

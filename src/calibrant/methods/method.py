@@ -36,7 +36,9 @@ class Limits(Table):
         description='Seconds, or "90m" or "2h", after which no run starts. Resuming resets it.',
     )
     threshold: float | None = Field(None, description="Stop once a run's loss is at most this.")
-    seed: NonNegativeInt | None = Field(None, description="Default: drawn once, and stored.")
+    seed: NonNegativeInt | None = Field(
+        None, description="Default: another stage's, or else drawn once and stored."
+    )
 
 
 class Method(Limits):

@@ -1,9 +1,11 @@
 """Call the user's function, in whichever process."""
 
+import functools
 import inspect
 import time
 import traceback
 from collections.abc import Callable, Collection, Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -36,7 +38,8 @@ class Call:
         }
         takes_any = any(argument.kind is argument.VAR_KEYWORD for argument in arguments)
         self.used = {name for name in names if takes_any or name in named}
-        self.supplied = {name for name in _SUPPLIED if name in named and name not in names}
+        given = {*names, *(function.keywords if isinstance(function, functools.partial) else ())}
+        self.supplied = {name for name in _SUPPLIED if name in named and name not in given}
         for name, argument in named.items():
             if argument.default is argument.empty and name not in self.used | self.supplied:
                 raise StudyError(
@@ -93,7 +96,7 @@ class Call:
 
 def user_traceback(error: BaseException) -> str:
     """Where in the user's code an error arose, without the frames that led there."""
-    frames = traceback.extract_tb(error.__traceback__)[1:]
-    own = [frame for frame in frames if not frame.filename.startswith("<frozen")]
+    frames, ours = traceback.extract_tb(error.__traceback__), str(Path(__file__).parent)
+    own = [frame for frame in frames if not frame.filename.startswith(("<frozen", ours))]
     lines = traceback.format_list(own[-6:]) + traceback.format_exception_only(error)
     return "".join(lines).rstrip()[-2000:]

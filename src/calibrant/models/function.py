@@ -11,10 +11,10 @@ from calibrant.models import files, loading
 from calibrant.models.call import Call
 from calibrant.models.fingerprint import (
     file_digest,
-    function_fingerprint,
     imported_files,
     local_modules,
 )
+from calibrant.models.function_digest import function_fingerprint
 from calibrant.models.model import Model, Outcome, Recipe, Task
 from calibrant.models.settings import ModelSettings
 from calibrant.problem.errors import OutputError, located

@@ -32,9 +32,10 @@ def load(reference: str, home: Path) -> Any:
         with beside(home, path):
             module = _execute(path) if path else importlib.import_module(place)
     except (Exception, SystemExit) as error:
+        advice = "Keep what it does as a script under if __name__ == '__main__'"
+        advice = "Mend it" if isinstance(error, SyntaxError | ImportError) else advice
         raise StudyError(
-            f"{place} cannot be imported. Mend it, and keep what it does as a script under "
-            f'if __name__ == "__main__".\n{user_traceback(error)}'
+            f"{place} cannot be imported. {advice}.\n{user_traceback(error)}"
         ) from None
     known = [key for key, item in vars(module).items() if callable(item) and key[0] != "_"]
     if not callable(getattr(module, name, None)):

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from calibrant.problem.errors import OutputError, StudyError
-from calibrant.problem.series import DATE, Array, Key, Series
+from calibrant.problem.series import COUNTED, DATE, Array, Key, Series
 
 
 def as_series(given: Any) -> Series:
@@ -14,8 +14,10 @@ def as_series(given: Any) -> Series:
         return Series(given.flatten())
     values = _numbers(given).ravel()
     index = getattr(given, "index", None)
-    if not hasattr(index, "nlevels") or given.ndim != 1 or _counts_rows(index):
+    if not hasattr(index, "nlevels") or given.ndim != 1:
         return Series(values)
+    if _counts_rows(index):
+        return Series(values, (), COUNTED)
     levels = [index.get_level_values(level) for level in range(index.nlevels)]  # type: ignore[union-attr]
     names = tuple("key" if level.name is None else str(level.name) for level in levels)
     return Series(values, tuple(map(_index_key, levels)), names)
@@ -23,6 +25,8 @@ def as_series(given: Any) -> Series:
 
 def named_outputs(returned: Any) -> dict[str, Series]:
     """The outputs of one run. A bare number or array has the name ""."""
+    if isinstance(returned, tuple) and hasattr(returned, "_asdict"):
+        returned = returned._asdict()
     if not _has_names(returned):
         return {"": as_series(returned)}
     outputs, errors = {}, []

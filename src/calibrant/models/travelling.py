@@ -9,7 +9,7 @@ from typing import Any
 
 import cloudpickle
 
-from calibrant.models.fingerprint import is_installed
+from calibrant.models.function_digest import is_installed
 from calibrant.problem.errors import StudyError
 
 _REGISTRY = threading.Lock()  # cloudpickle's is one for the whole process

@@ -67,6 +67,11 @@ class Aggregation:
         """Whether the model steps more finely than the observations, as days against months."""
         return usual_step(positions(simulated[self._axis])) < 0.85 * self._step or not self._step
 
+    def would_count_again(self, simulated: tuple[Key, ...]) -> bool:
+        """Whether a sum would take one simulated value for each of several observations."""
+        step = usual_step(positions(simulated[self._axis]))
+        return self._settings.by == "sum" and step > 1.5 * self._step
+
     def of_all_rows(self, simulated: tuple[Key, ...]) -> Callable[[Array], Array]:
         """Reduce every simulated row that an observation covers, not only those at its key."""
         every, size = self._settings.every, simulated[0].size

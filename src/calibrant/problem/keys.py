@@ -92,7 +92,8 @@ def periods(axis: Key, every: Period | float) -> tuple[Key, Key]:
     if isinstance(every, str) != (kind(axis) == "dates"):
         raise StudyError(
             f"aggregate: every = {every!r} does not suit a key of {kind(axis)}. "
-            'Use a period such as "month" for dates, and a width for numbers.'
+            'Use a period such as "month" for dates, and a width for numbers. Years '
+            'become dates with dates = "%Y".'
         )
     if not isinstance(every, str):
         index = np.floor(axis / every + 1e-9)

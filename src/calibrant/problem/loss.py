@@ -35,7 +35,10 @@ class Score(NamedTuple):
 class Term:
     """One target in one experiment."""
 
-    def __init__(self, name: str, target: Target, experiment: str, weight: float) -> None:
+    def __init__(
+        self, name: str, target: Target, experiment: str, weight: float, *, alone: bool
+    ) -> None:
+        self._alone = alone
         self.name, self.target, self.experiment = name, target, experiment
         self.label = f"{name} ({experiment})" if experiment else name
         self.weight = weight * target.comparison.weight
@@ -58,6 +61,8 @@ class Term:
         found = outputs.get((self.experiment, self.name)) or outputs.get((self.experiment, ""))
         if found is None:
             names = [name for experiment, name in outputs if experiment == self.experiment]
+            if self._alone and len(names) == 1:  # one output for one target needs no name
+                return outputs[self.experiment, names[0]]
             raise StudyError(
                 f'the model gives no output "{self.name}". It gives: {listing(names)}.'
                 f"{suggestion(self.name, names)}"
@@ -96,7 +101,9 @@ class Term:
     def _check_metric(self) -> None:
         metric = self.target.metric
         if metric.needs_spread and np.ptp(self.observed) == 0:
-            raise StudyError(f"{metric.name} needs observations that vary. Use rmse or mae.")
+            raise StudyError(
+                f"{metric.name} needs observations that vary, over sigma. Use rmse or mae."
+            )
         if metric.needs_total and self.observed.sum() == 0:
             raise StudyError(f"{metric.name} needs observations whose sum is not 0. Use rmse.")
 

@@ -9,7 +9,7 @@ from calibrant.problem.aggregation import Aggregation
 from calibrant.problem.errors import OutputError, ShortOutputError, StudyError
 from calibrant.problem.keys import axis_of, describe, kind, positions, usual_step, within
 from calibrant.problem.matching import Match, Rows, comparable, match_keys
-from calibrant.problem.series import Array, Key, Series
+from calibrant.problem.series import COUNTED, Array, Key, Series
 from calibrant.problem.target import Observed, Target
 
 
@@ -31,7 +31,7 @@ class Pairing:
             rows = rows[np.lexsort([key[rows] for key in reversed(series.keys)])]
         self._rows = rows
         self._row_keys = self.keys = tuple(key[rows] for key in self._all_keys)
-        self.key_names = series.key_names or ("row",)
+        self.key_names = series.key_names if series.keys else ("row",)
         values = series.values[rows]
         self.sigma: Array = np.broadcast_to(observed.sigma, series.values.shape)[rows]
         self._aggregation: Aggregation | None = None
@@ -125,9 +125,10 @@ class Pairing:
     def _make_plan(self, output: Series) -> Callable[[Array], Array]:
         if not output.values.size:
             raise OutputError("the output holds no values")
-        self.by_key = bool(output.keys and self._source.series.keys)
+        keys = self._keys_of(output)
+        self.by_key = bool(keys)
         if self.by_key:
-            keys = comparable(output.keys, self._row_keys)
+            keys = comparable(keys, self._row_keys)
             if self._aggregation and self._aggregation.is_finer(keys):
                 return self._aggregation.of_all_rows(keys)
             match = match_keys(keys, self._row_keys, self._settings.interpolate)
@@ -136,7 +137,25 @@ class Pairing:
             match = Match(rows, rows)
         self.interpolated = 0 if match.share is None else int(np.count_nonzero(match.share))
         groups = self._aggregation
+        if keys and groups and groups.would_count_again(keys):
+            raise StudyError(
+                "the model steps more coarsely than the observations, so its values would be "
+                "summed several times. Sum the observations to its steps beforehand."
+            )
         return match.take if groups is None else lambda values: groups.reduce(match.take(values))
+
+    def _keys_of(self, output: Series) -> tuple[Key, ...]:
+        """The output's key columns in the order of the observed ones; none to pair by position."""
+        theirs = self._source.series
+        if not theirs.keys:
+            return ()
+        if output.key_names == COUNTED and [kind(key) for key in theirs.keys] == ["numbers"]:
+            rows = np.arange(float(output.values.size))
+            return (rows,) if np.isin(theirs.keys[0], rows).all() else ()
+        ours, names = ([name.casefold() for name in each.key_names] for each in (output, theirs))
+        if len(output.keys) > 1 and sorted(ours) == sorted(set(names)):
+            return tuple(output.keys[ours.index(name)] for name in names)
+        return output.keys
 
     def _by_position(self, size: int) -> Rows:
         series = self._source.series
@@ -146,18 +165,17 @@ class Pairing:
                 f"the model gave {size} values for {series.values.size} observations. Without a "
                 "key on both sides they pair by position: make them equally many, or add the keys."
             )
-        if not (self._source.any_order and len(series.keys) == 1 and self._axis == 0):
+        if len(series.keys) != 1 or self._axis is None:
             return self._rows
         [key] = series.keys
-        rank = np.argsort(np.argsort(key, kind="stable"))
-        steps = np.diff(positions(key))
-        if kind(key) == "dates":  # a simulation runs forward in time, however the file is sorted
-            return rank[self._rows]
-        if (steps > 0).any() and (steps < 0).any():
+        steps, from_file = np.diff(positions(key)), self._source.any_order
+        if kind(key) == "dates" and from_file:  # a simulation runs forward, however it is sorted
+            return np.argsort(np.argsort(key, kind="stable"))[self._rows]
+        if (steps < 0).any() and (kind(key) == "dates" or (from_file and (steps > 0).any())):
             raise StudyError(
                 f"the observations are not in order of {self.key_names[0]}, and the output has no "
                 "key to pair them by. Give the output a key (from a function, return a pandas "
-                "Series), sort the file, or remove the observed key to pair in the file's order."
+                "Series), sort the observations, or drop their key to pair them as they stand."
             )
         return self._rows
 

@@ -103,6 +103,8 @@ class Parameter:
             return value
         whole = isinstance(value, int) and self.factor.is_integer() and self.offset.is_integer()
         converted = value * self.factor + self.offset
+        if self.discrete or self.decimals is not None:  # 3.3, not 3.3000000000000003
+            converted = float(f"{converted:.15g}")
         return int(converted) if whole else converted
 
     def from_model(self, value: float) -> float:

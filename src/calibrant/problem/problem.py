@@ -34,6 +34,12 @@ class Problem(Space):
     def __post_init__(self) -> None:
         _ = self.terms, self._penalties
         super().__post_init__()
+        for name, target in self.targets.items():
+            if target.comparison.goal == "max" and self.combine not in ("sum", "maximum"):
+                raise StudyError(
+                    f'targets.{name}: goal = "max" needs a loss that keeps signs, and combine = '
+                    f'{self.combine!r} takes sizes. Use "sum".'
+                )
 
     @cached_property
     def terms(self) -> list[Term]:
@@ -143,7 +149,7 @@ class Problem(Space):
 
     def _terms_of(self, targets: Mapping[str, Target]) -> list[Term]:
         return [
-            Term(name, target, label, experiment.weight)
+            Term(name, target, label, experiment.weight, alone=len(targets) == 1)
             for label, experiment in self.experiments.items()
             for name, target in targets.items()
             if not target.observed or label in target.observed

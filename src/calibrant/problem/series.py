@@ -14,6 +14,9 @@ DATE = np.dtype("datetime64[ms]")
 NAMED = ("observation",)
 """The `key_names` of values that each have a name of their own."""
 
+COUNTED = ("row from 0",)
+"""The `key_names` of values with only pandas's default index, which may or may not be a key."""
+
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Series:

@@ -13,6 +13,7 @@ _AT_BOUND = 1e-3  # of the range
 def warnings_about(account: Account) -> list[str]:
     """Every warning that the runs give cause for, and then the method's own."""
     found = [
+        *_stages(account),
         *_failures(account),
         *_bounds(account),
         *_validation(account),
@@ -20,6 +21,15 @@ def warnings_about(account: Account) -> list[str]:
         *doubts_about(account),
     ]
     return [*found, *(account.findings.warnings or ())]
+
+
+def _stages(account: Account) -> Iterator[str]:
+    reached, planned = account.method.count(", ") + 1, account.about.get("stages", 1)
+    if reached < planned:
+        yield (
+            f"Only {reached} of the {planned} stages have begun, so this is the best of stage "
+            f"{reached}, on its own targets and constants. Resume, with a larger budget if need be."
+        )
 
 
 def _failures(account: Account) -> Iterator[str]:
@@ -58,7 +68,8 @@ def _validation(account: Account) -> Iterator[str]:
 
 
 def _luck(account: Account) -> Iterator[str]:
-    if account.best and account.problem.stochastic and account.findings.best is None:
+    is_told = account.findings.best or "front" in account.findings.tables
+    if account.best and account.problem.stochastic and not is_told:
         yield (
             "The model is stochastic and the best loss is that of a single run, so luck flatters "
             "it. An optimiser confirms its best with fresh runs at the end of its budget."

@@ -128,6 +128,7 @@ def _choose_study(store: Store, study: Study, fresh: bool) -> tuple[StudyRow, li
         about = {
             "name": name,
             "text": study.text,
+            "stages": len(study.stages),
             "versions": versions | {"python": platform.python_version()},
         }
         store.use_study(row.id, about)

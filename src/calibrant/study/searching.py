@@ -157,7 +157,8 @@ class Search:
     def _find_row(self, scoped: Problem) -> tuple[SearchRow, float | None]:
         """This stage's search in the store, with the runs rescored, and the time that it has."""
         place, store, method = self._place, self._place.store, self._method
-        seed = place.row.seed if method.seed is None else method.seed
+        given = [method.seed, *(stage.method.seed for stage in place.study.stages)]
+        seed = next((each for each in given if each is not None), place.row.seed)
         scope = self._stage.scope(place.study.problem)
         region, scoring = (
             store.add_document(dump_region(scoped)),

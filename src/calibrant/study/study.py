@@ -37,6 +37,7 @@ class Study:
 
     def __post_init__(self) -> None:
         self._check_used()
+        self._check_formats()
         for number, stage in enumerate(self.stages, 1):
             with located(self.place_of(number)):
                 problem, _ = stage.narrowed(stage.scoped(self.problem), {})
@@ -85,6 +86,21 @@ class Study:
     def _reaching_model(self) -> set[str]:
         used = self.model.used & self.problem.parameters.keys()
         return set().union(*map(self.problem.sources, used))
+
+    def _check_formats(self) -> None:
+        real = {
+            n: p
+            for n, p in zip(self.problem.names, self.problem.free, strict=True)
+            if not p.discrete
+        }
+        ends = [{n: p.for_model(p.bounds[i]) for n, p in real.items()} for i in (0, 1)]
+        low, high = (each | self.model.as_written(each) for each in ends)
+        for name in real:
+            if low[name] == high[name] and ends[0][name] != ends[1][name]:
+                raise StudyError(
+                    f"parameters.{name}: its format writes min and max both as {low[name]}. "
+                    "Give the placeholder more digits, such as .4e."
+                )
 
     def _check_used(self) -> None:
         problem, needed = self.problem, self._reaching_model()

@@ -57,9 +57,10 @@ class Front:
         self.publish_so_far(runs)
         members = self._population.front()
         if not self._problem.stochastic:
-            run = self._evaluator.keep(members[_pareto.compromise(objectives_of(members))].point)
-            named = run.ok and members[0].objectives.size > 1
-            self._publish(members, Best(run.number, _COMPROMISE) if named else None, [])
+            if members[0].objectives.size > 1:
+                middle = members[_pareto.compromise(objectives_of(members))]
+                run = self._evaluator.keep(middle.point)
+                self._publish(members, Best(run.number, _COMPROMISE) if run.ok else None, [])
         elif members[0].objectives.size > 1:
             self._confirm_front()
         else:

@@ -2,8 +2,10 @@ import functools
 import importlib
 
 import numpy as np
+import pytest
+from scipy import interpolate, sparse, stats
 
-from calibrant.models.fingerprint import function_fingerprint
+from calibrant.models.function_digest import function_fingerprint
 
 
 def made_with(data):
@@ -22,6 +24,31 @@ def test_follows_the_data_and_functions_that_a_closure_uses():
     ]:
         assert function_fingerprint(made_with(same)) == function_fingerprint(made_with(same))
         assert function_fingerprint(made_with(same)) != function_fingerprint(made_with(other))
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda c: interpolate.CubicSpline([0, 1, 2], [c, 1, 2]),
+        lambda c: interpolate.interp1d([0, 1], [c, 1]),
+        lambda c: np.poly1d([1, c]),
+        stats.norm,
+        lambda c: sparse.csr_matrix([[1, c]]),
+        lambda c: type("Settings", (), {"c": c}),
+        lambda c: {"a", c},
+        lambda c: np.datetime64(c, "D").item(),
+    ],
+)
+def test_follows_the_data_inside_library_objects_and_classes(make):
+    first, same, other = (function_fingerprint(made_with(make(c))) for c in (2, 2, 3))
+    assert first == same != other
+
+
+def test_ignores_the_state_of_a_random_generator():
+    rng = np.random.default_rng()
+    before = function_fingerprint(made_with(rng))
+    rng.random()
+    assert function_fingerprint(made_with(rng)) == before
 
 
 def test_tells_lambdas_and_partials_apart():
