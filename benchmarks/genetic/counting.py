@@ -22,7 +22,7 @@ class Counter:
     """Counts as the report does: every child is an evaluation, also one that repeats a point.
 
     To the method it looks like the Evaluator with runs that all take equally long: they finish in
-    order, and a repeat takes nothing from `remaining` and returns with its original.
+    order, and a repeat takes no worker and returns with its original.
     """
 
     def __init__(self, loss, limit, workers=1):
@@ -31,18 +31,16 @@ class Counter:
         self._numbers = {}
         self._out = []
 
-    @property
-    def remaining(self):
-        return self.limit - len(self._numbers)
-
     def submit(self, point, tag):
         loss = self.loss(point)
         self.evaluations += 1
         self.solved = loss <= SOLVED
         if self.solved or self.evaluations == self.limit:
             raise Ended
-        number = self._numbers.setdefault(hash(point.tobytes()), len(self._numbers))
+        known = len(self._numbers)
+        number = self._numbers.setdefault(hash(point.tobytes()), known)
         heapq.heappush(self._out, (number, self.evaluations, Answer(loss, tag)))
+        return number == known
 
     def wait(self):
         return heapq.heappop(self._out)[-1]

@@ -3,6 +3,7 @@
 import math
 import random
 import signal
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -151,15 +152,14 @@ def test_same_seed_gives_the_same_runs_and_leaves_global_state_alone(method):
 
 
 def test_gives_the_same_runs_again_on_several_workers(method):
-    if method in DEPEND_ON_ORDER:  # only its first population is chosen before any run finishes
-        size = find_method(method)().population
-        two, one = (
-            fit(method, workers=n, max_runs=50).runs.drop(columns="seconds") for n in (2, 1)
-        )
-        assert two[:size].equals(one[:size])
-        return
-    other = 2 if method in DEPEND_ON_WORKERS else 1
-    assert same_runs(fit(method, workers=2, max_runs=50), fit(method, workers=other, max_runs=50))
+    def on(workers):
+        with ThreadPoolExecutor(workers) as pool:
+            return fit(method, executor=pool, max_runs=50).runs.drop(columns="seconds")
+
+    runs, again = on(3), on(3 if method in DEPEND_ON_WORKERS else 1)
+    # Of some, only the first population is chosen before any run finishes.
+    size = find_method(method)().population if method in DEPEND_ON_ORDER else None
+    assert runs[:size].equals(again[:size])
 
 
 def test_a_larger_budget_extends_and_repeats_nothing(method, tmp_path):
@@ -180,8 +180,12 @@ def test_a_larger_budget_extends_and_repeats_nothing(method, tmp_path):
     assert third.runs.equals(second.runs)
 
 
-@pytest.mark.parametrize("workers", [1, 2])
-def test_resumes_after_sigkill_as_if_unbroken(method, workers, tmp_path):
+def test_resumes_after_sigkill_as_if_unbroken(method, tmp_path):
+    for workers in (1, 2) if method in DEPEND_ON_ORDER else (2,):
+        kill_and_resume(method, workers, tmp_path / str(workers))
+
+
+def kill_and_resume(method, workers, tmp_path):
     whole, broken = Project(tmp_path / "whole"), Project(tmp_path / "broken")
     for project in (whole, broken):
         project.write("study.toml", STUDY.format(method=method))

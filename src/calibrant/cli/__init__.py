@@ -1,10 +1,15 @@
 """The command line. Each command imports what it needs when it runs, so that help is instant."""
 
 from calibrant.cli.app import app
+from calibrant.cli.exits import tell_launcher
 
 __all__ = ["main"]
 
 
 def main() -> None:
     """Run the `calibrant` command."""
-    app(prog_name="calibrant")
+    try:
+        app(prog_name="calibrant")
+    except SystemExit as ending:
+        tell_launcher(ending.code)
+        raise

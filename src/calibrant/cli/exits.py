@@ -73,3 +73,10 @@ def stdout_kept_clean() -> Iterator[None]:
             ctypes.CDLL(None).fflush(None)
         os.dup2(saved, 1)
         os.close(saved)
+
+
+def tell_launcher(status: object) -> None:
+    """Under MPI, make a failing exit status that of the whole job."""
+    on_mpi = sys.modules.get("calibrant.engine.executors.on_mpi")
+    if on_mpi and isinstance(status, int) and status:
+        on_mpi.fail_job(status)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import typer
 
 import calibrant
-from calibrant.cli.exits import BAD_INPUT, NO_FIT, fail, handled
+from calibrant.cli.exits import BAD_INPUT, NO_FIT, fail, handled, tell_launcher
 
 _USAGE = "Usage: mpcotoolbin [--nthreads N] [--seed S] INPUT [RESULT [VARIABLES]]"
 _HELP = f"""{_USAGE}
@@ -46,6 +46,7 @@ def main(words: Sequence[str] | None = None) -> int:
             leave_to_first_rank(None)
             _run(_parsed(sys.argv[1:] if words is None else words))
     except typer.Exit as end:
+        tell_launcher(end.exit_code)
         return end.exit_code
     return 0
 

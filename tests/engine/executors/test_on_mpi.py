@@ -74,7 +74,7 @@ def test_a_job_that_is_ended_leaves_no_process_and_resumes(decay, mpiexec, blow)
         else:
             ranks[-1].kill()
         out, _ = job.communicate(timeout=120)
-    assert job.returncode != 0 or blow == "interrupt"  # after which MPICH's mpiexec says 0
+    assert job.returncode == 130 if blow == "interrupt" else job.returncode
     assert out.count("Best loss") == (blow == "interrupt")
     pids.write_text(" ".join(str(each.pid) for each in family))
     eventually(lambda: not alive(pids))

@@ -41,8 +41,10 @@ def test_finds_the_deepest_of_many_valleys():
 
 
 def test_generations_and_shares_set_the_number_of_runs():
-    runs = breed(lambda x, rng: x + rng.random(), {"x": (0, 1)}, population=10, generations=4).runs
-    assert len(runs) == 10 + 3 * 7
+    method = {"name": "genetic", "population": 10, "generations": 4}
+    stages = [method, {"name": "sweep", "points": 1}]  # so that no run goes to confirming its best
+    runs = cb.calibrate(lambda x, rng: x + rng.random(), {"x": (0, 1)}, method=stages).runs
+    assert (runs.stage == 1).sum() == 10 + 3 * 7
 
 
 def test_a_start_joins_the_first_generation():

@@ -274,7 +274,7 @@ def test_says_why_there_is_none_for_a_stochastic_model_or_too_few_observations()
     for result, words in ((noisy, "stochastic"), (few, "no more observations")):
         assert result.uncertainty is result.correlations is None
         assert warned(result, words)
-        assert len(result.runs) == 1
+        assert len(result.runs.drop_duplicates(["a", "b"])) == 1
 
 
 @pytest.mark.parametrize("keywords", [{"metric": "mae"}, {"max_runs": 9}, {"threshold": 1}])

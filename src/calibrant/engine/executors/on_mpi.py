@@ -7,6 +7,7 @@ import os
 import pickle
 import queue
 import signal
+import sys
 import time
 from collections import deque
 from collections.abc import Callable, Iterator
@@ -23,7 +24,7 @@ from calibrant.problem.errors import CalibrantError, ExecutorError
 
 _LAUNCHER_VARIABLES = ("PMI_", "PMIX_", "OMPI_", "HYDRA_", "MPI_LOCAL")
 _SHORTEST_NAP, _LONGEST_NAP = 5e-5, 0.01
-_TIME_TO_STOP = 20.0
+_TIME_TO_STOP, _TIME_TO_PRINT = 20.0, 0.3
 
 
 class _Open(NamedTuple):
@@ -85,7 +86,16 @@ class _World:
     def finalize(self) -> None:
         self._mpi.Finalize()
 
+    def abort(self, status: int) -> None:
+        """End the job with this status. A launcher may report any other after a plain exit."""
+        sys.stdout.flush()
+        sys.stderr.flush()
+        time.sleep(_TIME_TO_PRINT)
+        self.comm.Abort(status)
+
     def _dismiss(self) -> None:
+        if hasattr(sys, "last_value"):  # the script ends in a traceback
+            self.abort(1)
         for rank in range(1, self.size):
             self.comm.send(_QUIT, rank)
 
@@ -185,6 +195,12 @@ def on_mpi(model: Model, slots: int, scratch: Path | None) -> Iterator[Remote]:
         closed, deadline = 1, time.monotonic() + _TIME_TO_STOP
         while closed < world.size and (message := world.wait(lambda: time.monotonic() > deadline)):
             closed += message[1] == _CLOSED
+
+
+def fail_job(status: int) -> None:
+    """On rank 0 of several: end them all, so that the launcher exits with this status."""
+    if _world.cache_info().currsize and _world().size > 1:
+        _world().abort(status)
 
 
 def serve_unless_first() -> None:

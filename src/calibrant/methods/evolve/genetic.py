@@ -106,10 +106,10 @@ class Genetic(Optimiser):
         return [int(share * self.population) for share in shares]
 
     def default_runs(self, problem: Problem) -> int:
-        if self.generations is None:
-            return super().default_runs(problem)
-        assessment = 2 * (problem.dimension + 1) if problem.is_least_squares else 0
-        return self.population + (self.generations - 1) * sum(self.births) + assessment
+        bred = (
+            self.population + (self.generations - 1) * sum(self.births) if self.generations else 0
+        )
+        return super().default_runs(problem) + bred
 
     def check(self, problem: Problem) -> None:
         check_names("bits", self.bits, problem)
