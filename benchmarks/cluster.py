@@ -64,26 +64,26 @@ def busy() -> None:
 
 def speed_up() -> None:
     """Whole studies of a CPU-bound command, beside the same commands started by xargs."""
-    runs, seconds = 60, {}
+    runs = 40
     with tempfile.TemporaryDirectory() as folder:
         home = Path(folder)
         (home / "study.toml").write_text(
-            f'model.command = "{BURNER}"\n'
-            'parameters.a = [0, 1]\ntargets.s.simulated.file = "stdout"'
+            f'model.command = "{BURNER}"\nparameters.a = [0, 1]\n'
+            'targets.s.simulated.file = "stdout"'
         )
         cb.run(home, method="monte-carlo", max_runs=1)
-        for workers in (1, 2):
+
+        def seconds(workers: int) -> np.ndarray:
             started = time.perf_counter()
             cb.run(home, method="monte-carlo", max_runs=runs, workers=workers, fresh=True)
             between = time.perf_counter()
             bare = f"seq {runs} | xargs -P {workers} -I @ {BURNER.replace('{{a}}', '@')}"
             subprocess.run(bare, shell=True, check=True, stdout=subprocess.DEVNULL)
-            seconds[workers] = np.array([between - started, time.perf_counter() - between])
-    ours, bare_ratio = seconds[1] / seconds[2]
-    print(
-        f"speed-up on 2 cores: {ours:.2f}; xargs: {bare_ratio:.2f}; "
-        f"a run: {seconds[1][1] / runs:.2f} s"
-    )
+            return np.array([between - started, time.perf_counter() - between])
+
+        rounds = [seconds(1) / seconds(2) for _ in range(3)]  # as a machine's speed drifts
+    for name, ratios in zip(("calibrant", "xargs"), np.transpose(rounds), strict=True):
+        print(f"speed-up on 2 cores, {name}: {np.median(ratios):.2f}, of {ratios.round(2)}")
 
 
 def runs_a_second(executor: str, workers: int, runs: int) -> float:

@@ -46,7 +46,7 @@ def soak(home: Path, method: str, workers: int, seed: int) -> tuple[int, int, bo
     options = {"method": method, "workers": workers, "seed": seed}
     started = time.perf_counter()
     expected = cb.run(whole, **options)
-    window = (time.perf_counter() - started) / 12
+    window = (time.perf_counter() - started) / 25
     for kills in itertools.count():  # noqa: B007
         process = multiprocessing.get_context("fork").Process(
             target=cb.run, args=[broken], kwargs=options
@@ -57,7 +57,7 @@ def soak(home: Path, method: str, workers: int, seed: int) -> tuple[int, int, bo
         process.join()
         if process.exitcode >= 0:
             break
-        window *= 1.05  # so that the study gets to its end, report and all
+        window *= 1.03  # so that the study gets to its end, report and all
     result = cb.load(broken)
     again = (broken / "calls").stat().st_size - (whole / "calls").stat().st_size
     best_files = [(each / "study.calibrant/best/stdout").read_text() for each in (whole, broken)]

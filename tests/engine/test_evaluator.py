@@ -1,6 +1,7 @@
 """The Evaluator as a user's own method sees it."""
 
 import time
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from itertools import pairwise
 
@@ -201,3 +202,19 @@ def test_a_method_that_asks_for_nothing_new_is_ended():
 def test_max_time_lets_the_run_in_flight_finish_and_starts_no_more():
     result = cb.calibrate(lambda x: time.sleep(1.1) or x, X, method="monte-carlo", max_time="1s")
     assert (result.stopped, result.runs.status.tolist()) == ("max_time", ["ok"])
+
+
+def test_the_first_failure_is_named_by_number_whichever_finishes_first(tmp_path):
+    def model(x):
+        while x == 1 and not (tmp_path / "go").exists():
+            time.sleep(0.01)
+        return np.nan if x < 3 else x
+
+    def script(evaluator, rng):
+        evaluator.submit([1])
+        evaluator.map([[2], [3]])
+        (tmp_path / "go").touch()
+
+    with ThreadPoolExecutor(2) as pool:
+        result = cb.calibrate(model, X, method=scripted(script), executor=pool)
+    assert "first seen in run 1:" in result.warnings[0]

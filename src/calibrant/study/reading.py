@@ -148,12 +148,12 @@ def _problem(
 def _failures(store: StoreReader, searches: list[int]) -> list[Failure]:
     """The kinds of failure, the commonest first. Rare kinds beyond the first few count as one."""
     counts: collections.Counter[str] = collections.Counter()
-    first = {}
+    first: dict[str, RunRow] = {}
     for row in store.runs(searches, status="failed"):
         kind = kind_of(row.cause or "")
         kind = kind if kind in counts or len(counts) < _MOST_KINDS else ""
         counts[kind] += 1
-        if kind not in first:
+        if kind not in first or row.number < first[kind].number:  # whichever finished first
             first[kind] = row
     return [
         Failure(
@@ -163,6 +163,8 @@ def _failures(store: StoreReader, searches: list[int]) -> list[Failure]:
             row.detail or "",
             row.values,
         )
-        for kind, count in counts.most_common()
+        for kind, count in sorted(
+            counts.items(), key=lambda each: (-each[1], first[each[0]].number)
+        )
         for row in [first[kind]]
     ]
