@@ -46,7 +46,7 @@ def soak(home: Path, method: str, workers: int, seed: int) -> tuple[int, int, bo
     options = {"method": method, "workers": workers, "seed": seed}
     started = time.perf_counter()
     expected = cb.run(whole, **options)
-    window = (time.perf_counter() - started) / 25
+    window = (time.perf_counter() - started) / 16
     for kills in itertools.count():  # noqa: B007
         process = multiprocessing.get_context("fork").Process(
             target=cb.run, args=[broken], kwargs=options
@@ -57,7 +57,7 @@ def soak(home: Path, method: str, workers: int, seed: int) -> tuple[int, int, bo
         process.join()
         if process.exitcode >= 0:
             break
-        window *= 1.03  # so that the study gets to its end, report and all
+        window *= 1.04  # so that the study gets to its end, report and all
     result = cb.load(broken)
     again = (broken / "calls").stat().st_size - (whole / "calls").stat().st_size
     best_files = [(each / "study.calibrant/best/stdout").read_text() for each in (whole, broken)]
@@ -70,9 +70,9 @@ def main() -> None:
     wanted = int(sys.argv[1]) if len(sys.argv) > 1 else 1000
     kills = again = studies = wrong = 0
     pairs = itertools.product(method_names(), (1, 2))
-    cases = itertools.cycle((w, m) for m, w in pairs if w == 1 or m not in DEPEND_ON_ORDER)
-    while kills < wanted:
-        workers, method = next(cases)
+    cases = [(w, m) for m, w in pairs if w == 1 or m not in DEPEND_ON_ORDER]
+    while kills < wanted or studies < len(cases):
+        workers, method = cases[studies % len(cases)]
         with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
             its_kills, its_again, right = soak(Path(folder), method, workers, seed=studies)
         kills, again, studies, wrong = (

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from calibrant.problem.errors import StudyError
-from calibrant.problem.series import DATE, Array, Key
+from calibrant.problem.series import DATE, Array, Key, following
 from calibrant.problem.tables import parse_date, parse_number
 from calibrant.problem.target import Period, Ranges
 
@@ -81,7 +81,7 @@ def _date_span(end: float | str) -> tuple[float, float]:
             period = np.datetime64(text)
         except ValueError:
             raise StudyError(f'"{text}" is not a month. Write it as 2013-01.') from None
-        first, after = positions(np.array([period, period + 1]).astype(DATE))
+        first, after = positions(np.array([period, following(period)]).astype(DATE))
         return first, after - 1
     [first] = positions(np.array([parse_date(text)]))
     return first, first if ":" in text else first + _DAY - 1
@@ -101,7 +101,7 @@ def periods(axis: Key, every: Period | float) -> tuple[Key, Key]:
     # NumPy's weeks begin on Thursday, as 1970 did.
     shift = np.timedelta64(3 if every == "week" else 0, "D")
     period = (axis + shift).astype(f"datetime64[{_UNITS[every]}]")
-    return period.astype(DATE) - shift, (period + 1).astype(DATE) - shift
+    return period.astype(DATE) - shift, following(period).astype(DATE) - shift
 
 
 def labels(keys: tuple[Key, ...], size: int) -> NDArray[np.intp]:

@@ -25,3 +25,8 @@ class Series:
     values: Array
     keys: tuple[Key, ...] = ()
     key_names: tuple[str, ...] = ()
+
+
+def following(period: Any) -> Any:
+    """The next day, month or year, in whichever unit these dates have."""
+    return period + np.ones((), dtype=period.dtype.str.replace("M8", "m8"))

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from calibrant.problem.series import DATE, Key
+from calibrant.problem.series import DATE, Key, following
 from calibrant.problem.tables.dates import DAY_MS, is_time, time_ms
 from calibrant.problem.tables.names import squeeze, without_unit
 from calibrant.problem.tables.table import DamageError, Table, quote
@@ -50,7 +50,7 @@ def join_date_parts(
         stamps, name = period.astype(DATE), "date"
         day = "day" if "month" in parts else "day of year"
         if day in parts:
-            length = ((period + 1).astype(DATE) - stamps).astype(np.int64) // DAY_MS
+            length = (following(period).astype(DATE) - stamps).astype(np.int64) // DAY_MS
             stamps = stamps + (whole(day, 1, length) - 1) * DAY_MS
         else:
             parts = {}  # the hours of a month are a second key, not a time
