@@ -66,6 +66,7 @@ OBSERVED = 'observed = { file = "obs.csv", column = "y", key = "t" }'
         ('"sweep"', '"swep"', 'method.name.*Did you mean "sweep"'),
         ("points", "point", 'method: there is no key "point".*Did you mean "points"'),
         ("points = 3", "points = { c = 3 }", '"c" is not a free parameter'),
+        ("max = 4", "max =\xa04", "line 6: not valid TOML.*no-break space"),
         ("max = 4", "max = .4", "line 6: not valid TOML.*leading digit"),
         ('"in.tpl"', r'"dir\in.tpl"', "line 3: not valid TOML.*single quotes"),
     ],
