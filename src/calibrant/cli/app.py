@@ -134,8 +134,7 @@ def check(study: StudyFile, out: Out = None) -> None:
     """Do one run, and show what was written, read and paired."""
     with handled():
         from calibrant.formats.study_file import find_study_file, read_study
-        from calibrant.problem.errors import OutputError, located
-        from calibrant.report.text import printable
+        from calibrant.problem.errors import OutputError, located, printable
         from calibrant.study.trial import try_once
 
         file, folder = find_study_file(study), _results(study, out)

@@ -10,7 +10,7 @@ from typing import NoReturn
 
 import typer
 
-from calibrant.problem.errors import CalibrantError
+from calibrant.problem.errors import CalibrantError, printable
 
 NO_FIT, BAD_INPUT, INTERRUPTED = 1, 2, 130
 _TIME_TO_TIDY = 5.0
@@ -18,8 +18,7 @@ _TIME_TO_TIDY = 5.0
 
 def fail(message: object, status: int) -> NoReturn:
     """End with a message on standard error."""
-    text = "".join(c if c.isprintable() or c in "\n\t" else "\ufffd" for c in str(message))
-    typer.echo(f"Error: {text}", err=True)
+    typer.echo(f"Error: {printable(str(message))}", err=True)
     raise typer.Exit(status)
 
 

@@ -126,7 +126,6 @@ class Replay:
             # The method chose this point under the old leg, and must do so again in a replay.
             smaller = self._today[0] <= self.position
             self._begin_today(self.position + (not smaller))
-        self.length = self.position
         return self._cached(request)
 
     def _begin_today(self, start: int) -> None:

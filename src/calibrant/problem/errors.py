@@ -45,6 +45,11 @@ def located(place: object) -> Iterator[None]:
         raise
 
 
+def printable(text: str) -> str:
+    """Text without the control characters that would command a terminal."""
+    return "".join(c if c.isprintable() or c in "\n\t" else "\ufffd" for c in text)
+
+
 def listing(names: Iterable[object]) -> str:
     """Join names with commas, cutting a long list short."""
     texts = [str(name) for name in names]

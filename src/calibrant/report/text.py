@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from calibrant.problem.errors import printable
 from calibrant.problem.findings import CONFIDENCE
 from calibrant.problem.fit import Fit
 from calibrant.problem.parameter import Value
@@ -31,11 +32,6 @@ def aligned(rows: Sequence[Sequence[str]]) -> list[str]:
     """Rows as indented lines, in columns."""
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return [("  " + "  ".join(map(str.ljust, row, widths))).rstrip() for row in rows]
-
-
-def printable(text: str) -> str:
-    """Text without the control characters that would command a terminal."""
-    return "".join(c if c.isprintable() or c in "\n\t" else "\ufffd" for c in text)
 
 
 def metric_lines(fits: Sequence[Fit]) -> list[str]:
