@@ -4,7 +4,7 @@ BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --no-compile --editable
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint reference
+.PHONY: demo test test-slow lint reference
 
 # Install into .venv, fit the influenza example, and say where its report is.
 demo: .venv/installed
@@ -13,6 +13,11 @@ demo: .venv/installed
 
 test: .venv/installed-dev
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n auto --dist loadgroup
+
+# The long statistical checks, and those beside other tools.
+test-slow: .venv/installed-dev
+	$(INSTALL) ".[benchmarks]"
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n auto --dist loadgroup -m slow
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

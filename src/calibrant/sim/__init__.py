@@ -1,0 +1,1 @@
+"""For writing fast simulators: `devs`, `fuzzy` and `watershed`."""
