@@ -1,0 +1,16 @@
+"""Discrete-event simulation in Parallel DEVS; Chow and Zeigler (1994)."""
+
+from calibrant.sim.devs.cells import CellSpace, quantize
+from calibrant.sim.devs.errors import SimulationError
+from calibrant.sim.devs.models import Atomic, Coupled
+from calibrant.sim.devs.simulation import Simulation, simulate
+
+__all__ = [
+    "Atomic",
+    "CellSpace",
+    "Coupled",
+    "Simulation",
+    "SimulationError",
+    "quantize",
+    "simulate",
+]

@@ -1,0 +1,228 @@
+"""The event loop. Its cost follows the models that act, however many others wait."""
+
+from collections.abc import Iterable, Mapping, Sized
+from heapq import heappop, heappush
+from math import inf
+from typing import Any
+
+from calibrant.problem.errors import listing
+from calibrant.sim.devs.errors import SimulationError, unknown_port
+from calibrant.sim.devs.models import Bags, declared
+from calibrant.sim.devs.network import End, Network, Routes, Sender
+from calibrant.sim.devs.tracing import Trace
+
+
+class Kernel:
+    """The clock and the agenda of a network.
+
+    In a step, every model that is due sends its output; then each that was due or has received
+    something makes one transition. A time advance of zero leads to another step at the same time.
+    """
+
+    def __init__(
+        self, network: Network, start: float, zero_time_limit: float, trace: Trace | None
+    ) -> None:
+        self.time = start
+        self._models = trace.models(network) if trace else network.models
+        self._network, self._zero_time_limit, self._trace = network, zero_time_limit, trace
+        count = len(self._models)
+        self._senders: list[Sender | None] = [None] * count
+        self._last, self._due = [start] * count, [inf] * count
+        self._imminent: list[int] = []  # due now
+        self._agenda: dict[float, set[int]] = {}  # due later
+        self._times: list[float] = []  # a heap of the agenda's times, and of some cancelled ones
+        self._steps = self._events = 0  # since the clock last moved
+        self._interrupted = False
+        for number, model in enumerate(self._models):
+            try:
+                advance = model.time_advance()
+                if advance != inf:
+                    self._due[number] = start + self._checked(advance, number)
+                    self.schedule(number, self._due[number])
+            except Exception as error:
+                self._locate(error, number)
+                raise
+
+    def schedule(self, number: int, time: float) -> None:
+        """Put a model on the agenda."""
+        if time == self.time:
+            self._imminent.append(number)
+        elif time in self._agenda:
+            self._agenda[time].add(number)
+        else:
+            self._agenda[time] = {number}
+            heappush(self._times, time)
+
+    def next_time(self) -> float:
+        """The time of the next step."""
+        if self._imminent:
+            return self.time
+        while self._times and self._times[0] not in self._agenda:
+            heappop(self._times)
+        return self._times[0] if self._times else inf
+
+    def wait(self, until: float) -> None:
+        """Move the clock to a time before which nothing is due."""
+        if until > self.time:
+            self.time, self._steps, self._events = until, 0, 0
+
+    def advance(self, until: float, once: bool = False, watched: Sized = ()) -> None:
+        """Make the steps up to `until`, or just one, or those up to a time when `watched` grows.
+
+        This is one function, with its state in local names, as a call costs a tenth of an event.
+        """
+        if self._interrupted:
+            raise SimulationError(
+                f"the simulation broke off in the middle of a step, at time {self.time:g}, and "
+                "cannot go on. Build the model afresh."
+            )
+        models, senders, last, due = self._models, self._senders, self._last, self._due
+        agenda, times, imminent, now = self._agenda, self._times, self._imminent, self.time
+        steps, events, count, seen = self._steps, self._events, len(models), len(watched)
+        number = 0
+        self._interrupted = True
+        try:
+            while True:
+                if imminent:
+                    steps += 1
+                    events += len(imminent)
+                    # Without feedback, a cascade has at most one step for each model.
+                    if steps > count and events > self._zero_time_limit:
+                        raise self._endless(imminent, events)
+                    imminent.sort()
+                else:
+                    if not times or times[0] > until or len(watched) > seen:
+                        break
+                    time = heappop(times)
+                    if time not in agenda:
+                        continue
+                    self.time = now = time
+                    imminent = sorted(agenda.pop(now))
+                    steps = events = 0
+
+                mail: dict[int, Bags | None] = dict.fromkeys(imminent)
+                for number in imminent:
+                    output, routes = senders[number] or self._sender(number)
+                    sent = output()
+                    if type(sent) is not dict:
+                        if sent is None:
+                            continue
+                        sent = self._as_bags(sent, number)
+                    for port in sent:
+                        bag = sent[port]
+                        if type(bag) is not list:
+                            bag = self._as_bag(bag, number, port)
+                        try:
+                            ends = routes[port]
+                        except KeyError:
+                            ends = self._uncoupled(number, port, routes)
+                        if bag:
+                            for receiver, entry in ends:
+                                bags = mail.get(receiver)
+                                if bags is None:
+                                    mail[receiver] = {entry: [*bag]}
+                                elif entry in bags:
+                                    bags[entry] += bag
+                                else:
+                                    bags[entry] = [*bag]
+
+                imminent = []
+                for number, bags in mail.items():
+                    model = models[number]
+                    if bags is None:
+                        model.internal()
+                    elif (time := due[number]) == now:
+                        model.confluent(bags)
+                    else:
+                        if time != inf:
+                            self._cancel(number, time)
+                        model.external(now - last[number], bags)
+                    last[number] = now
+                    advance = model.time_advance()
+                    if advance == inf:
+                        due[number] = inf
+                        continue
+                    if type(advance) is not float or not advance >= 0.0:
+                        advance = self._checked(advance, number)
+                    due[number] = time = now + advance
+                    if time == now:
+                        imminent.append(number)
+                    elif time in agenda:
+                        agenda[time].add(number)
+                    else:
+                        agenda[time] = {number}
+                        heappush(times, time)
+                if once:
+                    break
+        except Exception as error:
+            self._locate(error, number)
+            raise
+        self._imminent, self._steps, self._events = imminent, steps, events
+        self._interrupted = False
+
+    def _cancel(self, number: int, time: float) -> None:
+        agenda = self._agenda
+        if len(agenda[time]) > 1:
+            agenda[time].remove(number)
+            return
+        del agenda[time]
+        if len(self._times) > 2 * len(agenda) + 64:  # else a timer that is often reset fills it
+            self._times[:] = sorted(agenda)
+
+    def _sender(self, number: int) -> Sender:
+        output, routes = self._network.sender(number)
+        if self._trace:
+            output = self._trace.output(self._network.names[number], output)
+        sender = self._senders[number] = output, routes
+        return sender
+
+    def _uncoupled(self, number: int, port: str, routes: Routes) -> list[End]:
+        known = declared(self._network.models[number], "outputs")
+        if port not in known:
+            name = self._network.title(number)
+            raise unknown_port(
+                name, "outputs", port, list(dict.fromkeys([*known, *routes]))
+            ) from None
+        return routes.setdefault(port, [])
+
+    def _checked(self, advance: Any, number: int) -> float:
+        try:
+            if advance >= 0:
+                return float(advance)
+        except (TypeError, ValueError):
+            pass
+        raise self._mistake(
+            number,
+            f"its time advance is {advance if isinstance(advance, float) else repr(advance)}. "
+            "Return a number from 0 up, or math.inf to wait for input.",
+        )
+
+    def _as_bags(self, sent: object, number: int) -> Mapping[str, Any]:
+        if isinstance(sent, Mapping):
+            return sent
+        raise self._mistake(
+            number, f'its output is {repr(sent)[:60]}. Return {{"port": [values]}}, or nothing.'
+        )
+
+    def _as_bag(self, bag: object, number: int, port: str) -> list[Any]:
+        if isinstance(bag, Iterable) and not isinstance(bag, str | bytes | Mapping):
+            return list(bag)
+        raise self._mistake(
+            number, f'it sends {repr(bag)[:60]} on "{port}". Put what it sends in a list.'
+        )
+
+    def _endless(self, imminent: list[int], events: int) -> SimulationError:
+        names = listing(self._network.title(number) for number in sorted(imminent))
+        return SimulationError(
+            f"an endless zero-time loop: the clock has stood at {self.time:g} for {events:,} "
+            f"events, with {names} still due. Give a model in the loop a time advance above 0, "
+            "or raise zero_time_limit if the loop does end."
+        )
+
+    def _mistake(self, number: int, text: str) -> SimulationError:
+        return SimulationError(f"{self._network.title(number)}, at time {self.time:g}: {text}")
+
+    def _locate(self, error: Exception, number: int) -> None:
+        """An error in the user's code keeps its type and traceback, and gains the place."""
+        if not isinstance(error, SimulationError):
+            error.add_note(f"In {self._network.title(number)}, at time {self.time:g}.")

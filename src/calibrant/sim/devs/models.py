@@ -1,0 +1,192 @@
+"""Atomic models, which behave, and coupled models, which join others."""
+
+import math
+from collections import Counter
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any, Self, TypeAlias, TypeVar
+
+from calibrant.sim.devs.errors import SimulationError, unknown_port
+
+Bags: TypeAlias = dict[str, list[Any]]
+Part = TypeVar("Part", bound="Atomic | Coupled")
+
+# In a coupling, the position that stands for the coupled model itself.
+ITSELF = -1
+
+
+class Atomic:
+    """A model with a state. Subclass it, name its ports, and override the methods that it needs.
+
+    The state is yours: the simulation sets no attribute, and there is no `__init__` to call.
+    """
+
+    __slots__ = ()
+
+    inputs: Sequence[str] = ()
+    outputs: Sequence[str] = ()
+
+    def time_advance(self) -> float:
+        """The time from the last transition to the next internal one; `math.inf` to wait."""
+        return math.inf
+
+    def output(self) -> Mapping[str, Sequence[Any]] | None:
+        """A list of values for each port that sends, just before an internal transition."""
+        return None
+
+    def internal(self) -> None:
+        """Change the state, as the time advance has run out."""
+
+    def external(self, elapsed: float, inputs: dict[str, list[Any]]) -> None:
+        """Change the state, as values arrive `elapsed` after the last transition.
+
+        `inputs` holds the ports that received something. It and its lists are yours to change.
+        """
+
+    def confluent(self, inputs: dict[str, list[Any]]) -> None:
+        """Change the state, as values arrive just when the time advance runs out."""
+        self.internal()
+        self.external(0.0, inputs)
+
+
+class Coupled:
+    """A model made of others, atomic or coupled, with ports of its own."""
+
+    inputs: Sequence[str] = ()
+    outputs: Sequence[str] = ()
+    _wiring: "Wiring"
+
+    def __new__(cls, *arguments: Any, **keywords: Any) -> Self:
+        self = super().__new__(cls)
+        self._wiring = Wiring()  # here, so that a subclass need not call __init__
+        return self
+
+    def __init__(
+        self, inputs: Sequence[str] = (), outputs: Sequence[str] = (), name: str | None = None
+    ) -> None:
+        if inputs:
+            self.inputs = inputs
+        if outputs:
+            self.outputs = outputs
+        if name is not None:
+            self.name = name
+
+    def add(self, model: Part, name: str | None = None) -> Part:
+        """Make `model` a part, and return it.
+
+        Errors and traces call it by `name`, or else by its attribute `name` or its class.
+        """
+        wiring = self._wiring
+        if not isinstance(model, Atomic | Coupled):
+            raise not_a_model(model)
+        if id(model) in wiring.positions or model is self:
+            raise added_twice(model)
+        position = wiring.positions[id(model)] = len(wiring.parts)
+        wiring.parts.append(model)
+        if name is not None:
+            wiring.names[position] = name
+        return model
+
+    def connect(
+        self, source: "Atomic | Coupled", output: str, receiver: "Atomic | Coupled", input: str
+    ) -> None:
+        """Send what leaves a port of `source` to a port of `receiver`.
+
+        Each is a part, or this model itself, whose inputs are sources and whose outputs receive.
+        """
+        wiring = self._wiring
+        start, end = wiring.positions.get(id(source)), wiring.positions.get(id(receiver))
+        if start is None or type(ports := source.outputs) is not tuple or output not in ports:
+            start = self._checked(source, output, "outputs", "inputs")
+        if end is None or type(ports := receiver.inputs) is not tuple or input not in ports:
+            end = self._checked(receiver, input, "inputs", "outputs")
+        wiring.couplings[start, output, end, input] = None
+
+    def _checked(self, model: "Atomic | Coupled", port: str, side: str, opposite: str) -> int:
+        """The position of one end of a coupling. A part's port must be among its `side`."""
+        if model is self:
+            position, side, opposite = ITSELF, opposite, side
+        elif id(model) in self._wiring.positions:
+            position = self._wiring.positions[id(model)]
+        elif isinstance(model, Atomic | Coupled):
+            raise SimulationError(
+                f"{label(model)} is not a part of {label(self)}. Add it first, or couple it "
+                "through the ports of the model that holds it."
+            )
+        else:
+            raise not_a_model(model)
+        ports = getattr(model, side)
+        if (type(ports) is tuple and port in ports) or port in declared(model, side):
+            return position
+        name = titled(label(self) if model is self else self._labels()[position], model)
+        if port in declared(model, opposite):
+            raise SimulationError(
+                f'"{port}" is an {opposite[:-1]} port of {name}, but this coupling needs an '
+                f"{side[:-1]} port. A coupling runs from a part's output or the coupled model's "
+                "input, to a part's input or the coupled model's output."
+            )
+        raise unknown_port(name, side, port, declared(model, side))
+
+    def _labels(self) -> list[str]:
+        """What each part is called. Namesakes are numbered from 0."""
+        wiring = self._wiring
+        labels = [str(wiring.names.get(i) or label(part)) for i, part in enumerate(wiring.parts)]
+        counts, seen = Counter(labels), Counter[str]()
+        for position, text in enumerate(labels):
+            if counts[text] > 1:
+                labels[position] = f"{text}[{seen[text]}]"
+                seen[text] += 1
+        return labels
+
+
+class Wiring:
+    """The parts of a coupled model, and its couplings as an ordered set."""
+
+    def __init__(self) -> None:
+        self.parts: list[Atomic | Coupled] = []
+        self.positions: dict[int, int] = {}  # by id, as dataclasses are equal and unhashable
+        self.names: dict[int, str] = {}
+        self.couplings: dict[tuple[int, str, int, str], None] = {}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self.positions = {id(part): position for position, part in enumerate(self.parts)}
+
+
+def declared(model: Atomic | Coupled, side: str) -> list[str]:
+    """A model's "inputs" or "outputs": its class's too, which a state of that name may hide."""
+    found: dict[str, None] = {}
+    for ports in (getattr(type(model), side, ()), getattr(model, side)):
+        if isinstance(ports, str):  # ("job") for ("job",)
+            found[ports] = None
+        elif isinstance(ports, Collection):
+            found |= {port: None for port in ports if isinstance(port, str)}
+    return list(found)
+
+
+def label(model: Atomic | Coupled) -> str:
+    """A model's own name, or else that of its class."""
+    name = getattr(model, "name", None)
+    return name if isinstance(name, str) and name else type(model).__name__
+
+
+def titled(name: str, model: Atomic | Coupled) -> str:
+    """A name for a message, with the model's class if the name does not tell it."""
+    kind = type(model).__name__
+    return name if kind in name else f"{name} ({kind})"
+
+
+def not_a_model(given: object) -> SimulationError:
+    """The error for something that is given where a model belongs."""
+    if isinstance(given, type):
+        return SimulationError(f"{given.__name__} is a class. Give a model: {given.__name__}(...).")
+    return SimulationError(
+        f"{repr(given)[:60]} is not a model. Give an instance of Atomic or Coupled."
+    )
+
+
+def added_twice(model: Atomic | Coupled) -> SimulationError:
+    """The error for a model that has two places in a hierarchy."""
+    return SimulationError(
+        f"{titled(label(model), model)} is added twice, or to itself. A model has one place: "
+        "make a new one for each."
+    )

@@ -1,0 +1,151 @@
+"""Run a model: to the end, to a time, or step by step."""
+
+import math
+from collections.abc import Callable, Iterable, Sequence
+from typing import TYPE_CHECKING, Any, Self
+
+from calibrant.sim.devs.errors import SimulationError, unknown_port
+from calibrant.sim.devs.kernel import Kernel
+from calibrant.sim.devs.models import Atomic, Bags, Coupled, declared, label, titled
+from calibrant.sim.devs.network import OUTSIDE, Network
+from calibrant.sim.devs.tracing import Trace
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_ZERO_TIME_LIMIT = 1_000_000
+
+
+class Simulation:
+    """A model and its clock, which begins at `start`. Parts and couplings are fixed from now on.
+
+    `trace` is True to record every event, or the names of attributes to record as well.
+    A loop that makes more than `zero_time_limit` events while the clock stands still is an error.
+    """
+
+    def __init__(
+        self,
+        model: Atomic | Coupled,
+        *,
+        start: float = 0.0,
+        trace: bool | Sequence[str] = False,
+        zero_time_limit: float = _ZERO_TIME_LIMIT,
+    ) -> None:
+        if not math.isfinite(start):
+            raise SimulationError(f"start must be a finite time, not {start}.")
+        self.model = model
+        self._outside = _Outside(self._now)
+        network = Network(model, self._outside)
+        self._outside.outputs = declared(model, "inputs")
+        self._outside.received = {port: [] for port in declared(model, "outputs")}
+        states = [] if isinstance(trace, bool) else [trace] if isinstance(trace, str) else trace
+        self._trace = Trace(states, self._now) if trace else None
+        self._kernel = Kernel(network, float(start), zero_time_limit, self._trace)
+
+    @property
+    def time(self) -> float:
+        """The clock."""
+        return self._kernel.time
+
+    @property
+    def next_time(self) -> float:
+        """The time of the next step; `math.inf` if nothing is scheduled."""
+        return self._kernel.next_time()
+
+    @property
+    def outputs(self) -> dict[str, list[tuple[float, Any]]]:
+        """The `(time, value)` pairs that have left each output port of the model."""
+        return self._outside.received
+
+    @property
+    def trace(self) -> "pd.DataFrame":
+        """The events so far: `time`, `model`, `event`, `port`, `value`, and the named attributes.
+
+        An event is an "output" or "input" of one value, or a transition: "internal", "external"
+        or "confluent".
+        """
+        if self._trace is None:
+            raise SimulationError("nothing was recorded. Start the simulation with trace=True.")
+        return self._trace.table()
+
+    def inject(self, port: str, value: Any, at: float | None = None) -> None:
+        """Give a value to an input port of the model, in the next step at time `at` (now)."""
+        self._check_port(port, "inputs", self._outside.outputs)
+        time = self.time if at is None else float(at)
+        if not self.time <= time < math.inf:
+            raise SimulationError(
+                f'the input to "{port}" is at time {time:g}. Give a finite time from '
+                f"{self.time:g} on, where the clock stands."
+            )
+        if time not in self._outside.pending:
+            self._kernel.schedule(OUTSIDE, time)
+        self._outside.pending.setdefault(time, {}).setdefault(port, []).append(value)
+
+    def step(self) -> dict[str, list[Any]]:
+        """Make the next step, if any is scheduled, and return what left the model in it."""
+        self._outside.latest = {}
+        self._kernel.advance(math.inf, once=True)
+        return self._outside.latest
+
+    def run(self, until: float | None = None, *, stop: str | None = None) -> Self:
+        """Go on to the time `until`, events at that time included, or until none is scheduled.
+
+        It ends sooner, after the events of that time, if a value leaves the output port `stop`.
+        """
+        end = math.inf if until is None else float(until)
+        if not end >= self.time:
+            raise SimulationError(f"until is {end:g}, but the clock stands at {self.time:g}.")
+        if stop is not None:
+            self._check_port(stop, "outputs", list(self.outputs))
+        watched = [] if stop is None else self.outputs[stop]
+        seen = len(watched)
+        self._kernel.advance(end, watched=watched)
+        if end < math.inf and len(watched) == seen:
+            self._kernel.wait(end)
+        return self
+
+    def _now(self) -> float:
+        return self._kernel.time
+
+    def _check_port(self, port: str, side: str, known: Sequence[str]) -> None:
+        if port not in known:
+            raise unknown_port(titled(label(self.model), self.model), side, port, known)
+
+
+def simulate(
+    model: Atomic | Coupled,
+    until: float | None = None,
+    *,
+    inputs: Iterable[tuple[float, str, Any]] = (),
+    stop: str | None = None,
+    start: float = 0.0,
+    trace: bool | Sequence[str] = False,
+    zero_time_limit: float = _ZERO_TIME_LIMIT,
+) -> Simulation:
+    """Run a model to the time `until`, or until nothing is scheduled.
+
+    `inputs` holds a `(time, port, value)` for each value from outside. The other options are
+    those of `Simulation` and its `run`, with which the simulation that is returned can go on.
+    """
+    simulation = Simulation(model, start=start, trace=trace, zero_time_limit=zero_time_limit)
+    for time, port, value in inputs:
+        simulation.inject(port, value, time)
+    return simulation.run(until, stop=stop)
+
+
+class _Outside(Atomic):
+    """The world around the model. It is scheduled by `inject`, so that its times are exact."""
+
+    def __init__(self, clock: Callable[[], float]) -> None:
+        self._clock = clock
+        self.pending: dict[float, Bags] = {}
+        self.received: dict[str, list[tuple[float, Any]]] = {}
+        self.latest: Bags = {}
+
+    def output(self) -> Bags:
+        return self.pending.pop(self._clock())
+
+    def external(self, elapsed: float, inputs: Bags) -> None:
+        time, self.latest = self._clock(), inputs
+        for port, bag in inputs.items():
+            self.received[port] += [(time, value) for value in bag]
