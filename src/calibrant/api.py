@@ -31,8 +31,9 @@ def calibrate(
     parameters: Mapping[str, Any],
     observed: Any = None,
     *,
-    metric: Any = "rmse",
+    metric: Any = None,
     sigma: Any = None,
+    likelihood: Any = None,
     constraints: str | Sequence[str] | Mapping[str, str] = (),
     method: AnyMethod | Sequence[AnyMethod] = "auto",
     max_runs: int | None = None,
@@ -66,7 +67,11 @@ def calibrate(
         observed: An array or a pandas Series, or a mapping of them by target. Without it, what
             the model returns is minimised.
         metric: A name, or a function of (simulated, observed); or a mapping of them by target.
-        sigma: What to divide the residuals by; or a mapping of those by target.
+            Default: "rmse", or with a `likelihood` its deviance.
+        sigma: What to divide the residuals by, or the name of a parameter that is to be the
+            errors' standard deviation; or a mapping of those by target.
+        likelihood: A name, a mapping such as {"name": "student-t", "df": 3}, or a function of
+            (simulated, observed) and any parameters; or a mapping of those by target.
         constraints: Conditions such as "a < b". A point that breaks one is not run.
         method: A name, a mapping such as {"name": "sweep", "points": 9}, a `Method`, or a list
             of those, which makes stages.
@@ -114,7 +119,7 @@ def calibrate(
             "constraints": constraints
             if isinstance(constraints, Mapping)
             else {c: c for c in constraints},
-            "targets": _targets(observed, metric, sigma, tables.get("targets", {})),
+            "targets": _targets(observed, metric, sigma, likelihood, tables.get("targets", {})),
             "method": method,
         },
         Path.cwd(),
@@ -209,7 +214,9 @@ def _store_in(path: Path) -> Path:
     return (path / STORE if path.is_dir() or path.suffix == ".calibrant" else path).absolute()
 
 
-def _targets(observed: Any, metric: Any, sigma: Any, more: Mapping[str, Any]) -> dict[str, Any]:
+def _targets(
+    observed: Any, metric: Any, sigma: Any, likelihood: Any, more: Mapping[str, Any]
+) -> dict[str, Any]:
     if observed is None:
         observed = {}
     elif not (isinstance(observed, Mapping) or hasattr(observed, "columns")):
@@ -221,7 +228,9 @@ def _targets(observed: Any, metric: Any, sigma: Any, more: Mapping[str, Any]) ->
     }
     for name, keys in more.items():
         targets[name] = {**targets.get(name, {}), **keys}
-    for key, given in (("metric", metric), ("sigma", sigma)):
+    if isinstance(likelihood, Mapping) and "name" in likelihood.keys() - targets.keys():
+        likelihood = dict.fromkeys(targets, likelihood)
+    for key, given in (("metric", metric), ("sigma", sigma), ("likelihood", likelihood)):
         by_target = given if isinstance(given, Mapping) else dict.fromkeys(targets, given)
         for name, value in by_target.items():
             if name not in targets:

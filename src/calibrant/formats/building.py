@@ -53,7 +53,7 @@ def build_study(
         if not settings.function and (own.simulated is not None or not settings.outputs)
     }
     targets = {
-        name: as_target(own, observed[name], readers.get(name), home, f"targets.{name}")
+        name: as_target(own, observed[name], readers.get(name), parameters, home, f"targets.{name}")
         for name, own in keys.items()
     }
     model: Model

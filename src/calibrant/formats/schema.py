@@ -35,11 +35,20 @@ class TargetKeys(Comparison):
         description="A table's column, a number, a list, or numbers by name. Without it the "
         "output itself is minimised.",
     )
-    metric: Any = Field("rmse", description="A metric's name, or your own as `file.py:name`.")
+    metric: Any = Field(
+        "rmse",
+        description="A metric's name, or your own as `file.py:name`. With a `likelihood`, the "
+        "default is its deviance.",
+    )
     sigma: Any = Field(
         None,
         description="Divides the residuals: a number, a list, numbers by name, or the name of a "
-        "column beside the observations.",
+        "column beside the observations. A parameter's name makes it the likelihood's `sigma`.",
+    )
+    likelihood: Any = Field(
+        None,
+        description="How observations scatter around the model: a likelihood's name, a table of "
+        "its `name` and keys, or your own as `file.py:name`. Samplers take `normal` by default.",
     )
 
 

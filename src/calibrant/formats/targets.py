@@ -2,12 +2,13 @@
 
 import dataclasses
 import json
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from calibrant.formats.likelihoods import as_likelihood, with_sigma
 from calibrant.formats.schema import FunctionOutput, ObservedFile, TargetKeys
 from calibrant.formats.validation import fields_of, validated
 from calibrant.models import loading
@@ -19,7 +20,7 @@ from calibrant.models.returned import as_series
 from calibrant.models.template import fill_experiment
 from calibrant.problem.errors import OutputError, StudyError, located
 from calibrant.problem.matching import comparable, match_keys
-from calibrant.problem.metrics import Metric, find_metric
+from calibrant.problem.metrics import DEVIANCE, Metric, find_metric
 from calibrant.problem.series import NAMED, Array, Series
 from calibrant.problem.tables import read_series
 from calibrant.problem.target import Comparison, Observed, Target
@@ -39,7 +40,12 @@ def as_reader(keys: TargetKeys, place: str) -> Reader:
 
 
 def as_target(
-    keys: TargetKeys, observed: Mapping[str, Any], reader: Reader | None, home: Path, place: str
+    keys: TargetKeys,
+    observed: Mapping[str, Any],
+    reader: Reader | None,
+    parameters: Collection[str],
+    home: Path,
+    place: str,
 ) -> Target:
     """A target with its observations read. `observed` gives them for each experiment."""
     output = reader or validated(FunctionOutput, keys.simulated or {}, f"{place}.simulated")
@@ -50,19 +56,25 @@ def as_target(
     for key in () if given else keys.model_fields_set - {"simulated", "observed", "goal", "weight"}:
         if key != "metric" or keys.metric != "rmse":
             raise StudyError(f"{place}: {key} needs observed values. Add them, or remove it.")
+    sigma, named = keys.sigma, keys.likelihood
+    if isinstance(sigma, str) and sigma in parameters and (named or not _has(given, sigma, home)):
+        sigma, named = None, with_sigma(named, sigma, place)
+    likelihood = None if named is None else as_likelihood(named, parameters, home, place)
     with located(f"{place}.metric"):
-        metric = as_metric(keys.metric, home)
+        by_likelihood = likelihood and "metric" not in keys.model_fields_set
+        metric = DEVIANCE if by_likelihood else as_metric(keys.metric, home)
     return Target(
         {
-            label: _by_name(each, keys.sigma, place)
+            label: _by_name(each, sigma, place)
             if _is_named(each, has_reader=reader is not None)
-            else _observed(each, keys.sigma, label, home, place)
+            else _observed(each, sigma, label, home, place)
             for label, each in given.items()
         },
         metric,
         Comparison.model_construct(**{key: getattr(keys, key) for key in Comparison.model_fields}),
         output.factor,
         tuple(float(mark) for mark in marks if isinstance(mark, int | float)),
+        likelihood,
     )
 
 
@@ -93,6 +105,16 @@ class _OwnScore:
             ) from error
 
 
+def _has(observed: Mapping[str, Any], column: str, home: Path) -> bool:
+    """Whether the observations come from a table that has this column."""
+    label, given = next(iter(observed.items()))
+    try:
+        _observed(given, column, label, home, "")
+    except StudyError:
+        return False
+    return True
+
+
 def _is_named(given: Any, *, has_reader: bool) -> bool:
     """Whether a table gives numbers by name, rather than saying where a file has them."""
     if not (isinstance(given, Mapping) and given):
@@ -108,7 +130,7 @@ def _by_name(given: Mapping[str, float], sigma: Any, place: str) -> Observed:
         sigma = [sigma[name] for name in given]
     plain = _observed(list(given.values()), sigma, "", Path(), place)
     names = np.array(list(given), dtype=str)
-    return Observed(Series(plain.series.values, (names,), NAMED), plain.sigma)
+    return dataclasses.replace(plain, series=Series(plain.series.values, (names,), NAMED))
 
 
 def _observed(given: Any, sigma: Any, experiment: str, home: Path, place: str) -> Observed:
@@ -131,7 +153,7 @@ def _observed(given: Any, sigma: Any, experiment: str, home: Path, place: str) -
                 f"there are {spread.size} values for {series.values.size} observations. "
                 "Give one, or one for each."
             )
-    return Observed(series, spread, any_order=source is not None)
+    return Observed(series, spread, any_order=source is not None, has_sigma=sigma is not None)
 
 
 def _in_order_of(observed: Series, sigma: Series) -> Array:

@@ -46,9 +46,11 @@ class Method(Limits):
 
     `uses_residuals` may be set to False by a method that never reads `Run.residuals`. It then
     resumes faster, and the store may drop its outputs once they fill their room.
+    Unless a method `uses_likelihood`, parameters that only likelihoods use stay at their start.
     """
 
     uses_residuals: ClassVar[bool] = True
+    uses_likelihood: ClassVar[bool] = False
 
     @abstractmethod
     def search(self, problem: Problem, evaluator: Evaluator, rng: Generator) -> Findings | None:

@@ -13,6 +13,7 @@ from calibrant.problem.pairing import Pairing
 from calibrant.problem.problem import Problem
 from calibrant.problem.run import Outputs
 from calibrant.problem.series import Array
+from calibrant.problem.space import Values
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +32,7 @@ class Fit:
     trouble: str = ""
 
 
-def fits_of(problem: Problem, outputs: Outputs, scores: list[float]) -> list[Fit]:
+def fits_of(problem: Problem, values: Values, outputs: Outputs, scores: list[float]) -> list[Fit]:
     """Each term's fit in calibration and, where it has one, in validation."""
     problem.name_targets(outputs)
     fits = []
@@ -49,5 +50,8 @@ def fits_of(problem: Problem, outputs: Outputs, scores: list[float]) -> list[Fit
             with contextlib.suppress(ZeroDivisionError, OutputError), np.errstate(all="ignore"):
                 sigma = held_back.sigma
                 score = term.target.metric.score(simulated / sigma, held_back.observed / sigma)
+                if term.by_likelihood:
+                    known = problem.constants | values
+                    score = -2 * term.likelihood.log_density(held_back, simulated, known)
             fits.append(Fit(term, "validate", score, held_back, simulated))
     return fits

@@ -14,9 +14,12 @@ from calibrant.problem.errors import (
     located,
     suggestion,
 )
+from calibrant.problem.likelihood import Normal
+from calibrant.problem.metrics import DEVIANCE
 from calibrant.problem.pairing import Pairing
 from calibrant.problem.run import Outputs
 from calibrant.problem.series import Array, Series
+from calibrant.problem.space import Values
 from calibrant.problem.target import Target
 
 Combine: TypeAlias = Literal["sum", "euclidean", "rms", "maximum", "taxicab"] | float
@@ -47,6 +50,8 @@ class Term:
         self.calibration: Pairing | None = None
         self.validation: Pairing | None = None
         self.observed = np.zeros(1)  # over sigma, as the metric sees them
+        self.likelihood = target.likelihood or Normal()
+        self.by_likelihood = target.metric == DEVIANCE
         if target.observed:
             with located(self.place):
                 self.calibration = Pairing(target, target.observed[experiment], "calibrate")
@@ -55,6 +60,8 @@ class Term:
                 self.observed = self.calibration.observed / self.calibration.sigma
                 self._scaled = bool((self.calibration.sigma != 1).any())
                 self._check_metric()
+                with located("likelihood"):
+                    self.likelihood.check(self.calibration)
 
     def output(self, outputs: Outputs) -> Series:
         """This term's part of a run's outputs."""
@@ -86,11 +93,20 @@ class Term:
             )
         return output.values * self.target.factor
 
-    def score(self, simulated: Array) -> float:
-        """The metric, with its natural sign."""
+    def score(self, simulated: Array, values: Values) -> float:
+        """The metric, with its natural sign. `values` has those that the likelihood uses."""
         if not self.calibration:
             return float(simulated[0])
+        if self.by_likelihood:
+            return -2 * self.log_likelihood(simulated, values)
         return self.target.metric.score(simulated, self.observed)
+
+    def log_likelihood(self, simulated: Array, values: Values) -> float:
+        """Of the observations. Where there are none, the output is itself taken to be that."""
+        if not self.calibration:
+            return float(simulated[0] if self.target.comparison.goal == "max" else -simulated[0])
+        plain = simulated * self.calibration.sigma if self._scaled else simulated
+        return self.likelihood.log_density(self.calibration, plain, values)
 
     def loss(self, score: float) -> float:
         """What a score adds to the loss."""
@@ -109,14 +125,18 @@ class Term:
 
 
 @np.errstate(all="ignore")
-def score_terms(terms: Sequence[Term], outputs: Outputs) -> tuple[list[float], list[Array]]:
+def score_terms(
+    terms: Sequence[Term], outputs: Outputs, values: Values
+) -> tuple[list[float], list[Array]]:
     """Each term's score and residuals."""
     scores, residuals = [], []
     for term in terms:
         try:
             simulated = term.simulated(outputs)
-            scores.append(term.score(simulated))
+            scores.append(term.score(simulated, values))
             if not math.isfinite(scores[-1]):
+                if term.by_likelihood:
+                    raise OutputError("the likelihood is 0: is its spread within its range?")
                 raise OutputError(f"the metric is {scores[-1]}: are the values far too large?")
         except CalibrantError:
             with located(term.place):  # entered only now, as it costs more than a small metric

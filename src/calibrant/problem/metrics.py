@@ -88,6 +88,10 @@ def pbias(simulated: Array, observed: Array) -> float:
     return 100 * float((simulated - observed).sum()) / float(observed.sum())
 
 
+def _by_likelihood(simulated: Array, observed: Array) -> float:
+    return math.nan
+
+
 def _spread(observed: Array) -> float:
     return float(observed.var()) * observed.size
 
@@ -129,6 +133,10 @@ METRICS = {
         Metric("pbias", pbias, abs, needs_total=True),
     )
 }
+
+# The metric of a target that names a likelihood and no other: -2 times its logarithm. `Term` works
+# it out. It has a digest so that a store shows it by name, as it does a user's own.
+DEVIANCE = Metric("deviance", _by_likelihood, digest="likelihood")
 
 
 def find_metric(name: str) -> Metric:

@@ -1,6 +1,7 @@
 """Turn one output and its observations into pairs of numbers to compare."""
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import Literal
 
 import numpy as np
@@ -34,6 +35,7 @@ class Pairing:
         self.key_names = series.key_names if series.keys else ("row",)
         values = series.values[rows]
         self.sigma: Array = np.broadcast_to(observed.sigma, series.values.shape)[rows]
+        self.has_sigma = observed.has_sigma or bool((self.sigma != 1).any())
         self._aggregation: Aggregation | None = None
         if self._settings.aggregate:
             step = usual_step(positions(self._along(self._all_keys, "aggregate")))
@@ -51,6 +53,23 @@ class Pairing:
 
     def __getstate__(self) -> dict[str, object]:
         return vars(self) | {"_plan": None}
+
+    @cached_property
+    def sequence(self) -> tuple[Rows, Array]:
+        """The pairs in order along the key, and how many usual steps each is after the last.
+
+        That is infinite for the first of a series, such as that of one well.
+        """
+        size = self.observed.size
+        along = np.arange(float(size)) if self._axis is None else positions(self.keys[self._axis])
+        others = [key for i, key in enumerate(self.keys) if self._axis not in (None, i)]
+        order = np.lexsort([along, *others])
+        steps = np.diff(along[order], prepend=-np.inf)
+        for key in others:
+            steps[1:][key[order][1:] != key[order][:-1]] = np.inf
+        steps[steps == 0] = np.inf  # repeated measurements
+        known = steps[np.isfinite(steps)]
+        return order, steps / (np.median(known) if known.size else 1.0)
 
     def simulated(self, output: Series) -> Array:
         """The model's side of each pair. It is finite, or the run has failed."""

@@ -3,6 +3,7 @@
 import math
 import re
 from dataclasses import KW_ONLY
+from functools import cached_property
 from typing import Annotated, Any, Literal, Self, TypeAlias
 
 from pydantic import BeforeValidator, ConfigDict, Field, FiniteFloat, model_validator
@@ -119,6 +120,19 @@ class Parameter:
         below, above = self._prior_mass
         return self.prior.distribution.ppf(below + share * (above - below))
 
+    def upper_quantile(self, share: Any) -> Any:
+        """As `quantile(1 - share)`, with all its digits where `share` is tiny."""
+        assert self.prior is not None
+        above, below = self._upper_mass
+        return self.prior.distribution.isf(above + share * (below - above))
+
+    def share_below(self, value: Any) -> Any:
+        """The inverse of `quantile`; for a whole number, the middle of its share."""
+        assert self.prior is not None
+        (below, above), cdf = self._prior_mass, self.prior.distribution.cdf
+        share = (cdf(value) + cdf(value - 1)) / 2 if self.prior.discrete else cdf(value)
+        return (share - below) / (above - below)
+
     @property
     def _given_bounds(self) -> tuple[float, float]:
         return (
@@ -126,11 +140,17 @@ class Parameter:
             math.inf if self.max is None else self.max,
         )
 
-    @property
+    @cached_property
     def _prior_mass(self) -> tuple[float, float]:
         assert self.prior is not None
         (low, high), cdf = self._given_bounds, self.prior.distribution.cdf
         return cdf(low - 1e-9 if self.prior.discrete else low), cdf(high)
+
+    @cached_property
+    def _upper_mass(self) -> tuple[float, float]:
+        assert self.prior is not None
+        (low, high), above = self._given_bounds, self.prior.distribution.sf
+        return above(high), above(low - 1e-9 if self.prior.discrete else low)
 
     @model_validator(mode="after")
     def _check(self) -> Self:

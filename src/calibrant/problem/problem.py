@@ -7,9 +7,11 @@ from functools import cached_property
 
 import numpy as np
 
-from calibrant.problem.errors import OutputError, StudyError
+from calibrant.problem.errors import OutputError, StudyError, located
 from calibrant.problem.expression import Expression
+from calibrant.problem.likelihood import Likelihood
 from calibrant.problem.loss import Combine, Score, Term, combine, combine_slopes, score_terms
+from calibrant.problem.metrics import DEVIANCE
 from calibrant.problem.run import Outputs, Run
 from calibrant.problem.series import NAMED, Array
 from calibrant.problem.space import Space, Values
@@ -22,7 +24,10 @@ class Problem(Space):
 
     A run's residuals are (simulated - observed) / sigma for every term in turn, then one for each
     penalty. A target without observations contributes its value. With no `targets` at all, each
-    output of the model is one.
+    output of the model is one. Where the loss is a deviance, the parameters of its likelihood
+    stand before the penalties, so that the loss still follows from the residuals alone.
+
+    `starts` has the samples or the region that the stage before left, one point a row.
     """
 
     targets: Mapping[str, Target] = field(default_factory=dict)
@@ -30,6 +35,7 @@ class Problem(Space):
     penalties: Mapping[str, Penalty] = field(default_factory=dict)
     combine: Combine = "sum"
     stochastic: bool = False
+    starts: Array = field(default_factory=lambda: np.empty((0, 0)))
 
     def __post_init__(self) -> None:
         _ = self.terms, self._penalties
@@ -40,6 +46,9 @@ class Problem(Space):
                     f'targets.{name}: goal = "max" needs a loss that keeps signs, and combine = '
                     f'{self.combine!r} takes sizes. Use "sum".'
                 )
+            if target.likelihood:
+                with located(f"targets.{name}.likelihood"):
+                    self._check_likelihood(target.likelihood, is_loss=target.metric == DEVIANCE)
 
     @cached_property
     def terms(self) -> list[Term]:
@@ -83,7 +92,10 @@ class Problem(Space):
                 f"targets: there are {len(self.targets)}, but the function returns one array. "
                 "Return a dict from the targets' names to their values."
             )
-        scores, residuals = score_terms(self.terms, outputs)
+        known = self.constants | values if self._in_deviance else values
+        scores, residuals = score_terms(self.terms, outputs, known)
+        if self._spreads:
+            residuals.append(np.array([known[name] for name in self._spreads], dtype=float))
         loss = combine(self.combine, [t.loss(s) for t, s in zip(self.terms, scores, strict=True)])
         if self._penalties:
             misses = self.misses(self.constants | values)
@@ -93,6 +105,25 @@ class Problem(Space):
             raise OutputError("the loss is not finite: a penalty has no value, or it overflows")
         joined = residuals[0] if len(residuals) == 1 else np.concatenate(residuals)
         return Score(loss, tuple(scores), joined)
+
+    def log_likelihood(self, run: Run) -> float:
+        """Of all the observations, less half the penalties; minus infinity for a failed run.
+
+        Weights play no part, except that a term with none is left out.
+        """
+        if run.residuals is None:
+            return -math.inf
+        known, total = self.constants | run.values, 0.0
+        for (term, simulated), score in zip(self.split(run.residuals), run.scores, strict=True):
+            if term.weight and term.by_likelihood:
+                total -= score / 2
+            elif term.weight:
+                try:
+                    total += term.log_likelihood(simulated, known)
+                except OutputError:
+                    return -math.inf
+        misses = run.residuals[run.residuals.size - len(self._penalties) :]
+        return total - float(misses @ misses) / 2
 
     @property
     def objective_names(self) -> list[str]:
@@ -119,8 +150,11 @@ class Problem(Space):
 
     def loss_of(self, residuals: Array) -> float:
         """The loss of a run that had these residuals, such as those of a linear prediction."""
-        terms = [term.loss(term.score(simulated)) for term, simulated in self._split(residuals)]
-        misses = residuals[residuals.size - len(self._penalties) :]
+        end = residuals.size - len(self._penalties)
+        spreads = residuals[end - len(self._spreads) : end].tolist()
+        known = self.constants | dict(zip(self._spreads, spreads, strict=True))
+        terms = [term.loss(term.score(sim, known)) for term, sim in self.split(residuals)]
+        misses = residuals[end:]
         return combine(self.combine, terms) + float(misses @ misses)
 
     def weights(self, residuals: Array) -> Array | None:
@@ -128,8 +162,10 @@ class Problem(Space):
 
         Reweighted least squares then minimises the loss. None if a metric has no such form.
         """
-        parts = list(self._split(residuals))
-        slopes = combine_slopes(self.combine, [t.loss(t.score(sim)) for t, sim in parts])
+        if any(term.by_likelihood for term in self.terms):
+            return None
+        parts = list(self.split(residuals))
+        slopes = combine_slopes(self.combine, [t.loss(t.score(sim, {})) for t, sim in parts])
         if slopes is None:
             return None
         blocks = []
@@ -141,7 +177,8 @@ class Problem(Space):
         weights: Array = np.concatenate([*blocks, np.ones(len(self._penalties))])
         return weights
 
-    def _split(self, residuals: Array) -> Iterator[tuple[Term, Array]]:
+    def split(self, residuals: Array) -> Iterator[tuple[Term, Array]]:
+        """Each term, with the simulated values, over sigma, that these residuals stand for."""
         start = 0
         for term in self.terms:
             yield term, term.observed + residuals[start : start + term.observed.size]
@@ -163,6 +200,40 @@ class Problem(Space):
                 for penalty, expression in self._penalties
             ]
         )
+
+    def used_by_likelihoods(self, *, in_loss: bool = False) -> set[str]:
+        """The parameters that likelihoods draw on; with `in_loss`, only those that are metrics."""
+        terms = [term for term in self.terms if term.by_likelihood or not in_loss]
+        return {name for term in terms for name in term.likelihood.names & self.parameters.keys()}
+
+    def _check_likelihood(self, likelihood: Likelihood, *, is_loss: bool) -> None:
+        if is_loss and self.combine != "sum":
+            raise StudyError('deviances add up. Use combine = "sum", or give the target a metric.')
+        for key, expression in likelihood.expressions.items():
+            expression.check_names(self.parameters)
+            alone, (least, most) = self.parameters.get(expression.text), likelihood.ranges[key]
+            low, high = alone.hard_bounds if alone and alone.free else (least, most)
+            if low < least or high > most:
+                side, bound = ("min", least) if low < least else ("max", most)
+                raise StudyError(
+                    f"{key} cannot go beyond {bound:g}, and {expression.text} may. "
+                    f"Give {expression.text} {side} = {bound:g}."
+                )
+        for name in sorted(likelihood.names - self.parameters.keys() - {"pi"}):
+            raise StudyError(f'the function takes "{name}", which is not a parameter.')
+        for name in sorted(likelihood.names & self.parameters.keys()):
+            if any(isinstance(each, str) for each in self.parameters[name].choices or ()):
+                raise StudyError(f"{name} has choices that are text. Give it numbers.")
+            if any(name in each.constants for each in self.experiments.values()):
+                raise StudyError(f"{name} differs by experiment. Give the target a sigma instead.")
+
+    @cached_property
+    def _in_deviance(self) -> set[str]:
+        return self.used_by_likelihoods(in_loss=True)
+
+    @cached_property
+    def _spreads(self) -> list[str]:
+        return sorted(self._in_deviance - self.constants.keys())
 
     @cached_property
     def _penalties(self) -> list[tuple[Penalty, Expression]]:

@@ -1,6 +1,7 @@
 """A problem as JSON data, so that a store can be read without the study's files or code.
 
-This is part of the store's format: a change here needs a new format version and a migration.
+This is part of the store's format. A key may be added if it is left out where it is unused, and
+earlier releases can do without it. Any other change needs a new format version and a migration.
 """
 
 import base64
@@ -12,7 +13,8 @@ import numpy as np
 from numpy.typing import NDArray
 from pydantic import TypeAdapter
 
-from calibrant.problem.metrics import METRICS, Metric
+from calibrant.problem.likelihood import LIKELIHOODS, Likelihood, OwnLikelihood
+from calibrant.problem.metrics import DEVIANCE, METRICS, Metric
 from calibrant.problem.parameter import Parameter
 from calibrant.problem.problem import Problem
 from calibrant.problem.series import Series
@@ -53,14 +55,14 @@ def dump_scoring(problem: Problem) -> dict[str, Any]:
 
 
 def load_problem(
-    region: dict[str, Any], scoring: dict[str, Any], stochastic: bool, metrics: Mapping[str, Metric]
+    region: dict[str, Any], scoring: dict[str, Any], stochastic: bool, live: Mapping[str, Target]
 ) -> Problem:
-    """The problem again. A user's own metric is only a name, unless `metrics` has its target."""
+    """The problem again. A user's own function is only a name, unless `live` has its target."""
     return Problem(
         parameters={name: Parameter(**keys) for name, keys in region["parameters"].items()},
         constraints=region["constraints"],
         targets={
-            name: _load_target(keys, metrics.get(name)) for name, keys in scoring["targets"].items()
+            name: _load_target(keys, live.get(name)) for name, keys in scoring["targets"].items()
         },
         experiments={name: Experiment(**keys) for name, keys in scoring["experiments"].items()},
         penalties={name: Penalty(**keys) for name, keys in scoring["penalties"].items()},
@@ -70,7 +72,7 @@ def load_problem(
 
 
 def _dump_target(target: Target) -> dict[str, Any]:
-    return {
+    keys: dict[str, Any] = {
         "observed": {
             label: {
                 "values": dump_array(each.series.values),
@@ -87,9 +89,13 @@ def _dump_target(target: Target) -> dict[str, Any]:
         "factor": target.factor,
         "missing": target.missing,
     }
+    if likelihood := target.likelihood:
+        keys["likelihood"] = {"name": likelihood.name, **likelihood.model_dump(exclude_unset=True)}
+        keys["has_sigma"] = any(each.has_sigma for each in target.observed.values())
+    return keys
 
 
-def _load_target(keys: dict[str, Any], metric: Metric | None) -> Target:
+def _load_target(keys: dict[str, Any], live: Target | None) -> Target:
     observed = {
         label: Observed(
             Series(
@@ -99,13 +105,27 @@ def _load_target(keys: dict[str, Any], metric: Metric | None) -> Target:
             ),
             load_array(each["sigma"]),
             each["any_order"],
+            keys.get("has_sigma", False),
         )
         for label, each in keys["observed"].items()
     }
     name, digest = keys["metric"], keys["metric_digest"]
-    metric = metric or (Metric(name, _unknown, digest=digest) if digest else METRICS[name])
+    if digest == DEVIANCE.digest:
+        metric = DEVIANCE
+    elif live:
+        metric = live.metric
+    else:
+        metric = Metric(name, _unknown, digest=digest) if digest else METRICS[name]
+    likelihood = live.likelihood if live else _load_likelihood(keys.get("likelihood"))
     comparison = Comparison(**keys["comparison"])
-    return Target(observed, metric, comparison, keys["factor"], tuple(keys["missing"]))
+    return Target(observed, metric, comparison, keys["factor"], tuple(keys["missing"]), likelihood)
+
+
+def _load_likelihood(keys: dict[str, Any] | None) -> Likelihood | None:
+    if keys is None:
+        return None
+    kind = LIKELIHOODS.get(keys["name"], OwnLikelihood)
+    return kind(**{key: value for key, value in keys.items() if key != "name"})
 
 
 def _unknown(simulated: object, observed: object) -> float:

@@ -19,6 +19,7 @@ from calibrant.problem.series import Array
 Values: TypeAlias = dict[str, Value]
 
 RESERVED = ("seed", "run", "experiment", "python")
+_FARTHEST = 30.0  # standard deviations, beyond which a prior's share would soon underflow
 
 
 @dataclass(frozen=True, eq=False)
@@ -126,6 +127,36 @@ class Space:
             if parameter.prior:
                 point[..., i] = parameter.quantile(shares[..., i])
         return point
+
+    def from_normal(self, scores: ArrayLike) -> Array:
+        """Map standard normal coordinates to points that follow the priors; one row a point.
+
+        In these coordinates every prior is the same, smooth and unbounded, whatever its kind.
+        """
+        from scipy.special import ndtr
+
+        normal = np.clip(scores, -_FARTHEST, _FARTHEST)
+        point = self.from_unit(ndtr(normal))
+        for i, parameter in enumerate(self.free):
+            if parameter.prior:
+                own, ends = normal[..., i], self._allowed[i][2:]
+                value = parameter.quantile(np.minimum(ndtr(own), 1 - 1e-9))
+                if (own > 5).any():
+                    value = np.where(own > 5, parameter.upper_quantile(ndtr(-own)), value)
+                point[..., i] = np.clip(value, *ends)
+        return point
+
+    def to_normal(self, point: ArrayLike) -> Array:
+        """The inverse of `from_normal`. A point on a bound is taken a little way in."""
+        from scipy.special import ndtri
+
+        given = np.asarray(point, dtype=float)
+        shares = self.to_unit(np.clip(given, self.lower, self.upper))
+        for i, parameter in enumerate(self.free):
+            if parameter.prior:
+                shares[..., i] = parameter.share_below(given[..., i])
+        scores: Array = ndtri(np.clip(shares, 1e-9, 1 - 1e-9))
+        return scores
 
     def point(self, values: Mapping[str, Value]) -> Array:
         """The point at which the free parameters take these values."""

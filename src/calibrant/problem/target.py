@@ -3,7 +3,7 @@
 import datetime
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Annotated, Any, Literal, TypeAlias
+from typing import TYPE_CHECKING, Annotated, Any, Literal, TypeAlias
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, FiniteFloat, PositiveFloat
 
@@ -11,6 +11,9 @@ from calibrant.problem.errors import StudyError
 from calibrant.problem.metrics import METRICS, Metric
 from calibrant.problem.parameter import Value
 from calibrant.problem.series import Array, Series
+
+if TYPE_CHECKING:
+    from calibrant.problem.likelihood import Likelihood
 
 Period: TypeAlias = Literal["minute", "hour", "day", "week", "month", "year"]
 
@@ -78,11 +81,13 @@ class Observed:
     """The measurements of one target in one experiment.
 
     `any_order` is for rows from a file, whose order carries no meaning where they have a key.
+    `has_sigma` tells a `sigma` of 1 from none.
     """
 
     series: Series
     sigma: Array | float = 1.0
     any_order: bool = False
+    has_sigma: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,6 +103,7 @@ class Target:
     comparison: Comparison = field(default_factory=Comparison)
     factor: float = 1.0
     missing: tuple[float, ...] = ()
+    likelihood: "Likelihood | None" = None
 
 
 class Experiment(Table):

@@ -2,12 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 from calibrant.problem.findings import Findings
 from calibrant.problem.fit import Fit
 from calibrant.problem.problem import Problem
 from calibrant.problem.run import Outputs
+from calibrant.problem.samples import Samples
 from calibrant.problem.space import Values
 
 REASONS = {
@@ -59,6 +61,7 @@ class Account:
     fits: Sequence[Fit]
     last_id: int  # of the store's rows; later ones are not covered
     outputs: Outputs | None = None  # the best run's
+    simulations: Sequence[tuple[Values, Outputs]] = ()  # of a few samples, of equal weight
 
     @property
     def penalties(self) -> dict[str, list[float]]:
@@ -69,6 +72,11 @@ class Account:
             for name, miss in zip(self.problem.penalties, misses, strict=True):
                 groups.setdefault(name.partition("/")[0], []).append(miss**2)
         return groups
+
+    @cached_property
+    def samples(self) -> Samples | None:
+        """Those of the last stage that gave any."""
+        return Samples.read(self.problem, self.findings.tables.get("samples", {}))
 
     @property
     def reason(self) -> str:

@@ -18,13 +18,17 @@ from calibrant.problem.errors import StoreError, listing
 from calibrant.problem.findings import Findings, column_for
 from calibrant.problem.fit import fits_of
 from calibrant.problem.problem import Problem
+from calibrant.problem.run import Outputs
+from calibrant.problem.samples import Samples
 from calibrant.problem.snapshot import load_problem
+from calibrant.problem.space import Values
 from calibrant.report.account import Account, Failure
 
 if TYPE_CHECKING:
     import pandas as pd
 
 _MOST_KINDS = 20
+_MOST_SIMULATIONS, _MOST_SIMULATED_VALUES = 400, 2_000_000
 
 
 def read_account(store: StoreReader, study: int | None, live: Problem | None = None) -> Account:
@@ -70,10 +74,24 @@ def read_account(store: StoreReader, study: int | None, live: Problem | None = N
         best_run=best.number if best else None,
         best_seed=best.seed if best else 0,
         loss=loss,
-        fits=fits_of(problem, outputs, scores) if outputs else [],
+        fits=fits_of(problem, values, outputs, scores) if outputs else [],
         last_id=store.largest("id", ids),
         outputs=outputs,
+        simulations=_simulations(store, comparable, problem, findings, outputs),
     )
+
+
+def _simulations(
+    store: StoreReader, searches: list[int], problem: Problem, found: Findings, best: Outputs | None
+) -> list[tuple[Values, Outputs]]:
+    samples = Samples.read(problem, found.tables.get("samples", {}))
+    if not (samples and best):
+        return []
+    size = sum(series.values.size for series in best.values())
+    count = min(_MOST_SIMULATIONS, max(20, _MOST_SIMULATED_VALUES // max(size, 1)))
+    rows = samples.shuffled(count, np.random.default_rng(0))
+    outputs = store.outputs_of(searches, (samples.runs[row] for row in rows))
+    return [(samples.row(i), outputs[samples.runs[i]]) for i in rows if samples.runs[i] in outputs]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -140,9 +158,8 @@ def runs_table(rows: RunRows, account: Account, most: int | None = None) -> "pd.
 def _problem(
     store: StoreReader, search: SearchRow, stochastic: bool, live: Problem | None
 ) -> Problem:
-    scoring = store.document(search.scoring)
-    metrics = {name: target.metric for name, target in live.targets.items()} if live else {}
-    return load_problem(store.document(search.region), scoring, stochastic, metrics)
+    region, scoring = store.document(search.region), store.document(search.scoring)
+    return load_problem(region, scoring, stochastic, live.targets if live else {})
 
 
 def _failures(store: StoreReader, searches: list[int]) -> list[Failure]:

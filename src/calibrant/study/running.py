@@ -14,12 +14,11 @@ from calibrant.engine.store.connection import cannot_write
 from calibrant.engine.store.rows import StudyRow
 from calibrant.engine.store.store import Store, opened
 from calibrant.problem.errors import CalibrantError, StudyError, listing, located
-from calibrant.problem.space import Values
 from calibrant.study.best_folder import settle_best
 from calibrant.study.progress import Progress
 from calibrant.study.reading import read_account
 from calibrant.study.result import Result
-from calibrant.study.searching import Search, Workplace
+from calibrant.study.searching import Legacy, Search, Workplace
 from calibrant.study.study import Study
 
 _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EROFS, errno.EACCES)
@@ -97,12 +96,12 @@ def run_study(
 
 
 def _run_stages(place: Workplace, cap: int | None) -> None:
-    values: Values = {}
+    legacy = Legacy()
     for number in range(1, len(place.study.stages) + 1):
-        search = Search(place, number, values, cap)
+        search = Search(place, number, legacy, cap)
         search.run()
-        values, cap = search.values, None if cap is None else max(0, cap - search.runs)
-        if not values or (cap == 0 and number < len(place.study.stages)):
+        legacy, cap = search.legacy, None if cap is None else max(0, cap - search.runs)
+        if not legacy.values or (cap == 0 and number < len(place.study.stages)):
             return
 
 

@@ -1,7 +1,8 @@
 """Run one stage: put the engine together, and let the method use it."""
 
 import dataclasses
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -18,10 +19,13 @@ from calibrant.engine.store.store import Store
 from calibrant.problem.errors import located
 from calibrant.problem.findings import Findings
 from calibrant.problem.problem import Problem
+from calibrant.problem.samples import Samples
 from calibrant.problem.snapshot import dump_region, dump_scoring
 from calibrant.problem.space import Values
 from calibrant.study.progress import Progress
 from calibrant.study.study import Study
+
+_MOST_STARTS = 1000
 
 
 @dataclass(frozen=True)
@@ -36,17 +40,26 @@ class Workplace:
     progress: Progress
 
 
-class Search:
-    """Stage `number`, starting from the values `before`, with at most `cap` runs."""
+@dataclass(frozen=True)
+class Legacy:
+    """What a stage leaves to the next: its best values, and any samples, of equal weight."""
 
-    def __init__(self, place: Workplace, number: int, before: Values, cap: int | None) -> None:
+    values: Values = field(default_factory=dict)
+    samples: Sequence[Values] = ()
+
+
+class Search:
+    """Stage `number`, starting from what came `before`, with at most `cap` runs."""
+
+    def __init__(self, place: Workplace, number: int, before: Legacy, cap: int | None) -> None:
         self._place, self._number = place, number
         study, store = place.study, place.store
         self._stage = stage = study.stages[number - 1]
         self._method = method = stage.method
         scoped = stage.scoped(study.problem)
         with located(study.place_of(number)):
-            self._problem, held = stage.narrowed(scoped, before)
+            narrowed, held = stage.narrowed(scoped, before.values)
+            self._problem = stage.with_starts(narrowed, before.values, before.samples)
         self._held = held | stage.own_constants(study.problem)
         own_budget = method.max_runs or method.default_runs(self._problem)
         self._budget = own_budget if cap is None else min(own_budget, cap)
@@ -57,10 +70,10 @@ class Search:
         self._comparable = [search.id for search in searches if search.scope == self._row.scope]
         self.stopped = ""
         self.runs = 0
-        self.values = before
+        self.legacy = before
 
     def run(self) -> None:
-        """Replay the record, and go on from there. Afterwards `values` are the best."""
+        """Replay the record, and go on from there. Afterwards `legacy` is its own."""
         place, store, method, own = self._place, self._place.store, self._method, [self._row.id]
         place.executor.begin(self._problem)
         counts = store.counts(own)
@@ -142,7 +155,14 @@ class Search:
             values = self._problem.completed(recorded.values)
         else:
             values = best.values if best else {}
-        self.values = self._problem.constants | values if values else self.values
+        rows = []
+        if self._number < len(self._place.study.stages) and (
+            samples := Samples.read(self._problem, self._findings.tables.get("samples", {}))
+        ):
+            rng = np.random.default_rng(self._row.seed)
+            rows = [samples.row(i) for i in samples.shuffled(min(len(samples), _MOST_STARTS), rng)]
+        if values:
+            self.legacy = Legacy(self._problem.constants | values, rows)
 
     def _publish(self, findings: Findings) -> None:
         if findings.plan and findings.plan != self._findings.plan:

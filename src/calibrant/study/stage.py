@@ -2,8 +2,10 @@
 
 import dataclasses
 import json
-from collections.abc import Callable, Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+
+import numpy as np
 
 from calibrant.methods import Method
 from calibrant.problem.errors import StudyError, listing, suggestion
@@ -64,6 +66,15 @@ class Stage:
             if name not in held
         }
         return dataclasses.replace(scoped, parameters=parameters), held
+
+    def with_starts(self, problem: Problem, before: Values, samples: Sequence[Values]) -> Problem:
+        """The narrowed problem, with the samples that the stage before left as its `starts`."""
+        otherwise, points = problem.free_values(problem.start), []
+        for sample in samples:
+            values = self._carried(problem, before | sample)
+            known = {n: _within(problem.parameters[n], values[n]) for n in otherwise if n in values}
+            points.append(problem.point(otherwise | known))
+        return dataclasses.replace(problem, starts=np.array(points)) if points else problem
 
     def _carried(self, scoped: Problem, before: Values) -> Values:
         if self.carry is None:

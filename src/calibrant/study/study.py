@@ -38,6 +38,7 @@ class Study:
     def __post_init__(self) -> None:
         self._check_used()
         self._check_formats()
+        object.__setattr__(self, "stages", [self._without_idle(stage) for stage in self.stages])
         for number, stage in enumerate(self.stages, 1):
             with located(self.place_of(number)):
                 problem, _ = stage.narrowed(stage.scoped(self.problem), {})
@@ -102,11 +103,24 @@ class Study:
                     "Give the placeholder more digits, such as .4e."
                 )
 
-    def _check_used(self) -> None:
-        problem, needed = self.problem, self._reaching_model()
+    def _needed(self, *, by_loss: bool) -> set[str]:
+        problem = self.problem
+        names = problem.used_by_likelihoods(in_loss=by_loss)
         for penalty in problem.penalties.values():
-            needed.update(*map(problem.sources, Expression(penalty.expression).names))
-        for name in problem.names:
+            names |= Expression(penalty.expression).names
+        return self._reaching_model().union(*map(problem.sources, names))
+
+    def _without_idle(self, stage: Stage) -> Stage:
+        """A method that follows the loss would waste runs on what only a likelihood uses."""
+        names, needed = self.problem.names, self._needed(by_loss=True)
+        if stage.parameters or stage.method.uses_likelihood or needed.issuperset(names):
+            return stage
+        needed -= stage.constants.keys()
+        return dataclasses.replace(stage, parameters=tuple(n for n in names if n in needed))
+
+    def _check_used(self) -> None:
+        needed = self._needed(by_loss=False)
+        for name in self.problem.names:
             if name not in needed:
                 raise StudyError(
                     f"parameters.{name}: nothing uses it, so it cannot be fitted. "

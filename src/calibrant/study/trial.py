@@ -48,7 +48,7 @@ def try_once(study: Study, keep: Path) -> Iterator[str]:
         raise StudyError(str(error)) from None
     except OutputError as error:
         raise OutputError(f"the run failed: {error}\n{outcome.detail}".strip()) from None
-    fits = fits_of(problem, outcome.outputs, list(score.scores))
+    fits = fits_of(problem, request.values, outcome.outputs, list(score.scores))
     for fit in fits:
         yield from _paired(fit)
     yield from ["", "Fit", *metric_lines(fits), f"  loss {show(score.loss)}"]

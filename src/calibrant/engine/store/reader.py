@@ -2,7 +2,7 @@
 
 import json
 import sqlite3
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from functools import lru_cache
 from typing import Any
 
@@ -85,6 +85,16 @@ class StoreReader:
         query = f"SELECT {columns(True)} FROM runs WHERE {among(searches)} AND number = ?"
         found = self._all(f"{query} AND status = 'ok'", number)
         return RunRow(*found[0]) if found else None
+
+    def outputs_of(self, searches: Sequence[int], numbers: Iterable[int]) -> dict[int, Outputs]:
+        """The outputs of the runs with these numbers, as far as they were kept."""
+        rows = self._all(
+            f"SELECT {columns(True)} FROM runs WHERE {among(searches)} "
+            "AND number IN (SELECT value FROM json_each(?))",
+            json.dumps(sorted(set(numbers))),
+        )
+        found = ((row.number, self.outputs(row)) for row in map(RunRow._make, rows))
+        return {number: outputs for number, outputs in found if outputs}
 
     def runs(
         self, searches: Sequence[int], *, outputs: bool = False, status: str = ""

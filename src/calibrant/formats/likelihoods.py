@@ -1,0 +1,58 @@
+"""Likelihoods as a study file or Python gives them."""
+
+import inspect
+import json
+from collections.abc import Callable, Collection, Mapping
+from pathlib import Path
+from typing import Any
+
+from calibrant.formats.validation import validated
+from calibrant.models import loading
+from calibrant.models.fingerprint import digest
+from calibrant.models.function_digest import function_fingerprint
+from calibrant.problem.errors import StudyError, listing, located, suggestion
+from calibrant.problem.likelihood import LIKELIHOODS, Likelihood, OwnLikelihood
+
+
+def as_likelihood(given: Any, parameters: Collection[str], home: Path, target: str) -> Likelihood:
+    """A name, a table of a name and its keys, or a function."""
+    place = f"{target}.likelihood"
+    keys = dict(given) if isinstance(given, Mapping) else {"name": given}
+    name = keys.pop("name", "normal")
+    with located(place):
+        if callable(name) or (isinstance(name, str) and ":" in name):
+            if keys:
+                raise StudyError(
+                    f"a function takes no {listing(keys)} here. Name parameters as its arguments."
+                )
+            return _own(loading.load(name, home) if isinstance(name, str) else name, parameters)
+        kind = LIKELIHOODS.get(str(name).lower().replace("_", "-").replace(" ", "-"))
+        if kind is None:
+            raise StudyError(
+                f'there is no likelihood "{name}". There are: {listing(LIKELIHOODS)}.'
+                f"{suggestion(str(name), LIKELIHOODS)}"
+            )
+    return validated(kind, keys, place, also=["name"])
+
+
+def with_sigma(given: Any, parameter: str, target: str) -> dict[str, Any]:
+    """A likelihood's table, with the parameter that the target's `sigma` names moved into it."""
+    keys = dict(given) if isinstance(given, Mapping) else {"name": given or "normal"}
+    if "sigma" in keys:
+        raise StudyError(f"{target}: sigma is given twice, also in the likelihood. Remove one.")
+    return keys | {"sigma": parameter}
+
+
+def _own(function: Callable[..., Any], parameters: Collection[str]) -> OwnLikelihood:
+    try:
+        further = list(inspect.signature(function).parameters.values())[2:]
+    except (TypeError, ValueError):
+        raise StudyError(f"{function!r} is not a function whose arguments can be read.") from None
+    arguments = [
+        each.name
+        for each in further
+        if each.kind not in (each.VAR_POSITIONAL, each.VAR_KEYWORD)
+        and (each.name in parameters or each.default is each.empty)
+    ]
+    source = json.dumps(function_fingerprint(function), sort_keys=True)
+    return OwnLikelihood(digest=digest(source.encode()), arguments=arguments, function=function)

@@ -1,0 +1,113 @@
+"""Weighted draws of the parameters, as a method publishes them and as people read them."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+from numpy.random import Generator
+from numpy.typing import ArrayLike, NDArray
+
+from calibrant.problem.findings import column_for
+from calibrant.problem.series import Array
+from calibrant.problem.space import Space, Values
+
+MOST_SAMPLES = 20_000  # a method thins to so many, as they are stored and read in one piece
+
+INDEX = ("chain", "draw")
+_RUN, _CHAIN = "/run", "/chain"  # stored with the samples, but no columns of theirs
+
+
+@dataclass(frozen=True, eq=False)
+class Samples:
+    """Each parameter's `values`, free and derived, and `weights` that add up to 1.
+
+    `runs` has the number of each sample's run, or 0 where it has none. Samples from several
+    `chains` stand chain by chain, in order, and the chains are equally long.
+    """
+
+    values: Mapping[str, Sequence[Any]]
+    weights: Array
+    runs: Sequence[int]
+    chains: int = 0
+
+    @classmethod
+    def at(
+        cls,
+        space: Space,
+        points: Array,
+        weights: ArrayLike | None = None,
+        runs: Sequence[int] | None = None,
+        chains: int = 0,
+    ) -> Self:
+        """The samples at these points, one a row. There must be at least one."""
+        rows = [space.values(point) for point in points]
+        shares = np.ones(len(rows)) if weights is None else np.asarray(weights, dtype=float)
+        values = {name: [row[name] for row in rows] for name in space.parameters if name in rows[0]}
+        numbers = [0] * len(rows) if runs is None else [int(run) for run in runs]
+        return cls(values, shares / shares.sum(), numbers, chains)
+
+    @classmethod
+    def read(cls, space: Space, table: Mapping[str, Sequence[Any]]) -> Self | None:
+        """The samples in a published table. A user's method may have put anything in it."""
+        size = min(map(len, table.values()), default=0)
+        values = {
+            name: table[column][:size]
+            for name in space.parameters
+            if (column := column_for(name, INDEX)) in table
+        }
+        try:
+            weights = np.array(table.get("weight", [1.0] * size)[:size], dtype=float)
+        except (TypeError, ValueError):
+            return None
+        if not (values and (weights >= 0).all() and 0 < weights.sum() < np.inf):
+            return None
+        runs, chains = table.get(_RUN, [0] * size), len(set(table.get(_CHAIN, ())))
+        return cls(values, weights / weights.sum(), runs, chains)
+
+    def __len__(self) -> int:
+        return self.weights.size
+
+    @property
+    def table(self) -> dict[str, Sequence[Any]]:
+        """What to publish, as `Findings(tables={"samples": ...})`."""
+        table = {column_for(name, INDEX): column for name, column in self.values.items()}
+        table |= {"weight": self.weights.tolist(), _RUN: self.runs}
+        if self.chains:
+            table[_CHAIN] = np.repeat(range(self.chains), len(self) // self.chains).tolist()
+        return table
+
+    @property
+    def effective_size(self) -> float:
+        """How many equal weights would tell as much; Kish (1965). It knows nothing of chains."""
+        return 1 / float(self.weights @ self.weights)
+
+    def row(self, index: int) -> Values:
+        """One sample."""
+        return {name: column[index] for name, column in self.values.items()}
+
+    def numbers(self, name: str) -> Array | None:
+        """One parameter's values, unless any is text."""
+        column = np.asarray(self.values[name])
+        return column.astype(float) if column.dtype.kind in "biuf" else None
+
+    def shuffled(self, count: int, rng: Generator) -> NDArray[np.intp]:
+        """The rows of so many samples of equal weight, in random order.
+
+        The resampling is systematic, so no row comes more often than its weight demands.
+        """
+        order = rng.permutation(len(self))
+        marks = (np.arange(count) + rng.random()) / count
+        places = np.searchsorted(np.cumsum(self.weights[order]), marks, side="right")
+        return rng.permutation(order[np.minimum(places, len(self) - 1)])
+
+
+def without_origins(table: Mapping[str, Sequence[Any]]) -> dict[str, Sequence[Any]]:
+    """The columns of a published table that are meant for people."""
+    return {name: column for name, column in table.items() if name not in (_RUN, _CHAIN)}
+
+
+def quantiles(values: Array, weights: Array, shares: ArrayLike) -> Array:
+    """The values below which these shares of the weight lie, along the first axis."""
+    found: Array = np.quantile(values, shares, axis=0, weights=weights, method="inverted_cdf")
+    return found
