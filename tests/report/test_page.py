@@ -145,7 +145,7 @@ def test_best_so_far_ignores_the_loss_of_an_earlier_stage(report):
 
 
 def test_failures_are_placed_in_the_ranges(marked_up):
-    [grid] = marked_up.figures["Failed runs in each tenth of each parameter's range"]["data"]
+    [grid] = marked_up.figures["Where runs failed"]["data"]
 
     assert grid["z"][0][:7] == [0] * 7
     assert grid["z"][0][8:] == [1, 1]
@@ -246,6 +246,25 @@ def test_writing_a_report_does_not_import_plotlys_figure_classes(tmp_path):
     )
 
     subprocess.run([sys.executable, "-c", code], cwd=tmp_path, check=True)
+
+
+def test_the_figures_are_those_of_the_page(tmp_path):
+    def model(a, b):
+        assert a < 3.5
+        return a * RAMP + b
+
+    keys = {"targets": {"value": {"validate": [70, 99]}}, "seed": 1}
+    stages = [{"name": "morris", "max_runs": 30}, {"name": "least-squares", "max_runs": 40}]
+    result = cb.calibrate(model, SQUARE, pd.Series(RAMP + np.sin(RAMP)), method=stages, **keys)
+
+    page = Page(result.report(tmp_path / "report.html").read_text("utf-8"))
+
+    assert list(result.figures) == list(page.figures)
+    assert {"Correlations", "Loss against b", "Sensitivity of loss"} < set(result.figures)
+    for name, figure in result.figures.items():
+        assert [list(t.x) for t in figure.data] == [t["x"] for t in page.figures[name]["data"]]
+    with pytest.raises(KeyError, match="Loss over runs"):
+        result.figures["loss"]
 
 
 def conflicting(count):

@@ -9,11 +9,10 @@ from typing import TYPE_CHECKING, Any
 import jinja2
 from markupsafe import Markup
 
-from calibrant.report import sections
 from calibrant.report.account import Account
+from calibrant.report.contents import sections_of
 from calibrant.report.excerpts import shortened
 from calibrant.report.text import about_best, counted, show
-from calibrant.report.trade_offs import trade_offs
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -26,15 +25,7 @@ def render_page(account: Account, runs: "pd.DataFrame", warnings: Sequence[str])
         account=account,
         warnings=warnings,
         about_best=about_best(account),
-        trade_offs=trade_offs(account),
-        parameters=sections.parameter_rows(account),
-        precision=sections.precision(account),
-        sensitivities=sections.sensitivities(account),
-        metrics=sections.metric_rows(account),
-        comparisons=sections.comparisons(account),
-        search=sections.search(account, runs),
-        failure_map=sections.failure_map(account, runs),
-        thinned=len(runs) if len(runs) < account.runs else 0,
+        sections=sections_of(account, runs),
         plotly=_plotly(),
     )
 

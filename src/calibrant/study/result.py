@@ -2,7 +2,7 @@
 
 import contextlib
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
 from os import PathLike
 from pathlib import Path
@@ -20,6 +20,7 @@ from calibrant.study.reading import RunRows, read_account, runs_table
 
 if TYPE_CHECKING:
     import pandas as pd
+    import plotly.graph_objects as go
 
 # Up to so many runs are held, whatever then happens to the store, and drawn in a report.
 _MOST_RUNS_HELD = 20_000
@@ -110,14 +111,19 @@ class Result:
         """Draws from the posterior, with a `weight` each, where the method gives them."""
         return self._published("samples")
 
+    @cached_property
+    def figures(self) -> "Mapping[str, go.Figure]":
+        """The report's figures by name, such as "Loss over runs", as Plotly figures."""
+        from calibrant.report.contents import Figures, sections_of
+
+        return Figures(sections_of(self._account, self._drawn_runs()))
+
     def report(self, to: str | PathLike[str]) -> Path:
         """Write the report as one HTML page that needs no network, and return its path."""
         from calibrant.report.page import render_page
 
         path = Path(to)
-        with self._rows() as rows:
-            runs = runs_table(rows, self._account, most=_MOST_RUNS_HELD)
-        page = render_page(self._account, runs, self.warnings)
+        page = render_page(self._account, self._drawn_runs(), self.warnings)
         with tables.replacing(path) as draft:
             draft.write_text(page, encoding="utf-8")
         return path
@@ -166,6 +172,10 @@ class Result:
             yield RunRows.of(self._source, self._account)
         else:
             yield self._source
+
+    def _drawn_runs(self) -> "pd.DataFrame":
+        with self._rows() as rows:
+            return runs_table(rows, self._account, most=_MOST_RUNS_HELD)
 
     def _published(self, name: str) -> "pd.DataFrame | None":
         import pandas as pd

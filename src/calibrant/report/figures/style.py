@@ -2,7 +2,7 @@
 
 import html
 import math
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -17,6 +17,13 @@ SAND = "rgba(201,119,26,0.08)"
 GROUP_COLOURS = (BLUE, "#2a9070", "#8a56a8", RED, "#8c7326", MUTED)
 
 _FONT = "-apple-system, 'Segoe UI', Roboto, Arial, sans-serif"
+
+
+class Plot(NamedTuple):
+    """A figure with its name, which is public: it is the key in `Result.figures`."""
+
+    name: str
+    figure: Figure
 
 
 def label(text: object, most: int = 60) -> str:

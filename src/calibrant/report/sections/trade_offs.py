@@ -1,17 +1,20 @@
-"""The page's section on the front: its figures, and a few of its points."""
+"""The front: its figures, and a few of its points."""
 
 import itertools
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from calibrant.report.account import Account
 from calibrant.report.excerpts import evenly
 from calibrant.report.figures import front as figures
-from calibrant.report.figures.style import Figure
+from calibrant.report.figures.style import Plot
 from calibrant.report.front import Front, front_of, hypervolumes
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _DOTS, _LINES, _AXES, _SNAPSHOTS = 1_000, 200, 12, 200
 _ROWS, _COLUMNS = 9, 12
@@ -19,31 +22,35 @@ _ROWS, _COLUMNS = 9, 12
 
 @dataclass(frozen=True)
 class TradeOffs:
-    """The figures, by description, show `drawn` points; `rows` holds a few, by their place."""
+    """The figures show `drawn` points; `rows` holds a few, by their place."""
 
     front: Front
-    planes: dict[str, Figure]
-    parallel: Figure | None
+    planes: list[Plot]
+    parallel: Plot | None
     drawn: int
     header: list[str]
     rows: dict[int, list[str]]
     columns_left_out: int
-    hypervolume: Figure | None
+    hypervolume: Plot | None
 
 
-def trade_offs(account: Account) -> TradeOffs | None:
+def section(account: Account, runs: "pd.DataFrame") -> TradeOffs | None:
     """The section, if there is a front. That of a single target is just the best point."""
     front = front_of(account)
     if front is None or front.size == len(front.objectives) == 1:
         return None
-    objectives, planes, parallel = front.objectives, {}, None
+    objectives, planes, parallel = front.objectives, [], None
     if len(objectives) > 3:
-        parallel = figures.parallel_coordinates(front, objectives[:_AXES], _LINES)
+        lines = figures.parallel_coordinates(front, objectives[:_AXES], _LINES)
+        parallel = Plot("Front: a line for each point", lines)
     else:
         for across, up in itertools.combinations(objectives, 2):
             plane = figures.plane(front, across, up, _DOTS, alone=len(objectives) == 2)
-            planes[f"Front: {up.name} against {across.name}"] = plane
+            planes.append(Plot(f"Front: {up.name} against {across.name}", plane))
     runs, volumes = hypervolumes(account)
+    advance = Plot(
+        "Hypervolume over runs", figures.hypervolume_over_runs(runs, volumes, _SNAPSHOTS)
+    )
     names = _column_names(front)
     header = names[:_COLUMNS]
     return TradeOffs(
@@ -54,7 +61,7 @@ def trade_offs(account: Account) -> TradeOffs | None:
         header,
         {row: [_cell(front.columns[name][row]) for name in header] for row in _sample(front)},
         len(names) - len(header),
-        figures.hypervolume_over_runs(runs, volumes, _SNAPSHOTS) if runs.size > 1 else None,
+        advance if runs.size > 1 else None,
     )
 
 

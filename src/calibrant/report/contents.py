@@ -1,0 +1,76 @@
+"""The one list of the report's sections, and so of its figures.
+
+Each is a module in `sections/` and a template of the same name in `assets/sections/`. The module's
+`section(account, runs)` gives what the template calls `section`, or nothing to be left out.
+"""
+
+import dataclasses
+import importlib
+from collections.abc import Iterator, Mapping
+from typing import TYPE_CHECKING, Any
+
+from calibrant.report.account import Account
+from calibrant.report.figures.style import Plot
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import plotly.graph_objects as go
+
+_PACKAGE = "calibrant.report.sections"
+
+SECTIONS = (
+    "trade_offs",
+    "values",
+    "uncertainty",
+    "sensitivity",
+    "fit",
+    "search",
+    "failures",
+    "repeat",
+)
+
+
+def sections_of(account: Account, runs: "pd.DataFrame") -> dict[str, Any]:
+    """The sections that have something to show, by name and in order."""
+    made = {
+        name: importlib.import_module(f"{_PACKAGE}.{name}").section(account, runs)
+        for name in SECTIONS
+    }
+    return {name: section for name, section in made.items() if section}
+
+
+class Figures(Mapping[str, "go.Figure"]):
+    """Every `Plot` in the sections' fields and lists. Each look-up makes a new Plotly figure."""
+
+    def __init__(self, sections: Mapping[str, Any]) -> None:
+        self._plain = dict(_plots_in(list(sections.values())))
+
+    def __getitem__(self, name: str) -> "go.Figure":
+        if name not in self:
+            raise KeyError(f"there is no figure {name!r}. There are: {list(self)}")
+        import plotly.graph_objects as go
+
+        data, layout = self._plain[name]["data"], self._plain[name]["layout"]
+        return go.Figure(data, layout | {"template": "none"})
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._plain
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._plain)
+
+    def __len__(self) -> int:
+        return len(self._plain)
+
+    def __repr__(self) -> str:
+        return f"Figures({list(self)})"
+
+
+def _plots_in(part: Any) -> Iterator[Plot]:
+    if isinstance(part, Plot):
+        yield part
+    elif isinstance(part, list | tuple):
+        for item in part:
+            yield from _plots_in(item)
+    elif dataclasses.is_dataclass(part) and part.__module__.startswith(_PACKAGE):
+        yield from _plots_in(list(vars(part).values()))

@@ -1,0 +1,32 @@
+"""The failed runs: their causes, and where they lie."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from calibrant.report.account import Account
+from calibrant.report.figures import search as search_figures
+from calibrant.report.figures.style import Plot
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_PARAMETERS = 120
+
+
+@dataclass(frozen=True)
+class Failures:
+    """Where runs failed, counted in so many runs if they are `thinned`."""
+
+    places: Plot | None
+    thinned: int
+
+
+def section(account: Account, runs: "pd.DataFrame") -> Failures | None:
+    """The section, if any run failed."""
+    if not account.failures:
+        return None
+    places = None
+    if (runs["status"] == "failed").any():
+        figure = search_figures.failures_in_ranges(account, runs, _PARAMETERS)
+        places = Plot("Where runs failed", figure)
+    return Failures(places, len(runs) if len(runs) < account.runs else 0)

@@ -1,0 +1,86 @@
+"""The best run's metrics, and its outputs beside the observations."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from calibrant.problem.fit import Fit
+from calibrant.problem.loss import Term
+from calibrant.report.account import Account
+from calibrant.report.figures import fit as fit_figures
+from calibrant.report.figures.pairs import pairs_of
+from calibrant.report.figures.style import Plot
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_TERMS, _PAIRS, _PAIRS_A_TERM = 24, 12_000, 4_000
+
+
+@dataclass(frozen=True)
+class MetricRow:
+    """One term in both ranges."""
+
+    term: Term
+    calibration: Fit
+    validation: Fit | None
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """The figures of one term, which show `shown` of its `count` pairs."""
+
+    label: str
+    shown: int
+    count: int
+    series: Plot
+    residuals: Plot
+    one_to_one: Plot
+
+
+@dataclass(frozen=True)
+class Comparisons:
+    """Every metric; the terms that are drawn, out of `count`; and those with only one pair."""
+
+    metrics: list[MetricRow]
+    drawn: list[Comparison]
+    count: int
+    single: list[Fit]
+
+
+def section(account: Account, runs: "pd.DataFrame") -> Comparisons | None:
+    """Figures for the terms with observations; of many, for those that add most to the loss."""
+    if not (metrics := _metric_rows(account)):
+        return None
+    observed = [row for row in metrics if row.calibration.pairing]
+    series = [row for row in observed if row.validation or row.calibration.simulated.size > 1]
+    chosen = series
+    if len(series) > _TERMS:
+        chosen = sorted(series, key=lambda row: -row.term.loss(row.calibration.score))[:_TERMS]
+    drawn = []
+    for row in chosen:
+        fits = [row.calibration, *([row.validation] if row.validation else [])]
+        pairs = pairs_of(fits, min(_PAIRS_A_TERM, _PAIRS // len(chosen)))
+        name = row.term.label
+        drawn.append(
+            Comparison(
+                name,
+                pairs.observed.size,
+                pairs.count,
+                Plot(f"{name}: observed and simulated", fit_figures.observed_and_simulated(pairs)),
+                Plot(f"{name}: residuals", fit_figures.residuals(pairs)),
+                Plot(f"{name}: one to one", fit_figures.one_to_one(pairs)),
+            )
+        )
+    several = {row.term for row in series}
+    single = [row.calibration for row in observed if row.term not in several]
+    return Comparisons(metrics, drawn, len(series), single)
+
+
+def _metric_rows(account: Account) -> list[MetricRow]:
+    """Each term's fit in calibration, with that in validation beside it."""
+    held_back = {fit.term: fit for fit in account.fits if fit.range == "validate"}
+    return [
+        MetricRow(fit.term, fit, held_back.get(fit.term))
+        for fit in account.fits
+        if fit.range == "calibrate"
+    ]

@@ -1,0 +1,44 @@
+"""The loss over the runs, and against each parameter."""
+
+import math
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from calibrant.report.account import Account
+from calibrant.report.figures import search as search_figures
+from calibrant.report.figures.style import Plot
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_PANELS, _DOTS, _DOTS_A_PANEL = 120, 20_000, 1_500
+_RUNS = 3_000
+
+
+@dataclass(frozen=True)
+class Search:
+    """The figures of the runs, how many runs each shows at most, and if an axis is cut."""
+
+    history: Plot
+    panels: list[Plot]
+    history_runs: int
+    panel_runs: int
+    clipped: bool
+
+
+def section(account: Account, runs: "pd.DataFrame") -> Search | None:
+    """The figures of the loss, if any run has one."""
+    if not math.isfinite(account.loss) or runs.empty:
+        return None
+    names = account.problem.names[:_PANELS]
+    most = min(_DOTS_A_PANEL, _DOTS // len(names))
+    ours = search_figures.comparable_runs(account, runs)
+    history = Plot("Loss over runs", search_figures.loss_over_runs(account, runs, _RUNS))
+    panels = [
+        Plot(
+            f"Loss against {name}", search_figures.loss_against_parameter(account, ours, name, most)
+        )
+        for name in names
+    ]
+    clipped = any("range" in each.figure["layout"]["yaxis"] for each in (history, *panels))
+    return Search(history, panels, min(len(runs), _RUNS), min(len(runs), most), clipped)

@@ -1,0 +1,61 @@
+"""The best values, between their bounds."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from calibrant.problem.parameter import Parameter, Value
+from calibrant.report.account import Account
+from calibrant.report.text import show
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+@dataclass(frozen=True)
+class ParameterRow:
+    """A parameter's best value. `share` is its place between the bounds, where it has any."""
+
+    name: str
+    value: Value | None
+    note: str
+    bounds: tuple[float, float] | None
+    share: float | None
+
+
+def section(account: Account, runs: "pd.DataFrame") -> list[ParameterRow]:
+    """The free parameters, then the derived ones, then the constants."""
+    problem, shares = account.problem, {}
+    if account.best:
+        point = problem.point(account.best)
+        with np.errstate(all="ignore"):
+            unit = np.nan_to_num(problem.to_unit(point)).clip(0, 1)
+        shares = dict(zip(problem.names, unit.tolist(), strict=True))
+    rows = []
+    for name, parameter in sorted(
+        problem.parameters.items(), key=lambda item: (not item[1].free, item[1].value is not None)
+    ):
+        value = account.best.get(name, parameter.value)
+        bounds = parameter.bounds if parameter.free and not parameter.choices else None
+        rows.append(ParameterRow(name, value, _note(parameter, value), bounds, shares.get(name)))
+    return rows
+
+
+def _note(parameter: Parameter, value: Value | None) -> str:
+    notes = []
+    if parameter.expression:
+        notes.append(f"= {parameter.expression}")
+    elif parameter.choices:
+        notes.append("one of " + ", ".join(map(show, parameter.choices)))
+    elif not parameter.free:
+        notes.append("constant")
+    elif parameter.discrete:
+        notes.append("whole numbers")
+    if parameter.scale == "log":
+        notes.append("log scale")
+    if parameter.prior:
+        notes.append(f"{parameter.prior.name} prior")
+    if value is not None and (parameter.factor, parameter.offset) != (1, 0):
+        notes.append(f"the model gets {show(parameter.for_model(value))}")
+    return "; ".join(notes)
