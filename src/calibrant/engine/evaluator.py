@@ -82,6 +82,11 @@ class Evaluator:
         return self._replay.leg.workers
 
     @property
+    def budget(self) -> int:
+        """How many runs may be asked for in all."""
+        return self._replay.leg.budget
+
+    @property
     def remaining(self) -> int:
         """How many more runs may be asked for."""
         left = self._replay.leg.budget - self._replay.position

@@ -1,0 +1,65 @@
+"""Metropolis-Hastings."""
+
+import math
+
+import numpy as np
+from numpy.random import Generator
+from pydantic import Field
+
+from calibrant.methods.infer._chains.chains import Chains, step_factor
+from calibrant.methods.infer._chains.outline import Outline
+from calibrant.methods.infer._chains.posterior import Posterior
+from calibrant.methods.infer._chains.sampler import Proposal, Sampler
+
+_MOST_JUMPS = 7
+
+
+class Metropolis(Sampler):
+    """Metropolis-Hastings with a proposal tuned during burn-in; Haario et al. (2001).
+
+    Pick it for the posterior of a model whose errors you can describe by a likelihood. Chains
+    start at the peaks that short searches find. They alternate small steps with jumps drawn from
+    the shape of the posterior so far, which also carry them between separate peaks.
+    """
+
+    jumps: bool = Field(True, description="False leaves a plain random walk.")
+
+    def proposal(self, posterior: Posterior, outline: Outline, rng: Generator) -> Proposal:
+        return _WalkAndJump(posterior, outline, rng, jumps=int(self.jumps))
+
+
+class _WalkAndJump:
+    """A step of a random walk, then some jumps that do not depend on where a chain is."""
+
+    def __init__(self, posterior: Posterior, outline: Outline, rng: Generator, jumps: int) -> None:
+        self._posterior, self._outline, self._rng, self._jumps = posterior, outline, rng, jumps
+        self._size = posterior.problem.dimension
+        self._stretch = 1.0
+        self._walked: list[float] = []
+        self._jumped: list[float] = []
+
+    def advance(self, chains: Chains) -> None:
+        outline, rng, count = self._outline, self._rng, chains.count
+        scale = self._stretch * 2.38 / math.sqrt(self._size)  # Gelman, Roberts and Gilks (1996)
+        steps = chains.now.places + scale * outline.steps(count, rng)
+        jumps = outline.draw(self._jumps * count, rng)
+        proposed = self._posterior.at(np.concatenate([steps, jumps]))  # all of them at once
+        self._walked.append(chains.offer(proposed.take(slice(count)), rng))
+        densities = outline.log_density(np.concatenate([chains.now.places, jumps]))
+        here = densities[:count]
+        for first in range(count, len(densities), count):
+            rows = slice(first, first + count)
+            jump = proposed.take(rows)
+            self._jumped.append(chains.offer(jump, rng, hastings=here - densities[rows]))
+            here = np.where((chains.now.places == jump.places).all(axis=1), densities[rows], here)
+
+    def tune(self, chains: Chains, worth: float) -> None:
+        stretch = self._stretch * step_factor(float(np.mean(self._walked)), self._size)
+        past = chains.since(chains.steps // 2).places.reshape(-1, self._size)
+        self._outline = self._outline.refitted(past, worth, stretch)
+        # The new bells have taken up some of the stretch; a curved ridge needs the rest for good.
+        self._stretch = min(stretch, 1.0) ** (worth / (worth + 2 * self._size))
+        if self._jumped:  # a step gains about 0.3 / size of an independent draw
+            gain = float(np.mean(self._jumped)) / 2 / (0.3 / self._size)
+            self._jumps = int(np.clip(round(2 * gain), 1, _MOST_JUMPS))
+        self._walked, self._jumped = [], []
