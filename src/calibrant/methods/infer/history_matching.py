@@ -1,0 +1,121 @@
+"""History matching."""
+
+from typing import Annotated
+
+from numpy.random import Generator
+from pydantic import Field, FiniteFloat, PositiveInt
+from threadpoolctl import threadpool_limits
+
+from calibrant.engine.evaluator import Evaluator
+from calibrant.methods.infer._history import words
+from calibrant.methods.infer._history.design import Design
+from calibrant.methods.infer._history.history import MOST_TRAINING, History, fewest_points
+from calibrant.methods.infer._history.outputs import Outputs
+from calibrant.methods.infer._history.record import Record
+from calibrant.methods.method import Method
+from calibrant.problem.errors import StudyError, listing, suggestion
+from calibrant.problem.extras import require
+from calibrant.problem.findings import Findings
+from calibrant.problem.problem import Problem
+
+_Deviation = Annotated[FiniteFloat, Field(ge=0)]
+
+_MOST_EMULATED = 240  # values
+_WAVES = 8  # that a budget is divided into, if it allows waves of a useful size
+
+
+class HistoryMatching(Method):
+    """Rules out, wave by wave, the values at which the model cannot match the observations;
+    Craig et al. (1997), Vernon et al. (2010).
+
+    Pick it to learn whether a slow model can match at all, and where, or to narrow wide bounds
+    before a sampler. It leaves a region that is not ruled out, which is no posterior.
+    """
+
+    emulate: bool = Field(
+        True,
+        description="Judge points by Gaussian-process emulators, which need the extra `bayes`. "
+        "If false, only by their own runs.",
+    )
+    discrepancy: _Deviation | dict[str, _Deviation] | None = Field(
+        None,
+        description="The standard deviation of the model's own error, in the target's units "
+        "after any transform: one number, or a table by target.",
+    )
+    cutoff: FiniteFloat = Field(
+        3.0, gt=0, description="The implausibility, in standard deviations, that rules a point out."
+    )
+    nth: PositiveInt | None = Field(
+        None,
+        description="Judge by the n-th largest implausibility of all values; 1 is the largest. "
+        "Default: one for each target that allows for how many values it has.",
+    )
+    replications: int = Field(
+        4, ge=2, description="Runs at each point, if the model is stochastic."
+    )
+    wave_size: PositiveInt | None = Field(
+        None, description="Points in each wave. Default: from the budget and the parameters."
+    )
+
+    def check(self, problem: Problem) -> None:
+        if self.emulate:
+            require("sklearn", "bayes", f"{self.title()}, unless emulate = false,")
+        terms = [term for term in problem.terms if term.weight]
+        blind = dict.fromkeys(term.name for term in terms if not term.calibration)
+        if blind or not terms:
+            which = f"there are none for {listing(blind)}" if blind else "no target has any"
+            raise StudyError(
+                f"{self.title()} compares outputs with observations, and {which}. Give observed "
+                "values, or name only the targets that have them in this stage's targets."
+            )
+        for name in self.discrepancy if isinstance(self.discrepancy, dict) else ():
+            if name not in problem.targets:
+                raise StudyError(
+                    f'discrepancy: "{name}" is not a target. There are: '
+                    f"{listing(problem.targets)}.{suggestion(name, problem.targets)}"
+                )
+        if (self.nth or 0) > (count := sum(term.observed.size for term in terms)):
+            raise StudyError(f"nth is {self.nth}, but only {count} values are observed. Lower it.")
+
+    def default_runs(self, problem: Problem) -> int:
+        return (
+            _WAVES * 2 * fewest_points(problem) * self._times(problem) * (1 if self.emulate else 10)
+        )
+
+    def search(self, problem: Problem, evaluator: Evaluator, rng: Generator) -> Findings | None:
+        history, times = self._begin(problem, rng), self._times(problem)
+        record, verdict = Record(history), None
+        evaluator.publish(Findings(plan=words.plan(history, times)))
+        while evaluator.remaining:
+            done = sum(wave["runs"] for wave in record.waves) // times
+            points = history.propose(self._size(history, done, evaluator.remaining // times))
+            if not len(points):
+                return Findings(reason="no point is left that is allowed and has not been run")
+            own = min(times, evaluator.remaining)
+            design = Design.run(evaluator, history.outputs, points, own)
+            with threadpool_limits(1):  # as sums on several threads round differently
+                latest = history.learn(design)
+            record.add(len(points) * own, latest)
+            verdict = latest or verdict
+            warnings = list(words.warnings(history, verdict))
+            evaluator.publish(Findings(tables=record.tables(), warnings=warnings))
+            if history.empty_waves > 1:
+                return Findings(reason="nothing is left, as all values are ruled out")
+        return None
+
+    def _begin(self, problem: Problem, rng: Generator) -> History:
+        most = max(_MOST_EMULATED, 10 * (self.nth or 0)) if self.emulate else None
+        outputs = Outputs.of(problem, self.discrepancy, self.nth, most)
+        return History(problem, outputs, self.cutoff, rng, emulate=self.emulate)
+
+    def _times(self, problem: Problem) -> int:
+        return self.replications if problem.stochastic else 1
+
+    def _size(self, history: History, done: int, left: int) -> int:
+        """The points of the next wave, from those that are done and those that the budget has left.
+
+        Waves grow once they are many, and a remainder too small for a wave joins the last.
+        """
+        usual = min((done + left) // _WAVES, MOST_TRAINING)
+        size = self.wave_size or max(2 * fewest_points(history.problem), usual, done // _WAVES)
+        return max(min(left if left < 1.5 * size else size, history.capacity), 1)
