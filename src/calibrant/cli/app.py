@@ -10,6 +10,7 @@ import typer
 
 import calibrant
 from calibrant.cli.exits import INTERRUPTED, NO_FIT, fail, handled, stdout_kept_clean
+from calibrant.cli.gui import gui
 
 if TYPE_CHECKING:
     from calibrant.study.result import Result
@@ -53,6 +54,8 @@ class What(enum.StrEnum):
     sensitivity = "sensitivity"
     front = "front"
     samples = "samples"
+    waves = "waves"
+    wave_outputs = "wave_outputs"
 
 
 def _print_version(asked: bool) -> None:
@@ -232,6 +235,9 @@ def methods(
         from calibrant.cli.describing import describe_method, list_methods
 
         typer.echo(describe_method(name) if name else list_methods())
+
+
+app.command()(gui)
 
 
 def _results(study: Path, out: Path | None) -> Path:

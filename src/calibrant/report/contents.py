@@ -20,6 +20,7 @@ _PACKAGE = "calibrant.report.sections"
 
 SECTIONS = (
     "trade_offs",
+    "waves",
     "values",
     "uncertainty",
     "sensitivity",

@@ -13,6 +13,7 @@ from calibrant.report.account import Account
 from calibrant.report.front import front_of
 from calibrant.report.sensitivity import Ranking, rankings
 from calibrant.report.uncertainty import Estimate, uncertainty_of
+from calibrant.report.waves import volume_left, wave_records, wave_rows
 
 _RANGES = {"calibrate": "calibration", "validate": "validation"}
 _STRONG, _MOST_PAIRS, _MOST_RANKINGS = 0.9, 5, 6
@@ -139,6 +140,9 @@ def summary_text(account: Account, warnings: Sequence[str]) -> str:
             rows = [(group, show(sum(terms))) for group, terms in penalties.items()]
             lines += ["Penalties:", *aligned(rows)]
     lines += front_lines(account)
+    if waves := wave_records(account):
+        lines += [f"{volume_left(waves)}. I is the median implausibility:"]
+        lines += aligned(wave_rows(waves, most_waves=12, most_targets=4))
     for ranking in rankings(account)[:_MOST_RANKINGS]:
         lines += [f"Sensitivity of {ranking.target}:", *aligned(ranking_rows(ranking))]
     lines.append(

@@ -16,6 +16,7 @@ from calibrant.report.diagnostics import warnings_about
 from calibrant.report.sensitivity import sensitivity_records
 from calibrant.report.text import summary_text
 from calibrant.report.uncertainty import uncertainty_of
+from calibrant.report.waves import wave_records
 from calibrant.study.reading import RunRows, read_account, runs_table
 
 if TYPE_CHECKING:
@@ -111,6 +112,26 @@ class Result:
         """Draws from the posterior, with a `weight` each, where the method gives them."""
         return self._published("samples")
 
+    @property
+    def waves(self) -> "pd.DataFrame | None":
+        """A row for each wave of `history-matching`: its `runs`, the `volume` of the prior left,
+        and the shares of its points that are `matching` and of the emulators `validated`.
+
+        `TARGET.implausibility` is the median over its points. `NAME.min` and `NAME.max` are what
+        is left of each parameter.
+        """
+        table = self._published("waves")
+        return None if table is None else table.set_index("wave").astype(float).astype({"runs": int})
+
+    @property
+    def wave_outputs(self) -> "pd.DataFrame | None":
+        """For each wave and each of up to about 120 `observed` values: the `median` of the runs,
+        the `lower` and `upper` ends of their middle 90%, and the share that is `implausible`.
+
+        `deviation` is the standard deviation that implausibility is measured in.
+        """
+        return self._published("wave_outputs")
+
     @cached_property
     def figures(self) -> "Mapping[str, go.Figure]":
         """The report's figures by name, such as "Loss over runs", as Plotly figures."""
@@ -143,6 +164,8 @@ class Result:
             "uncertainty": uncertainty.records() if uncertainty else None,
             "correlations": uncertainty.correlations if uncertainty else None,
             "sensitivity": sensitivity_records(account) or None,
+            "waves": wave_records(account) or None,
+            "wave_outputs": wave_records(account, "wave_outputs") or None,
             "runs": account.runs,
             "failed": account.failed,
             "method": self.method,

@@ -1,0 +1,120 @@
+"""What is left of the prior, of each parameter and of each output, wave by wave."""
+
+from collections.abc import Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from calibrant.problem.keys import as_key, kind, positions
+from calibrant.problem.parameter import Parameter
+from calibrant.report.figures.pairs import coordinates
+from calibrant.report.figures.style import (
+    AMBER,
+    BLUE,
+    INK,
+    SAND,
+    Figure,
+    axis,
+    figure,
+    label,
+    line,
+    numbers,
+    points,
+)
+from calibrant.report.waves import some_of
+
+Records: TypeAlias = Sequence[dict[str, Any]]
+
+_SHADES = ("#e3eaf0", "#b9cddd", "#7aa7ca", BLUE)  # from the first wave to the last
+_OBSERVED = "observed, ± 3 standard deviations"
+
+
+def volume_curve(waves: Records) -> Figure:
+    """The share of the prior that is left, from before the first wave."""
+    left = [{"wave": 0, "volume": 1.0}, *(wave for wave in waves if wave["volume"])]
+    volumes = numbers([100 * wave["volume"] for wave in left], 3)
+    curve = line([wave["wave"] for wave in left], volumes, "% left", color=BLUE)
+    return figure(
+        [curve | {"mode": "lines+markers"}],
+        240,
+        xaxis=_wave_axis(0, len(waves)),
+        yaxis=axis(
+            "% of the prior left", type="log", dtick=1 if left[-1]["volume"] < 0.1 else None
+        ),
+    )
+
+
+def range_bars(waves: Records, name: str, parameter: Parameter) -> Figure:
+    """From a parameter's least to its greatest value in the region."""
+    known = [wave for wave in waves if wave[f"{name}.min"] is not None]
+    ends = ([wave[f"{name}.{end}"] for wave in known] for end in ("min", "max"))
+    return figure(
+        [_bars([wave["wave"] for wave in known], *ends, "not ruled out", BLUE, len(waves))],
+        200,
+        xaxis=_wave_axis(1, len(waves)),
+        yaxis=axis(name, type="log" if parameter.scale == "log" else "linear"),
+    )
+
+
+def value_bars(records: Records, name: str) -> Figure:
+    """The middle 90% of a single output in each wave, against its observation."""
+    waves, last = _column(records, "wave"), records[-1]
+    observed, reach = last["observed"], 3 * last["deviation"]
+    ends, across = [_column(records, end) for end in ("lower", "upper")], [0.5, waves[-1] + 0.5]
+    return figure(
+        [
+            _band(across, [observed - reach] * 2, [observed + reach] * 2, _OBSERVED, SAND),
+            _bars(waves, *ends, "90% of runs", BLUE, len(waves)),
+            line(across, [observed] * 2, "observed", color=AMBER),
+        ],
+        200,
+        xaxis=_wave_axis(1, waves[-1]),
+        yaxis=axis(name),
+    )
+
+
+def series_bands(by_wave: Sequence[Records], name: str) -> Figure:
+    """The middle 90% of a series in a few of the waves, against its observations."""
+    shown, last = some_of(by_wave, len(_SHADES)), by_wave[-1]
+    key = as_key(_column(last, "key"))
+    along = kind(key) != "text" and bool((np.diff(positions(key)) > 0).all())
+    x = coordinates(key) if along else list(range(len(last)))
+    ticks = some_of(x, 8)
+    x_axis = axis() if along else axis(tickvals=ticks, ticktext=[label(key[i], 20) for i in ticks])
+    traces = []
+    for records, shade in zip(shown, _SHADES[-len(shown) :], strict=True):
+        lower, upper = (_column(records, end) for end in ("lower", "upper"))
+        wave = f"wave {records[0]['wave']}"
+        traces.append(
+            _band(x, lower, upper, wave, shade)
+            if along
+            else _bars(x, lower, upper, wave, shade, len(x) // 3)
+        )
+    reach = numbers([3 * deviation for deviation in _column(last, "deviation")], 3)
+    observed = points(x, numbers(_column(last, "observed")), _OBSERVED, color=INK, size=4)
+    observed["error_y"] = {"array": reach, "color": AMBER, "thickness": 1, "width": 0}
+    return figure([*traces, observed], 300, showlegend=True, xaxis=x_axis, yaxis=axis(name))
+
+
+def _column(records: Records, name: str) -> list[Any]:
+    return [record[name] for record in records]
+
+
+def _wave_axis(first: int, last: int) -> dict[str, Any]:
+    return axis("wave", range=[first - 0.5, last + 0.5], dtick=1 + last // 11, showgrid=False)
+
+
+def _band(x: list[Any], lower: list[float], upper: list[float], name: str, fill: str) -> Figure:
+    outline = line(x + x[::-1], numbers(upper + lower[::-1], 5), name, color=fill, width=1)
+    return outline | {"fill": "toself", "fillcolor": fill, "hoveron": "points"}
+
+
+def _bars(
+    x: list[Any], lower: list[float], upper: list[float], name: str, colour: str, crowding: int
+) -> Figure:
+    """Thick lines, with ends that show however short they are."""
+    width = max(2, min(9, 100 // max(crowding, 1)))
+    ends = numbers(np.column_stack([lower, upper, np.full(len(x), np.nan)]).ravel(), 5)
+    bars = line([each for each in x for _ in range(3)], ends, name, color=colour, width=width)
+    marker = {"symbol": "line-ew", "size": width * 0.7, "line": {"color": colour, "width": 1.5}}
+    return bars | {"mode": "lines+markers", "marker": marker}

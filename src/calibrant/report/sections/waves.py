@@ -1,0 +1,69 @@
+"""The waves of a history match."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+from calibrant.report.account import Account
+from calibrant.report.figures import waves as wave_figures
+from calibrant.report.figures.style import Plot
+from calibrant.report.waves import some_of, volume_left, wave_records, wave_rows
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_WAVES, _COLUMNS, _PANELS, _SERIES = 30, 6, 18, 8
+
+
+@dataclass(frozen=True)
+class Waves:
+    """The first of the `rows` is the header. `cut` says that some figures were left out."""
+
+    outcome: str
+    rows: list[list[str]]
+    volume: Plot
+    ranges: list[Plot]
+    series: list[Plot]
+    values: list[Plot]
+    cut: bool
+
+
+def section(account: Account, runs: "pd.DataFrame") -> Waves | None:
+    """The volume, then the first few parameters and targets."""
+    if not (waves := wave_records(account)):
+        return None
+    parameters = {
+        name: parameter
+        for name, parameter in account.problem.parameters.items()
+        if any(wave.get(f"{name}.min") is not None for wave in waves)
+    }
+    outputs = _by_term(wave_records(account, "wave_outputs"))
+    series = {name: own for name, own in outputs.items() if len(own[0]) > 1}
+    values = {name: [r for [r] in own] for name, own in outputs.items() if name not in series}
+    return Waves(
+        volume_left(waves),
+        wave_rows(waves, _WAVES, _COLUMNS),
+        Plot("Volume left by wave", wave_figures.volume_curve(waves)),
+        [
+            Plot(f"Range of {name} by wave", wave_figures.range_bars(some_of(waves, 200), name, p))
+            for name, p in list(parameters.items())[:_PANELS]
+        ],
+        [
+            Plot(f"Output {name} by wave", wave_figures.series_bands(own, name))
+            for name, own in list(series.items())[:_SERIES]
+        ],
+        [
+            Plot(f"Output {name} by wave", wave_figures.value_bars(some_of(own, 200), name))
+            for name, own in list(values.items())[:_PANELS]
+        ],
+        cut=max(len(parameters), len(values)) > _PANELS or len(series) > _SERIES,
+    )
+
+
+def _by_term(records: list[dict[str, Any]]) -> dict[str, list[list[dict[str, Any]]]]:
+    """For each target in each experiment, its records wave by wave."""
+    found: dict[str, dict[int, list[dict[str, Any]]]] = {}
+    for record in records:
+        target, experiment = record["target"], record["experiment"]
+        name = f"{target} ({experiment})" if experiment else target
+        found.setdefault(name, {}).setdefault(record["wave"], []).append(record)
+    return {name: list(by_wave.values()) for name, by_wave in found.items()}
