@@ -27,7 +27,7 @@ def try_once(study: Study, keep: Path) -> Iterator[str]:
     Raises `OutputError` if the run fails, and `StudyError` if it shows a mistake.
     """
     problem, model = study.problem, study.model
-    request = _first_allowed(study)
+    request = first_allowed(study)
     task = Task(1, run_seeds(0)(1), problem.inputs(request.values))
     yield from (f"{note}\n" for note in study.notes)
     yield "Values"
@@ -60,7 +60,8 @@ def try_once(study: Study, keep: Path) -> Iterator[str]:
     )
 
 
-def _first_allowed(study: Study) -> Request:
+def first_allowed(study: Study) -> Request:
+    """The start; or, if a constraint refuses it, a random point that is allowed."""
     problem = study.problem
     requests = Requests(problem, study.model, {})
     first = requests(problem.start)

@@ -1,0 +1,1 @@
+"""The local web app. The modules here hold its logic, and need no browser; `views/` shows it."""

@@ -1,0 +1,48 @@
+// Lines of a file, in which numbers are buttons. They are one stop for Tab; arrows move among them.
+export default {
+  template: `
+    <div class="source" role="group" @keydown="move">
+      <div v-for="(line, row) in lines" :key="line.number" class="source-line">
+        <span class="source-number" aria-hidden="true">{{ line.number }}</span>
+        <span><template v-for="(part, column) in line.parts"><button
+          v-if="part.id !== undefined" type="button" :class="part.name ? 'placeholder' : 'number'"
+          :tabindex="part.id === stop ? 0 : -1" :data-row="row"
+          :aria-label="part.text + ', line ' + line.number"
+          @focus="current = part.id" @click="$emit('pick', part.id)"
+        >{{ part.name || part.text }}</button><template v-else>{{ part.text }}</template></template></span>
+      </div>
+    </div>`,
+  props: { lines: Array, resume: Number },
+  emits: ["pick"],
+  data() {
+    return { current: this.resume ?? 0 };
+  },
+  computed: {
+    stop() {
+      const count = this.lines.flatMap((line) => line.parts).filter((p) => "id" in p).length;
+      return Math.min(this.current, count - 1);
+    },
+  },
+  mounted() {
+    // After an edit, go on where the modeller was, once the dialog has let go of the focus.
+    if (this.resume != null) setTimeout(() => this.$el.querySelector("[tabindex='0']")?.focus(), 200);
+  },
+  methods: {
+    move(event) {
+      const buttons = [...this.$el.querySelectorAll("button")];
+      const at = buttons.indexOf(event.target);
+      const row = Number(event.target.dataset.row);
+      const next = {
+        ArrowRight: () => buttons[at + 1],
+        ArrowLeft: () => buttons[at - 1],
+        ArrowDown: () => buttons.find((each) => Number(each.dataset.row) > row),
+        ArrowUp: () => buttons.findLast((each) => Number(each.dataset.row) < row),
+        Home: () => buttons[0],
+        End: () => buttons.at(-1),
+      }[event.key];
+      if (!next || at < 0) return;
+      event.preventDefault();
+      next()?.focus();
+    },
+  },
+};

@@ -1,0 +1,113 @@
+"""Find a study's mistakes while it is edited, and the field that each belongs to."""
+
+import contextlib
+import re
+import threading
+from collections.abc import Callable, Collection, Iterator, Mapping
+from dataclasses import dataclass, field
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from calibrant.formats.building import build_study
+from calibrant.formats.mpcotool.document import read_document
+from calibrant.formats.parameters import as_parameters
+from calibrant.formats.schema import TargetKeys
+from calibrant.formats.stages import as_stages
+from calibrant.formats.study_file import read_study
+from calibrant.formats.validation import validated
+from calibrant.gui.document import Document
+from calibrant.gui.toml_edits import Place
+from calibrant.models.settings import ModelSettings
+from calibrant.problem.errors import CalibrantError
+from calibrant.study.study import Study
+
+ONE_AT_A_TIME = threading.Lock()
+"""Loading a user's own metric or method changes the working folder of the whole process."""
+
+_NEEDED = ("model", "parameters", "targets")
+
+
+@dataclass(frozen=True)
+class Check:
+    """The study, if it is ready to run; its `mistakes`; and the tables that it still `lacks`."""
+
+    study: Study | None = None
+    mistakes: list[str] = field(default_factory=list)
+    lacks: list[str] = field(default_factory=list)
+
+
+def check(document: Document) -> Check:
+    """Check each part by itself, so that one mistake does not hide another; then the whole."""
+    tables, mistakes = document.tables, list[str]()
+    is_own = document.kind == "study" and not document.unreadable
+    is_function = "function" in document.table("model")
+    lacks = [name for name in _NEEDED[: 2 if is_function else 3] if is_own and not tables.get(name)]
+    with ONE_AT_A_TIME:
+        for part in _parts(document) if is_own else ():
+            with _noted(mistakes, document.path):
+                part()
+        if not (mistakes or lacks):
+            with _noted(mistakes, document.path):
+                if not is_own:
+                    return Check(read_study(document.path))
+                # The model's own code is left to the trial run: it may be slow to import, or crash.
+                function = (lambda **_: 0.0) if is_function else None
+                left_out = [document.path, document.results]
+                home = document.home
+                return Check(build_study(tables, home, function=function, left_out=left_out))
+    if document.kind == "mpcotool" and not document.unreadable:
+        mistakes = [_by_element(each, document.text) for each in mistakes]
+    return Check(None, mistakes, lacks)
+
+
+def name_of(place: Place) -> str:
+    """What messages call a place: `parameters.beta.min`, or `method 2.points`."""
+    steps = (f" {step + 1}" if isinstance(step, int) else f".{step}" for step in place)
+    return "".join(steps).removeprefix(".")
+
+
+def assign(mistake: str, places: Collection[Place]) -> tuple[Place, str] | None:
+    """The innermost of the places that a mistake names, and what it says beyond that."""
+    for place in sorted(places, key=len, reverse=True):
+        if found := re.match(rf"{re.escape(name_of(place))}(?:: |\.| (?=\d))", mistake):
+            rest = mistake[found.end() :]
+            return place, rest if found[0].endswith(": ") else mistake
+    return None
+
+
+def _parts(document: Document) -> Iterator[Callable[[], object]]:
+    if model := document.table("model"):
+        yield partial(validated, ModelSettings, model, "model")
+    for name, keys in document.table("parameters").items():
+        yield partial(as_parameters, {name: keys})
+    for name, keys in document.table("targets").items():
+        yield partial(validated, TargetKeys, keys, f"targets.{name}")
+    yield partial(as_stages, document.tables.get("method", {}), document.home)
+
+
+@contextlib.contextmanager
+def _noted(mistakes: list[str], file: Path) -> Iterator[None]:
+    try:
+        yield
+    except (CalibrantError, OSError) as error:
+        mistakes.append(str(error).removeprefix(f"{file.name}: "))
+
+
+def _by_element(mistake: str, text: str) -> str:
+    """An MPCOTool input's mistake, opening with its place rather than its line."""
+    found = re.match(r'line (\d+): (?:(\w+)=".*?": |\w+ needs the attribute "(\w+)"\. )?', mistake)
+    if not (found and found[found.lastindex or 1].isidentifier()):
+        return mistake
+    root, counts = read_document(text), dict[str, int]()
+    places: list[tuple[Place, Any]] = [((), root)]
+    for child in root.children:
+        counts[child.tag] = counts.get(child.tag, -1) + 1
+        places.append(((f"{child.tag}s", counts[child.tag]), child))
+    for place, element in places:
+        given: Mapping[str, Any] = element.attributes
+        if found[2] in given and given[found[2]].line == int(found[1]):
+            return f"{name_of((*place, found[2]))}: {mistake[found.end() :]}"
+        if found[3] and found[3] not in given and element.line == int(found[1]):
+            return f"{name_of((*place, found[3]))}: this is needed. {mistake[found.end() :]}"
+    return mistake

@@ -1,0 +1,171 @@
+"""Turn a click on a column or a number into the keys that read it."""
+
+import contextlib
+import json
+import re
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from calibrant.formats.validation import validated
+from calibrant.gui.numbers import NUMBER, Token, tokens_in
+from calibrant.models.readers import READERS, reader_kind
+from calibrant.problem.errors import CalibrantError, StudyError, located
+from calibrant.problem.tables import Layout, files, read_series
+from calibrant.problem.tables.body import gather
+from calibrant.problem.tables.header import find_outline
+from calibrant.problem.tables.names import matches
+from calibrant.problem.tables.numbers import is_number
+from calibrant.problem.tables.survey import Survey
+from calibrant.problem.tables.table import JOINT, Table
+
+_ROWS_SHOWN, _FARTHEST_LABEL = 8, 200
+_VALUE = f"({NUMBER})"
+
+
+@dataclass(frozen=True)
+class Preview:
+    """A table's columns, each by name or else by number; its first rows; and how many it has."""
+
+    columns: list[str | int]
+    rows: list[list[str]]
+    count: int
+
+    def is_numeric(self, column: str | int) -> bool:
+        """Whether the first rows have numbers there."""
+        return any(is_number(row[self.columns.index(column)]) for row in self.rows)
+
+
+def preview(path: Path, keys: Mapping[str, Any] | None = None) -> Preview:
+    """The table in a file, as a study would find it under these keys."""
+    form = {k: v for k, v in (keys or {}).items() if k in Layout.model_fields}
+    layout = validated(Layout, form | {"column": None, "key": None, "where": {}}, "")
+    with located(path.name):
+        table = _table(files.read_bytes(path), layout)
+    names = list(table.names) or [""] * table.width
+    columns = [name if name and names.count(name) == 1 else i for i, name in enumerate(names, 1)]
+    rows = [table.cells(i, i + 1) for i in range(min(_ROWS_SHOWN, len(table.rows)))]
+    return Preview(columns, [[cell.strip() for cell in row] for row in rows], len(table.rows))
+
+
+def column_keys(path: Path, table: Preview, column: str | int) -> dict[str, Any]:
+    """Read a column, labelled by the first column before it that can label each row."""
+    before = table.columns[: table.columns.index(column)]
+    counters = [each for each in before if str(each).lower() in ("index", "row", "#")]
+    for key in [*(each for each in before if each not in counters), *counters][:3]:
+        with contextlib.suppress(CalibrantError):
+            read_series(path, Layout(column=column, key=key))
+            return {"column": column, "key": key}
+    return {"column": column}
+
+
+def observed_keys(path: Path, name: str, simulated: Mapping[str, Any]) -> dict[str, Any]:
+    """The columns of a table of observations that most likely go with a target's output."""
+    table = preview(path)
+    names = [str(each) for each in table.columns]
+
+    def named(*wanted: object) -> list[str | int]:
+        texts = [each for each in wanted if isinstance(each, str)]
+        return [table.columns[i] for text in texts for i in matches(text, names)]
+
+    is_keyed = "key" in simulated or not simulated
+    keys = [*named(simulated.get("key")), table.columns[0]] if is_keyed and names[1:] else []
+    numeric = [each for each in table.columns if table.is_numeric(each) and each not in keys[:1]]
+    columns = [*named(simulated.get("column"), name), *numeric]
+    return {"column": columns[0], **({"key": keys[0]} if keys else {})} if columns else {}
+
+
+def number_keys(path: Path, lines: list[str], token: Token) -> dict[str, Any]:
+    """Read one number, by what stands around it, so that it is found when the values change."""
+    for keys in _ways_to(lines, token):
+        with contextlib.suppress(CalibrantError):
+            reader = validated(READERS[reader_kind(keys)], {"file": path.name, **keys}, "")
+            if reader.read(path).values.tolist() == [token.value]:
+                return keys
+    raise StudyError(
+        f"line {token.line + 1} of {path.name} has nothing by which to find this number again. "
+        "Pick its column, or add the target by hand with a regex."
+    )
+
+
+def _table(data: bytes, layout: Layout) -> Table:
+    if files.is_workbook(data):
+        from calibrant.problem.tables.workbook import read_sheets
+
+        lines, separator = max(read_sheets(data, layout).values(), key=len), JOINT
+    else:
+        lines, declared = files.as_lines(files.as_text(data, layout.encoding))
+        separator = layout.separator or declared or ""
+    outline = find_outline(Survey(lines, layout, separator or None, False))
+    return gather(lines, outline, output=False)
+
+
+def _ways_to(lines: list[str], token: Token) -> Iterator[dict[str, Any]]:
+    """Keys that lead to this very place, the sturdiest first."""
+    if way := _json_way(lines, token):
+        yield {"json": way}
+    plain = [line.rstrip("\r\n") for line in lines]
+    plain[0] = plain[0].replace("\ufeff", " ")
+    text, at = "\n".join(plain), sum(len(line) + 1 for line in plain[: token.line]) + token.start
+    before = plain[token.line][: token.start]
+    lead = _pattern(before)
+    patterns = []
+    if label := re.search(r"(?<!\w)[^\W\d][^\d=:,;]*\w*[\s\"']*[=:]\s*$", before):
+        patterns.append(rf"\b{_pattern(label[0])}{_VALUE}")
+    if _has_words(before):
+        patterns.append(f"^{lead}{_VALUE}")
+    elif not before.strip() and (word := re.match(r"\s+[^\W\d]+", plain[token.line][token.end :])):
+        patterns.append(f"^{lead}{_VALUE}{_pattern(word[0])}")
+    above = range(token.line - 1, max(token.line - _FARTHEST_LABEL, -1), -1)
+    for index in [each for each in above if _has_words(plain[each])][:5]:
+        skipped = rf"(?:.*\n){{{token.line - index}}}"
+        patterns.append(
+            f"^{_pattern(plain[index].rstrip()[:200], whole=False)}{skipped}{lead}{_VALUE}"
+        )
+    patterns.append(rf"\A(?:.*\n){{{token.line}}}{lead}{_VALUE}")
+    for pattern in patterns:
+        starts = [match.start(1) for match in re.finditer(pattern, text, re.MULTILINE)]
+        if starts == [at]:
+            yield {"regex": pattern}
+        elif at in starts[:1] + starts[-1:]:
+            yield {"regex": pattern, "match": "first" if at == starts[0] else "last"}
+
+
+def _has_words(text: str) -> bool:
+    return re.search(r"[^\W\d]", re.sub(NUMBER, "", text)) is not None
+
+
+def _pattern(text: str, *, whole: bool = True) -> str:
+    """A regex for this text with any other numbers and blanks; or only for its first words."""
+    tokens = tokens_in(text, 0)
+    if not whole:
+        cut = next((each.start for each in tokens if _has_words(text[: each.start])), len(text))
+        return _pattern(text[:cut].rstrip())
+    parts, end = [], 0
+    for token in tokens:
+        parts.append(text[end : token.start])
+        end = token.end
+    literal = (r"\s*".join(map(re.escape, re.split(r"\s+", part))) for part in [*parts, text[end:]])
+    pattern = r"[-+]?[\d.]++(?:[eEdD][-+]?\d+)?".join(literal)
+    # A sign may take the place of a blank, or the other way round.
+    return pattern if pattern.endswith(r"\s*") else pattern + r"\s*"
+
+
+def _json_way(lines: list[str], token: Token) -> str | None:
+    line, mark = lines[token.line], "\0"
+    marked = [*lines[: token.line], line[: token.start], json.dumps(mark), line[token.end :]]
+    try:
+        top = json.loads("".join([*marked, *lines[token.line + 1 :]]).removeprefix("\ufeff"))
+    except (ValueError, RecursionError):
+        return None
+    nodes = [("", top)]
+    while nodes:
+        way, node = nodes.pop()
+        if node == mark:
+            return way.removeprefix(".")
+        if isinstance(node, dict):
+            nodes += [(f"{way}.{key}", each) for key, each in node.items()]
+        elif isinstance(node, list):
+            nodes += [(f"{way}[{index}]", each) for index, each in enumerate(node)]
+    return None

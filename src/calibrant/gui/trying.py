@@ -1,0 +1,165 @@
+"""One trial run, in a process of its own, and its outputs paired with the observations."""
+
+import asyncio
+import contextlib
+import dataclasses
+import pickle
+import signal
+import sys
+import tempfile
+from dataclasses import dataclass, field
+from functools import partial
+from pathlib import Path
+
+from calibrant.engine.keepsakes import remove
+from calibrant.engine.request import run_seeds
+from calibrant.formats.building import build_study
+from calibrant.formats.schema import TargetKeys
+from calibrant.formats.study_file import read_study
+from calibrant.formats.targets import as_reader
+from calibrant.formats.validation import validated
+from calibrant.gui.document import Document
+from calibrant.gui.folder import files_in, within
+from calibrant.models.model import Task
+from calibrant.models.outputs import OutputReading
+from calibrant.models.run_folder import STREAMS
+from calibrant.models.settings import ModelSettings
+from calibrant.problem.errors import CalibrantError, OutputError
+from calibrant.problem.fit import Fit, fits_of
+from calibrant.problem.problem import Problem
+from calibrant.problem.run import Outputs
+from calibrant.problem.space import Values
+from calibrant.study.study import Study
+from calibrant.study.trial import first_allowed
+
+_SEED = run_seeds(0)(1)
+# A study needs a target. This one is never found, which keeps all that the model has written.
+_NO_TARGET = {"none": {"simulated": {"file": "stdout", "regex": "(?!)"}}}
+
+
+@dataclass(frozen=True)
+class Trial:
+    """What came of it. `error` is empty if the model itself ran, whatever could then be read."""
+
+    error: str = ""
+    detail: str = ""
+    values: Values = field(default_factory=dict)
+    seconds: float = 0.0
+    outputs: Outputs = field(default_factory=dict)
+    folder: Path | None = None
+    files: list[str] = field(default_factory=list)
+    """What the model wrote, in the first experiment's `folder`."""
+
+
+async def try_once(file: Path) -> Trial:
+    """Do the run. Cancelling this ends it, with every process that it has started."""
+    with tempfile.TemporaryDirectory() as scratch:
+        answer, log = Path(scratch, "answer"), Path(scratch, "log")
+        with log.open("wb") as output:
+            process = await asyncio.create_subprocess_exec(
+                *(sys.executable, "-P", "-m", __name__, file, answer),
+                stdin=asyncio.subprocess.DEVNULL,
+                stdout=output,
+                stderr=output,
+                cwd=file.parent,
+            )
+        try:
+            status = await process.wait()
+        except asyncio.CancelledError:
+            with contextlib.suppress(ProcessLookupError):
+                process.terminate()
+            raise
+        if status or not answer.exists():
+            said = log.read_text(encoding="utf-8", errors="replace")[-4000:]
+            return Trial(f"the trial ended with status {status}.", said)
+        return Trial(**pickle.loads(answer.read_bytes()))
+
+
+def paired(document: Document, study: Study, trial: Trial) -> list[Fit]:
+    """The trial beside today's observations. A command's files are read anew, not made anew."""
+    problem, outputs = study.problem, trial.outputs
+    tried = {name: value for name, value in trial.values.items() if name in problem.names}
+    values = problem.completed(problem.free_values(problem.start) | tried)
+    if document.kind == "study" and trial.folder:
+        outputs = _read_again(document, problem, values, trial.folder)
+    return fits_of(problem, values, outputs, list(problem.score(values, outputs).scores))
+
+
+def _read_again(document: Document, problem: Problem, values: Values, first: Path) -> Outputs:
+    shared = validated(ModelSettings, document.table("model"), "model").outputs
+    readers = {
+        name: as_reader(validated(TargetKeys, keys, ""), "")
+        for name, keys in document.table("targets").items()
+        if "simulated" in keys
+    }
+    outputs = {}
+    for label, inputs in problem.inputs(values).items():
+        own = {
+            term.name: readers[term.name].for_experiment(label)
+            for term in problem.terms
+            if term.experiment == label and term.name in readers
+        }
+        names: Values = {"seed": _SEED, "run": 1, "experiment": label, "python": sys.executable}
+        find = partial(_output, first.parent / label if label else first)
+        found = OutputReading(document.home, own, shared).read(inputs | names, find)
+        outputs |= {(label, name): series for name, series in found.items()}
+    return outputs
+
+
+def _output(folder: Path, name: str) -> Path:
+    if not (path := within(folder, name)).is_file():
+        raise OutputError(f"the trial run left no {name}. Mend the name, or try the model again.")
+    return path
+
+
+def _run(file: Path) -> Trial:
+    document = Document(file)
+    study, keep = _runnable(document), document.results / "trial"
+    values = first_allowed(study).values
+    task = Task(1, _SEED, study.problem.inputs(values))
+    remove(keep)
+    keep.mkdir(parents=True)
+    with study.model.opened(1, keep):
+        [outcome] = study.model.run([task])
+    error = str(outcome.error or "")
+    trial = Trial(error, outcome.detail, values, outcome.seconds, outcome.outputs)
+    if outcome.folder is None:
+        return trial
+    label = next(iter(study.problem.experiments))
+    place = error.removeprefix(f"experiment {label}: ")
+    if place.startswith(("targets.", "model.outputs")):
+        error = ""
+    with tempfile.TemporaryDirectory(dir=keep) as inputs:
+        study.model.write_inputs(task, Path(inputs))
+        folder = outcome.folder / label
+        given = set(files_in(Path(inputs, label)))
+    written = [n for n in files_in(folder) if n not in given and (folder / n).stat().st_size]
+    written.sort(key=lambda name: name in STREAMS)
+    return dataclasses.replace(trial, error=error, folder=folder, files=written)
+
+
+def _runnable(document: Document) -> Study:
+    """The study; or, as targets are picked from the trial's files, the study without them."""
+    try:
+        return read_study(document.path)
+    except CalibrantError:
+        if document.kind != "study" or document.unreadable or "function" in document.table("model"):
+            raise
+    tables = document.tables | {"targets": _NO_TARGET, "method": {}, "loss": {}}
+    for experiment in document.table("experiments").values():
+        if isinstance(experiment, dict):
+            experiment.pop("observed", None)
+    return build_study(tables, document.home, left_out=[document.path, document.results])
+
+
+def _main(file: str, answer: str) -> None:
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        trial = _run(Path(file))
+    except (CalibrantError, OSError) as error:
+        trial = Trial(str(error))
+    Path(answer).write_bytes(pickle.dumps(vars(trial)))
+
+
+if __name__ == "__main__":
+    _main(*sys.argv[1:])

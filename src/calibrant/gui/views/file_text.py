@@ -1,0 +1,48 @@
+"""The screen of the file's own text."""
+
+from nicegui import ui
+
+from calibrant.gui.document import ChangedOutsideError
+from calibrant.gui.views.page import Page, sentence
+from calibrant.gui.views.parts import box, button, heading, named, notice
+from calibrant.problem.errors import CalibrantError
+
+_LONGEST = 400_000  # a message to the app may have 1 MB
+
+
+def show_file(page: Page) -> None:
+    """Draw it."""
+    document = page.document
+
+    def typed() -> None:
+        page.choices["unsaved"] = editor.value != document.text
+        saving.set_enabled(page.choices["unsaved"])
+
+    def save() -> None:
+        try:
+            document.write(editor.value)
+        except ChangedOutsideError:
+            trouble.set_text(
+                f"{document.path.name} was changed outside this page, so your text is not saved. "
+                "Copy what you need of it, then discard it to see the file as it is."
+            )
+        except (CalibrantError, OSError) as error:
+            trouble.set_text(sentence(error))
+        else:
+            page.recheck()
+            page.show()
+
+    heading(
+        document.path.name,
+        "The file itself. The other screens read and write nothing else, apart from templates.",
+    )
+    if len(document.text) > _LONGEST:
+        notice("It is too long to edit here. Use a text editor; the app follows its changes.")
+        return
+    trouble = notice(kind="bad")
+    editor = named(ui.textarea(value=document.text, on_change=typed), "The file's text")
+    editor.props("outlined spellcheck=false wrap=off").classes("editor")
+    with box("line end"):
+        button("Discard", lambda: page.edit(document.reload))
+        saving = button("Save", save, main=True)
+    saving.disable()

@@ -1,0 +1,135 @@
+"""The screens of other tools' files: MPCOTool's, edited in its own terms, and PEST's."""
+
+from functools import partial
+from typing import Any
+
+from calibrant.gui import mpcotool_keys as keys
+from calibrant.gui.folder import files_in
+from calibrant.gui.views.form import Form
+from calibrant.gui.views.opening import go_to
+from calibrant.gui.views.page import Page
+from calibrant.gui.views.parts import box, button, card, heading, icon_button, notice, table, text
+from calibrant.gui.views.trial import show_trial
+from calibrant.report.text import counted, show
+
+PROGRAM_KEYS = tuple(keys.Programs.model_fields)
+ALGORITHM_KEYS = tuple(
+    key for kind in (keys.Algorithm, keys.Design, keys.Genetic) for key in kind.model_fields
+)
+_MOST_ROWS = 50
+
+
+class _Attributes(Form):
+    """The attributes of an element. Those of the root are spread over several forms."""
+
+    @property
+    def values(self) -> dict[str, Any]:
+        texts = {k: v for k, v in super().values.items() if isinstance(v, str)}
+        return texts if self.place else {k: v for k, v in texts.items() if k in self.fields}
+
+
+def show_programs(page: Page) -> None:
+    """Draw the screen of an MPCOTool input's programs."""
+    heading("Programs", "This is an MPCOTool input. Changes are saved in MPCOTool's own format.")
+    form = _Attributes(page, (), keys.Programs)
+    programs = ("simulator", "evaluator", "cleaner")
+    form.suggestions = dict.fromkeys(programs, files_in(page.document.home))
+    with card():
+        form.grid(*programs)
+        form.grid()
+    show_trial(page, None)
+    _conversion(page, "A study file can use every method, and compare outputs with observations.")
+
+
+def show_variables(page: Page) -> None:
+    """Draw the screen of its variables."""
+    heading(
+        "Variables",
+        "In a template, @value1@ is the first of these, @value2@ the second, and so on.",
+    )
+    _elements(page, "variable", keys.Variable)
+
+
+def show_experiments(page: Page) -> None:
+    """Draw the screen of its experiments."""
+    heading("Experiments", "Each point is simulated once for each of these.")
+    _elements(page, "experiment", keys.Experiment)
+
+
+def show_algorithm(page: Page) -> None:
+    """Draw the screen of its algorithm."""
+    heading("Algorithm", "How the points are chosen.")
+    with card():
+        form = _Attributes(page, (), keys.Algorithm)
+        with box("fields"):
+            for key in form.fields:
+                form.field(key, redraw=key == "algorithm")
+        is_genetic = form.values.get("algorithm") == "genetic"
+        _Attributes(page, (), keys.Genetic if is_genetic else keys.Design).grid()
+
+
+def show_pest(page: Page) -> None:
+    """Draw the overview of a PEST control file."""
+
+    def fill() -> None:
+        study = page.check and page.check.study
+        with summary.clear():
+            if not study:
+                return
+            problem = study.problem
+            for note in study.notes:
+                notice(note, "warning")
+            observations = sum(term.observed.size for term in problem.terms)
+            counts = counted(len(problem.names), "parameter"), counted(observations, "observation")
+            with card(" and ".join(counts)):
+                rows = [
+                    (name, *map(show, each.bounds), show(each.start or 0), each.scale or "linear")
+                    for name, each in zip(problem.names, problem.free, strict=True)
+                ]
+                table(("Name", "Min", "Max", "Start", "Scale"), rows[:_MOST_ROWS])
+                if len(rows) > _MOST_ROWS:
+                    text(f"and {len(rows) - _MOST_ROWS:,} more", "note")
+
+    heading("Overview", "This is a PEST control file. It runs as it is.")
+    _conversion(page, "To edit it in forms, or to use another method, make a study file of it.")
+    summary = box("stack")
+    page.after_check.append(fill)
+    show_trial(page, None)
+
+
+def _conversion(page: Page, why: str) -> None:
+    convert = partial(page.workspace.converted, page.document.path)
+    with card("As a study file", f"{why} This file stays as it is.") as actions, actions:
+        button("Convert", lambda: go_to(convert))
+
+
+def _elements(page: Page, tag: str, kind: Any) -> None:
+    document, group = page.document, f"{tag}s"
+    given = document.get((group,), [])
+    is_variable = tag == "variable"
+
+    def remove(index: int) -> None:
+        page.edit(lambda: document.set({(group, index): None}))
+        if is_variable and index < len(given) - 1:
+            page.complain("The later variables have moved up. Renumber their @value@ marks.")
+
+    for index in range(len(given)):
+        form = _Attributes(page, (group, index), kind)
+        form.suggestions = (
+            {} if is_variable else dict.fromkeys(("name", "template1"), files_in(document.home))
+        )
+        with card(f"{tag.title()} {index + 1}") as actions:
+            with actions:
+                icon_button("delete", f"Remove {tag} {index + 1}", partial(remove, index))
+            first = [
+                key
+                for key in form.fields
+                if form.fields[key].info.is_required() or key in form.values
+            ]
+            form.grid(*first, classes="five")
+            form.errors()
+            form.more()
+    new = (given[-1] if given else {}) | {"name": f"{tag}{len(given) + 1}"}
+    with box("line"):
+        add = partial(document.set, {(group, len(given)): new})
+        button(f"Add {tag}", partial(page.edit, add), "add")

@@ -1,0 +1,122 @@
+"""Forms made from the definitions of keys. A field is saved as it is left."""
+
+from collections.abc import Callable, Collection, Mapping, Sequence
+from typing import Any
+
+from calibrant.gui.fields import fields_for, free_field
+from calibrant.gui.toml_edits import Place
+from calibrant.gui.views.controls import Control, plain_input
+from calibrant.gui.views.page import Page, sentence
+from calibrant.gui.views.parts import box, button, dialog, folded, notice, text
+from calibrant.problem.errors import CalibrantError
+
+
+class Form:
+    """The fields of the table at a place. `long_form` gives the table that a short form means."""
+
+    def __init__(
+        self, page: Page, place: Place, *kinds: Any, long_form: Callable[[Any], Any] | None = None
+    ) -> None:
+        self.page, self.place, self._long_form = page, place, long_form
+        self.fields = {key: each for kind in kinds for key, each in fields_for(kind).items()}
+        self.suggestions: dict[str, Sequence[Any]] = {}
+        self._shown: set[str] = set()
+
+    @property
+    def values(self) -> dict[str, Any]:
+        """The table's keys as the file now has them."""
+        given = self.page.document.get(self.place, {})
+        if isinstance(given, dict):
+            return given
+        return dict(self._long_form(given)) if self._long_form else {}
+
+    def set(self, keys: Mapping[str, Any], *, redraw: bool = False) -> None:
+        """Save keys, or remove those given None."""
+        document, place = self.page.document, self.place
+        whole = {k: v for k, v in (self.values | dict(keys)).items() if v is not None}
+        edits: dict[Place, Any] = {(*place, key): value for key, value in keys.items()}
+        if not isinstance(document.get(place, {}), dict):
+            edits = {place: whole}
+        elif not whole and len(place) > 2:
+            edits = {place: None}
+        self.page.apply(lambda: document.set(edits), redraw=redraw)
+
+    def errors(self) -> None:
+        """The place for mistakes in the table as a whole."""
+        shown = notice(kind="bad")
+        self.page.error_places[self.place] = lambda words: shown.set_text(sentence(words))
+
+    def field(self, key: str, *, hint: bool = True, label: str = "", redraw: bool = False) -> None:
+        """One field. With a `label`, that is only for screen readers, as in a table's row."""
+        self._shown.add(key)
+        field = self.fields.get(key) or free_field(key)
+        if field.table is not None:
+            inner = Form(self.page, (*self.place, key), field.table)
+            with box("group"):
+                text(field.label, "label")
+                text(field.hint, "note")
+                inner.grid()
+                inner.errors()
+            return
+
+        def save(value: Any) -> None:
+            self.set({key: value}, redraw=redraw)
+
+        options = self.suggestions.get(key, field.options)
+        control = Control(field, self.values.get(key), save, options, hint=hint, label=label)
+        self.page.error_places[(*self.place, key)] = control.show_mistake
+
+    def choice(
+        self, key: str, options: Sequence[Any], *, many: bool = False, hint: bool = True
+    ) -> None:
+        """A field that is picked from a list; of `many` values, or of one."""
+        self._shown.add(key)
+        field = self.fields[key]
+        control = Control(
+            field,
+            self.values.get(key),
+            lambda value: self.set({key: value}),
+            options,
+            hint=hint,
+            pick="many" if many else "one",
+        )
+        self.page.error_places[(*self.place, key)] = control.show_mistake
+
+    def grid(self, *keys: str, classes: str = "") -> None:
+        """These fields side by side; by default, all that are not shown yet."""
+        with box(f"fields {classes}"):
+            for key in keys or self._rest(()):
+                self.field(key)
+
+    def more(self, title: str = "More options", *, without: Collection[str] = ()) -> None:
+        """The remaining fields, folded away. The title names those that are set."""
+        if rest := self._rest(without):
+            given = [key for key in rest if key in self.values]
+
+            def fill() -> None:
+                self.grid(*rest)
+                self.page.show_mistakes()
+
+            folded(f"{title} ({', '.join(given)})" if given else title, fill)
+
+    def _rest(self, without: Collection[str]) -> list[str]:
+        keys = dict.fromkeys([*self.fields, *self.values])
+        return [key for key in keys if key not in self._shown and key not in without]
+
+
+def ask_name(page: Page, title: str, add: Callable[[str], object], suggested: str = "") -> None:
+    """Ask for the name of something new. `add` makes the edit, or raises why it cannot."""
+
+    def submit() -> None:
+        try:
+            page.apply(lambda: add(name.value.strip()))
+        except (CalibrantError, OSError) as error:
+            trouble.set_text(sentence(error))
+        else:
+            asking.close()
+
+    with dialog(title) as asking:
+        name = plain_input("Name", suggested).props("autofocus").on("keydown.enter", submit)
+        trouble = notice(kind="bad")
+        with box("line end"):
+            button("Add", submit, main=True)

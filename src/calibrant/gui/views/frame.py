@@ -1,0 +1,148 @@
+"""The frame around the screens: the steps at the side, and the state of the file at the top."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+from urllib.parse import urlencode
+
+from nicegui import ui
+
+from calibrant.gui.views import foreign, method, model, other_tables, parameters, running, targets
+from calibrant.gui.views.file_text import show_file
+from calibrant.gui.views.opening import address_of, show_opening
+from calibrant.gui.views.page import Page, sentence
+from calibrant.gui.views.parts import box, button, named, notice, text
+from calibrant.gui.views.results import show_results
+from calibrant.gui.workspace import Workspace
+from calibrant.problem.errors import CalibrantError
+from calibrant.report.figures.style import AMBER, BLUE, RED
+
+
+class Screen(NamedTuple):
+    """`tables` open the mistakes that are mended here. One with an `icon` is not a step."""
+
+    title: str
+    show: Callable[[Page], None]
+    tables: tuple[str, ...] = ()
+    icon: str = ""
+
+
+_LAST = {
+    "run": Screen("Run", running.show_run),
+    "results": Screen("Results", show_results),
+}
+_FILE = {"file": Screen("File", show_file, icon="description")}
+_SCREENS = {
+    "study": {
+        "model": Screen("Model", model.show_model, ("model",)),
+        "parameters": Screen("Parameters", parameters.show_parameters, ("parameters",)),
+        "targets": Screen("Targets", targets.show_targets, ("targets",)),
+        "method": Screen("Method", method.show_method, ("method",)),
+        **_LAST,
+        "experiments": Screen(
+            "Experiments", other_tables.show_experiments, ("experiments",), "science"
+        ),
+        "more": Screen("More settings", other_tables.show_rest, other_tables.REST, "tune"),
+        **_FILE,
+    },
+    "mpcotool": {
+        "model": Screen("Programs", foreign.show_programs, foreign.PROGRAM_KEYS),
+        "parameters": Screen("Variables", foreign.show_variables, ("variables",)),
+        "experiments": Screen("Experiments", foreign.show_experiments, ("experiments",)),
+        "method": Screen("Algorithm", foreign.show_algorithm, foreign.ALGORITHM_KEYS),
+        **_LAST,
+        **_FILE,
+    },
+    "pest": {"model": Screen("Overview", foreign.show_pest), **_LAST, **_FILE},
+}
+
+
+def show_app(workspace: Workspace, study: str, screen: str) -> None:
+    """Fill a new page: with a study, or with the choice of one."""
+    ui.colors(primary=BLUE, negative=RED, warning=AMBER)
+    try:
+        page = Page(workspace, study) if study else None
+    except (CalibrantError, OSError) as error:
+        show_opening(workspace, sentence(error))
+        return
+    if page is None:
+        show_opening(workspace)
+        return
+    ui.page_title(f"{study} · Calibrant")
+    _Frame(page)
+    page.show(screen or ("run" if page.activity.store.exists() else "model"))
+    page.recheck()
+    ui.timer(1, page.follow_file)
+
+
+class _Frame:
+    def __init__(self, page: Page) -> None:
+        self._page, self._drawn = page, ""
+        page.draw, page.mark = self._draw, self._mark
+        with box("top", "header"):
+            text("Calibrant", "brand")
+            text(page.name, "file")
+            self._saved = text("", "note grow").props("role=status")
+            self._undo = button("Undo", lambda: page.edit(page.document.undo), "undo")
+            button("Open", None, "folder_open").props["href"] = address_of("")
+        with box("sides"):
+            self._steps = named(box("steps", "nav"), "Steps")
+            self._main = box("stack", "main")
+        self._badges: dict[str, ui.element] = {}
+
+    @property
+    def _screens(self) -> dict[str, Screen]:
+        document = self._page.document
+        return _FILE if document.unreadable else _SCREENS[document.kind]
+
+    def _draw(self) -> None:
+        page, screens = self._page, self._screens
+        if page.screen not in screens:
+            page.screen = next(iter(screens))
+        moved, self._drawn = self._drawn not in ("", page.screen), page.screen
+        page.choices.pop("unsaved", None)
+        self._draw_steps()
+        with self._main.clear():
+            self._trouble = notice(kind="bad")
+            screens[page.screen].show(page)
+            steps = [name for name, screen in screens.items() if not screen.icon]
+            if page.screen in steps[:-2]:
+                following = steps[steps.index(page.screen) + 1]
+                with box("line end"):
+                    label = f"Next: {screens[following].title}"
+                    button(label, lambda: page.show(following), main=True)
+        # This also takes the token out of the address bar.
+        ui.navigate.history.replace(f"/?{urlencode({'study': page.name, 'screen': page.screen})}")
+        if moved:
+            ui.run_javascript(
+                "scrollTo(0, 0); setTimeout(() => document.querySelector('h1')?.focus(), 50)"
+            )
+
+    def _draw_steps(self) -> None:
+        page, self._badges = self._page, {}
+        with self._steps.clear():
+            for number, (name, screen) in enumerate(self._screens.items(), 1):
+                step = box("step aside" if screen.icon else "step", "button")
+                with named(step, screen.title).on("click", lambda name=name: page.show(name), []):
+                    ui.icon(screen.icon) if screen.icon else text(number, "count", "span")
+                    text(screen.title, "grow", "span")
+                    self._badges[name] = ui.icon("error").classes("badge")
+                    self._badges[name].set_visibility(False)
+                if name == page.screen:
+                    step.props("aria-current=step")
+
+    def _mark(self, unplaced: list[str]) -> None:
+        page, document = self._page, self._page.document
+        self._undo.set_enabled(document.can_undo)
+        saved = "Changes are saved as you make them" if document.content else "Not written yet"
+        self._saved.set_text("All changes are saved" if document.can_undo else saved)
+        if page.check is None:
+            return
+        flawed = {self._screen_of(mistake) for mistake in page.check.mistakes}
+        for name, badge in self._badges.items():
+            badge.set_visibility(name in flawed)
+        here = [m for m in unplaced if page.screen in ("file", "run", self._screen_of(m))]
+        self._trouble.set_text("\n".join(map(sentence, here)))
+
+    def _screen_of(self, mistake: str) -> str:
+        table = mistake.replace(".", " ").replace(":", " ").partition(" ")[0]
+        return next((name for name, each in self._screens.items() if table in each.tables), "file")

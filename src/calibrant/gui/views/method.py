@@ -1,0 +1,116 @@
+"""The screen of the method, or of several in stages."""
+
+import inspect
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
+
+from calibrant.formats.schema import StageKeys
+from calibrant.gui.toml_edits import Place, with_stages
+from calibrant.gui.views.controls import plain_select
+from calibrant.gui.views.form import Form
+from calibrant.gui.views.page import Page
+from calibrant.gui.views.parts import box, button, card, folded, heading, icon_button, text
+from calibrant.methods import find_method, method_names
+from calibrant.methods.method import Limits
+
+_FAMILIES = {
+    "optimise": "finds the best fit",
+    "evolve": "evolves a population",
+    "design": "explores the ranges",
+    "infer": "samples what is plausible",
+}
+
+
+def show_method(page: Page) -> None:
+    """Draw it."""
+    given = page.document.get(("method",))
+    places: list[Place] = [("method",)]
+    if isinstance(given, list):
+        places = [("method", index) for index in range(len(given))]
+    order = list(range(len(places)))
+    heading("Method", "How the runs are chosen. If in doubt, keep auto and go on.")
+    for index, place in enumerate(places):
+        with card(f"Stage {index + 1}" if order[1:] else "") as actions:
+            with actions:
+                if index:
+                    earlier = [*order[: index - 1], index, index - 1, *order[index + 1 :]]
+                    name = f"Move stage {index + 1} up"
+                    icon_button("arrow_upward", name, partial(_arrange, page, earlier))
+                others = [each for each in order if each != index]
+                if others:
+                    icon_button(
+                        "delete", f"Remove stage {index + 1}", partial(_arrange, page, others)
+                    )
+            _stage(page, place)
+    with box("line"):
+        button("Add a stage", partial(_arrange, page, [*order, {"name": "auto"}]), "add")
+        text("Each stage starts from what the one before it found.", "note")
+
+
+def _arrange(page: Page, order: list[Any]) -> None:
+    page.edit(lambda: page.document.write(with_stages(page.document.text, order)))
+
+
+def _stage(page: Page, place: Place) -> None:
+    def form_of(kind: Any) -> Form:
+        return Form(page, place, kind, StageKeys, long_form=lambda name: {"name": name})
+
+    name = str(form_of(Limits).values.get("name", "auto"))
+    kind = find_method(name) if name in method_names() else _own_class(page, place)
+    form = form_of(kind)
+
+    def choose(other: str) -> None:
+        kept = form_of(find_method(other)).fields if other in method_names() else form.values
+        dropped = {key: None for key in form.values if key not in kept}
+        page.edit(lambda: form.set({"name": other} | dropped))
+
+    with box("halves"):
+        with box("field"):
+            text("Method", "label")
+            plain_select(
+                "Method",
+                {name: name} | _names() if name not in method_names() else _names(),
+                name,
+                choose,
+            )
+        if kind is not Limits:
+            text(" ".join((inspect.getdoc(kind) or "").replace("`", "").split()), "about")
+    form.grid(*Limits.model_fields, classes="four")
+    own = [key for key in form.fields if key not in Limits.model_fields | StageKeys.model_fields]
+    unknown = [key for key in form.values if key not in form.fields]
+    if own or unknown:
+        text(f"Options of {name}", tag="h3")
+        form.grid(*own, *unknown)
+    form.errors()
+    folded(_title(form.values), partial(_narrowing, page, form))
+
+
+def _names() -> dict[str, str]:
+    families = {name: find_method(name).__module__.split(".")[-2] for name in method_names()}
+    rank = {family: place for place, family in enumerate(_FAMILIES)}
+    ordered = sorted(families, key=lambda name: rank.get(families[name], len(rank)))
+    return {name: f"{name}  ·  {_FAMILIES.get(families[name], families[name])}" for name in ordered}
+
+
+def _own_class(page: Page, place: Place) -> Any:
+    """The user's own method, once the check has loaded it."""
+    study = page.check and page.check.study
+    return type(study.stages[int(place[-1]) if place[1:] else 0].method) if study else Limits
+
+
+def _title(values: Mapping[str, Any]) -> str:
+    given = [key for key in StageKeys.model_fields if key in values and key != "name"]
+    title = "Limit it to some parameters or targets, and more"
+    return f"{title} ({', '.join(given)})" if given else title
+
+
+def _narrowing(page: Page, form: Form) -> None:
+    with box("fields"):
+        for key in ("parameters", "targets"):
+            form.choice(key, list(page.document.table(key)), many=True)
+        for key in [
+            each for each in StageKeys.model_fields if each not in ("parameters", "targets")
+        ]:
+            form.field(key, redraw=key == "name")
+    page.show_mistakes()

@@ -1,0 +1,64 @@
+"""The screen of the model: its input files and its command."""
+
+from functools import partial
+
+from calibrant.gui.folder import files_in
+from calibrant.gui.templating import add_input, commands_for
+from calibrant.gui.views.controls import plain_select
+from calibrant.gui.views.form import Form
+from calibrant.gui.views.page import Page
+from calibrant.gui.views.parts import box, card, heading, icon_button, notice, text, upload_button
+from calibrant.models.settings import ModelSettings
+
+
+def show_model(page: Page) -> None:
+    """Draw it."""
+    document, form = page.document, Form(page, ("model",), ModelSettings)
+    templates = document.table("model", "templates")
+    own = {document.path.name, *templates, *map(str, templates.values())}
+    files = [name for name in files_in(document.home) if name not in own]
+    heading("Model", "Say how your simulator is run. Each run gets a new folder of its own.")
+    if "function" in form.values:
+        with card("Python function"):
+            form.field("function")
+            form.errors()
+            form.more()
+        return
+    _inputs(page, files)
+    with card("Command", "What you would type in a terminal, in a folder that holds the input."):
+        form.suggestions["command"] = commands_for(document.home, list(templates), files)
+        form.field("commands" if "commands" in form.values else "command")
+        with box("fields two"):
+            form.choice("files", files, many=True)
+            form.field("timeout")
+        form.errors()
+        form.more()
+
+
+def _inputs(page: Page, files: list[str]) -> None:
+    document = page.document
+    templates = document.table("model", "templates")
+
+    def use(name: str) -> None:
+        page.edit(lambda: add_input(document, name))
+
+    def added(names: list[str]) -> None:
+        use(names[0]) if len(names) == 1 and not templates else page.show()
+
+    note = "The files that hold the numbers to fit. Calibrant works on a copy, called a template."
+    with card("Input files", note):
+        for name, template in templates.items():
+            with box("line item"):
+                text(name, "strong")
+                text(f"is written for each run from {template}", "note grow")
+                remove = partial(document.set, {("model", "templates", name): None})
+                icon_button("delete", f"Remove {name}", partial(page.edit, remove))
+        with box("line"):
+            if files:
+                picker = plain_select("Input file", files, None, use).classes("grow")
+                picker.props["display-value"] = (
+                    f"Pick {'another' if templates else 'a'} file in the study's folder…"
+                )
+            upload_button("Add files to the folder", document.home, added)
+        if not (files or templates):
+            notice("The folder is empty. Add your simulator's input file to it.")

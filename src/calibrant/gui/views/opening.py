@@ -1,0 +1,66 @@
+"""The first screen: begin a study, or open one."""
+
+from collections.abc import Callable
+from urllib.parse import urlencode
+
+from nicegui import ui
+
+from calibrant.gui.folder import studies_in
+from calibrant.gui.views.page import complain
+from calibrant.gui.views.parts import box, button, card, heading, notice, text
+from calibrant.gui.workspace import Workspace
+from calibrant.problem.errors import CalibrantError
+
+
+def address_of(study: str) -> str:
+    """The page of a study; with no name, this screen."""
+    return f"/?{urlencode({'study': study})}"
+
+
+def go_to(study: Callable[[], str]) -> None:
+    """Open the study that a call makes."""
+    try:
+        ui.navigate.to(address_of(study()))
+    except (CalibrantError, OSError) as error:
+        complain(error)
+
+
+def show_opening(workspace: Workspace, trouble: str = "") -> None:
+    """Draw it."""
+    ui.navigate.history.replace(address_of(""))
+    with box("top", "header"):
+        text("Calibrant", "brand")
+        text(workspace.folder, "note")
+    with box("stack alone", "main"):
+        notice(trouble, "bad")
+        heading(
+            "Fit a simulator to measurements",
+            "Find the values that match, and learn how far to trust them.",
+        )
+        steps = (
+            "You need a simulator that runs, its input file, and a table of observations. "
+            "Click the numbers to fit, click the output to match, and run."
+        )
+        with card("Start with your own model", steps) as actions, actions:
+            button("New study", lambda: go_to(workspace.new_study), "add", main=True)
+        with box("halves"):
+            _studies(workspace)
+            with card("Try an example", "It is copied into a new folder here."), box("list"):
+                for name, line in workspace.examples.items():
+                    _entry(name, line, lambda name=name: workspace.copy_example(name))
+
+
+def _studies(workspace: Workspace) -> None:
+    found = studies_in(workspace.folder)
+    with card("Open a file", "A study, a PEST control file or an MPCOTool input."):
+        with box("list"):
+            for name, kind in found.items():
+                _entry(name, kind, lambda name=name: name)
+        lack = "" if found else "There are none in this folder. "
+        text(f"{lack}For another folder, start the app with: calibrant gui FOLDER", "note")
+
+
+def _entry(name: str, note: str, study: Callable[..., str]) -> None:
+    with box("entry", "button").on("click", lambda: go_to(study), []):
+        text(name, "strong", "span")
+        text(note, "note", "span")

@@ -1,0 +1,84 @@
+"""The screens of the experiments, and of whatever else the top of a study file may hold."""
+
+from functools import partial
+from typing import Any, get_args, get_origin
+
+from calibrant.formats.schema import StudyFile
+from calibrant.formats.validation import table_in
+from calibrant.gui.fields import Field, fields_for, free_field
+from calibrant.gui.views.form import Form, ask_name
+from calibrant.gui.views.page import Page
+from calibrant.gui.views.parts import box, button, card, heading, icon_button, pager, text
+from calibrant.problem.errors import StudyError
+
+_FIELDS = fields_for(StudyFile)
+_ENTRIES = 10
+REST = tuple(
+    k for k in _FIELDS if k not in ("model", "parameters", "targets", "method", "experiments")
+)
+
+
+def show_experiments(page: Page) -> None:
+    """Draw the screen of the experiments."""
+    heading(
+        "Experiments",
+        "Fit one set of values to several conditions. Each run does the model once for each.",
+    )
+    _by_name(page, _FIELDS["experiments"])
+
+
+def show_rest(page: Page) -> None:
+    """Draw the screen of the other tables."""
+    heading("More settings", "Most studies need none of these.")
+    for field in (_FIELDS[key] for key in REST):
+        if get_origin(field.info.annotation) is dict:
+            _by_name(page, field)
+            continue
+        with card(field.label, field.hint):
+            if field.table is None:
+                Form(page, (), StudyFile).field(field.key, hint=False)
+                continue
+            form = Form(page, (field.key,), field.table)
+            form.grid(*list(form.fields)[:2])
+            form.errors()
+            form.more()
+
+
+def _by_name(page: Page, field: Field) -> None:
+    """A table whose keys are names of the modeller's own."""
+    document, key = page.document, field.key
+    kind, names = get_args(field.info.annotation)[1], list(document.table(key))
+    inner, noun = table_in(kind), key.removesuffix("s").replace("ie", "y")
+    start = min(page.choices.get(key, 0), max(len(names) - 1, 0) // _ENTRIES * _ENTRIES)
+
+    def add(name: str) -> None:
+        if not name or name in names:
+            raise StudyError(f"Give a name that no other {noun} has.")
+        blank: Any = {} if inner else ""
+        document.set({(key, name): blank})
+        page.choices[key] = len(names) // _ENTRIES * _ENTRIES
+
+    def go(to: int) -> None:
+        page.choices[key] = to
+        page.show()
+
+    with card(field.label, field.hint) as actions:
+        with actions:
+            button(f"Add {noun}", lambda: ask_name(page, f"New {noun}", add), "add")
+        whole = Form(page, (key,))
+        for name in names[start : start + _ENTRIES]:
+            with box("entry-form").props("role=group") as entry:
+                entry.props["aria-label"] = name
+                text(name, "strong name")
+                with box("stack tight"):
+                    if inner:
+                        form = Form(page, (key, name), inner)
+                        form.grid()
+                        form.errors()
+                    else:
+                        whole.fields[name] = free_field(name, kind=kind)
+                        whole.field(name, label=name)
+                remove = partial(document.set, {(key, name): None})
+                icon_button("delete", f"Remove {name}", partial(page.edit, remove))
+        whole.errors()
+        pager(start, _ENTRIES, len(names), go)

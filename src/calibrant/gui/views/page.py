@@ -1,0 +1,130 @@
+"""One browser tab: the file that it has open, the screen that it shows, and the edits it makes."""
+
+from collections.abc import Callable
+from typing import Any
+
+from nicegui import background_tasks, run, ui
+
+from calibrant.gui.checking import Check, assign, check
+from calibrant.gui.document import ChangedOutsideError, Document
+from calibrant.gui.toml_edits import Place
+from calibrant.gui.workspace import Workspace
+from calibrant.problem.errors import CalibrantError
+
+
+class Page:
+    """What a screen works with. The frame around the screens fills in `draw` and `mark`.
+
+    While it is drawn, a screen lists in `error_places` where it can show a mistake, and in
+    `after_check` what to bring up to date. `choices` are its picks that outlast a redrawing.
+    """
+
+    def __init__(self, workspace: Workspace, name: str) -> None:
+        self.workspace, self.name = workspace, name
+        self.document = Document(workspace.file(name))
+        self.activity = workspace.activity(self.document.path)
+        self.check: Check | None = None
+        self.screen = ""
+        self.choices: dict[str, Any] = {}
+        self.error_places: dict[Place, Callable[[str], object]] = {}
+        self.after_check: list[Callable[[], object]] = []
+        self.draw: Callable[[], None] = lambda: None
+        self.mark: Callable[[list[str]], None] = lambda unplaced: None
+        self.root = ui.context.client.content
+
+    def show(self, screen: str = "") -> None:
+        """Draw a screen; by default the present one again."""
+        self.screen = screen or self.screen
+        self.error_places, self.after_check = {}, []
+        with self.root:
+            self.draw()
+        self.show_mistakes()
+
+    def edit(self, action: Callable[[], object], *, redraw: bool = True) -> bool:
+        """Make an edit, and say whether it was saved. If not, the modeller is told why."""
+        try:
+            self.apply(action, redraw=redraw)
+        except (CalibrantError, OSError) as error:
+            self.complain(error)
+            return False
+        return True
+
+    def apply(self, action: Callable[[], object], *, redraw: bool = True) -> None:
+        """Make an edit, and leave its errors to the caller, apart from a change made outside."""
+        try:
+            action()
+        except ChangedOutsideError as error:
+            self.complain(error)
+            self.document.reload()
+            redraw = True
+        self.recheck()
+        if redraw:
+            self.show()
+
+    def complain(self, error: object) -> None:
+        """Show what could not be done."""
+        with self.root:
+            complain(error)
+
+    def recheck(self) -> None:
+        """Check the study in the background."""
+        self.check = None
+        self.mark([])
+        background_tasks.create_lazy(self._check(), name=f"check {id(self)}")
+
+    def follow_file(self) -> None:
+        """Show a change made outside, unless that would take away text that is not yet saved."""
+        if not self.choices.get("unsaved") and self.document.reload():
+            self.recheck()
+            self.show()
+
+    def show_mistakes(self) -> None:
+        """Put each mistake beside its field, and hand the rest to the frame."""
+        placed, unplaced = dict.fromkeys(self.error_places, ""), []
+        for mistake in self.check.mistakes if self.check else ():
+            if found := assign(mistake, placed):
+                placed[found[0]] = found[1]
+            else:
+                unplaced.append(mistake)
+        for place, text in placed.items():
+            self.error_places[place](text)
+        self.mark(unplaced)
+        for update in self.after_check if self.check else ():
+            update()
+
+    async def _check(self) -> None:
+        content = self.document.content
+        found = await run.io_bound(check, self.document)
+        if content == self.document.content and not self.root.is_deleted:
+            self.check = found
+            with self.root:
+                self.show_mistakes()
+
+
+def sentence(error: object) -> str:
+    """A message that was written to follow a place, made to stand alone."""
+    text = f"{error.filename}: {error.strerror}." if isinstance(error, OSError) else str(error)
+    word = text.partition(" ")[0]
+    return text[0].upper() + text[1:] if word in _OPENINGS else text
+
+
+_OPENINGS = {
+    "a",
+    "another",
+    "give",
+    "it",
+    "no",
+    "not",
+    "nothing",
+    "that",
+    "the",
+    "there",
+    "this",
+    "write",
+    "line",
+}
+
+
+def complain(error: object) -> None:
+    """Show what could not be done, until it is dismissed."""
+    ui.notify(sentence(error), type="negative", multi_line=True, close_button="Close", timeout=12e3)

@@ -1,0 +1,144 @@
+"""The small pieces of which the screens are made."""
+
+import contextlib
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from pathlib import Path
+from typing import Any, TypeVar
+
+from nicegui import events, ui
+from nicegui.elements.mixins.text_element import TextElement
+
+from calibrant.gui.folder import add_file
+from calibrant.gui.views.page import complain
+from calibrant.problem.errors import CalibrantError
+from calibrant.report.excerpts import shortened
+
+E = TypeVar("E", bound=ui.element)
+
+
+def box(classes: str = "", tag: str = "div") -> ui.element:
+    """A plain container."""
+    return ui.element(tag).classes(classes)
+
+
+def text(words: object, classes: str = "", tag: str = "div") -> TextElement:
+    """Words, shown as they are."""
+    return TextElement(tag=tag, text=str(words)).classes(classes)
+
+
+def named(element: E, name: str) -> E:
+    """The element, with the name that a screen reader gives it."""
+    element.props["aria-label"] = name
+    return element
+
+
+def heading(title: str, lead: str) -> None:
+    """The top of a screen."""
+    with box("heading"):
+        text(title, tag="h1").props("tabindex=-1")
+        text(lead, "lead", "p")
+
+
+@contextlib.contextmanager
+def card(title: str = "", note: str = "") -> Iterator[ui.element]:
+    """A part of a screen. It gives the place for its own buttons, beside the title."""
+    with named(box("card", "section"), title):
+        with box("card-top") as top:
+            with box("grow"):
+                text(title, tag="h2")
+                if note:
+                    text(note, "note", "p")
+            actions = box("line")
+        top.set_visibility(bool(title))
+        yield actions
+
+
+def button(
+    label: str, action: Callable[..., Any] | None, icon: str | None = None, *, main: bool = False
+) -> ui.button:
+    """A button; a screen has one `main` one at a time."""
+    look = "unelevated" if main else "outline"
+    return ui.button(label, on_click=action, icon=icon).props(f"no-caps no-wrap {look}")
+
+
+def icon_button(icon: str, name: str, action: Callable[..., Any] | None) -> ui.button:
+    """A small button that shows its name on hovering."""
+    made = ui.button(icon=icon, on_click=action, color=None).props("flat dense round size=sm")
+    made.props["title"] = name
+    return named(made, name).classes("quiet")
+
+
+def notice(words: str = "", kind: str = "info") -> TextElement:
+    """A tinted paragraph: `info`, `good`, `warning` or `bad`. It is hidden while it is empty."""
+    return text(words, f"notice {kind}").props(f"role={'alert' if kind == 'bad' else 'status'}")
+
+
+def output(words: str) -> None:
+    """What a program has printed."""
+    text(shortened(words, 8000), "output", "pre").props("tabindex=0")
+
+
+def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    """A small table of texts."""
+    with box("scrolls"), box("plain", "table"):
+        with box(tag="thead"), box(tag="tr"):
+            for cell in header:
+                text(cell, tag="th")
+        with box(tag="tbody"):
+            for row in rows:
+                with box(tag="tr"):
+                    for cell in row:
+                        text(shortened(str(cell), 120), tag="td")
+
+
+@contextlib.contextmanager
+def dialog(title: str, classes: str = "") -> Iterator[ui.dialog]:
+    """Open a dialog, which is gone once it is closed."""
+    with ui.context.client.content, ui.dialog(value=True) as made:
+        named(made, title).props("transition-duration=100").on("hide", made.delete)
+        with box(f"dialog {classes}"), card(title) as actions:
+            with actions:
+                icon_button("close", "Close", made.close)
+            yield made
+
+
+def folded(title: str, fill: Callable[[], object]) -> ui.expansion:
+    """A part that is drawn only once it is unfolded."""
+
+    def unfold() -> None:
+        if part.value and not part.default_slot.children:
+            with part:
+                fill()
+
+    part = ui.expansion(title, on_value_change=unfold)
+    return part.props("dense switch-toggle-side duration=0").classes("folded")
+
+
+def upload_button(label: str, folder: Path, added: Callable[[list[str]], object]) -> None:
+    """Copy files from anywhere on the computer into the folder."""
+
+    async def receive(event: events.MultiUploadEventArguments) -> None:
+        names = []
+        for file in event.files:
+            try:
+                add_file(folder, file.name, await file.read())
+                names.append(file.name)
+            except (CalibrantError, OSError) as error:
+                complain(error)
+        upload.reset()
+        added(names)
+
+    upload = ui.upload(multiple=True, auto_upload=True, on_multi_upload=receive).classes("unseen")
+    pick = f"() => getHtmlElement({upload.id}).querySelector('input').click()"
+    button(label, None, "upload_file").on("click", js_handler=pick)
+
+
+def pager(start: int, size: int, total: int, go: Callable[[int], object]) -> None:
+    """Buttons to the rows before and after, where there is more than one page."""
+    if total > size:
+        with box("line pager"):
+            text(f"{start + 1:,} to {min(start + size, total):,} of {total:,}", "note")
+            before = icon_button("chevron_left", "Previous page", lambda: go(max(start - size, 0)))
+            after = icon_button("chevron_right", "Next page", lambda: go(start + size))
+            before.set_enabled(start > 0)
+            after.set_enabled(start + size < total)

@@ -1,0 +1,189 @@
+"""The screen of the results: the verdict, the report's figures, the runs, and downloads."""
+
+from functools import partial
+from typing import Any
+
+from nicegui import events, run, ui
+
+from calibrant.gui.downloads import BEST, REPORT, address_of
+from calibrant.gui.outcome import Outcome
+from calibrant.gui.views.figures import plot
+from calibrant.gui.views.page import Page
+from calibrant.gui.views.parts import box, button, card, heading, notice, pager, table, text
+from calibrant.gui.views.runs import RunsTable, open_run, show_front
+from calibrant.gui.watching import Status
+from calibrant.problem.errors import CalibrantError
+from calibrant.report.text import counted, show
+
+_FIGURES, _MOST_VALUES = 8, 200
+_MARKS = {"sound": "check_circle", "doubtful": "warning"}
+_TABLES = {"runs": "Every run", "pairs": "Observed and simulated values of the best run"}
+
+
+def show_results(page: Page) -> None:
+    """Draw it, once the store is read."""
+
+    async def fill() -> None:
+        try:
+            status, running = await run.io_bound(page.activity.look)
+            outcome = None
+            if status:
+                state = status.search, status.runs
+                outcome = await run.io_bound(page.activity.outcomes.read, state)
+        except (CalibrantError, OSError) as error:
+            page.complain(error)
+            return
+        if place.is_deleted:
+            return
+        with place.clear():
+            if status and outcome:
+                with actions:
+                    link = button("Open the report", None, "open_in_new", main=True)
+                    link.props.update(
+                        href=address_of(page.name, REPORT, save=False), target="_blank"
+                    )
+                _results(page, status, outcome, running)
+            else:
+                with (
+                    card(
+                        "There are no results yet",
+                        "They appear here as soon as a run has finished.",
+                    ) as own,
+                    own,
+                ):
+                    button("Go to Run", lambda: page.show("run"), main=True)
+
+    with box("line"):
+        with box("grow"):
+            heading("Results", "What was found, and how far to trust it.")
+        actions = box("line")
+    with box("stack") as place, box("line"):
+        ui.spinner(size="sm")
+        text("Reading the runs…", "note")
+    ui.timer(0, fill, once=True)
+
+
+def _results(page: Page, status: Status, outcome: Outcome, running: bool) -> None:
+    parts = {
+        "Verdict": partial(_summary, status, outcome),
+        "Figures": partial(_figures, page, outcome),
+        **({"Front": partial(_front, page, outcome)} if len(outcome.front) > 1 else {}),
+        "Runs": partial(RunsTable, page, status),
+        "Downloads": partial(_downloads, page, outcome),
+    }
+
+    def fill() -> None:
+        page.choices["results"] = tabs.value
+        with panel.clear():
+            parts[tabs.value]()
+
+    if running:
+        with box("line"):
+            notice(
+                f"The study is still running. This shows its first {counted(status.runs, 'run')}."
+            ).classes("grow")
+            button("Refresh", lambda: page.show(), "refresh")
+    chosen = page.choices.get("results")
+    with ui.tabs(value=chosen if chosen in parts else "Verdict", on_change=fill) as tabs:
+        tabs.props("no-caps dense align=left active-color=primary").classes("tabs")
+        for name in parts:
+            ui.tab(name)
+    panel = box("stack").props("role=tabpanel")
+    fill()
+
+
+def _summary(status: Status, outcome: Outcome) -> None:
+    result = outcome.result
+    with box("beside lead-left"):
+        with card("Verdict"):
+            for remark in getattr(result, "verdict", []):
+                with box("remark"):
+                    mark = ui.icon(_MARKS.get(remark.status, "help_outline"))
+                    mark.classes(remark.status.replace(" ", "-")).props["title"] = remark.status
+                    with box():
+                        text(remark.answer, "strong")
+                        text(remark.evidence, "about")
+                        text(remark.advice)
+        failed = f", of which {status.failed:,} failed" if status.failed else ""
+        note = f"Loss {show(result.loss)}, from {counted(status.runs, 'run')} of {result.method}{failed}."
+        with box("stack"):
+            with card("Best values", note if result.best else "No run has succeeded."):
+                _best_values(outcome)
+            for name in [each for each in outcome.figures if each.endswith("simulated")][:1]:
+                with card(name):
+                    _figure(outcome, name, 240)
+
+
+def _best_values(outcome: Outcome) -> None:
+    best, found = outcome.result.best, outcome.result.uncertainty
+    known = {} if found is None else found.dropna().to_dict("index")
+    intervals = {n: f"{row['lower']:.4g} to {row['upper']:.4g}" for n, row in known.items()}
+    rows = [(n, show(v), *[intervals.get(n, "")] * bool(intervals)) for n, v in best.items()]
+    if rows:
+        table(("Parameter", "Value", "90% interval")[: len(rows[0])], rows[:_MOST_VALUES])
+
+
+def _figures(page: Page, outcome: Outcome) -> None:
+    def fill(start: int) -> None:
+        with place.clear():
+            pager(start, _FIGURES, len(outcome.figures), fill)
+            with box("halves cards"):
+                for name in outcome.figures[start : start + _FIGURES]:
+                    with card(name):
+                        _figure(outcome, name, page=page)
+
+    place = box("stack")
+    fill(0)
+
+
+def _front(page: Page, outcome: Outcome) -> None:
+    planes = [name for name in outcome.figures if name.startswith("Front: ")]
+    with box("halves cards"):
+        for name in planes:
+            with card(name, "Click a point to see its fit." if " against " in name else ""):
+                _figure(outcome, name, page=page)
+        show_front(page, outcome.front)
+
+
+def _figure(
+    outcome: Outcome, name: str, height: int | None = None, page: Page | None = None
+) -> None:
+    """Draw a figure once it is made. With a `page`, a click on a run or a front point opens it."""
+
+    async def clicked(event: events.GenericEventArguments) -> None:
+        assert page
+        x, y = event.args
+        if name == "Loss over runs":
+            await open_run(page, partial(page.activity.watch.numbered, round(x)))
+        elif point := outcome.nearest_on_front(name, x, y):
+            await open_run(page, partial(page.activity.watch.run_at, point))
+
+    async def fill() -> None:
+        figure: Any = await run.io_bound(outcome.figure, name)
+        if not place.is_deleted:
+            with place:
+                drawn = plot(figure, height or max(figure["layout"].get("height", 0), 280))
+            if page and (name == "Loss over runs" or name.startswith("Front: ")):
+                place_of = "(event) => emit([event.points[0].x, event.points[0].y])"
+                drawn.on("plotly_click", clicked, js_handler=place_of)
+
+    with box().style("min-height: 240px") as place:
+        ui.timer(0, fill, once=True)
+
+
+def _downloads(page: Page, outcome: Outcome) -> None:
+    def row(title: str, files: dict[str, str]) -> None:
+        with box("line download"):
+            text(title, "grow")
+            for label, name in files.items():
+                link = button(label, None, "download")
+                link.props.update({"href": address_of(page.name, name), "download": ""})
+                link.props["aria-label"] = f"{title}: {label}"
+
+    with card():
+        row("The report, as one page that needs no network", {"HTML": REPORT})
+        if (page.document.results / "best").is_dir():
+            row("The best run's input and output files", {"ZIP": BEST})
+        for name in outcome.tables:
+            title = _TABLES.get(name, name.replace("_", " ").capitalize())
+            row(title, {"CSV": f"{name}.csv", "Excel": f"{name}.xlsx"})

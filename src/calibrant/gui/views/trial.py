@@ -1,0 +1,153 @@
+"""The trial run, and its output, in which a click on a column or a number makes a target."""
+
+import asyncio
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from nicegui import background_tasks, ui
+
+from calibrant.gui import picking
+from calibrant.gui.folder import text_of, within
+from calibrant.gui.numbers import Token, free_name, lines_of, name_for
+from calibrant.gui.trying import Trial, try_once
+from calibrant.gui.views.controls import plain_select
+from calibrant.gui.views.page import Page, sentence
+from calibrant.gui.views.parts import box, button, card, named, notice, output, text
+from calibrant.gui.views.source import show_source
+from calibrant.problem.errors import CalibrantError
+
+_COLUMNS = 200
+AddTarget = Callable[[str, dict[str, Any]], None]
+
+
+def show_trial(page: Page, add: AddTarget | None) -> None:
+    """Draw it. `add` gets a name for the target that was clicked, and the keys that read it."""
+    activity, trial = page.activity, page.activity.trial
+    note = "Run the model once, at the start values, to see what it writes."
+    if trial and not trial.error:
+        note = f"The model ran in {trial.seconds:.2g} s."
+    with card("Trial run", note) as actions:
+        if task := activity.trying:
+            with actions:
+                ui.spinner(size="sm")
+                text("Running the model…", "note").props("role=status")
+                button("Cancel", lambda: task.cancel())
+            ui.timer(0.2, lambda: task.done() and page.show())
+            return
+        with actions:
+            label = "Try again" if trial else "Run the model once"
+            button(label, partial(_start, page), "play_arrow", main=not trial)
+        if trial and trial.error:
+            notice(f"The trial failed: {trial.error}", "bad")
+            if trial.detail:
+                output(trial.detail)
+        elif trial and add and trial.folder:
+            _outputs(page, trial, add)
+
+
+def _start(page: Page) -> None:
+    activity = page.activity
+
+    def ended(task: asyncio.Task[Trial]) -> None:
+        activity.trying = None
+        activity.trial = None if task.cancelled() else task.result()
+
+    if activity.trying is None:
+        activity.trying = background_tasks.create(try_once(page.document.path), name="trial")
+        activity.trying.add_done_callback(ended)
+    page.show()
+
+
+def _outputs(page: Page, trial: Trial, add: AddTarget) -> None:
+    if not trial.files:
+        notice("The model wrote no file and printed nothing. Check its command.", "warning")
+        return
+
+    def choose(**choices: Any) -> None:
+        page.choices.update(choices)
+        page.show()
+
+    if page.document.table("targets") and not page.choices.get("picking"):
+        with box("line"):
+            button("Pick another target from the output", lambda: choose(picking=True), "ads_click")
+        return
+    name = page.choices.get("output")
+    name = name if name in trial.files else trial.files[0]
+    try:
+        path = within(page.document.home, (trial.folder or Path()) / name)
+    except CalibrantError as error:
+        notice(sentence(error), "warning")
+        return
+    table = _table_in(path)
+    is_likely = table is not None and table.count > 1 and name not in ("stdout", "stderr")
+    as_table = table is not None and page.choices.get(f"as table {name}", is_likely)
+    with box("line"):
+        plain_select("Output file", trial.files, name, lambda other: choose(output=other))
+        if table:
+            kinds = ui.toggle({True: "Columns", False: "Single numbers"}, value=as_table)
+            kinds.props("no-caps unelevated").classes("toggle")
+            kinds.on_value_change(lambda event: choose(**{f"as table {name}": event.value}))
+        what = "the column" if as_table else "a number"
+        text(f"Click {what} that should match your observations.", "strong")
+    if table and as_table:
+        _columns(page, path, name, table, add)
+    else:
+        _numbers(page, path, name, add)
+
+
+def _table_in(path: Path) -> picking.Preview | None:
+    try:
+        return None if path.suffix == ".json" else picking.preview(path)
+    except CalibrantError:
+        return None
+
+
+def _columns(page: Page, path: Path, file: str, table: picking.Preview, add: AddTarget) -> None:
+    def pick(column: str | int) -> None:
+        words = column if isinstance(column, str) else Path(file).stem
+        name = free_name(words, page.document.table("targets"), "output")
+        add(name, {"file": file, **picking.column_keys(path, table, column)})
+
+    with box("scrolls"), box("plain columns", "table"):
+        with box(tag="thead"), box(tag="tr"):
+            for column in table.columns[:_COLUMNS]:
+                with box(tag="th"):
+                    title = column if isinstance(column, str) else f"Column {column}"
+                    if table.is_numeric(column):
+                        made = text(title, "number", "button").on(
+                            "click", partial(pick, column), []
+                        )
+                        named(made, f"Fit {title}")
+                    else:
+                        text(title)
+        with box(tag="tbody"):
+            for row in table.rows:
+                with box(tag="tr"):
+                    for column, cell in zip(table.columns[:_COLUMNS], row, strict=False):
+                        made = text(cell[:60], tag="td")
+                        if table.is_numeric(column):
+                            made.on("click", partial(pick, column), [])
+    text(f"The first {len(table.rows)} of {table.count:,} rows.", "note")
+
+
+def _numbers(page: Page, path: Path, file: str, add: AddTarget) -> None:
+    try:
+        lines = lines_of(text_of(path)[0])
+    except (CalibrantError, OSError) as error:
+        notice(sentence(error), "warning")
+        return
+
+    def pick(token: Token) -> None:
+        try:
+            keys = picking.number_keys(path, lines, token)
+        except (CalibrantError, ValueError) as error:
+            page.complain(error)
+        else:
+            add(
+                name_for(lines, token, page.document.table("targets"), "output"),
+                {"file": file, **keys},
+            )
+
+    show_source(file, lines, pick, page.choices.setdefault(f"output {file}", {}))

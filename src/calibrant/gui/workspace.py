@@ -1,0 +1,81 @@
+"""What all the app's pages share: its folder, and what goes on for each study in it."""
+
+import asyncio
+from collections.abc import Callable, Mapping
+from pathlib import Path
+
+from calibrant.api import STORE
+from calibrant.formats.study_file import convert, results_folder
+from calibrant.gui.folder import unused, within
+from calibrant.gui.outcome import Outcomes
+from calibrant.gui.process import StudyProcess
+from calibrant.gui.trying import Trial
+from calibrant.gui.watching import Status, Watch
+from calibrant.problem.errors import StudyError
+
+
+class Activity:
+    """A study's process, its store and its latest trial run. They outlast any one page."""
+
+    def __init__(self, file: Path) -> None:
+        self.store = results_folder(file) / STORE
+        self.process, self.watch = StudyProcess(file), Watch(self.store)
+        self.outcomes = Outcomes(self.store)
+        self.trial: Trial | None = None
+        self.trying: asyncio.Task[Trial] | None = None
+
+    def look(self) -> tuple[Status | None, bool]:
+        """The study's state, and whether it is running."""
+        status = self.watch.look()
+        unfinished = status is not None and not status.search.stopped
+        running = self.process.is_running(unfinished=unfinished)
+        return self.watch.look() if unfinished and not running else status, running
+
+
+class Workspace:
+    """The folder in which the app was started. `first` is the file to open at once, if any."""
+
+    def __init__(
+        self,
+        path: Path,
+        examples: Mapping[str, str],
+        write_example: Callable[[str, Path], object],
+    ) -> None:
+        path = path.resolve()
+        self.folder = path if path.is_dir() else path.parent
+        self.first = "" if path.is_dir() else path.name
+        if not self.first and (path / "study.toml").is_file():
+            self.first = "study.toml"
+        self.examples, self._write_example = examples, write_example
+        self._activities: dict[Path, Activity] = {}
+
+    def file(self, name: str) -> Path:
+        """The path of a study in the folder. A study file need not exist yet."""
+        path = within(self.folder, name)
+        if not (path.is_file() or (path.suffix == ".toml" and path.parent.is_dir())):
+            raise StudyError(f"there is no file {name} in {self.folder}.")
+        return path
+
+    def name_of(self, file: Path) -> str:
+        """The inverse of `file`."""
+        return file.relative_to(self.folder).as_posix()
+
+    def activity(self, file: Path) -> Activity:
+        """What goes on for a study."""
+        return self._activities.setdefault(file, Activity(file))
+
+    def new_study(self) -> str:
+        """A name for a new study file."""
+        return self.name_of(unused(self.folder / "study.toml"))
+
+    def copy_example(self, name: str) -> str:
+        """Copy an example into a new folder, and give the name of its study file."""
+        folder = unused(self.folder / name)
+        self._write_example(name, folder)
+        return self.name_of(folder / "study.toml")
+
+    def converted(self, file: Path) -> str:
+        """Write another tool's input as a new study file beside it, and give that one's name."""
+        to = unused(file.with_suffix(".toml"))
+        to.write_text(convert(file), encoding="utf-8")
+        return self.name_of(to)
