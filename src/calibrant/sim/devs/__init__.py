@@ -2,15 +2,20 @@
 
 from calibrant.sim.devs.cells import CellSpace, quantize
 from calibrant.sim.devs.errors import SimulationError
+from calibrant.sim.devs.frames import Acceptor, Frame, Generator, Transducer
 from calibrant.sim.devs.models import Atomic, Coupled
 from calibrant.sim.devs.simulation import Simulation, simulate
 
 __all__ = [
+    "Acceptor",
     "Atomic",
     "CellSpace",
     "Coupled",
+    "Frame",
+    "Generator",
     "Simulation",
     "SimulationError",
+    "Transducer",
     "quantize",
     "simulate",
 ]

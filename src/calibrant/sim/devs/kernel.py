@@ -142,10 +142,14 @@ class Kernel:
                     if advance == inf:
                         due[number] = inf
                         continue
-                    if type(advance) is not float or not advance >= 0.0:
+                    if advance == 0.0:
+                        due[number] = now
+                        imminent.append(number)
+                        continue
+                    if type(advance) is not float or not advance > 0.0:
                         advance = self._checked(advance, number)
                     due[number] = time = now + advance
-                    if time == now:
+                    if time == now:  # the advance is lost in rounding
                         imminent.append(number)
                     elif time in agenda:
                         agenda[time].add(number)

@@ -12,6 +12,7 @@ Part = TypeVar("Part", bound="Atomic | Coupled")
 
 # In a coupling, the position that stands for the coupled model itself.
 ITSELF = -1
+_PLAIN = (tuple, list)
 
 
 class Atomic:
@@ -76,11 +77,11 @@ class Coupled:
         Errors and traces call it by `name`, or else by its attribute `name` or its class.
         """
         wiring = self._wiring
-        if not isinstance(model, Atomic | Coupled):
+        if not isinstance(model, (Atomic, Coupled)):
             raise not_a_model(model)
-        if id(model) in wiring.positions or model is self:
+        position = len(wiring.parts)
+        if model is self or wiring.positions.setdefault(id(model), position) != position:
             raise added_twice(model)
-        position = wiring.positions[id(model)] = len(wiring.parts)
         wiring.parts.append(model)
         if name is not None:
             wiring.names[position] = name
@@ -94,10 +95,20 @@ class Coupled:
         Each is a part, or this model itself, whose inputs are sources and whose outputs receive.
         """
         wiring = self._wiring
-        start, end = wiring.positions.get(id(source)), wiring.positions.get(id(receiver))
-        if start is None or type(ports := source.outputs) is not tuple or output not in ports:
+        try:  # the usual case, quickly
+            if source is self:
+                start, sending = ITSELF, self.inputs
+            else:
+                start, sending = wiring.positions[id(source)], source.outputs
+            if receiver is self:
+                end, receiving = ITSELF, self.outputs
+            else:
+                end, receiving = wiring.positions[id(receiver)], receiver.inputs
+            plain = type(sending) in _PLAIN and type(receiving) in _PLAIN
+        except KeyError:
+            plain = False
+        if not (plain and output in sending and input in receiving):
             start = self._checked(source, output, "outputs", "inputs")
-        if end is None or type(ports := receiver.inputs) is not tuple or input not in ports:
             end = self._checked(receiver, input, "inputs", "outputs")
         wiring.couplings[start, output, end, input] = None
 
@@ -114,8 +125,7 @@ class Coupled:
             )
         else:
             raise not_a_model(model)
-        ports = getattr(model, side)
-        if (type(ports) is tuple and port in ports) or port in declared(model, side):
+        if port in declared(model, side):
             return position
         name = titled(label(self) if model is self else self._labels()[position], model)
         if port in declared(model, opposite):
@@ -154,8 +164,11 @@ class Wiring:
 
 def declared(model: Atomic | Coupled, side: str) -> list[str]:
     """A model's "inputs" or "outputs": its class's too, which a state of that name may hide."""
+    shared, own = getattr(type(model), side), getattr(model, side)
+    if own is shared and type(own) is tuple:
+        return list(own)
     found: dict[str, None] = {}
-    for ports in (getattr(type(model), side, ()), getattr(model, side)):
+    for ports in (shared, own):
         if isinstance(ports, str):  # ("job") for ("job",)
             found[ports] = None
         elif isinstance(ports, Collection):

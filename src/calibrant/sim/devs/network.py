@@ -121,6 +121,9 @@ class Network:
         for source, output in indirect:
             direct: list[End] = []
             for hop in routes[source][output]:
+                if hop[0] >= 0:
+                    direct.append(hop)
+                    continue
                 if hop not in known:
                     known[hop] = self._reached(hop)
                 direct += known[hop]

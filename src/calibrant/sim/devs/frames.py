@@ -1,0 +1,232 @@
+"""Experimental frames: the conditions under which a model is observed; Zeigler (1984)."""
+
+import itertools
+import math
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any
+
+from calibrant.problem.errors import listing
+from calibrant.sim.devs.errors import SimulationError
+from calibrant.sim.devs.models import Atomic, Bags, Coupled, declared, label, titled
+from calibrant.sim.devs.simulation import Simulation
+
+
+class Generator(Atomic):
+    """Sends a value on "out" after each interval, until they end or something arrives on "stop".
+
+    `intervals` is a number, an array or other iterable of them, or a function that draws one.
+    The values are 0, 1, 2, ..., or what `make` returns for each of those; at most `count` of them.
+    """
+
+    inputs, outputs = ("stop",), ("out",)
+
+    def __init__(
+        self,
+        intervals: float | Iterable[float] | Callable[[], float],
+        make: Callable[[int], Any] | None = None,
+        *,
+        count: int | None = None,
+    ) -> None:
+        self.sent = 0
+        self._make = make
+        self._endless = count is None and (
+            callable(intervals) or not isinstance(intervals, Iterable)
+        )
+        each: Iterator[float]
+        if callable(intervals):
+            each = iter(intervals, None)
+        elif isinstance(intervals, Iterable):
+            each = map(float, intervals)
+        else:
+            each = itertools.repeat(intervals)
+        self._intervals = itertools.islice(each, count)
+        self._remaining = next(self._intervals, math.inf)
+
+    def time_advance(self) -> float:
+        return self._remaining
+
+    def output(self) -> Bags:
+        return {"out": [self.sent if self._make is None else self._make(self.sent)]}
+
+    def internal(self) -> None:
+        self.sent += 1
+        self._remaining = next(self._intervals, math.inf)
+
+    def external(self, elapsed: float, inputs: Bags) -> None:
+        self._remaining = math.inf
+
+
+class Transducer(Atomic):
+    """Counts what comes on "arrived" and on "done", and times each value from one to the other.
+
+    Values are paired if they are equal (unhashable ones, if they are the same object), or if their
+    `key`s are. What happens before the time `warm_up` is not counted. With `reports`, it sends
+    itself on "report" after each change, for an acceptor; a frame that has one turns this on.
+
+    Attributes:
+        time: That of the last change.
+        arrived, done: The counts since the warm-up.
+        inside: How many have arrived and are not done.
+        turnarounds: The time that each value took, in the order of finishing.
+    """
+
+    inputs, outputs = ("arrived", "done"), ("report",)
+
+    def __init__(
+        self,
+        *,
+        warm_up: float = 0.0,
+        key: Callable[[Any], Any] | None = None,
+        reports: bool = False,
+    ) -> None:
+        self.time = 0.0
+        self.arrived = self.done = self.inside = 0
+        self.turnarounds: list[float] = []
+        self.reports = reports
+        self._warm_up, self._key = warm_up, key
+        self._waiting: dict[Any, list[tuple[float, Any]]] = {}
+        self._area = 0.0  # under `inside`, since the warm-up
+        self._advance = math.inf
+
+    def time_advance(self) -> float:
+        return self._advance
+
+    def output(self) -> Bags:
+        return {"report": [self]}
+
+    def internal(self) -> None:
+        self._advance = math.inf
+
+    def external(self, elapsed: float, inputs: Bags) -> None:
+        now = self.time = self.time + elapsed
+        counted = now >= self._warm_up
+        if counted:
+            self._area += self.inside * min(elapsed, now - self._warm_up)
+        for value in inputs.get("arrived", ()):
+            self.arrived += counted
+            self.inside += 1
+            # The value is kept, so that no other object takes its id.
+            self._waiting.setdefault(self._identity(value), []).append((now, value))
+        for value in inputs.get("done", ()):
+            self.done += counted
+            self.inside -= 1
+            identity = self._identity(value)
+            if equals := self._waiting.get(identity):
+                since, _ = equals.pop(0)
+                if not equals:
+                    del self._waiting[identity]
+                if since >= self._warm_up:
+                    self.turnarounds.append(now - since)
+        if self.reports:
+            self._advance = 0.0
+
+    def summary(self, time: float | None = None) -> dict[str, float]:
+        """The measures from the warm-up to `time`, or to the last change.
+
+        They are the counts `arrived` and `done`, the `throughput` in a unit of time, the mean
+        `turnaround`, and the mean number `inside`. A mean of nothing is NaN.
+        """
+        time = self.time if time is None else time
+        span = time - self._warm_up if time > self._warm_up else math.nan
+        area = self._area + self.inside * (time - max(self.time, self._warm_up))
+        return {
+            "arrived": self.arrived,
+            "done": self.done,
+            "throughput": self.done / span,
+            "turnaround": sum(self.turnarounds) / (len(self.turnarounds) or math.nan),
+            "inside": area / span,
+        }
+
+    def _identity(self, value: Any) -> Any:
+        if self._key is not None:
+            return self._key(value)
+        try:
+            hash(value)
+        except TypeError:
+            return Transducer, id(value)
+        return value
+
+
+class Acceptor(Atomic):
+    """Sends on "stop" the first value on "report" of which `stop_when` is true."""
+
+    inputs, outputs = ("report",), ("stop",)
+
+    def __init__(self, stop_when: Callable[[Any], object]) -> None:
+        self.stopped = False
+        self._stop_when = stop_when
+        self._reasons: list[Any] = []
+
+    def time_advance(self) -> float:
+        return 0.0 if self._reasons else math.inf
+
+    def output(self) -> Bags:
+        return {"stop": self._reasons}
+
+    def internal(self) -> None:
+        self._reasons = []
+
+    def external(self, elapsed: float, inputs: Bags) -> None:
+        for report in inputs["report"]:
+            if not self.stopped and self._stop_when(report):
+                self.stopped, self._reasons = True, [report]
+
+
+class Frame(Coupled):
+    """A model that a generator feeds, a transducer measures, and an acceptor may stop.
+
+    `input` and `output` name the model's ports, and may be left out where it has only one.
+    A model that needs no feeding needs no generator. Models of your own may take the three parts,
+    if they have the same ports.
+    """
+
+    outputs = ("stop",)
+
+    def __init__(
+        self,
+        model: Atomic | Coupled,
+        generator: Atomic | Coupled | None = None,
+        transducer: Transducer | None = None,
+        acceptor: Atomic | Coupled | None = None,
+        *,
+        input: str | None = None,
+        output: str | None = None,
+    ) -> None:
+        self.model, self.generator, self.acceptor = self.add(model), generator, acceptor
+        self.transducer = self.add(Transducer() if transducer is None else transducer)
+        self._simulation: Simulation | None = None
+        self.connect(model, output or _only_port(model, "outputs"), self.transducer, "done")
+        if generator is not None:
+            self.add(generator)
+            self.connect(generator, "out", model, input or _only_port(model, "inputs"))
+            self.connect(generator, "out", self.transducer, "arrived")
+        if acceptor is not None:
+            self.add(acceptor)
+            self.transducer.reports = True
+            self.connect(self.transducer, "report", acceptor, "report")
+            self.connect(acceptor, "stop", self, "stop")
+            if generator is not None and "stop" in declared(generator, "inputs"):
+                self.connect(acceptor, "stop", generator, "stop")
+
+    def run(self, until: float | None = None) -> dict[str, float]:
+        """Simulate until that time, the acceptor's stop or the last event; a later call goes on.
+
+        It returns the transducer's summary, which a study's model can return as its targets.
+        """
+        if until is None and self.acceptor is None and getattr(self.generator, "_endless", False):
+            raise SimulationError(
+                f"the frame around {label(self.model)} would never stop. Give a time to run until, "
+                "an acceptor, or a count for the generator."
+            )
+        self._simulation = self._simulation or Simulation(self)
+        if not self._simulation.outputs["stop"]:
+            self._simulation.run(until, stop="stop")
+        return self.transducer.summary(self._simulation.time)
+
+
+def _only_port(model: Atomic | Coupled, side: str) -> str:
+    ports = declared(model, side)
+    if len(ports) == 1:
+        return ports[0]
+    remedy = f"Name one as the frame's {side[:-1]}: {listing(ports)}." if ports else "Give it one."
+    raise SimulationError(f"{titled(label(model), model)} has {len(ports)} {side}. {remedy}")
