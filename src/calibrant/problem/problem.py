@@ -106,24 +106,19 @@ class Problem(Space):
         joined = residuals[0] if len(residuals) == 1 else np.concatenate(residuals)
         return Score(loss, tuple(scores), joined)
 
-    def log_likelihood(self, run: Run) -> float:
-        """Of all the observations, less half the penalties; minus infinity for a failed run.
+    def log_likelihood(self, values: Values, residuals: Array | None) -> float:
+        """Of a run's residuals, less half the penalties; minus infinity if it has none.
 
-        Weights play no part, except that a term with none is left out.
+        Weights play no part, except that a term of weight 0 is left out.
         """
-        if run.residuals is None:
+        if residuals is None:
             return -math.inf
-        known, total = self.constants | run.values, 0.0
-        for (term, simulated), score in zip(self.split(run.residuals), run.scores, strict=True):
-            if term.weight and term.by_likelihood:
-                total -= score / 2
-            elif term.weight:
-                try:
-                    total += term.log_likelihood(simulated, known)
-                except OutputError:
-                    return -math.inf
-        misses = run.residuals[run.residuals.size - len(self._penalties) :]
-        return total - float(misses @ misses) / 2
+        known, misses = self.constants | values, residuals[residuals.size - len(self._penalties) :]
+        try:
+            parts = [t.log_likelihood(sim, known) for t, sim in self.split(residuals) if t.weight]
+        except OutputError:
+            return -math.inf
+        return sum(parts) - float(misses @ misses) / 2
 
     @property
     def objective_names(self) -> list[str]:

@@ -52,5 +52,7 @@ class _Differences:
         usable = (1 - _LEAPS) / len(self._outline.bells)
         factor = step_factor(float(np.mean(self._accepted)) / usable, self._size)
         self._stretch, self._accepted = min(self._stretch * factor, 1.5), []
-        if worth > 4 * self._size:  # the chains' own states now tell more than the first guess
+        if (
+            worth > 1.5 * self._size and chains.steps > 25 * self._size
+        ):  # the chains' own states now tell more than the first guess
             del self._archive[: len(self._archive) // 4]

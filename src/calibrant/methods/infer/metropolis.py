@@ -1,6 +1,7 @@
 """Metropolis-Hastings."""
 
 import math
+from collections import deque
 
 import numpy as np
 from numpy.random import Generator
@@ -10,8 +11,10 @@ from calibrant.methods.infer._chains.chains import Chains, step_factor
 from calibrant.methods.infer._chains.outline import Outline
 from calibrant.methods.infer._chains.posterior import Posterior
 from calibrant.methods.infer._chains.sampler import Proposal, Sampler
+from calibrant.problem.series import Array
 
-_MOST_JUMPS = 7
+_MOST_JUMPS = 4  # to a step: only steps free a chain from a tail that the outline misses
+_MOST_BATCHES = 2000
 
 
 class Metropolis(Sampler):
@@ -37,6 +40,7 @@ class _WalkAndJump:
         self._stretch = 1.0
         self._walked: list[float] = []
         self._jumped: list[float] = []
+        self._tried: deque[tuple[Array, Array]] = deque(maxlen=_MOST_BATCHES)
 
     def advance(self, chains: Chains) -> None:
         outline, rng, count = self._outline, self._rng, chains.count
@@ -47,6 +51,7 @@ class _WalkAndJump:
         self._walked.append(chains.offer(proposed.take(slice(count)), rng))
         densities = outline.log_density(np.concatenate([chains.now.places, jumps]))
         here = densities[:count]
+        self._tried.append((jumps, proposed.heights[count:] - densities[count:]))
         for first in range(count, len(densities), count):
             rows = slice(first, first + count)
             jump = proposed.take(rows)
@@ -56,10 +61,24 @@ class _WalkAndJump:
     def tune(self, chains: Chains, worth: float) -> None:
         stretch = self._stretch * step_factor(float(np.mean(self._walked)), self._size)
         past = chains.since(chains.steps // 2).places.reshape(-1, self._size)
-        self._outline = self._outline.refitted(past, worth, stretch)
+        weights, (tried, ratios) = np.ones(len(past)), self._weighted_jumps()
+        if ratios.sum() ** 2 > worth * (ratios @ ratios):  # the rejected jumps tell something too
+            past, weights, worth = tried, ratios, ratios.sum() ** 2 / (ratios @ ratios)
+        self._outline = self._outline.refitted(past, weights, worth, stretch)
         # The new bells have taken up some of the stretch; a curved ridge needs the rest for good.
         self._stretch = min(stretch, 1.0) ** (worth / (worth + 2 * self._size))
         if self._jumped:  # a step gains about 0.3 / size of an independent draw
             gain = float(np.mean(self._jumped)) / 2 / (0.3 / self._size)
             self._jumps = int(np.clip(round(2 * gain), 1, _MOST_JUMPS))
         self._walked, self._jumped = [], []
+
+    def _weighted_jumps(self) -> tuple[Array, Array]:
+        """The later jumps as importance samples, their weights capped as by Ionides (2008)."""
+        later = list(self._tried)[len(self._tried) // 3 :]
+        places, logs = (np.concatenate(part) for part in zip(*later, strict=True))
+        if not np.isfinite(logs).any():
+            return places, np.zeros(logs.size)
+        weights = np.exp(logs - logs.max())
+        capped = np.minimum(weights, weights.mean() * math.sqrt(weights.size))
+        # A few large weights would look like many equal ones once they are capped.
+        return places, capped if capped.sum() > 0.8 * weights.sum() else weights

@@ -13,7 +13,7 @@ from calibrant.problem.series import Array
 
 _FROM_PRIOR = 0.02  # of the draws, so that no place is out of reach
 _LEAST_SHARE = 0.05
-_DEGREES = 8  # of the bells' Student's t: a proposal needs heavier tails than its target
+_DEGREES = 5  # of the bells' Student's t: a proposal needs heavier tails than its target
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,8 +86,8 @@ class Outline:
         )
         return density
 
-    def refitted(self, places: Array, worth: float, stretch: float) -> Self:
-        """The outline after seeing draws that are `worth` so many independent ones.
+    def refitted(self, places: Array, weights: Array, worth: float, stretch: float) -> Self:
+        """The outline after seeing weighted draws that are `worth` so many independent ones.
 
         Each bell moves towards the draws that are nearest to it, from its old shape times
         `stretch`. That shape counts as a few draws, so that a short look does no harm.
@@ -95,17 +95,18 @@ class Outline:
         nearest, old_worth = self._parts(places).argmax(axis=0), 2.0 * places.shape[1]
         bells = []
         for number, bell in enumerate(self.bells):
-            own = places[nearest == number]
-            share = len(own) / len(places)
-            if len(own) < 2:
-                bells.append(Bell(bell.mean, bell.covariance, 0.0))
+            own, parts = places[nearest == number], weights[nearest == number]
+            share = float(parts.sum() / weights.sum())
+            if share * worth < 1:
+                bells.append(Bell(bell.mean, bell.covariance, share))
                 continue
             trust = share * worth / (share * worth + old_worth)
-            seen = np.atleast_2d(np.cov(own, rowvar=False))
-            mean = bell.mean + math.sqrt(trust) * (own.mean(axis=0) - bell.mean)
+            seen = np.atleast_2d(np.cov(own, rowvar=False, aweights=parts, bias=True))
+            seen *= 1 + 2 / math.sqrt(share * worth + 2)  # a short look misses the tails
+            mean = bell.mean + math.sqrt(trust) * (np.average(own, 0, parts) - bell.mean)
             covariance = trust * seen + (1 - trust) * stretch**2 * bell.covariance
             bells.append(Bell(mean, covariance, share))
-        return type(self)(distinct(bells))
+        return type(self)(_distinct(bells))
 
     def _offsets(self, count: int, rng: Generator) -> tuple[Array, Array]:
         picks = np.searchsorted(np.cumsum(self._shares)[:-1], rng.random(count))
@@ -128,7 +129,7 @@ class Outline:
         )  # fmt: skip
 
 
-def distinct(bells: Sequence[Bell]) -> list[Bell]:
+def _distinct(bells: Sequence[Bell]) -> list[Bell]:
     """The bells, the largest first, with those that touch made into one."""
     kept: list[Bell] = []
     for bell in sorted(bells, key=lambda each: -each.share):

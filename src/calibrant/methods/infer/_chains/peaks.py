@@ -2,53 +2,67 @@
 
 import math
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 from numpy.random import Generator
 
-from calibrant.methods.infer._chains.outline import Bell, Outline, distinct
+from calibrant.methods.infer._chains.climbs import Peak, climb, usual_cost, usual_drop
+from calibrant.methods.infer._chains.outline import Bell, Outline
 from calibrant.methods.infer._chains.posterior import Posterior, States
 from calibrant.problem.series import Array
 
-_SHARE, _MOST_SHARE = 0.25, 0.5  # of the budget: what the climbs should take, and may
-_MOST_CLIMBS = 12
+_SHARE, _MOST_SHARE = 0.15, 0.5  # of the budget: what the climbs should take, and may
+_FIRST_CLIMBS, _MOST_CLIMBS = 16, 24
 _NEGLIGIBLE = 8.0  # by which the logarithm of a peak's mass may fall short of the largest
-_MOST_FOR_QUADRATIC = 30  # parameters
 
 
-class Peak(NamedTuple):
-    """Where a climb ended: its shape, the logarithm of its mass, and the states near its top."""
+def find_peaks(posterior: Posterior, chains: int, rng: Generator) -> tuple[Outline, States, bool]:
+    """The outline of the peaks that matter, and a first state for each chain, spread over them.
 
-    bell: Bell
-    log_mass: float
-    top: States
-
-
-def find_peaks(posterior: Posterior, chains: int, rng: Generator) -> tuple[Outline, States]:
-    """The outline of the peaks that matter, and a first state for each chain, spread over them."""
-    size, budget = posterior.problem.dimension, posterior.evaluator.remaining
-    count = int(np.clip(_SHARE * budget // (12 * size * (size + 4)), 1, _MOST_CLIMBS))
-    climbs = [
-        partial(_climb, posterior, start, shape, _MOST_SHARE * budget / count, own)
-        for (start, shape), own in zip(
-            _starts(posterior, count, rng), rng.spawn(count), strict=True
-        )
-    ]
-    found = sorted(posterior.evaluator.gather(climbs), key=lambda peak: -peak.log_mass)
-    peaks: list[Peak] = []
+    Last comes whether several climbs reached those peaks, so that none is likely to be missed.
+    """
+    found = _climbs(posterior, rng)
+    highest, peaks = found[0].log_mass, list[Peak]()
     for peak in found:
         is_new = not any(peak.bell.touches(other.bell) for other in peaks)
-        if is_new and peak.log_mass >= found[0].log_mass - _NEGLIGIBLE:
+        if is_new and peak.log_mass >= highest - _NEGLIGIBLE:
             peaks.append(peak)
-    shares = [math.exp(peak.log_mass - found[0].log_mass) for peak in peaks]
-    bells = [Bell(p.bell.mean, p.bell.covariance, s) for p, s in zip(peaks, shares, strict=True)]
-    tops = [peaks[chain % len(peaks)].top for chain in range(chains)]
-    first = States.joined(top.take(rng.integers(len(top.runs), size=1)) for top in tops)
-    return Outline(distinct(bells)), first
+    bells = [Bell(p.bell.mean, p.bell.covariance, math.exp(p.log_mass - highest)) for p in peaks]
+    homes = [peaks[chain % len(peaks)] for chain in range(chains)]
+    tops = States.joined(home.top for home in homes)
+    around = np.concatenate([Outline([home.bell]).draw(1, rng, wide=False) for home in homes])
+    drawn = posterior.at(around)
+    is_fair = drawn.heights > tops.heights - usual_drop(around.shape[1])
+    first = States.joined([tops, drawn]).take(np.arange(chains) + chains * is_fair)
+    return Outline(bells), first, _is_sure(found)
 
 
-def _starts(posterior: Posterior, count: int, rng: Generator) -> list[tuple[States, Array]]:
+def _climbs(posterior: Posterior, rng: Generator) -> list[Peak]:
+    """The largest first. More are made while only one has got that high, if the budget allows."""
+    evaluator, found = posterior.evaluator, list[Peak]()
+    budget = evaluator.remaining
+    count = int(np.clip(_SHARE * budget // usual_cost(posterior.problem), 2, _FIRST_CLIMBS))
+    room = _MOST_SHARE * budget
+    while True:
+        starts = _starts(posterior, count, rng, first=not found)
+        found += evaluator.gather(
+            partial(climb, posterior, start, shape, room / count, own)
+            for (start, shape), own in zip(starts, rng.spawn(count), strict=True)
+        )
+        found.sort(key=lambda peak: -peak.log_mass)
+        spent = budget - evaluator.remaining
+        room, count = _MOST_SHARE * budget - spent, 2
+        if _is_sure(found) or room < count * spent / len(found) or len(found) >= _MOST_CLIMBS:
+            return found
+
+
+def _is_sure(found: list[Peak]) -> bool:
+    return found[1].log_mass >= found[0].log_mass - _NEGLIGIBLE
+
+
+def _starts(
+    posterior: Posterior, count: int, rng: Generator, *, first: bool
+) -> list[tuple[States, Array]]:
     """For each climb, the best of a few draws, and the covariance of its first steps."""
     problem = posterior.problem
     size, starts = problem.dimension, []
@@ -56,7 +70,7 @@ def _starts(posterior: Posterior, count: int, rng: Generator) -> list[tuple[Stat
     shape = np.eye(size) / 4
     if earlier is not None:
         shape = np.atleast_2d(np.cov(earlier, rowvar=False)) / 4 + 1e-12 * np.eye(size)
-    elif any(parameter.start is not None for parameter in problem.free):
+    elif first and any(parameter.start is not None for parameter in problem.free):
         given = posterior.at(
             np.clip(problem.to_normal([problem.start]), -5, 5), problem.start[None]
         )
@@ -75,56 +89,3 @@ def _starts(posterior: Posterior, count: int, rng: Generator) -> list[tuple[Stat
         if tries >= 3 and starts:  # most of the range fails, or is refused
             starts += starts * count
     return starts[:count]
-
-
-def _climb(posterior: Posterior, start: States, shape: Array, runs: float, rng: Generator) -> Peak:
-    """CMA-ES, until it rises no faster than a chain at the top would wander."""
-    from cmaes import CMA
-
-    size, seen, leaders = len(shape), [start], [float(start.heights[0])]
-    width, population = math.sqrt(np.trace(shape) / size), max(6, 4 + int(3 * math.log(size)))
-    strategy = CMA(
-        start.places[0], width, None, 1, int(rng.integers(2**31)), population, shape / width**2
-    )
-    patience, wander = 3 + size, max(1.0, math.sqrt(size / 2))
-    while len(seen) * population <= runs and not (len(seen) > 1 and strategy.should_stop()):
-        seen.append(posterior.at(np.array([strategy.ask() for _ in range(population)])))
-        places, _, heights, _ = seen[-1]
-        ranks = np.argsort(np.argsort(-heights, kind="stable"))
-        with np.errstate(all="ignore"):
-            strategy.tell(list(zip(places, ranks.astype(float).tolist(), strict=True)))
-        leaders.append(max(leaders[-1], float(heights.max())))
-        is_near = posterior.problem.stochastic or np.sort(heights)[-3] > leaders[-1] - 2 * wander
-        if len(leaders) > patience and leaders[-1] - leaders[-1 - patience] < wander and is_near:
-            break
-    return _peak(States.joined(seen), shape)
-
-
-def _peak(seen: States, shape: Array) -> Peak:
-    size, highest = len(shape), float(seen.heights.max())
-    seen = seen.take(np.argsort(-seen.heights, kind="stable"))
-    drops = highest - seen.heights
-    within = int((drops < size + 4 * math.sqrt(size)).sum())
-    near = seen.take(slice(min(max(within, 2 * size + 2), int(np.isfinite(drops).sum()))))
-    covariance = shape
-    if len(near.runs) > size + 1:
-        covariance = np.atleast_2d(np.cov(near.places, rowvar=False))
-    bell = Bell(near.places[: max(1, within // 4)].mean(axis=0), covariance)
-    if size <= _MOST_FOR_QUADRATIC and within > (size + 1) * (size + 2):
-        bell = _laplace(bell, near)
-    top = seen.take(drops <= size / 2 + math.sqrt(size))
-    return Peak(bell, highest + bell.log_volume, top)
-
-
-def _laplace(rough: Bell, near: States) -> Bell:
-    """The bell of a quadratic through the heights, at most three times as wide as the rough one."""
-    size = rough.mean.size
-    x = np.linalg.solve(rough.root, (near.places - rough.mean).T).T
-    i, j = np.triu_indices(size)
-    terms = np.column_stack([x[:, i] * x[:, j], x, np.ones(len(x))])
-    fitted = np.linalg.lstsq(terms, near.heights - near.heights.max())[0]
-    curvature = np.zeros((size, size))
-    curvature[i, j] = -fitted[: i.size]
-    bends, directions = np.linalg.eigh(curvature + curvature.T)
-    inner = (directions / np.maximum(bends, 1 / 9)) @ directions.T
-    return Bell(rough.mean, rough.root @ inner @ rough.root)

@@ -40,7 +40,7 @@ class Posterior:
     def at(self, places: Array, points: Array | None = None) -> States:
         """A failed or refused point has no density. `points` may give the places to the bit."""
         runs = self.evaluator.map(self.problem.from_normal(places) if points is None else points)
-        likelihoods = np.array([self.problem.log_likelihood(run) for run in runs])
+        likelihoods = np.array([self.problem.log_likelihood(r.values, r.residuals) for r in runs])
         if likelihoods.max() > self._most:
             self.likeliest, self._most = runs[likelihoods.argmax()].number, likelihoods.max()
         return States(

@@ -19,7 +19,14 @@ from calibrant.problem.loss import Term
 from calibrant.problem.problem import Problem
 
 _AGREED = 1.1  # the R-hat at which burn-in may end
+_LEAST_BURN_IN = 0.1  # of a chain: a long one repays a well-tuned proposal
 _STEPS_A_RUN = 5  # where points repeat, as whole numbers do, steps are free and need an end
+
+_CLIMBING = "There are no samples yet: the runs so far went into finding where to start the chains."
+_UNSURE = (
+    "Only one of the searches for the posterior's peak reached the one that the chains are on, so "
+    "a higher one may have been missed. Repeat with another seed, or put auto first, as a stage."
+)
 
 
 class Proposal(Protocol):
@@ -68,9 +75,11 @@ class Sampler(Method):
                 )
 
     def search(self, problem: Problem, evaluator: Evaluator, rng: Generator) -> Findings:
-        evaluator.publish(Findings(plan=self._plan(problem), warnings=_cautions(problem)))
+        cautions = _cautions(problem)
+        evaluator.publish(Findings(plan=self._plan(problem), warnings=[*cautions, _CLIMBING]))
         posterior = Posterior(problem, evaluator)
-        outline, first = find_peaks(posterior, self.chains, rng)
+        outline, first, is_sure = find_peaks(posterior, self.chains, rng)
+        cautions += [] if is_sure else [_UNSURE]
         chains, proposal = Chains(first), self.proposal(posterior, outline, rng)
         burnt = 0 if self.burn_in == 0 else None
         while chains.steps < self._length(evaluator):
@@ -81,12 +90,15 @@ class Sampler(Method):
                 while chains.steps < min(end, self._length(evaluator)):
                     proposal.advance(chains)
             finally:  # also when the budget ends the method
-                evaluator.publish(self._findings(posterior, chains, burnt))
+                evaluator.publish(self._findings(posterior, chains, burnt, cautions))
             if burnt is None:
                 r_hat, worth = chains.mixing(chains.steps // 2)
                 proposal.tune(chains, worth)
                 chains.rescue(begun)
-                agreed = r_hat < _AGREED and worth >= 30 + 10 * problem.dimension
+                agreed = r_hat < _AGREED and worth >= 40 + 4 * problem.dimension
+                agreed &= chains.steps >= _LEAST_BURN_IN * (
+                    self.steps or evaluator.budget / self.chains
+                )
                 if agreed if self.burn_in is None else chains.steps >= self.burn_in:
                     burnt = chains.steps
         return Findings(reason=f"each chain has taken {chains.steps:,} steps")
@@ -94,9 +106,11 @@ class Sampler(Method):
     def _length(self, evaluator: Evaluator) -> int:
         return self.steps or math.ceil(_STEPS_A_RUN * evaluator.budget / self.chains)
 
-    def _findings(self, posterior: Posterior, chains: Chains, burnt: int | None) -> Findings:
+    def _findings(
+        self, posterior: Posterior, chains: Chains, burnt: int | None, cautions: list[str]
+    ) -> Findings:
         problem, half = posterior.problem, chains.steps // 2
-        warnings = _cautions(problem)
+        warnings = list(cautions)
         if burnt is None or burnt >= chains.steps:
             warnings.append(
                 "The chains were still in their burn-in, so the samples are only the latter half "
