@@ -11,6 +11,7 @@ import typer
 import calibrant
 from calibrant.cli.exits import INTERRUPTED, NO_FIT, fail, handled, stdout_kept_clean
 from calibrant.cli.gui import gui
+from calibrant.cli.watershed import watershed
 
 if TYPE_CHECKING:
     from calibrant.study.result import Result
@@ -54,6 +55,7 @@ class What(enum.StrEnum):
     sensitivity = "sensitivity"
     front = "front"
     samples = "samples"
+    posterior = "posterior"
     waves = "waves"
     wave_outputs = "wave_outputs"
 
@@ -238,6 +240,7 @@ def methods(
 
 
 app.command()(gui)
+app.command()(watershed)
 
 
 def _results(study: Path, out: Path | None) -> Path:

@@ -1,0 +1,211 @@
+"""Zeigler and Moon's (1997) run-off model: a store of water on every cell of a terrain."""
+
+import copy
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import KW_ONLY, dataclass, field
+from typing import Any, TypeVar
+
+import numpy as np
+
+from calibrant.problem.errors import StudyError
+from calibrant.problem.series import Array
+from calibrant.sim.watershed import aggregation
+from calibrant.sim.watershed.checks import counting, positive
+from calibrant.sim.watershed.drainage import Indices
+from calibrant.sim.watershed.fields import Field, Grid, as_field, as_zones
+from calibrant.sim.watershed.green_ampt import without_infiltration
+from calibrant.sim.watershed.network import Network, both_ways, downhill
+from calibrant.sim.watershed.rain import Rain
+from calibrant.sim.watershed.runoff import Runoff, summarise
+from calibrant.sim.watershed.soil import Soil
+from calibrant.sim.watershed.solvers import Adaptive
+from calibrant.sim.watershed.solvers.laws import MANNING_EXPONENT, Links, Storm
+from calibrant.sim.watershed.solvers.solver import Solver
+from calibrant.sim.watershed.terrain import Cell, Terrain
+
+Kept = TypeVar("Kept")
+
+_MANNING = 0.05
+_MANNING_FACTOR = 36.0  # C = 36 / n, for depths in mm and flows in mm/h
+_MOST_ROWS = 5_000_000
+_MOST_KEPT = 8
+
+
+@dataclass(frozen=True, eq=False)
+class Watershed:
+    """A cell of depth R mm sends C * S^a * R^b / W mm/h down a slope S to a neighbour W m away.
+
+    `manning` and `coefficient` are each one number, a mapping by zone, a grid or a file.
+
+    Args:
+        manning: Manning's n, which makes C = 36 / n. Default: 0.05.
+        soil: Default: nothing infiltrates.
+        zones: A grid or a file of whole numbers, for what is given by zone.
+        neighbours: 4; 8; or 1, for the one of the 8 that gets the largest flow.
+        water_surface: Take the slope of the water, not of the ground. Pits then fill with water.
+        coefficient: C itself, in place of `manning`.
+        slope_exponent: a.
+        depth_exponent: b.
+    """
+
+    terrain: Terrain
+    manning: Field | None = None
+    soil: Soil | None = None
+    _: KW_ONLY
+    zones: Grid | None = field(default=None, repr=False)
+    neighbours: int = 4
+    water_surface: bool = False
+    coefficient: Field | None = None
+    slope_exponent: float = 0.5
+    depth_exponent: float = MANNING_EXPONENT
+    _zones: Array | None = field(init=False, repr=False)
+    _soil: tuple[Array, Array] = field(init=False, repr=False)
+    _network: Network = field(init=False, repr=False)
+    _coefficient: Array = field(init=False, repr=False)
+
+    def __post_init__(self) -> None:
+        terrain = self.terrain
+        if not isinstance(terrain, Terrain):
+            raise StudyError("terrain must be a Terrain. Read a file with read_terrain().")
+        if self.neighbours not in (1, 4, 8):
+            raise StudyError(f"neighbours is {self.neighbours}. Give 1, 4 or 8.")
+        if not (0 <= self.slope_exponent <= 5 and 0.1 <= self.depth_exponent <= 5):
+            raise StudyError(
+                "give a slope_exponent from 0 to 5, and a depth_exponent from 0.1 to 5."
+            )
+        zones = None if self.zones is None else as_zones("zones", self.zones, terrain)
+        if self.coefficient is None:
+            given = _MANNING if self.manning is None else self.manning
+            n = as_field("manning", given, terrain, zones, zero=False, most=100)
+            c = np.asarray(_MANNING_FACTOR / np.maximum(n, 1e-9))
+        elif self.manning is None:
+            c = as_field("coefficient", self.coefficient, terrain, zones, zero=False, most=1e12)
+        else:
+            raise StudyError("both manning and coefficient are given. Leave one out.")
+        soil = (self.soil or Soil(0.0))._on(terrain, zones)
+        a, link = float(self.slope_exponent), both_ways if self.water_surface else downhill
+        network = self._kept(1, lambda: link(terrain, self.neighbours, a))
+        vars(self).update(_zones=zones, _soil=soil, _network=network, _coefficient=network.means(c))
+
+    def simulate(
+        self,
+        rain: Rain,
+        hours: float | None = None,
+        *,
+        every_minutes: float = 1.0,
+        gauges: Mapping[str, Cell] | None = None,
+        solver: Solver | None = None,
+    ) -> Runoff:
+        """Let the rain fall on dry ground.
+
+        Args:
+            hours: Default: twice as long as the rain's table, and at least an hour beyond it.
+            every_minutes: Between the rows of the hydrograph. It does not affect the solver.
+            gauges: By name, the (row, column) of other cells whose outflow is wanted.
+            solver: `Adaptive()`, the default; `FixedStep(...)`; or `Quantized(...)`.
+        """
+        solver, gauges = Adaptive() if solver is None else solver, gauges or {}
+        if not isinstance(rain, Rain):
+            raise StudyError("rain must be a Rain. Read a file with read_rain().")
+        if not isinstance(solver, Solver):
+            raise StudyError("solver must be Adaptive(), FixedStep(...) or Quantized(...).")
+        minutes = _times(rain, hours, every_minutes)
+        storm = self._storm(rain, minutes[-1] / 60, self._cells_at(gauges))
+        running, lost = storm, 0.0
+        if self.soil and self.soil.steps:
+            running, lost = without_infiltration(storm, self._network.area, self.soil.steps)
+        solution = solver._solve(self._links(), running, minutes / 60)
+        return summarise(
+            self.terrain, self._network, rain, storm, solution, minutes, [*gauges], lost
+        )
+
+    def coarsened(self, side: int, rule: str = "storage", rain: Rain | None = None) -> "Watershed":
+        """A faster model of the same basin, whose cells are squares of `side` by `side` of these.
+
+        Args:
+            rule: "storage": a square holds as much as its cells under steady rain. "report": as
+                much as under a flow that only passes through. "fitted": the first, then adjusted
+                until its hydrograph is closest to this model's under `rain`.
+        """
+        side = counting("side", side)
+        if rule not in ("storage", "report", "fitted"):
+            raise StudyError(f'there is no rule "{rule}". There are: storage, report, fitted.')
+        if (rule == "fitted") != (rain is not None):
+            raise StudyError('the rule "fitted" needs rain to fit to, and no other rule takes any.')
+        if side == 1:
+            return self
+        if self.water_surface or self._network.area.max() > 1:
+            raise StudyError("only a fine model without water_surface can be coarsened.")
+        blocks = self._kept(side, lambda: aggregation.merge(self._network, side))
+        matched = blocks.by_report if rule == "report" else blocks.by_storage
+        conveyance = self._coefficient * self._network.total
+        coarse = self._with(blocks.coarse, matched(conveyance, self.depth_exponent))
+        if rain is None:
+            return coarse
+        best = blocks.by_fitting(
+            coarse._coefficient,
+            lambda c: self._with(blocks.coarse, c).simulate(rain).m3_per_s,
+            self.simulate(rain).m3_per_s,
+        )
+        return self._with(blocks.coarse, best)
+
+    def _with(self, network: Network, coefficient: Array) -> "Watershed":
+        changed = copy.copy(self)
+        vars(changed).update(_network=network, _coefficient=coefficient)
+        return changed
+
+    def _kept(self, side: int, make: Callable[[], Kept]) -> Kept:
+        kept: dict[Any, Kept] = self.terrain._kept
+        key = (side, self.neighbours, self.water_surface, self.slope_exponent)
+        if (found := kept.get(key)) is None:
+            if len(kept) >= _MOST_KEPT:
+                kept.clear()
+            found = kept[key] = make()
+        return found
+
+    def _cells_at(self, gauges: Mapping[str, Cell]) -> Indices:
+        places = [self.terrain._checked(f"gauge {name}", cell) for name, cell in gauges.items()]
+        cells = np.array([self._network.cell_of[place] for place in places], dtype=np.intp)
+        if (cells < 0).any():
+            raise StudyError(f"gauge {[*gauges][cells.argmin()]} is outside the basin.")
+        return cells
+
+    def _links(self) -> Links:
+        network, surface = self._network, bool(self.water_surface)
+        return Links(
+            network.first,
+            network.target,
+            network.weight * self._coefficient[network.source],
+            network.gain,
+            network.drop,
+            network.area,
+            float(self.slope_exponent),
+            float(self.depth_exponent),
+            surface,
+            surface and self.neighbours == 1,
+        )
+
+    def _storm(self, rain: Rain, hours: float, gauges: Indices) -> Storm:
+        network, (ends, rates) = self._network, rain._periods(hours)
+        rates, zone = rain._on(self.terrain, network, rates)
+        wet = rates.max(axis=0)[zone] > 0
+        if not wet.all():
+            wet = (
+                np.ones_like(wet) if self.water_surface else network.gathered(wet.astype(float)) > 0
+            )
+        conductivity, suction = (network.means(np.asarray(grid)) for grid in self._soil)
+        rates = np.ascontiguousarray(rates)
+        return Storm(ends, rates, zone, conductivity, suction, np.flatnonzero(wet), gauges)
+
+
+def _times(rain: Rain, hours: float | None, every_minutes: float) -> Array:
+    """The minutes of the hydrograph's rows. The last is the end, however the others fall."""
+    every, last = positive("every_minutes", every_minutes), float(rain.minutes[-1])
+    end = last + max(last, 60) if hours is None else 60 * positive("hours", hours)
+    if end / every > _MOST_ROWS:
+        raise StudyError(
+            f"{end / 60:.6g} hours make a hydrograph of {end / every:.3g} rows. "
+            "Give fewer hours, or more minutes between the rows."
+        )
+    return np.append(np.arange(max(math.ceil(end / every - 1e-6), 1)) * every, end)

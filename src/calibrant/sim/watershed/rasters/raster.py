@@ -1,0 +1,25 @@
+"""A grid of numbers, and where it lies."""
+
+from dataclasses import dataclass
+
+from calibrant.problem.series import Array
+
+
+@dataclass(frozen=True)
+class Frame:
+    """A grid's place on the map, in the map's own units."""
+
+    west: float
+    south: float
+    cell: tuple[float, float]
+    """From west to east, and from south to north."""
+    projection: str = ""
+    """As well-known text, where the file has one."""
+
+
+@dataclass(frozen=True, eq=False)
+class Raster:
+    """Rows from north to south, with NaN for no data."""
+
+    values: Array
+    frame: Frame

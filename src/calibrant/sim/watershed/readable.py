@@ -1,0 +1,83 @@
+"""The quantized model as a DEVS cell space: slow, but short enough to read, trace and change.
+
+It shares no arithmetic with the compiled solver, which it serves to check.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from calibrant.sim.devs import Atomic, CellSpace
+from calibrant.sim.watershed.checks import positive
+from calibrant.sim.watershed.terrain import Terrain
+
+_SIDES = {"west": (0, -1), "east": (0, 1), "north": (-1, 0), "south": (1, 0)}
+_B = 5 / 3
+
+
+class Store(Atomic):
+    """The water on one cell. Each link carries `level * quantum`, so the depth changes evenly."""
+
+    inputs = ("rain",)
+
+    def __init__(self, links: dict[str, float], quantum: float) -> None:
+        self.links, self.quantum = links, quantum  # by port: C * S^a / W
+        self.outputs = ("outflow",) if "outflow" in links else ()
+        self.levels = dict.fromkeys(links, 0)
+        self.inflows: dict[str, float] = {}
+        self.depth = 0.0
+
+    @property
+    def rate(self) -> float:
+        """Of the depth."""
+        return sum(self.inflows.values()) - self.quantum * sum(self.levels.values())
+
+    def next_change(self) -> tuple[float, str, int]:
+        """How soon the law's flow on a link is a quantum from its level; the link; that level."""
+        soonest = math.inf, "", 0
+        for port, conveyance in self.links.items():
+            level = self.levels[port] + (1 if self.rate > 0 else -1)
+            if self.rate and level >= 0:
+                depth = (level * self.quantum / conveyance) ** (1 / _B)
+                soonest = min(soonest, (max((depth - self.depth) / self.rate, 0), port, level))
+        return soonest
+
+    def time_advance(self) -> float:
+        return self.next_change()[0]
+
+    def output(self) -> dict[str, list[float]]:
+        _, port, level = self.next_change()
+        return {port: [level * self.quantum]}
+
+    def internal(self) -> None:
+        wait, port, level = self.next_change()
+        self.depth += self.rate * wait
+        self.levels[port] = level
+
+    def external(self, elapsed: float, inputs: dict[str, list[Any]]) -> None:
+        self.depth += self.rate * elapsed
+        self.inflows |= {port: bag[-1] for port, bag in inputs.items()}
+
+
+def cell_space(terrain: Terrain, manning: float, quantum_mm_per_h: float) -> CellSpace[Store]:
+    """Manning's law to 4 neighbours, for `calibrant.sim.devs.simulate`. Pits keep their water.
+
+    Time is in hours. It takes "rain" in mm/h, and gives "outflow" in mm/h over one cell.
+    """
+    c, quantum = 36 / positive("manning", manning), positive("the quantum", quantum_mm_per_h)
+    ground, (dx, dy) = np.pad(terrain._ground, 1, constant_values=np.nan), terrain.cell_m
+
+    def store(row: int, column: int) -> Store:
+        if terrain._outlets[row, column]:
+            return Store({"outflow": c * terrain._exit_slope**0.5 / terrain._exit_width}, quantum)
+        links = {}
+        for side, (down, across) in _SIDES.items():
+            width = dx if across else dy
+            fall = ground[row + 1, column + 1] - ground[row + 1 + down, column + 1 + across]
+            if fall > 0:
+                links[side] = c * math.sqrt(fall / width) / width
+        return Store(links, quantum)
+
+    shape = terrain.elevation_m.shape
+    return CellSpace(shape, store, mask=terrain._inside, inputs=["rain"], outputs=["outflow"])

@@ -1,0 +1,107 @@
+"""What every solver is given, and the two laws that they share. Units are mm and hours."""
+
+import math
+from typing import NamedTuple
+
+from calibrant.problem.series import Array
+from calibrant.sim.watershed.compiled import inner
+from calibrant.sim.watershed.drainage import Indices
+
+MANNING_EXPONENT = 5 / 3
+
+
+class Links(NamedTuple):
+    """Where cells send water. Unless `surface`, each cell comes before those that it feeds."""
+
+    first: Indices
+    """Cell i has the links from first[i] up to first[i + 1]."""
+    target: Indices
+    """The cell that a link feeds. The one after the last is the world beyond the outlet."""
+    weight: Array
+    """C * S^a / W. With `surface`, that for a head of 1 mm."""
+    gain: Array
+    """The area of a link's source over that of its target."""
+    drop: Array
+    """With `surface`, the fall of the ground along a link."""
+    area: Array
+    """Of each cell, in cells of the terrain."""
+    a: float
+    b: float
+    surface: bool
+    single: bool
+    """Whether only a cell's link with the largest flow carries any."""
+
+
+class Storm(NamedTuple):
+    """The rain, and the soil that it falls on."""
+
+    ends: Array
+    """When each period of steady rain ends. The last is the end of the simulation."""
+    rates: Array
+    """A row a period, and a column a zone."""
+    zone: Indices
+    conductivity: Array
+    suction: Array
+    """Green and Ampt's M: the suction times the moisture deficit."""
+    cells: Indices
+    """Those that water can reach, in order."""
+    gauges: Indices
+    """Those whose outflow is recorded, after the outlet's."""
+
+
+@inner
+def link_flow(links: Links, link: int, power: float, above: float) -> float:
+    """C * S^a * R^b / W, given R^b, and by how much R is `above` the depth at the other end."""
+    flow: float = links.weight[link] * power
+    if links.surface and links.target[link] < links.area.size:
+        head = links.drop[link] + above
+        if head <= 0:
+            return 0.0
+        flow *= math.sqrt(head) if links.a == 0.5 else head**links.a
+    return flow
+
+
+@inner
+def levelling_flow(links: Links, cell: int, link: int, above: float, hours: float) -> float:
+    """The most that a link can carry for so long, and leave the water sloping the same way."""
+    if not links.surface or links.target[link] == links.area.size:
+        return math.inf
+    sharing: int = links.first[cell + 1] - links.first[cell]
+    head: float = max(links.drop[link] + above, 0.0)
+    return head / (max(sharing, 4) + 1) / hours
+
+
+@inner
+def ponded(soaked: float, conductivity: float, suction: float, hours: float) -> float:
+    """The depth d that a ponded soil takes in: d - M ln(1 + d / (M + F)) = K t."""
+    plain, total = conductivity * hours, suction + soaked
+    if suction == 0 or plain == 0:
+        return plain
+    # ln(1 + x) is 2x / (2 + x) to within x^3 / 12, which makes it a quadratic.
+    half = soaked - plain / 2
+    depth = math.sqrt(half * half + 2 * plain * total) - half
+    if suction * depth**3 > 1e-6 * plain * total**3:
+        for _ in range(20):
+            excess = depth - suction * math.log1p(depth / total) - plain
+            change = excess * (total + depth) / (soaked + depth)
+            depth -= change
+            if abs(change) < 1e-5 * depth:
+                break
+    return depth
+
+
+@inner
+def infiltration(
+    soaked: float, conductivity: float, suction: float, depth: float, supply: float, hours: float
+) -> float:
+    """What a soil takes of a standing `depth`, and of a `supply` that comes evenly over `hours`."""
+    if depth + supply <= conductivity * hours:
+        return depth + supply
+    before = 0.0
+    if depth == 0:
+        # Until it ponds, at F = K M / (r - K), it takes all.
+        before = max(conductivity * suction / (supply / hours - conductivity) - soaked, 0.0)
+        if before >= supply:
+            return supply
+        hours *= 1 - before / supply
+    return min(before + ponded(soaked + before, conductivity, suction, hours), depth + supply)

@@ -1,0 +1,56 @@
+"""What a solver is, and what it returns."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+
+from calibrant.problem.series import Array
+from calibrant.sim.watershed.solvers.laws import Links, Storm
+
+# Compiled code cannot be interrupted, so it returns after about so many updates of a cell.
+_WORK = 20_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """Depths are in mm for each cell. Volumes are in mm over one cell of the terrain."""
+
+    flows: Array
+    """Volumes an hour: a row for each time asked for; a column for the outlet and each gauge."""
+    depth: Array
+    peak: Array
+    soaked: Array
+    outflow: float
+    steps: int
+    warning: str = ""
+
+
+class Solver(ABC):
+    """A way to advance the model through time."""
+
+    @abstractmethod
+    def _solve(self, links: Links, storm: Storm, hours: Array) -> Solution:
+        """Simulate from dry ground, and give the flows at these times."""
+
+
+def new_log(storm: Storm) -> Array:
+    """Room for the steps of one call of a kernel. A row is the time, and then the flows."""
+    return np.zeros((min(2 + _WORK // (storm.cells.size + 1), 2000), storm.gauges.size + 2))
+
+
+def resampled(log: Array, hours: Array) -> Array:
+    """The flows between the steps, by cubics that do not overshoot; Fritsch and Butland (1984)."""
+    times, flows = log[:, 0], log[:, 1:]
+    steps = np.diff(times)[:, None]
+    chords = np.diff(flows, axis=0) / steps
+    left, right = chords[:-1], chords[1:]
+    to_left, to_right = steps[:-1] + 2 * steps[1:], 2 * steps[:-1] + steps[1:]
+    slopes = np.concatenate([chords[:1], np.zeros_like(left), chords[-1:]])
+    top, bottom = (to_left + to_right) * left * right, to_left * right + to_right * left
+    np.divide(top, bottom, out=slopes[1:-1], where=left * right > 0)
+    at = np.clip(np.searchsorted(times, hours) - 1, 0, len(steps) - 1)
+    x = (hours - times[at])[:, None] / steps[at]
+    bend = (1 - x) * (slopes[at] - chords[at]) - x * (slopes[at + 1] - chords[at])
+    between: Array = np.maximum(flows[at] + steps[at] * x * (chords[at] + (1 - x) * bend), 0)
+    return between
