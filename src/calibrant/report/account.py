@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from importlib.util import find_spec
 from typing import Any
 
 from calibrant.problem.findings import Findings
@@ -11,6 +12,7 @@ from calibrant.problem.problem import Problem
 from calibrant.problem.run import Outputs
 from calibrant.problem.samples import Samples
 from calibrant.problem.space import Values
+from calibrant.report.posterior import Posterior, posterior_of
 
 REASONS = {
     "finished": "the method has finished",
@@ -62,6 +64,7 @@ class Account:
     last_id: int  # of the store's rows; later ones are not covered
     outputs: Outputs | None = None  # the best run's
     simulations: Sequence[tuple[Values, Outputs]] = ()  # of a few samples, of equal weight
+    sampler: str = ""  # the method that gave the samples
 
     @property
     def penalties(self) -> dict[str, list[float]]:
@@ -77,6 +80,32 @@ class Account:
     def samples(self) -> Samples | None:
         """Those of the last stage that gave any."""
         return Samples.read(self.problem, self.findings.tables.get("samples", {}))
+
+    @cached_property
+    def posterior(self) -> Posterior | None:
+        """What the samples say of each parameter."""
+        if self.samples is None:
+            return None
+        return posterior_of(self.problem, self.samples, self.sampler, self.best)
+
+    @property
+    def last_method(self) -> str:
+        """That of the last stage to have begun."""
+        return self.method.rpartition(", ")[2]
+
+    @cached_property
+    def family(self) -> str:
+        """The last method's folder in `methods/`. A user's own is "infer" if it gave samples."""
+        module = self.last_method.replace("-", "_")
+        for folder in ("design", "optimise", "evolve", "infer") if module.isidentifier() else ():
+            if find_spec(f"calibrant.methods.{folder}.{module}"):
+                return folder
+        return "infer" if self.final_posterior else ""
+
+    @property
+    def final_posterior(self) -> Posterior | None:
+        """The posterior, unless a later stage has taken over from the one that gave it."""
+        return self.posterior if self.sampler == self.last_method else None
 
     @property
     def reason(self) -> str:

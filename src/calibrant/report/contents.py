@@ -21,6 +21,7 @@ _PACKAGE = "calibrant.report.sections"
 SECTIONS = (
     "trade_offs",
     "waves",
+    "posterior",
     "values",
     "uncertainty",
     "sensitivity",

@@ -3,87 +3,128 @@
 import math
 from collections.abc import Iterator
 
-import numpy as np
-
 from calibrant.problem.errors import listing
 from calibrant.problem.fit import Fit
 from calibrant.report.account import Account
+from calibrant.report.remarks import Remark, joined
+from calibrant.report.residuals import FEWEST_PAIRS, carried_over, fitted, is_exact, misses
 from calibrant.report.uncertainty import Estimate, Uncertainty, uncertainty_of
 
-_CORRELATED, _WIDE = 0.99, 0.5  # the latter an interval's width over its value
-_MOST_PAIRS = 5
-_EXACT = 1e-4  # misfit over the spread of the observations, below which no noise is left to test
-_FEWEST_PAIRS, _AUTOCORRELATED = 10, 0.3
+WIDE = 0.5  # an interval's width over its value
+MOST_PAIRS = 5
+
+_CORRELATED = 0.99
 _ONE_IN_A_HUNDRED = 2.33  # of the normal distribution
 
 _CAUSES = {
-    "stochastic": "the model is stochastic, so small steps would measure its noise. Fix its seed, "
-    "or use a method that samples the posterior.",
-    "few": "there are no more observations than parameters, so none is left to measure the noise. "
-    "Add observations, or fix some parameters.",
-    "maximum": 'combine = "maximum" has no slope where targets tie. Use "sum" to get them.',
+    "stochastic": (
+        "the model is stochastic, so small steps would measure its noise.",
+        "Fix its seed, or use a method that samples the posterior.",
+    ),
+    "few": (
+        "there are no more observations than parameters, so none is left to measure the noise.",
+        "Add observations, or fix some parameters.",
+    ),
+    "maximum": ('combine = "maximum" has no slope where targets tie.', 'Use "sum" to get them.'),
 }
 _FOOTINGS = {
-    "slope": "The search ended more than a standard error short of the best fit nearby, so the "
-    'values and intervals are rough. Raise max_runs, or add a stage of "least-squares".',
-    "constraint": "A constraint holds the fit back, and the intervals take no account of it. "
-    "Check that the constraint is meant, or build it in with an expression.",
+    "slope": Remark(
+        "convergence",
+        "doubtful",
+        "The search ended more than a standard error short of the best fit nearby, so the "
+        "values and intervals are rough.",
+        "The slopes at the best run point to a lower loss.",
+        'Raise max_runs, or add a stage of "least-squares".',
+    ),
+    "constraint": Remark(
+        "parameters",
+        "doubtful",
+        "A constraint holds the fit back, and the intervals take no account of it.",
+        "The slopes at the best run point to a lower loss beyond it.",
+        "Check that the constraint is meant, or build it in with an expression.",
+    ),
 }
 
 
-def doubts_about(account: Account) -> Iterator[str]:
+def doubts_about(account: Account) -> Iterator[Remark]:
     """Every warning that the linearisation at the best run gives cause for."""
     if account.best and (table := account.findings.tables.get("no_uncertainty")):
-        yield f"There are no standard errors: {_CAUSES[table['cause'][0]]}"
+        cause, advice = _CAUSES[table["cause"][0]]
+        yield Remark(
+            "parameters", "not judged", f"There are no standard errors: {cause}", "", advice
+        )
     if not (uncertainty := uncertainty_of(account)):
         return
     yield from _without_errors(uncertainty)
     yield from _poorly_known(account, uncertainty)
-    fits = [fit for fit in account.fits if fit.range == "calibrate" and fit.term.weight]
-    noisy = [fit for fit in fits if not _is_exact(fit)]
+    noisy = [fit for fit in fitted(account) if not is_exact(fit)]
     if noisy and uncertainty.footing in _FOOTINGS:
         yield _FOOTINGS[uncertainty.footing]
     if uncertainty.footing != "slope":  # there, a pattern in the residuals is to be expected
         yield from _autocorrelation(noisy)
 
 
-def _without_errors(uncertainty: Uncertainty) -> Iterator[str]:
+def is_wide(estimate: Estimate) -> bool:
+    """Whether the interval is wide beside the value itself."""
+    return (estimate.upper or 0) - (estimate.lower or 0) > WIDE * abs(estimate.value)
+
+
+def _without_errors(uncertainty: Uncertainty) -> Iterator[Remark]:
     by_state: dict[str, list[str]] = {}
     for name, estimate in uncertainty.estimates.items():
         by_state.setdefault(estimate.state, []).append(name)
     for state, names in by_state.items():
         if state == "flat":
-            yield from (
-                f"{name} has no effect on the fit near the best values, so its value is arbitrary. "
-                "Check that the model uses it; then fix it, or add observations that depend on it."
-                for name in names
-            )
+            for name in names:
+                yield Remark(
+                    "parameters",
+                    "doubtful",
+                    f"{name} has no effect on the fit near the best values, so its value is "
+                    "arbitrary.",
+                    "No step in it changed the residuals.",
+                    "Check that the model uses it; then fix it, or add observations that depend "
+                    "on it.",
+                    (name,),
+                )
         elif state == "unmeasured":
-            yield (
+            yield Remark(
+                "parameters",
+                "not judged",
                 f"There is no standard error for {listing(names)}: the runs beside the best one "
-                "failed, were refused, or differed too little. The other intervals take that value "
-                "as exact. Print the output to more digits, or set the parameter's step."
+                "failed, were refused, or differed too little.",
+                "",
+                "The other intervals take that value as exact. Print the output to more digits, "
+                "or set the parameter's step.",
+                tuple(names),
             )
         elif state != "known":
-            yield (
-                f"{_joined(names)} are not separable: a change in one can be made up by the "
-                "rest, so they have no standard errors. Fix one of them, or add observations "
-                "that tell them apart."
+            yield Remark(
+                "parameters",
+                "doubtful",
+                f"{joined(names)} are not separable: a change in one can be made up by the "
+                "rest, so they have no standard errors.",
+                "Some step in all of them together leaves the residuals as they are.",
+                "Fix one of them, or add observations that tell them apart.",
+                tuple(names),
             )
 
 
-def _poorly_known(account: Account, uncertainty: Uncertainty) -> Iterator[str]:
+def _poorly_known(account: Account, uncertainty: Uncertainty) -> Iterator[Remark]:
     estimates = uncertainty.estimates
     pairs = [
         (first, second, correlation)
         for first, second, correlation in uncertainty.pairs(_CORRELATED)
-        if _is_wide(estimates[first]) and _is_wide(estimates[second])
-    ][:_MOST_PAIRS]
+        if is_wide(estimates[first]) and is_wide(estimates[second])
+    ][:MOST_PAIRS]
     for first, second, correlation in pairs:
-        yield (
+        yield Remark(
+            "parameters",
+            "doubtful",
             f"{first} and {second} are hardly separable (correlation {correlation:.4f}): a change "
-            "in one can be made up by the other. Fix one of them, or add observations that tell "
-            "them apart."
+            "in one can be made up by the other.",
+            "The interval of each is wider than half its value.",
+            "Fix one of them, or add observations that tell them apart.",
+            (first, second),
         )
     named = {name for pair in pairs for name in pair[:2]}
     for name, estimate in estimates.items():
@@ -91,41 +132,33 @@ def _poorly_known(account: Account, uncertainty: Uncertainty) -> Iterator[str]:
         if estimate.lower is None or estimate.upper is None or name in named:
             continue
         if estimate.lower <= low and estimate.upper >= high:
-            yield (
+            yield Remark(
+                "parameters",
+                "doubtful",
                 f"{name} has too little effect of its own to be fitted: its interval spans its "
-                "whole range. Fix it, or add observations that depend on it."
+                "whole range.",
+                f"Its standard error is {estimate.standard_error:.3g}.",
+                "Fix it, or add observations that depend on it.",
+                (name,),
             )
 
 
-def _autocorrelation(fits: list[Fit]) -> Iterator[str]:
-    found = {}
-    for fit in fits:
-        if fit.pairing and fit.simulated.size >= _FEWEST_PAIRS:
-            misses = (fit.simulated - fit.pairing.observed) / fit.pairing.sigma
-            lag_one = float(misses[1:] @ misses[:-1] / (misses @ misses))
-            if lag_one > max(_AUTOCORRELATED, _ONE_IN_A_HUNDRED / math.sqrt(misses.size)):
-                found[fit.term.label] = lag_one
+def _autocorrelation(fits: list[Fit]) -> Iterator[Remark]:
+    found = {
+        fit.term.label: lag
+        for fit in fits
+        if fit.simulated.size >= FEWEST_PAIRS
+        and (lag := carried_over(misses(fit), _ONE_IN_A_HUNDRED))
+    }
     if found:
         worst = max(found.values())
         # By how much the error of a mean grows under first-order autoregression.
         factor = math.sqrt((1 + worst) / (1 - worst))
-        yield (
+        yield Remark(
+            "residuals",
+            "doubtful",
             f"The residuals of {listing(found)} are autocorrelated ({worst:.2f} from one to the "
-            f"next), so the intervals are too narrow, perhaps {factor:.1f} times. Look in the "
-            "residuals for what the model misses, or aggregate the observations."
+            f"next), so the intervals are too narrow, perhaps {factor:.1f} times.",
+            "Independent errors would do that less than once in a hundred fits.",
+            "Look in the residuals for what the model misses, or aggregate the observations.",
         )
-
-
-def _is_exact(fit: Fit) -> bool:
-    assert fit.pairing is not None
-    observed = fit.pairing.observed
-    spread = float(observed.std()) or float(np.abs(observed).max())
-    return math.sqrt(np.mean((fit.simulated - observed) ** 2)) <= _EXACT * spread
-
-
-def _is_wide(estimate: Estimate) -> bool:
-    return (estimate.upper or 0) - (estimate.lower or 0) > _WIDE * abs(estimate.value)
-
-
-def _joined(names: list[str]) -> str:
-    return f"{listing(names[:-1])} and {names[-1]}"

@@ -67,6 +67,15 @@ def by_parameter(rows: Mapping[str, Mapping[str, float | None]]) -> "pd.DataFram
     return table.rename_axis("parameter_" if "parameter" in table else "parameter")
 
 
+def posterior_table(records: Mapping[str, Mapping[str, Any]]) -> "pd.DataFrame":
+    """As `by_parameter`, with a last column of `shares` in words, if any parameter has them."""
+    table = by_parameter(
+        {name: {k: v for k, v in row.items() if k != "shares"} for name, row in records.items()}
+    )
+    shares = [row.get("shares", "") for row in records.values()]
+    return table.assign(shares=shares) if any(shares) else table
+
+
 def write_table(table: "pd.DataFrame", path: Path) -> None:
     """Save a table in the format of the file's extension. A named index becomes a column."""
     table = table.reset_index() if table.index.name else table

@@ -11,6 +11,7 @@ from calibrant.problem.fit import Fit
 from calibrant.problem.parameter import Value
 from calibrant.report.account import Account
 from calibrant.report.front import front_of
+from calibrant.report.posterior import Posterior
 from calibrant.report.sensitivity import Ranking, rankings
 from calibrant.report.uncertainty import Estimate, uncertainty_of
 from calibrant.report.waves import volume_left, wave_records, wave_rows
@@ -57,10 +58,38 @@ def estimate_cells(estimate: Estimate) -> tuple[str, str]:
     error, lower, upper = estimate.standard_error, estimate.lower, estimate.upper
     if error is None or lower is None or upper is None:
         return "unknown", ""
-    narrowness = abs(estimate.value) / (upper - lower) if upper > lower else 1e3
-    digits = min(3 + int(math.log10(max(narrowness, 1))), 12)
-    ends = (f"{float(f'{end:.{digits}g}'):.{max(digits, 6)}g}" for end in (lower, upper))
+    ends = _told_apart([lower, upper], estimate.value, upper - lower)
     return show(float(f"{error:.3g}")), " to ".join(ends)
+
+
+def posterior_rows(posterior: Posterior) -> list[tuple[str, ...]]:
+    """A header, and each parameter's summary. Text has its shares in place of an interval."""
+    span = f"middle {CONFIDENCE:.0%}" if posterior.is_region else f"{CONFIDENCE:.0%} interval"
+    rows = [("", "mean", "sd", "median", span, "R-hat", "effective size")]
+    for each in posterior.marginals:
+        row, (lower, median, upper) = each.record(), each.interval
+        cells = ["", "", "", row.get("shares", "")]
+        if row["sd"] is not None:
+            mean, middle, *ends = _told_apart(
+                [row["mean"], median, lower, upper], median, upper - lower
+            )
+            cells = [mean, show(float(f"{row['sd']:.3g}")), middle, " to ".join(ends)]
+        r_hat, size = row["r_hat"], row["effective_size"]
+        checks = f"{r_hat:.3f}" if r_hat else "", f"{size:,.0f}" if size else ""
+        rows.append((each.name, *cells, *checks))
+    return [row if posterior.chains else row[:5] for row in rows]
+
+
+def about_samples(posterior: Posterior) -> str:
+    """What the samples are, as a sentence without its stop."""
+    source = f"{counted(len(posterior.samples), 'sample')} by {posterior.method}"
+    if posterior.chains:
+        source += f", in {counted(posterior.chains, 'chain')}"
+    elif (size := posterior.samples.effective_size) < 0.99 * len(posterior.samples):
+        source += f", weighted and worth {size:,.0f}"
+    if posterior.is_region:
+        return f"Region not ruled out (no posterior), from {source}"
+    return f"{'Approximate posterior' if posterior.is_approximate else 'Posterior'}, from {source}"
 
 
 def value_lines(account: Account) -> list[str]:
@@ -132,6 +161,8 @@ def front_lines(account: Account) -> list[str]:
 def summary_text(account: Account, warnings: Sequence[str]) -> str:
     """The best values, the metrics, how it ended, and the warnings."""
     lines = []
+    if posterior := account.posterior:
+        lines += [f"{about_samples(posterior)}:", *aligned(posterior_rows(posterior))]
     if account.best:
         lines += [f"{about_best(account)}:"]
         lines += value_lines(account)
@@ -154,3 +185,10 @@ def summary_text(account: Account, warnings: Sequence[str]) -> str:
     )
     lines += [f"Warning: {warning}" for warning in warnings]
     return printable("\n".join(lines))
+
+
+def _told_apart(values: Sequence[float], centre: float, width: float) -> list[str]:
+    """Values to three digits, and as many more as an interval of this width needs."""
+    narrowness = abs(centre) / width if width > 0 else 1e3
+    digits = min(3 + int(math.log10(max(narrowness, 1))), 12)
+    return [f"{float(f'{value:.{digits}g}'):.{max(digits, 6)}g}" for value in values]

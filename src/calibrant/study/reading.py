@@ -78,6 +78,7 @@ def read_account(store: StoreReader, study: int | None, live: Problem | None = N
         last_id=store.largest("id", ids),
         outputs=outputs,
         simulations=_simulations(store, comparable, problem, findings, outputs),
+        sampler=next((s.method for s in stages[::-1] if "samples" in s.findings.tables), ""),
     )
 
 

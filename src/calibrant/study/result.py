@@ -132,6 +132,17 @@ class Result:
         """
         return self._published("wave_outputs")
 
+    @property
+    def posterior(self) -> "pd.DataFrame | None":
+        """The samples by parameter, derived ones too: `mean`, `sd`, `median`, the `lower` and
+        `upper` ends of the 90% interval, `r_hat` (for chains) and `effective_size`.
+
+        Choices that are text have `shares` instead. After `history-matching`, this describes the
+        region that is not ruled out, which is no posterior.
+        """
+        found = self._account.posterior
+        return None if found is None else tables.posterior_table(found.records())
+
     @cached_property
     def figures(self) -> "Mapping[str, go.Figure]":
         """The report's figures by name, such as "Loss over runs", as Plotly figures."""
@@ -163,6 +174,7 @@ class Result:
             "penalties": {group: sum(terms) for group, terms in account.penalties.items()},
             "uncertainty": uncertainty.records() if uncertainty else None,
             "correlations": uncertainty.correlations if uncertainty else None,
+            "posterior": account.posterior.records() if account.posterior else None,
             "sensitivity": sensitivity_records(account) or None,
             "waves": wave_records(account) or None,
             "wave_outputs": wave_records(account, "wave_outputs") or None,

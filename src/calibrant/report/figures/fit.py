@@ -1,5 +1,7 @@
 """The best run against the observations."""
 
+import dataclasses
+import itertools
 from typing import Any
 
 import numpy as np
@@ -32,6 +34,28 @@ def observed_and_simulated(pairs: Pairs) -> Figure:
         traces.append(_simulated(pairs, pairs.group == number, words, GROUP_COLOURS[number]))
     return figure(
         traces,
+        330,
+        showlegend=True,
+        xaxis=pairs.x_axis,
+        yaxis=axis(pairs.quantity),
+        shapes=_shading(pairs, named=True),
+    )
+
+
+def predictive_band(pairs: Pairs, inner: Array, outer: Array | None) -> Figure:
+    """The observations within bands, each given as rows of lower end, median and upper end."""
+    traces = []
+    for number, name in enumerate(pairs.group_names):
+        rows, colour = pairs.group == number, GROUP_COLOURS[number]
+        middle = dataclasses.replace(pairs, simulated=inner[1])
+        words = f"{name}: median" if name else "median"
+        for band, what, opacity in ((outer, "new observations", 0.13), (inner, "simulated", 0.3)):
+            if band is not None:
+                trace = _band(pairs, rows, band, colour, opacity)
+                traces.append(trace | {"name": f"90% of {what}", "showlegend": number == 0})
+        traces.append(_simulated(middle, rows, words, colour))
+    return figure(
+        [*traces, *_by_range(pairs, coordinates(pairs.x), pairs.observed, "observed", INK)],
         330,
         showlegend=True,
         xaxis=pairs.x_axis,
@@ -77,6 +101,25 @@ def _simulated(pairs: Pairs, rows: NDArray[np.bool_], name: str, colour: str) ->
         x.insert(gap, x[gap])
         y.insert(gap, None)
     return line(x, y, name, color=colour)
+
+
+def _band(
+    pairs: Pairs, rows: NDArray[np.bool_], band: Array, colour: str, opacity: float
+) -> dict[str, Any]:
+    """An outline for each stretch that a line may join, or else an upright bar for each pair."""
+    along, lower, upper = coordinates(pairs.x[rows]), numbers(band[0, rows]), numbers(band[2, rows])
+    count, is_joined = len(along), pairs.piece is not None and len(along) >= 3
+    edges = list(range(count + 1))
+    if pairs.piece is not None and is_joined:
+        edges = [0, *(np.flatnonzero(np.diff(pairs.piece[rows])) + 1).tolist(), count]
+    x: list[Any] = []
+    y: list[Any] = []
+    for start, end in itertools.pairwise(edges):
+        x += [*along[start:end], *along[start:end][::-1], None]
+        y += [*lower[start:end], *upper[start:end][::-1], None]
+    trace = line(x, y, "", color=colour, width=0 if is_joined else 2 * dot_size(count))
+    filled = {"fill": "toself", "fillcolor": colour} if is_joined else {}
+    return trace | filled | {"opacity": opacity, "hoverinfo": "skip"}
 
 
 def _by_range(pairs: Pairs, x: list[Any], y: Array, what: str, ink: str) -> list[dict[str, Any]]:

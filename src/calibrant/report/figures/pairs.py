@@ -23,11 +23,13 @@ class Pairs:
     """The pairs to draw, out of `count`, in order along `x`.
 
     `group` numbers the series that the key's other columns tell apart, such as wells, and `piece`
-    the stretches that a line may join. `spans` are where validation lies.
+    the stretches that a line may join. `spans` are where validation lies. `rows` are the pairs'
+    places in the fits, joined end to end.
     """
 
     quantity: str
     count: int
+    rows: Rows
     x: Key
     x_axis: dict[str, Any]
     observed: Array
@@ -76,6 +78,7 @@ def pairs_of(fits: Sequence[Fit], most: int = 4000) -> Pairs:
     return Pairs(
         quantity=f"{transform}({term.name})" if transform else term.name,
         count=count,
+        rows=rows,
         x=x,
         x_axis=x_axis,
         observed=observed[rows],

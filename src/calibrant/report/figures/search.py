@@ -96,10 +96,10 @@ def loss_against_parameter(
         x_axis = axis(name, tickvals=ticks, ticktext=texts, range=[-0.5, len(choices) - 0.5])
         best = choices.index(best)
     elif parameter.scale == "log":
-        x_axis = axis(name, type="log", **_log_ticks(*parameter.bounds))
+        x_axis = axis(name, type="log", **log_ticks(*parameter.bounds))
     else:
         x_axis = axis(name, nticks=6)
-    x = numbers(_coordinates(account.problem, shown, name), 5)
+    x = numbers(coordinates_of(account.problem, shown, name), 5)
     size = min(dot_size(len(shown)), 5)
     traces = [
         points(x, numbers(shown["loss"], 5), "a run", color=PALE, size=size),
@@ -116,7 +116,7 @@ def failures_in_ranges(account: Account, runs: "pd.DataFrame", most: int = 120) 
     failed = (runs["status"] == "failed").to_numpy()
     with np.errstate(all="ignore"):
         unit = problem.to_unit(
-            np.column_stack([_coordinates(problem, runs, name) for name in problem.names])
+            np.column_stack([coordinates_of(problem, runs, name) for name in problem.names])
         )
     shares, texts = [], []
     for column, parameter in zip(unit.T[:most], problem.free, strict=False):
@@ -159,7 +159,8 @@ def failures_in_ranges(account: Account, runs: "pd.DataFrame", most: int = 120) 
     )
 
 
-def _coordinates(problem: Problem, runs: "pd.DataFrame", name: str) -> Array:
+def coordinates_of(problem: Problem, runs: "pd.DataFrame", name: str) -> Array:
+    """One free parameter in each run; a choice as its index."""
     column, choices = runs[column_for(name)], problem.parameters[name].choices
     if choices:
         index = {choice: i for i, choice in enumerate(choices)}
@@ -191,7 +192,7 @@ def _loss_axis(losses: Array, title: str) -> dict[str, Any]:
         return axis(title)
     low, high = float(losses.min()), float(losses.max())
     if low > 0 and high > 10 * low:
-        return axis(title, type="log", **_log_ticks(low, high))
+        return axis(title, type="log", **log_ticks(low, high))
     if (ceiling := _ceiling(losses)) is not None:
         margin = 0.06 * (ceiling - low)
         return axis(title, range=[low - margin, ceiling + margin])
@@ -207,7 +208,7 @@ def _ceiling(losses: Array) -> float | None:
     return high if 0 < 20 * (high - low) < float(losses.max()) - low else None
 
 
-def _log_ticks(low: float, high: float) -> dict[str, Any]:
+def log_ticks(low: float, high: float) -> dict[str, Any]:
     """Plotly labels the ticks between powers of ten with a bare digit, which misleads."""
     first, last = math.floor(math.log10(low)), math.ceil(math.log10(high))
     decades = math.log10(high) - math.log10(low)

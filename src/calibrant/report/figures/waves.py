@@ -11,7 +11,6 @@ from calibrant.report.figures.pairs import coordinates
 from calibrant.report.figures.style import (
     AMBER,
     BLUE,
-    INK,
     SAND,
     Figure,
     axis,
@@ -34,24 +33,24 @@ def volume_curve(waves: Records) -> Figure:
     left = [{"wave": 0, "volume": 1.0}, *(wave for wave in waves if wave["volume"])]
     volumes = numbers([100 * wave["volume"] for wave in left], 3)
     curve = line([wave["wave"] for wave in left], volumes, "% left", color=BLUE)
+    ticks = {"dtick": 1 if left[-1]["volume"] < 0.02 else "D2", "tickformat": "~g", "ticksuffix": "%"}
     return figure(
         [curve | {"mode": "lines+markers"}],
         240,
         xaxis=_wave_axis(0, len(waves)),
-        yaxis=axis(
-            "% of the prior left", type="log", dtick=1 if left[-1]["volume"] < 0.1 else None
-        ),
+        yaxis=axis("share of the prior", type="log", **ticks),
     )
 
 
 def range_bars(waves: Records, name: str, parameter: Parameter) -> Figure:
-    """From a parameter's least to its greatest value in the region."""
+    """From a parameter's least to its greatest value in the region; at wave 0, its bounds."""
     known = [wave for wave in waves if wave[f"{name}.min"] is not None]
-    ends = ([wave[f"{name}.{end}"] for wave in known] for end in ("min", "max"))
+    low, high = parameter.bounds
+    lower, upper = [low, *_column(known, f"{name}.min")], [high, *_column(known, f"{name}.max")]
     return figure(
-        [_bars([wave["wave"] for wave in known], *ends, "not ruled out", BLUE, len(waves))],
+        [_bars([0, *_column(known, "wave")], lower, upper, "not ruled out", BLUE, len(waves))],
         200,
-        xaxis=_wave_axis(1, len(waves)),
+        xaxis=_wave_axis(0, waves[-1]["wave"]),
         yaxis=axis(name, type="log" if parameter.scale == "log" else "linear"),
     )
 
@@ -91,7 +90,7 @@ def series_bands(by_wave: Sequence[Records], name: str) -> Figure:
             else _bars(x, lower, upper, wave, shade, len(x) // 3)
         )
     reach = numbers([3 * deviation for deviation in _column(last, "deviation")], 3)
-    observed = points(x, numbers(_column(last, "observed")), _OBSERVED, color=INK, size=4)
+    observed = points(x, numbers(_column(last, "observed")), _OBSERVED, color=AMBER, size=5)
     observed["error_y"] = {"array": reach, "color": AMBER, "thickness": 1, "width": 0}
     return figure([*traces, observed], 300, showlegend=True, xaxis=x_axis, yaxis=axis(name))
 

@@ -1,0 +1,136 @@
+"""The samples: each parameter beside its prior, in pairs, and along the chains."""
+
+import itertools
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from calibrant.problem.matching import Rows
+from calibrant.problem.samples import quantiles
+from calibrant.problem.series import Array
+from calibrant.report.excerpts import evenly
+from calibrant.report.figures.search import log_ticks
+from calibrant.report.figures.style import (
+    AMBER,
+    BLUE,
+    GROUP_COLOURS,
+    PALE,
+    Figure,
+    axis,
+    dot_size,
+    figure,
+    label,
+    line,
+    numbers,
+    points,
+)
+from calibrant.report.posterior import Marginal
+
+_MOST_BARS, _MOST_TICKS = 30, 12
+_GAP = 0.025  # between the panels of a grid
+
+
+def prior_and_posterior(each: Marginal, noun: str) -> Figure:
+    """The density of the samples, and that of the prior over the same stretch."""
+    is_whole = each.labels or each.parameter.choices or not (each.values % 1).any()
+    levels = np.unique(np.concatenate([each.values, each.prior]))
+    if is_whole and levels.size > _MOST_BARS:
+        levels = np.unique(each.values)
+    if each.labels or (is_whole and levels.size <= _MOST_BARS):
+        return _bars(each, levels[:_MOST_BARS], noun)
+    edges = _edges(each, whole=bool(is_whole))
+    weights = np.histogram(each.scaled(each.values), edges, weights=each.weights)[0]
+    x = numbers(10**edges if each.is_logarithmic else edges, 4)
+    density = numbers(weights / np.diff(edges), 3)
+    steps = line(x, [*density, density[-1]], noun, color=BLUE, width=1, shape="hv")
+    traces = [steps | {"fill": "tozeroy", "fillcolor": PALE}]
+    if each.prior.size:
+        # A derived parameter's draws are not stratified, so they are smoothed more.
+        shares = np.linspace(0, 1, 81 if each.parameter.free else 21)
+        below = np.interp(edges, each.scaled(np.quantile(each.prior, shares)), shares)
+        slopes = numbers(np.gradient(below, edges), 3)
+        traces.append(line(x, slopes, "prior", color=AMBER, width=2) | {"cliponaxis": False})
+    return _panel(traces, _own_axis(each, np.array(x, float)))
+
+
+def pair_grid(marginals: Sequence[Marginal], rows: Rows) -> Figure:
+    """Each parameter against each other, as the lower triangle of a grid."""
+    count = len(marginals) - 1
+    columns = [numbers(each.values[rows], 4) for each in marginals]
+    traces, axes = [], {}
+    for i in range(count):
+        stretch = [i / count + _GAP * (i > 0), (i + 1) / count]
+        across, up = marginals[i], marginals[i + 1]
+        axes[f"xaxis{i + 1 if i else ''}"] = _own_axis(across, across.values[rows]) | {
+            "domain": stretch,
+            "anchor": f"y{count if count > 1 else ''}",
+        }
+        axes[f"yaxis{i + 1 if i else ''}"] = _own_axis(up, up.values[rows]) | {
+            "domain": [1 - stretch[1], 1 - stretch[0]],
+            "anchor": "x",
+        }
+    for i, j in itertools.combinations_with_replacement(range(count), 2):
+        size = dot_size(rows.size)
+        dots = points(columns[i], columns[j + 1], "a sample", color=BLUE, size=size, opacity=0.4)
+        traces.append(dots | {"xaxis": f"x{i + 1 if i else ''}", "yaxis": f"y{j + 1 if j else ''}"})
+    return figure(traces, 200 + 130 * count, **axes)
+
+
+def traces(each: Marginal, chains: int, most: int) -> Figure:
+    """The first few chains, draw by draw, in about `most` points."""
+    draws = each.values.reshape(chains, -1)[: len(GROUP_COLOURS)]
+    shown = evenly(draws.shape[1], most // len(draws))
+    lines = [
+        line(shown.tolist(), numbers(chain[shown], 3), f"chain {i}", color=colour, width=0.8)
+        | {"opacity": 0.7}
+        for i, (chain, colour) in enumerate(zip(draws, GROUP_COLOURS, strict=False))
+    ]
+    x_axis = axis("draw", nticks=5, exponentformat="none", separatethousands=True)
+    return figure(lines, 190, xaxis=x_axis, yaxis=_own_axis(each, draws[:, shown]))
+
+
+def _bars(each: Marginal, levels: Array, noun: str) -> Figure:
+    places = list(range(levels.size))
+    shares = [each.weights[each.values == level].sum() for level in levels]
+    bars = {"type": "bar", "x": places, "y": numbers(shares, 3), "name": noun}
+    traces = [bars | {"marker": {"color": PALE, "line": {"color": BLUE, "width": 1}}}]
+    if each.prior.size:
+        before = numbers([np.mean(each.prior == level) for level in levels], 3)
+        dashes = {"symbol": "line-ew", "size": 12, "line": {"color": AMBER, "width": 2}}
+        traces.append(points(places, before, "prior", **dashes))
+    ticks = evenly(levels.size, _MOST_TICKS).tolist()
+    names = [each.labels[int(levels[i])] if each.labels else f"{levels[i]:.8g}" for i in ticks]
+    ends = [-0.6, levels.size - 0.4]
+    texts = [label(name, 16) for name in names]
+    return _panel(traces, axis(each.name, tickvals=ticks, ticktext=texts, range=ends))
+
+
+def _edges(each: Marginal, *, whole: bool) -> Array:
+    """The samples with some room around them, but not beyond where the prior reaches."""
+    scaled = each.scaled(each.values)
+    low, high = quantiles(scaled, each.weights, [0.002, 0.998]).tolist()
+    room = 0.3 * (high - low) or 0.01 * abs(low) or 1.0
+    first, last = each.scaled(each.prior[[0, -1]]) if each.prior.size else (-np.inf, np.inf)
+    low = low - room if low < first - room else max(low - room, min(first, low))
+    high = high + room if high > last + room else min(high + room, max(last, high))
+    size = each.effective_size if each.effective_size > 0 else 0
+    count = int(np.clip(3 * size ** (1 / 3), 12, 40))
+    if whole and not each.is_logarithmic:  # so that each bin holds as many whole numbers
+        return np.floor(low) - 0.5 + np.ceil((high - low + 1) / count) * np.arange(count + 1)
+    return np.linspace(low, max(high, low + 1e-9 * abs(low), low + 1e-300), count + 1)
+
+
+def _own_axis(each: Marginal, shown: Array) -> dict[str, Any]:
+    if each.labels:
+        ticks = evenly(len(each.labels), _MOST_TICKS).tolist()
+        return axis(each.name, tickvals=ticks, ticktext=[label(each.labels[i], 16) for i in ticks])
+    if each.is_logarithmic:
+        return axis(each.name, type="log", nticks=5, **log_ticks(shown.min(), shown.max()))
+    return axis(each.name, nticks=5)
+
+
+def _panel(traces: list[dict[str, Any]], x_axis: dict[str, Any]) -> Figure:
+    y_axis = {"visible": False, "rangemode": "tozero"}
+    margin = {"l": 16, "r": 16, "t": 12, "b": 44}
+    return figure(traces, 180, margin=margin, xaxis=x_axis, yaxis=y_axis)

@@ -1,0 +1,99 @@
+"""The samples: their summary, their shape beside the priors, their chains and their outputs."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from calibrant.problem.fit import Fit
+from calibrant.report.account import Account
+from calibrant.report.bands import bands_of
+from calibrant.report.figures import posterior as figures
+from calibrant.report.figures.fit import predictive_band
+from calibrant.report.figures.pairs import pairs_of
+from calibrant.report.figures.style import Plot
+from calibrant.report.posterior import Posterior
+from calibrant.report.residuals import fitted, pairing_of
+from calibrant.report.text import about_samples, posterior_rows
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_PANELS, _PAIRED, _DOTS = 60, 6, 600
+_TRACES, _DRAWS = 12, 1_000
+_TERMS, _PAIRS, _PAIRS_A_TERM = 8, 3_000, 1_500
+
+
+@dataclass(frozen=True)
+class Band:
+    """A term's figure, of `count` simulations. Where it has a band for new observations,
+    `covered` is the share of those in each range that lie within it.
+    """
+
+    plot: Plot
+    count: int
+    covered: dict[str, float]
+
+
+@dataclass(frozen=True)
+class Sampled:
+    """The first of the `rows` is the header. The `bands` are those of the first of the `terms`."""
+
+    posterior: Posterior
+    about: str
+    rows: list[tuple[str, ...]]
+    marginals: list[Plot]
+    pairs: Plot | None
+    paired: int
+    traces: list[Plot]
+    bands: list[Band]
+    terms: list[Fit]
+
+
+def section(account: Account, runs: "pd.DataFrame") -> Sampled | None:
+    """The section, if any stage gave samples."""
+    if not (posterior := account.posterior):
+        return None
+    noun = "region" if posterior.is_region else "posterior"
+    marginals = [
+        Plot(f"Prior and {noun} of {each.name}", figures.prior_and_posterior(each, noun))
+        for each in posterior.marginals[:_PANELS]
+    ]
+    strongest = list(dict.fromkeys(each for pair in posterior.pairs for each in pair[:2]))[:_PAIRED]
+    paired = [each for each in posterior.free if each in strongest]
+    rows = posterior.samples.shuffled(min(_DOTS, len(posterior.samples)), np.random.default_rng(0))
+    chained = posterior.free if posterior.chains else []
+    worst = sorted(chained, key=lambda each: -np.nan_to_num(each.r_hat))[:_TRACES]
+    traces = [
+        Plot(f"Trace of {each.name}", figures.traces(each, posterior.chains, _DRAWS))
+        for each in chained
+        if each in worst
+    ]
+    terms = fitted(account)
+    most = min(_PAIRS_A_TERM, _PAIRS // max(len(terms[:_TERMS]), 1))
+    return Sampled(
+        posterior,
+        about_samples(posterior),
+        posterior_rows(posterior),
+        marginals,
+        Plot("Samples in pairs", figures.pair_grid(paired, rows)) if paired else None,
+        len(paired),
+        traces,
+        [band for fit in terms[:_TERMS] if (band := _band(account, fit, most))],
+        terms,
+    )
+
+
+def _band(account: Account, calibration: Fit, most: int) -> Band | None:
+    fits = [fit for fit in account.fits if fit.term is calibration.term and not fit.trouble]
+    if not (bands := bands_of(account, fits)):
+        return None
+    pairs, covered, outer = pairs_of(fits, most), {}, None
+    if bands.outer is not None:
+        outer = bands.outer[:, pairs.rows]
+        ends = np.split(bands.outer, [calibration.simulated.size], axis=1)
+        for name, fit, band in zip(("calibration", "validation"), fits, ends, strict=False):
+            observed = pairing_of(fit).observed
+            covered[name] = float(np.mean((band[0] <= observed) & (observed <= band[2])))
+    figure = predictive_band(pairs, bands.inner[:, pairs.rows], outer)
+    return Band(Plot(f"{calibration.term.label}: predictive band", figure), bands.count, covered)
