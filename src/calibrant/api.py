@@ -1,6 +1,7 @@
 """`calibrate`, `run` and `load`."""
 
 import dataclasses
+import glob
 import inspect
 from collections.abc import Callable, Mapping, Sequence
 from os import PathLike
@@ -15,6 +16,7 @@ from calibrant.formats.study_file import find_study_file, read_study, results_fo
 from calibrant.formats.validation import validated
 from calibrant.methods.method import Limits, Method
 from calibrant.problem.errors import StudyError, listing, suggestion
+from calibrant.study.predicting import PREDICTIONS, Predictor
 from calibrant.study.progress import Progress, for_library
 from calibrant.study.result import Result, load_result
 from calibrant.study.running import run_study
@@ -24,6 +26,7 @@ StrPath: TypeAlias = str | PathLike[str]
 AnyMethod: TypeAlias = str | Mapping[str, Any] | Method
 
 STORE = "runs.db"
+_STUDY_SUFFIXES = (".toml", ".pst", ".xml", ".json")
 
 
 def calibrate(
@@ -166,7 +169,25 @@ def load(path: StrPath, *, study: int | None = None) -> Result:
 
     `study` picks an earlier one by number, from before the model was changed or `--fresh` given.
     """
-    return load_result(find_store(Path(path)), study)
+    store = find_store(Path(path))
+    named = Path(path, "study.toml") if Path(path).is_dir() else Path(path)
+    beside = (named, *store.parent.parent.glob(f"{glob.escape(store.parent.stem)}.*"))
+    files = (f for f in beside if f.is_file() and f.suffix.lower() in _STUDY_SUFFIXES)
+    file = next(files, None) if store.parent.suffix == ".calibrant" else None
+    return load_result(store, study, predictor_for(file, store.parent, for_library(), None))
+
+
+def predictor_for(
+    file: Path | None, folder: Path, progress: Progress, workers: int | None
+) -> Predictor:
+    """What predicts from the results in `folder`, with the model of any study file."""
+
+    def study() -> Study | None:
+        if file is None:
+            return None
+        return _with_executor(read_study(file.absolute(), folder), None, workers, None)[0]
+
+    return Predictor(study, folder / PREDICTIONS, progress)
 
 
 def run_file(
@@ -204,7 +225,7 @@ def find_store(path: Path) -> Path:
     """The store that a path stands for."""
     if path.is_dir() and not (path / STORE).exists() and (path / "study.toml").is_file():
         path = path / "study.toml"
-    is_study = path.suffix.lower() in (".toml", ".pst", ".xml", ".json")
+    is_study = path.suffix.lower() in _STUDY_SUFFIXES
     if is_study or (path.is_file() and path.suffix != ".db" and results_folder(path).is_dir()):
         return results_folder(path) / STORE
     return _store_in(path)

@@ -41,6 +41,7 @@ Number = Annotated[
         "--study", metavar="N", help="An earlier study in the store. Default: the last run."
     ),
 ]
+TableFile = Annotated[Path, typer.Option(metavar="FILE", help="A .csv, .tsv, .json or .xlsx file.")]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object on standard output.")]
 
 
@@ -162,7 +163,7 @@ def show(study: Stored, out: Out = None, number: Number = None, as_json: Json = 
 @app.command()
 def export(
     study: Stored,
-    to: Annotated[Path, typer.Option(metavar="FILE", help="A .csv, .tsv, .json or .xlsx file.")],
+    to: TableFile,
     what: Annotated[What, typer.Option(help="Which table.")] = What.runs,
     out: Out = None,
     number: Number = None,
@@ -178,6 +179,31 @@ def export(
             raise StudyError(f"{result.method} gave no {what}. Export --what runs instead.")
         write_table(table, to)
         typer.echo(f"Wrote {len(table):,} rows to {to}", err=True)
+
+
+@app.command()
+def predict(
+    study: StudyFile,
+    to: TableFile,
+    runs: Annotated[int, typer.Option(metavar="N", min=1, help="How many samples to run.")] = 200,
+    settings: Annotated[
+        list[str] | None,
+        typer.Option("--set", metavar="NAME=VALUE", help="Change a constant. It may be repeated."),
+    ] = None,
+    seed: Annotated[int, typer.Option(metavar="S", min=0, help="For other new runs.")] = 0,
+    workers: Annotated[int | None, typer.Option(metavar="N", help="Runs at once.")] = None,
+    out: Out = None,
+) -> None:
+    """Save the model's outputs over the samples, with their 90% bands."""
+    with handled():
+        from calibrant.cli.predicting import write_predictions
+        from calibrant.problem.errors import OutputError
+
+        try:
+            said = write_predictions(study, out, to, runs, settings or (), seed, workers)
+        except OutputError as error:
+            fail(error, NO_FIT)
+        typer.echo(said, err=True)
 
 
 @app.command()

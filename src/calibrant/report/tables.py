@@ -76,12 +76,18 @@ def posterior_table(records: Mapping[str, Mapping[str, Any]]) -> "pd.DataFrame":
     return table.assign(shares=shares) if any(shares) else table
 
 
-def write_table(table: "pd.DataFrame", path: Path) -> None:
-    """Save a table in the format of the file's extension. A named index becomes a column."""
-    table = table.reset_index() if table.index.name else table
+def check_extension(path: Path) -> str:
+    """The extension, in lower case, if a table can be saved under it."""
     suffix = path.suffix.lower()
     if suffix not in (*_SEPARATORS, ".json", ".xlsx"):
         raise StudyError(f'cannot write a "{suffix}" file. Use .csv, .tsv, .json or .xlsx.')
+    return suffix
+
+
+def write_table(table: "pd.DataFrame", path: Path) -> None:
+    """Save a table in the format of the file's extension. A named index becomes a column."""
+    table = table.reset_index() if any(table.index.names) else table
+    suffix = check_extension(path)
     if suffix == ".xlsx" and len(table) > _SHEET_ROWS:
         raise StudyError(f"a sheet cannot hold {len(table):,} rows. Use .csv.")
     with replacing(path) as draft:

@@ -2,14 +2,19 @@
 
 import contextlib
 import math
-from collections.abc import Iterator, Mapping, Sequence
+import numbers
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cached_property
 from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 from calibrant.engine.store import connection
 from calibrant.engine.store.reader import StoreReader
+from calibrant.problem.errors import StoreError, StudyError
+from calibrant.problem.run import Outputs
+from calibrant.problem.samples import INDEX, without_origins
+from calibrant.problem.space import Values
 from calibrant.report import tables
 from calibrant.report.account import Account
 from calibrant.report.diagnostics import warnings_about
@@ -26,6 +31,8 @@ if TYPE_CHECKING:
 # Up to so many runs are held, whatever then happens to the store, and drawn in a report.
 _MOST_RUNS_HELD = 20_000
 
+Predicting: TypeAlias = Callable[[Account, int, Values, int], list[Outputs]]
+
 
 class Result:
     """The outcome of `calibrate`, `run` or `load`. Printing it gives a summary.
@@ -41,9 +48,14 @@ class Result:
     """
 
     def __init__(
-        self, account: Account, store: StoreReader, path: Path | None, notes: Sequence[str] = ()
+        self,
+        account: Account,
+        store: StoreReader,
+        path: Path | None,
+        notes: Sequence[str],
+        predictor: Predicting,
     ) -> None:
-        self._account = account
+        self._account, self._predictor = account, predictor
         self._source: RunRows | StoreReader | Path = path or store
         if account.runs <= _MOST_RUNS_HELD:
             self._source = _held(RunRows.of(store, account))
@@ -109,8 +121,19 @@ class Result:
 
     @property
     def samples(self) -> "pd.DataFrame | None":
-        """Draws from the posterior, with a `weight` each, where the method gives them."""
-        return self._published("samples")
+        """Draws from the posterior, with a `weight` each, where the method gives them.
+
+        Those of Markov chains are indexed by `chain` and `draw`; burn-in is left out.
+        """
+        import pandas as pd
+
+        if not (columns := self._account.findings.tables.get("samples")):
+            return None
+        table, samples = pd.DataFrame(without_origins(columns)), self._account.samples
+        if samples and samples.chains:
+            sizes = range(samples.chains), range(len(samples) // samples.chains)
+            table.index = pd.MultiIndex.from_product(sizes, names=INDEX)
+        return table
 
     @property
     def waves(self) -> "pd.DataFrame | None":
@@ -121,7 +144,9 @@ class Result:
         is left of each parameter.
         """
         table = self._published("waves")
-        return None if table is None else table.set_index("wave").astype(float).astype({"runs": int})
+        return (
+            None if table is None else table.set_index("wave").astype(float).astype({"runs": int})
+        )
 
     @property
     def wave_outputs(self) -> "pd.DataFrame | None":
@@ -144,18 +169,69 @@ class Result:
         return None if found is None else tables.posterior_table(found.records())
 
     @cached_property
+    def verdict(self) -> list[dict[str, str]]:
+        """How far to trust the result, as the report opens with it: a record for each sentence.
+
+        Each has a `topic` ("convergence", "fit", "validation", "parameters", "residuals" or
+        "failures"), its `question`, a `status` ("sound", "doubtful" or "not judged"), the
+        `answer`, and its `evidence` and `advice`, which may be empty.
+        """
+        from calibrant.report.verdict import verdict_on
+
+        try:
+            runs = self._drawn_runs
+        except StoreError:  # a large store is gone; most questions need no table of runs
+            runs = runs_table(RunRows([], []), self._account)
+        return verdict_on(self._account, runs)
+
+    @cached_property
     def figures(self) -> "Mapping[str, go.Figure]":
         """The report's figures by name, such as "Loss over runs", as Plotly figures."""
         from calibrant.report.contents import Figures, sections_of
 
-        return Figures(sections_of(self._account, self._drawn_runs()))
+        return Figures(sections_of(self._account, self._drawn_runs))
+
+    def predict(
+        self,
+        runs: int = 200,
+        *,
+        constants: Mapping[str, Any] | None = None,
+        seed: int = 0,
+        **named: Any,
+    ) -> "pd.DataFrame":
+        """The model's outputs at so many of the samples, shuffled; or else at the best values.
+
+        There is a row a run, and a column for each output and key. Further keywords set constants
+        or parameters; so does `constants`, for names that cannot be keywords here.
+        """
+        from calibrant.report.predictions import predictions_table
+
+        if not (isinstance(runs, numbers.Integral) and runs > 0 and seed >= 0):
+            raise StudyError("runs must be a whole number above 0, and seed one of 0 or more.")
+        changes = {
+            n: getattr(v, "item", lambda v=v: v)()
+            for n, v in {**(constants or {}), **named}.items()
+        }
+        outputs = self._predictor(self._account, int(runs), changes, seed)
+        return predictions_table(self._account.problem, outputs)
+
+    def to_arviz(self) -> Any:
+        """The samples as ArviZ's `InferenceData`, or from ArviZ 1 on, its `DataTree`.
+
+        Weighted samples are drawn again to equal weights. A choice of text becomes its index.
+        """
+        from calibrant.report.for_arviz import as_arviz
+
+        if self._account.samples is None:
+            raise StudyError(f"{self.method} gave no samples. Pick metropolis or abc-smc.")
+        return as_arviz(self._account, self._account.samples)
 
     def report(self, to: str | PathLike[str]) -> Path:
         """Write the report as one HTML page that needs no network, and return its path."""
         from calibrant.report.page import render_page
 
         path = Path(to)
-        page = render_page(self._account, self._drawn_runs(), self.warnings)
+        page = render_page(self._account, self._drawn_runs, self.warnings)
         with tables.replacing(path) as draft:
             draft.write_text(page, encoding="utf-8")
         return path
@@ -185,6 +261,7 @@ class Result:
             "stopped": self.stopped,
             "reason": self.reason,
             "warnings": self.warnings,
+            "verdict": self.verdict,
             "seed": self.seed,
             "study": account.study,
         }
@@ -192,11 +269,17 @@ class Result:
     def __repr__(self) -> str:
         return summary_text(self._account, self.warnings)
 
+    def _repr_html_(self) -> str:
+        from calibrant.report.page import render_brief
+
+        return render_brief(self._account, self.verdict, self.warnings)
+
     def __getstate__(self) -> dict[str, Any]:
-        """A copy in another process cannot reach a store in memory, so it takes the runs along."""
-        if not isinstance(self._source, StoreReader):
-            return vars(self)
-        return vars(self) | {"_source": _held(RunRows.of(self._source, self._account))}
+        """A copy elsewhere cannot reach a store in memory, so it takes the runs; not the model."""
+        state = vars(self) | {"_predictor": _no_model}
+        if isinstance(self._source, StoreReader):
+            state["_source"] = _held(RunRows.of(self._source, self._account))
+        return state
 
     @contextlib.contextmanager
     def _rows(self) -> Iterator[RunRows]:
@@ -208,6 +291,7 @@ class Result:
         else:
             yield self._source
 
+    @cached_property
     def _drawn_runs(self) -> "pd.DataFrame":
         with self._rows() as rows:
             return runs_table(rows, self._account, most=_MOST_RUNS_HELD)
@@ -219,10 +303,16 @@ class Result:
         return None if columns is None else pd.DataFrame(columns)
 
 
-def load_result(path: Path, study: int | None = None) -> Result:
+def load_result(
+    path: Path, study: int | None = None, predictor: Predicting | None = None
+) -> Result:
     """The result in a store, which may still be being written."""
     with _reading(path) as store:
-        return Result(read_account(store, study), store, path)
+        return Result(read_account(store, study), store, path, (), predictor or _no_model)
+
+
+def _no_model(account: Account, runs: int, changes: Values, seed: int) -> list[Outputs]:
+    raise StudyError("this copy of the result has no model. Predict from the original.")
 
 
 def _held(rows: RunRows) -> RunRows:

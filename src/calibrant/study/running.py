@@ -2,19 +2,17 @@
 
 import contextlib
 import errno
-import platform
-import secrets
 from collections.abc import Iterator
-from importlib import metadata
 from pathlib import Path
 
 from calibrant.engine.executors.choosing import Where, leave_to_first_rank
 from calibrant.engine.keepsakes import Keepsakes
 from calibrant.engine.store.connection import cannot_write
-from calibrant.engine.store.rows import StudyRow
-from calibrant.engine.store.store import Store, opened
-from calibrant.problem.errors import CalibrantError, StudyError, listing, located
+from calibrant.engine.store.store import opened
+from calibrant.problem.errors import CalibrantError, StudyError, located
 from calibrant.study.best_folder import settle_best
+from calibrant.study.continuing import choose_study
+from calibrant.study.predicting import PREDICTIONS, Predictor
 from calibrant.study.progress import Progress
 from calibrant.study.reading import read_account
 from calibrant.study.result import Result
@@ -64,7 +62,7 @@ def run_study(
             path.parent.mkdir(parents=True, exist_ok=True)
         with opened(path) as store:
             previous = store.studies()[-1:]
-            row, notes = _choose_study(store, study, fresh)
+            row, notes = choose_study(store, study, fresh)
             notes += study.notes
             for note in notes:
                 progress.say(note)
@@ -83,7 +81,9 @@ def run_study(
                     interrupted = True
                 account = read_account(store, row.id, study.problem)
                 notes += settle_best(study, account, keepsakes)
-            result = Result(account, store, path, notes)
+            apart = folder and folder / PREDICTIONS
+            predictor = Predictor(lambda: study, apart, progress, workers, pool)
+            result = Result(account, store, path, notes, predictor)
             if folder:
                 result.report(folder / "report.html")
             if study.afterwards:
@@ -103,43 +103,6 @@ def _run_stages(place: Workplace, cap: int | None) -> None:
         legacy, cap = search.legacy, None if cap is None else max(0, cap - search.runs)
         if not legacy.values or (cap == 0 and number < len(place.study.stages)):
             return
-
-
-def _choose_study(store: Store, study: Study, fresh: bool) -> tuple[StudyRow, list[str]]:
-    """The stored study whose runs this model would repeat, or else a new one and why."""
-    fingerprint, rows = study.fingerprint(), store.studies()
-    same = [row for row in rows if row.fingerprint == fingerprint]
-    notes = []
-    with store.transaction():
-        if same and not fresh and not _never_worked(store, same[-1]):
-            row = same[-1]
-        else:
-            row = store.add_study(fingerprint, secrets.randbits(32))
-        if rows and rows[-1].fingerprint != fingerprint:
-            old, again = rows[-1], "is resumed" if row in rows else "is new"
-            changed = sorted({name for name, _ in old.fingerprint.items() ^ fingerprint.items()})
-            notes.append(
-                f"The model has changed ({listing(changed)}), so study {row.id} {again}. "
-                f"The earlier runs stay in the store as study {old.id}."
-            )
-        versions = {name: metadata.version(name) for name in ("calibrant", "numpy", "scipy")}
-        name = study.file.name if study.file else ""
-        about = {
-            "name": name,
-            "text": study.text,
-            "stages": len(study.stages),
-            "versions": versions | {"python": platform.python_version()},
-        }
-        store.use_study(row.id, about)
-    return row, notes
-
-
-def _never_worked(store: Store, row: StudyRow) -> bool:
-    """Whether a study ended with nothing but failures, which a mended machine need not repeat."""
-    searches = store.searches(row.id)
-    ids = [search.id for search in searches]
-    ended = bool(searches) and searches[-1].stopped not in ("", "interrupted")
-    return ended and set(store.counts(ids)) == {"failed"} and not store.output_bytes(ids)
 
 
 def _why_no_fit(result: Result, folder: Path | None) -> str:

@@ -1,0 +1,66 @@
+"""`calibrant predict`."""
+
+import tomllib
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+
+from calibrant.api import STORE, predictor_for
+from calibrant.formats.study_file import find_study_file, results_folder
+from calibrant.problem.errors import StudyError, printable
+from calibrant.problem.space import Values
+from calibrant.report.predictions import bands_table
+from calibrant.report.tables import check_extension, write_table
+from calibrant.report.text import counted
+from calibrant.study.progress import for_command_line
+from calibrant.study.result import load_result
+
+
+def write_predictions(
+    study: Path,
+    out: Path | None,
+    to: Path,
+    runs: int,
+    settings: Sequence[str],
+    seed: int,
+    workers: int | None,
+) -> str:
+    """Write the bands and the runs behind them, and return what to tell the user."""
+    file = find_study_file(study)
+    folder, constants = results_folder(file, out), _constants(settings)
+    check_extension(to)
+    predictor = predictor_for(file, folder, for_command_line(), workers)
+    result = load_result(folder / STORE, None, predictor)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", UserWarning)
+        predictions = result.predict(runs, constants=constants, seed=seed)
+    write_table(bands_table(predictions), to)
+    lines = [f"Warning: {each.message}" for each in caught if each.category is UserWarning]
+    if result.samples is None:
+        lines.append(
+            f"Warning: {result.method} gave no samples, so the bands leave out what is unknown "
+            "about the parameters. For that, run metropolis or abc-smc."
+        )
+    return printable("\n".join([*lines, f"Wrote {counted(len(predictions), 'run')} to {to}"]))
+
+
+def _constants(settings: Sequence[str]) -> Values:
+    constants: Values = {}
+    for setting in settings:
+        name, sign, text = (part.strip() for part in setting.partition("="))
+        if not (name and sign and text):
+            raise StudyError(f'--set: "{setting}" is not NAME=VALUE. Write, say, --set pupils=900.')
+        constants[name] = _value(text)
+    return constants
+
+
+def _value(text: str) -> bool | int | float | str:
+    """As in a study file, but text needs no quotes, nor a fraction its 0."""
+    try:
+        value = tomllib.loads(f"value = {text}")["value"]
+        return value if isinstance(value, int | float | str) else text
+    except tomllib.TOMLDecodeError:
+        try:
+            return float(text)
+        except ValueError:
+            return text

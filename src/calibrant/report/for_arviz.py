@@ -1,0 +1,28 @@
+"""Samples as ArviZ takes them."""
+
+from importlib import import_module
+from typing import Any
+
+import numpy as np
+
+from calibrant.problem.extras import require
+from calibrant.problem.findings import column_for
+from calibrant.problem.samples import INDEX, Samples
+from calibrant.report.account import Account
+
+
+def as_arviz(account: Account, samples: Samples) -> Any:
+    """Chains stay as they are. Weighted samples are drawn again, as ArviZ knows no weights."""
+    require("arviz", "bayes", "to_arviz")
+    arviz, rows = import_module("arviz"), np.arange(len(samples))
+    if np.ptp(samples.weights) > 0:
+        rows = samples.shuffled(len(samples), np.random.default_rng(0))
+    posterior = {}
+    for name, column in samples.values.items():
+        choices = account.problem.parameters[name].choices
+        if samples.numbers(name) is None and choices:
+            column = [choices.index(value) for value in column]
+        posterior[column_for(name, INDEX)] = np.array(column)[rows].reshape(samples.chains or 1, -1)
+    groups = {"posterior": posterior}
+    is_old = arviz.__version__.startswith("0.")
+    return arviz.from_dict(**groups) if is_old else arviz.from_dict(groups)

@@ -1,0 +1,151 @@
+"""Run the model at the samples, perhaps under other constants."""
+
+import dataclasses
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, ClassVar
+
+import numpy as np
+from numpy.random import Generator
+from pydantic import Field
+
+from calibrant.engine.evaluator import Evaluator
+from calibrant.engine.executors.choosing import Where
+from calibrant.engine.keepsakes import Keepsakes
+from calibrant.engine.store.store import opened
+from calibrant.methods.method import Method
+from calibrant.problem.errors import OutputError, StudyError, listing, suggestion
+from calibrant.problem.loss import Score
+from calibrant.problem.problem import Problem
+from calibrant.problem.run import Outputs
+from calibrant.problem.space import Values
+from calibrant.report.account import Account
+from calibrant.study.continuing import choose_study
+from calibrant.study.progress import Progress
+from calibrant.study.searching import Legacy, Search, Workplace
+from calibrant.study.stage import Stage
+from calibrant.study.study import Study
+
+PREDICTIONS = "predictions"  # their folder, in that of the results
+
+
+@dataclass(frozen=True)
+class Predictor:
+    """Gives a result's predictions. `study` is asked for only then, and may have none to give.
+
+    Runs are kept in `folder`, so that a prediction resumes as a study does.
+    """
+
+    study: Callable[[], Study | None]
+    folder: Path | None
+    progress: Progress
+    workers: int | None = None
+    pool: object = None
+
+    def __call__(self, account: Account, runs: int, changes: Values, seed: int) -> list[Outputs]:
+        """The outputs at so many samples; with no samples, at the best values."""
+        if not account.best:
+            raise StudyError("no run has succeeded, so there is nothing to predict from.")
+        study = self.study()
+        is_same = not changes and (study is None or study.fingerprint() == account.fingerprint)
+        if is_same and not account.problem.stochastic:
+            if account.samples is None and account.outputs:
+                return [account.outputs]
+            if runs <= len(account.simulations):
+                return [outputs for _, outputs in account.simulations[:runs]]
+        if study is None:
+            raise StudyError(
+                "this prediction needs new runs, and a store does not hold the model. Load the "
+                "study file, or repeat the call of calibrate() with the same store, and predict "
+                "from that result."
+            )
+        rng = np.random.default_rng([account.seed, seed])
+        rows: Sequence[Values] = [{}] * (runs if study.problem.stochastic else 1)
+        if samples := account.samples:
+            rows = [samples.row(i) for i in samples.shuffled(runs, rng)]
+        method = Predict(
+            rows=[account.best | row for row in rows],
+            max_runs=len(rows),
+            seed=int(rng.integers(2**31)),
+        )
+        return self._outputs(_scenario(study, method, changes), method)
+
+    def _outputs(self, study: Study, method: "Predict") -> list[Outputs]:
+        keepsakes, settings = Keepsakes(self.folder), study.executor
+        if self.workers:
+            settings = settings.model_copy(update={"workers": self.workers})
+        if self.folder:
+            self.folder.mkdir(parents=True, exist_ok=True)
+        with opened(self.folder and self.folder / "runs.db") as store:
+            row, _ = choose_study(store, study, fresh=False)
+            with (
+                keepsakes.opened(row.id, None),
+                Where(settings, self.pool).opened(
+                    study.model, keepsakes.scratch, self.progress.say
+                ) as executor,
+            ):
+                place = Workplace(study, row, store, executor, keepsakes, self.progress)
+                Search(place, 1, Legacy(), None).run()
+            searches = [search.id for search in store.searches(row.id)]
+            found = store.outputs_of(searches, (run.number for run in method.done if run.ok))
+        failed = [run for run in method.done if not run.ok]
+        if not found:
+            cause = f": {failed[0].cause}" if failed else "."
+            raise OutputError(f"every run of the prediction failed{cause}")
+        if failed:
+            warnings.warn(
+                f"{len(failed)} of the {len(method.rows)} runs failed and are left out, which may "
+                f"bias the bands. The first: {failed[0].cause}",
+                stacklevel=4,
+            )
+        return [found[run.number] for run in method.done if run.ok]
+
+
+class Predict(Method):
+    """Runs the given `rows`, and notes in `done` what came of them."""
+
+    uses_likelihood: ClassVar[bool] = True
+
+    rows: list[Values] = Field(exclude=True)
+    done: list[Any] = Field([], exclude=True)  # of `Run`, which pydantic cannot describe
+
+    def search(self, problem: Problem, evaluator: Evaluator, rng: Generator) -> None:
+        for run in evaluator.stream(problem.point(row) for row in self.rows):
+            self.done.append(run)
+
+    def check(self, problem: Problem) -> None:
+        for name in (name for name in problem.names if name not in self.rows[0]):
+            raise StudyError(f"{name} was not in the study when it was run. Run it again first.")
+
+
+class _Unscored(Problem):
+    """A scenario has no observations to match, and no bounds to keep."""
+
+    def score(self, values: Values, outputs: Outputs) -> Score:
+        return Score(0.0, (), np.empty(0))
+
+    def refusal(self, values: object) -> str:
+        return ""
+
+
+def _scenario(study: Study, method: Predict, changes: Values) -> Study:
+    whole = study.problem
+    for name in sorted(changes.keys() - whole.parameters.keys()):
+        raise StudyError(
+            f'"{name}" is not a parameter or a constant. There are: {listing(whole.parameters)}.'
+            f"{suggestion(name, whole.parameters)}"
+        )
+    for name in (name for name in changes if whole.parameters[name].expression):
+        raise StudyError(f"{name} follows from an expression. Set what that uses instead.")
+    experiments = {
+        label: each.model_copy(
+            update={"constants": {n: changes.get(n, v) for n, v in each.constants.items()}}
+        )
+        for label, each in whole.experiments.items()
+    }
+    parts = {field.name: getattr(whole, field.name) for field in dataclasses.fields(whole)}
+    stage = Stage(method, constants=study.stages[-1].constants | changes)
+    problem = _Unscored(**parts | {"experiments": experiments})
+    return dataclasses.replace(study, problem=problem, stages=[stage])
