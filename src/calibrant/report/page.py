@@ -1,6 +1,7 @@
-"""The report: one HTML page that needs nothing else."""
+"""The report: one HTML page that needs nothing else; and its brief form for a notebook."""
 
 import functools
+import itertools
 import json
 from collections.abc import Sequence
 from importlib import resources
@@ -12,7 +13,15 @@ from markupsafe import Markup
 from calibrant.report.account import Account
 from calibrant.report.contents import sections_of
 from calibrant.report.excerpts import shortened
-from calibrant.report.text import about_best, counted, show
+from calibrant.report.text import (
+    about_best,
+    about_samples,
+    counted,
+    posterior_rows,
+    show,
+    value_rows,
+)
+from calibrant.report.verdict import verdict_on
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -21,13 +30,41 @@ if TYPE_CHECKING:
 def render_page(account: Account, runs: "pd.DataFrame", warnings: Sequence[str]) -> str:
     """The page for a study. `runs` may be thinned, if it keeps each best-so-far run."""
     template = _environment().get_template("page.html")
+    verdict = verdict_on(account, runs)
     return template.render(
         account=account,
-        warnings=warnings,
+        questions=_by_question(verdict),
+        warnings=_besides(verdict, warnings),
         about_best=about_best(account),
         sections=sections_of(account, runs),
         plotly=_plotly(),
     )
+
+
+def render_brief(
+    account: Account, verdict: Sequence[dict[str, str]], warnings: Sequence[str]
+) -> str:
+    """A few lines and a table for a notebook, with no script."""
+    template = _environment().get_template("brief.html")
+    posterior = account.final_posterior
+    return template.render(
+        account=account,
+        about=about_samples(posterior) if posterior else about_best(account),
+        rows=posterior_rows(posterior) if posterior else value_rows(account),
+        verdict=verdict,
+        warnings=_besides(verdict, warnings),
+    )
+
+
+def _by_question(verdict: Sequence[dict[str, str]]) -> dict[str, list[dict[str, str]]]:
+    return {key: list(own) for key, own in itertools.groupby(verdict, lambda r: r["question"])}
+
+
+def _besides(verdict: Sequence[dict[str, str]], warnings: Sequence[str]) -> list[str]:
+    """The warnings that the verdict has not taken in."""
+    said = {f"{each['answer']} {each['advice']}".rstrip() for each in verdict}
+    said |= {each["evidence"] for each in verdict}
+    return [warning for warning in warnings if warning not in said]
 
 
 @functools.cache

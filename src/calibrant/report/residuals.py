@@ -56,11 +56,6 @@ def carried_over(errors: Array, deviations: float) -> float:
     """The correlation of each error with the next, if it is both large and so many standard
     `deviations` beyond chance; otherwise 0.
     """
-    lag = lag_one(errors)
-    return lag if lag > max(_AUTOCORRELATED, deviations / math.sqrt(errors.size)) else 0.0
-
-
-def lag_one(errors: Array) -> float:
-    """The correlation of each error with the next, about 0 rather than about their mean."""
     scaled = errors / (root_mean_square(errors) or 1.0)
-    return float(scaled[1:] @ scaled[:-1]) / errors.size
+    lag = float(scaled[1:] @ scaled[:-1]) / errors.size  # about 0, so that an offset counts
+    return lag if lag > max(_AUTOCORRELATED, deviations / math.sqrt(errors.size)) else 0.0

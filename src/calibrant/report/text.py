@@ -92,16 +92,24 @@ def about_samples(posterior: Posterior) -> str:
     return f"{'Approximate posterior' if posterior.is_approximate else 'Posterior'}, from {source}"
 
 
-def value_lines(account: Account) -> list[str]:
-    """The best values and, where they are known, their errors and strongest correlations."""
+def value_rows(account: Account) -> list[tuple[str, ...]]:
+    """A header, and the best values with their errors, where those are known."""
     uncertainty = uncertainty_of(account)
     if uncertainty is None:
-        return aligned([(name, show(value)) for name, value in account.best.items()])
-    rows = [("", "value", "standard error", f"{CONFIDENCE:.0%} interval")]
+        return [("", "value"), *((name, show(value)) for name, value in account.best.items())]
+    rows: list[tuple[str, ...]] = [("", "value", "standard error", f"{CONFIDENCE:.0%} interval")]
     for name, value in account.best.items():
         estimate = uncertainty.estimates.get(name)
         blank = ("held" if name in account.problem.names else "", "")
         rows.append((name, show(value), *(estimate_cells(estimate) if estimate else blank)))
+    return rows
+
+
+def value_lines(account: Account) -> list[str]:
+    """The best values and, where they are known, their errors and strongest correlations."""
+    rows, uncertainty = value_rows(account), uncertainty_of(account)
+    if uncertainty is None:
+        return aligned(rows[1:])
     pairs = [(f"{a} and {b}", f"{r:+.3f}") for a, b, r in uncertainty.pairs(_STRONG)[:_MOST_PAIRS]]
     return aligned(rows) + (["Strongest correlations:", *aligned(pairs)] if pairs else [])
 

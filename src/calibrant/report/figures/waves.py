@@ -33,7 +33,11 @@ def volume_curve(waves: Records) -> Figure:
     left = [{"wave": 0, "volume": 1.0}, *(wave for wave in waves if wave["volume"])]
     volumes = numbers([100 * wave["volume"] for wave in left], 3)
     curve = line([wave["wave"] for wave in left], volumes, "% left", color=BLUE)
-    ticks = {"dtick": 1 if left[-1]["volume"] < 0.02 else "D2", "tickformat": "~g", "ticksuffix": "%"}
+    ticks = {
+        "dtick": 1 if left[-1]["volume"] < 0.02 else "D2",
+        "tickformat": "~g",
+        "ticksuffix": "%",
+    }
     return figure(
         [curve | {"mode": "lines+markers"}],
         240,

@@ -1,0 +1,140 @@
+"""Which parameters the study determines: by intervals, or else as far as the runs can tell."""
+
+import math
+from collections.abc import Iterator
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from calibrant.report.account import Account
+from calibrant.report.doubts import WIDE
+from calibrant.report.front import front_of
+from calibrant.report.posterior import Posterior
+from calibrant.report.remarks import Remark, are, percent
+from calibrant.report.sample_doubts import is_telling
+from calibrant.report.sensitivity import Ranking, rankings
+from calibrant.report.uncertainty import Uncertainty, uncertainty_of
+from calibrant.report.verdict.spread import by_runs
+from calibrant.report.verdict.trail import Trail
+
+_say = partial(Remark, "parameters")
+
+_NARROW = 0.1  # of a range, or of the prior's interval
+_CLEAR_CHOICE = 0.9
+_SLIGHT = 0.01
+
+
+class _Width(NamedTuple):
+    """A 90% interval's width over the value, and over the range or the prior's interval."""
+
+    of_value: float
+    of_range: float
+
+    @property
+    def is_narrow(self) -> bool:
+        return self.of_value <= WIDE or self.of_range <= _NARROW
+
+
+def judge(account: Account, trail: Trail, warned: list[Remark]) -> Iterator[Remark]:
+    """The warnings, and then a sentence on the parameters that none of them names."""
+    yield from warned
+    named = {name for remark in warned for name in remark.names}
+    rest = [name for name in account.problem.names if name not in named]
+    front, ranked = front_of(account), rankings(account)
+    if account.family == "infer":
+        yield from _by_samples(account.final_posterior, rest)
+    elif found := uncertainty_of(account):
+        yield from _by_errors(account, found, rest)
+        yield from by_runs(account, trail, [name for name in rest if name not in found.estimates])
+    elif account.family == "design" and ranked and ranked[0].target == "loss":
+        yield from _by_sensitivity(ranked[0], rest)
+    elif front and len(front.objectives) > 1:
+        answer = "A front has no one best value: the parameters change along it."
+        yield _say(
+            "not judged", answer, advice="Pick the weights, and fit one loss, for intervals."
+        )
+    else:
+        is_explained = any(remark.status == "not judged" for remark in warned)
+        remarks = by_runs(account, trail, rest)
+        yield from (each for each in remarks if each.status == "doubtful" or not is_explained)
+
+
+def _by_errors(account: Account, found: Uncertainty, names: list[str]) -> Iterator[Remark]:
+    widths = {}
+    for name in names:
+        each, parameter = found.estimates.get(name), account.problem.parameters[name]
+        if each and each.lower is not None and each.upper is not None:
+            ends = np.array([each.lower, each.upper, *parameter.bounds])
+            ends = np.log(ends) if parameter.scale == "log" else ends
+            share = float(np.ptp(ends[:2]) / np.ptp(ends[2:]))
+            widths[name] = _Width(_over(each.upper - each.lower, each.value), share)
+    if found.footing == "slope" and widths:
+        yield _say("not judged", f"{are(widths)} not judged until the search has converged.")
+    else:
+        yield from _by_widths(widths, "its range", "determined")
+
+
+def _by_samples(posterior: Posterior | None, names: list[str]) -> Iterator[Remark]:
+    if posterior is None or not is_telling(posterior):
+        yield _say("not judged", "That takes samples that can be trusted.")
+        return
+    widths = {}
+    for each in (each for each in posterior.free if each.name in names):
+        lower, median, upper = each.interval
+        if not each.labels:
+            widths[each.name] = _Width(_over(upper - lower, median), each.narrowing)
+        elif np.bincount(each.values.astype(int), each.weights).max() >= _CLEAR_CHOICE:
+            yield _say(
+                "sound", f"{each.name} is all but settled.", f"The shares are {each.shares}."
+            )
+        else:
+            answer, evidence = f"{each.name} is still open.", f"The shares are {each.shares}."
+            yield _say(
+                "doubtful", answer, evidence, "Add observations that tell the choices apart."
+            )
+    yield from _by_widths(
+        widths, "the prior's", "confined" if posterior.is_region else "determined"
+    )
+
+
+def _by_widths(widths: dict[str, _Width], whole: str, verb: str) -> Iterator[Remark]:
+    def widest(names: list[str]) -> str:
+        name = max(
+            names, key=lambda n: np.fmin(widths[n].of_value / WIDE, widths[n].of_range / _NARROW)
+        )
+        of_value, of_range = widths[name]
+        sizes = [f"{percent(of_value)} of its value"] * (of_value < 10)
+        sizes += [f"{percent(of_range)} of {whole}"] * math.isfinite(of_range)
+        start = f"The widest 90% interval, that of {name}," if names[1:] else "Its 90% interval"
+        return f"{start} spans {', and '.join(sizes)}." if sizes else ""
+
+    if narrow := [name for name, width in widths.items() if width.is_narrow]:
+        yield _say("sound", f"{are(narrow)} well {verb}.", widest(narrow))
+    if loose := [name for name in widths if name not in narrow]:
+        advice = "Quote the interval with the value. To narrow it, add observations."
+        yield _say("doubtful", f"{are(loose)} only loosely {verb}.", widest(loose), advice)
+
+
+def _by_sensitivity(ranking: Ranking, names: list[str]) -> Iterator[Remark]:
+    key = "mu_star" if ranking.is_morris else "total_order"
+    whole = ranking.records[0][key] if ranking.is_morris else 1.0
+    most = {
+        r["parameter"]: (r[key] + (r[f"{key}_margin"] or 0)) / (whole or 1) for r in ranking.records
+    }
+    if slight := [name for name in names if most.get(name, 1) < _SLIGHT]:
+        of = "the strongest effect" if ranking.is_morris else "the variance"
+        largest = percent(max(most[name] for name in slight))
+        yield _say(
+            "doubtful",
+            f"{are(slight)} all but without effect on the loss.",
+            f"Over the whole ranges, that is at most {largest} of {of}.",
+            "Check that the model uses it; then fix it before a fit.",
+        )
+    if others := [name for name in names if name not in slight]:
+        answer = f"How well {are(others)} determined takes a fit to tell."
+        yield _say("not judged", answer, "This design measures only effects on the loss.")
+
+
+def _over(width: float, value: float) -> float:
+    return width / abs(value) if value else math.inf

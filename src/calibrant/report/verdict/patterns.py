@@ -1,0 +1,157 @@
+"""Whether the residuals are more than noise."""
+
+import math
+from collections.abc import Iterator
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from calibrant.problem.fit import Fit
+from calibrant.problem.keys import axis_of
+from calibrant.problem.series import Array
+from calibrant.report.account import Account
+from calibrant.report.posterior import rank_correlations
+from calibrant.report.remarks import Remark, joined
+from calibrant.report.residuals import (
+    FEWEST_PAIRS,
+    carried_over,
+    fitted,
+    is_exact,
+    misses,
+    pairing_of,
+    root_mean_square,
+)
+from calibrant.report.verdict.trail import Trail
+
+_say = partial(Remark, "residuals")
+
+_BY_CHANCE = 0.005  # of each kind of pattern, in all the series together
+_OFFSET, _UNEVEN = 0.5, 2.0  # in root mean square errors; and as a ratio of two
+_MOST_DRAWS, _MOST_DRAWN_VALUES = 100, 1_000_000
+
+_WORDS = {
+    "offset": (
+        "lie to one side of 0",
+        "Check the units and the datum, or give the model a parameter that can shift it.",
+    ),
+    "runs": (
+        "are autocorrelated: the model misses in the same direction for long stretches",
+        "Look in the residuals for what the model misses. If it is in the errors, aggregate the "
+        'observations, or use the likelihood "ar1".',
+    ),
+    "curve": (
+        "follow the simulated value: the model is too high at some levels and too low at others",
+        "Look at the one-to-one figure for what the model misses.",
+    ),
+    "spread": (
+        "differ in size from low values to high, so the noisiest observations count for too much",
+        "Give each observation a sigma, or the target a transform or a likelihood that suits.",
+    ),
+}
+
+
+class _Pattern(NamedTuple):
+    kind: str
+    strength: float
+    evidence: str
+
+
+def judge(account: Account, trail: Trail, warned: list[Remark]) -> Iterator[Remark]:
+    """Each series is given the first pattern that it shows."""
+    fits = fitted(account)
+    noisy = [fit for fit in fits if not is_exact(fit)]
+    tested = [fit for fit in noisy if fit.simulated.size >= FEWEST_PAIRS]
+    if warned:
+        yield from warned
+    elif not fits:
+        yield _say("not judged", "Without observations, there are no residuals.")
+    elif account.problem.stochastic:
+        yield _say(
+            "not judged",
+            "The model is stochastic, so one run's residuals have patterns of their own chance.",
+            advice="Look at the figures for misses that recur from run to run.",
+        )
+    elif not noisy:
+        yield _say("sound", "The residuals are too small to matter.")
+    elif not tested:
+        yield _say("not judged", f"It takes {FEWEST_PAIRS} pairs in a series to see a pattern.")
+    else:
+        yield from _tested(account, tested)
+
+
+def _tested(account: Account, fits: list[Fit]) -> Iterator[Remark]:
+    from scipy.special import ndtri
+
+    deviations = -float(ndtri(_BY_CHANCE / len(fits)))
+    errors = {fit.term.label: _standardised(account, fit) for fit in fits}
+    kinds: dict[str, dict[str, _Pattern]] = {}
+    for fit in fits:
+        if pattern := _pattern(fit, errors[fit.term.label], deviations):
+            kinds.setdefault(pattern.kind, {})[fit.term.label] = pattern
+    for kind, found in kinds.items():
+        name = max(found, key=lambda label: found[label].strength)
+        words, advice = _WORDS[kind]
+        if account.family == "design":
+            advice = "A design's best run is no close fit. Judge this after an optimiser."
+        evidence = f"{f'For {name}, the' if len(found) > 1 else 'The'} {found[name].evidence}."
+        yield _say("doubtful", f"The residuals of {joined(found)} {words}.", evidence, advice)
+    if not kinds:
+        count = sum(each.size for each in errors.values())
+        yield _say(
+            "sound",
+            "The residuals show no clear pattern.",
+            f"Over {count:,} pairs, no offset, autocorrelation, or trend in their level or size is "
+            "both large and beyond chance.",
+        )
+
+
+def _pattern(fit: Fit, errors: Array, deviations: float) -> _Pattern | None:
+    pairs, count = pairing_of(fit), errors.size
+    if (
+        fit.term.likelihood.name == "ar1"
+    ):  # it expects runs, which the other tests would take for theirs
+        return None
+    errors = errors / (root_mean_square(errors) or 1.0)
+    offset = float(errors.mean())
+    if abs(offset) > max(_OFFSET, (deviations + 0.3) / math.sqrt(count)):  # on either side
+        side, size = "high" if offset > 0 else "low", np.mean(fit.simulated - pairs.observed)
+        return _Pattern("offset", abs(offset), f"model is too {side} by {abs(size):.3g} on average")
+    if axis_of(pairs.keys) is not None and (
+        lag := carried_over(errors[pairs.sequence[0]], deviations)
+    ):
+        return _Pattern("runs", lag, f"correlation from one to the next is {lag:.2f}")
+    if not np.ptp(fit.simulated):
+        return None
+    by_level = errors[np.argsort(fit.simulated, kind="stable")]
+    if lag := carried_over(by_level, deviations):
+        return _Pattern("curve", lag, f"correlation between neighbours in level is {lag:.2f}")
+    low, high = (
+        root_mean_square(by_level[: count // 3]),
+        root_mean_square(by_level[-(count // 3) :]),
+    )
+    trend = rank_correlations([fit.simulated, np.abs(errors)])[0, 1]
+    ratio = max(low, high) / max(min(low, high), 1e-9)
+    is_even = fit.term.likelihood.name in ("normal", "lognormal", "student-t")  # counts never are
+    if is_even and ratio > _UNEVEN and abs(trend) > (deviations + 0.3) / math.sqrt(count):
+        larger, smaller = ("highest", "lowest")[:: 1 if high > low else -1]
+        evidence = (
+            f"{larger} third of the values have errors {ratio:.2g} times those of the {smaller}"
+        )
+        return _Pattern("spread", ratio, evidence)
+    return None
+
+
+def _standardised(account: Account, fit: Fit) -> Array:
+    """The misses, over the spread that a declared likelihood expects at each pair."""
+    term, pairs = fit.term, pairing_of(fit)
+    is_plain = term.likelihood.name in ("normal", "student-t", "ar1", "lognormal", "function")
+    if is_plain and not getattr(term.likelihood, "relative", None):
+        return misses(fit)
+    values, rng = account.problem.constants | account.best, np.random.default_rng(0)
+    count = int(np.clip(_MOST_DRAWN_VALUES // fit.simulated.size, 16, _MOST_DRAWS))
+    draws = [term.likelihood.draw(pairs, fit.simulated, values, rng) for _ in range(count)]
+    if not (known := [draw for draw in draws if draw is not None]):
+        return misses(fit)
+    spread = np.std(known, axis=0)
+    return (fit.simulated - pairs.observed) / np.where(spread > 0, spread, np.inf)

@@ -1,0 +1,117 @@
+"""What stored runs tell of the parameters, where there are no intervals."""
+
+import itertools
+from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
+
+from calibrant.problem.series import Array
+from calibrant.report.account import Account
+from calibrant.report.doubts import MOST_PAIRS
+from calibrant.report.posterior import rank_correlations, shares_below
+from calibrant.report.remarks import Remark, are, joined, percent
+from calibrant.report.verdict.trail import Trail
+
+_say = partial(Remark, "parameters")
+
+_MOVED, _SCATTERED = 0.1, 0.3  # of a range
+_RIDGE = 0.9
+_FEWEST_GOOD, _AS_WIDE = 30, 0.85
+_SAMPLE = 'For intervals, add a stage of "metropolis", or of "abc-smc" if the model is stochastic.'
+
+
+def by_runs(account: Account, trail: Trail, names: list[str]) -> Iterator[Remark]:
+    """Runs can show that a parameter is open, but never that it is not."""
+    places = {name: account.problem.names.index(name) for name in names}
+    evidence = ""
+    if trail.losses.size and places:
+        held = [n for n, i in places.items() if not np.ptp(trail.units[:, i]) > 0]
+        tried = {name: i for name, i in places.items() if name not in held}
+        tests = [] if account.problem.stochastic else [_without_effect, _scattered]
+        for test in [*tests, _unpreferred] if account.family == "design" else tests:
+            for remark in list(test(trail, tried)):
+                tried = {name: i for name, i in tried.items() if name not in remark.names}
+                yield remark
+        places = {name: i for name, i in places.items() if name in tried or name in held}
+        if tried and len(trail.alike) > len(tried) and not account.problem.stochastic:
+            span = np.ptp(trail.alike[:, list(tried.values())], axis=0).max()
+            evidence = (
+                f"The {len(trail.alike):,} runs that fit about as well as the best keep within "
+                f"{percent(span)} of each range, but a search need not try every fit."
+            )
+    if places:
+        answer = f"How well {are(places)} determined is not known, as there are no intervals."
+        yield _say("not judged", answer, evidence, _SAMPLE if account.problem.has_residuals else "")
+
+
+def _without_effect(trail: Trail, places: dict[str, int]) -> Iterator[Remark]:
+    best = int(trail.losses.argmin())
+    differs = trail.units != trail.units[best]
+    for name, i in places.items():
+        line = differs.sum(axis=1) == differs[:, i]  # the runs that differ in nothing else
+        values = np.unique(trail.units[line, i])
+        if values.size > 2 and np.ptp(values) > _MOVED and not np.ptp(trail.losses[line]):
+            yield _say(
+                "doubtful",
+                f"{name} has no effect on the loss at the best values, so its value is arbitrary.",
+                f"{values.size:,} runs that differ only in it have the very same loss.",
+                "Check that the model uses it; then fix it, or add observations that depend on it.",
+                (name,),
+            )
+
+
+def _scattered(trail: Trail, places: dict[str, int]) -> Iterator[Remark]:
+    alike = trail.alike
+    spans = {n: span for n, i in places.items() if (span := np.ptp(alike[:, i])) > _SCATTERED}
+    runs = f"The {len(alike):,} runs that fit about as well as the best"
+    for remark in list(_ridges(alike, {name: places[name] for name in spans}, runs)):
+        spans = {name: span for name, span in spans.items() if name not in remark.names}
+        yield remark
+    if spans:
+        yield _say(
+            "doubtful",
+            f"{are(spans)} not determined: very different values fit alike.",
+            f"{runs} span {'at least ' * (len(spans) > 1)}{percent(min(spans.values()))} of "
+            f"{'each' if len(spans) > 1 else 'its'} range.",
+            "Fix what is open, or add observations that depend on it.",
+            tuple(spans),
+        )
+
+
+def _unpreferred(trail: Trail, places: dict[str, int]) -> Iterator[Remark]:
+    """The best tenth of a design against all of it; Spear and Hornberger (1980)."""
+    good = trail.losses <= np.quantile(trail.losses, 0.1)
+    if good.sum() < _FEWEST_GOOD:
+        return
+    names = []
+    for name, i in places.items():
+        ranks = shares_below(np.sort(trail.units[:, i]), trail.units[:, i])
+        if ranks[good].std() > _AS_WIDE * ranks.std():
+            names.append(name)
+    if names:
+        yield _say(
+            "doubtful",
+            f"These runs do not narrow down {joined(names)}.",
+            f"There, the best tenth of the runs ({good.sum():,}) are spread as widely as all.",
+            'It may have no effect, or a stronger parameter may hide it. A stage of "auto" tells.',
+            tuple(names),
+        )
+
+
+def _ridges(units: Array, places: dict[str, int], runs: str) -> Iterator[Remark]:
+    # A search makes many runs at each of its few ends, and any two ends lie on a line.
+    cells = np.unique(np.round(units[:, list(places.values())] * 20), axis=0)
+    if len(places) < 2 or len(cells) < 5:
+        return
+    matrix, names = rank_correlations(list(cells.T)), list(places)
+    pairs = [p for p in itertools.combinations(range(len(names)), 2) if abs(matrix[p]) > _RIDGE]
+    for i, j in pairs[:MOST_PAIRS]:
+        yield _say(
+            "doubtful",
+            f"{names[i]} and {names[j]} are hardly separable: a change in one can be made up by "
+            "the other.",
+            f"{runs} lie along a ridge (rank correlation {matrix[i, j]:.2f}).",
+            "Fix one of them, or add observations that tell them apart.",
+            (names[i], names[j]),
+        )
