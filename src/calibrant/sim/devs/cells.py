@@ -4,14 +4,16 @@ import itertools
 import math
 import operator
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import partial
 from typing import Any, Generic, Literal, TypeVar
 
 from calibrant.sim.devs.errors import SimulationError
 from calibrant.sim.devs.models import Atomic, Coupled, declared, label
+from calibrant.sim.devs.quantizing import Quantized
 
 Cell = TypeVar("Cell", bound=Atomic)
 
-EVERY_SIDE = "neighbours"
+_EVERY_SIDE = "neighbours"
 # Each side's step in rows and columns, and the side on which the neighbour there sees this cell.
 _SIDES = {
     "west": (0, -1, "east"),
@@ -23,11 +25,6 @@ _SIDES = {
     "southwest": (1, -1, "northeast"),
     "southeast": (1, 1, "northwest"),
 }
-
-
-def quantize(value: float, quantum: float) -> float:
-    """The multiple of `quantum` that is nearest to `value`: what a quantized cell space sends."""
-    return round(value / quantum) * quantum
 
 
 class CellSpace(Coupled, Generic[Cell]):
@@ -179,7 +176,7 @@ class CellSpace(Coupled, Generic[Cell]):
     def _routes(self, position: int, first: int) -> dict[str, list[tuple[int, str]]]:
         """Where a cell's side ports lead, if the cells are numbered from `first`."""
         routes: dict[str, list[tuple[int, str]]] = {side: [] for side in self._sides}
-        every = routes[EVERY_SIDE] = []
+        every = routes[_EVERY_SIDE] = []
         for side, other in self._around(position).items():
             end = first + other, _SIDES[side][2]
             routes[side].append(end)
@@ -187,34 +184,13 @@ class CellSpace(Coupled, Generic[Cell]):
         return routes
 
     def _quantized(self, position: int, output: Callable[[], Any]) -> Callable[[], Any]:
-        """A cell's `output`, less the numbers that would tell its neighbours nothing new."""
-        quantum = self._quantum
-        if quantum is None:
+        if self._quantum is None:
             return output
-        last: dict[str, float | None] = dict.fromkeys([*self._sides, EVERY_SIDE])
+        ports = [*self._sides, _EVERY_SIDE]
+        return Quantized(output, ports, self._quantum, partial(self._cell_mistake, position))
 
-        def changes(port: str, bag: Sequence[float]) -> list[float]:
-            kept = []
-            try:
-                for value in bag:
-                    level = quantize(value, quantum)
-                    if level != last[port]:
-                        kept.append(level)
-                        last[port] = level
-            except (TypeError, ValueError, OverflowError):
-                raise SimulationError(
-                    f'{self._labels()[position]} sends {bag!r} on "{port}". With a quantum, send a '
-                    "list of finite numbers."
-                ) from None
-            return kept
-
-        def quantized() -> Any:
-            sent = output()
-            if not hasattr(sent, "items"):
-                return sent
-            return {port: changes(port, bag) if port in last else bag for port, bag in sent.items()}
-
-        return quantized
+    def _cell_mistake(self, position: int, text: str) -> SimulationError:
+        return self._mistake(f"{self._labels()[position]} {text}")
 
     def _labels(self) -> list[str]:
         cells = [f"{label(cell)}{list(index)}" for index, cell in self.items()]

@@ -109,7 +109,7 @@ class Transducer(Atomic):
             self._waiting.setdefault(self._identity(value), []).append((now, value))
         for value in inputs.get("done", ()):
             self.done += counted
-            self.inside -= 1
+            self.inside = max(self.inside - 1, 0)
             identity = self._identity(value)
             if equals := self._waiting.get(identity):
                 since, _ = equals.pop(0)
@@ -176,8 +176,8 @@ class Frame(Coupled):
     """A model that a generator feeds, a transducer measures, and an acceptor may stop.
 
     `input` and `output` name the model's ports, and may be left out where it has only one.
-    A model that needs no feeding needs no generator. Models of your own may take the three parts,
-    if they have the same ports.
+    A model that needs no feeding needs no generator. Any model with the same ports may be the
+    generator or the acceptor.
     """
 
     outputs = ("stop",)

@@ -1,6 +1,7 @@
 """The event loop. Its cost follows the models that act, however many others wait."""
 
 from collections.abc import Iterable, Mapping, Sized
+from functools import partial
 from heapq import heappop, heappush
 from math import inf
 from typing import Any
@@ -32,7 +33,7 @@ class Kernel:
         self._agenda: dict[float, set[int]] = {}  # due later
         self._times: list[float] = []  # a heap of the agenda's times, and of some cancelled ones
         self._steps = self._events = 0  # since the clock last moved
-        self._interrupted = False
+        self._in_step = False
         for number, model in enumerate(self._models):
             try:
                 advance = model.time_advance()
@@ -45,6 +46,7 @@ class Kernel:
 
     def schedule(self, number: int, time: float) -> None:
         """Put a model on the agenda."""
+        self._check_between_steps()
         if time == self.time:
             self._imminent.append(number)
         elif time in self._agenda:
@@ -71,16 +73,12 @@ class Kernel:
 
         This is one function, with its state in local names, as a call costs a tenth of an event.
         """
-        if self._interrupted:
-            raise SimulationError(
-                f"the simulation broke off in the middle of a step, at time {self.time:g}, and "
-                "cannot go on. Build the model afresh."
-            )
+        self._check_between_steps()
         models, senders, last, due = self._models, self._senders, self._last, self._due
         agenda, times, imminent, now = self._agenda, self._times, self._imminent, self.time
         steps, events, count, seen = self._steps, self._events, len(models), len(watched)
         number = 0
-        self._interrupted = True
+        self._in_step = True
         try:
             while True:
                 if imminent:
@@ -162,7 +160,14 @@ class Kernel:
             self._locate(error, number)
             raise
         self._imminent, self._steps, self._events = imminent, steps, events
-        self._interrupted = False
+        self._in_step = False
+
+    def _check_between_steps(self) -> None:
+        if self._in_step:
+            raise SimulationError(
+                f"the simulation is in the middle of a step, at time {self.time:g}. If an error "
+                "ended that step, build the model afresh. A model may not drive its own simulation."
+            )
 
     def _cancel(self, number: int, time: float) -> None:
         agenda = self._agenda
@@ -176,7 +181,7 @@ class Kernel:
     def _sender(self, number: int) -> Sender:
         output, routes = self._network.sender(number)
         if self._trace:
-            output = self._trace.output(self._network.names[number], output)
+            output = partial(self._trace.output, self._network.names[number], output)
         sender = self._senders[number] = output, routes
         return sender
 

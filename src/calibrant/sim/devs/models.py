@@ -58,7 +58,7 @@ class Coupled:
 
     def __new__(cls, *arguments: Any, **keywords: Any) -> Self:
         self = super().__new__(cls)
-        self._wiring = Wiring()  # here, so that a subclass need not call __init__
+        object.__setattr__(self, "_wiring", Wiring())  # here, as __init__ may never be called
         return self
 
     def __init__(

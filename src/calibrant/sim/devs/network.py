@@ -104,7 +104,8 @@ class Network:
         return iter(model._wiring.parts), scope.numbers
 
     def _resolve(self) -> None:
-        routes, indirect = self._routes, {}
+        routes = self._routes
+        indirect: dict[End, None] = {}  # the ports that lead to a coupled model's
         for k, (model, numbers) in enumerate(self._scopes):
             # The last of each list is at the position ITSELF.
             sources = [n if n > 0 else n - 1 for n in numbers] + [-2 * k - 1 if k else OUTSIDE]

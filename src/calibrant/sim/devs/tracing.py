@@ -27,26 +27,24 @@ class Trace:
             for number, model in enumerate(network.models)
         ]
 
-    def output(self, name: str, output: Callable[[], Any]) -> Callable[[], Any]:
-        """A stand-in for a model's `output`, which records what it sends."""
-
-        def traced() -> Any:
-            sent = output()
-            if isinstance(sent, Mapping):
-                sent = {
-                    p: list(bag) if isinstance(bag, Iterator) else bag for p, bag in sent.items()
-                }
-                self.values(name, "output", sent)
-            return sent
-
-        return traced
+    def output(self, name: str, output: Callable[[], Any]) -> Any:
+        """Call a model's `output`, and record what it sends."""
+        sent = output()
+        if isinstance(sent, Mapping):
+            sent = {p: list(bag) if isinstance(bag, Iterator) else bag for p, bag in sent.items()}
+            self.values(name, "output", sent)
+        return sent
 
     def values(self, name: str, event: str, bags: Mapping[str, Any]) -> None:
         """Record what a model sends or receives."""
         time, blank = self._clock(), [None] * len(self._states)
         for port, bag in bags.items():
             if hasattr(bag, "__iter__"):  # the kernel has the message for one that is not
-                self._rows += [(time, name, event, port, _kept(value), *blank) for value in bag]
+                for value in bag:
+                    # The copy of an object that equals only itself could not be looked up.
+                    kind: Any = type(value)
+                    kept = value if kind.__eq__ is object.__eq__ else _kept(value)
+                    self._rows.append((time, name, event, port, kept, *blank))
 
     def transition(self, name: str, event: str, model: Atomic) -> None:
         """Record a transition that has just been made."""
