@@ -28,7 +28,8 @@ SYSTEM = FuzzySystem(
 
 def exact_hours(depth: NDArray[np.float64]) -> NDArray[np.float64]:
     """The time from ponding to constant run-off, by Green-Ampt."""
-    return (MOST - depth - DEFICIT * np.log((DEFICIT + MOST) / (DEFICIT + depth))) / CONDUCTIVITY
+    by_suction: NDArray[np.float64] = DEFICIT * np.log((DEFICIT + MOST) / (DEFICIT + depth))
+    return (MOST - depth - by_suction) / CONDUCTIVITY
 
 
 def hours(**values: Any) -> Any:

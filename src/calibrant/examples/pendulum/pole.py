@@ -36,7 +36,9 @@ def acceleration(angle: Array, spin: Array, force: Array, half_length: float) ->
     """Of the pole's angle, in radians."""
     sin, cos, mass = np.sin(angle), np.cos(angle), CART_KG + POLE_KG
     push = (force + POLE_KG * half_length * spin**2 * sin) / mass
-    return (GRAVITY * sin - cos * push) / (half_length * (4 / 3 - POLE_KG / mass * cos**2))
+    inertia: Array = half_length * (4 / 3 - POLE_KG / mass * cos**2)
+    tipping: Array = GRAVITY * sin - cos * push
+    return tipping / inertia
 
 
 def angles(controller: FuzzySystem, starts: Array, half_length: float, steps: int) -> Array:

@@ -16,7 +16,8 @@ def bell(x: Array, centre: Array, width: Array, exponent: Array) -> Array:
     """Layer 1: Jang's membership, 1 at the centre and 1/2 at a `width` from it."""
     with np.errstate(over="ignore"):
         distance: Array = np.abs((x - centre) / width) ** (2 * exponent)
-    return 1 / (1 + np.minimum(distance, _FARTHEST))
+    membership: Array = 1 / (1 + np.minimum(distance, _FARTHEST))
+    return membership
 
 
 def strengths(memberships: Sequence[Array]) -> Array:

@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 from calibrant.problem.errors import StudyError, listing, suggestion
 from calibrant.sim.fuzzy.variable import Variable, bells, centres, searched
 
-SHAPE = ("centre", "width", "exponent")
 _WIDTHS = (0.005, 1.0)  # as shares of the range
 _EXPONENTS = (0.5, 4.0)
 

@@ -2,6 +2,7 @@
 
 import copy
 import csv
+import json
 from collections.abc import Mapping, Sequence
 from os import PathLike
 from pathlib import Path
@@ -12,13 +13,15 @@ from numpy.typing import ArrayLike, NDArray
 
 from calibrant.problem.errors import StudyError, listing, suggestion
 from calibrant.sim.fuzzy.inference import Array, bell, blend, strengths
-from calibrant.sim.fuzzy.layout import SHAPE, Layout, Slot, not_a_label
+from calibrant.sim.fuzzy.layout import Layout, Slot, not_a_label
 from calibrant.sim.fuzzy.variable import Variable
 
 if TYPE_CHECKING:
     from plotly.graph_objects import Figure
 
     from calibrant.problem.parameter import Parameter
+
+_SHAPE = ("_centre", "_center", "_width", "_exponent")
 
 
 class FuzzySystem:
@@ -80,7 +83,8 @@ class FuzzySystem:
             )
             table.writeheader()
             for name, keys in self._parameter_keys().items():
-                table.writerow({"name": name, **keys, "choices": "|".join(keys.get("choices", ()))})
+                # Labels are quoted, or the table would take "1" for a number and "none" for a gap.
+                table.writerow({"name": name} | {key: _cell(value) for key, value in keys.items()})
 
     def tuned(self, values: Mapping[str, Any]) -> Self:
         """A copy with some or all of its parameters set: each to a value, or an array of one a run.
@@ -89,7 +93,7 @@ class FuzzySystem:
         """
         for name in values.keys() - self._values.keys():
             owner = name.startswith(tuple(f"{v.name}_" for v in (*self.inputs, self.output)))
-            if (owner and name.endswith(SHAPE)) or name.startswith(f"{self.output.name}_if_"):
+            if (owner and name.endswith(_SHAPE)) or name.startswith(f"{self.output.name}_if_"):
                 raise StudyError(
                     f'the fuzzy system has no parameter "{name}". It has: {listing(self._values)}.'
                     f"{suggestion(name, self._values)}"
@@ -184,3 +188,12 @@ class FuzzySystem:
     def _check_single(self, purpose: str) -> None:
         if self._outputs.ndim > 1:
             raise StudyError(f"the system is tuned to arrays. To {purpose}, tune it to one run.")
+
+
+def _cell(value: object) -> str:
+    """A number, a label or a tuple of labels, in TOML."""
+    if isinstance(value, tuple):
+        return f"[{', '.join(map(_cell, value))}]"
+    if isinstance(value, str) and "'" in value:
+        return json.dumps(value, ensure_ascii=False)
+    return f"'{value}'" if isinstance(value, str) else repr(value)
