@@ -9,6 +9,8 @@ from threadpoolctl import threadpool_limits
 from calibrant.engine.evaluator import Evaluator
 from calibrant.methods.infer._history import words
 from calibrant.methods.infer._history.design import Design
+from calibrant.methods.infer._history.direct import Direct
+from calibrant.methods.infer._history.emulated import Emulated
 from calibrant.methods.infer._history.history import MOST_TRAINING, History, fewest_points
 from calibrant.methods.infer._history.outputs import Outputs
 from calibrant.methods.infer._history.record import Record
@@ -88,12 +90,13 @@ class HistoryMatching(Method):
         evaluator.publish(Findings(plan=words.plan(history, times)))
         while evaluator.remaining:
             done = sum(wave["runs"] for wave in record.waves) // times
-            points = history.propose(self._size(history, done, evaluator.remaining // times))
+            with threadpool_limits(1):  # as sums on several threads round differently
+                points = history.propose(self._size(history, done, evaluator.remaining // times))
             if not len(points):
                 return Findings(reason="no point is left that is allowed and has not been run")
             own = min(times, evaluator.remaining)
             design = Design.run(evaluator, history.outputs, points, own)
-            with threadpool_limits(1):  # as sums on several threads round differently
+            with threadpool_limits(1):
                 latest = history.learn(design)
             record.add(len(points) * own, latest)
             verdict = latest or verdict
@@ -106,7 +109,7 @@ class HistoryMatching(Method):
     def _begin(self, problem: Problem, rng: Generator) -> History:
         most = max(_MOST_EMULATED, 10 * (self.nth or 0)) if self.emulate else None
         outputs = Outputs.of(problem, self.discrepancy, self.nth, most)
-        return History(problem, outputs, self.cutoff, rng, emulate=self.emulate)
+        return (Emulated if self.emulate else Direct)(problem, outputs, self.cutoff, rng)
 
     def _times(self, problem: Problem) -> int:
         return self.replications if problem.stochastic else 1
@@ -116,6 +119,6 @@ class HistoryMatching(Method):
 
         Waves grow once they are many, and a remainder too small for a wave joins the last.
         """
-        usual = min((done + left) // _WAVES, MOST_TRAINING)
+        usual = min((done + left) // (_WAVES if self.emulate else 2 * _WAVES), MOST_TRAINING)
         size = self.wave_size or max(2 * fewest_points(history.problem), usual, done // _WAVES)
         return max(min(left if left < 1.5 * size else size, history.capacity), 1)

@@ -98,21 +98,24 @@ class ModelVariance:
     """The variance between runs at any point, from a design with some replications.
 
     A few replications often understate it by far. So it is pooled over the nearest points, and
-    never taken to be less than that of the whole design.
+    never taken to be less than is usual in the design.
     """
 
     def __init__(self, space: Space, design: Design) -> None:
         self._design = design = design[design.counts > 1]
-        self._pooled = design.squares.sum(axis=0) / (design.counts - 1).sum()
         count = math.ceil(_DEGREES / (design.counts - 1).mean())
         self._nearest = Neighbours(space, design.points, count)
+        self._usual = np.median(self._local(design.points), axis=0)
 
     def __call__(self, points: Array) -> Array:
-        nearest, design = self._nearest(points), self._design
-        squares = sum(design.squares[rows] for rows in nearest.T)
-        degrees = (design.counts[nearest] - 1).sum(axis=1, keepdims=True)
-        variance: Array = np.maximum(squares / degrees, self._pooled)
+        variance: Array = np.maximum(self._local(points), self._usual)
         return variance
+
+    def _local(self, points: Array) -> Array:
+        nearest, design = self._nearest(points), self._design
+        degrees = (design.counts[nearest] - 1).sum(axis=1, keepdims=True)
+        pooled: Array = sum(design.squares[rows] for rows in nearest.T) / degrees
+        return pooled
 
 
 def spread_of(table: Array) -> Array:

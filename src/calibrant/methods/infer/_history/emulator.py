@@ -11,7 +11,8 @@ from calibrant.methods.infer._history.outputs import spread_over
 from calibrant.problem.series import Array
 
 _TUNING_POINTS, _TUNING_VALUES, _TUNING_STEPS = 100, 6, 30
-_MOST_MISSED = 0.1  # the share of left-out runs that may lie beyond 3 standard deviations
+_MOST_MISSED = 0.05  # the share of left-out runs that may lie beyond 3 standard deviations
+_CAUTION = 2.0  # on the variance: what is ruled out stays so, and the kernel is only an estimate
 
 
 class Emulator:
@@ -38,10 +39,11 @@ class Emulator:
         # Rasmussen and Williams (2006), equation 5.12.
         precision = (self._whiten**2).sum(axis=0)[:, None]
         squares = (self._weights / precision) ** 2
-        self.valid = (squares * precision > 9 * variance).mean(axis=0) <= _MOST_MISSED
+        surprises = (squares > 9 * (variance / precision + tolerance)).sum(axis=0)
+        self.valid = surprises <= max(_MOST_MISSED * size, 1)
         usual = (squares * precision).mean(axis=0)
         worst = ((squares / 9 - tolerance) * precision).max(axis=0)
-        self._variance = np.max([variance, usual, worst], axis=0) * _WIDEN
+        self._variance = _CAUTION * np.max([variance, usual, worst], axis=0)
 
     def __call__(self, inputs: Array) -> tuple[Array, Array]:
         """The mean and the variance of each value; one row a point."""
@@ -50,9 +52,6 @@ class Emulator:
         whitened = near @ self._whiten.T
         left = self._kernel.diag(scaled) - np.einsum("ij,ij->i", whitened, whitened)
         return self._mean + near @ self._weights, np.outer(np.maximum(left, 0), self._variance)
-
-
-_WIDEN = 1.0
 
 
 def _tuned_kernel(inputs: Array, values: Array) -> Any:

@@ -19,6 +19,7 @@ Basis: TypeAlias = Literal["given", "likelihood", "floor", "misfit"]
 """What says how closely a target must be matched."""
 
 FLOOR = 0.05  # of the observations' spread: the least discrepancy that is ever assumed
+GROSS = 5 / 3  # times the cut-off: a miss that chance does not explain, among any number
 
 _BEYOND_THREE = 0.0027  # the chance of a normal error beyond 3 standard deviations
 _RISK = 0.015  # of ruling out the truth, over all groups, were the errors independent
@@ -40,15 +41,21 @@ class Part:
 
 @dataclass(frozen=True, eq=False)
 class Group:
-    """Values whose `nth` largest implausibility must be within the cut-off."""
+    """Values whose `nth` largest implausibility must be within the cut-off.
+
+    If it is `guarded`, the largest must also be within `GROSS` times the cut-off.
+    """
 
     parts: list[Part]
     columns: Rows
     nth: int
+    guarded: bool = False
 
     def ranked(self, each: Array) -> Array:
-        """That implausibility, from each value's; one row a point."""
-        return np.partition(each[:, self.columns], -self.nth, axis=1)[:, -self.nth]
+        """The implausibility to set against the cut-off, from each value's; one row a point."""
+        top = np.partition(each[:, self.columns], -self.nth, axis=1)[:, -self.nth :]
+        ranked: Array = np.maximum(top[:, 0], top.max(axis=1) / GROSS * self.guarded)
+        return ranked
 
 
 @dataclass(frozen=True, eq=False)
@@ -164,7 +171,10 @@ def safe_rank(count: int, risk: float) -> int:
 
 
 def _groups(parts: list[Part], nth: int | None) -> list[Group]:
-    """Unless `nth` is given, each series stands alone, lest its allowance hide a short target."""
+    """Unless `nth` is given, the misses that are allowed for must never hide a whole target.
+
+    So each series stands alone, and a group of several short targets is guarded.
+    """
     series = [] if nth else [part for part in parts if part.rows.size >= _SERIES]
     rest = [part for part in parts if part not in series]
     members = [[part] for part in series] + ([rest] if rest else [])
@@ -172,7 +182,8 @@ def _groups(parts: list[Part], nth: int | None) -> list[Group]:
     for own in members:
         columns = np.concatenate([part.columns for part in own])
         rank = nth or safe_rank(columns.size, _RISK / len(members))
-        groups.append(Group(own, columns, min(rank, columns.size)))
+        guarded = not nth and rank > 1 and len(own) > 1
+        groups.append(Group(own, columns, min(rank, columns.size), guarded))
     return groups
 
 

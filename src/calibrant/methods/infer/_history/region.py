@@ -17,15 +17,15 @@ Score: TypeAlias = Callable[[Array], Array]
 
 CROWD = 1024
 _FEWEST = CROWD // 10  # survivors of one cut, from which the crowd grows back
-_NEGLIGIBLE = 0.03  # a cut that takes less only adds to the cost, and to the truth's risk
+NEGLIGIBLE = 0.03  # a cut that takes less only adds to the cost, and to the truth's risk
 _MOST_BLOCKS, _MOST_LEVELS = 100, 30
 
 
 class Region:
     """`volume` is its share of the prior that keeps the constraints.
 
-    The crowd lives in the unit cube, where the prior is uniform. A region is never changed by
-    a cut: that gives a new one.
+    The crowd moves in the unit cube, where the prior is uniform; `points` has it in the
+    parameters' own units. A cut gives a new region, and leaves this one as it is.
     """
 
     def __init__(self, space: Space, rng: Generator) -> None:
@@ -43,14 +43,17 @@ class Region:
             found = np.vstack([found, block[self.holds(space.from_prior(block))]])
             if len(found) >= CROWD:
                 break
-        self._units = found[:CROWD]
         if 0 < len(found) < CROWD:
-            self.stir()
+            self._stir(found)
+        else:
+            self._settle(found[:CROWD])
 
-    @property
-    def points(self) -> Array:
-        """The crowd, in the parameters' own units."""
-        return self._space.from_prior(self._units)
+    def draw(self) -> Array:
+        """The next point of the crowd, which is stirred whenever it has been gone through."""
+        if self._drawn == len(self.points):
+            self._stir(self._units)
+        self._drawn += 1
+        return np.array(self.points[self._drawn - 1])
 
     def holds(self, points: Array) -> NDArray[np.bool_]:
         """Which points are not ruled out."""
@@ -71,7 +74,7 @@ class Region:
         region, last = self, math.inf
         for _ in range(_MOST_LEVELS):
             scores = score(region.points)
-            if region is self and np.mean(scores > level) < _NEGLIGIBLE:
+            if region is self and np.mean(scores > level) < NEGLIGIBLE:
                 return self
             step, least = np.sort(scores)[_FEWEST], scores.min()
             if least <= level and not level < step < last:
@@ -86,9 +89,9 @@ class Region:
         scores = score(self.points)
         return self._cut(score, np.sort(scores)[int(share * CROWD)], scores, self)
 
-    def stir(self) -> None:
+    def _stir(self, donors: Array) -> None:
         """Fill the crowd up and mix it, by Metropolis steps along differences; ter Braak (2006)."""
-        rng, donors = self._rng, self._units
+        rng = self._rng
         units = donors[rng.permutation(CROWD) % len(donors)]
         for _ in range(min(8 + units.shape[1], 40)):
             first, second = donors[rng.integers(len(donors), size=(2, CROWD))]
@@ -99,13 +102,16 @@ class Region:
             inside = self.holds(self._space.from_prior(moved))
             units[inside] = moved[inside]
             self._stride = min(self._stride * math.exp(inside.mean() - 0.35), 1.0)
-        self._units = units
+        self._settle(units)
+
+    def _settle(self, units: Array) -> None:
+        self._units, self.points, self._drawn = units, self._space.from_prior(units), 0
 
     def _cut(self, score: Score, level: float, scores: Array, origin: Self) -> Self:
         region, inside = copy.copy(self), scores <= level
         region._cuts = [*origin._cuts, (score, level)]
-        region._units, region.volume = self._units[inside], self.volume * float(inside.mean())
-        region.stir()
+        region.volume = self.volume * float(inside.mean())
+        region._stir(self._units[inside])
         return region
 
 
