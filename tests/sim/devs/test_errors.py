@@ -101,6 +101,15 @@ def test_an_endless_zero_time_loop(time):
         simulate(looping(time), until=2e6, zero_time_limit=100)
 
 
+def test_a_loop_in_a_large_model_is_told_long_before_a_step_for_each_part():
+    whole = looping(0)
+    for _ in range(5000):
+        whole.add(Atomic())
+
+    with pytest.raises(SimulationError, match=r"for \d{3} events"):
+        simulate(whole, zero_time_limit=100)
+
+
 def test_steps_count_toward_the_zero_time_limit():
     simulation = Simulation(looping(0), zero_time_limit=10)
 

@@ -1,5 +1,6 @@
 """The event loop. Its cost follows the models that act, however many others wait."""
 
+from collections import Counter
 from collections.abc import Iterable, Mapping, Sized
 from functools import partial
 from heapq import heappop, heappush
@@ -11,6 +12,8 @@ from calibrant.sim.devs.errors import SimulationError, unknown_port
 from calibrant.sim.devs.models import Bags, declared
 from calibrant.sim.devs.network import End, Network, Routes, Sender
 from calibrant.sim.devs.tracing import Trace
+
+_MOST_REPEATS = 100
 
 
 class Kernel:
@@ -33,6 +36,7 @@ class Kernel:
         self._agenda: dict[float, set[int]] = {}  # due later
         self._times: list[float] = []  # a heap of the agenda's times, and of some cancelled ones
         self._steps = self._events = 0  # since the clock last moved
+        self._repeats = Counter[int]()  # of each set of due models, beyond the limit
         self._in_step = False
         for number, model in enumerate(self._models):
             try:
@@ -76,7 +80,7 @@ class Kernel:
         self._check_between_steps()
         models, senders, last, due = self._models, self._senders, self._last, self._due
         agenda, times, imminent, now = self._agenda, self._times, self._imminent, self.time
-        steps, events, count, seen = self._steps, self._events, len(models), len(watched)
+        steps, events, seen = self._steps, self._events, len(watched)
         number = 0
         self._in_step = True
         try:
@@ -84,10 +88,9 @@ class Kernel:
                 if imminent:
                     steps += 1
                     events += len(imminent)
-                    # Without feedback, a cascade has at most one step for each model.
-                    if steps > count and events > self._zero_time_limit:
-                        raise self._endless(imminent, events)
                     imminent.sort()
+                    if events > self._zero_time_limit:
+                        self._check_for_loop(imminent, steps, events)
                 else:
                     if not times or times[0] > until or len(watched) > seen:
                         break
@@ -220,9 +223,15 @@ class Kernel:
             number, f'it sends {repr(bag)[:60]} on "{port}". Put what it sends in a list.'
         )
 
-    def _endless(self, imminent: list[int], events: int) -> SimulationError:
-        names = listing(self._network.title(number) for number in sorted(imminent))
-        return SimulationError(
+    def _check_for_loop(self, imminent: list[int], steps: int, events: int) -> None:
+        """Without feedback, a cascade has at most a step a model, and no two of them alike."""
+        if events - len(imminent) <= self._zero_time_limit:
+            self._repeats.clear()
+        self._repeats[due := hash(tuple(imminent))] += 1
+        if steps <= len(self._models) and self._repeats[due] <= _MOST_REPEATS:
+            return
+        names = listing(self._network.title(number) for number in imminent)
+        raise SimulationError(
             f"an endless zero-time loop: the clock has stood at {self.time:g} for {events:,} "
             f"events, with {names} still due. Give a model in the loop a time advance above 0, "
             "or raise zero_time_limit if the loop does end."
