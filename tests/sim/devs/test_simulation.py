@@ -36,6 +36,22 @@ class Timer(Atomic):
         self.log.append((elapsed, inputs["in"]))
 
 
+def test_a_sketch_with_unwritten_methods_waits():
+    class Sketch(Atomic):
+        inputs, outputs = ("job",), ("done",)
+
+        def time_advance(self): ...
+        def output(self): ...
+        def internal(self): ...
+        def external(self, elapsed, inputs): ...
+
+    shop = Coupled(inputs=("job",), outputs=("done",))
+    shop.connect(shop, "job", shop.add(Sketch()), "job")
+
+    assert simulate(shop, until=100.0).time == 100
+    assert simulate(shop, inputs=[(1, "job", "a"), (2, "job", "b")]).time == 2
+
+
 def test_events_at_until_happen_with_all_that_follows_in_zero_time():
     sink = Sink()
     simulation = simulate(chain(Ticker(5, "a", "b"), delay(0), delay(0), sink), until=5)

@@ -9,7 +9,7 @@ from typing import Any
 
 from calibrant.problem.errors import listing
 from calibrant.sim.devs.errors import SimulationError, unknown_port
-from calibrant.sim.devs.models import Bags, declared
+from calibrant.sim.devs.models import Bags, declared, is_unwritten
 from calibrant.sim.devs.network import End, Network, Routes, Sender
 from calibrant.sim.devs.tracing import Trace
 
@@ -55,7 +55,7 @@ class Kernel:
             self._imminent.append(number)
         elif time in self._agenda:
             self._agenda[time].add(number)
-        else:
+        elif time != inf:
             self._agenda[time] = {number}
             heappush(self._times, time)
 
@@ -154,7 +154,7 @@ class Kernel:
                         imminent.append(number)
                     elif time in agenda:
                         agenda[time].add(number)
-                    else:
+                    elif time != inf:
                         agenda[time] = {number}
                         heappush(times, time)
                 if once:
@@ -198,6 +198,8 @@ class Kernel:
         return routes.setdefault(port, [])
 
     def _checked(self, advance: Any, number: int) -> float:
+        if advance is None and is_unwritten(self._network.models[number].time_advance):
+            return inf
         try:
             if advance >= 0:
                 return float(advance)

@@ -176,6 +176,12 @@ def declared(model: Atomic | Coupled, side: str) -> list[str]:
     return list(found)
 
 
+def is_unwritten(method: object) -> bool:
+    """Whether a method is still `...` or `pass`, rather than one that forgets to return."""
+    code = getattr(method, "__code__", None)
+    return code is not None and not code.co_names
+
+
 def label(model: Atomic | Coupled) -> str:
     """A model's own name, or else that of its class."""
     name = getattr(model, "name", None)
