@@ -17,7 +17,7 @@ from calibrant.problem.series import Array
 
 _PILOT, _LONGEST_PILOT = 0.3, 0.6  # of the budget, without an epsilon and with one
 _FEWEST_PILOT_RUNS = 200
-_HITS = 8  # times the root of the runs left: what a tolerance that is not given should let in
+_HITS = 14  # times the root of the runs left: what a tolerance that is not given should let in
 
 
 class AbcMcmc(Abc):

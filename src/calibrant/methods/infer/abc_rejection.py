@@ -31,7 +31,7 @@ class AbcRejection(Abc):
         gt=0,
         le=1,
         description="In place of `epsilon`, the share of the runs to keep. Default: 0.01, but "
-        "100 runs if that is more, and at most 0.1.",
+        "200 runs if that is more, and at most 0.1.",
     )
     adjust: bool = Field(
         False,
@@ -64,7 +64,7 @@ class AbcRejection(Abc):
             return Findings()
         pool.rescale()
         if self.epsilon is None:
-            share = self.share or min(max(0.01, 100 / pool.draws), 0.1)
+            share = self.share or min(max(0.01, 200 / pool.draws), 0.1)
             count = max(1, math.floor(share * pool.draws + 0.5))
             rows = np.sort(np.argsort(pool.distances, kind="stable")[:count])
             tolerance = float(pool.distances[rows].max())

@@ -7,9 +7,9 @@ from calibrant.problem.series import Array
 
 Rows = NDArray[np.intp]
 
-_BINS = np.array([6, 12, 24, 48])
+_BINS = (6, 12, 24, 48)
 _VALLEY = 0.2  # of the lower of the peaks on its two sides
-_CLEAR = 2.2  # between the square roots of two counts, which is three standard errors
+_CLEAR = 2.4  # between the square roots of two counts, which is over three standard errors
 
 
 def modes_of(points: Array) -> list[Rows]:
@@ -47,21 +47,24 @@ def _cut(points: Array) -> NDArray[np.bool_] | None:
     ordered = np.sort(views, axis=1)
     low, high = ordered[:, len(points) // 200], ordered[:, -1 - len(points) // 200]
     views = (views - low[:, None]) / np.maximum(high - low, 1e-9)[:, None]
+    is_inside = (views >= 0) & (views <= 1)  # the far tails would pile up as false peaks
     clearest, side = _CLEAR, None
-    for bins in _BINS[max(len(points), 24) >= 4 * _BINS]:
+    for bins in _BINS[: 2 + (len(points) >= 120) + (len(points) >= 240)]:
         places = np.clip(views * bins, 0, bins - 1).astype(int)
         places += bins * np.arange(len(views))[:, None]
-        counts = np.bincount(places.ravel(), minlength=bins * len(views)).reshape(-1, bins)
+        counts = np.bincount(places[is_inside], minlength=bins * len(views)).reshape(-1, bins)
         peaks = np.minimum(
             np.maximum.accumulate(counts, axis=1),
             np.maximum.accumulate(counts[:, ::-1], axis=1)[:, ::-1],
         )
-        before = counts.cumsum(axis=1) - counts
-        fewer = np.minimum(before, len(points) - before - counts)
-        depth = np.sqrt(peaks) - np.sqrt(counts)
-        depth[(counts > _VALLEY * peaks) | (fewer < least)] = 0
+        # A valley is two bins wide, as chance often empties one.
+        peaks = np.minimum(peaks[:, :-1], peaks[:, 1:])
+        valleys, before = np.maximum(counts[:, :-1], counts[:, 1:]), counts.cumsum(axis=1)[:, :-1]
+        fewer = np.minimum(before, is_inside.sum(axis=1, keepdims=True) - before)
+        depth = np.sqrt(peaks) - np.sqrt(valleys)
+        depth[(valleys > _VALLEY * peaks) | (fewer < least)] = 0
         view, place = np.unravel_index(np.argmax(depth), depth.shape)
         if depth[view, place] > clearest:
             floor = np.flatnonzero(np.cumprod(depth[view, place:] == depth[view, place]))
-            clearest, side = depth[view, place], views[view] * bins < place + len(floor) / 2
+            clearest, side = depth[view, place], views[view] * bins < place + (len(floor) + 1) / 2
     return side
