@@ -12,6 +12,7 @@ import pytest
 
 import calibrant as cb
 from calibrant.problem.findings import Findings
+from calibrant.problem.samples import Samples
 from calibrant.report.page import render_page
 
 MARKUP = '</script><img src=x id="injected"><a href="x">a</a> <b>&amp; %{x}'
@@ -174,6 +175,34 @@ def test_the_page_holds_what_repeats_the_study(tmp_path):
         assert part in page.text
 
 
+def test_the_page_says_each_warning_once(tmp_path):
+    def model(a, b):
+        assert a < 3.5
+        return a * RAMP
+
+    result = cb.calibrate(model, SQUARE, np.sqrt(RAMP) * 60, max_runs=60, seed=1)
+    result.warnings.append("A note from elsewhere.")
+
+    page = Page(result.report(tmp_path / "report.html").read_text("utf-8"))
+
+    assert len(result.warnings) >= 3
+    assert [page.text.count(each.split(". ")[0]) for each in result.warnings] == [1] * len(
+        result.warnings
+    )
+    assert page.text.index("Verdict") < page.text.index("Best values")
+
+
+def test_a_notebook_gets_a_short_summary():
+    names = {f"p{i}": (0, 1) for i in range(200)}
+    result = cb.calibrate(lambda **values: values["p0"], names, method="sobol", max_runs=4)
+
+    brief = Page(result._repr_html_())
+
+    assert len(brief.html) < 5000
+    assert "and 188 more" in brief.text
+    assert "script" not in {tag for tag, _ in brief.tags}
+
+
 def test_users_text_stays_text(marked_up):
     assert MARKUP in marked_up.text
     assert not {"img", "a", "b"} & {tag for tag, _ in marked_up.tags}
@@ -213,7 +242,7 @@ def test_thinning_keeps_a_lone_peak_and_says_so(report):
     assert "of 200,000 pairs are drawn" in page.text
 
 
-def test_a_huge_study_stays_under_ten_megabytes():
+def test_a_huge_study_with_samples_stays_under_ten_megabytes():
     rng = np.random.default_rng(1)
     times = pd.date_range("2020-01-01", periods=2000, freq="1234ms")
     observed = {f"t{i}": pd.Series(rng.normal(0, 1e-9, times.size), times) for i in range(60)}
@@ -228,12 +257,22 @@ def test_a_huge_study_stays_under_ten_megabytes():
     runs.index = pd.RangeIndex(1, 1_000_000, 50, name="run")
     runs["loss"] = np.linspace(1e-6, 1e-7, len(runs))
     runs.iloc[:, :100] = rng.uniform(-1e-9, 1e-9, (len(runs), 100))
-    account = dataclasses.replace(result._account, runs=1_000_000, about={"text": "<" * 10**7})
+    points = rng.uniform(-1e-9, 1e-9, (2000, 100))
+    samples = Samples.at(result._account.problem, points, chains=8)
+    account = dataclasses.replace(
+        result._account,
+        runs=1_000_000,
+        about={"text": "<" * 10**7},
+        findings=Findings(tables={"samples": samples.table}),
+        simulations=[(samples.row(i), result._account.outputs) for i in range(20)],
+        sampler="metropolis",
+    )
 
     page = Page(render_page(account, runs, ["&" * 10_000] * 1000))
 
     assert len(page.html.encode()) < 10_000_000
     assert sum(name.startswith("Loss against") for name in page.figures) == 100
+    assert {"Samples in pairs", "t0: predictive band"} < set(page.figures)
     assert "of the 1,000,000 runs" in page.text
     assert "Of 60 series, the 24 that add most to the loss are drawn" in page.text
 

@@ -73,7 +73,7 @@ def _mixing(posterior: Posterior) -> Iterator[Remark]:
             "Raise max_runs. If the traces stay apart, there are separate peaks or a long ridge: "
             "narrow the priors, or fix a parameter.",
         )
-    elif size < enough:
+    elif round(size) < enough:
         more = math.ceil(enough / size)
         yield Remark(
             "convergence",

@@ -23,8 +23,8 @@ _QUESTIONS: dict[Topic, tuple[str, _Judge]] = {
     "fit": ("How good is the fit?", fit.judge_calibration),
     "validation": ("Does it hold in validation?", fit.judge_validation),
     "parameters": ("Are the parameters determined?", parameters.judge),
-    "residuals": ("Are the residuals without pattern?", patterns.judge),
-    "failures": ("Do the runs succeed?", failures.judge),
+    "residuals": ("Are the residuals patterned?", patterns.judge),
+    "failures": ("Where do runs fail?", failures.judge),
 }
 _ORDER = ("doubtful", "not judged", "sound")
 

@@ -10,21 +10,19 @@ import numpy as np
 from calibrant.problem.mixing import ENOUGH, MIXED
 from calibrant.report.account import Account
 from calibrant.report.front import front_of, hypervolumes
-from calibrant.report.posterior import Posterior, shares_below
+from calibrant.report.posterior import Posterior
 from calibrant.report.remarks import Remark, percent
 from calibrant.report.residuals import fitted, is_exact
 from calibrant.report.sample_doubts import fewest_effective
 from calibrant.report.text import counted
 from calibrant.report.uncertainty import uncertainty_of
 from calibrant.report.verdict.trail import Trail
+from calibrant.report.verdict.trend import noisy_trend, trend
 from calibrant.report.waves import wave_records
 
 _say = partial(Remark, "convergence")
 
 _LOCAL = ("least-squares", "climb")
-_FEWEST_RUNS = 20  # for each parameter and one more, before a level loss means anything
-_STILL = 1e-4  # of a range
-_CONFIRMING, _BLOCKS, _BEYOND_CHANCE = 0.15, 6, 3.0
 _ADVANCING, _SHRINKING = 0.02, 0.5
 _GO_ON = "Raise max_runs; the study goes on from its stored runs."
 
@@ -86,8 +84,8 @@ def _answers(account: Account, trail: Trail) -> Iterator[Remark]:
             f"The search converged{' to the minimum nearest its start' if is_local else ''}.",
             advice='To look for a better minimum elsewhere, try "auto".' if is_local else "",
         )
-    elif trail.losses.size:
-        yield _noisy_trend(account, trail) if account.problem.stochastic else _trend(account, trail)
+    else:
+        yield from _cut_short(account, trail)
 
 
 def _is_exact(account: Account) -> bool:
@@ -107,71 +105,19 @@ def _more(account: Account) -> str:
     return _GO_ON if account.stopped == "max_runs" else 'Add a stage of "auto" to go on from here.'
 
 
-def _trend(account: Account, trail: Trail) -> Remark:
-    """By what the last third of the last stage gained, and by what lies around the best run."""
-    first, last = trail.last_stage
-    third = math.ceil((last - first + 1) / 3)
-    before = np.flatnonzero(trail.numbers <= last - third)
-    now = int(trail.losses.argmin())
-    then = int(before[trail.losses[before].argmin()]) if before.size else now
-    old, new, recent = trail.losses[then], trail.losses[now], counted(third, "run")
-    moved = np.nan_to_num(np.abs(trail.units[now] - trail.units[then])).max()
+def _cut_short(account: Account, trail: Trail) -> Iterator[Remark]:
     found = uncertainty_of(account)
-    if (
-        found
-        and found.footing == "bottom"
-        and any(e.standard_error for e in found.estimates.values())
-    ):
-        return _say(
-            "sound",
-            "The search has reached a minimum.",
-            "By the slopes there, no better fit lies within reach.",
-            ""
-            if account.last_method in _LOCAL
-            else "More runs may still find a better one elsewhere.",
-        )
-    if old - new > trail.margin and moved > _STILL:
-        evidence = f"The last {recent} took the loss from {old:.4g} to {new:.4g}."
-        return _say("doubtful", "The search was still improving.", evidence, _more(account))
-    size = account.problem.dimension + 1
-    near = np.count_nonzero(trail.losses <= new + trail.margin) - 1
-    if trail.losses.size < _FEWEST_RUNS * size or (
-        near < size and not account.problem.discrete.any()
-    ):
-        return _say(
-            "doubtful",
-            "The search has not shown that its best run is a minimum.",
-            f"Of {counted(account.runs - 1, 'other run')}, {near or 'none'} came near its loss.",
-            _more(account),
-        )
-    change = "no better fit" if old == new else f"only a fall from {old:.6g} to {new:.6g}"
-    return _say(
-        "sound",
-        "The loss has levelled off.",
-        f"The last {recent} brought {change}.",
-        "To check that no better minimum lies elsewhere, try another seed.",
+    footing = (
+        found.footing if found and any(e.standard_error for e in found.estimates.values()) else ""
     )
-
-
-def _noisy_trend(account: Account, trail: Trail) -> Remark:
-    """The lowest loss is luck, so whole blocks of runs are compared; Mann and Whitney (1947)."""
-    own = trail.losses[trail.numbers >= trail.last_stage[0]]
-    own = own[: round((1 - _CONFIRMING) * own.size)]  # the rest only repeat the best points
-    if own.size < _FEWEST_RUNS * (account.problem.dimension + 1):
-        answer = "The runs are too few to tell a falling loss from the model's noise."
-        return _say("not judged", answer, advice=_more(account))
-    blocks = np.array_split(own, _BLOCKS)
-    old, new = (min(part, key=lambda b: float(np.median(b))) for part in (blocks[:-2], blocks[-2:]))
-    beaten = float(shares_below(np.sort(new), old).mean())
-    chance = math.sqrt((old.size + new.size + 1) / (12 * old.size * new.size))
-    evidence = (
-        f"The median loss of a stretch of runs was at best {np.median(new):.4g} in the last third, "
-        f"and {np.median(old):.4g} before."
-    )
-    if beaten > 0.5 + _BEYOND_CHANCE * chance and np.median(old) - np.median(new) > trail.margin:
-        return _say("doubtful", "The search was still improving.", evidence, _more(account))
-    advice = "More runs may still sharpen the values, as they average out the noise."
-    return _say("sound", "The loss has levelled off, within the model's noise.", evidence, advice)
+    if footing == "bottom":
+        advice = (
+            "" if account.last_method in _LOCAL else "More runs may find a better one elsewhere."
+        )
+        evidence = "By the slopes there, the best run is within a standard error of it."
+        yield _say("sound", "The search has reached a minimum.", evidence, advice)
+    elif footing != "slope" and trail.losses.size:  # a slope has its warning
+        yield (noisy_trend if account.problem.stochastic else trend)(account, trail, _more(account))
 
 
 def _front(account: Account) -> Iterator[Remark]:

@@ -82,7 +82,7 @@ def judge_validation(account: Account, trail: Trail, warned: list[Remark]) -> It
     before = {fit.term: fit for fit in account.fits if fit.range == "calibrate"}
     held_back = [f for f in account.fits if f.range == "validate" and not f.trouble]
     if not (held_back or warned):
-        advice = "To test the model on data that it was not fitted to, give a target validate."
+        advice = "To test the model on data that it was not fitted to, set a target's validate."
         if fitted(account):
             yield Remark("validation", "not judged", "No observations were held back.", "", advice)
         else:
@@ -90,7 +90,9 @@ def judge_validation(account: Account, trail: Trail, warned: list[Remark]) -> It
     groups: dict[str, list[tuple[_Trial, _Trial]]] = {}
     for fit in held_back:
         first, second = _trial(before[fit.term], before[fit.term]), _trial(fit, before[fit.term])
-        groups.setdefault(_outcome(first, second), []).append((first, second))
+        groups.setdefault(_outcome(first, second, account.problem.dimension), []).append(
+            (first, second)
+        )
     for outcome, pairs in groups.items():
         first, second = max(pairs, key=lambda pair: pair[1].error / (pair[0].error or math.inf))
         names = _names([trial for trial, _ in pairs])
@@ -114,13 +116,16 @@ def judge_validation(account: Account, trail: Trail, warned: list[Remark]) -> It
             yield Remark("validation", "doubtful", answer, evidence, advice)
 
 
-def _outcome(first: _Trial, second: _Trial) -> str:
+def _outcome(first: _Trial, second: _Trial, dimension: int) -> str:
     from scipy.special import fdtrc
 
     is_worse = second.error > _WORSE * first.error and not is_exact(second.fit)
     if is_worse and first.error:
-        ratio = min(second.error / first.error, 1e9) ** 2
-        is_worse = fdtrc(second.fit.simulated.size, first.fit.simulated.size, ratio) < _BY_CHANCE
+        # Fitting flatters the one error and burdens the other: Akaike's final prediction error.
+        count = first.fit.simulated.size
+        used = min(dimension, count / 2)
+        ratio = min(second.error / first.error, 1e9) ** 2 * (count - used) / (count + used)
+        is_worse = fdtrc(second.fit.simulated.size, count - used, ratio) < _BY_CHANCE
     is_weak = first.skill < _WEAK and not (
         _is_within_sigma(first.fit) or _fits_a_distribution(first)
     )

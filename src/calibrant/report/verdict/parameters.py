@@ -46,7 +46,9 @@ def judge(account: Account, trail: Trail, warned: list[Remark]) -> Iterator[Rema
         yield from _by_samples(account.final_posterior, rest)
     elif found := uncertainty_of(account):
         yield from _by_errors(account, found, rest)
-        yield from by_runs(account, trail, [name for name in rest if name not in found.estimates])
+        yield from by_runs(
+            account, trail, [n for n in account.problem.names if n not in found.estimates], named
+        )
     elif account.family == "design" and ranked and ranked[0].target == "loss":
         yield from _by_sensitivity(ranked[0], rest)
     elif front and len(front.objectives) > 1:
@@ -56,7 +58,7 @@ def judge(account: Account, trail: Trail, warned: list[Remark]) -> Iterator[Rema
         )
     else:
         is_explained = any(remark.status == "not judged" for remark in warned)
-        remarks = by_runs(account, trail, rest)
+        remarks = by_runs(account, trail, list(account.problem.names), named)
         yield from (each for each in remarks if each.status == "doubtful" or not is_explained)
 
 
@@ -72,7 +74,7 @@ def _by_errors(account: Account, found: Uncertainty, names: list[str]) -> Iterat
     if found.footing == "slope" and widths:
         yield _say("not judged", f"{are(widths)} not judged until the search has converged.")
     else:
-        yield from _by_widths(widths, "its range", "determined")
+        yield from _by_widths(widths, "its range", "determined", "add observations")
 
 
 def _by_samples(posterior: Posterior | None, names: list[str]) -> Iterator[Remark]:
@@ -93,12 +95,12 @@ def _by_samples(posterior: Posterior | None, names: list[str]) -> Iterator[Remar
             yield _say(
                 "doubtful", answer, evidence, "Add observations that tell the choices apart."
             )
-    yield from _by_widths(
-        widths, "the prior's", "confined" if posterior.is_region else "determined"
-    )
+    verb = "confined" if posterior.is_region else "determined"
+    remedy = "lower the tolerance, with more runs, or " if posterior.is_approximate else ""
+    yield from _by_widths(widths, "the prior's", verb, f"{remedy}add observations")
 
 
-def _by_widths(widths: dict[str, _Width], whole: str, verb: str) -> Iterator[Remark]:
+def _by_widths(widths: dict[str, _Width], whole: str, verb: str, remedy: str) -> Iterator[Remark]:
     def widest(names: list[str]) -> str:
         name = max(
             names, key=lambda n: np.fmin(widths[n].of_value / WIDE, widths[n].of_range / _NARROW)
@@ -112,7 +114,7 @@ def _by_widths(widths: dict[str, _Width], whole: str, verb: str) -> Iterator[Rem
     if narrow := [name for name, width in widths.items() if width.is_narrow]:
         yield _say("sound", f"{are(narrow)} well {verb}.", widest(narrow))
     if loose := [name for name in widths if name not in narrow]:
-        advice = "Quote the interval with the value. To narrow it, add observations."
+        advice = f"Quote the interval with the value. To narrow it, {remedy}."
         yield _say("doubtful", f"{are(loose)} only loosely {verb}.", widest(loose), advice)
 
 
@@ -124,11 +126,11 @@ def _by_sensitivity(ranking: Ranking, names: list[str]) -> Iterator[Remark]:
     }
     if slight := [name for name in names if most.get(name, 1) < _SLIGHT]:
         of = "the strongest effect" if ranking.is_morris else "the variance"
-        largest = percent(max(most[name] for name in slight))
+        largest = f"at most {percent(top)}" if (top := max(most[n] for n in slight)) > 0 else "none"
         yield _say(
             "doubtful",
             f"{are(slight)} all but without effect on the loss.",
-            f"Over the whole ranges, that is at most {largest} of {of}.",
+            f"Over the whole ranges, it comes to {largest} of {of}.",
             "Check that the model uses it; then fix it before a fit.",
         )
     if others := [name for name in names if name not in slight]:

@@ -22,6 +22,7 @@ from calibrant.report.residuals import (
     pairing_of,
     root_mean_square,
 )
+from calibrant.report.uncertainty import uncertainty_of
 from calibrant.report.verdict.trail import Trail
 
 _say = partial(Remark, "residuals")
@@ -92,10 +93,13 @@ def _tested(account: Account, fits: list[Fit]) -> Iterator[Remark]:
     for kind, found in kinds.items():
         name = max(found, key=lambda label: found[label].strength)
         words, advice = _WORDS[kind]
-        if account.family == "design":
-            advice = "A design's best run is no close fit. Judge this after an optimiser."
         evidence = f"{f'For {name}, the' if len(found) > 1 else 'The'} {found[name].evidence}."
-        yield _say("doubtful", f"The residuals of {joined(found)} {words}.", evidence, advice)
+        yield _say(
+            "doubtful",
+            f"The residuals of {joined(found)} {words}.",
+            evidence,
+            _excuse(account) or advice,
+        )
     if not kinds:
         count = sum(each.size for each in errors.values())
         yield _say(
@@ -104,6 +108,16 @@ def _tested(account: Account, fits: list[Fit]) -> Iterator[Remark]:
             f"Over {count:,} pairs, no offset, autocorrelation, or trend in their level or size is "
             "both large and beyond chance.",
         )
+
+
+def _excuse(account: Account) -> str:
+    """Where the best run is no close fit, a pattern need not be the model's fault."""
+    named, found = account.findings.best, uncertainty_of(account)
+    if named and named.why:
+        return "A compromise fits no target as well as it could. Fit each alone to test the model."
+    if account.family == "design" or (found and found.footing == "slope"):
+        return "This may only be because the best run is no close fit. Let an optimiser converge."
+    return ""
 
 
 def _pattern(fit: Fit, errors: Array, deviations: float) -> _Pattern | None:

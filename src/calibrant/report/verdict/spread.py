@@ -18,31 +18,34 @@ _say = partial(Remark, "parameters")
 _MOVED, _SCATTERED = 0.1, 0.3  # of a range
 _RIDGE = 0.9
 _FEWEST_GOOD, _AS_WIDE = 30, 0.85
-_SAMPLE = 'For intervals, add a stage of "metropolis", or of "abc-smc" if the model is stochastic.'
+_SAMPLE = 'For intervals, add a stage of a sampler, such as "metropolis".'
 
 
-def by_runs(account: Account, trail: Trail, names: list[str]) -> Iterator[Remark]:
-    """Runs can show that a parameter is open, but never that it is not."""
-    places = {name: account.problem.names.index(name) for name in names}
-    evidence = ""
-    if trail.losses.size and places:
-        held = [n for n, i in places.items() if not np.ptp(trail.units[:, i]) > 0]
-        tried = {name: i for name, i in places.items() if name not in held}
-        tests = [] if account.problem.stochastic else [_without_effect, _scattered]
-        for test in [*tests, _unpreferred] if account.family == "design" else tests:
-            for remark in list(test(trail, tried)):
-                tried = {name: i for name, i in tried.items() if name not in remark.names}
+def by_runs(account: Account, trail: Trail, names: list[str], told: set[str]) -> Iterator[Remark]:
+    """Runs can show that a parameter is open, but never that it is not.
+
+    Those that a warning has `told` of are tested too: one without effect may rest on a bound.
+    """
+    problem, told, evidence = account.problem, set(told), ""
+    tests = [] if problem.stochastic else [_without_effect, _scattered]
+    tests += [_unpreferred] if account.family == "design" else []
+    if tests and names and trail.losses.size:
+        varied = np.flatnonzero(np.ptp(trail.units, axis=0) > 0)  # a stage may hold some
+        places = {problem.names[i]: int(i) for i in varied if problem.names[i] in names}
+        for test in tests:
+            for remark in list(test(trail, places)):
+                places = {name: i for name, i in places.items() if name not in remark.names}
+                told.update(remark.names)
                 yield remark
-        places = {name: i for name, i in places.items() if name in tried or name in held}
-        if tried and len(trail.alike) > len(tried) and not account.problem.stochastic:
-            span = np.ptp(trail.alike[:, list(tried.values())], axis=0).max()
+        span = np.ptp(trail.alike[:, list(places.values())], axis=0).max(initial=0)
+        if span and len(trail.alike) > len(places) and not problem.stochastic:
             evidence = (
                 f"The {len(trail.alike):,} runs that fit about as well as the best keep within "
                 f"{percent(span)} of each range, but a search need not try every fit."
             )
-    if places:
-        answer = f"How well {are(places)} determined is not known, as there are no intervals."
-        yield _say("not judged", answer, evidence, _SAMPLE if account.problem.has_residuals else "")
+    if rest := [name for name in names if name not in told]:
+        answer = f"How well {are(rest)} determined is not known, as there are no intervals."
+        yield _say("not judged", answer, evidence, _SAMPLE if problem.has_residuals else "")
 
 
 def _without_effect(trail: Trail, places: dict[str, int]) -> Iterator[Remark]:
