@@ -18,6 +18,7 @@ from calibrant.problem.series import Array
 
 _GENERATIONS = 25
 _SURVIVING = 0.25  # the effective size of a population, as a share of a generation's runs
+_SURVIVING_IN_ALL = 0.04  # or of all the runs, so that late generations cover the result
 _MOST_SURVIVORS = 500
 _FEWEST_FREE = 1000  # refused and repeated points that a generation may always draw
 
@@ -110,7 +111,8 @@ class Generations:
     def survivors(self, tolerance: float | None = None) -> Population:
         """Enough runs to shape the next generation; all within the tolerance, if that is more."""
         tolerance = self._epsilon if tolerance is None else tolerance
-        population = self.best(min(_SURVIVING * self.size, _MOST_SURVIVORS, len(self.pool) / 2))
+        wanted = max(_SURVIVING * self.size, _SURVIVING_IN_ALL * self.spent)
+        population = self.best(min(wanted, _MOST_SURVIVORS, len(self.pool) / 2))
         if tolerance is not None and tolerance > population.tolerance:
             return self.at(tolerance, 4 * _MOST_SURVIVORS)
         return population
