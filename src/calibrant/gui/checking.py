@@ -3,28 +3,31 @@
 import contextlib
 import re
 import threading
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 from calibrant.formats.building import build_study
-from calibrant.formats.mpcotool.document import read_document
+from calibrant.formats.mpcotool.document import Element, read_document
+from calibrant.formats.mpcotool.writing import spelling
 from calibrant.formats.parameters import as_parameters
 from calibrant.formats.schema import TargetKeys
 from calibrant.formats.stages import as_stages
 from calibrant.formats.study_file import read_study
 from calibrant.formats.validation import validated
 from calibrant.gui.document import Document
+from calibrant.gui.mpcotool_keys import NAMES
 from calibrant.gui.toml_edits import Place
 from calibrant.models.settings import ModelSettings
 from calibrant.problem.errors import CalibrantError
 from calibrant.study.study import Study
 
-ONE_AT_A_TIME = threading.Lock()
-"""Loading a user's own metric or method changes the working folder of the whole process."""
-
+# Loading a user's own metric or method changes the working folder of the whole process.
+_ONE_AT_A_TIME = threading.Lock()
+_OF_ATTRIBUTE = re.compile(
+    r'line (?P<line>\d+): (?:(?P<given>\w+)=".*?": |\w+ needs the attribute "(?P<missing>\w+)"\. )'
+)
 _NEEDED = ("model", "parameters", "targets")
 
 
@@ -43,7 +46,7 @@ def check(document: Document) -> Check:
     is_own = document.kind == "study" and not document.unreadable
     is_function = "function" in document.table("model")
     lacks = [name for name in _NEEDED[: 2 if is_function else 3] if is_own and not tables.get(name)]
-    with ONE_AT_A_TIME:
+    with _ONE_AT_A_TIME:
         for part in _parts(document) if is_own else ():
             with _noted(mistakes, document.path):
                 part()
@@ -92,22 +95,25 @@ def _noted(mistakes: list[str], file: Path) -> Iterator[None]:
         yield
     except (CalibrantError, OSError) as error:
         mistakes.append(str(error).removeprefix(f"{file.name}: "))
+    except Exception as error:  # a user's own method may raise anything
+        mistakes.append(f"{type(error).__name__}: {error}")
 
 
 def _by_element(mistake: str, text: str) -> str:
     """An MPCOTool input's mistake, opening with its place rather than its line."""
-    found = re.match(r'line (\d+): (?:(\w+)=".*?": |\w+ needs the attribute "(\w+)"\. )?', mistake)
-    if not (found and found[found.lastindex or 1].isidentifier()):
+    found = _OF_ATTRIBUTE.match(mistake)
+    if not found:
         return mistake
-    root, counts = read_document(text), dict[str, int]()
-    places: list[tuple[Place, Any]] = [((), root)]
-    for child in root.children:
-        counts[child.tag] = counts.get(child.tag, -1) + 1
-        places.append(((f"{child.tag}s", counts[child.tag]), child))
-    for place, element in places:
-        given: Mapping[str, Any] = element.attributes
-        if found[2] in given and given[found[2]].line == int(found[1]):
-            return f"{name_of((*place, found[2]))}: {mistake[found.end() :]}"
-        if found[3] and found[3] not in given and element.line == int(found[1]):
-            return f"{name_of((*place, found[3]))}: this is needed. {mistake[found.end() :]}"
+    root, line, cause = read_document(text), int(found["line"]), mistake[found.end() :]
+    elements: dict[Place, Element] = {(): root}
+    for tag in ("experiment", "variable"):
+        children = (child for child in root.children if child.tag == tag)
+        elements |= {(f"{tag}s", index): child for index, child in enumerate(children)}
+    for place, element in elements.items():
+        if element.line == line and found["missing"] not in (None, *element.attributes):
+            return f"{name_of((*place, found['missing']))}: this is needed. {cause}"
+        for name in NAMES:
+            given = element.attributes.get(spelling(element, name))
+            if given and (given.key, given.line) == (found["given"], line):
+                return f"{name_of((*place, name))}: {cause}"
     return mistake

@@ -29,7 +29,7 @@ class Field:
     @property
     def label(self) -> str:
         """The key as words."""
-        return self.key.replace("_", " ").capitalize()
+        return self.info.title or self.key.replace("_", " ").capitalize()
 
     @property
     def hint(self) -> str:
@@ -69,7 +69,9 @@ class Field:
         origins = {get_origin(each) for each in self._kinds}
         if origins == {dict} or (origins == {None} and table_in(self.info.annotation)):
             return "name = value, …"
-        return "first, second, …" if origins <= {list, tuple} else ""
+        if origins <= {list, tuple}:
+            return "first, second, …"
+        return "automatic" if "Default" in self.hint or self.key == "max_runs" else ""
 
     def text(self, value: Any) -> str:
         """A value as it is typed: as plainly as still reads back the same."""
@@ -85,7 +87,8 @@ class Field:
         """The first reading of a text that the key takes. Blank text unsets it."""
         if not text.strip():
             return None
-        readings = list(_readings(text.strip()))
+        takes_truth = bool in self._kinds or Any in self._kinds  # else pydantic would make it 1
+        readings = [r for r in _readings(text.strip()) if takes_truth or not isinstance(r, bool)]
         if _DECIMAL_COMMA.fullmatch(text.strip()) and self._takes(0.5):
             raise StudyError("Write a decimal point, or a blank after each comma of a list.")
         for reading in readings:

@@ -65,12 +65,17 @@ def text_of(path: Path) -> tuple[str, str]:
 
 
 def add_file(folder: Path, name: str, content: bytes) -> None:
-    """Put a new file into the folder."""
+    """Put a file into the folder, unless it is there. A program may then be run."""
+    path = within(folder, name)
     try:
-        with within(folder, name).open("xb") as file:
+        with path.open("xb") as file:
             file.write(content)
     except FileExistsError:
-        raise StudyError(f"{name} is in the folder already, and was left as it is.") from None
+        if path.is_file() and path.read_bytes() == content:
+            return
+        raise StudyError(f"another {name} is in the folder already. Rename one of them.") from None
+    if content.startswith((b"#!", b"\x7fELF", b"\xcf\xfa\xed\xfe")):  # a browser drops the mode
+        path.chmod(path.stat().st_mode | 0o100)
 
 
 def unused(path: Path) -> Path:

@@ -68,12 +68,13 @@ class Guard:
         own = f"http://{host}"
         if host not in self._hosts or request.headers.get("origin", own) != own:
             return _FOREIGN
-        if (given := request.query_params.get("token")) is not None:
-            for ticket in self._tickets:
-                if _same(given, ticket):
-                    self._tickets.remove(ticket)
-                    return None
-            return None if _same(given, self._token) else _NO_TOKEN
+        given = request.query_params.get("token", "")
+        for ticket in self._tickets:
+            if _same(given, ticket):
+                self._tickets.remove(ticket)
+                return None
+        if _same(given, self._token):
+            return None
         # A page on another port of this machine is the same site, so it sends the cookie too.
         if request.headers.get("sec-fetch-site", "none") not in ("none", "same-origin"):
             return _FOREIGN

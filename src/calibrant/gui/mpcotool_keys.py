@@ -16,7 +16,9 @@ class Programs(Table):
     norm: Literal["euclidian", "maximum", "p", "taxicab", "rms"] = Field(
         "euclidian", description="How the experiments' objectives are joined."
     )
-    p: PositiveFloat | None = Field(None, description="The power, where the norm is p.")
+    p: PositiveFloat | None = Field(
+        None, title="Power (p)", description="The power, where the norm is p."
+    )
     timeout: NonNegativeFloat | None = Field(None, description="Seconds for each experiment.")
     result_file: str = Field("result", description="Gets the best point.")
     variables_file: str = Field("variables", description="Gets every point.")
@@ -35,24 +37,40 @@ class Algorithm(Table):
 class Design(Table):
     """For all algorithms but the genetic one."""
 
-    nsimulations: PositiveInt | None = Field(None, description="Monte-Carlo's points an iteration.")
-    niterations: PositiveInt = Field(1, description="How often the ranges are searched.")
-    nbest: PositiveInt = Field(1, description="The best points that set the next ranges.")
+    nsimulations: PositiveInt | None = Field(
+        None, title="Simulations (nsimulations)", description="Monte-Carlo's points an iteration."
+    )
+    niterations: PositiveInt = Field(
+        1, title="Iterations (niterations)", description="How often the ranges are searched."
+    )
+    nbest: PositiveInt = Field(
+        1, title="Best points (nbest)", description="The best points that set the next ranges."
+    )
     tolerance: NonNegativeFloat = Field(0, description="How much those ranges are widened.")
     climbing: Literal["coordinates", "random"] | None = Field(
         None, description="The directions in which to climb."
     )
-    nsteps: NonNegativeInt = Field(0, description="Steps of climbing after each iteration.")
-    nfinal_steps: NonNegativeInt | None = Field(None, description="Steps of the last climb.")
-    nestimates: PositiveInt | None = Field(None, description="Random directions for each step.")
+    nsteps: NonNegativeInt = Field(
+        0, title="Steps (nsteps)", description="Steps of climbing after each iteration."
+    )
+    nfinal_steps: NonNegativeInt | None = Field(
+        None, title="Final steps (nfinal_steps)", description="Steps of the last climb."
+    )
+    nestimates: PositiveInt | None = Field(
+        None, title="Estimates (nestimates)", description="Random directions for each step."
+    )
     relaxation: NonNegativeFloat = Field(1, description="The weight of the latest step, to 2.")
 
 
 class Genetic(Table):
     """For the genetic algorithm."""
 
-    npopulation: PositiveInt = Field(description="The size of the population.")
-    ngenerations: PositiveInt = Field(description="The number of generations.")
+    npopulation: PositiveInt = Field(
+        title="Population (npopulation)", description="The size of the population."
+    )
+    ngenerations: PositiveInt = Field(
+        title="Generations (ngenerations)", description="The number of generations."
+    )
     mutation: NonNegativeFloat = Field(description="The share replaced by mutation.")
     reproduction: NonNegativeFloat = Field(description="The share replaced by reproduction.")
     adaptation: NonNegativeFloat = Field(description="The share replaced by adaptation.")
@@ -65,8 +83,10 @@ class Variable(Table):
     minimum: float = Field(description="The lower end of its range.")
     maximum: float = Field(description="The upper end.")
     precision: NonNegativeInt | None = Field(None, description="Decimals written.")
-    nsweeps: PositiveInt | None = Field(None, description="Levels in a sweep.")
-    nbits: PositiveInt | None = Field(None, description="Bits in the genome.")
+    nsweeps: PositiveInt | None = Field(
+        None, title="Sweeps (nsweeps)", description="Levels in a sweep."
+    )
+    nbits: PositiveInt | None = Field(None, title="Bits (nbits)", description="Bits in the genome.")
     step: NonNegativeFloat | None = Field(None, description="The first step of a climb.")
     absolute_minimum: float | None = Field(None, description="No iteration goes below this.")
     absolute_maximum: float | None = Field(None, description="No iteration goes above this.")

@@ -29,9 +29,10 @@ def table_names() -> list[str]:
 
 @dataclass(frozen=True)
 class Outcome:
-    """A result, the names of its figures and tables, and its front's points."""
+    """A result, its verdict, the names of its figures and tables, and its front's points."""
 
     result: Result
+    verdict: list[dict[str, str]]
     figures: list[str]
     tables: list[str]
     front: list[dict[str, Any]]
@@ -68,5 +69,8 @@ class Outcomes:
                 tables = [n for n in table_names() if n == "runs" or getattr(result, n) is not None]
                 front = [] if result.front is None else result.front.to_dict("records")
                 points = [{str(key): cell for key, cell in row.items()} for row in front]
-                self._kept = state, Outcome(result, list(result.figures), tables, points)
+                self._kept = (
+                    state,
+                    Outcome(result, result.verdict, list(result.figures), tables, points),
+                )
             return self._kept[1]

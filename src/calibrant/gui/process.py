@@ -64,6 +64,8 @@ class StudyProcess:
             self._was_running = True
         elif unfinished or self._was_running:
             self._was_running = self._is_locked()
+            if self._was_running:  # another process has taken over, so our own error is past
+                self._child = None
         return self._was_running
 
     @property

@@ -29,7 +29,7 @@ def with_stages(text: str, order: Sequence[int | Mapping[str, Any]]) -> str:
         old = document.get("method", {})
         stages = list(old) if isinstance(old, list) else [old]
         tables = [_as_table(stages[each] if isinstance(each, int) else each) for each in order]
-        document["method"] = tables[0] if len(tables) == 1 else AoT(tables)
+        document["method"] = tables[0] if len(tables) == 1 else AoT(tables, parsed=True)
 
     return _edited(text, arrange)
 

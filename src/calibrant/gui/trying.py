@@ -20,6 +20,7 @@ from calibrant.formats.targets import as_reader
 from calibrant.formats.validation import validated
 from calibrant.gui.document import Document
 from calibrant.gui.folder import files_in, within
+from calibrant.models.files import copy_into
 from calibrant.models.model import Task
 from calibrant.models.outputs import OutputReading
 from calibrant.models.run_folder import STREAMS
@@ -119,6 +120,7 @@ def _run(file: Path) -> Trial:
     task = Task(1, _SEED, study.problem.inputs(values))
     remove(keep)
     keep.mkdir(parents=True)
+    before = _dates(document)
     with study.model.opened(1, keep):
         [outcome] = study.model.run([task])
     error = str(outcome.error or "")
@@ -129,13 +131,20 @@ def _run(file: Path) -> Trial:
     place = error.removeprefix(f"experiment {label}: ")
     if place.startswith(("targets.", "model.outputs")):
         error = ""
+    folder, new = outcome.folder / label, _dates(document).items() - before.items()
+    copy_into(folder, [(name, document.home / name) for name, _ in new])
     with tempfile.TemporaryDirectory(dir=keep) as inputs:
         study.model.write_inputs(task, Path(inputs))
-        folder = outcome.folder / label
         given = set(files_in(Path(inputs, label)))
     written = [n for n in files_in(folder) if n not in given and (folder / n).stat().st_size]
     written.sort(key=lambda name: name in STREAMS)
     return dataclasses.replace(trial, error=error, folder=folder, files=written)
+
+
+def _dates(document: Document) -> dict[str, int]:
+    """When each file was written, for a model that runs in the study's own folder."""
+    names = files_in(document.home) if document.get(("model", "in_place")) else []
+    return {name: (document.home / name).stat().st_mtime_ns for name in names}
 
 
 def _runnable(document: Document) -> Study:

@@ -83,10 +83,11 @@ class Watch:
                 if "holds no study yet" in str(error):
                     return None
                 raise
-            studies = [(row, found) for row in store.studies() if (found := store.searches(row.id))]
-            if not studies:
+            for study in reversed(store.studies()):
+                if searches := store.searches(study.id):
+                    break
+            else:
                 return None
-            study, searches = studies[-1]
             last = searches[-1]
             seen = study.id, study.created, last.id, last.region, last.scoring
             if seen != self._seen:
@@ -222,6 +223,7 @@ class Watch:
         values = row.values
         with contextlib.suppress(CalibrantError, KeyError):  # of a stage with another problem
             values = self._problem.completed(values)
+            values = {name: values[name] for name in self._problem.parameters if name in values}
             if row.scores and row.search in self._comparable and (outputs := store.outputs(row)):
                 fits = fits_of(self._problem, values, outputs, json.loads(row.scores))
         return ShownRun(row._replace(outputs=None), values, fits)

@@ -31,7 +31,7 @@ def settings_of(text: str, names: Sequence[str]) -> dict[str, Any]:
     """
 
     def texts(element: Element) -> dict[str, Any]:
-        present = {_spelling(element, name): name for name in names}
+        present = {spelling(element, name): name for name in names}
         return {present.get(key, key): each.text for key, each in element.attributes.items()}
 
     root = read_document(text)
@@ -48,13 +48,14 @@ def with_setting(text: str, path: Sequence[str | int], value: Any) -> str:
     key = ""
     if len(path) != 2:
         children = [child for child in root.children if child.tag == _LISTS.get(group)]
-        key = _spelling(children[index] if group else root, str(path[-1]))
+        key = spelling(children[index] if group else root, str(path[-1]))
     if text.lstrip().startswith("<"):
         return _in_xml(text, _LISTS.get(group, root.tag), index, key, value)
     return _in_json(text, group, index, key, value)
 
 
-def _spelling(element: Element, name: str) -> str:
+def spelling(element: Element, name: str) -> str:
+    """The key under which an element has an attribute: its name, or an earlier release's."""
     found = Attributes(element, []).find(name)
     return found.key if found else name
 

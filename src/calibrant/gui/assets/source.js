@@ -6,26 +6,22 @@ export default {
         <span class="source-number" aria-hidden="true">{{ line.number }}</span>
         <span><template v-for="(part, column) in line.parts"><button
           v-if="part.id !== undefined" type="button" :class="part.name ? 'placeholder' : 'number'"
-          :tabindex="part.id === stop ? 0 : -1" :data-row="row"
+          :tabindex="part.id === stop ? 0 : -1" :data-row="row" :data-key="line.number + ':' + column"
           :aria-label="part.text + ', line ' + line.number"
           @focus="current = part.id" @click="$emit('pick', part.id)"
         >{{ part.name || part.text }}</button><template v-else>{{ part.text }}</template></template></span>
       </div>
     </div>`,
-  props: { lines: Array, resume: Number },
+  props: { lines: Array },
   emits: ["pick"],
   data() {
-    return { current: this.resume ?? 0 };
+    return { current: 0 };
   },
   computed: {
     stop() {
       const count = this.lines.flatMap((line) => line.parts).filter((p) => "id" in p).length;
       return Math.min(this.current, count - 1);
     },
-  },
-  mounted() {
-    // After an edit, go on where the modeller was, once the dialog has let go of the focus.
-    if (this.resume != null) setTimeout(() => this.$el.querySelector("[tabindex='0']")?.focus(), 200);
   },
   methods: {
     move(event) {

@@ -78,7 +78,9 @@ class Control:
         if not many and not self._field.info.is_required():
             default = self._field.placeholder
             texts = {
-                -1: f"default ({default})" if default and "…" not in default else "default",
+                -1: f"default ({default})"
+                if default and self._field.info.default is not None
+                else "not set",
                 **texts,
             }
             chosen = chosen or [-1]

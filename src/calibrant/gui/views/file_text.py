@@ -15,8 +15,13 @@ def show_file(page: Page) -> None:
     document = page.document
 
     def typed() -> None:
-        page.choices["unsaved"] = editor.value != document.text
-        saving.set_enabled(page.choices["unsaved"])
+        page.draft = None if editor.value == document.text else (document.content, editor.value)
+        saving.set_enabled(page.draft is not None)
+        page.show_mistakes()
+
+    def discard() -> None:
+        page.draft = None
+        page.edit(document.reload)
 
     def save() -> None:
         try:
@@ -29,6 +34,7 @@ def show_file(page: Page) -> None:
         except (CalibrantError, OSError) as error:
             trouble.set_text(sentence(error))
         else:
+            page.draft = None
             page.recheck()
             page.show()
 
@@ -40,9 +46,12 @@ def show_file(page: Page) -> None:
         notice("It is too long to edit here. Use a text editor; the app follows its changes.")
         return
     trouble = notice(kind="bad")
-    editor = named(ui.textarea(value=document.text, on_change=typed), "The file's text")
+    if page.draft and page.draft[0] != document.content:
+        page.draft = None  # it was typed before an edit on another screen
+    shown = page.draft[1] if page.draft else document.text
+    editor = named(ui.textarea(value=shown, on_change=typed), "The file's text")
     editor.props("outlined spellcheck=false wrap=off").classes("editor")
     with box("line end"):
-        button("Discard", lambda: page.edit(document.reload))
+        button("Discard", discard)
         saving = button("Save", save, main=True)
-    saving.disable()
+    saving.set_enabled(page.draft is not None)

@@ -4,12 +4,14 @@ from functools import partial
 from typing import Any
 
 from calibrant.gui import mpcotool_keys as keys
+from calibrant.gui.fields import free_field
 from calibrant.gui.folder import files_in
 from calibrant.gui.views.form import Form
 from calibrant.gui.views.opening import go_to
 from calibrant.gui.views.page import Page
 from calibrant.gui.views.parts import box, button, card, heading, icon_button, notice, table, text
 from calibrant.gui.views.trial import show_trial
+from calibrant.problem.errors import StudyError
 from calibrant.report.text import counted, show
 
 PROGRAM_KEYS = tuple(keys.Programs.model_fields)
@@ -24,8 +26,14 @@ class _Attributes(Form):
 
     @property
     def values(self) -> dict[str, Any]:
-        texts = {k: v for k, v in super().values.items() if isinstance(v, str)}
-        return texts if self.place else {k: v for k, v in texts.items() if k in self.fields}
+        given = super().values
+        return {k: self._typed(k, v) for k, v in given.items() if self.place or k in self.fields}
+
+    def _typed(self, key: str, written: str) -> Any:
+        try:
+            return self.fields[key].value(written)
+        except (KeyError, StudyError):
+            return written
 
 
 def show_programs(page: Page) -> None:
@@ -61,9 +69,8 @@ def show_algorithm(page: Page) -> None:
     heading("Algorithm", "How the points are chosen.")
     with card():
         form = _Attributes(page, (), keys.Algorithm)
-        with box("fields"):
-            for key in form.fields:
-                form.field(key, redraw=key == "algorithm")
+        form.shaping = ["algorithm"]
+        form.grid()
         is_genetic = form.values.get("algorithm") == "genetic"
         _Attributes(page, (), keys.Genetic if is_genetic else keys.Design).grid()
 
@@ -106,7 +113,10 @@ def _conversion(page: Page, why: str) -> None:
 def _elements(page: Page, tag: str, kind: Any) -> None:
     document, group = page.document, f"{tag}s"
     given = document.get((group,), [])
-    is_variable = tag == "variable"
+    is_variable, files = tag == "variable", files_in(document.home)
+
+    levels = {"genetic": "nbits", "Monte-Carlo": ""}.get(document.get(("algorithm",)), "nsweeps")
+    needed = (levels, "step" if document.get(("climbing",)) else "")
 
     def remove(index: int) -> None:
         page.edit(lambda: document.set({(group, index): None}))
@@ -115,16 +125,19 @@ def _elements(page: Page, tag: str, kind: Any) -> None:
 
     for index in range(len(given)):
         form = _Attributes(page, (group, index), kind)
-        form.suggestions = (
-            {} if is_variable else dict.fromkeys(("name", "template1"), files_in(document.home))
-        )
+        if not is_variable:
+            count = sum(key.startswith(("template", "input")) for key in form.values)
+            following = f"template{count + 1}"
+            form.fields[following] = free_field(following, "The template of one more input.", str)
+            slots = [key for key in form.fields if key.startswith(("name", "template"))]
+            form.suggestions = dict.fromkeys(slots, files)
         with card(f"{tag.title()} {index + 1}") as actions:
             with actions:
                 icon_button("delete", f"Remove {tag} {index + 1}", partial(remove, index))
             first = [
                 key
-                for key in form.fields
-                if form.fields[key].info.is_required() or key in form.values
+                for key in dict.fromkeys([*kind.model_fields, *form.values])
+                if key in form.values or key in needed or kind.model_fields[key].is_required()
             ]
             form.grid(*first, classes="five")
             form.errors()

@@ -20,6 +20,7 @@ class Form:
         self.page, self.place, self._long_form = page, place, long_form
         self.fields = {key: each for kind in kinds for key, each in fields_for(kind).items()}
         self.suggestions: dict[str, Sequence[Any]] = {}
+        self.shaping: Collection[str] = ()  # keys whose value decides what else is shown
         self._shown: set[str] = set()
 
     @property
@@ -46,7 +47,7 @@ class Form:
         shown = notice(kind="bad")
         self.page.error_places[self.place] = lambda words: shown.set_text(sentence(words))
 
-    def field(self, key: str, *, hint: bool = True, label: str = "", redraw: bool = False) -> None:
+    def field(self, key: str, *, hint: bool = True, label: str = "") -> None:
         """One field. With a `label`, that is only for screen readers, as in a table's row."""
         self._shown.add(key)
         field = self.fields.get(key) or free_field(key)
@@ -60,7 +61,7 @@ class Form:
             return
 
         def save(value: Any) -> None:
-            self.set({key: value}, redraw=redraw)
+            self.set({key: value}, redraw=key in self.shaping)
 
         options = self.suggestions.get(key, field.options)
         control = Control(field, self.values.get(key), save, options, hint=hint, label=label)
@@ -91,7 +92,7 @@ class Form:
     def more(self, title: str = "More options", *, without: Collection[str] = ()) -> None:
         """The remaining fields, folded away. The title names those that are set."""
         if rest := self._rest(without):
-            given = [key for key in rest if key in self.values]
+            given = [key for key in rest if key in self.values and key not in ("file", "templates")]
 
             def fill() -> None:
                 self.grid(*rest)

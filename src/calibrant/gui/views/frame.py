@@ -72,6 +72,7 @@ def show_app(workspace: Workspace, study: str, screen: str) -> None:
     page.show(screen or ("run" if page.activity.store.exists() else "model"))
     page.recheck()
     ui.timer(1, page.follow_file)
+    ui.on("returned", page.recheck, [])  # from mending a table or a script, perhaps
 
 
 class _Frame:
@@ -86,7 +87,7 @@ class _Frame:
             button("Open", None, "folder_open").props["href"] = address_of("")
         with box("sides"):
             self._steps = named(box("steps", "nav"), "Steps")
-            self._main = box("stack", "main")
+            self._main = box("stack screen")
         self._badges: dict[str, ui.element] = {}
 
     @property
@@ -99,7 +100,6 @@ class _Frame:
         if page.screen not in screens:
             page.screen = next(iter(screens))
         moved, self._drawn = self._drawn not in ("", page.screen), page.screen
-        page.choices.pop("unsaved", None)
         self._draw_steps()
         with self._main.clear():
             self._trouble = notice(kind="bad")
@@ -109,7 +109,8 @@ class _Frame:
                 following = steps[steps.index(page.screen) + 1]
                 with box("line end"):
                     label = f"Next: {screens[following].title}"
-                    button(label, lambda: page.show(following), main=True)
+                    is_done = page.document.get((page.screen,), page.screen == "method")
+                    button(label, lambda: page.show(following), main=bool(is_done))
         # This also takes the token out of the address bar.
         ui.navigate.history.replace(f"/?{urlencode({'study': page.name, 'screen': page.screen})}")
         if moved:
@@ -134,7 +135,11 @@ class _Frame:
         page, document = self._page, self._page.document
         self._undo.set_enabled(document.can_undo)
         saved = "Changes are saved as you make them" if document.content else "Not written yet"
-        self._saved.set_text("All changes are saved" if document.can_undo else saved)
+        if page.draft and page.draft[0] == document.content:
+            saved = "What you typed under File is not saved yet"
+        elif document.can_undo:
+            saved = "All changes are saved"
+        self._saved.set_text(saved)
         if page.check is None:
             return
         flawed = {self._screen_of(mistake) for mistake in page.check.mistakes}

@@ -59,6 +59,7 @@ def _stage(page: Page, place: Place) -> None:
     name = str(form_of(Limits).values.get("name", "auto"))
     kind = find_method(name) if name in method_names() else _own_class(page, place)
     form = form_of(kind)
+    form.shaping = ["name"]
 
     def choose(other: str) -> None:
         kept = form_of(find_method(other)).fields if other in method_names() else form.values
@@ -112,5 +113,5 @@ def _narrowing(page: Page, form: Form) -> None:
         for key in [
             each for each in StageKeys.model_fields if each not in ("parameters", "targets")
         ]:
-            form.field(key, redraw=key == "name")
+            form.field(key)
     page.show_mistakes()

@@ -18,6 +18,7 @@ def show_model(page: Page) -> None:
     own = {document.path.name, *templates, *map(str, templates.values())}
     files = [name for name in files_in(document.home) if name not in own]
     heading("Model", "Say how your simulator is run. Each run gets a new folder of its own.")
+    form.shaping = ("function", "commands", "templates")
     if "function" in form.values:
         with card("Python function"):
             form.field("function")

@@ -31,7 +31,7 @@ def show_opening(workspace: Workspace, trouble: str = "") -> None:
     with box("top", "header"):
         text("Calibrant", "brand")
         text(workspace.folder, "note")
-    with box("stack alone", "main"):
+    with box("stack screen alone"):
         notice(trouble, "bad")
         heading(
             "Fit a simulator to measurements",

@@ -8,7 +8,7 @@ from calibrant.formats.validation import table_in
 from calibrant.gui.fields import Field, fields_for, free_field
 from calibrant.gui.views.form import Form, ask_name
 from calibrant.gui.views.page import Page
-from calibrant.gui.views.parts import box, button, card, heading, icon_button, pager, text
+from calibrant.gui.views.parts import box, button, card, heading, icon_button, paged, text
 from calibrant.problem.errors import StudyError
 
 _FIELDS = fields_for(StudyFile)
@@ -47,26 +47,22 @@ def show_rest(page: Page) -> None:
 def _by_name(page: Page, field: Field) -> None:
     """A table whose keys are names of the modeller's own."""
     document, key = page.document, field.key
-    kind, names = get_args(field.info.annotation)[1], list(document.table(key))
-    inner, noun = table_in(kind), key.removesuffix("s").replace("ie", "y")
-    start = min(page.choices.get(key, 0), max(len(names) - 1, 0) // _ENTRIES * _ENTRIES)
+    names, draw_pager = paged(page, key, _ENTRIES)
+    kind, noun = get_args(field.info.annotation)[1], key.removesuffix("s").replace("ie", "y")
+    inner = table_in(kind)
 
     def add(name: str) -> None:
-        if not name or name in names:
+        if not name or name in document.table(key):
             raise StudyError(f"Give a name that no other {noun} has.")
         blank: Any = {} if inner else ""
         document.set({(key, name): blank})
-        page.choices[key] = len(names) // _ENTRIES * _ENTRIES
-
-    def go(to: int) -> None:
-        page.choices[key] = to
-        page.show()
+        page.choices[key] = len(document.table(key))
 
     with card(field.label, field.hint) as actions:
         with actions:
             button(f"Add {noun}", lambda: ask_name(page, f"New {noun}", add), "add")
         whole = Form(page, (key,))
-        for name in names[start : start + _ENTRIES]:
+        for name in names:
             with box("entry-form").props("role=group") as entry:
                 entry.props["aria-label"] = name
                 text(name, "strong name")
@@ -81,4 +77,4 @@ def _by_name(page: Page, field: Field) -> None:
                 remove = partial(document.set, {(key, name): None})
                 icon_button("delete", f"Remove {name}", partial(page.edit, remove))
         whole.errors()
-        pager(start, _ENTRIES, len(names), go)
+        draw_pager()

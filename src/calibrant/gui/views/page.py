@@ -1,5 +1,6 @@
 """One browser tab: the file that it has open, the screen that it shows, and the edits it makes."""
 
+import re
 from collections.abc import Callable
 from typing import Any
 
@@ -26,6 +27,7 @@ class Page:
         self.check: Check | None = None
         self.screen = ""
         self.choices: dict[str, Any] = {}
+        self.draft: tuple[bytes | None, str] | None = None  # the file, and text typed in its place
         self.error_places: dict[Place, Callable[[str], object]] = {}
         self.after_check: list[Callable[[], object]] = []
         self.draw: Callable[[], None] = lambda: None
@@ -39,6 +41,11 @@ class Page:
         with self.root:
             self.draw()
         self.show_mistakes()
+
+    def choose(self, choice: str, value: Any) -> None:
+        """Make one of the `choices`, and draw the screen again."""
+        self.choices[choice] = value
+        self.show()
 
     def edit(self, action: Callable[[], object], *, redraw: bool = True) -> bool:
         """Make an edit, and say whether it was saved. If not, the modeller is told why."""
@@ -74,7 +81,7 @@ class Page:
 
     def follow_file(self) -> None:
         """Show a change made outside, unless that would take away text that is not yet saved."""
-        if not self.choices.get("unsaved") and self.document.reload():
+        if not (self.draft and self.screen == "file") and self.document.reload():
             self.recheck()
             self.show()
 
@@ -104,25 +111,7 @@ class Page:
 def sentence(error: object) -> str:
     """A message that was written to follow a place, made to stand alone."""
     text = f"{error.filename}: {error.strerror}." if isinstance(error, OSError) else str(error)
-    word = text.partition(" ")[0]
-    return text[0].upper() + text[1:] if word in _OPENINGS else text
-
-
-_OPENINGS = {
-    "a",
-    "another",
-    "give",
-    "it",
-    "no",
-    "not",
-    "nothing",
-    "that",
-    "the",
-    "there",
-    "this",
-    "write",
-    "line",
-}
+    return text[0].upper() + text[1:] if re.match(r"[a-z]+ ", text) else text
 
 
 def complain(error: object) -> None:

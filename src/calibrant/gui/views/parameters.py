@@ -1,5 +1,6 @@
 """The screen of the parameters: click a number in an input file to make it one."""
 
+import keyword
 from functools import partial
 from typing import Any
 
@@ -22,7 +23,7 @@ from calibrant.gui.views.parts import (
     heading,
     icon_button,
     notice,
-    pager,
+    paged,
     text,
 )
 from calibrant.gui.views.source import show_source
@@ -65,14 +66,10 @@ def _template(page: Page, templates: list[str]) -> None:
     name = page.choices.get("template")
     name = name if name in templates else templates[0]
 
-    def choose(other: str) -> None:
-        page.choices["template"] = other
-        page.show()
-
     with card(name if len(templates) == 1 else "Template") as actions:
         if len(templates) > 1:
             with actions:
-                plain_select("Template", templates, name, choose)
+                plain_select("Template", templates, name, partial(page.choose, "template"))
         try:
             source = templating.Source(page.document.home, name)
         except (CalibrantError, OSError) as error:
@@ -129,7 +126,7 @@ def _new_parameter(page: Page, source: templating.Source, token: Token) -> None:
     with dialog(f"Fit the number {token.text}") as asking:
         text(f"Line {token.line + 1}: {source.lines[token.line].strip()[:200]}", "output", "pre")
         with box("fields three"):
-            guess = name_for(source.lines, token, [*known, *RESERVED], "p")
+            guess = name_for(source.lines, token, [*known, *RESERVED, *keyword.kwlist], "p")
             name = plain_input("Name", guess).props("autofocus")
             ends = (f"{end:g}" for end in templating.bounds_around(token.value))
             low, high = map(plain_input, ("Min", "Max"), ends)
@@ -149,6 +146,7 @@ def _new_parameter(page: Page, source: templating.Source, token: Token) -> None:
 def _add(page: Page, name: str) -> None:
     templating.check_name(name, page.document.table("parameters"))
     page.document.set({("parameters", name): {"min": 0, "max": 1}})
+    page.choices["parameters"] = len(page.document.table("parameters"))
 
 
 def _form(page: Page, name: str) -> Form:
@@ -160,48 +158,59 @@ def _form(page: Page, name: str) -> Form:
 
 
 def _rows(page: Page) -> None:
-    names = list(page.document.table("parameters"))
-    start = min(page.choices.get("parameters", 0), max(len(names) - 1, 0) // _ROWS * _ROWS)
-
-    def go(to: int) -> None:
-        page.choices["parameters"] = to
-        page.show()
-
+    names, draw_pager = paged(page, "parameters", _ROWS)
     with box("rows"):
         for title in ("Name", *map(str.title, _COLUMNS), "") if names else ():
             text(title, "label")
-        for name in names[start : start + _ROWS]:
-            form = _form(page, name)
-            text(name, "strong name")
-            kind = next((key for key in _OTHER_KINDS if key in form.values), None)
-            if kind and "min" not in form.values:
-                with box("line spanning"):
-                    text("constant" if kind == "value" else kind, "note")
-                    form.field(kind, hint=False, label=f"{kind} of {name}")
-            else:
-                for key in _COLUMNS:
-                    form.field(key, hint=False, label=f"{key} of {name}")
-            with box("line buttons"):
-                icon_button("tune", f"All options of {name}", partial(_details, page, name))
-                remove = partial(templating.remove_parameter, page.document, name)
-                icon_button("delete", f"Remove {name}", partial(page.edit, remove))
-            if more := {
-                k: v for k, v in form.values.items() if k not in (*_COLUMNS, kind, "value")
-            }:
-                text(as_text(more), "note under")
-            form.errors()
-    pager(start, _ROWS, len(names), go)
+        for name in names:
+            with box("row-of"):
+                _row(page, name)
+    draw_pager()
+
+
+def _row(page: Page, name: str) -> None:
+    form = _form(page, name)
+    text(name, "strong name")
+    kind = next((key for key in _OTHER_KINDS if key in form.values), None)
+    if kind and "min" not in form.values:
+        with box("line spanning"):
+            text("constant" if kind == "value" else kind, "note")
+            form.field(kind, hint=False, label=f"{kind} of {name}")
+    else:
+        for key in _COLUMNS:
+            form.field(key, hint=False, label=f"{key} of {name}")
+    with box("line buttons"):
+        icon_button("tune", f"All options of {name}", partial(_details, page, name))
+        remove = partial(templating.remove_parameter, page.document, name)
+        icon_button("delete", f"Remove {name}", partial(page.edit, remove))
+    if more := {k: v for k, v in form.values.items() if k not in (*_COLUMNS, kind, "value")}:
+        text(as_text(more), "note under")
+    form.errors()
 
 
 def _details(page: Page, name: str) -> None:
     with dialog(f"Parameter {name}", "wide") as details:
         form = _form(page, name)
+        form.suggestions["prior"] = _priors(form.values)
         form.errors()
         form.grid()
         with box("line end"):
             button("Done", details.close, main=True)
     details.on("before-hide", lambda: page.show())
     page.show_mistakes()
+
+
+def _priors(keys: dict[str, Any]) -> list[dict[str, Any]]:
+    """Distributions to begin from, which suit the range."""
+    low, high = keys.get("min"), keys.get("max")
+    if not (isinstance(low, int | float) and isinstance(high, int | float)):
+        low, high = 0, 1
+    middle, width = (float(f"{each:.3g}") for each in ((low + high) / 2, high - low))
+    priors = [{"name": "norm", "loc": middle, "scale": width / 4}]
+    if low >= 0:
+        priors.append({"name": "lognorm", "s": 0.5, "scale": middle})
+        priors.append({"name": "gamma", "a": 2, "scale": middle / 2})
+    return [*priors, {"name": "beta", "a": 2, "b": 2, "loc": low, "scale": width}]
 
 
 def _from_table(page: Page) -> None:

@@ -2,6 +2,7 @@
 
 import contextlib
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -9,7 +10,7 @@ from nicegui import events, ui
 from nicegui.elements.mixins.text_element import TextElement
 
 from calibrant.gui.folder import add_file
-from calibrant.gui.views.page import complain
+from calibrant.gui.views.page import Page, complain
 from calibrant.problem.errors import CalibrantError
 from calibrant.report.excerpts import shortened
 
@@ -131,6 +132,14 @@ def upload_button(label: str, folder: Path, added: Callable[[list[str]], object]
     upload = ui.upload(multiple=True, auto_upload=True, on_multi_upload=receive).classes("unseen")
     pick = f"() => getHtmlElement({upload.id}).querySelector('input').click()"
     button(label, None, "upload_file").on("click", js_handler=pick)
+
+
+def paged(page: Page, key: str, size: int) -> tuple[list[str], Callable[[], None]]:
+    """The names on the chosen page of a table of the study, and what draws the pager."""
+    names = list(page.document.table(key))
+    start = min(page.choices.get(key, 0), max(len(names) - 1, 0)) // size * size
+    draw = partial(pager, start, size, len(names), partial(page.choose, key))
+    return names[start : start + size], draw
 
 
 def pager(start: int, size: int, total: int, go: Callable[[int], object]) -> None:

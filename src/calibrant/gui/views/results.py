@@ -1,5 +1,8 @@
 """The screen of the results: the verdict, the report's figures, the runs, and downloads."""
 
+import itertools
+import math
+from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
@@ -67,7 +70,7 @@ def _results(page: Page, status: Status, outcome: Outcome, running: bool) -> Non
     parts = {
         "Verdict": partial(_summary, status, outcome),
         "Figures": partial(_figures, page, outcome),
-        **({"Front": partial(_front, page, outcome)} if len(outcome.front) > 1 else {}),
+        **({"Front": partial(_front, page, status, outcome)} if len(outcome.front) > 1 else {}),
         "Runs": partial(RunsTable, page, status),
         "Downloads": partial(_downloads, page, outcome),
     }
@@ -96,22 +99,38 @@ def _summary(status: Status, outcome: Outcome) -> None:
     result = outcome.result
     with box("beside lead-left"):
         with card("Verdict"):
-            for remark in getattr(result, "verdict", []):
-                with box("remark"):
-                    mark = ui.icon(_MARKS.get(remark.status, "help_outline"))
-                    mark.classes(remark.status.replace(" ", "-")).props["title"] = remark.status
-                    with box():
-                        text(remark.answer, "strong")
-                        text(remark.evidence, "about")
-                        text(remark.advice)
+            _verdict(outcome)
         failed = f", of which {status.failed:,} failed" if status.failed else ""
-        note = f"Loss {show(result.loss)}, from {counted(status.runs, 'run')} of {result.method}{failed}."
+        runs = counted(status.runs, "run")
+        note = f"Loss {show(result.loss)}, from {runs} of {result.method}{failed}."
         with box("stack"):
+            if (posterior := result.posterior) is not None:
+                with card("Plausible values", "What the samples say of each parameter."):
+                    _posterior(posterior.to_dict("index"))
             with card("Best values", note if result.best else "No run has succeeded."):
                 _best_values(outcome)
             for name in [each for each in outcome.figures if each.endswith("simulated")][:1]:
                 with card(name):
                     _figure(outcome, name, 240)
+
+
+def _verdict(outcome: Outcome) -> None:
+    for question, remarks in itertools.groupby(outcome.verdict, lambda each: each["question"]):
+        with box("stack tight"):
+            text(question, tag="h3")
+            for remark in remarks:
+                with box("remark"):
+                    mark = ui.icon(_MARKS.get(remark["status"], "help_outline"))
+                    mark.classes(remark["status"].replace(" ", "-"))
+                    with box():
+                        text(f"{remark['status']}:", "spoken")
+                        text(remark["answer"], "strong")
+                        text(remark["evidence"], "about")
+                        text(remark["advice"])
+    said = " ".join(f"{r['answer']} {r['advice']} {r['evidence']}" for r in outcome.verdict)
+    for warning in outcome.result.warnings:
+        if warning not in said:
+            notice(warning, "warning")
 
 
 def _best_values(outcome: Outcome) -> None:
@@ -121,6 +140,15 @@ def _best_values(outcome: Outcome) -> None:
     rows = [(n, show(v), *[intervals.get(n, "")] * bool(intervals)) for n, v in best.items()]
     if rows:
         table(("Parameter", "Value", "90% interval")[: len(rows[0])], rows[:_MOST_VALUES])
+
+
+def _posterior(records: Mapping[Any, Mapping[Any, Any]]) -> None:
+    rows = [
+        (name, f"{row['median']:.4g}", f"{row['lower']:.4g} to {row['upper']:.4g}")
+        for name, row in records.items()
+        if math.isfinite(row.get("median", math.nan))
+    ]
+    table(("Parameter", "Median", "90% interval"), rows[:_MOST_VALUES])
 
 
 def _figures(page: Page, outcome: Outcome) -> None:
@@ -136,13 +164,13 @@ def _figures(page: Page, outcome: Outcome) -> None:
     fill(0)
 
 
-def _front(page: Page, outcome: Outcome) -> None:
+def _front(page: Page, status: Status, outcome: Outcome) -> None:
     planes = [name for name in outcome.figures if name.startswith("Front: ")]
     with box("halves cards"):
         for name in planes:
             with card(name, "Click a point to see its fit." if " against " in name else ""):
                 _figure(outcome, name, page=page)
-        show_front(page, outcome.front)
+        show_front(page, outcome.front, status.problem.objective_names)
 
 
 def _figure(

@@ -1,13 +1,9 @@
 """The screen that starts, stops and follows a study."""
 
-import datetime
-import math
-import time
-
 from nicegui import run, ui
 
-from calibrant.gui.fields import as_text
-from calibrant.gui.views.figures import framed, plot, show_fits
+from calibrant.engine.executors.settings import ExecutorSettings
+from calibrant.gui.views.form import Form
 from calibrant.gui.views.page import Page, sentence
 from calibrant.gui.views.parts import (
     box,
@@ -15,25 +11,20 @@ from calibrant.gui.views.parts import (
     card,
     dialog,
     heading,
-    named,
     notice,
-    output,
     text,
 )
-from calibrant.gui.views.runs import show_values
-from calibrant.gui.watching import ShownRun, Status
+from calibrant.gui.views.progress import Progress
+from calibrant.gui.watching import Status
+from calibrant.methods.method import Limits
 from calibrant.problem.errors import CalibrantError
-from calibrant.report.excerpts import evenly
-from calibrant.report.figures.style import BLUE, Figure, axis, figure, line, numbers
-from calibrant.report.text import counted, show
+from calibrant.report.text import counted
 
 _STEPS = {
     "model": "say how the model is run",
     "parameters": "pick a parameter",
     "targets": "pick a target",
 }
-_SECONDS_BETWEEN_FITS = 3
-_HEIGHT = 250
 
 
 def show_run(page: Page) -> None:
@@ -49,8 +40,7 @@ class _Run:
         self._status: Status | None = None
         self._running: bool | None = None
         self._stopping = False
-        self._drawn: dict[str, object] = {}
-        self._fit_drawn = -math.inf
+        self._buttons: object = None
         heading(
             "Run",
             "A study goes on if you close this tab or the app, and every finished run is kept.",
@@ -61,23 +51,10 @@ class _Run:
                     self._state = text("", tag="h2").props("role=status")
                     self._detail = text("", "note", "p")
                 self._actions = box("line")
-            self._bar = named(ui.linear_progress(show_value=False, size="8px"), "Progress")
-            self._bar.props("rounded").set_visibility(False)
-            with box("tiles") as self._tiles:
-                self._figures = {
-                    name: _tile(name) for name in ("Runs", "Failed", "Best loss", "Time left")
-                }
-            self._tiles.set_visibility(False)
+            figures = box("stack")
+            self._settings = _settings(page)
         self._trouble = notice(kind="bad")
-        with box("beside lead-left") as self._charts:
-            with card("Best fit so far"):
-                self._fit = box("stack tight")
-            with card("Best loss"):
-                self._history = box()
-                self._values = box()
-        self._charts.set_visibility(False)
-        self._loss_plot: ui.plotly | None = None
-        self._failures = box("stack")
+        self._progress = Progress(figures)
 
     async def look(self) -> None:
         """Read what is new in the store."""
@@ -93,23 +70,24 @@ class _Run:
         self._trouble.set_text("" if running else sentence(self._process.error))
         self.show_state()
         if status:
-            self._show_progress(status)
+            self._progress.show(status, running)
 
     def show_state(self) -> None:
         """The words and the buttons."""
         check, status, running = self._page.check, self._status, self._running
         if running is None:
             return
-        ready = bool(check and check.study)
+        ready = check is None or check.study is not None
+        self._settings.set_visibility(not running)
         state, detail = self._words()
         self._state.set_text(state)
         self._detail.set_text(detail)
         is_cut = status is not None and status.search.stopped in ("", "interrupted", "max_time")
         has_best = status is not None and status.best is not None
-        if not self._changed(
-            "buttons", (running, self._stopping, ready, bool(status), is_cut, has_best)
-        ):
+        buttons = running, self._stopping, ready, bool(status), is_cut, has_best
+        if buttons == self._buttons:
             return
+        self._buttons = buttons
         with self._actions.clear():
             if running:
                 button("Stop", self._stop, "stop").set_enabled(not self._stopping)
@@ -163,69 +141,6 @@ class _Run:
         ]
         return "Not ready yet", f"First {', then '.join(steps)}."
 
-    def _show_progress(self, status: Status) -> None:
-        left = status.seconds_left if self._running and not status.search.stopped else None
-        figures = {
-            "Runs": f"{status.runs:,}",
-            "Failed": f"{status.failed:,}",
-            "Best loss": show(status.loss) if status.best else "none yet",
-            "Time left": ""
-            if left is None
-            else f"at most {datetime.timedelta(seconds=round(left))}",
-        }
-        if self._running and status.stages == 1 and status.budget >= status.runs:
-            figures["Runs"] += f" of {status.budget:,}"
-        for name, words in figures.items():
-            self._figures[name].set_text(words)
-        self._tiles.set_visibility(True)
-        self._bar.set_visibility(bool(self._running))
-        self._bar.set_value(min(status.done / max(status.budget, 1), 1))
-        self._charts.set_visibility(status.best is not None)
-        is_due = not self._running or time.monotonic() - self._fit_drawn > _SECONDS_BETWEEN_FITS
-        if status.best and is_due:
-            self._fit_drawn = time.monotonic()
-            self._show_best(status, status.best)
-        if self._changed("failures", [(each.cause, each.count) for each in status.failures]):
-            self._show_failures(status)
-
-    def _show_best(self, status: Status, best: ShownRun) -> None:
-        if self._changed("history", (status.runs, status.records[-1:])):
-            if self._loss_plot:
-                self._loss_plot.update_figure(framed(_history(status), 170))
-            else:
-                with self._history:
-                    self._loss_plot = plot(_history(status), 170)
-        if self._changed("best", (best.row.id, best.row.scores)):
-            with self._fit.clear():
-                show_fits(best.fits, _HEIGHT + 50)
-            with self._values.clear():
-                show_values(best)
-
-    def _show_failures(self, status: Status) -> None:
-        """Only the counts change, so that an error being read stays where it is."""
-        if self._changed("kinds", {each.number for each in status.failures}):
-            self._counts = {}
-            with self._failures.clear():
-                if not status.failures:
-                    return
-                with card(
-                    "Failed runs",
-                    "A failed run does not end the study. The first of each kind is shown.",
-                ):
-                    for each in status.failures:
-                        with box("failure stack tight"):
-                            self._counts[each.number] = text("", "strong")
-                            values = {name: show(value) for name, value in each.values.items()}
-                            text(f"Run {each.number}: {as_text(values)}"[:1000], "note")
-                            if each.detail:
-                                output(each.detail)
-        for each in status.failures:
-            self._counts[each.number].set_text(f"{counted(each.count, 'run')}: {each.cause}")
-
-    def _changed(self, part: str, key: object) -> bool:
-        was, self._drawn[part] = self._drawn.get(part), key
-        return was != key
-
     def _start(self, *, fresh: bool = False) -> None:
         try:
             self._process.start(fresh=fresh)
@@ -257,23 +172,14 @@ class _Run:
                 button("Start anew", begin, main=True).props("autofocus")
 
 
-def _tile(name: str) -> ui.label:
-    with box("tile"):
-        figure = ui.label().classes("figure")
-        text(name, "note")
-    return figure
-
-
-def _history(status: Status) -> Figure:
-    """The lowest loss after each count of runs, as steps."""
-    records = [status.records[row] for row in evenly(len(status.records), 500).tolist()]
-    counts, losses = map(list, zip(*records, (status.runs, records[-1][1]), strict=True))
-    trace = line(counts, numbers(losses), "best loss", color=BLUE, shape="hv")
-    is_wide = min(losses) > 0 and max(losses) > 20 * min(losses)
-    y_axis = axis("loss", type="log", dtick=None, nticks=5) if is_wide else axis("loss", nticks=5)
-    return figure(
-        [trace],
-        _HEIGHT,
-        xaxis=axis("runs", exponentformat="none", rangemode="tozero"),
-        yaxis=y_axis,
-    )
+def _settings(page: Page) -> ui.element:
+    """The two keys that are most often changed between one start and the next."""
+    with box("stack") as place:
+        if page.document.kind == "study":
+            with box("fields four"):
+                if not isinstance(page.document.get(("method",)), list):
+                    Form(page, ("method",), Limits, long_form=lambda n: {"name": n}).field(
+                        "max_runs", hint=False
+                    )
+                Form(page, ("executor",), ExecutorSettings).field("workers", hint=False)
+    return place

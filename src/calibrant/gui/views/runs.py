@@ -81,9 +81,9 @@ class RunsTable:
         return [loss, *(values.get(name, "") for name in self._names), f"{row.seconds:.2g}", status]
 
 
-def show_front(page: Page, front: list[dict[str, Any]]) -> None:
-    """The front's points as a table."""
-    names = list(front[0])[:_COLUMNS]
+def show_front(page: Page, front: list[dict[str, Any]], targets: list[str]) -> None:
+    """The front's points as a table, with the targets first."""
+    names = sorted(front[0], key=lambda name: name not in targets)[:_COLUMNS]
 
     def fill(start: int) -> None:
         with place.clear():
@@ -121,10 +121,11 @@ async def open_run(page: Page, find: Callable[[], ShownRun | None]) -> None:
                 if row.detail:
                     output(row.detail)
             elif shown.fits:
-                show_fits(shown.fits, 340)
+                show_fits(shown.fits, 340 if len({fit.term for fit in shown.fits}) == 1 else 240)
             else:
                 notice(
-                    "Its fit cannot be drawn: its outputs were not kept, or it belongs to a stage with other targets."
+                    "Its fit cannot be drawn: its outputs were not kept, "
+                    "or it belongs to a stage with other targets."
                 )
         show_values(shown)
 

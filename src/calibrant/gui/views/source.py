@@ -25,11 +25,6 @@ def show_source(
         state.update(start=start, find=state.get("find", "") if wanted is None else wanted)
         fill()
 
-    def pick(tokens: list[Token], index: int) -> None:
-        state["resume"] = index
-        if picked:
-            picked(tokens[index])
-
     def fill() -> None:
         wanted, start = state.get("find", "").casefold(), state.get("start", 0)
         found = [i for i, line in enumerate(lines) if wanted in line.casefold()]
@@ -37,8 +32,9 @@ def show_source(
         shown = [_parts(lines[i], i, tokens, bool(picked)) for i in found[start : start + _LINES]]
         with place.clear():
             view = named(_Lines(), f"The numbers in {name}")
-            view.props.update(lines=shown, resume=state.pop("resume", None))
-            view.on("pick", lambda event: pick(tokens, event.args))
+            view.props["lines"] = shown
+            if picked:
+                view.on("pick", lambda event: picked(tokens[event.args]))
             pager(start, _LINES, len(found), go)
 
     if len(lines) > 40:

@@ -9,7 +9,7 @@ from nicegui import background_tasks, run, ui
 
 from calibrant.formats.schema import FunctionOutput, ObservedFile, TargetKeys
 from calibrant.gui import picking
-from calibrant.gui.checking import ONE_AT_A_TIME, assign
+from calibrant.gui.checking import assign
 from calibrant.gui.folder import files_in, within
 from calibrant.gui.templating import templates_of
 from calibrant.gui.trying import paired
@@ -24,30 +24,31 @@ from calibrant.gui.views.parts import (
     heading,
     icon_button,
     notice,
-    pager,
+    paged,
     text,
     upload_button,
 )
 from calibrant.gui.views.trial import show_trial
 from calibrant.models.readers import READERS, reader_kind
 from calibrant.problem.errors import CalibrantError, StudyError
-from calibrant.problem.fit import Fit
 from calibrant.problem.likelihood import LIKELIHOODS
 from calibrant.problem.metrics import METRICS
 
 _CARDS = 6
+_KINDS = {
+    "table": "a column of a table",
+    "regex": "a pattern in text",
+    "json": "a part of JSON",
+    "line": "the start of a line",
+    "instructions": "PEST instructions",
+}
 _NOTHING, _NUMBERS = "None: minimise the output itself", "A number, or a list"
 
 
 def show_targets(page: Page) -> None:
     """Draw it."""
-    document, names = page.document, list(page.document.table("targets"))
-    start = min(page.choices.get("targets", 0), max(len(names) - 1, 0) // _CARDS * _CARDS)
-    is_function = "function" in document.table("model")
-
-    def go(to: int) -> None:
-        page.choices["targets"] = to
-        page.show()
+    names, draw_pager = paged(page, "targets", _CARDS)
+    is_function = "function" in page.document.table("model")
 
     def add(suggested: str, simulated: dict[str, Any]) -> None:
         keys = {} if is_function else {"simulated": simulated}
@@ -55,50 +56,52 @@ def show_targets(page: Page) -> None:
 
     heading("Targets", "Pick an output of the model, and the observations that it should match.")
     show_trial(page, add)
-    plots = {name: _target(page, name, is_function) for name in names[start : start + _CARDS]}
+    plots = {name: _target(page, name, is_function) for name in names}
     Form(page, ("targets",)).errors()
-    pager(start, _CARDS, len(names), go)
+    draw_pager()
     with box("line"):
         button("Add a target by hand", lambda: add("", {"file": "stdout"}), "add")
-    pair = partial(pair_trial, page, plots)
+    pair = partial(_pair, page, plots)
     page.after_check.append(lambda: background_tasks.create_lazy(pair(), name=f"pair {id(page)}"))
 
 
-async def pair_trial(page: Page, plots: dict[str, ui.element]) -> None:
+async def _pair(page: Page, plots: dict[str, ui.element]) -> None:
     """Plot the trial run against the observations, each target in its place."""
-    study, trial = page.check and page.check.study, page.activity.trial
-
-    def pair() -> list[Fit]:
-        assert study
-        assert trial
-        with ONE_AT_A_TIME:
-            return paired(page.document, study, trial)
-
+    study, trial = page.check.study if page.check else None, page.activity.trial
     fits, trouble = [], ""
     if study and trial and not trial.error:
         try:
-            fits = await run.io_bound(pair)
+            fits = await run.io_bound(paired, page.document, study, trial)
         except (CalibrantError, OSError) as error:
             trouble = str(error)
     found = assign(trouble, [("targets", name) for name in page.document.table("targets")])
     for name, plot in plots.items():
-        if not plot.is_deleted:
-            with plot.clear():
-                if own := [fit for fit in fits if fit.term.name == name]:
-                    show_fits(own, 300)
-                elif trouble and (found is None or found[0][1] == name):
-                    notice(sentence(found[1] if found else trouble), "bad")
-                else:
-                    why = "Do a trial run" if study else "Mend what is marked in red"
-                    why = "Mend the other target" if trouble else why
-                    text(f"{why} to see the model beside the observations.", "empty")
+        if plot.is_deleted:
+            continue
+        is_its_own = bool(trouble) and (found is None or found[0][1] == name)
+        with plot.clear():
+            if own := [fit for fit in fits if fit.term.name == name]:
+                show_fits(own, 250)
+            elif is_its_own and "nothing to compare" in trouble:
+                text("Pick the observations to see them beside the model.", "empty")
+            elif is_its_own:
+                notice(sentence(found[1] if found else trouble), "bad")
+            elif trouble:
+                text(
+                    f"This is plotted once {found[0][1] if found else 'all'} can be paired.",
+                    "empty",
+                )
+            elif study:
+                text("Do a trial run to see the model beside the observations.", "empty")
+            else:
+                text("This is plotted once the study has no mistakes.", "empty")
 
 
 def _add(page: Page, keys: dict[str, Any], name: str) -> None:
     if not name or name in page.document.table("targets"):
         raise StudyError("Give a name that no other target has.")
     page.document.set({("targets", name): keys})
-    page.choices.update(picking=False, targets=len(page.document.table("targets")) * _CARDS)
+    page.choices.update(picking=False, targets=len(page.document.table("targets")))
 
 
 def _target(page: Page, name: str, is_function: bool) -> ui.element:
@@ -113,10 +116,15 @@ def _target(page: Page, name: str, is_function: bool) -> ui.element:
                 simulated = _simulated(page, name, is_function)
                 observed = _observed(page, form)
                 form.errors()
-            plot = box("stack tight")
+            with box("stack"):
+                plot = box("stack tight")
+                if "observed" in form.values:
+                    with box("fields two"):
+                        form.field("metric", hint=False)
+                        form.field("weight", hint=False)
         with box("folds"):
             form.more(
-                "How they are compared: metric, weight, validation",
+                "More on comparing them",
                 without=("simulated", "observed"),
             )
             simulated.more("More on reading the output")
@@ -126,20 +134,34 @@ def _target(page: Page, name: str, is_function: bool) -> ui.element:
 
 
 def _simulated(page: Page, name: str, is_function: bool) -> Form:
-    place, trial = ("targets", name, "simulated"), page.activity.trial
-    kind = reader_kind(page.document.table(*place))
+    document, place, trial = page.document, ("targets", name, "simulated"), page.activity.trial
+    kind = reader_kind(document.table(*place))
     form = Form(page, place, FunctionOutput if is_function else READERS[kind])
+    form.shaping = ["file"]
+
+    def read_as(other: str) -> None:
+        dropped = dict.fromkeys(form.values.keys() - {"file", "factor"})
+        first = {} if other == "table" else {other: 1 if other == "line" else ""}
+        page.edit(lambda: form.set(dropped | first))
+
     with box("stack tight").props("role=group aria-label=Simulated"):
         text("Simulated", tag="h3")
         if is_function:
             text(f'What the function returns as "{name}".', "note")
+        elif not form.values and document.get(("model", "outputs")):
+            text("The values of these names, which the model's instruction files read.", "note")
         else:
             if trial and trial.folder:
                 form.suggestions["file"] = trial.files
                 _suggest_columns(form, trial.folder)
-            with box("fields three"):
-                for key in ("file", "column", "key") if kind == "table" else ("file", kind):
-                    form.field(key, hint=False, redraw=key == "file")
+            with box("fields two"):
+                form.field("file", hint=False)
+                with box("field"):
+                    text("Read as", "label")
+                    plain_select("Read as", {k: _KINDS.get(k, k) for k in READERS}, kind, read_as)
+            with box("fields two" if kind == "table" else "stack"):
+                for key in ("column", "key") if kind == "table" else (kind,):
+                    form.field(key, hint=False)
         form.errors()
     return form
 

@@ -36,15 +36,21 @@ def show_trial(page: Page, add: AddTarget | None) -> None:
                 button("Cancel", lambda: task.cancel())
             ui.timer(0.2, lambda: task.done() and page.show())
             return
+        can_pick = bool(trial and not trial.error and add and trial.folder)
+        is_picking = page.choices.get("picking") or not page.document.table("targets")
         with actions:
+            if can_pick and not is_picking:
+                button("Pick another target", lambda: page.choose("picking", True), "ads_click")
             label = "Try again" if trial else "Run the model once"
             button(label, partial(_start, page), "play_arrow", main=not trial)
         if trial and trial.error:
             notice(f"The trial failed: {trial.error}", "bad")
             if trial.detail:
                 output(trial.detail)
-        elif trial and add and trial.folder:
+        elif trial and add and can_pick and is_picking:
             _outputs(page, trial, add)
+        elif trial and add and not trial.folder:
+            _returned(page, trial, add)
 
 
 def _start(page: Page) -> None:
@@ -65,14 +71,6 @@ def _outputs(page: Page, trial: Trial, add: AddTarget) -> None:
         notice("The model wrote no file and printed nothing. Check its command.", "warning")
         return
 
-    def choose(**choices: Any) -> None:
-        page.choices.update(choices)
-        page.show()
-
-    if page.document.table("targets") and not page.choices.get("picking"):
-        with box("line"):
-            button("Pick another target from the output", lambda: choose(picking=True), "ads_click")
-        return
     name = page.choices.get("output")
     name = name if name in trial.files else trial.files[0]
     try:
@@ -84,17 +82,28 @@ def _outputs(page: Page, trial: Trial, add: AddTarget) -> None:
     is_likely = table is not None and table.count > 1 and name not in ("stdout", "stderr")
     as_table = table is not None and page.choices.get(f"as table {name}", is_likely)
     with box("line"):
-        plain_select("Output file", trial.files, name, lambda other: choose(output=other))
+        plain_select("Output file", trial.files, name, partial(page.choose, "output"))
         if table:
             kinds = ui.toggle({True: "Columns", False: "Single numbers"}, value=as_table)
             kinds.props("no-caps unelevated").classes("toggle")
-            kinds.on_value_change(lambda event: choose(**{f"as table {name}": event.value}))
+            kinds.on_value_change(lambda event: page.choose(f"as table {name}", event.value))
         what = "the column" if as_table else "a number"
         text(f"Click {what} that should match your observations.", "strong")
     if table and as_table:
         _columns(page, path, name, table, add)
     else:
         _numbers(page, path, name, add)
+
+
+def _returned(page: Page, trial: Trial, add: AddTarget) -> None:
+    """What a function has returned that is no target yet."""
+    names = dict.fromkeys(name for _, name in trial.outputs)
+    known = page.document.table("targets")
+    if unused := [name for name in names if (name not in known if name else not known)]:
+        with box("line"):
+            text("Click what should match your observations:", "strong")
+            for name in unused[:12]:
+                button(name or "The output", partial(add, name or "value", {}))
 
 
 def _table_in(path: Path) -> picking.Preview | None:

@@ -1,0 +1,109 @@
+import numpy as np
+import pytest
+
+import calibrant as cb
+from calibrant.gui.watching import Watch
+from calibrant.gui.workspace import Activity
+from tests.projects import eventually
+
+
+def fragile(a, b):
+    if a > 0.8:
+        raise ValueError(f"a is {a}")
+    return [a, b, a * b]
+
+
+def sample(store, runs, observed=(0.3, 0.6, 0.18)):
+    bounds = {"a": (0, 1), "b": (0, 1)}
+    return cb.calibrate(
+        fragile, bounds, observed, method="sobol", max_runs=runs, seed=1, store=store
+    )
+
+
+def test_a_growing_store_is_followed_to_the_same_figures_as_a_full_reading(tmp_path):
+    store = tmp_path / "runs.db"
+    watch = Watch(store)
+    assert watch.look() is None
+    for runs, observed in ((16, (0.3, 0.6, 0.18)), (64, (0.3, 0.6, 0.18)), (64, (0.7, 0.1, 0.07))):
+        result, status = sample(store, runs, observed), watch.look()
+        failed = (result.runs.status == "failed").sum()
+        assert (status.runs, status.budget, status.loss) == (runs, runs, result.loss)
+        assert [failure.count for failure in status.failures] == [failed]
+        assert status.best.values == result.best
+        assert status.best.fits[0].simulated.tolist() == fragile(**result.best)
+        lowest = result.runs.loss.fillna(np.inf).cummin().drop_duplicates()
+        assert status.records == list(lowest[lowest < np.inf].items())
+
+
+def test_runs_are_paged_sorted_and_filtered_by_the_store(tmp_path):
+    table, watch = sample(tmp_path / "runs.db", 32).runs, Watch(tmp_path / "runs.db")
+    watch.look()
+
+    def numbers(*arguments, **options):
+        rows, total = watch.page(*arguments, **options)
+        return [row.number for row in rows], total
+
+    failed = table.index[table.status == "failed"].tolist()
+    assert numbers(2, 5, "loss") == (table.sort_values("loss").index[2:7].tolist(), 32)
+    assert numbers(0, 3, ".b", descending=True)[0] == table.nlargest(3, "b").index.tolist()
+    assert numbers(0, 99, "number", status="failed") == (failed, len(failed))
+    assert "a is" in watch.numbered(failed[0]).row.cause
+
+
+def test_each_point_of_a_front_leads_to_its_own_run(tmp_path):
+    result = cb.calibrate(
+        lambda größe: {"near": größe**2, "far": (größe - 1) ** 2},
+        {"größe": (0, 1)},
+        method={"name": "nsga2", "population": 8},
+        max_runs=30,
+        seed=1,
+        store=tmp_path / "runs.db",
+    )
+    watch = Watch(tmp_path / "runs.db")
+    watch.look()
+    for point in result.front.to_dict("records"):
+        scores = [fit.score for fit in watch.run_at(point).fits]
+        assert scores == pytest.approx([point["near"], point["far"]])
+
+
+@pytest.fixture
+def slow(decay):
+    """A study that does three runs, and then waits for the file `go`."""
+    wait = (
+        f"len(open(log.name).readlines()) > 3 and not os.path.exists({str(decay.folder / 'go')!r})"
+    )
+    decay.hook(f"import time\nwhile {wait}: time.sleep(0.05)")
+    decay.edit("[method]", "[executor]\nworkers = 1\n[method]")
+    return decay
+
+
+def has_done(activity, runs):
+    status, _ = activity.look()
+    return status is not None and status.runs == runs
+
+
+def test_a_study_from_a_terminal_is_watched_stopped_and_resumed(slow):
+    activity = Activity(slow.study)
+    with slow.start("run", "study.toml") as terminal:
+        try:
+            eventually(lambda: has_done(activity, 3))
+            assert activity.look()[1]
+            activity.process.stop()
+            assert terminal.wait(60) == 130
+        finally:
+            terminal.kill()
+    status, running = activity.look()
+    assert (status.search.stopped, running) == ("interrupted", False)
+    slow.write("go", "")
+    activity.process.start()
+    eventually(lambda: not activity.look()[1])
+    assert has_done(activity, 9)
+    assert activity.process.error == ""
+
+
+def test_a_study_that_cannot_start_says_why(decay):
+    decay.edit("obs.csv", "absent.csv")
+    activity = Activity(decay.study)
+    activity.process.start()
+    eventually(lambda: not activity.look()[1])
+    assert 'there is no file "absent.csv"' in activity.process.error
