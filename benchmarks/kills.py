@@ -13,10 +13,9 @@ import time
 from pathlib import Path
 
 import calibrant as cb
-from calibrant.methods import method_names
+from calibrant.methods import find_method, method_names
 
 # On several workers no two of their studies need be alike, killed or not.
-DEPEND_ON_ORDER = ("async-genetic", "distributed-genetic", "nsga2")
 
 SIMULATOR = """#!/bin/sh
 echo >> "$(dirname "$0")/calls"
@@ -70,7 +69,7 @@ def main() -> None:
     wanted = int(sys.argv[1]) if len(sys.argv) > 1 else 1000
     kills = again = studies = wrong = 0
     pairs = itertools.product(method_names(), (1, 2))
-    cases = [(w, m) for m, w in pairs if w == 1 or m not in DEPEND_ON_ORDER]
+    cases = [(w, m) for m, w in pairs if w == 1 or find_method(m).depends_on != "order"]
     while kills < wanted or studies < len(cases):
         workers, method = cases[studies % len(cases)]
         with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:

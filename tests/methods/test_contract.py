@@ -15,9 +15,6 @@ from tests.projects import Project, same_runs
 
 pytestmark = pytest.mark.parametrize("method", method_names())
 
-# These size their batches to the machine, or follow the order of finishing; the docs name them.
-DEPEND_ON_WORKERS = {"auto", "dds", "least-squares"}
-DEPEND_ON_ORDER = {"async-genetic", "distributed-genetic", "nsga2"}
 T = np.linspace(0, 4, 9)
 PARAMETERS = {"a": (0, 5), "b": cb.Parameter(0.01, 3, scale="log")}
 OBSERVED = 2 * np.exp(-0.5 * T) + 0.02 * np.cos(7 * T)
@@ -49,6 +46,10 @@ def decay(a, b, c, run):
         raise RuntimeError("diverged")
     return [a * math.exp(-b * t) + c for t in range(6)]
 """
+
+
+def depends_on(method):
+    return find_method(method).depends_on
 
 
 def decay(a, b):
@@ -156,9 +157,9 @@ def test_gives_the_same_runs_again_on_several_workers(method):
         with ThreadPoolExecutor(workers) as pool:
             return fit(method, executor=pool, max_runs=50).runs.drop(columns="seconds")
 
-    runs, again = on(3), on(3 if method in DEPEND_ON_WORKERS else 1)
+    runs, again = on(3), on(3 if depends_on(method) == "workers" else 1)
     # Of some, only the first population is chosen before any run finishes.
-    size = find_method(method)().population if method in DEPEND_ON_ORDER else None
+    size = find_method(method)().population if depends_on(method) == "order" else None
     assert runs[:size].equals(again[:size])
 
 
@@ -181,7 +182,7 @@ def test_a_larger_budget_extends_and_repeats_nothing(method, tmp_path):
 
 
 def test_resumes_after_sigkill_as_if_unbroken(method, tmp_path):
-    for workers in (1, 2) if method in DEPEND_ON_ORDER else (2,):
+    for workers in (1, 2) if depends_on(method) == "order" else (2,):
         kill_and_resume(method, workers, tmp_path / str(workers))
 
 
@@ -190,11 +191,12 @@ def kill_and_resume(method, workers, tmp_path):
     for project in (whole, broken):
         project.write("study.toml", STUDY.format(method=method))
         project.write("model.py", MODEL)
-    expected = cb.run(whole.study, workers=workers)
+    others = workers if depends_on(method) else 1  # which starts no processes
+    expected = cb.run(whole.study, workers=others)
     moment = {"KILL_AT": str(len(expected.runs) * 2 // 3), "WORKERS": str(workers)}
     killed = broken.cli("run", "study.toml", "--workers", workers, env=moment)
     assert killed.returncode == -signal.SIGKILL
-    if method in DEPEND_ON_ORDER and workers > 1:  # no two such studies need be alike
+    if depends_on(method) == "order" and workers > 1:  # no two such studies need be alike
         kept = cb.load(broken.results / "runs.db").runs
         resumed = cb.run(broken.study, workers=workers)
         assert resumed.runs.loc[kept.index].equals(kept)
@@ -202,7 +204,7 @@ def kill_and_resume(method, workers, tmp_path):
         assert resumed.stopped == expected.stopped
         assert 1 <= broken.calls - len(resumed.runs) <= workers
         return
-    resumed = cb.run(broken.study, workers=workers)
+    resumed = cb.run(broken.study, workers=others)
     assert same_runs(resumed, expected)
     assert resumed.to_dict() == expected.to_dict()
     assert 1 <= broken.calls - whole.calls <= workers

@@ -16,6 +16,7 @@ from calibrant.engine.notable import NotableRuns
 from calibrant.engine.recorder import Recorder
 from calibrant.engine.replay import Replay
 from calibrant.engine.request import Request
+from calibrant.engine.reserve import Reserve
 from calibrant.models.model import Task
 from calibrant.problem.findings import Findings
 from calibrant.problem.problem import Problem
@@ -70,11 +71,8 @@ class Evaluator:
         self._inboxes: dict[greenlet, _Inbox] = {}
         self._gathered: set[greenlet] = set()
         self._serial = itertools.count()
-        self._reserved: Callable[[int], int] | None = None
-        self._spent_budget = 0  # that under which the last finale was played
         self._notable = NotableRuns()
-        self._finale: Callable[[Run], None] | None = None
-        self._in_finale = 0  # the runs that were reserved for it, while it plays
+        self._reserve = Reserve()
 
     @property
     def workers(self) -> int:
@@ -89,8 +87,7 @@ class Evaluator:
     @property
     def remaining(self) -> int:
         """How many more runs may be asked for."""
-        left = self._replay.leg.budget - self._replay.position
-        return min(left, self._in_finale) if self._in_finale else max(0, left - self._held_back)
+        return self._reserve.allowed(self.budget, self._replay.position)
 
     @property
     def best(self) -> Run | None:
@@ -207,7 +204,8 @@ class Evaluator:
         is called when the method returns or has spent the rest, and not at all if the runs
         would be over a quarter of the budget, or if the threshold or the time ends the study.
         """
-        self._reserved, self._finale = runs if callable(runs) else lambda _: runs, finale
+        self._reserve.runs = runs if callable(runs) else lambda _: runs
+        self._reserve.finale = finale
 
     def finish(self, *, returned: bool) -> None:
         """For the study, after the method: do the runs that are owed."""
@@ -215,27 +213,17 @@ class Evaluator:
         if returned:
             self._play_finale()
 
-    @property
-    def _held_back(self) -> int:
-        if self._reserved is None or self._in_finale:
-            return 0
-        budget = self._replay.leg.budget
-        runs = self._reserved(
-            budget - self._spent_budget if budget > self._spent_budget else budget
-        )
-        return runs if 4 * runs <= budget else 0
-
     def _ask(self, point: Point, keep: bool = False) -> Request:
         request = self._requests(self._as_array(point), keep)
         self._free_points += 1
         if request.run:
             return request
-        if self._reserved and not self.remaining and self._held_back:
-            budget = self._replay.leg.budget
+        if self._reserve.runs and not self.remaining and self._reserve.held(self.budget):
+            budget = self.budget
             self._play_finale()
-            if self._replay.leg.budget <= budget:  # else the study was extended, and goes on
+            if self.budget <= budget:  # else the study was extended, and goes on
                 raise Stop("max_runs")
-            self._spent_budget, self._free_points = budget, 1
+            self._reserve.spent_budget, self._free_points = budget, 1
         if twin := self._dispatcher.unfinished.get(request.key):
             return twin
         if found := self._replay.find(request):
@@ -277,7 +265,7 @@ class Evaluator:
 
     def _until(self, ready: Callable[[], bool]) -> None:
         current = getcurrent()
-        if current in self._gathered and not self._in_finale:
+        if current in self._gathered and not self._reserve.playing:
             # Even if it is ready: a replay, where all is ready, must take the same turns.
             assert current.parent is not None
             current.parent.switch(ready)
@@ -299,19 +287,9 @@ class Evaluator:
             self._best = run
 
     def _check_progress(self) -> None:
-        if self._free_points > self._most_free and not self._in_finale:
+        if self._free_points > self._most_free and not self._reserve.playing:
             raise Stop("exhausted")
 
     def _play_finale(self) -> None:
         self._drain()
-        if (
-            self._finale
-            and self._best
-            and self._held_back
-            and self._replay.position < self._replay.leg.budget
-        ):
-            self._in_finale = self._held_back
-            try:
-                self._finale(self._best)
-            finally:
-                self._in_finale = 0
+        self._reserve.play(self._best, self.budget, self._replay.position)

@@ -2,7 +2,7 @@
 
 import re
 from abc import abstractmethod
-from typing import Annotated, Any, ClassVar
+from typing import Annotated, Any, ClassVar, Literal
 
 from numpy.random import Generator
 from pydantic import BeforeValidator, Field, NonNegativeInt, PositiveFloat, PositiveInt
@@ -47,10 +47,12 @@ class Method(Limits):
     `uses_residuals` may be set to False by a method that never reads `Run.residuals`. It then
     resumes faster, and the store may drop its outputs once they fill their room.
     Unless a method `uses_likelihood`, parameters that only likelihoods use stay at their start.
+    `depends_on` says if its runs change with the number of "workers", or the "order" of finishing.
     """
 
     uses_residuals: ClassVar[bool] = True
     uses_likelihood: ClassVar[bool] = False
+    depends_on: ClassVar[Literal["", "workers", "order"]] = ""
 
     @abstractmethod
     def search(self, problem: Problem, evaluator: Evaluator, rng: Generator) -> Findings | None:

@@ -9,8 +9,8 @@ from multiprocessing import get_context
 import pytest
 
 import calibrant as cb
+from calibrant.methods import find_method
 from tests.engine.executors import every_method
-from tests.methods.test_contract import DEPEND_ON_ORDER
 from tests.projects import same_runs
 
 pytestmark = pytest.mark.xdist_group("executors")
@@ -22,7 +22,7 @@ def on_threads(tmp_path_factory):
         return every_method.run_every_method(tmp_path_factory.mktemp("threads"), pool)
 
 
-@pytest.mark.parametrize("name", ["processes", "dask", "mpi"])
+@pytest.mark.parametrize("name", ["processes", pytest.param("dask", marks=pytest.mark.slow), "mpi"])
 def test_every_method_gives_the_same_runs_each_done_once(name, on_threads, request, tmp_path):
     if name == "mpi":
         command = [
@@ -43,7 +43,8 @@ def test_every_method_gives_the_same_runs_each_done_once(name, on_threads, reque
         assert runs.index.tolist() == done, method
         assert 0 < len(runs) <= every_method.BUDGET, method
         assert ((runs.status == "failed") == (runs.index % 7 == 0)).all(), method
-        assert method in DEPEND_ON_ORDER or runs.equals(on_threads[method][0]), method
+        follows_order = find_method(method).depends_on == "order"
+        assert follows_order or runs.equals(on_threads[method][0]), method
 
 
 def test_a_command_gives_the_same_runs_and_files_on_a_pool_as_locally(decay):

@@ -18,6 +18,8 @@ class AsyncGenetic(SteadyState):
     runs depend on the order of finishing.
     """
 
+    depends_on = "order"
+
     replacement: Replacement = "worst"
 
     def parents(self, population: Population, uniform: Uniform) -> Parents:

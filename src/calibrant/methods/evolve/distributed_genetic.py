@@ -20,6 +20,8 @@ class DistributedGenetic(SteadyState):
     misleading losses. On several workers its runs depend on the order of finishing.
     """
 
+    depends_on = "order"
+
     replacement: Replacement = "nearer-parent"
 
     def parents(self, population: Population, uniform: Uniform) -> Parents:

@@ -28,6 +28,8 @@ class Nsga2(Method):
     finishing.
     """
 
+    depends_on = "order"
+
     uses_residuals: ClassVar[bool] = False
 
     population: int = Field(100, ge=2, description="How many points are kept to breed from.")

@@ -24,6 +24,8 @@ class Auto(Optimiser):
     failures, and stops by itself when its starts agree. Its runs depend on the number of workers.
     """
 
+    depends_on = "workers"
+
     def search(self, problem: Problem, evaluator: Evaluator, rng: Generator) -> Findings:
         if combinations := _combinations(problem):
             evaluator.publish(Findings(plan="every combination, as there are so few"))

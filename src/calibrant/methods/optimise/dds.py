@@ -25,6 +25,8 @@ class Dds(Optimiser):
     its runs depend on their number; on one it is the published algorithm.
     """
 
+    depends_on = "workers"
+
     perturbation: float = Field(
         0.2, gt=0, le=1, description="The standard deviation of a step, as a share of the range: r."
     )

@@ -26,6 +26,8 @@ class LeastSquares(Optimiser):
     Its runs depend on the number of workers.
     """
 
+    depends_on = "workers"
+
     def search(self, problem: Problem, evaluator: Evaluator, rng: Generator) -> Findings:
         evaluator.publish(Findings(plan="one local search from the start, as was asked"))
         terrain = Terrain(problem, evaluator)
