@@ -1,7 +1,9 @@
 PYTHON ?= python3
 BIN := .venv/bin
+# uv installs several times faster, but knows nothing of pip's settings, such as a mirror.
 # Modules are compiled when first imported: most of what gets installed never is.
-INSTALL := $(BIN)/python -m pip install --quiet --no-compile --editable
+install = $(BIN)/uv pip install --quiet --python $(BIN)/python --editable $(1) \
+	|| $(BIN)/python -m pip install --quiet --no-compile --editable $(1)
 unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test test-slow lint reference
@@ -16,7 +18,7 @@ test: .venv/installed-dev
 
 # The long statistical checks, and those beside other tools.
 test-slow: .venv/installed-dev
-	$(INSTALL) ".[benchmarks]"
+	$(call install,".[benchmarks]")
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n auto --dist loadgroup -m slow
 
 lint: .venv/installed-dev
@@ -25,18 +27,20 @@ lint: .venv/installed-dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-# Write docs/reference.md again from the schema.
+# Write docs/reference.md again from the schema, and list any new public names.
 reference: .venv/installed
 	$(BIN)/python docs/make_reference.py
+	$(BIN)/python docs/list_public_names.py
 
 $(BIN)/python:
 	$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Calibrant needs Python 3.11 or later: make PYTHON=python3.11")'
 	$(PYTHON) -m venv .venv
+	$(BIN)/python -m pip install --quiet uv
 
 .venv/installed: pyproject.toml | $(BIN)/python
-	$(INSTALL) .
+	$(call install,.)
 	touch $@
 
 .venv/installed-dev: pyproject.toml | $(BIN)/python
-	$(INSTALL) ".[dev]"
+	$(call install,".[dev]")
 	touch $@ .venv/installed

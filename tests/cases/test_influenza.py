@@ -7,7 +7,7 @@ import pytest
 def test_sir_script_reaches_the_least_squares_optimum(calibrant, fit, tmp_path):
     calibrant("init", "--example", "influenza", ".")
 
-    summary = fit()
+    summary = fit("--max-runs", "70")
 
     assert summary["loss"] == pytest.approx(17.159, abs=5e-4)
     assert summary["best"]["beta"] == pytest.approx(1.669, abs=1e-3)

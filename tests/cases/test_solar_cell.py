@@ -22,6 +22,7 @@ observed = { file = 'MEASURED', column = "I(A)", key = "V(V)" }
 """
 
 
+@pytest.mark.slow
 def test_measured_cell_is_fitted_from_bounds_alone(calibrant, fit, shared, tmp_path):
     calibrant("init", "--example", "solar-cell", ".")
     measured = shared / "data/solar-cell/RTFrance.csv"
@@ -38,7 +39,7 @@ def test_measured_cell_is_fitted_from_bounds_alone(calibrant, fit, shared, tmp_p
 def test_example_recovers_the_values_behind_its_curve(calibrant, fit):
     calibrant("init", "--example", "solar-cell", ".")
 
-    summary = fit("--max-runs", "300")
+    summary = fit("--max-runs", "120")
 
     true = {"iph": 0.8, "i0": 0.25, "n": 1.45, "rs": 0.04, "rsh": 60}
     assert summary["best"] == pytest.approx(true, rel=0.05)

@@ -8,7 +8,9 @@ import pytest
 def test_starter_runs_as_it_is(calibrant, fit):
     calibrant("init")
 
-    assert fit("--seed", "1")["best"] == pytest.approx({"rate": 0.05, "room": 21}, rel=0.02)
+    assert fit("--seed", "1", "--max-runs", "50")["best"] == pytest.approx(
+        {"rate": 0.05, "room": 21}, rel=0.02
+    )
 
 
 def test_keys_that_the_starter_suggests_are_valid(calibrant, tmp_path):

@@ -56,6 +56,7 @@ def true_flows(template, folder):
     return [line.split()[2] for line in table.splitlines() if "/1998" in line]
 
 
+@pytest.mark.slow
 def test_three_known_values_are_recovered(fit, shared, tmp_path):
     template = template_of((shared / "data/swmm/Example1.inp").read_text())
     flows = true_flows(template, tmp_path / "truth")
