@@ -1,16 +1,21 @@
 """Write reference.md from the definitions that the program itself uses: `make reference`."""
 
+import dataclasses
 import inspect
+import re
 from collections.abc import Iterator
+from functools import cached_property
+from importlib import import_module
 from pathlib import Path
 from typing import Any, Literal, get_args, get_origin
 
 import typer.main
 
 import calibrant
-from calibrant.cli.app import app
+from calibrant.cli.app import What, app
 from calibrant.cli.describing import default_of
 from calibrant.engine.executors.settings import ExecutorSettings
+from calibrant.engine.store import schema as store
 from calibrant.formats import schema
 from calibrant.formats.validation import fields_of
 from calibrant.methods import find_method, method_names
@@ -18,6 +23,7 @@ from calibrant.methods.method import Limits
 from calibrant.models.readers import READERS
 from calibrant.models.settings import ModelSettings
 from calibrant.problem.expression import FUNCTIONS
+from calibrant.problem.likelihood import LIKELIHOODS
 from calibrant.problem.metrics import METRICS
 from calibrant.problem.target import Aggregate, Penalty
 from calibrant.report.account import REASONS
@@ -38,6 +44,46 @@ TABLES: dict[str, Any] = {
     "`[loss]`": schema.Loss,
     "`[executor]`": ExecutorSettings,
 }
+
+OTHER_COMMANDS = {
+    "`mpcotoolbin`": "[MPCOTool's own command line](mpcotool.md).",
+    "`mpcotool [FILE]`": "The [web app](gui.md), on an MPCOTool input.",
+}
+JSON_KEYS = {
+    "best": "The best run's values by name, free and derived.",
+    "loss": "Its loss.",
+    "replications": "How many runs that loss rests on.",
+    "loss_interval": "Its 90% interval, for a stochastic model.",
+    "front": "How many points the front has.",
+    "metrics": "The rows of `Result.metrics`.",
+    "penalties": "What each group of penalties adds to the loss.",
+    "uncertainty": "`Result.uncertainty`, by parameter.",
+    "correlations": "`Result.correlations`, by parameter.",
+    "posterior": "`Result.posterior`, by parameter.",
+    "sensitivity": "The rows of `Result.sensitivity`.",
+    "waves": "The rows of `Result.waves`.",
+    "wave_outputs": "The rows of `Result.wave_outputs`.",
+    "runs": "How many runs the study has.",
+    "failed": "How many of them failed.",
+    "method": "Its name; those of several stages are joined by commas.",
+    "plan": "What the method chose to do, in one line.",
+    "stopped": "Why it ended, as one of the words below.",
+    "reason": "The same in a sentence.",
+    "warnings": "What to know before trusting the fit.",
+    "verdict": "`Result.verdict`.",
+    "seed": "The seed that repeats the study.",
+    "study": "Its number in the store.",
+}
+# Of these, a user's own method may rely on some members only.
+MEMBERS = {
+    "Evaluator": "map stream submit wait gather publish reserve keep workers remaining best",
+    "Findings": "",
+    "Method": "search default_runs check",
+    "Parameter": "",
+    "Problem": "names dimension lower upper discrete start from_unit to_unit from_prior "
+    "from_normal to_normal point values feasible loss_of weights log_likelihood",
+}
+NOT_CALLED = ("Evaluator", "Method", "Problem", "Result", "Run", "Runoff")
 
 
 def table(*rows: tuple[str, ...]) -> Iterator[str]:
@@ -75,6 +121,9 @@ def study_file() -> Iterator[str]:
     yield from table(("name", "meaning"), *described)
     yield "Expressions may use `+ - * / // % **`, comparisons, `and`, `or`, `not`, `a if c else b`,"
     yield from [f"`pi` and {', '.join(f'`{name}`' for name in FUNCTIONS)}.", ""]
+    yield from ["## Likelihoods", "", "Each key is a number, or arithmetic on parameters.", ""]
+    for name, kind in LIKELIHOODS.items():
+        yield from [f"### `{name}`", "", inspect.getdoc(kind) or "", "", *keys(kind)]
 
 
 def methods() -> Iterator[str]:
@@ -106,45 +155,79 @@ def commands() -> Iterator[str]:
             for p in command.params
         ]
         yield from table(("argument", "meaning"), *rows)
+    yield from ["### `export --what`", "", "Each is the `Result`'s table of that name.", ""]
+    yield from table(("table",), *((f"`{what}`",) for what in What))
+    yield from ["### Other commands", "", *table(("command", "meaning"), *OTHER_COMMANDS.items())]
+    yield from ["### `--json`", "", "A key that does not apply is null.", ""]
+    yield from table(("key", "meaning"), *((f"`{k}`", what) for k, what in JSON_KEYS.items()))
     yield from ["### Why a study stopped", ""]
     yield from table(("`stopped`", "meaning"), *((f"`{k}`", why) for k, why in REASONS.items()))
 
 
-def python() -> Iterator[str]:
-    yield from ["## Python", "", "These names in `calibrant` are public; no submodule is.", ""]
-    for name in sorted(calibrant.__all__, key=lambda name: name[0].isupper()):
-        item = getattr(calibrant, name)
+def python(module_name: str, note: str) -> Iterator[str]:
+    module = import_module(module_name)
+    yield from [f"## Python: `{module_name}`", "", note, ""]
+    for name in sorted(module.__all__, key=lambda name: name[0].isupper()):
+        item = getattr(module, name)
         yield from [f"### `{name}`", "", "```text"]
-        if inspect.isfunction(item):
-            bare = [
-                p.replace(annotation=p.empty) for p in inspect.signature(item).parameters.values()
-            ]
-            yield from [f"{name}{inspect.Signature(bare)}", ""]
+        if inspect.isfunction(item) or (
+            name not in NOT_CALLED and not issubclass(item, BaseException)
+        ):
+            yield from [f"{name}{signature(item)}", ""]
         yield from [inspect.getdoc(item) or "", "```", ""]
-        members = [
-            (f"`{member}`", (inspect.getdoc(getattr(item, member)) or "").split("\n\n")[0])
-            for member in MEMBERS.get(name, "").split()
-            or (public(item) if name == "Result" else ())
-        ]
-        yield from table(("member", "meaning"), *members) if members else ()
+        if inspect.isclass(item) and (rows := members(item)):
+            yield from table(("member", "meaning"), *rows)
 
 
-def public(kind: type) -> list[str]:
-    return [name for name in vars(kind) if not name.startswith("_")]
+def signature(item: Any) -> str:
+    """Without annotations, and with the defaults that pydantic's fields stand for."""
+    fields = getattr(item, "__pydantic_fields__", {})
+    called = item.__init__ if inspect.isclass(item) and "__new__" in vars(item) else item
+    bare = [
+        p.replace(annotation=p.empty, default=fields[name].default if name in fields else p.default)
+        for name, p in inspect.signature(called).parameters.items()
+        if name != "self" and not name.startswith("_")
+    ]
+    return re.sub(r"<(?:function |class ')([\w.<>]+)[^>]*>", r"\1", str(inspect.Signature(bare)))
 
 
-# What a user's own method may rely on.
-MEMBERS = {
-    "Evaluator": "map stream submit wait gather publish reserve keep workers remaining best",
-    "Method": "search default_runs check",
-    "Problem": "names dimension lower upper discrete start from_unit to_unit from_prior point "
-    "values feasible loss_of weights",
-}
+def members(kind: type) -> list[tuple[str, str]]:
+    rows = []
+    for name in MEMBERS[kind.__name__].split() if kind.__name__ in MEMBERS else vars(kind):
+        member = getattr(kind, name, None)
+        is_described = inspect.isroutine(member) or isinstance(member, property | cached_property)
+        is_inherited = any(hasattr(base, name) for base in kind.__bases__)
+        if (
+            is_described
+            and not name.startswith("_")
+            and (kind.__name__ in MEMBERS or not is_inherited)
+        ):
+            arguments = signature(member) if callable(member) else ""
+            rows.append((f"`{name}{arguments}`", (inspect.getdoc(member) or "").split("\n\n")[0]))
+    if kind.__name__ == "Run":
+        rows += [(f"`{field.name}`", "") for field in dataclasses.fields(kind)]
+    return rows
+
+
+def stored() -> Iterator[str]:
+    yield from ["## The store", ""]
+    yield f"`runs.db` is an SQLite database of format {store.FORMAT}, which is its `user_version`."
+    yield from ["Read it freely. A later format may have other tables, and will migrate these.", ""]
+    yield from ["```sql", store.TABLES.strip(), "```", ""]
 
 
 def reference() -> str:
-    head = ["# Reference", "", "Generated from the schema by `make reference`.", ""]
-    return "\n".join([*head, *study_file(), *methods(), *commands(), *python()])
+    head = [
+        "# Reference",
+        "",
+        "All that is public, and so keeps working in later releases. `make reference` writes it.",
+        "",
+    ]
+    libraries = [python("calibrant", "No submodule is public, other than the three below.")]
+    for name in ("devs", "fuzzy", "watershed"):
+        libraries.append(python(f"calibrant.sim.{name}", f"See also [{name}]({name}.md)."))
+    parts = [head, study_file(), methods(), commands(), *libraries, stored()]
+    return "\n".join(line for part in parts for line in part)
 
 
 if __name__ == "__main__":

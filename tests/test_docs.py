@@ -2,7 +2,6 @@
 
 import os
 import re
-import runpy
 import subprocess
 import sys
 from pathlib import Path
@@ -46,8 +45,3 @@ def test_page_runs(page, tmp_path):
 def test_links_lead_somewhere(page):
     links = re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text(encoding="utf-8"))
     assert [link for link in links if not (page.parent / link).exists()] == []
-
-
-def test_the_reference_is_current():
-    made = runpy.run_path(str(ROOT / "docs/make_reference.py"))
-    assert made["REFERENCE"].read_text(encoding="utf-8") == made["reference"](), "make reference"

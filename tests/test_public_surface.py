@@ -1,0 +1,32 @@
+"""The first promise: no public name goes, and none comes unnoticed."""
+
+import runpy
+from pathlib import Path
+
+import pytest
+
+import calibrant as cb
+
+DOCS = Path(__file__).parents[1] / "docs"
+
+
+@pytest.fixture(scope="module")
+def made():
+    return runpy.run_path(str(DOCS / "make_reference.py"))
+
+
+def test_the_reference_is_current(made):
+    assert made["REFERENCE"].read_text(encoding="utf-8") == made["reference"](), "make reference"
+
+
+def test_the_listed_names_are_the_public_ones(made):
+    lister = runpy.run_path(str(DOCS / "list_public_names.py"))
+    listed = set(lister["LIST"].read_text("utf-8").splitlines())
+    today = set(lister["names_in"](made["reference"]()))
+    assert sorted(listed - today) == [], "programs rely on these: bring them back"
+    assert sorted(today - listed) == [], "if these are to be kept for good: make reference"
+
+
+def test_the_json_keys_are_those_of_the_reference(made):
+    result = cb.calibrate(lambda x: x, {"x": (0, 1)}, method="sweep")
+    assert result.to_dict().keys() == made["JSON_KEYS"].keys()
