@@ -57,6 +57,7 @@ class What(enum.StrEnum):
     front = "front"
     samples = "samples"
     posterior = "posterior"
+    checks = "checks"
     waves = "waves"
     wave_outputs = "wave_outputs"
 

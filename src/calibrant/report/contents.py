@@ -22,6 +22,7 @@ SECTIONS = (
     "trade_offs",
     "waves",
     "posterior",
+    "checks",
     "values",
     "uncertainty",
     "sensitivity",

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from calibrant.report.account import Account
+from calibrant.report.checks import doubts_about_checks
 from calibrant.report.doubts import doubts_about
 from calibrant.report.remarks import Remark
 from calibrant.report.sample_doubts import doubts_about_samples
@@ -30,6 +31,7 @@ def remarks_about(account: Account) -> list[Remark]:
         *(() if is_sampled else _luck(account)),
         *doubts_about(account),
         *(doubts_about_samples(posterior) if posterior else ()),
+        *doubts_about_checks(account),
     ]
 
 

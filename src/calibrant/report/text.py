@@ -10,6 +10,7 @@ from calibrant.problem.findings import CONFIDENCE
 from calibrant.problem.fit import Fit
 from calibrant.problem.parameter import Value
 from calibrant.report.account import Account
+from calibrant.report.checks import about_uninformed, check_rows, what_was_accepted
 from calibrant.report.front import front_of
 from calibrant.report.posterior import Posterior
 from calibrant.report.sensitivity import Ranking, rankings
@@ -166,11 +167,20 @@ def front_lines(account: Account) -> list[str]:
     return [f"Front of {counted(front.size, 'point')}:", *aligned(rows)]
 
 
+def check_lines(account: Account) -> list[str]:
+    """What ABC accepted, and what its held-out runs show."""
+    lines = [f"{accepted}."] if (accepted := what_was_accepted(account)) else []
+    if rows := check_rows(account):
+        lines += ["Checks on held-out runs:", *aligned(rows), about_uninformed(account)]
+    return lines
+
+
 def summary_text(account: Account, warnings: Sequence[str]) -> str:
     """The best values, the metrics, how it ended, and the warnings."""
     lines = []
     if posterior := account.posterior:
         lines += [f"{about_samples(posterior)}:", *aligned(posterior_rows(posterior))]
+    lines += check_lines(account)
     if account.best:
         lines += [f"{about_best(account)}:"]
         lines += value_lines(account)

@@ -17,6 +17,7 @@ from calibrant.problem.samples import INDEX, without_origins
 from calibrant.problem.space import Values
 from calibrant.report import tables
 from calibrant.report.account import Account
+from calibrant.report.checks import check_records
 from calibrant.report.diagnostics import warnings_about
 from calibrant.report.sensitivity import sensitivity_records
 from calibrant.report.text import summary_text
@@ -168,6 +169,17 @@ class Result:
         found = self._account.posterior
         return None if found is None else tables.posterior_table(found.records())
 
+    @property
+    def checks(self) -> "pd.DataFrame | None":
+        """After `abc-rejection` or `abc-smc`, what held-out runs show, by parameter.
+
+        `error` is that of cross-validation: 0 is perfect, and 1 no better than the prior. Then
+        come whether the parameter is `informed` by the data, the `coverage` of its 90% intervals,
+        and the `p_value` of the coverage test, which is small where they are wrong.
+        """
+        records = check_records(self._account)
+        return tables.by_parameter(records).astype({"informed": bool}) if records else None
+
     @cached_property
     def verdict(self) -> list[dict[str, str]]:
         """How far to trust the result, as the report opens with it: a record for each sentence.
@@ -251,6 +263,7 @@ class Result:
             "uncertainty": uncertainty.records() if uncertainty else None,
             "correlations": uncertainty.correlations if uncertainty else None,
             "posterior": account.posterior.records() if account.posterior else None,
+            "checks": check_records(account) or None,
             "sensitivity": sensitivity_records(account) or None,
             "waves": wave_records(account) or None,
             "wave_outputs": wave_records(account, "wave_outputs") or None,

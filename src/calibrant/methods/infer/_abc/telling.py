@@ -104,7 +104,7 @@ def findings_of(
     plan = f"{account}, within a {'loss' if is_loss else 'normalised distance'} of {tolerance:.4g}"
     tables: Tables = {
         "samples": samples.table if samples else {},
-        "tolerance": {"epsilon": [tolerance], "account": [plan]},
+        "tolerance": {"account": [plan]},
         "checks": {},
         "held_out": {},
         **(checks or {}),

@@ -1,0 +1,78 @@
+"""What held-out runs say of a posterior that was found without a likelihood."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from calibrant.problem.findings import CONFIDENCE
+from calibrant.report.account import Account
+from calibrant.report.remarks import Remark, joined
+
+_LEVEL = 0.01  # the chance of a false alarm, over all the parameters
+
+
+def abc_table(account: Account, name: str) -> Mapping[str, Sequence[Any]]:
+    """One of the tables of ABC; empty if a later stage has taken over."""
+    return account.findings.tables.get(name, {}) if account.last_method.startswith("abc-") else {}
+
+
+def what_was_accepted(account: Account) -> str:
+    """How many runs, and within what distance; empty for other methods."""
+    text: str = abc_table(account, "tolerance").get("account", [""])[0]
+    return text[:1].upper() + text[1:]
+
+
+def check_records(account: Account) -> dict[str, dict[str, Any]]:
+    """Each free parameter's row of `Result.checks`, by name."""
+    table = dict(abc_table(account, "checks"))
+    names = table.pop("parameter", ())
+    return {name: {key: own[i] for key, own in table.items()} for i, name in enumerate(names)}
+
+
+def check_rows(account: Account) -> list[tuple[str, ...]]:
+    """A header, and each parameter's checks in words; nothing where there are none."""
+    records, faults = check_records(account), _faults(account)
+    rows = [("", "error", "informed", f"{CONFIDENCE:.0%} coverage", "p-value", "intervals")]
+    for name, record in records.items():
+        row = [name, f"{record['error']:.2f}", "yes" if record["informed"] else "no"]
+        if record["coverage"] is not None:
+            p_value = f"{record['p_value']:.3f}" if record["p_value"] >= 1e-3 else "< 0.001"
+            row += [f"{record['coverage']:.0%}", p_value, faults.get(name, "no fault found")]
+        rows.append(tuple(row))
+    return [row[: len(rows[-1])] for row in rows] if records else []
+
+
+def about_uninformed(account: Account) -> str:
+    """The list of the parameters that the data do not inform, as a sentence."""
+    names = [name for name, record in check_records(account).items() if not record["informed"]]
+    if not names:
+        return "The data inform every parameter."
+    return f"At this tolerance, the data do not inform {joined(names)}."
+
+
+def doubts_about_checks(account: Account) -> Iterator[Remark]:
+    """A warning for each way in which the coverage test fails."""
+    faults = _faults(account)
+    for fault in dict.fromkeys(faults.values()):
+        yield Remark(
+            "convergence",
+            "doubtful",
+            f"By the coverage test, the intervals of "
+            f"{joined(name for name in faults if faults[name] == fault)} are {fault}.",
+            "Stored runs near the observations were analysed as if they were the data, and their "
+            "known values did not fall evenly among the samples.",
+            "Lower the tolerance, with more runs, or compare fewer and more telling outputs.",
+        )
+
+
+def _faults(account: Account) -> dict[str, str]:
+    records, faults = check_records(account), {}
+    all_ranks = abc_table(account, "held_out").get("rank", ())
+    for (name, record), ranks in zip(records.items(), all_ranks, strict=False):
+        if ranks and record["p_value"] < _LEVEL / len(records):
+            if abs(np.mean(ranks) - 0.5) > 0.6 * abs(np.std(ranks) - 12**-0.5) + 0.05:
+                faults[name] = "too low" if np.mean(ranks) > 0.5 else "too high"
+            else:
+                faults[name] = "too wide" if np.std(ranks) < 12**-0.5 else "too narrow"
+    return faults

@@ -1,0 +1,45 @@
+"""The tolerance of ABC, and its cross-validation and coverage test."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from calibrant.report.account import Account
+from calibrant.report.checks import (
+    abc_table,
+    about_uninformed,
+    check_records,
+    check_rows,
+    what_was_accepted,
+)
+from calibrant.report.figures import checks as figures
+from calibrant.report.figures.style import Plot
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_PANELS = 24
+
+
+@dataclass(frozen=True)
+class Checks:
+    """The first of the `rows` is the header. With no checks, there is only what was `accepted`."""
+
+    accepted: str
+    uninformed: str
+    rows: list[tuple[str, ...]]
+    estimates: list[Plot]
+    ranks: list[Plot]
+
+
+def section(account: Account, runs: "pd.DataFrame") -> Checks | None:
+    """The section, if the last stage was one of ABC."""
+    if not (accepted := what_was_accepted(account)):
+        return None
+    held, parameters = abc_table(account, "held_out"), account.problem.parameters
+    estimates, ranks = [], []
+    for i, name in enumerate(list(check_records(account))[:_PANELS]):
+        scatter = figures.estimates(name, parameters[name], held["true"][i], held["estimate"][i])
+        estimates.append(Plot(f"Cross-validation of {name}", scatter))
+        if held["rank"][i]:
+            ranks.append(Plot(f"Coverage of {name}", figures.rank_bars(name, held["rank"][i])))
+    return Checks(accepted, about_uninformed(account), check_rows(account), estimates, ranks)
