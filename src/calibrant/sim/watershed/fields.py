@@ -1,5 +1,6 @@
 """A property of the ground: one value, a value for each zone, or a grid."""
 
+import functools
 from collections.abc import Mapping
 from os import PathLike
 from pathlib import Path
@@ -11,7 +12,7 @@ from numpy.typing import ArrayLike
 from calibrant.problem.errors import StudyError, listing
 from calibrant.problem.series import Array
 from calibrant.sim.watershed.checks import numbers
-from calibrant.sim.watershed.rasters import Frame, read_raster
+from calibrant.sim.watershed.rasters import Frame, Raster, read_raster
 from calibrant.sim.watershed.terrain import StrPath, Terrain
 
 Grid: TypeAlias = ArrayLike | StrPath
@@ -22,7 +23,7 @@ def as_grid(name: str, given: Grid, terrain: Terrain) -> Array:
     """An array or a file, checked to cover the basin. Outside it, the values are NaN."""
     shape = terrain.elevation_m.shape
     if isinstance(given, str | PathLike):
-        raster, name = read_raster(Path(given)), f"{name}: {Path(given).name}"
+        raster, name = read_grid(given), f"{name}: {Path(given).name}"
         grid = raster.values
         if grid.shape == shape and terrain._frame and _apart(raster.frame, terrain._frame, shape):
             raise StudyError(
@@ -42,6 +43,18 @@ def as_grid(name: str, given: Grid, terrain: Terrain) -> Array:
             f"{name} has no value at row {row}, column {column}. Cover the whole basin."
         )
     return np.where(terrain._inside, grid, np.nan)
+
+
+def read_grid(path: StrPath) -> Raster:
+    """A file that every run names is parsed once, and again when it changes."""
+    file = Path(path)
+    status = file.stat() if file.is_file() else None
+    return _read(file.absolute(), status and (status.st_mtime_ns, status.st_size, status.st_ino))
+
+
+@functools.lru_cache(maxsize=6)
+def _read(path: Path, _state: object) -> Raster:
+    return read_raster(path)
 
 
 def as_zones(name: str, given: Grid, terrain: Terrain) -> Array:

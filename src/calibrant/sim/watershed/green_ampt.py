@@ -10,6 +10,7 @@ from calibrant.problem.series import Array
 from calibrant.sim.devs import Atomic, simulate
 from calibrant.sim.watershed.checks import counting
 from calibrant.sim.watershed.solvers.laws import Storm
+from calibrant.sim.watershed.solvers.solver import rain_volume
 
 _MOST_KINDS = 500
 
@@ -92,5 +93,4 @@ def without_infiltration(storm: Storm, area: Array, steps: int) -> tuple[Storm, 
     rates = np.column_stack([x[np.searchsorted(when, times, "right") - 1] for when, x in changes])
     ends, none = np.append(times[1:], end), np.zeros_like(area)
     excess = storm._replace(ends=ends, rates=rates, zone=kind.ravel(), conductivity=none)
-    fallen, left = (np.diff(s.ends, prepend=0) @ s.rates for s in (storm, excess))
-    return excess, float((fallen[storm.zone] - left[excess.zone]) @ area)
+    return excess, max(rain_volume(storm, area) - rain_volume(excess, area), 0.0)

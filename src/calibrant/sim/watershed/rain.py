@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from os import PathLike
 from pathlib import Path
 from typing import Any
 
@@ -13,9 +14,8 @@ from calibrant.problem.tables import Layout, read_series
 from calibrant.problem.tables.names import NoColumnError
 from calibrant.sim.watershed.checks import numbers
 from calibrant.sim.watershed.drainage import Indices
-from calibrant.sim.watershed.fields import Grid, as_zones
+from calibrant.sim.watershed.fields import Grid, as_zones, read_grid
 from calibrant.sim.watershed.network import Network
-from calibrant.sim.watershed.rasters import read_raster
 from calibrant.sim.watershed.terrain import StrPath, Terrain
 
 _HEAVIEST = 10_000.0
@@ -98,8 +98,11 @@ def read_rain(path: StrPath, zones: Grid | None = None) -> Rain:
         series = _read(file, "mm_per_h")
         rates: Any = series.values
     else:
-        named = isinstance(zones, str | Path)
-        grid = read_raster(Path(str(zones))).values if named else numbers("zones", zones)
+        grid = (
+            read_grid(zones).values
+            if isinstance(zones, str | PathLike)
+            else numbers("zones", zones)
+        )
         rates = {}
         for zone in np.unique(grid[np.isfinite(grid)]).tolist():
             series = _read(file, f"zone_{zone:.15g}")

@@ -13,7 +13,7 @@ from calibrant.sim.watershed.network import Network
 from calibrant.sim.watershed.rain import Rain
 from calibrant.sim.watershed.rasters import write_raster
 from calibrant.sim.watershed.solvers.laws import Storm
-from calibrant.sim.watershed.solvers.solver import Solution
+from calibrant.sim.watershed.solvers.solver import Solution, rain_volume
 from calibrant.sim.watershed.terrain import StrPath, Terrain
 
 if TYPE_CHECKING:
@@ -138,7 +138,7 @@ def summarise(
     return Runoff(
         minutes,
         flows[0],
-        float(falling @ np.diff(storm.ends, prepend=0)) * m3,
+        rain_volume(storm, network.area) * m3,
         solution.outflow * m3,
         (float((solution.soaked * network.area).sum()) + lost) * m3,
         float((solution.depth * network.area).sum()) * m3,

@@ -45,6 +45,7 @@ class Terrain:
     _: KW_ONLY
     _frame: Frame | None = field(default=None, repr=False)
     _notes: tuple[str, ...] = field(default=(), repr=False)
+    _clipped: bool = field(default=False, repr=False)
 
     def __post_init__(self) -> None:
         elevation = np.atleast_2d(numbers("elevation_m", self.elevation_m))
@@ -86,13 +87,19 @@ class Terrain:
         """
         outlet = (self.outlet or self._largest()) if outlet is None else outlet
         whole = self if outlet is None else dataclasses.replace(self, outlet=outlet)
-        natural, slope, notes = whole._natural, whole.outlet_slope, whole._notes
+        if self._clipped and whole.outlet == self.outlet:
+            return self
+        # The part of a basin drains as it did, and does not inherit the slope of the old outlet.
+        known, slope = (self, None) if self._clipped else (whole, self.outlet_slope)
+        natural, notes = known._natural, self._notes
         if whole.outlet is not None:
             if slope is None and natural.unbordered(natural.way)[whole.outlet] >= 0:
                 slope = float(natural.unbordered(natural.slope)[whole.outlet])
-            notes += whole._missed_stream(whole.outlet)
-        kept = np.where(whole._upstream(whole._outlets), whole.elevation_m, np.nan)
-        return dataclasses.replace(whole, elevation_m=kept, outlet_slope=slope, _notes=notes)
+            notes += known._missed_stream(whole.outlet)
+        kept = np.where(known._upstream(whole._outlets), whole.elevation_m, np.nan)
+        return dataclasses.replace(
+            whole, elevation_m=kept, outlet_slope=slope, _notes=notes, _clipped=True
+        )
 
     def _checked(self, name: str, cell: Any) -> Cell:
         """A (row, column) that has an elevation."""
@@ -149,6 +156,8 @@ class Terrain:
     @cached_property
     def _natural(self) -> Drainage:
         """The drainage with open edges, which shows the divides."""
+        if self._clipped:  # its edge is a divide
+            return self._drainage
         return drain(self._ground, self.cell_m, self._lowest, self._edge)
 
     @cached_property

@@ -14,7 +14,7 @@ from calibrant.sim.watershed.solvers.laws import (
     levelling_flow,
     link_flow,
 )
-from calibrant.sim.watershed.solvers.solver import Solution, new_log, resampled
+from calibrant.sim.watershed.solvers.solver import Solution, new_log, rain_volume, resampled
 
 _CELL = np.dtype([(name, float) for name in ("depth", "soaked", "peak", "came", "went", "trend")])
 _CLOCK = np.dtype(
@@ -29,7 +29,7 @@ def solve(links: Links, storm: Storm, hours: Array, step: float, tolerance: floa
     """Simulate with a fixed `step`; or, if that is 0, with steps that meet the `tolerance`."""
     cells, clock = np.zeros(links.area.size + 1, _CELL), np.zeros(1, _CLOCK)
     flows, log, parts = np.zeros(links.target.size), new_log(storm), []
-    clock["step"] = step or _FIRST_STEP
+    clock["step"], clock["most_stored"] = step or _FIRST_STEP, 1e-5 * rain_volume(storm, links.area)
     while clock["period"][0] <= storm.ends.size:
         rows = _advance(links, storm, cells, flows, clock, log, 0.0 if step else tolerance)
         parts.append(log[:rows].copy())

@@ -12,7 +12,7 @@ import numpy as np
 from calibrant.problem.series import Array
 from calibrant.sim.watershed.compiled import compiled, inner
 from calibrant.sim.watershed.solvers.laws import MANNING_EXPONENT, Links, Storm, infiltration
-from calibrant.sim.watershed.solvers.solver import Solution, new_log, resampled
+from calibrant.sim.watershed.solvers.solver import Solution, new_log, rain_volume, resampled
 
 # `root` is the depth's cube root, or its logarithm. `trend` is the net inflow over the last step.
 _CELL = np.dtype([(name, float) for name in ("depth", "flow", "root", "soaked", "trend")])
@@ -33,6 +33,8 @@ def solve(links: Links, storm: Storm, hours: Array, tolerance: float) -> Solutio
     count = links.area.size
     cells, clock = np.zeros((2, count), _CELL), np.zeros(1, _CLOCK)
     gauges, clock["step"] = np.zeros(storm.gauges.size + 1, _GAUGE), _FIRST_STEP
+    # An error is a share of the most water so far, but the first drops are not worth resolving.
+    clock["most_stored"] = 1e-5 * rain_volume(storm, links.area)
     total = np.add.reduceat(links.weight, links.first[:-1])
     share = links.weight * links.gain / np.repeat(total, np.diff(links.first))
     inflow, peak, log = np.zeros(count + 1), np.zeros(count), new_log(storm)
@@ -81,16 +83,20 @@ def _advance(
             cell = storm.gauges[gauge]
             log[row, gauge + 2] = new[cell].flow * links.area[cell]
 
-        # The error is judged by how far the stores and the flows bend away from straight lines.
-        reach, most_stored = step * step / (step + clock.last), max(stored, clock.most_stored)
+        # The error is judged by how far the stores and the flows bend away from straight lines,
+        # beside their peaks. Until a flow has peaked, the water in store hints at what is to come.
+        reach = step * step / (step + min(clock.last, step))
+        most_stored = max(stored, clock.most_stored)
         error = bent * reach / (most_stored + _DRY)
+        to_come = most_stored / storm.ends[-1] * (1 - (clock.now + step) / storm.ends[-1]) ** 2
         for index in range(gauges.size):
             past, flow = gauges[index], log[row, index + 1]
-            scale = max(flow, past.peak, most_stored / storm.ends[-1]) + _DRY
+            scale = max(flow, past.peak, to_come) + _DRY
             bend = abs((flow - past.flow) / step - past.trend) * reach
             error = max(error, bend / scale)
+        again = error > 2 * tolerance and clock.step > _LEAST_STEP
         clock.step = _next_step(step, clock.step, error / tolerance)
-        if error > 2 * tolerance and step > _LEAST_STEP:
+        if again:
             continue
 
         for index in range(gauges.size):

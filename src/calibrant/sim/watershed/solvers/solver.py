@@ -34,6 +34,11 @@ class Solver(ABC):
         """Simulate from dry ground, and give the flows at these times."""
 
 
+def rain_volume(storm: Storm, area: Array) -> float:
+    """All that falls."""
+    return float((np.diff(storm.ends, prepend=0) @ storm.rates)[storm.zone] @ area)
+
+
 def new_log(storm: Storm) -> Array:
     """Room for the steps of one call of a kernel. A row is the time, and then the flows."""
     return np.zeros((min(2 + _WORK // (storm.cells.size + 1), 2000), storm.gauges.size + 2))
