@@ -1,5 +1,7 @@
 import functools
 import importlib
+import linecache
+import types
 
 import numpy as np
 import pytest
@@ -99,3 +101,84 @@ def test_follows_local_modules(tmp_path, monkeypatch):
     (tmp_path / "physics_inner.py").write_text("G = 1.6")
     changed = dict(before.items() - function_fingerprint(made_with(module)).items())
     assert list(changed) == ["module physics_inner.py"]
+
+
+CELLS = """
+import enum
+
+SIZE = 10
+
+class Mood(enum.Enum):
+    CALM = 1
+
+class Agent:
+    energy = 5
+    _cost = 2
+    made = born = 0
+
+    def __init__(self):
+        type(self).made += 1
+        self.mood = Mood.CALM
+
+    def step(self, other):
+        self.energy -= self._cost
+        other.energy += 1
+
+def populate():
+    global agents, SIZE
+    agents = [Agent() for _ in range(SIZE)]
+
+def model():
+    populate()
+    Agent.born += 1
+    agents[0].step(agents[1])
+    return agents[0].energy
+"""
+
+
+@pytest.fixture
+def notebook(monkeypatch):
+    """Runs cells in a namespace of their own, and keeps their source as IPython does."""
+
+    def run(cells):
+        name, namespace = f"cell-{hash(cells)}.py", {"__name__": "__main__"}
+        monkeypatch.setitem(linecache.cache, name, (1, None, cells.splitlines(True), name))
+        exec(compile(cells, name, "exec"), namespace)
+        return namespace
+
+    return run
+
+
+@pytest.mark.parametrize(
+    ("old", "new"),
+    [
+        ("SIZE = 10", "SIZE = 11"),
+        ("energy = 5", "energy = 6"),
+        ("_cost = 2", "_cost = 3"),
+        ("CALM = 1", "CALM = 2"),
+        ("other.energy += 1", "other.energy += 2"),
+    ],
+)
+def test_every_edit_to_an_agent_is_noticed(notebook, old, new):
+    before, after = (notebook(cells)["model"] for cells in (CELLS, CELLS.replace(old, new)))
+    assert function_fingerprint(before) != function_fingerprint(after)
+
+
+def test_neither_a_run_nor_a_variable_named_like_an_attribute_is_an_edit(notebook):
+    cells = notebook(CELLS)
+    before = function_fingerprint(cells["model"])
+    cells["model"]()
+    cells.update(step=3, mood="good")
+    assert function_fingerprint(cells["model"]) == before
+
+
+@pytest.mark.parametrize("kind", [type("Agent", (), {}), types.SimpleNamespace])
+def test_follows_a_network_of_agents_to_its_far_end(kind):
+    def network(last):
+        agents = [kind() for _ in range(100)]
+        for i, agent in enumerate(agents):
+            agent.friends = agents[max(i - 2, 0) : i + 3]
+        agents[-1].wealth = last
+        return function_fingerprint(made_with(agents[0]))
+
+    assert network(1) == network(1) != network(2)

@@ -1,14 +1,12 @@
 """The digest of a function that is given as an object, with all that it refers to."""
 
-import ast
 import contextlib
 import functools
-import inspect
 import site
 import sys
 import sysconfig
-import textwrap
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
+from enum import Enum
 from pathlib import Path
 from types import CodeType, FunctionType, MethodType, ModuleType
 from typing import Any
@@ -16,14 +14,22 @@ from typing import Any
 import numpy as np
 
 from calibrant.models.fingerprint import digest, file_digest, local_modules, relative_name
+from calibrant.models.function_code import (
+    Change,
+    assigned_by,
+    changes_in,
+    codes_in,
+    source_of,
+    variables_of,
+)
 
-_MUTATORS = {"append", "add", "extend", "update", "insert", "pop", "clear", "setdefault", "put"}
 # Objects of these packages change as they are used, or stand for this process, and hold no data.
 _RESTLESS = (
     "_io", "_thread", "calibrant", "concurrent", "io", "itertools", "logging", "multiprocessing",
     "numpy.random", "queue", "random", "rich", "tqdm", "threading", "unittest",
 )  # fmt: skip
-_MOST_OBJECTS_DEEP = 40
+_MOST_OBJECTS_DEEP, _LONGEST_TEXT = 40, 100_000
+_OWN_CLASS = ("cls", "type(self)", "self.__class__")
 
 
 def function_fingerprint(function: Any) -> dict[str, str]:
@@ -31,80 +37,144 @@ def function_fingerprint(function: Any) -> dict[str, str]:
 
     The rest of its file is left out, so that editing the call to `calibrate` loses no run.
     """
-    parts: dict[str, str] = {}
-    parts["the function"] = digest(_describe(function, parts, set()).encode())
-    return parts
+    walk = _Walk(function)
+    if walk.changed:  # only now is it known which variables are the model's own state
+        walk = _Walk(function, walk.changed)
+    return walk.parts | {"the function": digest(walk.text.encode())}
 
 
-def _describe(item: Any, parts: dict[str, str], seen: set[int]) -> str:
-    if item is None or isinstance(item, str | bytes | int | float | complex | np.generic):
-        return repr(item)
-    if isinstance(item, np.ndarray) and item.dtype != object:
-        return f"{item.shape}{item.dtype}{digest(item.tobytes())}"
-    if id(item) in seen or len(seen) > _MOST_OBJECTS_DEEP:
-        return "again"
-    if isinstance(item, ModuleType):
-        return _describe_module(item, parts)
-    if isinstance(item, FunctionType) and not is_installed(item):
-        return _describe_function(item, parts, seen | {id(item)})
-    inner = [_describe(one, parts, seen | {id(item)}) for one in _contents(item)]
-    return f"({','.join(sorted(inner) if isinstance(item, set | frozenset) else inner)})"
+def functions_behind(function: Any) -> list[FunctionType]:
+    """The user's own functions and methods that it may come to call."""
+    return _Walk(function).functions
 
 
-def _contents(item: Any) -> Iterable[Any]:
-    """What an object is made of, as far as that could shape a function's outputs."""
-    kind = type(item)
-    if isinstance(item, list | tuple | set | frozenset | np.ndarray):
-        return item.ravel() if isinstance(item, np.ndarray) else item
-    if isinstance(item, dict):
-        return item.items()
-    if kind.__module__.startswith("pandas") and hasattr(item, "to_csv"):
-        return [digest(item.to_csv().encode())]
-    if isinstance(item, functools.partial):
-        return [item.func, item.args, item.keywords]
-    if isinstance(item, MethodType):
-        return [item.__func__, item.__self__]
-    if is_installed(item) and hasattr(item, "__qualname__"):
-        return [getattr(item, "__module__", ""), item.__qualname__]
-    if callable(item) and hasattr(item, "__wrapped__"):  # compiled by Numba, or cached
-        return [item.__wrapped__]
-    if isinstance(item, type):
-        members = _steady(item, vars(item))
-        own = {k: v for k, v in members.items() if isinstance(v, FunctionType) or k[0] != "_"}
-        return [item.__bases__, own]
-    if isinstance(item, staticmethod | classmethod | property):
-        return [getattr(item, "__func__", None) or getattr(item, "fget", None)]
-    if not is_installed(kind) and hasattr(item, "__dict__"):
-        return [kind, _steady(kind, vars(item))]
-    if not f"{kind.__module__}.".startswith(tuple(f"{name}." for name in _RESTLESS)):
-        with contextlib.suppress(Exception):  # an interpolator, a sparse matrix, a date
-            return [kind, *item.__reduce_ex__(2)[1:3]]
-    return [kind]
+class _Walk:
+    """Describes all that `root` refers to, apart from its `state`, as a `text`.
+
+    `changed` collects that state: the globals that a function assigns to, and the attributes of
+    classes that one counts in. Each is the id of its namespace or class, and its name.
+    """
+
+    def __init__(self, root: Any, state: Collection[tuple[int, str]] = ()) -> None:
+        self.parts: dict[str, str] = {}
+        self.functions: list[FunctionType] = []
+        self.changed: set[tuple[int, str]] = set()
+        self._state, self._waiting = state, [root]
+        # Agents refer to one another, and so do their classes: following every path never ends.
+        self._known: dict[int, tuple[Any, str]] = {}
+        self._changes_by = functools.cache(_changes_by)
+        self.text = "".join(self._describe(item, frozenset()) for item in self._waiting)
+
+    def _describe(self, item: Any, path: frozenset[int]) -> str:
+        if item is None or isinstance(item, str | bytes | int | float | complex | np.generic):
+            return repr(item)
+        if isinstance(item, np.ndarray) and item.dtype != object:
+            return f"{item.shape}{item.dtype}{digest(item.tobytes())}"
+        if id(item) in path:
+            return "again"
+        if id(item) in self._known:
+            return self._known[id(item)][1]
+        if isinstance(item, ModuleType):
+            return _describe_module(item, self.parts)
+        is_code = isinstance(item, FunctionType | type) and not is_installed(item)
+        is_object = not (is_code or is_installed(type(item)) or isinstance(item, Enum))
+        is_object |= len(path) > _MOST_OBJECTS_DEEP / 2 and type(item) in (dict, list)
+        if len(path) > _MOST_OBJECTS_DEEP and (is_code or is_object):
+            self._waiting.append(item)
+            return "later"
+        if len(path) > 2 * _MOST_OBJECTS_DEEP:
+            return "deep"
+        if is_object:
+            self._known[id(item)] = item, f"object {len(self._known)}"
+        if is_code and isinstance(item, FunctionType):
+            text = self._describe_function(item, path | {id(item)})
+        else:
+            below = path | {id(item)}
+            inner = [self._describe(one, below) for one in self._contents(item)]
+            text = f"({','.join(sorted(inner) if isinstance(item, set | frozenset) else inner)})"
+        if is_code:
+            self._known[id(item)] = item, digest(text.encode()) if text[_LONGEST_TEXT:] else text
+        return text
+
+    def _contents(self, item: Any) -> Iterable[Any]:
+        """What an object is made of, as far as that could shape a function's outputs."""
+        kind = type(item)
+        if isinstance(item, list | tuple | set | frozenset | np.ndarray):
+            return item.ravel() if isinstance(item, np.ndarray) else item
+        if isinstance(item, dict):
+            return item.items()
+        if kind.__module__.startswith("pandas") and hasattr(item, "to_csv"):
+            return [digest(item.to_csv().encode())]
+        if isinstance(item, functools.partial):
+            return [item.func, item.args, item.keywords]
+        if isinstance(item, MethodType):
+            return [item.__func__, item.__self__]
+        if is_installed(item) and hasattr(item, "__qualname__"):
+            return [getattr(item, "__module__", ""), item.__qualname__]
+        if callable(item) and hasattr(item, "__wrapped__"):  # compiled by Numba, or cached
+            return [item.__wrapped__]
+        if isinstance(item, type):
+            return [item.__bases__, self._members(item)]
+        if isinstance(item, staticmethod | classmethod | property):
+            return [getattr(item, "__func__", None) or getattr(item, "fget", None)]
+        if not is_installed(kind) and hasattr(item, "__dict__"):
+            counted = {change.name for change in self._changes_by(kind)}
+            return [kind, {name: v for name, v in vars(item).items() if name not in counted}]
+        if not f"{kind.__module__}.".startswith(tuple(f"{name}." for name in _RESTLESS)):
+            with contextlib.suppress(Exception):  # an interpolator, a sparse matrix, a date
+                return [kind, *item.__reduce_ex__(2)[1:3]]
+        return [kind]
+
+    def _members(self, kind: type) -> Mapping[str, Any]:
+        """`self.energy += 1` leaves the class's own `energy` as it is: a value to start from."""
+        changes = self._changes_by(kind)
+        counted = {c.name for c in changes if not c.rebinds or c.holder in _OWN_CLASS}
+        return {
+            name: value
+            for name, value in vars(kind).items()
+            if name not in counted
+            and (id(kind), name) not in self._state
+            and (isinstance(value, FunctionType) or not _is_machinery(name))
+        }
+
+    def _describe_function(self, function: FunctionType, path: frozenset[int]) -> str:
+        self.functions.append(function)
+        code, source, referred = function.__code__, source_of(function), variables_of(function)
+        home, assigned = id(function.__globals__), assigned_by(function)
+        self.changed |= {(home, name) for name in assigned - set(code.co_freevars)}
+        # Counters and logs that the function itself changes say nothing about its outputs.
+        for holder, name, _ in changes_in(source):
+            if holder is None and not isinstance(referred.get(name), type | ModuleType):
+                assigned.add(name)
+            elif holder and isinstance(referred.get(holder), type):
+                self.changed.add((id(referred[holder]), name))
+        names = {name for each in codes_in(code) for name in each.co_names}
+        for name in names & sys.modules.keys() - referred.keys():  # imported in its body
+            _describe_module(sys.modules[name], self.parts)
+        steady = [
+            (name, referred[name])
+            for name in sorted(referred.keys() - assigned)
+            if (home, name) not in self._state
+        ]
+        is_lambda = code.co_name == "<lambda>"  # its source is the whole line, with the call around
+        own = source if source and not is_lambda else _code_text(code)
+        defaults = [function.__defaults__, function.__kwdefaults__]
+        return own + self._describe([defaults, steady], path)
 
 
-def _steady(kind: type, attributes: Mapping[str, Any]) -> dict[str, Any]:
-    """The attributes that the class's own methods do not count or log in."""
-    changing = set().union(*(_changed_names(_source(each)) for each in vars(kind).values()))
-    return {name: value for name, value in attributes.items() if name not in changing}
+def _changes_by(kind: type) -> set[Change]:
+    """What the methods of a class count or log in."""
+    methods = (getattr(each, "__func__", each) for each in vars(kind).values() if _is_method(each))
+    return {change for method in methods for change in changes_in(source_of(method))}
 
 
-def _describe_function(function: FunctionType, parts: dict[str, str], seen: set[int]) -> str:
-    code, source = function.__code__, _source(function)
-    referred = {
-        name: function.__globals__[name] for name in _names(code) & function.__globals__.keys()
-    }
-    for name, cell in zip(code.co_freevars, function.__closure__ or (), strict=True):
-        with contextlib.suppress(ValueError):
-            referred[name] = cell.cell_contents
-    # Counters and logs that the function itself changes say nothing about its outputs.
-    for name in _changed_names(source):
-        referred.pop(name, None)
-    for name in _names(code) & sys.modules.keys() - referred.keys():  # imported in its body
-        _describe_module(sys.modules[name], parts)
-    is_lambda = code.co_name == "<lambda>"  # its source is the whole line, with the call around it
-    own = source if source and not is_lambda else _code_text(code)
-    defaults = [function.__defaults__, function.__kwdefaults__]
-    return own + _describe([defaults, sorted(referred.items())], parts, seen)
+def _is_method(member: object) -> bool:
+    return isinstance(member, FunctionType | classmethod | staticmethod)
+
+
+def _is_machinery(name: str) -> bool:
+    """Whether Python put it in a class, as `__module__`, `_member_map_` or `_abc_impl`."""
+    return name.startswith("_") and (name.endswith("_") or name.startswith(("_abc_", "_field")))
 
 
 def _describe_module(module: ModuleType, parts: dict[str, str]) -> str:
@@ -117,13 +187,6 @@ def _describe_module(module: ModuleType, parts: dict[str, str]) -> str:
     return module.__name__
 
 
-def _source(function: object) -> str:
-    try:
-        return inspect.getsource(function) if isinstance(function, FunctionType) else ""
-    except (OSError, SyntaxError):
-        return ""
-
-
 def _code_text(code: CodeType) -> str:
     constants = [
         _code_text(c)
@@ -134,35 +197,6 @@ def _code_text(code: CodeType) -> str:
         for c in code.co_consts
     ]
     return repr((code.co_code, code.co_names, code.co_varnames, constants))
-
-
-def _names(code: CodeType) -> set[str]:
-    inner = (_names(constant) for constant in code.co_consts if isinstance(constant, CodeType))
-    return set(code.co_names).union(*inner)
-
-
-def _changed_names(source: str) -> set[str]:
-    """The variables and attributes that some source adds to or assigns into."""
-    try:
-        tree = ast.parse(textwrap.dedent(source))
-    except SyntaxError:
-        return set()
-    changed: set[str] = set()
-    for node in ast.walk(tree):
-        match node:
-            case ast.Global(names) | ast.Nonlocal(names):
-                changed.update(names)
-            case ast.AugAssign(ast.Attribute(value=holder, attr=name)):
-                changed.update({name, _last_name(holder)})
-            case ast.AugAssign(ast.Subscript(value=holder)):
-                changed.add(_last_name(holder))
-            case ast.Call(ast.Attribute(value=holder, attr=action)) if action in _MUTATORS:
-                changed.add(_last_name(holder))
-    return changed
-
-
-def _last_name(node: ast.expr) -> str:
-    return getattr(node, "id", None) or getattr(node, "attr", "")
 
 
 def is_installed(item: object) -> bool:
