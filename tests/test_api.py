@@ -1,5 +1,8 @@
 import doctest
 import pickle
+import random
+import re
+import traceback
 
 import numpy as np
 import pandas as pd
@@ -100,6 +103,14 @@ def test_a_bug_in_the_function_is_shown_with_its_line():
         ({"parameters": {"x": (2, 1)}}, r"parameters\.x: min \(2\) is above max"),
         ({"parameters": {"xx": (0, 1)}}, 'takes "x".*Did you mean "xx"'),
         ({"parameters": {"x": (0, 1), "y": (0, 1)}}, r"parameters\.y: nothing uses it"),
+        ({"parameters": [(0, 1)]}, "give a dict by the names"),
+        ({"parameters": {"x": range(5)}}, "integer=True"),
+        ({"parameters": {"x": (0, 1), "rng": np.random.default_rng()}}, "leave it out"),
+        ({"model": lambda p: p, "parameters": {"a": (0, 1), "b": 2}}, r"write \*\*p"),
+        ({"model": type("Village", (), {})}, "Village is a class"),
+        ({"model": [1.0]}, "not what it returns"),
+        ({"model": lambda x: {"a": x, "b": x}}, "each key or column of observed"),
+        ({"store": True}, "name of a file"),
         ({"method": "cmaes"}, 'Did you mean "cma-es"'),
         ({"max_runs": 0}, "max_runs: 0 does not fit"),
         ({"workers": 0}, "workers"),
@@ -110,10 +121,52 @@ def test_a_bug_in_the_function_is_shown_with_its_line():
     ],
 )
 def test_mistakes_in_arguments_are_named(keywords, message):
+    given = {"model": lambda x: x, "parameters": {"x": (0, 1)}, "observed": 1}
     with pytest.raises(cb.StudyError, match=message):
-        cb.calibrate(lambda x: x, **{"parameters": {"x": (0, 1)}, "observed": 1} | keywords)
+        cb.calibrate(**given | keywords)
 
 
-def test_a_misspelt_argument_gets_the_nearest():
-    with pytest.raises(TypeError, match='Did you mean "max_runs"'):
-        cb.calibrate(lambda x: x, {"x": (0, 1)}, maxruns=5)
+@pytest.mark.parametrize(
+    ("name", "hint"),
+    [("maxruns", 'mean "max_runs"'), ("n_jobs", 'mean "workers"'), ("population", "method={")],
+)
+def test_an_unknown_argument_gets_a_hint(name, hint):
+    with pytest.raises(TypeError, match=hint):
+        cb.calibrate(lambda x: x, {"x": (0, 1)}, **{name: 5})
+
+
+def test_a_count_that_is_not_declared_whole_gets_a_hint():
+    with pytest.raises(cb.NoFitError, match="integer=True"):
+        cb.calibrate(lambda size: len(range(size)), {"size": (1, 5)}, method=FIVE)
+
+
+def test_a_mistake_shows_no_frames_of_calibrant_but_those_of_the_user():
+    def carry(values):
+        return values["typo"]
+
+    with pytest.raises(cb.StudyError) as caught:
+        cb.calibrate(lambda x: x, {"x": (0, 1)}, method="cmaes")
+    assert "".join(traceback.format_exception(caught.value)).count('  File "') == 1
+    with pytest.raises(cb.StudyError) as caught:
+        cb.calibrate(lambda x: x, {"x": (0, 1)}, method=[FIVE, FIVE | {"carry": carry}])
+    assert 'return values["typo"]' in "".join(traceback.format_exception(caught.value))
+
+
+RNG = np.random.default_rng(1)
+
+
+@pytest.mark.parametrize(
+    ("model", "keys", "draw"),
+    [
+        (lambda x: x + random.random(), {}, "random.random"),
+        (lambda x: np.random.default_rng().normal(x), {}, "np.random.default_rng"),
+        (lambda x: [RNG.normal(x) for _ in "a"], {}, "RNG.normal"),
+        (lambda x: np.random.default_rng(1).normal(x), {}, None),
+        (lambda x: RNG.normal(x), {"stochastic": False}, None),
+        (lambda x, rng: rng.normal(x), {}, None),
+    ],
+)
+def test_chance_that_is_not_declared_is_noticed(model, keys, draw):
+    result = cb.calibrate(model, {"x": (0, 1)}, method=FIVE, **keys)
+    found = [re.search(r"random numbers \((.*?)\)", each) for each in result.warnings]
+    assert [each[1] for each in found if each] == ([draw] if draw else [])

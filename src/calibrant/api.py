@@ -15,20 +15,27 @@ from calibrant.formats.stages import as_stages
 from calibrant.formats.study_file import find_study_file, read_study, results_folder
 from calibrant.formats.validation import validated
 from calibrant.methods.method import Limits, Method
+from calibrant.models.function_code import unseeded_draw
+from calibrant.models.function_digest import functions_behind
 from calibrant.problem.errors import StudyError, listing, suggestion
 from calibrant.study.predicting import PREDICTIONS, Predictor
 from calibrant.study.progress import Progress, for_library
 from calibrant.study.result import Result, load_result
 from calibrant.study.running import run_study
 from calibrant.study.study import Study
+from calibrant.study.tracebacks import briefly
 
 StrPath: TypeAlias = str | PathLike[str]
 AnyMethod: TypeAlias = str | Mapping[str, Any] | Method
 
 STORE = "runs.db"
 _STUDY_SUFFIXES = (".toml", ".pst", ".xml", ".json")
+_OUTPUT_LIKE = ("__len__", "__float__", "__array__")
+_TABLES = ("targets", "experiments", "penalties", "loss")
+_OTHERS_WORDS = {"n_jobs": "workers", "n_trials": "max_runs", "random_state": "seed"}
 
 
+@briefly
 def calibrate(
     model: Callable[..., Any],
     parameters: Mapping[str, Any],
@@ -96,14 +103,7 @@ def calibrate(
         Interrupted: On Ctrl-C. It is a `KeyboardInterrupt`, and has the `result` so far.
     """
     leave_to_first_rank(executor.get("name") if isinstance(executor, Mapping) else executor)
-    if not callable(model):
-        raise StudyError(
-            "model: give a function here. For a command, write a study file and use run()."
-        )
-    known = ("targets", "experiments", "penalties", "loss")
-    for name in tables.keys() - known:
-        arguments = [*inspect.signature(calibrate).parameters, *known]
-        raise TypeError(f'calibrate() has no argument "{name}".{suggestion(name, arguments)}')
+    _check_arguments(model, parameters, store, tables)
     if isinstance(constraints, str):
         constraints = [constraints]
     study = build_study(
@@ -128,6 +128,8 @@ def calibrate(
         Path.cwd(),
         function=model,
     )
+    if stochastic is None and not study.problem.stochastic:
+        study = dataclasses.replace(study, notes=_about_chance(model))
     limits = _limits(max_runs=max_runs, max_time=max_time, threshold=threshold, seed=seed)
     study, pool = _with_executor(
         study, executor, 1 if workers is None and executor == "local" else workers, None
@@ -143,6 +145,7 @@ def calibrate(
     )
 
 
+@briefly
 def run(
     study: StrPath,
     *,
@@ -164,6 +167,7 @@ def run(
     )
 
 
+@briefly
 def load(path: StrPath, *, study: int | None = None) -> Result:
     """Read a result from its store, its results folder or its study file, also while it runs.
 
@@ -233,6 +237,46 @@ def find_store(path: Path) -> Path:
 
 def _store_in(path: Path) -> Path:
     return (path / STORE if path.is_dir() or path.suffix == ".calibrant" else path).absolute()
+
+
+def _check_arguments(model: Any, parameters: Any, store: Any, tables: Mapping[str, Any]) -> None:
+    if isinstance(model, str | PathLike):
+        raise StudyError(
+            "model: give a function here. For a command, write a study file and use run()."
+        )
+    if not callable(model):
+        raise StudyError(
+            "model: give a function here, not what it returns: its name, without brackets."
+        )
+    if isinstance(model, type) and not any(hasattr(model, n) for n in _OUTPUT_LIKE):
+        raise StudyError(
+            f"model: {model.__name__} is a class. Give a function that makes one from the "
+            "parameters, runs it and returns its outputs."
+        )
+    if not isinstance(parameters, Mapping | str):
+        raise StudyError(
+            'parameters: give a dict by the names that the function takes, such as {"k": (0, 1)}.'
+        )
+    if not isinstance(store, str | PathLike | None):
+        raise StudyError('store: give the name of a file, such as "runs.db".')
+    known = [n for n in (*inspect.signature(calibrate).parameters, *_TABLES) if n != "tables"]
+    for name in sorted(tables.keys() - _TABLES):
+        hint = suggestion(_OTHERS_WORDS.get(name, name), known) or (
+            f' An option of the method goes in method={{"name": ..., "{name}": ...}}, and a value '
+            f"for the function among the parameters. The arguments are: {listing(known)}."
+        )
+        raise TypeError(f'calibrate() has no argument "{name}".{hint}')
+
+
+def _about_chance(model: Callable[..., Any]) -> list[str]:
+    """Unnoticed, a model's chance would pass its luckiest run off as the best fit."""
+    if not (draw := unseeded_draw(functions_behind(model))):
+        return []
+    return [
+        f"The function seems to draw random numbers ({draw}), but it takes no rng or seed, so it "
+        "is treated as deterministic and its luckiest run as the best. Give it an argument rng, "
+        "and draw from that. If its outputs never vary, give stochastic=False."
+    ]
 
 
 def _targets(

@@ -1,3 +1,4 @@
+import functools
 import pickle
 
 import numpy as np
@@ -111,3 +112,14 @@ def test_the_command_writes_bands_and_keeps_its_runs(project):
     assert fitted.predict().shape == (200, 8)
     assert project.calls == calls
     assert len(cb.load(project.study).runs) == len(fitted.runs)
+
+
+def test_any_argument_of_the_function_may_be_changed():
+    def model(slope, days=3, start=0):
+        return start + line(slope, days)
+
+    result = cb.calibrate(functools.partial(model, days=8), {"slope": (0, 9)}, OBSERVED, seed=1)
+
+    outputs = result.predict(days=2, start=5)
+    assert outputs.to_numpy() == pytest.approx(np.array([[5, 5 + SLOPE]]))
+    assert result.predict(start=0).shape == (1, 8)

@@ -34,6 +34,7 @@ class Tally:
     made: int = 0  # today, as against replayed
     loss: float = math.inf
     first_failure: str = ""
+    loss_words: str = "best loss"  # what to call `loss`; empty where it means nothing
 
 
 class Recorder:

@@ -33,6 +33,13 @@ def _as_parameter(given: Any, place: str) -> Parameter:
         given = {"min": given[0], "max": given[1]}
     elif hasattr(given, "dist"):
         given = {"prior": given}
+    elif isinstance(given, range | set):
+        raise StudyError(
+            f"{place}: for whole numbers, give Parameter(min, max, integer=True); for values to "
+            "pick among, Parameter(choices=[...])."
+        )
+    elif isinstance(given, np.random.Generator):
+        raise StudyError(f"{place}: leave it out. An argument rng gets a new generator each run.")
     elif not isinstance(given, Mapping):
         given = {"value": given}
     return validated(Parameter, given, place)

@@ -40,11 +40,15 @@ class Call:
         self.used = {name for name in names if takes_any or name in named}
         given = {*names, *(function.keywords if isinstance(function, functools.partial) else ())}
         self.supplied = {name for name in _SUPPLIED if name in named and name not in given}
-        for name, argument in named.items():
-            if argument.default is argument.empty and name not in self.used | self.supplied:
+        self.defaults = [name for name in named if name not in self.used | self.supplied]
+        for name in self.defaults:
+            if named[name].default is inspect.Parameter.empty:
+                is_lone = len(named) == 1 and len(names) > 1
+                whole = f" To get them as one dict, write **{name}." if is_lone else ""
                 raise StudyError(
                     f'the function takes "{name}", which is not a parameter. It is called with '
-                    f"the parameters as keywords: {listing(names)}.{suggestion(name, names)}"
+                    f"the parameters as keywords: {listing(names)}."
+                    f"{suggestion(name, names) or whole}"
                 )
 
     def __call__(self, tasks: Sequence[Task]) -> list[Outcome]:

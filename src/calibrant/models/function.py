@@ -46,7 +46,7 @@ class FunctionModel(Model):
         with located("model.files"):
             self._files = files.listed(home, settings.files) if home else {}
         self._perform: Callable[[Sequence[Task]], list[Outcome]] = self._call
-        self.used = self._call.used
+        self.used, self.defaults = self._call.used, self._call.defaults
         random = bool(self._call.supplied & {"seed", "rng"})
         self.stochastic = random if settings.stochastic is None else settings.stochastic
         self.vectorized, self.retries = settings.vectorized, settings.retries
@@ -59,6 +59,10 @@ class FunctionModel(Model):
         parts["the function's name"] = str(self._settings.function)
         parts[f"module {self._script.name}"] = file_digest(self._script)
         return parts | local_modules(self._script)
+
+    def for_space(self, space: Space) -> "FunctionModel":
+        function = None if self._home else self._call.function
+        return FunctionModel(self._settings, space, function, self._home, self._left_out)
 
     def recipe(self) -> Recipe:
         sources = {path for _, path in files.walk(self._files, self._left_out)}

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 if TYPE_CHECKING:  # every worker process imports this module, and needs no pydantic
     from calibrant.problem.run import Outputs
-    from calibrant.problem.space import Values
+    from calibrant.problem.space import Space, Values
 
 
 class Task(NamedTuple):
@@ -51,6 +51,7 @@ class Model(ABC):
     """The user's simulator. `run` may be called from several threads at once."""
 
     used: set[str]  # the names of the values that it takes
+    defaults: Sequence[str] = ()  # of the values that it could take too, and has defaults for
     stochastic = False
     vectorized = False
     rounds = False  # whether `as_written` can change a value
@@ -74,6 +75,10 @@ class Model(ABC):
     def opened(self, workers: int, scratch: Path | None) -> Iterator[None]:
         """Get ready to run, with run folders in `scratch`. Leaving ends every process."""
         yield
+
+    def for_space(self, space: Space) -> Model:
+        """The same model, for parameters that include some of its `defaults`."""
+        return self
 
     def as_written(self, inputs: Values) -> Values:
         """The inputs that lose digits on their way to the model, as the model sees them."""

@@ -22,7 +22,7 @@ _STUDY_TABLES = re.compile(rb"^\[model\].*^\[targets[.\]]", re.MULTILINE | re.DO
 _OWN_OUTPUT = re.compile(
     rb"(?i:<!doctype html>).{,1000}<title>Calibration report"
     rb"|run[,\t][^\n]*loss.status.seed.seconds.stage|target.experiment.range."
-    rb'|\{\s+"best": \{|Best loss \S+, in run \d|Ignored PEST settings: ',
+    rb'|\{\s+"best": \{|(?:Best|Luckiest) loss \S+, in run \d|Ignored PEST settings: ',
     re.DOTALL,
 )
 _OWN_ENDINGS = (".html", ".csv", ".tsv", ".json", ".txt", ".log", ".out")

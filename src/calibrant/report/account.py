@@ -65,6 +65,7 @@ class Account:
     outputs: Outputs | None = None  # the best run's
     simulations: Sequence[tuple[Values, Outputs]] = ()  # of a few samples, of equal weight
     sampler: str = ""  # the method that gave the samples
+    earlier: int = 0  # of the `runs`, those that other methods or seeds have left in the store
 
     @property
     def penalties(self) -> dict[str, list[float]]:

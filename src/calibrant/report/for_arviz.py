@@ -12,11 +12,14 @@ from calibrant.report.account import Account
 
 
 def as_arviz(account: Account, samples: Samples) -> Any:
-    """Chains stay as they are. Weighted samples are drawn again, as ArviZ knows no weights."""
+    """Chains stay as they are. Weighted samples are drawn again, as ArviZ knows no weights.
+
+    It takes each draw for a new one, so any more than they are worth would overstate the precision.
+    """
     require("arviz", "bayes", "to_arviz")
     arviz, rows = import_module("arviz"), np.arange(len(samples))
     if np.ptp(samples.weights) > 0:
-        rows = samples.shuffled(len(samples), np.random.default_rng(0))
+        rows = samples.shuffled(round(samples.effective_size), np.random.default_rng(0))
     posterior = {}
     for name, column in samples.values.items():
         choices = account.problem.parameters[name].choices

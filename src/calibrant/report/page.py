@@ -13,8 +13,10 @@ from markupsafe import Markup
 from calibrant.report.account import Account
 from calibrant.report.contents import sections_of
 from calibrant.report.excerpts import shortened
+from calibrant.report.front import front_of
 from calibrant.report.text import (
     about_best,
+    about_runs,
     about_samples,
     counted,
     posterior_rows,
@@ -46,11 +48,12 @@ def render_brief(
 ) -> str:
     """A few lines and a table for a notebook, with no script."""
     template = _environment().get_template("brief.html")
-    posterior = account.final_posterior
+    posterior, front = account.final_posterior, front_of(account)
     return template.render(
         account=account,
         about=about_samples(posterior) if posterior else about_best(account),
         rows=posterior_rows(posterior) if posterior else value_rows(account),
+        front=front.size if front and len(front.objectives) > 1 else 0,
         verdict=verdict,
         warnings=_besides(verdict, warnings),
     )
@@ -77,6 +80,7 @@ def _environment() -> jinja2.Environment:
     )
     environment.policies["json.dumps_function"] = _compact
     environment.filters.update(
+        about_runs=about_runs,
         counted=counted,
         short=lambda text, most=80: shortened(str(text), most),
         show=lambda value: shortened(show(value), 80),

@@ -10,7 +10,8 @@ from calibrant.problem.findings import CONFIDENCE
 from calibrant.problem.fit import Fit
 from calibrant.problem.parameter import Value
 from calibrant.report.account import Account
-from calibrant.report.checks import about_uninformed, check_rows, what_was_accepted
+from calibrant.report.checks import check_rows, what_was_accepted
+from calibrant.report.excerpts import shortened
 from calibrant.report.front import front_of
 from calibrant.report.posterior import Posterior
 from calibrant.report.sensitivity import Ranking, rankings
@@ -144,6 +145,8 @@ def about_best(account: Account) -> str:
     """The best run's loss, and how it came to be the best."""
     named, loss = account.findings.best, show(account.loss)
     opening = f"Compromise ({named.why}): loss" if named and named.why else "Best loss"
+    if not named and account.problem.stochastic:
+        opening = "Luckiest loss"
     if not (named and named.statistic):
         return f"{opening} {loss}, in run {account.best_run}"
     reach = ""
@@ -152,6 +155,18 @@ def about_best(account: Account) -> str:
     return (
         f"{opening} {loss}{reach}, the {named.statistic} of "
         f"{counted(named.replications, 'fresh run')} such as run {account.best_run}"
+    )
+
+
+def about_runs(account: Account) -> str:
+    """How many there are, and whose."""
+    made = f"{counted(account.runs, 'run')}, {account.failed:,} failed"
+    own = f"by {shortened(account.method, 80)} with seed {account.seed}"
+    if not account.earlier:
+        return f"{made}, {own}"
+    return (
+        f"{made}: {account.runs - account.earlier:,} {own}, and {account.earlier:,} by other "
+        "methods or seeds"
     )
 
 
@@ -171,7 +186,7 @@ def check_lines(account: Account) -> list[str]:
     """What ABC accepted, and what its held-out runs show."""
     lines = [f"{accepted}."] if (accepted := what_was_accepted(account)) else []
     if rows := check_rows(account):
-        lines += ["Checks on held-out runs:", *aligned(rows), about_uninformed(account)]
+        lines += ["Checks on held-out runs:", *aligned(rows)]
     return lines
 
 
@@ -194,10 +209,7 @@ def summary_text(account: Account, warnings: Sequence[str]) -> str:
         lines += aligned(wave_rows(waves, most_waves=12, most_targets=4))
     for ranking in rankings(account)[:_MOST_RANKINGS]:
         lines += [f"Sensitivity of {ranking.target}:", *aligned(ranking_rows(ranking))]
-    lines.append(
-        f"{counted(account.runs, 'run')}, {account.failed:,} failed, by {account.method} with seed "
-        f"{account.seed}."
-    )
+    lines.append(f"{about_runs(account)}.")
     lines.append(
         f"{'Not ended' if account.stopped == 'unfinished' else 'Stopped'}: {account.reason}."
     )

@@ -18,6 +18,7 @@ from calibrant.engine.store.store import opened
 from calibrant.methods.method import Method
 from calibrant.problem.errors import OutputError, StudyError, listing, suggestion
 from calibrant.problem.loss import Score
+from calibrant.problem.parameter import Parameter
 from calibrant.problem.problem import Problem
 from calibrant.problem.run import Outputs
 from calibrant.problem.space import Values
@@ -86,7 +87,7 @@ class Predictor:
                     study.model, keepsakes.scratch, self.progress.say
                 ) as executor,
             ):
-                place = Workplace(study, row, store, executor, keepsakes, self.progress)
+                place = Workplace(study, row, store, executor, keepsakes, self.progress, False)
                 Search(place, 1, Legacy(), None).run()
             searches = [search.id for search in store.searches(row.id)]
             found = store.outputs_of(searches, (run.number for run in method.done if run.ok))
@@ -98,7 +99,7 @@ class Predictor:
             warnings.warn(
                 f"{len(failed)} of the {len(method.rows)} runs failed and are left out, which may "
                 f"bias the bands. The first: {failed[0].cause}",
-                stacklevel=4,
+                stacklevel=5,
             )
         return [found[run.number] for run in method.done if run.ok]
 
@@ -131,12 +132,16 @@ class _Unscored(Problem):
 
 
 def _scenario(study: Study, method: Predict, changes: Values) -> Study:
-    whole = study.problem
-    for name in sorted(changes.keys() - whole.parameters.keys()):
+    whole, model = study.problem, study.model
+    known = [*whole.parameters, *model.defaults]
+    for name in sorted(changes.keys() - known):
         raise StudyError(
-            f'"{name}" is not a parameter or a constant. There are: {listing(whole.parameters)}.'
-            f"{suggestion(name, whole.parameters)}"
+            f'"{name}" is not a parameter or a constant. There are: {listing(known)}.'
+            f"{suggestion(name, known)}"
         )
+    if more := {n: Parameter(value=v) for n, v in changes.items() if n in model.defaults}:
+        whole = dataclasses.replace(whole, parameters={**whole.parameters, **more})
+        model = model.for_space(whole)
     for name in (name for name in changes if whole.parameters[name].expression):
         raise StudyError(f"{name} follows from an expression. Set what that uses instead.")
     experiments = {
@@ -148,4 +153,4 @@ def _scenario(study: Study, method: Predict, changes: Values) -> Study:
     parts = {field.name: getattr(whole, field.name) for field in dataclasses.fields(whole)}
     stage = Stage(method, constants=study.stages[-1].constants | changes)
     problem = _Unscored(**parts | {"experiments": experiments})
-    return dataclasses.replace(study, problem=problem, stages=[stage])
+    return dataclasses.replace(study, problem=problem, model=model, stages=[stage])

@@ -1,4 +1,4 @@
-"""Show how a study is going: a live bar on a terminal, plain lines in a log."""
+"""Show how a study is going: a bar on a terminal, lines in a log, one line in a notebook."""
 
 import contextlib
 import datetime
@@ -6,8 +6,8 @@ import math
 import sys
 import threading
 import time
-from collections.abc import Iterator
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Iterator
+from typing import TYPE_CHECKING, Any
 
 from calibrant.engine.recorder import Tally
 
@@ -41,14 +41,14 @@ class Lines(Progress):
         done, started = threading.Event(), time.monotonic()
 
         def follow() -> None:
-            told, next_line = False, _FIRST_LINE
+            told, next_line = False, self._pause(0)
             while not done.wait(0.25):
                 if tally.first_failure and not told:
                     told = True
                     self.say(tally.first_failure)
                 elapsed = time.monotonic() - started
                 if elapsed >= next_line:
-                    next_line += min(next_line, _LONGEST_PAUSE)
+                    next_line += self._pause(next_line)
                     self._show(tally, elapsed)
 
         thread = threading.Thread(target=follow, daemon=True)
@@ -60,8 +60,11 @@ class Lines(Progress):
             thread.join()
         self._show(tally, time.monotonic() - started, ended=True)
 
+    def _pause(self, elapsed: float) -> float:
+        return min(max(elapsed, _FIRST_LINE), _LONGEST_PAUSE)
+
     def _show(self, tally: Tally, elapsed: float, ended: bool = False) -> None:
-        self.say(f"{tally.label}: {_state(tally, 0 if ended else elapsed)}")
+        self.say(_line(tally, 0 if ended else elapsed))
 
 
 class Bar(Lines):
@@ -101,12 +104,41 @@ class Bar(Lines):
             super()._show(tally, elapsed, ended)
 
 
+class Cell(Lines):
+    """One line under a notebook's cell, which is rewritten in place.
+
+    It is no stream: a notebook shows standard error in red, and keeps every line of it.
+    """
+
+    def __init__(self, display: Callable[..., Any]) -> None:
+        self._display = display
+        self._line: Any = None
+
+    def say(self, message: str) -> None:
+        self._display({"text/plain": message}, raw=True)
+
+    @contextlib.contextmanager
+    def following(self, tally: Tally) -> Iterator[None]:
+        self._line = self._display({"text/plain": f"{tally.label}:"}, raw=True, display_id=True)
+        try:
+            with super().following(tally):
+                yield
+        except BaseException:  # the line must not go on promising a time left
+            self._show(tally, 0, ended=True)
+            raise
+
+    def _pause(self, elapsed: float) -> float:
+        return 0.5 if elapsed < _LONGEST_PAUSE else 5.0
+
+    def _show(self, tally: Tally, elapsed: float, ended: bool = False) -> None:
+        self._line.update({"text/plain": _line(tally, 0 if ended else elapsed)}, raw=True)
+
+
 def for_library() -> Progress:
     """A bar where someone is watching, and otherwise silence."""
     ipython = sys.modules.get("IPython")
-    in_notebook = ipython is not None and hasattr(ipython.get_ipython(), "kernel")
-    if in_notebook:
-        return Lines()
+    if ipython is not None and hasattr(ipython.get_ipython(), "kernel"):
+        return Cell(ipython.display.display)
     return Bar() if sys.stderr is not None and sys.stderr.isatty() else Progress()
 
 
@@ -115,9 +147,14 @@ def for_command_line() -> Progress:
     return Bar() if sys.stderr.isatty() else Lines()
 
 
+def _line(tally: Tally, elapsed: float) -> str:
+    return f"{tally.label}: {_state(tally, elapsed)}"
+
+
 def _state(tally: Tally, elapsed: float) -> str:
-    best = f"{tally.loss:.6g}" if math.isfinite(tally.loss) else "none yet"
-    state = f"{tally.runs:,}/{tally.budget:,} runs, {tally.failed:,} failed, best loss {best}"
+    state = f"{tally.runs:,}/{tally.budget:,} runs, {tally.failed:,} failed"
+    if tally.loss_words and math.isfinite(tally.loss):
+        state += f", {tally.loss_words} {tally.loss:.6g}"
     if tally.made and elapsed:
         left = max(0, tally.budget - tally.runs) * elapsed / tally.made
         state += f", at most {datetime.timedelta(seconds=round(left))} left"

@@ -79,6 +79,7 @@ def read_account(store: StoreReader, study: int | None, live: Problem | None = N
         outputs=outputs,
         simulations=_simulations(store, comparable, problem, findings, outputs),
         sampler=next((s.method for s in stages[::-1] if "samples" in s.findings.tables), ""),
+        earlier=sum(store.counts([s.id for s in searches if s not in stages]).values()),
     )
 
 

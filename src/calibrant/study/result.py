@@ -24,6 +24,7 @@ from calibrant.report.text import summary_text
 from calibrant.report.uncertainty import uncertainty_of
 from calibrant.report.waves import wave_records
 from calibrant.study.reading import RunRows, read_account, runs_table
+from calibrant.study.tracebacks import briefly
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -203,6 +204,7 @@ class Result:
 
         return Figures(sections_of(self._account, self._drawn_runs))
 
+    @briefly
     def predict(
         self,
         runs: int = 200,
@@ -213,8 +215,9 @@ class Result:
     ) -> "pd.DataFrame":
         """The model's outputs at so many of the samples, shuffled; or else at the best values.
 
-        There is a row a run, and a column for each output and key. Further keywords set constants
-        or parameters; so does `constants`, for names that cannot be keywords here.
+        There is a row a run, and a column for each output and key. Further keywords set constants,
+        parameters or a function's other arguments; so does `constants`, for names that cannot be
+        keywords here.
         """
         from calibrant.report.predictions import predictions_table
 
@@ -227,10 +230,12 @@ class Result:
         outputs = self._predictor(self._account, int(runs), changes, seed)
         return predictions_table(self._account.problem, outputs)
 
+    @briefly
     def to_arviz(self) -> Any:
         """The samples as ArviZ's `InferenceData`, or from ArviZ 1 on, its `DataTree`.
 
-        Weighted samples are drawn again to equal weights. A choice of text becomes its index.
+        ArviZ knows no weights, so weighted samples become as many equal draws as they are worth.
+        A choice of text becomes its index.
         """
         from calibrant.report.for_arviz import as_arviz
 

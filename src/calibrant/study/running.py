@@ -10,6 +10,7 @@ from calibrant.engine.keepsakes import Keepsakes
 from calibrant.engine.store.connection import cannot_write
 from calibrant.engine.store.store import opened
 from calibrant.problem.errors import CalibrantError, StudyError, located
+from calibrant.report.text import counted
 from calibrant.study.best_folder import settle_best
 from calibrant.study.continuing import choose_study
 from calibrant.study.predicting import PREDICTIONS, Predictor
@@ -25,8 +26,12 @@ _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EROFS, errno.EACCES)
 class Interrupted(KeyboardInterrupt):
     """Ctrl-C during a study. `result` holds the runs that had finished."""
 
-    def __init__(self, result: Result) -> None:
-        super().__init__("the runs so far are in this exception's result (sys.last_value.result)")
+    def __init__(self, result: Result, is_stored: bool = False) -> None:
+        advice = "Repeat the call to resume" if is_stored else "With store=, it could be resumed"
+        super().__init__(
+            f"stopped after {counted(result._account.runs, 'run')}. {advice}. The result so far is "
+            "this exception's result: sys.last_value.result"
+        )
         self.result = result
 
 
@@ -89,7 +94,7 @@ def run_study(
             if study.afterwards:
                 study.afterwards(result)
     if interrupted:
-        raise Interrupted(result)
+        raise Interrupted(result, path is not None)
     if not account.best:
         raise NoFitError(result, _why_no_fit(result, folder))
     return result
@@ -117,6 +122,8 @@ def _why_no_fit(result: Result, folder: Path | None) -> str:
         f"no run succeeded: all {account.failed} failed. Run {first.number}: {first.cause}",
         first.detail,
     ]
+    if "cannot be interpreted as an integer" in first.cause:
+        lines.append("A parameter that is a whole number needs integer=True, whatever its bounds.")
     if folder:
         lines.append(f"The first failed runs are kept in {folder / 'failed'}")
     return "\n".join(filter(None, lines))

@@ -38,6 +38,7 @@ class Workplace:
     executor: Executor
     keepsakes: Keepsakes
     progress: Progress
+    is_scored: bool = True  # a prediction is not
 
 
 @dataclass(frozen=True)
@@ -95,6 +96,10 @@ class Search:
         if best and (outputs := store.outputs(best)):
             self._problem.name_targets(outputs)  # a replay may never look at any
         tally = Tally(method.title(), self._budget, failed=counts.get("failed", 0))
+        if not place.is_scored:
+            tally.loss_words = ""
+        elif self._problem.stochastic:
+            tally.loss_words = "luckiest run's loss"
         recorder = Recorder(
             self._problem,
             store,

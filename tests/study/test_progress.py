@@ -1,0 +1,49 @@
+import sys
+from types import SimpleNamespace
+
+import pytest
+
+import calibrant as cb
+
+FIVE = {"name": "sweep", "points": 5}
+
+
+@pytest.fixture
+def cell(monkeypatch):
+    """The lines under a notebook's cell, with a stand-in for IPython's `display`."""
+    lines = []
+
+    def display(data, raw, display_id=None):
+        place = len(lines)
+        lines.append(data["text/plain"])
+        return SimpleNamespace(update=lambda new, raw: lines.__setitem__(place, new["text/plain"]))
+
+    ipython = SimpleNamespace(
+        get_ipython=lambda: SimpleNamespace(kernel=None), display=SimpleNamespace(display=display)
+    )
+    monkeypatch.setitem(sys.modules, "IPython", ipython)
+    return lines
+
+
+def test_a_notebook_gets_one_line_that_calls_luck_by_its_name(cell, capfd):
+    result = cb.calibrate(lambda x, rng: x + 1, {"x": (0, 1)}, method=FIVE)
+    result.predict(3)
+
+    assert cell == [
+        "sweep: 5/5 runs, 0 failed, luckiest run's loss 1",
+        "predict: 3/3 runs, 0 failed",
+    ]
+    assert str(result).startswith("Luckiest loss 1")
+    assert capfd.readouterr() == ("", "")
+
+
+def test_an_interrupted_cell_says_where_it_stood_and_how_to_go_on(cell, tmp_path):
+    def model(x):
+        if x == 3:
+            raise KeyboardInterrupt
+        return -x
+
+    with pytest.raises(cb.Interrupted, match=r"after 3 runs\. Repeat the call"):
+        cb.calibrate(model, {"x": (0, 4)}, method=FIVE, store=tmp_path / "runs.db")
+
+    assert cell == ["sweep: 3/5 runs, 0 failed, best loss -2"]
