@@ -284,7 +284,6 @@ def test_without_errors_the_runs_show_what_is_open_and_prove_nothing_else():
     ("method", "runs", "words"),
     [
         ("sweep", 125, "idle has no effect"),
-        ("sobol", 512, "do not narrow down idle."),
         ("morris", 80, "idle is all but without effect"),
     ],
 )
@@ -298,6 +297,66 @@ def test_a_design_finds_the_parameter_without_effect(method, runs, words):
 
     assert words in " ".join(doubts(result))
     assert all("idle" in each for each in doubts(result))
+
+
+def test_a_design_casts_no_doubt_on_a_sound_model():
+    result = fit(parameters=BOUNDS | {"idle": (0, 1)}, method="sobol", max_runs=320)
+
+    assert doubts(result) == []
+    assert "do not narrow down idle." in said(result, "parameters", "not judged")
+    assert "no close fit" in said(result, "residuals", "not judged")
+
+
+def test_a_value_that_is_arbitrary_is_not_held_back_by_its_bound():
+    [doubt] = doubts(fit(parameters=NEAR | {"idle": cb.Parameter(0, 1, start=1)}))
+
+    assert doubt.startswith("idle has no effect")
+
+
+def test_intervals_are_widened_for_autocorrelation_before_they_are_judged():
+    result = fit(observed=Y + 0.4 * np.sin(2 * T))
+
+    lower, upper, value = result.uncertainty.loc["rate", ["lower", "upper", "value"]]
+    assert upper - lower < 0.5 * value
+    assert any("rate" in each and "loosely" in each for each in doubts(result))
+
+
+@pytest.mark.parametrize(("sigma", "status"), [(0.1, "sound"), (0.03, "doubtful")])
+def test_chains_are_held_to_the_sigma_that_they_take(sigma, status):
+    result = fit(
+        lambda a: decay(a, 0.6), {"a": (0, 9)}, sigma=sigma, method="metropolis", max_runs=500
+    )
+
+    assert ("posterior is too narrow" in " ".join(doubts(result))) == (status == "doubtful")
+
+
+@pytest.mark.parametrize(("wave", "status"), [(0, "not judged"), (0.5, "doubtful")])
+def test_abc_finds_a_miss_that_the_models_chance_cannot_explain(wave, status):
+    def model(amount, rng):
+        return noisy_decay(amount, 0.6, rng)
+
+    method = {"name": "abc-rejection", "share": 0.2}
+    result = fit(
+        model, {"amount": (2.5, 3.5)}, Y + wave * np.sin(3 * T), method=method, max_runs=200
+    )
+
+    said(result, "residuals", status)
+
+
+def test_a_search_is_judged_by_its_own_runs_in_a_shared_store(tmp_path):
+    keys = {"parameters": BOUNDS, "metric": "mae", "store": tmp_path / "runs.db"}
+    fit(method="sobol", max_runs=8, **keys)
+    result = fit(method="dds", max_runs=60, **keys)
+
+    assert "The last 20 runs" in said(result, "convergence")
+    assert "60 by dds with seed 1, and 8 by other methods" in str(result)
+
+
+def test_an_outlier_is_named_unless_the_metric_withstands_it():
+    observed = np.where(np.arange(T.size) == 20, 2.5, Y)
+
+    assert "the value 2.5" in said(fit(observed=observed), "residuals", "doubtful")
+    said(fit(observed=observed, metric="mae"), "residuals", "sound")
 
 
 SHUFFLED = np.random.default_rng(0).permutation(np.linspace(1, 9, 120))

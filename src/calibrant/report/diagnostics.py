@@ -9,6 +9,7 @@ from calibrant.report.checks import doubts_about_checks
 from calibrant.report.doubts import doubts_about
 from calibrant.report.remarks import Remark
 from calibrant.report.sample_doubts import doubts_about_samples
+from calibrant.report.uncertainty import uncertainty_of
 
 _AT_BOUND = 1e-3  # of the range
 
@@ -62,13 +63,18 @@ def _bounds(account: Account) -> Iterator[Remark]:
     problem = account.problem
     if not account.best or account.last_method == "morris":  # half its grid is on the bounds
         return
-    point = problem.point(account.best)
+    point, found = problem.point(account.best), uncertainty_of(account)
+    # Where any value would do, one that happens to lie on a bound is not held back by it.
+    estimates = found.estimates if found else {}
+    arbitrary = {name for name, e in estimates.items() if e.state not in ("known", "unmeasured")}
     with np.errstate(all="ignore"):
         unit = problem.to_unit(point)
     for name, parameter, value, share in zip(problem.names, problem.free, point, unit, strict=True):
         side = "min" if share < 0.5 else "max"
         bound = getattr(parameter, side)
         if parameter.discrete or bound is None or abs(share - (side == "max")) > _AT_BOUND:
+            continue
+        if name in arbitrary:
             continue
         # Near the foot of a very wide range is not at its end: 3 within 1 to 10,000.
         if abs(value - bound) <= (0.01 * abs(bound) or 1e-6 * np.ptp(parameter.bounds)):

@@ -19,7 +19,7 @@ _ONE_IN_A_HUNDRED = 2.33  # of the normal distribution
 _CAUSES = {
     "stochastic": (
         "the model is stochastic, so small steps would measure its noise.",
-        "Fix its seed, or use a method that samples the posterior.",
+        'For intervals, use the method "abc-smc".',
     ),
     "few": (
         "there are no more observations than parameters, so none is left to measure the noise.",
@@ -135,30 +135,42 @@ def _poorly_known(account: Account, uncertainty: Uncertainty) -> Iterator[Remark
             yield Remark(
                 "parameters",
                 "doubtful",
-                f"{name} has too little effect of its own to be fitted: its interval spans its "
-                "whole range.",
+                f"{name} has too little effect of its own to be fitted, beside what the model "
+                "misses: its interval spans its whole range.",
                 f"Its standard error is {estimate.standard_error:.3g}.",
                 "Fix it, or add observations that depend on it.",
                 (name,),
             )
 
 
-def _autocorrelation(fits: list[Fit]) -> Iterator[Remark]:
-    found = {
+def widening(account: Account) -> float:
+    """By how much the standard errors are too small, for residuals that are autocorrelated."""
+    return _factor(max(_lags(fitted(account)).values(), default=0))
+
+
+def _factor(lag: float) -> float:
+    """By how much the error of a mean grows under first-order autoregression."""
+    return math.sqrt((1 + lag) / (1 - lag))
+
+
+def _lags(fits: list[Fit]) -> dict[str, float]:
+    return {
         fit.term.label: lag
         for fit in fits
         if fit.simulated.size >= FEWEST_PAIRS
+        and not is_exact(fit)
         and (lag := carried_over(misses(fit), _ONE_IN_A_HUNDRED))
     }
-    if found:
+
+
+def _autocorrelation(fits: list[Fit]) -> Iterator[Remark]:
+    if found := _lags(fits):
         worst = max(found.values())
-        # By how much the error of a mean grows under first-order autoregression.
-        factor = math.sqrt((1 + worst) / (1 - worst))
         yield Remark(
             "residuals",
             "doubtful",
             f"The residuals of {listing(found)} are autocorrelated ({worst:.2f} from one to the "
-            f"next), so the intervals are too narrow, perhaps {factor:.1f} times.",
+            f"next), so the intervals are too narrow, perhaps {_factor(worst):.1f} times.",
             "Independent errors would do that less than once in a hundred fits.",
             "Look in the residuals for what the model misses, or aggregate the observations.",
         )

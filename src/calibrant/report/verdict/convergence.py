@@ -54,6 +54,15 @@ def judge(account: Account, trail: Trail, warned: list[Remark]) -> Iterator[Rema
     yield from others
 
 
+def is_short_of_best(account: Account, trail: Trail) -> bool:
+    """Whether the best run may be far from the best fit, so that its faults are not the model's."""
+    found = uncertainty_of(account)
+    if account.family == "design" or (found and found.footing == "slope"):
+        return True
+    is_search = account.family != "infer"
+    return is_search and any(each.status != "sound" for each in _answers(account, trail))
+
+
 def _answers(account: Account, trail: Trail) -> Iterator[Remark]:
     front = front_of(account)
     if account.last_method == "history-matching":

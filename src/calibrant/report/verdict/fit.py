@@ -18,12 +18,14 @@ from calibrant.report.residuals import (
     pairing_of,
     root_mean_square,
 )
+from calibrant.report.sample_doubts import is_telling
 from calibrant.report.verdict.trail import Trail
 
 _FEWEST = 3  # observations that have a mean to beat
 _WEAK = 0.5  # of the variance
 _WORSE, _SLIP, _BY_CHANCE = 1.5, 0.1, 0.01
 _WITHIN = 3.0  # sigmas
+_LUCKIEST = "The luckiest run"
 
 
 @dataclass(frozen=True)
@@ -58,6 +60,8 @@ def judge_calibration(account: Account, trail: Trail, warned: list[Remark]) -> I
     weak = [t for t in series if t.skill < _WEAK and not _is_within_sigma(t.fit)]
     subject = _subject(account)
     advice = "Check the units and the pairing of the observations, the bounds, and the search."
+    if (named := account.findings.best) and named.why:
+        advice = "Another point of the front may fit it better. Fit it alone to test the model."
     if useless := [t for t in weak if t.skill < 0.005]:
         answer = f"{subject} fits {_names(useless)} no better than the mean of the observations."
         yield Remark("fit", "doubtful", answer, _worst(useless), advice)
@@ -71,9 +75,30 @@ def judge_calibration(account: Account, trail: Trail, warned: list[Remark]) -> I
         answer = f"{subject} explains {share} of the variance of {_names(good)}."
         if all(is_exact(t.fit) for t in good):
             answer = f"{subject} matches {_names(good)} all but exactly."
-        yield Remark("fit", "sound", answer, _worst(good))
+        lucky = "Luck flatters it. To see how the usual run fits, make predictions."
+        yield Remark("fit", "sound", answer, _worst(good), lucky * (subject == _LUCKIEST))
+    yield from _beyond_sigma(account, good)
     told = [t.fit for t in (*weak, *good)]
     yield from _without_baseline(subject, [fit for fit in fits if fit not in told])
+
+
+def _beyond_sigma(account: Account, trials: list[_Trial]) -> Iterator[Remark]:
+    """An optimiser takes sigma only as a weight, but chains take it at its word."""
+    posterior = account.final_posterior
+    if not (posterior and posterior.chains and is_telling(posterior)) or posterior.is_approximate:
+        return
+    stated = [t for t in trials if _is_stated(t.fit) and not _is_within_sigma(t.fit)]
+    normal = [t for t in stated if t.fit.term.likelihood.name in ("normal", "lognormal")]
+    if beyond := [t for t in normal if t.error > _WORSE]:
+        yield Remark(
+            "fit",
+            "doubtful",
+            f"The best run misses {_names(beyond)} by more than the stated errors, so the "
+            "posterior is too narrow.",
+            f"The root mean square error is {'up to ' * (len(beyond) > 1)}"
+            f"{max(t.error for t in beyond):.3g} sigma.",
+            "Check sigma, or leave it out so that it is inferred.",
+        )
 
 
 def judge_validation(account: Account, trail: Trail, warned: list[Remark]) -> Iterator[Remark]:
@@ -99,12 +124,12 @@ def judge_validation(account: Account, trail: Trail, warned: list[Remark]) -> It
         answer = {
             "holds": f"The fit of {names} holds on the observations that were held back.",
             "worse": f"The fit of {names} is much worse in validation than in calibration.",
-            "useless": f"In validation, {names} is fitted no better than by its mean.",
+            "useless": f"In validation, the model fits {names} no better than a constant.",
         }[outcome]
         evidence = (
-            f"{_whose(second, len(pairs))} root mean square error is {second.error:.3g}"
-            f"{second.unit} there, against {first.error:.3g} in calibration; the mean from "
-            f"calibration would miss by {second.baseline:.3g}."
+            f"{_whose(second, len(pairs))} root mean square error is {_rounded(second.error)}"
+            f"{second.unit} there, against {_rounded(first.error)} in calibration; the mean from "
+            f"calibration would miss by {_rounded(second.baseline)}."
         )
         advice = (
             "Do not predict with it yet. Fit fewer parameters, or look for what differs between "
@@ -170,15 +195,19 @@ def _is_within_sigma(fit: Fit) -> bool:
     most = 1 + _WITHIN * math.sqrt(2 / fit.simulated.size)
     if fit.simulated.size < _FEWEST:
         most = _WITHIN**2
-    is_stated = pairing_of(fit).has_sigma and not fit.term.likelihood.names
-    return is_stated and root_mean_square(misses(fit)) <= math.sqrt(most)
+    return _is_stated(fit) and root_mean_square(misses(fit)) <= math.sqrt(most)
+
+
+def _is_stated(fit: Fit) -> bool:
+    return pairing_of(fit).has_sigma and not fit.term.likelihood.names
 
 
 def _without_baseline(subject: str, fits: list[Fit]) -> Iterator[Remark]:
     groups: dict[str, list[Fit]] = {}
     for fit in fits:
         stated = "beyond" if pairing_of(fit).has_sigma else "open"
-        kind = "exact" if is_exact(fit) else "within" if _is_within_sigma(fit) else stated
+        is_met = is_exact(fit) and subject != _LUCKIEST  # of many runs, one will hit a count
+        kind = "exact" if is_met else "within" if _is_within_sigma(fit) else stated
         groups.setdefault(kind, []).append(fit)
     for kind, own in groups.items():
         names = joined(fit.term.label for fit in own)
@@ -199,7 +228,7 @@ def _without_baseline(subject: str, fits: list[Fit]) -> Iterator[Remark]:
                 "not judged",
                 f"There is no baseline to beat for {names}, which would take several values that "
                 "vary in both the observations and the model.",
-                _relative_miss(own),
+                "" if subject == _LUCKIEST else _relative_miss(own),
                 "Give sigma to say how near is near enough.",
             )
 
@@ -220,8 +249,13 @@ def _subject(account: Account) -> str:
     if (named := account.findings.best) and named.why:
         return "The compromise"
     if account.problem.stochastic:
-        return "A fresh run at the best values" if named and named.statistic else "The luckiest run"
+        return "A fresh run at the best values" if named and named.statistic else _LUCKIEST
     return "The best run"
+
+
+def _rounded(value: float) -> str:
+    """To three digits, with 1730 for 1.73e+03."""
+    return f"{float(f'{value:.3g}'):g}"
 
 
 def _names(trials: Sequence[_Trial]) -> str:
@@ -235,6 +269,7 @@ def _whose(trial: _Trial, count: int) -> str:
 def _worst(trials: Sequence[_Trial]) -> str:
     trial = min(trials, key=lambda each: each.skill)
     return (
-        f"{_whose(trial, len(trials))} root mean square error is {trial.error:.3g}{trial.unit}, "
-        f"where the mean of the observations would miss by {trial.baseline:.3g}."
+        f"{_whose(trial, len(trials))} root mean square error is {_rounded(trial.error)}"
+        f"{trial.unit}, where the mean of the observations would miss by "
+        f"{_rounded(trial.baseline)}."
     )

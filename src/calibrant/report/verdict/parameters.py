@@ -1,5 +1,6 @@
 """Which parameters the study determines: by intervals, or else as far as the runs can tell."""
 
+import dataclasses
 import math
 from collections.abc import Iterator
 from functools import partial
@@ -8,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from calibrant.report.account import Account
-from calibrant.report.doubts import WIDE
+from calibrant.report.doubts import WIDE, widening
 from calibrant.report.front import front_of
 from calibrant.report.posterior import Posterior
 from calibrant.report.remarks import Remark, are, percent
@@ -63,18 +64,25 @@ def judge(account: Account, trail: Trail, warned: list[Remark]) -> Iterator[Rema
 
 
 def _by_errors(account: Account, found: Uncertainty, names: list[str]) -> Iterator[Remark]:
-    widths = {}
+    widths, factor = {}, widening(account)
     for name in names:
         each, parameter = found.estimates.get(name), account.problem.parameters[name]
         if each and each.lower is not None and each.upper is not None:
             ends = np.array([each.lower, each.upper, *parameter.bounds])
             ends = np.log(ends) if parameter.scale == "log" else ends
             share = float(np.ptp(ends[:2]) / np.ptp(ends[2:]))
-            widths[name] = _Width(_over(each.upper - each.lower, each.value), share)
+            widths[name] = _Width(
+                factor * _over(each.upper - each.lower, each.value), factor * share
+            )
     if found.footing == "slope" and widths:
         yield _say("not judged", f"{are(widths)} not judged until the search has converged.")
-    else:
+    elif factor == 1:
         yield from _by_widths(widths, "its range", "determined", "add observations")
+    else:
+        allowed = f" That is after widening {factor:.1f} times, for the autocorrelated residuals."
+        for remark in _by_widths(widths, "its range", "determined", ""):
+            advice = remark.advice and "Mend the pattern in the residuals first."
+            yield dataclasses.replace(remark, evidence=remark.evidence + allowed, advice=advice)
 
 
 def _by_samples(posterior: Posterior | None, names: list[str]) -> Iterator[Remark]:

@@ -12,7 +12,7 @@ from calibrant.problem.keys import axis_of
 from calibrant.problem.series import Array
 from calibrant.report.account import Account
 from calibrant.report.posterior import rank_correlations
-from calibrant.report.remarks import Remark, joined
+from calibrant.report.remarks import Remark, joined, percent
 from calibrant.report.residuals import (
     FEWEST_PAIRS,
     carried_over,
@@ -22,13 +22,15 @@ from calibrant.report.residuals import (
     pairing_of,
     root_mean_square,
 )
-from calibrant.report.uncertainty import uncertainty_of
+from calibrant.report.verdict import convergence
 from calibrant.report.verdict.trail import Trail
 
 _say = partial(Remark, "residuals")
 
 _BY_CHANCE = 0.005  # of each kind of pattern, in all the series together
 _OFFSET, _UNEVEN = 0.5, 2.0  # in root mean square errors; and as a ratio of two
+_OUTLYING = 6.0  # standard deviations of the rest, as their median size gives them
+_FEWEST_RUNS, _BEYOND_RUNS = 30, 1.5
 _MOST_DRAWS, _MOST_DRAWN_VALUES = 100, 1_000_000
 
 _WORDS = {
@@ -44,6 +46,11 @@ _WORDS = {
     "curve": (
         "follow the simulated value: the model is too high at some levels and too low at others",
         "Look at the one-to-one figure for what the model misses.",
+    ),
+    "outlier": (
+        "have outliers, which pull the fit toward them",
+        'Check those observations. To give them less say, use the metric "mae", or the '
+        'likelihood "student-t".',
     ),
     "spread": (
         "differ in size from low values to high, so the noisiest observations count for too much",
@@ -68,20 +75,50 @@ def judge(account: Account, trail: Trail, warned: list[Remark]) -> Iterator[Rema
     elif not fits:
         yield _say("not judged", "Without observations, there are no residuals.")
     elif account.problem.stochastic:
-        yield _say(
-            "not judged",
-            "The model is stochastic, so one run's residuals have patterns of their own chance.",
-            advice="Look at the figures for misses that recur from run to run.",
-        )
+        yield _by_accepted_runs(account, fits)
     elif not noisy:
         yield _say("sound", "The residuals are too small to matter.")
     elif not tested:
         yield _say("not judged", f"It takes {FEWEST_PAIRS} pairs in a series to see a pattern.")
     else:
-        yield from _tested(account, tested)
+        yield from _tested(account, tested, _excuse(account, trail))
 
 
-def _tested(account: Account, fits: list[Fit]) -> Iterator[Remark]:
+def _by_accepted_runs(account: Account, fits: list[Fit]) -> Remark:
+    """Observations that came from the model would lie among its runs, as each run does.
+
+    The runs were accepted for being near them, so this test can only err by passing.
+    """
+    ratios = {fit.term.label: _beyond_runs(account, fit) for fit in fits}
+    if beyond := {name: ratio for name, ratio in ratios.items() if ratio > _BEYOND_RUNS}:
+        name = max(beyond, key=beyond.__getitem__)
+        return _say(
+            "doubtful",
+            f"The model misses {joined(beyond)} by more than its own chance explains.",
+            f"The observations of {name} are {beyond[name]:.1f} times as far from the mean of the "
+            "accepted runs as the farthest of those runs is.",
+            "Look at the predictive band for what the model misses. If it is the error of "
+            "measurement, let the model add that.",
+        )
+    return _say(
+        "not judged",
+        "The model is stochastic, so one run's residuals have patterns of their own chance.",
+        advice="Look at the figures for misses that recur from run to run.",
+    )
+
+
+def _beyond_runs(account: Account, fit: Fit) -> float:
+    """The observations' distance from the runs' mean, over the farthest run's; or else 0."""
+    pairs = pairing_of(fit)
+    rows = [pairs.simulated(fit.term.output(outputs)) for _, outputs in account.simulations]
+    runs = np.unique(np.reshape(rows, (len(rows), pairs.observed.size)), axis=0)
+    if len(runs) < _FEWEST_RUNS or not account.last_method.startswith("abc-"):
+        return 0.0
+    distances = np.linalg.norm(np.vstack([pairs.observed, runs]) - runs.mean(axis=0), axis=1)
+    return float(distances[0] / distances[1:].max())
+
+
+def _tested(account: Account, fits: list[Fit], excuse: str) -> Iterator[Remark]:
     from scipy.special import ndtri
 
     deviations = -float(ndtri(_BY_CHANCE / len(fits)))
@@ -95,27 +132,27 @@ def _tested(account: Account, fits: list[Fit]) -> Iterator[Remark]:
         words, advice = _WORDS[kind]
         evidence = f"{f'For {name}, the' if len(found) > 1 else 'The'} {found[name].evidence}."
         yield _say(
-            "doubtful",
+            "not judged" if excuse else "doubtful",
             f"The residuals of {joined(found)} {words}.",
             evidence,
-            _excuse(account) or advice,
+            excuse or advice,
         )
     if not kinds:
         count = sum(each.size for each in errors.values())
         yield _say(
             "sound",
             "The residuals show no clear pattern.",
-            f"Over {count:,} pairs, no offset, autocorrelation, or trend in their level or size is "
-            "both large and beyond chance.",
+            f"Over {count:,} pairs, no offset, autocorrelation, outlier, or trend in their level "
+            "or size is both large and beyond chance.",
         )
 
 
-def _excuse(account: Account) -> str:
+def _excuse(account: Account, trail: Trail) -> str:
     """Where the best run is no close fit, a pattern need not be the model's fault."""
-    named, found = account.findings.best, uncertainty_of(account)
+    named = account.findings.best
     if named and named.why:
         return "A compromise fits no target as well as it could. Fit each alone to test the model."
-    if account.family == "design" or (found and found.footing == "slope"):
+    if convergence.is_short_of_best(account, trail):
         return "This may only be because the best run is no close fit. Let an optimiser converge."
     return ""
 
@@ -153,7 +190,24 @@ def _pattern(fit: Fit, errors: Array, deviations: float) -> _Pattern | None:
             f"{larger} third of the values have errors {ratio:.2g} times those of the {smaller}"
         )
         return _Pattern("spread", ratio, evidence)
-    return None
+    return _outliers(fit, errors)
+
+
+def _outliers(fit: Fit, errors: Array) -> _Pattern | None:
+    """They matter only where errors are squared. A few pairs give a rough scale, so a wider bar."""
+    term, sizes = fit.term, np.abs(errors)
+    is_squared = term.likelihood.name in ("normal", "lognormal") and term.metric_name != "mae"
+    scale = float(np.median(sizes)) / 0.6745
+    far = sizes > _OUTLYING * (1 + FEWEST_PAIRS / sizes.size) * scale
+    share = float(np.sum(sizes[far] ** 2) / np.sum(sizes**2))
+    if not (is_squared and scale and share > 0.5 and far.mean() <= 0.1):
+        return None
+    worst = pairing_of(fit).observed[sizes.argmax()]
+    evidence = (
+        f"worst {far.sum()} of {sizes.size:,} pairs {'make' if far.sum() > 1 else 'makes'} up "
+        f"{percent(share)} of the squared error; the largest miss is of the value {worst:.4g}"
+    )
+    return _Pattern("outlier", share, evidence)
 
 
 def _standardised(account: Account, fit: Fit) -> Array:

@@ -18,7 +18,6 @@ _say = partial(Remark, "parameters")
 _MOVED, _SCATTERED = 0.1, 0.3  # of a range
 _RIDGE = 0.9
 _FEWEST_GOOD, _AS_WIDE = 30, 0.85
-_SAMPLE = 'For intervals, add a stage of a sampler, such as "metropolis".'
 
 
 def by_runs(account: Account, trail: Trail, names: list[str], told: set[str]) -> Iterator[Remark]:
@@ -45,7 +44,9 @@ def by_runs(account: Account, trail: Trail, names: list[str], told: set[str]) ->
             )
     if rest := [name for name in names if name not in told]:
         answer = f"How well {are(rest)} determined is not known, as there are no intervals."
-        yield _say("not judged", answer, evidence, _SAMPLE if problem.has_residuals else "")
+        sampler = "abc-smc" if problem.stochastic else "metropolis"
+        advice = f'For intervals, add a stage of a sampler, such as "{sampler}".'
+        yield _say("not judged", answer, evidence, advice if problem.has_residuals else "")
 
 
 def _without_effect(trail: Trail, places: dict[str, int]) -> Iterator[Remark]:
@@ -94,9 +95,10 @@ def _unpreferred(trail: Trail, places: dict[str, int]) -> Iterator[Remark]:
             names.append(name)
     if names:
         yield _say(
-            "doubtful",
+            "not judged",
             f"These runs do not narrow down {joined(names)}.",
-            f"There, the best tenth of the runs ({good.sum():,}) are spread as widely as all.",
+            f"The best tenth of the runs ({good.sum():,}) are spread over "
+            f"{'each' if names[1:] else 'its'} range as widely as all of them.",
             'It may have no effect, or a stronger parameter may hide it. A stage of "auto" tells.',
             tuple(names),
         )

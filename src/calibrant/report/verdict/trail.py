@@ -1,5 +1,6 @@
 """The stored runs, as the verdict looks at them."""
 
+import math
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -25,6 +26,7 @@ class Trail:
 
     def __init__(self, account: Account, runs: "pd.DataFrame") -> None:
         self._problem, self.runs = account.problem, runs
+        self._own = account.runs - account.earlier if account.earlier else math.inf
         self._ours = comparable_runs(account, runs)
         self.numbers: Array = self._ours.index.to_numpy(dtype=float)
         self.losses: Array = self._ours["loss"].to_numpy(dtype=float)
@@ -37,9 +39,9 @@ class Trail:
 
     @cached_property
     def last_stage(self) -> tuple[int, int]:
-        """The numbers of its first and last run."""
+        """The numbers of its first and last run, apart from other methods' runs before it."""
         own = self.runs.index[self.runs["stage"] == self.runs["stage"].max()]
-        return int(own.min()), int(own.max())
+        return int(max(own.min(), own.max() - max(self._own - 1, 0))), int(own.max())
 
     @cached_property
     def margin(self) -> float:
