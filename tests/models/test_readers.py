@@ -2,7 +2,9 @@ import json
 
 import pytest
 
+from calibrant.models import readers
 from calibrant.models.readers import READERS, reader_kind
+from calibrant.problem.complaints import fields_of
 from calibrant.problem.errors import OutputError
 
 LOG = "step 1 peak = 1.5D+01\r\nstep 2 peak = -2.0-100\r\nstep 3 peak = 7\r\n"
@@ -66,3 +68,23 @@ def test_json_follows_its_path(read, keys, values, labels):
 def test_unreadable_output_names_its_cause(read, text, keys, cause):
     with pytest.raises(OutputError, match=cause):
         read(text, **keys)
+
+
+def test_a_reader_is_added_by_one_file(tmp_path, monkeypatch):
+    (tmp_path / "size.py").write_text(
+        "from calibrant.models.readers.reader import Reader\n"
+        "class SizeReader(Reader):\n    size: bool\n    def read(self, path): ...\n"
+    )
+    monkeypatch.setattr(readers, "__path__", [*readers.__path__, str(tmp_path)])
+    assert dict(readers._found()).keys() == {*READERS, "size"}
+
+
+def test_each_reader_has_the_key_that_picks_it():
+    assert {key for key, kind in READERS.items() if key not in fields_of(kind)} == {"table"}
+
+
+def test_fingerprints_are_those_in_earlier_stores():
+    regex = READERS["regex"](file="o", factor=2, regex="x", match="last", missing=-9)
+    assert regex.fingerprint() == '{"file":"o","regex":"x","match":"last","missing":-9.0}'
+    table = READERS["table"](file="o", column="y", key="t", missing=-9)
+    assert table.fingerprint() == '{"file":"o","column":"y","key":"t","missing":-9.0}'

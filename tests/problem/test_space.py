@@ -47,3 +47,17 @@ def test_the_model_gets_factor_and_offset_and_the_result_does_not():
         lambda t: seen.append(t) or t, {"t": kelvin}, 283, method={"name": "sweep", "points": 3}
     )
     assert (seen, result.best) == ([273, 283, 293], {"t": 5})
+
+
+@pytest.mark.parametrize(
+    ("bounds", "keys", "sentence"),
+    [
+        ((5, 1), {}, r"^Parameter: min \(5\) is above max \(1\)\. Swap them\.$"),
+        (("low", 1), {}, r'^Parameter\.min: "low" does not fit here'),
+        ((1, 5), {"scal": "log"}, 'Did you mean "scale"'),
+        ((1, 5, 2), {}, "the rest by name"),
+    ],
+)
+def test_a_mistake_in_a_parameter_is_a_sentence(bounds, keys, sentence):
+    with pytest.raises(ValueError, match=sentence):
+        cb.Parameter(*bounds, **keys)

@@ -2,26 +2,26 @@
 
 from typing import Any, Literal
 
-from pydantic import Field, FiniteFloat, PositiveFloat
+from pydantic import Field, PositiveFloat
 
 from calibrant.engine.executors.settings import ExecutorSettings
 from calibrant.problem.parameter import Value
 from calibrant.problem.tables import Layout
-from calibrant.problem.target import Comparison, Experiment, Penalty, Table
+from calibrant.problem.target import Comparison, Experiment, Factor, Missing, Penalty, Table
 
 
 class ObservedFile(Layout):
     """Observations in a table."""
 
     file: str = Field(description="The table. `{{experiment}}` is filled in, here and in `where`.")
-    factor: FiniteFloat = Field(1.0, description="Multiplies the values, to convert units.")
+    factor: Factor = 1.0
 
 
 class FunctionOutput(Table):
     """What `simulated` may say of a function's output."""
 
-    factor: FiniteFloat = Field(1.0, description="Multiplies the values, to convert units.")
-    missing: float | list[float] = Field([], description="Numbers that stand for no value.")
+    factor: Factor = 1.0
+    missing: Missing = Field([])
 
 
 class TargetKeys(Comparison):

@@ -1,14 +1,14 @@
-"""Check keys against their definition, and put what is wrong into a sentence."""
+"""Check keys against their definition."""
 
-import dataclasses
-import json
-from collections.abc import Mapping, Sequence
-from typing import Any, TypeVar, get_args
+from collections.abc import Sequence
+from typing import Any, TypeVar
 
-from pydantic import BaseModel, TypeAdapter, ValidationError
-from pydantic.fields import FieldInfo
+from pydantic import TypeAdapter, ValidationError
 
-from calibrant.problem.errors import StudyError, listing, suggestion
+from calibrant.problem.complaints import complaint, fields_of, table_in
+from calibrant.problem.errors import StudyError
+
+__all__ = ["fields_of", "table_in", "validated"]
 
 T = TypeVar("T")
 
@@ -18,69 +18,4 @@ def validated(kind: type[T], keys: Any, place: str, also: Sequence[str] = ()) ->
     try:
         return TypeAdapter(kind).validate_python(keys)
     except ValidationError as error:
-        raise StudyError(_sentence(kind, keys, place, also, error.errors())) from None
-
-
-def fields_of(kind: Any) -> dict[str, FieldInfo]:
-    """The keys that a table takes, as the study file spells them."""
-    fields = getattr(kind, "__pydantic_fields__", {})
-    return {field.alias or name: field for name, field in fields.items()}
-
-
-def table_in(annotation: Any) -> Any:
-    """The table that a key holds, if it holds one."""
-    is_class = isinstance(annotation, type)
-    if is_class and (issubclass(annotation, BaseModel) or dataclasses.is_dataclass(annotation)):
-        return annotation
-    return next(filter(None, map(table_in, get_args(annotation))), None)
-
-
-def _sentence(kind: Any, keys: Any, place: str, also: Sequence[str], errors: Sequence[Any]) -> str:
-    # A misspelt key also leaves a needed one missing; the spelling is the cause.
-    unknown = [e for e in errors if e["type"] in ("extra_forbidden", "unexpected_keyword_argument")]
-    error = (unknown or errors)[0]
-    path = _path(error["loc"], keys)
-    if unknown or error["type"] == "missing":
-        path, name = _path(error["loc"][:-1], keys), str(error["loc"][-1])
-        for step in path:
-            if step in fields_of(kind):
-                kind = table_in(fields_of(kind)[step].annotation) or kind
-        known = [*(() if path else also), *fields_of(kind)]
-        cause = f'the key "{name}" is missing. Add it.'
-        if unknown:
-            cause = (
-                f'there is no key "{name}". There are: {listing(known)}.{suggestion(name, known)}'
-            )
-    elif error["type"] == "value_error":
-        cause = str(error["ctx"]["error"]).rstrip(".?") + (
-            "?" if str(error["ctx"]["error"]).endswith("?") else "."
-        )
-    else:
-        cause = _wrong_value([each for each in errors if _path(each["loc"], keys) == path])
-    where = ".".join(filter(None, [place, *path]))
-    return f"{where}: {cause}" if where else cause
-
-
-def _path(location: Sequence[Any], node: Any) -> list[str]:
-    """The keys along an error's location, without pydantic's labels for the kinds it tried."""
-    path = []
-    for step in location:
-        if isinstance(node, Mapping) and step in node:
-            path.append(str(step))
-            node = node[step]
-    return path
-
-
-def _wrong_value(errors: Sequence[Any]) -> str:
-    wanted = []
-    for error in errors:
-        message = error["msg"].removeprefix("Input should be ").split(", unable")[0]
-        message = message.replace("a valid ", "a ").replace("a integer", "an integer")
-        if error["type"] in ("dict_type", "model_type", "dataclass_type"):
-            message = "a table, such as { key = value }"
-        wanted.append(message.replace("a tuple", "a list").replace("a string", "text in quotes"))
-    given = errors[0]["input"]
-    options = (errors[0].get("ctx") or {}).get("expected", "").replace(" or ", ", ")
-    near = suggestion(given, options.replace("'", "").split(", ")) if isinstance(given, str) else ""
-    shown = json.dumps(given, default=str, ensure_ascii=False)[:80]
-    return f"{shown} does not fit here. It should be {', or '.join(dict.fromkeys(wanted))}.{near}"
+        raise StudyError(complaint(error, kind, keys, place, also)) from None

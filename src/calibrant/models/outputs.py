@@ -8,7 +8,7 @@ import numpy as np
 
 from calibrant.models import files
 from calibrant.models.readers import Reader
-from calibrant.models.readers.instructions import InstructionReader
+from calibrant.models.readers.instructions import InstructionsReader
 from calibrant.models.readers.table import TableReader
 from calibrant.models.template import Template
 from calibrant.problem.errors import OutputError, StudyError, located
@@ -20,7 +20,7 @@ class OutputReading:
     """The targets' `own` readers, and the `shared` ones, whose values form one nameless output."""
 
     def __init__(
-        self, home: Path, own: Mapping[str, Reader], shared: Sequence[InstructionReader]
+        self, home: Path, own: Mapping[str, Reader], shared: Sequence[InstructionsReader]
     ) -> None:
         self._ends_lines: set[str] = set()
         self._own: dict[str, int] = {}
@@ -40,7 +40,7 @@ class OutputReading:
         self.sources = {
             files.existing(home, reader.instructions)
             for _, _, reader in self._readers
-            if isinstance(reader, InstructionReader)
+            if isinstance(reader, InstructionsReader)
         }
 
     def fingerprint(self) -> dict[str, str]:
@@ -83,7 +83,7 @@ class OutputReading:
 def _all_names(readers: Sequence[Reader]) -> Key:
     found: dict[str, tuple[str, str]] = {}
     for reader in readers:
-        assert isinstance(reader, InstructionReader)
+        assert isinstance(reader, InstructionsReader)
         for name in reader.names.tolist():
             if name.lower() in found:
                 raise StudyError(

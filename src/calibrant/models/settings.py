@@ -4,7 +4,7 @@ from typing import Self
 
 from pydantic import Field, NonNegativeInt, PositiveFloat, model_validator
 
-from calibrant.models.readers.instructions import InstructionReader
+from calibrant.models.readers.instructions import InstructionsReader
 from calibrant.problem.errors import StudyError
 from calibrant.problem.target import Table
 
@@ -24,7 +24,7 @@ class ModelSettings(Table):
     )
     function: str | None = Field(None, description="A Python function, as `file.py:name`.")
     templates: dict[str, str] = Field({}, description="Each file to write, and its template.")
-    outputs: list[InstructionReader] = Field(
+    outputs: list[InstructionsReader] = Field(
         [],
         description="Files of named values, each as `{ file, instructions }`. A target without "
         "`simulated` takes from them the names that it observes.",

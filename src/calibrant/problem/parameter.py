@@ -3,17 +3,26 @@
 import math
 import re
 from dataclasses import KW_ONLY
-from functools import cached_property
-from typing import Annotated, Any, Literal, Self, TypeAlias
+from functools import cached_property, wraps
+from typing import Annotated, Any, Literal, Self, TypeAlias, TypeVar
 
-from pydantic import BeforeValidator, ConfigDict, Field, FiniteFloat, model_validator
+from pydantic import (
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    FiniteFloat,
+    ValidationError,
+    model_validator,
+)
 from pydantic.dataclasses import dataclass
 
+from calibrant.problem.complaints import complaint
 from calibrant.problem.errors import StudyError, listing
 from calibrant.problem.expression import Expression
 from calibrant.problem.prior import Prior
 
 Value: TypeAlias = bool | int | float | str
+Kind = TypeVar("Kind", bound=type[Any])
 
 # A prior with no bounds is searched between these tails of its mass.
 _TAIL = 1e-4
@@ -25,6 +34,27 @@ def _describe_frozen(prior: Any) -> Any:
     return Prior.of(prior) if hasattr(prior, "dist") else prior
 
 
+def _with_sentences(kind: Kind) -> Kind:
+    """Make a mistake in `Parameter(...)` read as it would in a study file."""
+    make = kind.__init__
+
+    @wraps(make)
+    def checked(self: Any, /, *bounds: Any, **keys: Any) -> None:
+        named = dict(zip(("min", "max"), bounds, strict=False)) | keys
+        if len(named) < len(bounds) + len(keys):
+            raise StudyError(
+                "Parameter: give min and max once each, and the rest by name, such as start=1."
+            )
+        try:
+            make(self, **named)
+        except ValidationError as error:
+            raise StudyError(complaint(error, kind, named, "Parameter")) from None
+
+    kind.__init__ = checked
+    return kind
+
+
+@_with_sentences
 @dataclass(frozen=True, config=ConfigDict(extra="forbid"))
 class Parameter:
     """An input of the model. Give `min` and `max`, `choices`, a `prior` or an `expression`."""

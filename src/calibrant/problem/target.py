@@ -38,6 +38,13 @@ Ranges: TypeAlias = Annotated[
     tuple[tuple[float | str, float | str], ...], BeforeValidator(_as_ranges)
 ]
 
+Factor: TypeAlias = Annotated[
+    FiniteFloat, Field(description="Multiplies the values, to convert units.")
+]
+Missing: TypeAlias = Annotated[
+    float | list[float], Field(description="Numbers that stand for no value.")
+]
+
 
 class Table(BaseModel):
     """A table of the study file: frozen, and strict about its keys."""

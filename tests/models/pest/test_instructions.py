@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from calibrant.models.pest.cursor import Cursor
 from calibrant.models.pest.instructions import parse_instructions
-from calibrant.models.readers.instructions import InstructionReader
+from calibrant.models.readers.instructions import InstructionsReader
 from calibrant.problem.errors import OutputError, StudyError
 
 
@@ -17,7 +17,7 @@ def follow(instructions, output):
 
 
 def read(instructions, output, **keys):
-    reader = InstructionReader(file=output.name, instructions=instructions.name, **keys)
+    reader = InstructionsReader(file=output.name, instructions=instructions.name, **keys)
     series = reader.loaded(instructions.parent).read(output)
     return dict(zip(map(str.lower, series.keys[0]), series.values.tolist(), strict=True))
 

@@ -1,24 +1,28 @@
-"""Ways to take an output from a file. A reader is one module here, picked by its own key."""
+"""Ways to take an output from a file. One is registered by having a module here.
 
-from collections.abc import Mapping
+`RegexReader` is picked by the key `regex`, which must be one of its own. With no such key, the
+output is a table.
+"""
+
+import importlib
+import pkgutil
+from collections.abc import Iterator, Mapping
 from typing import Any
 
-from calibrant.models.readers.instructions import InstructionReader
-from calibrant.models.readers.json_path import JsonReader
-from calibrant.models.readers.line import LineReader
 from calibrant.models.readers.reader import Reader
-from calibrant.models.readers.regex import RegexReader
-from calibrant.models.readers.table import TableReader
 
 __all__ = ["READERS", "Reader", "reader_kind"]
 
-READERS: dict[str, type[Reader]] = {
-    "regex": RegexReader,
-    "json": JsonReader,
-    "instructions": InstructionReader,
-    "line": LineReader,
-    "table": TableReader,
-}
+
+def _found() -> Iterator[tuple[str, type[Reader]]]:
+    for each in pkgutil.iter_modules(__path__):
+        module = importlib.import_module(f"{__name__}.{each.name}")
+        for name, kind in vars(module).items():
+            if isinstance(kind, type) and Reader in kind.__mro__[1:]:
+                yield name.removesuffix("Reader").lower(), kind
+
+
+READERS: dict[str, type[Reader]] = dict(_found())
 
 
 def reader_kind(keys: Mapping[str, Any]) -> str:

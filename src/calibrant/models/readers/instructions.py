@@ -15,7 +15,7 @@ from calibrant.problem.errors import StudyError
 from calibrant.problem.series import NAMED, Key, Series
 
 
-class InstructionReader(Reader):
+class InstructionsReader(Reader):
     """The values that a PEST instruction file finds, keyed by their names."""
 
     instructions: str = Field(description="The instruction file, beside the study file.")

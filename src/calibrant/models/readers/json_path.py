@@ -14,6 +14,7 @@ from calibrant.problem.errors import OutputError, listing, suggestion
 from calibrant.problem.keys import as_key
 from calibrant.problem.series import Series
 from calibrant.problem.tables import parse_number
+from calibrant.problem.target import Missing
 
 
 class JsonReader(Reader):
@@ -25,7 +26,7 @@ class JsonReader(Reader):
         "a list is taken from each item.",
     )
     key: str | list[str] = Field([], description="The way to the key, or to several.")
-    missing: float | list[float] = Field([], description="Numbers that stand for no value.")
+    missing: Missing = Field([])
 
     def read(self, path: Path) -> Series:
         try:

@@ -3,19 +3,19 @@
 from abc import abstractmethod
 from pathlib import Path
 
-from pydantic import Field, FiniteFloat
+from pydantic import Field
 
 from calibrant.problem.errors import OutputError
 from calibrant.problem.series import Series
 from calibrant.problem.tables import MAX_BYTES, decode
-from calibrant.problem.target import Table
+from calibrant.problem.target import Factor, Table
 
 
 class Reader(Table):
     """Where one output stands in the files of a run."""
 
     file: str = Field(description="The file in the run's folder, or `stdout` or `stderr`.")
-    factor: FiniteFloat = Field(1.0, description="Multiplies the values, to convert units.")
+    factor: Factor = 1.0
 
     @abstractmethod
     def read(self, path: Path) -> Series:
