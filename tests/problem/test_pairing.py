@@ -181,3 +181,64 @@ def test_monthly_totals_are_not_summed_day_by_day():
     monthly = pd.Series(30.0, pd.date_range("2020-01-01", periods=4, freq="MS"))
     with pytest.raises(cb.StudyError, match="summed several times"):
         compare(monthly, RAMP, aggregate={"every": "month", "by": "sum"})
+
+
+@pytest.mark.parametrize("vectorized", [False, True])
+def test_a_transposed_output_is_refused(vectorized):
+    observed = np.arange(6.0).reshape(2, 3)
+
+    def fit(output):
+        model = (lambda x: np.array([output] * x.size)) if vectorized else (lambda x: output)
+        return cb.calibrate(
+            model, {"x": (0, 1)}, observed, vectorized=vectorized, method="sobol", max_runs=1
+        )
+
+    with pytest.raises(cb.StudyError, match=r"shape \(3, 2\).*\(2, 3\).*Transpose"):
+        fit(observed.T)
+    assert fit(observed.ravel()).loss == fit(observed[None]).loss == 0
+
+
+def by(names, rows, values=0.0):
+    return pd.Series(values, pd.MultiIndex.from_tuples(rows, names=names))
+
+
+WIDE = pd.DataFrame({"11": [1.0, 3.0], "13": [10.0, 30.0], "9": [0.0, 0.0]}, pd.Index([0.0, 4.0]))
+LONG = by(["hour", "node"], [(0, 11), (4, 11), (0, 13), (4, 13)], [1.0, 3.0, 10.0, 30.0])
+
+
+@pytest.mark.parametrize("output", [WIDE, LONG])
+@pytest.mark.parametrize("order", [1, -1])
+def test_numbered_nodes_are_names_and_time_is_interpolated(output, order):
+    wanted = by(["hour", "node"][::order], [(2, 13)[::order], (4, 11)[::order]])
+    assert pairs(output, wanted).simulated.tolist() == [20, 3]
+
+
+@pytest.mark.parametrize("output", [WIDE, LONG])
+def test_a_node_that_was_not_simulated_is_not_interpolated(output):
+    with pytest.raises(cb.CalibrantError, match="nothing was simulated for 4, 12"):
+        compare(output, by(["hour", "node"], [(0, 11), (4, 12)]))
+
+
+@pytest.mark.parametrize(("ends", "held_back"), [([3, 5], [3, 30]), ([13, 20], [10, 30])])
+def test_a_range_is_in_time_unless_it_ends_at_a_node(ends, held_back):
+    table = pairs(LONG, LONG, validate=ends)
+    assert table[table.range == "validate"].simulated.tolist() == held_back
+
+
+@pytest.mark.parametrize(
+    "index",
+    [
+        pd.Index(["6:00", "25:30"]),
+        pd.Index([6, 25.5], name="Time (h)"),
+        pd.Index([21_600, 91_800], name="seconds"),
+    ],
+)
+def test_times_pair_however_they_are_written(index):
+    clock = pd.Series([0.0, 36.0], ["0:00:00", "36:00:00"])
+    assert pairs(clock, pd.Series(0.0, index)).simulated.tolist() == pytest.approx([6, 25.5])
+    assert pairs(pd.Series([1, 2], index), pd.Series(0.0, ["25:30"])).simulated.tolist() == [2]
+
+
+def test_numbers_of_no_known_unit_do_not_pair_with_times():
+    with pytest.raises(cb.StudyError, match="Name the column for its unit"):
+        compare(pd.Series([0, 1], ["0:00", "9:00"]), pd.Series(0.0, pd.Index([6.0], name="t")))

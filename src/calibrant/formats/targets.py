@@ -34,9 +34,8 @@ def as_reader(keys: TargetKeys, place: str) -> Reader:
             'simulated = { file = "out.csv", column = "flow" }.'
         )
     kind = READERS[reader_kind(keys.simulated)]
-    return validated(
-        kind, keys.simulated, f"{place}.simulated", also=["regex", "json", "instructions"]
-    )
+    others = [key for key, each in READERS.items() if each is not kind and key in fields_of(each)]
+    return validated(kind, keys.simulated, f"{place}.simulated", also=others)
 
 
 def as_target(
@@ -145,6 +144,8 @@ def _observed(given: Any, sigma: Any, experiment: str, home: Path, place: str) -
         if isinstance(sigma, str):
             if source is None:
                 raise StudyError("a column's name needs observations from a file. Give numbers.")
+            if source.columns:
+                raise StudyError("one column cannot serve several `columns`. Give a number.")
             spread = _read(source.model_copy(update={"column": sigma}), home).values
         else:
             spread = _in_order_of(series, _from_python(1.0 if sigma is None else sigma))

@@ -11,11 +11,12 @@ from calibrant.problem.series import COUNTED, DATE, Array, Key, Series
 def as_series(given: Any) -> Series:
     """A number, an array, or a pandas Series, whose index is the key unless it only counts rows."""
     if type(given) is np.ndarray and given.dtype == float:
-        return Series(given.flatten())
-    values = _numbers(given).ravel()
+        return Series(given.flatten(), shape=given.shape)
+    array = _numbers(given)
+    values = array.ravel()
     index = getattr(given, "index", None)
     if not hasattr(index, "nlevels") or given.ndim != 1:
-        return Series(values)
+        return Series(values, shape=array.shape)
     if _counts_rows(index):
         return Series(values, (), COUNTED)
     levels = [index.get_level_values(level) for level in range(index.nlevels)]  # type: ignore[union-attr]
@@ -52,7 +53,11 @@ def rows_of(returned: Any, runs: int) -> list[dict[str, Series]]:
                 f"model.vectorized: given {runs} runs, the function returned an array of shape "
                 f"{block.shape}. Return one row a run, or remove vectorized."
             )
-    return [{name: Series(block[i].ravel()) for name, block in blocks.items()} for i in range(runs)]
+    shapes = {name: block.shape[1:] for name, block in blocks.items()}
+    return [
+        {name: Series(block[i].ravel(), (), (), shapes[name]) for name, block in blocks.items()}
+        for i in range(runs)
+    ]
 
 
 def _has_names(returned: Any) -> bool:
@@ -72,7 +77,8 @@ def _numbers(given: Any) -> Array:
             raise TypeError
         return values.astype(float, copy=False)
     except (TypeError, ValueError):
-        raise OutputError(f"got {repr(given)[:60]}, not real numbers") from None
+        advice = ". Several outputs go in a dict by name" * isinstance(given, list | tuple)
+        raise OutputError(f"got {repr(given)[:60]}, not real numbers{advice}") from None
 
 
 def _counts_rows(index: Any) -> bool:

@@ -15,6 +15,7 @@ from calibrant.problem.errors import (
     suggestion,
 )
 from calibrant.problem.likelihood import Normal
+from calibrant.problem.matching import by_column
 from calibrant.problem.metrics import DEVIANCE
 from calibrant.problem.pairing import Pairing
 from calibrant.problem.run import Outputs
@@ -70,9 +71,14 @@ class Term:
             names = [name for experiment, name in outputs if experiment == self.experiment]
             if self._alone and len(names) == 1:  # one output for one target needs no name
                 return outputs[self.experiment, names[0]]
+            own = {name: outputs[self.experiment, name] for name in names}
+            observed = self.target.observed.get(self.experiment)
+            if observed and (long := by_column(own, observed.series)):
+                return long
             raise StudyError(
                 f'the model gives no output "{self.name}". It gives: {listing(names)}.'
-                f"{suggestion(self.name, names)}"
+                f"{suggestion(self.name, names)} Name each target, or each key or column of "
+                "observed, after its output; times belong in the key, or in the index."
             )
         return found
 

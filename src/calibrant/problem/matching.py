@@ -1,5 +1,6 @@
 """Find, for each observed key, the simulated rows that answer it."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TypeAlias
 
@@ -8,7 +9,7 @@ from numpy.typing import NDArray
 
 from calibrant.problem.errors import OutputError, ShortOutputError, StudyError
 from calibrant.problem.keys import axis_of, describe, kind, labels, positions, usual_step
-from calibrant.problem.series import Array, Key
+from calibrant.problem.series import Array, Key, Series, stacked
 
 Rows: TypeAlias = NDArray[np.intp]
 
@@ -51,6 +52,20 @@ def comparable(simulated: tuple[Key, ...], observed: tuple[Key, ...]) -> tuple[K
                 "or leave out the simulated key to pair by position."
             )
     return tuple(columns)
+
+
+def by_column(outputs: Mapping[str, Series], observed: Series) -> Series | None:
+    """The columns of a wide table as one output, if one of the observed keys holds their names."""
+    for place, key in enumerate(observed.keys):
+        distinct = np.unique(key)
+        names = (_as_text(distinct) if kind(key) == "numbers" else distinct).tolist()
+        columns = [outputs[name] for name in names if name in outputs]
+        if columns and all(len(each.keys) == len(observed.keys) - 1 for each in columns):
+            long = stacked(columns, [name for name in names if name in outputs], "column")
+            order = np.insert(np.arange(len(long.keys) - 1), place, len(long.keys) - 1).tolist()
+            keys, key_names = ([each[i] for i in order] for each in (long.keys, long.key_names))
+            return Series(long.values, tuple(keys), tuple(key_names))
+    return None
 
 
 def shared_labels(

@@ -8,6 +8,7 @@ import numpy as np
 
 from calibrant.problem.aggregation import Aggregation
 from calibrant.problem.errors import OutputError, ShortOutputError, StudyError
+from calibrant.problem.key_meanings import as_meant, timed_alike
 from calibrant.problem.keys import axis_of, describe, kind, positions, usual_step, within
 from calibrant.problem.matching import Match, Rows, comparable, match_keys
 from calibrant.problem.series import COUNTED, Array, Key, Series
@@ -24,7 +25,7 @@ class Pairing:
         self, target: Target, observed: Observed, part: Literal["calibrate", "validate"]
     ) -> None:
         self._target, self._source, self._settings = target, observed, target.comparison
-        series = observed.series
+        series = self._meant = as_meant(observed.series, self._settings)
         self._all_keys = series.keys or (np.arange(1.0, series.values.size + 1),)
         self._axis = axis_of(self._all_keys)
         rows = self._select(part)
@@ -53,6 +54,11 @@ class Pairing:
 
     def __getstate__(self) -> dict[str, object]:
         return vars(self) | {"_plan": None}
+
+    @property
+    def along(self) -> str | None:
+        """The name of the key column in which ranges lie, and outputs are interpolated."""
+        return None if self._axis is None else self.key_names[self._axis]
 
     @cached_property
     def sequence(self) -> tuple[Rows, Array]:
@@ -152,6 +158,7 @@ class Pairing:
                 return self._aggregation.of_all_rows(keys)
             match = match_keys(keys, self._row_keys, self._settings.interpolate)
         else:
+            _check_shapes(output.shape, self._source.series.shape)
             rows = self._by_position(output.values.size)
             match = Match(rows, rows)
         self.interpolated = 0 if match.share is None else int(np.count_nonzero(match.share))
@@ -172,9 +179,14 @@ class Pairing:
             rows = np.arange(float(output.values.size))
             return (rows,) if np.isin(theirs.keys[0], rows).all() else ()
         ours, names = ([name.casefold() for name in each.key_names] for each in (output, theirs))
-        if len(output.keys) > 1 and sorted(ours) == sorted(set(names)):
-            return tuple(output.keys[ours.index(name)] for name in names)
-        return output.keys
+        if len(output.keys) != len(theirs.keys):
+            return output.keys
+        return tuple(
+            timed_alike(output.keys[i], output.key_names[i], given, meant, name)
+            for i, given, meant, name in zip(
+                _order(ours, names), theirs.keys, self._meant.keys, theirs.key_names, strict=True
+            )
+        )
 
     def _by_position(self, size: int) -> Rows:
         series = self._source.series
@@ -184,7 +196,7 @@ class Pairing:
                 f"the model gave {size} values for {series.values.size} observations. Without a "
                 "key on both sides they pair by position: make them equally many, or add the keys."
             )
-        if len(series.keys) != 1 or self._axis is None:
+        if len(series.keys) != 1 or axis_of(series.keys) is None:
             return self._rows
         [key] = series.keys
         steps, from_file = np.diff(positions(key)), self._source.any_order
@@ -199,9 +211,26 @@ class Pairing:
         return self._rows
 
 
+def _order(ours: list[str], theirs: list[str]) -> list[int]:
+    """Which of our key columns answers each of theirs: by name if all agree, or else in turn."""
+    if sorted(ours) == sorted(set(theirs)):
+        return [ours.index(name) for name in theirs]
+    return list(range(len(ours)))
+
+
+def _check_shapes(simulated: tuple[int, ...], observed: tuple[int, ...]) -> None:
+    ours, theirs = ([length for length in shape if length != 1] for shape in (simulated, observed))
+    if ours != theirs and sorted(ours) == sorted(theirs):
+        raise StudyError(
+            f"the model gave an array of shape {simulated}, and the observations have the shape "
+            f"{observed}, so they would pair wrongly. Transpose one of them."
+        )
+
+
 def _same_keys(a: Series, b: Series) -> bool:
     return (
         a.values.size == b.values.size
+        and a.shape == b.shape
         and len(a.keys) == len(b.keys)
         and (
             not a.keys

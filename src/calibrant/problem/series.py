@@ -1,5 +1,6 @@
 """A column of numbers with the keys that label it: one output, or one set of observations."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
@@ -20,11 +21,23 @@ COUNTED = ("row from 0",)
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Series:
-    """Values in the order given, with NaN for a gap. Each key is as long as the values."""
+    """Values in the order given, with NaN for a gap. Each key is as long as the values.
+
+    `shape` is that of an array which was flattened to give them. The store does not keep it.
+    """
 
     values: Array
     keys: tuple[Key, ...] = ()
     key_names: tuple[str, ...] = ()
+    shape: tuple[int, ...] = ()
+
+
+def stacked(columns: Sequence[Series], names: Sequence[str], key_name: str) -> Series:
+    """Columns with like keys as one, whose last key is the name of each value's column."""
+    keys = map(np.concatenate, zip(*(column.keys for column in columns), strict=True))
+    labels = np.repeat(np.array(names, dtype=str), [column.values.size for column in columns])
+    values = np.concatenate([column.values for column in columns])
+    return Series(values, (*keys, labels), (*columns[0].key_names, key_name))
 
 
 def following(period: Any) -> Any:

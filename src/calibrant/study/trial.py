@@ -2,6 +2,7 @@
 
 import tempfile
 from collections.abc import Iterator
+from itertools import islice
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +13,8 @@ from calibrant.models.model import Task
 from calibrant.problem.errors import OutputError, ShortOutputError, StudyError
 from calibrant.problem.fit import Fit, fits_of
 from calibrant.problem.keys import describe
+from calibrant.problem.parameter import Value
+from calibrant.problem.problem import Problem
 from calibrant.problem.run import Outputs
 from calibrant.problem.tables import decode
 from calibrant.report.text import aligned, counted, metric_lines, show
@@ -19,6 +22,7 @@ from calibrant.study.study import Study
 
 _TRIES = 10_000
 _MOST_LINES = 12
+_MOST_OUTPUTS = 40
 
 
 def try_once(study: Study, keep: Path) -> Iterator[str]:
@@ -31,7 +35,9 @@ def try_once(study: Study, keep: Path) -> Iterator[str]:
     task = Task(1, run_seeds(0)(1), problem.inputs(request.values))
     yield from (f"{note}\n" for note in study.notes)
     yield "Values"
-    yield from aligned([(n, show(v)) for n, v in (request.values | problem.constants).items()])
+    yield from aligned(
+        [(n, _value(n, v, problem)) for n, v in (request.values | problem.constants).items()]
+    )
     remove(keep)
     keep.mkdir(parents=True)
     yield from _written(study, task, keep)
@@ -47,7 +53,9 @@ def try_once(study: Study, keep: Path) -> Iterator[str]:
     except ShortOutputError as error:
         raise StudyError(str(error)) from None
     except OutputError as error:
-        raise OutputError(f"the run failed: {error}\n{outcome.detail}".strip()) from None
+        advice = "If only these values are at fault, give the parameters a start that works."
+        lines = f"the run failed: {error}", outcome.detail, advice
+        raise OutputError("\n".join(filter(None, lines))) from None
     fits = fits_of(problem, request.values, outcome.outputs, list(score.scores))
     for fit in fits:
         yield from _paired(fit)
@@ -76,6 +84,14 @@ def first_allowed(study: Study) -> Request:
     )
 
 
+def _value(name: str, value: Value, problem: Problem) -> str:
+    """A value; or that of each experiment, where they give their own."""
+    own = {label: each.constants.get(name, value) for label, each in problem.experiments.items()}
+    if set(own.values()) <= {value}:
+        return show(value)
+    return ", ".join(f"{show(each)} ({label})" for label, each in own.items())
+
+
 def _written(study: Study, task: Task, keep: Path) -> Iterator[str]:
     with tempfile.TemporaryDirectory(dir=keep) as folder:
         for path, numbers in study.model.write_inputs(task, Path(folder)).items():
@@ -92,14 +108,16 @@ def _written(study: Study, task: Task, keep: Path) -> Iterator[str]:
 
 def _read(outputs: Outputs) -> Iterator[str]:
     yield "\nRead"
-    for (experiment, name), series in outputs.items():
+    for (experiment, name), series in islice(outputs.items(), _MOST_OUTPUTS):
         size = series.values.size
         label = (name or "the model's output") + (f" ({experiment})" if experiment else "")
         first = ", ".join(map(show, series.values[:5].tolist())) + (", ..." if size > 5 else "")
-        span = ""
+        span = f" of shape {series.shape}, row by row" if len(series.shape) > 1 else ""
         if series.keys and size:
             span = f" from {describe(series.keys, 0)} to {describe(series.keys, -1)}"
         yield f"  {label}: {counted(size, 'value')}{span}: {first}"
+    if len(outputs) > _MOST_OUTPUTS:
+        yield f"  and {len(outputs) - _MOST_OUTPUTS:,} more outputs"
 
 
 def _paired(fit: Fit) -> Iterator[str]:
@@ -110,8 +128,11 @@ def _paired(fit: Fit) -> Iterator[str]:
     pairing, size = fit.pairing, fit.simulated.size
     how = "by key" if pairing.by_key else "by position"
     notes = [f"{counted(size, 'pair')} to {fit.range}, {how}"]
+    if len(pairing.keys) > 1 and pairing.along:
+        notes += [f"ranges and interpolation go along {pairing.along}"]
     notes += [f"{pairing.interpolated:,} interpolated"] if pairing.interpolated else []
-    notes += [f"{pairing.gaps:,} gaps in the observations left out"] if pairing.gaps else []
+    if pairing.gaps:
+        notes += [f"{counted(pairing.gaps, 'gap')} in the observations left out"]
     yield f"\nPaired for {fit.term.label}: {'; '.join(notes)}"
     rows = [
         (describe(pairing.keys, i), show(float(pairing.observed[i])), show(float(fit.simulated[i])))

@@ -8,10 +8,12 @@ import numpy as np
 from pydantic import Field, field_validator
 
 from calibrant.models.readers.reader import Reader, read_output_text
-from calibrant.problem.errors import OutputError, StudyError
+from calibrant.problem.errors import OutputError
 from calibrant.problem.keys import as_key
 from calibrant.problem.series import Series
 from calibrant.problem.tables import parse_number
+from calibrant.problem.tables.layout import check_regex
+from calibrant.problem.target import Missing
 
 # What follows a match that has stopped short of the number's end, as [\d.]+ does in 1.5e-3.
 _REST_OF_NUMBER = re.compile(r"[eEdD][-+]?\d|\.\d")
@@ -25,19 +27,12 @@ class RegexReader(Reader):
         "`^` and `$` match at each line."
     )
     match: Literal["all", "first", "last"] = Field("all", description="Which matches to take.")
-    missing: float | list[float] = Field([], description="Numbers that stand for no value.")
+    missing: Missing = Field([])
 
     @field_validator("regex")
     @classmethod
     def _check(cls, regex: str) -> str:
-        try:
-            re.compile(regex)
-        except re.error as error:
-            raise StudyError(
-                f"not a regular expression: {error}. Write it in single quotes, such as "
-                r"'peak = (\S+)', and put \ before a literal ( or [."
-            ) from None
-        return regex
+        return check_regex(regex)
 
     def read(self, path: Path) -> Series:
         pattern, text = re.compile(self.regex, re.MULTILINE), read_output_text(path)

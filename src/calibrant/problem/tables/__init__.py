@@ -4,6 +4,7 @@ A file goes one way: `files` (bytes) -> `encoding` or `workbook` (lines) -> `hea
 `Outline` of its table) -> `body` (a `Table` of text) -> `reader` (a `Series`, of `numbers` and
 `keys`).
 `plain` is a short cut from text to `Table` for files that leave nothing to work out.
+`sections` picks the lines under a heading, and `fixed` cuts those that blanks do not part.
 """
 
 from calibrant.problem.tables.dates import parse_date

@@ -3,11 +3,9 @@
 import re
 from itertools import repeat
 
-import numpy as np
-
 from calibrant.problem.tables import cells as clues
 from calibrant.problem.tables.outline import Outline
-from calibrant.problem.tables.splitting import ALIGNED, BLANKS, filled
+from calibrant.problem.tables.splitting import ALIGNED, BLANKS, between_gutters, filled
 from calibrant.problem.tables.table import JOINT, DamageError, Table, quote
 
 _SUMMARY = re.compile(
@@ -106,7 +104,7 @@ def squared(rows: list[str], numbers: list[int], outline: Outline, output: bool)
         if filled(cells) > width or (len(cells) < width and not may_pad):
             if outline.separator in ALIGNED and not output and (cut := _by_position(rows, width)):
                 return cut
-            raise _ragged(row, number, len(cells), outline, output, last=number == numbers[-1])
+            raise ragged(row, number, len(cells), outline, output, last=number == numbers[-1])
         if output and row.count('"') % 2 and number == numbers[-1]:
             raise DamageError(f"line {number}: the file ends inside quotes, so it was cut short.")
         joined.append(JOINT.join(cells[:width]) + JOINT * (width - len(cells)))
@@ -118,10 +116,7 @@ def _by_position(rows: list[str], width: int) -> list[str] | None:
     length = max(map(len, rows))
     if length * len(rows) > 4 * sum(map(len, rows)) or any("\t" in row for row in rows):
         return None
-    used = np.zeros(length + 2, dtype=bool)
-    for row in rows:
-        used[1 : len(row) + 1] |= np.frombuffer(row.encode("ascii", "replace"), np.uint8) != 32
-    spans = np.flatnonzero(np.diff(used)).reshape(-1, 2).tolist()
+    spans = between_gutters(rows)
     if len(spans) != width:
         return None
     # Rows parted by single blanks can line up by chance.
@@ -130,9 +125,10 @@ def _by_position(rows: list[str], width: int) -> list[str] | None:
     return [JOINT.join(row[start:stop] for start, stop in spans) for row in rows]
 
 
-def _ragged(
+def ragged(
     row: str, number: int, count: int, outline: Outline, output: bool, *, last: bool
 ) -> DamageError:
+    """The error for a row of `count` cells, on line `number`."""
     if output:
         advice = " The file was cut short." if last and count < outline.width else ""
     elif count < outline.width:

@@ -47,6 +47,13 @@ def is_gap(cell: str) -> bool:
     return cell.casefold() in GAPS or not cell.strip("-.?")
 
 
+def looks_like_row(line: str) -> bool:
+    """Whether at least half of the words are values, or numbers that have run together."""
+    words = [word for word in line.split() if not is_gap(word) or is_value(word)]
+    values = sum(bool(RUN_TOGETHER.fullmatch(word)) or is_value(word) for word in words)
+    return 2 * values >= max(len(words), 1) and not COMMENT.match(line)
+
+
 def is_unit(cell: str) -> bool:
     """Whether a trimmed cell reads as a unit of measurement."""
     if _BRACKETED.fullmatch(cell) or _USGS_FORMAT.fullmatch(cell):

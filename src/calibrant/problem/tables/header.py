@@ -9,6 +9,7 @@ from dataclasses import replace
 from itertools import islice
 
 from calibrant.problem.errors import StudyError
+from calibrant.problem.tables.body import ragged
 from calibrant.problem.tables.cells import (
     COMMENT,
     FAILURE,
@@ -16,6 +17,7 @@ from calibrant.problem.tables.cells import (
     is_content,
     is_gap,
     is_value,
+    looks_like_row,
 )
 from calibrant.problem.tables.names import squeeze, without_unit
 from calibrant.problem.tables.numbers import is_number
@@ -60,8 +62,7 @@ def _as_declared(survey: Survey) -> Outline:
 
 def _by_names(survey: Survey) -> Outline | None:
     layout, lines = survey.layout, survey.lines
-    asked = (layout.column, *layout.key_columns, *layout.where)
-    wanted = [name for name in asked if isinstance(name, str) and not is_number(name)]
+    wanted = [name for name in layout.names_asked if not is_number(name)]
     if not wanted:
         return None
     words = [squeeze(without_unit(name)) for name in wanted]
@@ -114,7 +115,7 @@ def _fitting(
 def _best(survey: Survey, shapes: list[Outline]) -> Outline:
     if not shapes:
         raise _no_rows(survey)
-    asked = (survey.layout.column, *survey.layout.key_columns)
+    asked = (*(survey.layout.value_columns or [None]), *survey.layout.key_columns)
     needed = max([len(asked), *(number for number in asked if isinstance(number, int))])
 
     def merit(shape: Outline) -> tuple[bool, ...]:
@@ -233,10 +234,17 @@ def _refuse_doubtful_commas(survey: Survey, outline: Outline) -> None:
 
 
 def _misfit(survey: Survey, header: int, shape: Outline) -> DamageError:
+    rows = list(islice(survey.below(header + 1), SAMPLE_ROWS))
+    counts = [len(shape.split(survey.lines[row])) for row in rows]
+    for names in header_readings(survey.lines[header], shape.separator):
+        if len(names) in counts and len(names) > shape.width:  # so the rows are at fault
+            row = rows[counts.index(shape.width)] if shape.width in counts else shape.start
+            whole = replace(shape, width=len(names))
+            return ragged(survey.lines[row], row + 1, shape.width, whole, survey.output, last=False)
     return DamageError(
         f"line {header + 1}: the header {quote(survey.lines[header])} does not match the "
-        f"{shape.width} cells of line {shape.start + 1}. If the file is whole, set `separator`, "
-        f"or give columns by number with skip = {shape.start} and header = false."
+        f"{shape.width} cells of line {shape.start + 1}. If the file is whole, set `separator` "
+        f"or `widths`, or give columns by number with skip = {shape.start} and header = false."
     )
 
 
@@ -246,6 +254,8 @@ def _no_rows(survey: Survey) -> DamageError:
     if first is None:
         return DamageError(f"the file has no rows{f' after skip = {skip}' if skip else ''}.")
     remedy = "" if survey.output else " Check the file, or set `separator`."
+    if any(looks_like_row(survey.lines[i]) for i in islice(survey.below(skip), SAMPLE_ROWS)):
+        remedy = " If its numbers touch, set `widths`."
     return DamageError(
         f"no row of numbers was found; line {first + 1} is {quote(survey.lines[first])}.{remedy}"
     )

@@ -1,13 +1,34 @@
 """The study-file keys that say what to read from a table, and how."""
 
+import re
 from datetime import UTC, date, datetime
-from typing import Literal
+from typing import Literal, Self
 
-from pydantic import BaseModel, ConfigDict, Field, StrictInt, field_validator
+from pydantic import (
+    BaseModel,
+    ConfigDict,
+    Field,
+    PositiveInt,
+    StrictInt,
+    field_validator,
+    model_validator,
+)
 
 from calibrant.problem.tables.encoding import check_encoding
 
 Column = StrictInt | str
+
+
+def check_regex(regex: str) -> str:
+    """The regular expression, if it is one."""
+    try:
+        re.compile(regex)
+    except re.error as error:
+        raise ValueError(
+            f"not a regular expression: {error}. Write it in single quotes, such as "
+            r"'peak = (\S+)', and put \ before a literal ( or [."
+        ) from None
+    return regex
 
 
 class Layout(BaseModel):
@@ -64,6 +85,34 @@ class Layout(BaseModel):
         default=None, description='The text encoding, such as "cp1251" or "shift_jis".'
     )
 
+    columns: tuple[Column, ...] | None = Field(
+        default=None,
+        description="Several columns of values, such as one for each well. Their names are one "
+        "more key, after those in `key`.",
+    )
+    heading: str | None = Field(
+        default=None,
+        description="In a file of many tables, a regex for the line above each one to read. "
+        "A group such as `(?P<time>...)` becomes a column of that name.",
+    )
+    widths: tuple[PositiveInt, ...] | None = Field(
+        default=None,
+        min_length=1,
+        description="Each column's width in characters, where the file itself does not show it.",
+    )
+
+    @property
+    def value_columns(self) -> tuple[int | str, ...]:
+        """`column` or `columns`, as a tuple."""
+        return self.columns or (() if self.column is None else (self.column,))
+
+    @property
+    def names_asked(self) -> list[str]:
+        """The names that the header must hold."""
+        asked = (*self.value_columns, *self.key_columns, *self.where)
+        groups = re.compile(self.heading).groupindex if self.heading else {}
+        return [name for name in asked if isinstance(name, str) and name not in groups]
+
     @property
     def key_columns(self) -> tuple[int | str, ...]:
         """`key`, always as a tuple."""
@@ -78,7 +127,7 @@ class Layout(BaseModel):
             return ()
         return self.missing if isinstance(self.missing, tuple) else (self.missing,)
 
-    @field_validator("column", "key", "sheet")
+    @field_validator("column", "columns", "key", "sheet")
     @classmethod
     def _counted_from_one(cls, value: object) -> object:
         for item in value if isinstance(value, tuple) else (value,):
@@ -119,6 +168,33 @@ class Layout(BaseModel):
         if value is not None and (len(value) != 1 or value.isalnum() or value in '"\r\n'):
             raise ValueError('give one character, such as ",", ";", "\\t" or " "')
         return value
+
+    @model_validator(mode="after")
+    def _check_columns(self) -> Self:
+        if self.columns and self.column is not None:
+            raise ValueError("give column or columns, not both")
+        if self.columns and not self.key_columns:
+            raise ValueError("columns needs a key that labels the rows. Name its column")
+        return self
+
+    @field_validator("column", mode="before")
+    @classmethod
+    def _only_one(cls, value: object) -> object:
+        if isinstance(value, list | tuple):
+            raise ValueError("this names one column. For a list, write columns")
+        return value
+
+    @field_validator("columns")
+    @classmethod
+    def _each_once(cls, value: object) -> object:
+        if isinstance(value, tuple) and not 0 < len(set(value)) == len(value):
+            raise ValueError("list one or more columns, each once")
+        return value
+
+    @field_validator("heading")
+    @classmethod
+    def _a_regex(cls, value: str | None) -> str | None:
+        return None if value is None else check_regex(value)
 
     @field_validator("encoding")
     @classmethod

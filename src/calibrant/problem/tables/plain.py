@@ -30,6 +30,8 @@ def plain_table(text: str, layout: Layout) -> Table | None:
     """The table in `text`, whose lines end in LF, or None if it needs a closer look."""
     if layout.skip or layout.header is not None or layout.separator or layout.decimal:
         return None
+    if layout.heading or layout.widths:
+        return None
     first, _, rest = text.partition("\n")
     separator = "," if "," in first else BLANKS
     header, row = _FORMS[separator]

@@ -5,10 +5,11 @@ from pathlib import Path
 import numpy as np
 
 from calibrant.problem.errors import OutputError, StudyError, listing, located
-from calibrant.problem.series import Series
+from calibrant.problem.series import Series, stacked
 from calibrant.problem.tables import files
 from calibrant.problem.tables.body import gather
 from calibrant.problem.tables.cells import FAILURE, is_value
+from calibrant.problem.tables.fixed import cut_as_aligned, cut_at_widths
 from calibrant.problem.tables.header import find_outline
 from calibrant.problem.tables.keys import read_keys
 from calibrant.problem.tables.layout import Layout
@@ -16,12 +17,14 @@ from calibrant.problem.tables.names import NoColumnError, find_column
 from calibrant.problem.tables.numbers import read_numbers
 from calibrant.problem.tables.plain import plain_table
 from calibrant.problem.tables.repeats import settle_repeats
+from calibrant.problem.tables.sections import Sections
 from calibrant.problem.tables.selection import (
     matching_rows,
-    value_column,
+    value_columns,
     where_columns,
     without_unused_rows,
 )
+from calibrant.problem.tables.splitting import BLANKS
 from calibrant.problem.tables.survey import Survey
 from calibrant.problem.tables.table import JOINT, DamageError, Table, quote
 
@@ -37,23 +40,41 @@ def read_series(path: Path, layout: Layout, *, output: bool = False) -> Series:
             data = files.read_bytes(path)
             if files.is_workbook(data):
                 return _from_workbook(data, layout, output)
-            return _series(_text_table(data, layout, output), layout, output)
+            return _from_text(data, layout, output)
         except DamageError as error:
             raise (OutputError if output else StudyError)(*error.args) from None
 
 
-def _text_table(data: bytes, layout: Layout, output: bool) -> Table:
+def _from_text(data: bytes, layout: Layout, output: bool) -> Series:
     text = files.as_text(data, layout.encoding)
     if table := plain_table(text, layout):
-        return table
+        return _series(table, layout, output)
     lines, declared = files.as_lines(text)
-    outline = find_outline(Survey(lines, layout, layout.separator or declared, output))
-    return gather(lines, outline, output=output)
+    sections = Sections(lines, layout, output)
+
+    def read(lines: list[str], separator: str | None) -> Series:
+        outline = find_outline(Survey(lines, layout, separator, output))
+        return _series(sections.labelled(gather(lines, outline, output=output)), layout, output)
+
+    if layout.widths:
+        return read(cut_at_widths(sections.lines, layout), JOINT)
+    separator = layout.separator or declared
+    try:
+        return read(sections.lines, separator)
+    except (DamageError, NoColumnError):
+        cut_short = output and not text.endswith("\n")  # its lost cells must not pass for blanks
+        if cut_short or separator not in (None, BLANKS):
+            raise
+        if not (cut := cut_as_aligned(sections.lines, layout)):
+            raise
+    return read(cut, JOINT)
 
 
 def _from_workbook(data: bytes, layout: Layout, output: bool) -> Series:
     from calibrant.problem.tables.workbook import read_sheets
 
+    if layout.heading or layout.widths:
+        raise StudyError("`heading` and `widths` are for text, not for a workbook. Remove them.")
     sheets = read_sheets(data, layout)
     tables: dict[str, Table] = {}
     failures: list[StudyError] = []
@@ -78,9 +99,16 @@ def _from_workbook(data: bytes, layout: Layout, output: bool) -> Series:
 
 
 def _series(table: Table, layout: Layout, output: bool) -> Series:
-    column, keys, filters = _columns(table, layout, output)
+    columns, keys, filters = _columns(table, layout, output)
     if filters:
         table = matching_rows(table, layout, filters, output=output)
+    each = [_one_column(table, column, keys, layout, output) for column in columns]
+    if not layout.columns:
+        return each[0]
+    return stacked(each, [table.name(column) for column in columns], "column")
+
+
+def _one_column(table: Table, column: int, keys: list[int], layout: Layout, output: bool) -> Series:
     if keys and not output:
         table = without_unused_rows(table, keys, column)
     values = read_numbers(table, column, layout, output=output)
@@ -91,12 +119,12 @@ def _series(table: Table, layout: Layout, output: bool) -> Series:
     return settle_repeats(series, table.lines, layout.repeated)
 
 
-def _columns(table: Table, layout: Layout, output: bool) -> tuple[int, list[int], list[int]]:
+def _columns(table: Table, layout: Layout, output: bool) -> tuple[list[int], list[int], list[int]]:
     """The indices of the values, the keys and the columns in `where`."""
     try:
         keys = [find_column(table, key) for key in layout.key_columns]
         filters = where_columns(table, layout)
-        return value_column(table, layout, keys + filters), keys, filters
+        return value_columns(table, layout, keys + filters), keys, filters
     except StudyError as error:
         if output and not _is_well_formed(table):
             raise DamageError(f"line {table.lines[0]} is {quote(table.rows[0])}; {error}") from None

@@ -19,21 +19,24 @@ def where_columns(table: Table, layout: Layout) -> list[int]:
     ]
 
 
-def value_column(table: Table, layout: Layout, taken: list[int]) -> int:
-    """The column asked for, or the only one left."""
-    if layout.column is not None:
-        return find_column(table, layout.column)
+def value_columns(table: Table, layout: Layout, taken: list[int]) -> list[int]:
+    """The columns asked for, or the only one left."""
+    if layout.value_columns:
+        return [find_column(table, column) for column in layout.value_columns]
     left = [index for index in range(table.width) if index not in taken]
     if len(left) > 1:
         left = [
             index for index in left if table.heading(index) or "".join(table.column(index)).strip()
         ]
     if len(left) == 1:
-        return left[0]
+        return left
     if not left:
         raise StudyError("every column is a key, so none is left for the values. Check `key`.")
     choices = listing(table.heading(index) or index + 1 for index in left)
-    raise StudyError(f"several columns could hold the values. Set `column` to one of: {choices}.")
+    raise StudyError(
+        f"several columns could hold the values. Set `column` to one of: {choices}. "
+        "For several, list them in `columns`."
+    )
 
 
 def matching_rows(table: Table, layout: Layout, indices: list[int], *, output: bool) -> Table:

@@ -4,6 +4,8 @@ import csv
 import re
 from collections.abc import Iterator, Sequence
 
+import numpy as np
+
 from calibrant.problem.tables.cells import COMMENT, is_value
 from calibrant.problem.tables.dates import is_date, is_time
 from calibrant.problem.tables.table import JOINT
@@ -18,7 +20,7 @@ ALIGNED = (BLANKS, WIDE_BLANKS, TAB_RUNS)
 
 _WORD = re.compile(r'"([^"]*)"(?!\S)|([^ \t\f\v]+)')
 _RUNS = {WIDE_BLANKS: re.compile(r"\s{2,}|\t"), TAB_RUNS: re.compile(r"\t\s*")}
-_NAME_WITH_UNIT = re.compile(r"\S++(?:\s++(?:\([^()]*+\)|\[[^\[\]]*+\]))?")
+NAME_WITH_UNIT = re.compile(r"\S++(?:\s++(?:\([^()]*+\)|\[[^\[\]]*+\]))?")
 _NAME_WITH_SPACED_UNIT = re.compile(r"[^\s(\[]++\s*+(?:\([^()]*+\)|\[[^\[\]]*+\])|\S+")
 _QUOTED = re.compile(r'"[^"]*"')
 _PARTING_COMMA = re.compile(r"(?<!\d),|,(?!\d)")
@@ -37,6 +39,14 @@ def split(line: str, separator: str) -> list[str]:
             cells = line.split(separator)
         return [cell.strip() for cell in cells]
     return [cell.strip() for cell in line.split(separator)]
+
+
+def between_gutters(rows: Sequence[str]) -> list[tuple[int, int]]:
+    """Where each stretch starts and stops that is not blank in every row."""
+    used = np.zeros(max(map(len, rows)) + 2, dtype=bool)
+    for row in rows:
+        used[1 : len(row) + 1] |= np.frombuffer(row.encode("ascii", "replace"), np.uint8) != 32
+    return [(start, stop) for start, stop in np.flatnonzero(np.diff(used)).reshape(-1, 2).tolist()]
 
 
 def filled(cells: Sequence[str]) -> int:
@@ -68,7 +78,7 @@ def header_readings(line: str, separator: str) -> Iterator[list[str]]:
     elif separator == BLANKS:
         if '"' not in line:
             yield _NAME_WITH_SPACED_UNIT.findall(line)
-            yield _NAME_WITH_UNIT.findall(line)
+            yield NAME_WITH_UNIT.findall(line)
         for way in (BLANKS, WIDE_BLANKS, TAB_RUNS):
             yield split(line, way)
     else:

@@ -1,0 +1,80 @@
+"""Keys that are not what they look like: numbers that are names, and text that is a time."""
+
+import re
+from dataclasses import replace
+
+import numpy as np
+
+from calibrant.problem.errors import StudyError
+from calibrant.problem.keys import axis_of, kind
+from calibrant.problem.series import Key, Series
+from calibrant.problem.target import Comparison
+
+_PLACES = "node|junction|pipe|link|well|station|site|gauge|gage|sensor|reach|patient|subject"
+_NAMES = re.compile(rf"(?:{_PLACES})s?(?:[ _-]?(?:id|no\.?|number|name))?|(?:.*[ _-])?id", re.I)
+_CLOCK = re.compile(r"(\d+):([0-5]\d)(?::([0-5]\d(?:\.\d+)?))?")
+_IN_AN_HOUR = {r"h|hrs?|hours?": 1, r"min|minutes?": 60, r"s|secs?|seconds?": 3600}
+
+
+def as_meant(observed: Series, settings: Comparison) -> Series:
+    """The observations with keys such that time, and not the number of a node, is their axis."""
+    keys = list(observed.keys)
+    names = [i for i, key in enumerate(keys) if _holds_names(key, observed.key_names[i], settings)]
+    others = tuple(key for i, key in enumerate(keys) if i not in names)
+    if axis_of(others) is None:
+        times = [(i, hours) for i, key in enumerate(keys) if (hours := _hours(key)) is not None]
+        if not times:
+            return observed
+        keys[times[-1][0]] = times[-1][1]
+    elif axis_of(observed.keys) not in names:
+        return observed
+    for i in names:
+        keys[i] = np.array([f"{value:.0f}" for value in keys[i].tolist()])
+    return replace(observed, keys=tuple(keys))
+
+
+def timed_alike(ours: Key, our_name: str, given: Key, theirs: Key, their_name: str) -> Key:
+    """A simulated key in the unit of the observed one, where either is written as 6:30.
+
+    `given` is the observed key as it was read, and `theirs` as it is meant.
+    """
+    if kind(theirs) != "numbers":
+        return ours
+    hours = _hours(ours)
+    if kind(given) == "text":
+        if hours is not None:
+            return hours
+        return ours / _in_an_hour(our_name, "simulated") if kind(ours) == "numbers" else ours
+    return ours if hours is None else hours * _in_an_hour(their_name, "observed")
+
+
+def _holds_names(key: Key, name: str, settings: Comparison) -> bool:
+    if kind(key) != "numbers" or not _NAMES.fullmatch(name.strip()) or (key % 1).any():
+        return False
+    ranges = [*settings.calibrate, *settings.validation]
+    numeric = tuple(ends for ends in ranges if not any(isinstance(end, str) for end in ends))
+    # A range that ends at one of them is there to pick some, such as wells to hold back.
+    return not (numeric and np.isin(numeric, key).any())
+
+
+def _hours(key: Key) -> Key | None:
+    """A key of nothing but times such as 6:30 or 120:00:00, in hours."""
+    if kind(key) != "text" or not key.size or not _CLOCK.fullmatch(key[0]):
+        return None
+    hours = {}
+    for text in set(key.tolist()):
+        if not (time := _CLOCK.fullmatch(text)):
+            return None
+        hours[text] = (int(time[1]) * 3600 + int(time[2]) * 60 + float(time[3] or 0)) / 3600
+    return np.array([hours[text] for text in key.tolist()])
+
+
+def _in_an_hour(name: str, side: str) -> int:
+    for word in re.findall(r"[a-z]+", name.lower()):
+        for unit, count in _IN_AN_HOUR.items():
+            if re.fullmatch(unit, word):
+                return count
+    raise StudyError(
+        f'the {side} key "{name}" holds numbers, and the other side times such as 6:30. Name the '
+        "column for its unit, hours, minutes or seconds, or write the times alike."
+    )
