@@ -1,6 +1,7 @@
 """Call a function in worker processes, each of which may hang or crash on its own."""
 
 import contextlib
+import logging
 import pickle
 import queue
 import subprocess
@@ -12,9 +13,10 @@ from typing import Any
 
 from calibrant.models.call import Call
 from calibrant.models.model import Outcome, Task
-from calibrant.models.processes import Supervisor, exit_cause, tail
+from calibrant.models.processes import Supervisor, Watch, exit_cause, tail
 from calibrant.models.travelling import cannot_travel, pickled
-from calibrant.problem.errors import OutputError
+from calibrant.models.turns import Waiting
+from calibrant.problem.errors import OutputError, printable
 
 _SERVE = "import sys; sys.path.append(sys.argv[1]); import calibrant.models.worker as w; w.serve()"
 _BROKEN = (EOFError, OSError, pickle.UnpicklingError)
@@ -32,9 +34,12 @@ class _Worker:
 
     def ask(self, message: object) -> Any:
         assert self.process.stdin is not None
-        assert self.process.stdout is not None
         pickle.dump(message, self.process.stdin)
         self.process.stdin.flush()
+        return self.listen()
+
+    def listen(self) -> Any:
+        assert self.process.stdout is not None
         return pickle.load(self.process.stdout)
 
     def close(self) -> None:
@@ -58,6 +63,8 @@ class WorkerPool:
     ) -> None:
         self._make_call, self._timeout = make_call, timeout
         self._scratch = scratch
+        self._lock_file = str(scratch / "turns.lock") if workers > 1 else ""
+        self._told = False
         self._payload = pickled(make_call, by_value=False)
         self._supervisor = Supervisor(workers)
         self._idle: queue.SimpleQueue[_Worker] = queue.SimpleQueue()
@@ -74,7 +81,7 @@ class WorkerPool:
         with self._supervisor.watching(worker.mark, timeout, [worker.log]) as watch:
             watch.process = worker.process
             with contextlib.suppress(*_BROKEN):
-                outcomes = worker.ask(tasks)
+                outcomes = self._outcomes(worker, tasks, watch)
         if outcomes is not None and not watch.verdict:
             self._idle.put(worker)
             return outcomes
@@ -94,10 +101,36 @@ class WorkerPool:
         while not self._idle.empty():
             self._idle.get().close()
 
+    def _outcomes(self, worker: _Worker, tasks: Sequence[Task], watch: Watch) -> list[Outcome]:
+        """The worker's answer. The time that it waits for its turn at a file is not timed."""
+        answer, timeout, since = worker.ask(tasks), watch.timeout, time.monotonic()
+        while isinstance(answer, Waiting):
+            now = time.monotonic()
+            if answer.path:
+                watch.timeout, since = None, now
+                self._tell_of(answer.path)
+            else:
+                watch.started, since = watch.started + now - since, now
+                watch.timeout = timeout
+            answer = worker.listen()
+        outcomes: list[Outcome] = answer
+        return outcomes
+
+    def _tell_of(self, path: str) -> None:
+        if not self._told:
+            self._told = True
+            logging.getLogger("calibrant").warning(
+                "Several runs write %s, so they take turns. To run them at once, give each its "
+                "own files, as in a tempfile.TemporaryDirectory().",
+                printable(path),
+            )
+
     def _start(self, second_try: bool = False) -> _Worker:
         worker = _Worker(self._supervisor, self._scratch)
         try:
-            complaint = worker.ask((sys.path, sys.dont_write_bytecode, self._payload))
+            complaint = worker.ask(
+                (sys.path, sys.dont_write_bytecode, self._payload, self._lock_file)
+            )
         except _BROKEN:
             complaint = f"it {exit_cause(worker.process.wait())}. {tail(worker.log)}"
         if complaint is None:

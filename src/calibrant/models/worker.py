@@ -1,9 +1,12 @@
 """The process in which an isolated function runs: tasks in, outcomes out, as pickles."""
 
+import contextlib
 import faulthandler
 import os
 import pickle
 import sys
+
+from calibrant.models.turns import Turns
 
 
 def serve() -> None:
@@ -15,15 +18,19 @@ def serve() -> None:
 
     def reply(message: object) -> None:
         sys.stdout.flush()
-        pickle.dump(message, replies)
+        replies.write(pickle.dumps(message))
         replies.flush()
 
-    sys.path[:], sys.dont_write_bytecode, payload = pickle.load(requests)
+    sys.path[:], sys.dont_write_bytecode, payload, lock_file = pickle.load(requests)
     try:
         call = pickle.loads(payload)()
     except Exception as error:
         reply(f"{type(error).__name__}: {error}")
         return
     reply(None)
+    in_run = Turns(lock_file, reply).in_run if lock_file else contextlib.nullcontext
     while requests.peek(1):
-        reply(call(pickle.load(requests)))
+        tasks = pickle.load(requests)
+        with in_run():
+            outcomes = call(tasks)
+        reply(outcomes)

@@ -1,0 +1,28 @@
+import time
+
+import calibrant as cb
+
+
+def test_runs_that_write_one_file_take_turns_and_the_wait_is_not_timed(tmp_path, caplog):
+    def through_a_file(x):
+        with (tmp_path / "temp.inp").open("w") as file:
+            file.write(repr(x))
+        time.sleep(1)
+        return float((tmp_path / "temp.inp").read_text())
+
+    sweep = {"name": "sweep", "points": 4}
+    runs = cb.calibrate(through_a_file, {"x": (1, 4)}, method=sweep, workers=4, timeout=2.5).runs
+    assert runs.loss.tolist() == runs.x.tolist()
+    assert caplog.text.count("temp.inp, so they take turns") == 1
+
+
+def test_runs_with_files_of_their_own_go_on_at_once(tmp_path):
+    def meet(x):
+        (tmp_path / f"own-{x}").write_text("")
+        while len(list(tmp_path.glob("own-*"))) < 2:
+            time.sleep(0.01)
+        return x
+
+    sweep = {"name": "sweep", "points": 2}
+    runs = cb.calibrate(meet, {"x": (1, 2)}, method=sweep, workers=2, timeout=30).runs
+    assert runs.status.tolist() == ["ok", "ok"]
