@@ -4,6 +4,7 @@ from types import SimpleNamespace
 import pytest
 
 import calibrant as cb
+from calibrant.study.progress import Stall
 
 FIVE = {"name": "sweep", "points": 5}
 
@@ -47,3 +48,13 @@ def test_an_interrupted_cell_says_where_it_stood_and_how_to_go_on(cell, tmp_path
         cb.calibrate(model, {"x": (0, 4)}, method=FIVE, store=tmp_path / "runs.db")
 
     assert cell == ["sweep: 3/5 runs, 0 failed, best loss -2"]
+
+
+def test_a_hang_is_pointed_out_once_and_slow_runs_are_not():
+    def hints(ends):
+        stall = Stall()
+        said = {t: stall.hint(sum(end <= t for end in ends), t) for t in range(1, 400)}
+        return [t for t, hint in said.items() if hint]
+
+    assert hints([1, 2, 3]) == [24]
+    assert hints([100, 390]) == hints([]) == []

@@ -195,7 +195,7 @@ class CommandModel(Model):
         def find(name: str) -> Path:
             path = plan.find(folder if name in STREAMS else place, name)
             if not path.is_file():
-                raise failures.missing_output(path)
+                raise failures.missing_output(path, plan.provided, folder)
             return path
 
         with self._prepared(label, values, folder) as place:

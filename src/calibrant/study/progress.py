@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from rich.console import RenderableType
 
 _FIRST_LINE, _LONGEST_PAUSE = 2.0, 60.0
+_SHORTEST_STALL = 20.0
 
 
 class Progress:
@@ -29,6 +30,26 @@ class Progress:
         yield
 
 
+class Stall:
+    """Notices, once, that runs have stopped ending."""
+
+    def __init__(self) -> None:
+        self._made, self._since, self._longest, self._told = 0, 0.0, 0.0, False
+
+    def hint(self, made: int, elapsed: float) -> str:
+        """What to tell the user, given how many runs have ended after so many seconds."""
+        pause = elapsed - self._since
+        if made > self._made:
+            self._made, self._since, self._longest = made, elapsed, max(self._longest, pause)
+        elif made and not self._told and pause > max(_SHORTEST_STALL, 10 * self._longest):
+            self._told = True
+            return (
+                f"No run has ended for {pause:.0f} s, far longer than before. If the model hangs, "
+                "interrupt the study, give the model a timeout, and resume."
+            )
+        return ""
+
+
 class Lines(Progress):
     """Plain lines on standard error, ever rarer, so that a log of days stays readable."""
 
@@ -41,12 +62,14 @@ class Lines(Progress):
         done, started = threading.Event(), time.monotonic()
 
         def follow() -> None:
-            told, next_line = False, self._pause(0)
+            told, next_line, stall = False, self._pause(0), Stall()
             while not done.wait(0.25):
                 if tally.first_failure and not told:
                     told = True
                     self.say(tally.first_failure)
                 elapsed = time.monotonic() - started
+                if hint := stall.hint(tally.made, elapsed):
+                    self.say(hint)
                 if elapsed >= next_line:
                     next_line += self._pause(next_line)
                     self._show(tally, elapsed)
