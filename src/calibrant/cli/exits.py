@@ -1,6 +1,7 @@
 """How a command ends: signals, messages without tracebacks, and exit statuses."""
 
 import contextlib
+import json
 import os
 import signal
 import sys
@@ -16,10 +17,28 @@ NO_FIT, BAD_INPUT, INTERRUPTED = 1, 2, 130
 _TIME_TO_TIDY = 5.0
 
 
+class _Ending(typer.Exit):
+    """An exit that keeps its message, as Typer's own errors of usage do."""
+
+    def __init__(self, message: str, status: int) -> None:
+        super().__init__(status)
+        self._message = message
+
+    def format_message(self) -> str:
+        return self._message
+
+
 def fail(message: object, status: int) -> NoReturn:
     """End with a message on standard error."""
     typer.echo(f"Error: {printable(str(message))}", err=True)
-    raise typer.Exit(status)
+    raise _Ending(str(message), status)
+
+
+def tell_script(ending: SystemExit) -> None:
+    """With --json, print an object also where the command has ended with no result to print."""
+    message = getattr(ending.__context__, "format_message", None)
+    if message and ending.code in (BAD_INPUT, INTERRUPTED) and "--json" in sys.argv:
+        typer.echo(json.dumps({"error": message()}, indent=2))
 
 
 @contextlib.contextmanager
@@ -50,7 +69,7 @@ def handled() -> Iterator[None]:
         fail(f"{place}{error.strerror or error}.", BAD_INPUT)
     except KeyboardInterrupt:
         typer.echo("Interrupted.", err=True)
-        raise typer.Exit(INTERRUPTED) from None
+        raise _Ending("Interrupted.", INTERRUPTED) from None
     finally:
         for number, handler in before.items():
             signal.signal(number, handler)
