@@ -28,16 +28,14 @@ _ONE_AT_A_TIME = threading.Lock()
 _OF_ATTRIBUTE = re.compile(
     r'line (?P<line>\d+): (?:(?P<given>\w+)=".*?": |\w+ needs the attribute "(?P<missing>\w+)"\. )'
 )
-_NEEDED = ("model", "parameters", "targets")
 
 
 @dataclass(frozen=True)
 class Check:
-    """The study, if it is ready to run; its `mistakes`; and the tables that it still `lacks`."""
+    """The study, if it is ready to run, and its mistakes."""
 
     study: Study | None = None
     mistakes: list[str] = field(default_factory=list)
-    lacks: list[str] = field(default_factory=list)
 
 
 def check(document: Document) -> Check:
@@ -45,12 +43,11 @@ def check(document: Document) -> Check:
     tables, mistakes = document.tables, list[str]()
     is_own = document.kind == "study" and not document.unreadable
     is_function = "function" in document.table("model")
-    lacks = [name for name in _NEEDED[: 2 if is_function else 3] if is_own and not tables.get(name)]
     with _ONE_AT_A_TIME:
         for part in _parts(document) if is_own else ():
             with _noted(mistakes, document.path):
                 part()
-        if not (mistakes or lacks):
+        if not (mistakes or lacks(document)):
             with _noted(mistakes, document.path):
                 if not is_own:
                     return Check(read_study(document.path))
@@ -61,7 +58,7 @@ def check(document: Document) -> Check:
                 return Check(build_study(tables, home, function=function, left_out=left_out))
     if document.kind == "mpcotool" and not document.unreadable:
         mistakes = [_by_element(each, document.text) for each in mistakes]
-    return Check(None, mistakes, lacks)
+    return Check(None, mistakes)
 
 
 def name_of(place: Place) -> str:
@@ -74,14 +71,30 @@ def assign(mistake: str, places: Collection[Place]) -> tuple[Place, str] | None:
     """The innermost of the places that a mistake names, and what it says beyond that."""
     for place in sorted(places, key=len, reverse=True):
         if found := re.match(rf"{re.escape(name_of(place))}(?:: |\.| (?=\d))", mistake):
+            if not found[0].endswith(": "):
+                return place, mistake
             rest = mistake[found.end() :]
-            return place, rest if found[0].endswith(": ") else mistake
+            key = (*place, re.sub(r'^(?:the key ")?(\w*)(?s:.*)', r"\1", rest))  # "sigma is -1"
+            return key if key in places else place, rest
     return None
 
 
+def lacks(document: Document) -> list[str]:
+    """The tables of a study file that are still to be filled in. That is no mistake."""
+    if document.kind != "study" or document.unreadable:
+        return []
+    model, tables = document.table("model"), document.tables
+    has = {
+        "model": model.keys() - {"templates", "files"},
+        "parameters": tables.get("parameters"),
+        "targets": tables.get("targets") or "function" in model,
+    }
+    return [name for name in has if not has[name]]
+
+
 def _parts(document: Document) -> Iterator[Callable[[], object]]:
-    if model := document.table("model"):
-        yield partial(validated, ModelSettings, model, "model")
+    if "model" not in lacks(document):
+        yield partial(validated, ModelSettings, document.table("model"), "model")
     for name, keys in document.table("parameters").items():
         yield partial(as_parameters, {name: keys})
     for name, keys in document.table("targets").items():

@@ -16,6 +16,7 @@ from calibrant.gui.toml_edits import written
 from calibrant.problem.errors import StudyError
 
 _PIECES = re.compile(r""""(?:[^"\\]|\\.)*"|'[^']*'|.""", re.DOTALL)
+_RANGES = ("calibrate", "validate", "limits")
 _DECIMAL_COMMA = re.compile(r"[-+]?\d+,\d+(?:[eE][-+]?\d+)?")
 
 
@@ -70,8 +71,9 @@ class Field:
         if origins == {dict} or (origins == {None} and table_in(self.info.annotation)):
             return "name = value, …"
         if origins <= {list, tuple}:
-            return "first, second, …"
-        return "automatic" if "Default" in self.hint or self.key == "max_runs" else ""
+            return "from, to" if self.key in _RANGES else "first, second, …"
+        is_automatic = re.search("Default|Unset means", self.hint) or self.key == "max_runs"
+        return "automatic" if is_automatic else ""
 
     def text(self, value: Any) -> str:
         """A value as it is typed: as plainly as still reads back the same."""
@@ -131,10 +133,12 @@ def fields_for(kind: Any) -> dict[str, Field]:
 _MADE: dict[Any, dict[str, Field]] = {}  # each holds a validator, which is slow to make
 
 
-def free_field(key: str, description: str = "", kind: Any = Any) -> Field:
+def free_field(
+    key: str, description: str = "", kind: Any = Any, *, title: str = "", default: Any = None
+) -> Field:
     """A field that belongs to no table."""
     info = FieldInfo.from_annotation(kind)
-    info.description = description
+    info.description, info.title, info.default = description, title, default
     return Field(key, info)
 
 

@@ -7,9 +7,10 @@ from typing import NamedTuple
 from calibrant.problem.tables import parse_number
 
 NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eEdD][-+]?\d+)?"
+_PLACEHOLDER = r"\{\{[ \t]*(?P<name>[^\W\d][\w.-]*)(?::[^{}\r\n]*?)?[ \t]*\}\}"
 # Not the digits of a name (R1), a version (1.2.3), a date or a time. A unit may follow (10k).
 _TOKEN = re.compile(
-    r"(?P<placeholder>\{\{[ \t]*(?P<name>[^\W\d][\w.-]*)(?::[^{}\r\n]*?)?[ \t]*\}\})"
+    rf"(?P<placeholder>{_PLACEHOLDER})"
     r"|\d{4}-\d\d-\d\d(?:T[\d:.]+)?|\d+(?:/\d+){2}|\d+(?::\d\d)+|\d+(?:\.\d+){2,}"
     rf"|(?P<number>(?:(?<![\w.])|(?<=\d)(?=-\d*\.))(?>{NUMBER}))(?![^\W\d]*[\d_])"
 )
@@ -50,6 +51,7 @@ def tokens_in(line: str, index: int) -> list[Token]:
 def name_for(lines: list[str], token: Token, taken: Collection[str], otherwise: str) -> str:
     """A free name from the words around a number: its label, or else its line's first word."""
     before, after = lines[token.line][: token.start], lines[token.line][token.end :]
+    before, after = (re.sub(_PLACEHOLDER, "0", each) for each in (before, after))
     guesses = (
         re.search(rf"({_WORD}(?: {_WORD})?)(?:\s*[(\[][^()\[\]]*[)\]])?[\"']?\s*:\s*$", before),
         re.search(rf"({_WORD})(?:\s*[(\[][^()\[\]]*[)\]])?[\"']?\s*(?:=|<-|>)[\s\"']*$", before),

@@ -26,8 +26,8 @@ class StudyProcess:
         self._child: subprocess.Popen[bytes] | None = None
         self._was_running = False
 
-    def start(self, *, fresh: bool = False) -> None:
-        """Run or resume, as `calibrant run` does."""
+    def start(self, *flags: str) -> None:
+        """Run or resume, as `calibrant run` does with these flags."""
         if self.is_running():
             raise StudyError("this study is running already.")
         self._log.parent.mkdir(exist_ok=True)
@@ -35,7 +35,7 @@ class StudyProcess:
         command = [sys.executable, "-P", "-m", "calibrant", "run", str(self._file)]
         with self._log.open("xb") as log:
             self._child = subprocess.Popen(
-                [*command, *["--fresh"] * fresh],
+                [*command, *flags],
                 cwd=self._file.parent,
                 stdin=subprocess.DEVNULL,
                 stdout=subprocess.DEVNULL,

@@ -1,15 +1,17 @@
 """Make templates of input files, and parameters of the numbers in them."""
 
+import contextlib
+import math
 import os
 import re
 import shlex
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 from calibrant.formats.parameters import as_parameters
 from calibrant.gui.document import Change, Document
-from calibrant.gui.folder import holds, text_of, unused, within
+from calibrant.gui.folder import files_in, holds, text_of, unused, within
 from calibrant.gui.numbers import Token, lines_of, tokens_in
 from calibrant.gui.toml_edits import Place
 from calibrant.models.template import Template
@@ -24,6 +26,7 @@ _PROGRAMS = {
     ".jl": "julia",
     ".sh": "sh",
 }
+_MOST_SEARCHED = 1_000_000
 _OTHER_SYNTAX = re.compile(r"\A\ufeff?\s*[pj]tf\s+\S\s*$|@value\d+@", re.IGNORECASE | re.MULTILINE)
 
 
@@ -36,10 +39,10 @@ class Source:
         self.lines = lines_of(self._text)
         self.is_foreign = bool(_OTHER_SYNTAX.search(self._text))
 
-    def tokens_of(self, name: str) -> list[Token]:
-        """The placeholders of a parameter."""
+    def placeholders(self) -> list[Token]:
+        """The places where parameters are written."""
         found = (tokens_in(line, i) for i, line in enumerate(self.lines) if "{{" in line)
-        return [token for tokens in found for token in tokens if token.name == name]
+        return [token for tokens in found for token in tokens if token.name]
 
     def replaced(self, texts: Mapping[Token, str]) -> Change:
         """The change that puts other texts in place of tokens."""
@@ -52,17 +55,46 @@ class Source:
 
 
 def add_input(document: Document, name: str) -> None:
-    """Copy an input file as a template, and let the model get it under its own name."""
+    """Copy an input file as a template, and guess the command if only one is likely."""
     path = within(document.home, name)
     text, encoding = text_of(path)
     template = unused(path.with_name(f"{path.name}.tpl"))
     literal = re.sub(r"\{\{(?=[ \t]*[^\W\d])", '{{"{{"}}', text)
     keys: dict[Place, Any] = {}
     if not document.table("model").keys() & {"command", "commands", "function"}:
-        keys["model", "command"] = next(iter(commands_for(document.home, [name], [])), None)
+        for files in ([], spare_files(document)):
+            if len(commands := commands_for(document.home, [name], files)) == 1:
+                keys.setdefault(("model", "command"), commands[0])
     keys["model", "templates", name] = template.relative_to(document.home).as_posix()
     document.set(keys, Change(template, None, literal.encode(encoding)))
     template.chmod(path.stat().st_mode | 0o200)
+
+
+def spare_files(document: Document) -> list[str]:
+    """The folder's files, apart from the study file, its templates and what they write."""
+    own = {document.path.name, *templates_of(document), *document.table("model", "templates")}
+    return [name for name in files_in(document.home) if name not in own]
+
+
+def wanted_files(document: Document, said: str) -> list[str]:
+    """The files that a run does not get, though what the model `said` or a template names them."""
+    model = document.table("model")
+    is_sound = all(isinstance(model.get(key, []), list) for key in ("files", "links"))
+    if not is_sound or model.keys() & {"function", "in_place", "folder"}:
+        return []
+    texts = [re.sub(r"(?m)^Command: .*", "", said)]
+    for name in templates_of(document):
+        with contextlib.suppress(StudyError):
+            texts.append(text_of(document.home / name)[0][:_MOST_SEARCHED])
+    words = "\n".join(texts)
+    given = [Path(str(each)) for key in ("files", "links") for each in model.get(key, [])]
+    return [
+        name
+        for name in spare_files(document)
+        if name in words
+        and re.search(rf"(?<![\w.-]){re.escape(name)}(?![\w-]|\.\w)", words)
+        and not any(Path(name).is_relative_to(each) for each in given)
+    ]
 
 
 def commands_for(home: Path, inputs: list[str], files: list[str]) -> list[str]:
@@ -88,6 +120,17 @@ def bounds_around(value: float) -> tuple[float, float]:
     return (low, high) if value else (0.0, 1.0)
 
 
+def has_fixed_width(line: str, token: Token) -> bool:
+    """Whether a number looks right-aligned in a field, as Fortran's F10.3 reads one."""
+    before = line[: token.start].rstrip(" ")
+    width, blanks = token.end - len(before), token.start - len(before)
+    # Its neighbour keeps its width, or only a sign parts the two.
+    if re.search(r"\{\{\w+:\d", line) or (not blanks and before[-1:].isdigit()):
+        return True
+    is_aligned = token.end % width == 0 or token.end % 5 == 0
+    return blanks > 1 and width >= 8 and is_aligned and not re.search(r"[=,:\t]", before)
+
+
 def check_name(name: str, taken: Mapping[str, Any]) -> None:
     """Refuse what cannot name a new parameter."""
     if not name.isidentifier():
@@ -111,19 +154,34 @@ def add_parameter(
         as_parameters({name: keys})
     spec = ""
     if keep_width:
-        token, spec = _with_room(source.lines[token.line], token, keys or {})
+        before = source.lines[token.line][: token.start]
+        token = token._replace(start=min(len(before.rstrip(" ")) + 1, token.start))  # keep a blank
+        own = document.table("parameters", name) if keys is None else keys
+        spec = f":{_spec(token.end - token.start, own, token.value)}"
     change = source.replaced({token: f"{{{{{name}{spec}}}}}"})
     document.set({} if keys is None else {("parameters", name): keys}, change)
+
+
+def too_wide(document: Document) -> list[str]:
+    """The parameters whose range would push a file's fixed columns out of place."""
+    return list(dict.fromkeys(token.name for _, token, _, _ in _overflows(document)))
+
+
+def refit_widths(document: Document) -> None:
+    """Give each of those a format that fits."""
+    texts: dict[Source, dict[Token, str]] = {}
+    for source, token, width, keys in _overflows(document):
+        texts.setdefault(source, {})[token] = f"{{{{{token.name}:{_spec(width, keys, 0)}}}}}"
+    document.set({}, *(source.replaced(own) for source, own in texts.items()))
 
 
 def remove_parameter(document: Document, name: str) -> None:
     """Remove a parameter, and write its start value wherever a template has it."""
     changes = []
-    if (value := _start_of(document.get(("parameters", name)))) is not None:
+    if (value := start_of(document.get(("parameters", name)))) is not None:
         for source in (Source(document.home, file) for file in templates_of(document)):
-            texts = {
-                token: Template(token.text).fill({name: value}) for token in source.tokens_of(name)
-            }
+            own = (token for token in source.placeholders() if token.name == name)
+            texts = {token: Template(token.text).fill({name: value}) for token in own}
             changes.append(source.replaced(texts))
     document.set({("parameters", name): None}, *changes)
 
@@ -137,7 +195,7 @@ def templates_of(document: Document) -> list[str]:
     return [name for name in names if holds(home, name) and (home / name).is_file()]
 
 
-def _start_of(given: Any) -> Value | None:
+def start_of(given: Any) -> Value | None:
     """What the model gets at the start; None if that follows from other parameters."""
     try:
         [parameter] = as_parameters({"": given}).values()
@@ -152,20 +210,33 @@ def _start_of(given: Any) -> Value | None:
     return value if value is None or isinstance(value, bool) else parameter.for_model(value)
 
 
-def _with_room(line: str, token: Token, keys: Mapping[str, Any]) -> tuple[Token, str]:
-    """The number with all but one of the blanks before it, and a format of just that width."""
-    blanks = token.start - len(line[: token.start].rstrip(" "))
-    start = token.start - max(blanks - 1, 0)
-    width = token.end - start
-    ends = [keys.get(key, token.value) for key in ("min", "max")]
+def _overflows(document: Document) -> Iterator[tuple[Source, Token, int, dict[str, Any]]]:
+    """Each placeholder with a width that an end of its range exceeds; that width; and the keys."""
+    for file in templates_of(document):
+        with contextlib.suppress(StudyError, ValueError, TypeError):  # the check tells of these
+            source = Source(document.home, file)
+            for token in source.placeholders():
+                keys = document.table("parameters", token.name)
+                if spec := re.search(r":(([1-9]\d*)\.\d+[ef])\s*\}", token.text):
+                    ends = [format(keys[key], spec[1]) for key in ("min", "max") if key in keys]
+                    if any(len(end) > int(spec[2]) for end in ends):
+                        yield source, token, int(spec[2]), keys
+
+
+def _spec(width: int, keys: Mapping[str, Any], otherwise: float) -> str:
+    """The format of this width that keeps the most digits over a parameter's range."""
+    ends = [keys.get(key, otherwise) for key in ("min", "max")]
+    specs = [f"{width}.{digits}{kind}" for kind in "fe" for digits in range(width, -1, -1)]
     if keys.get("integer"):
-        specs = [f"{width}d"]
-        ends = [round(end) for end in ends]
-    elif re.search("[eEdD]", token.text):
-        specs = [f"{width}.{digits}e" for digits in range(width, -1, -1)]
-    else:
-        specs = [f"{width}.{digits}f" for digits in range(width, -1, -1)]
-    for spec in specs:
-        if all(len(format(end, spec)) <= width for end in ends):
-            return token._replace(start=start), f":{spec}"
-    raise StudyError(f"The range does not fit into {width} characters. Narrow it.")
+        specs, ends = [f"{width}d"], [round(end) for end in ends]
+    fitting = [spec for spec in specs if all(len(format(end, spec)) <= width for end in ends)]
+    if not fitting:
+        raise StudyError(f"The range does not fit into {width} characters. Narrow it.")
+    smallest = min((abs(end) for end in ends if end), default=1)
+
+    def rounding(spec: str) -> float:
+        """The worth of the last digit that it writes of the smaller end."""
+        digits = int(spec.partition(".")[2][:-1] or 0)
+        return 10.0 ** (math.floor(math.log10(smallest)) * spec.endswith("e") - digits)
+
+    return min(fitting, key=rounding)

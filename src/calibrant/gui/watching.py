@@ -199,7 +199,7 @@ class Watch:
             self._best = self._shown(store, best_id)
         loss = self._best.row.rank[0] if self._best else math.inf
         done, budget = self._counts[last.id], last.legs[-1][1] if last.legs else 0
-        if last.stopped or (self._paces and not self._paces[-1][1] - self._paces[0][1]):
+        if last.stopped or (self._paces and done == self._paces[0][1]):
             self._paces.clear()  # the pace is counted from the last moment at rest
         self._paces.append((time.monotonic(), done))
         (then, before), now = self._paces[0], self._paces[-1][0]

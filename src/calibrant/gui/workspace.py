@@ -18,11 +18,19 @@ class Activity:
     """A study's process, its store and its latest trial run. They outlast any one page."""
 
     def __init__(self, file: Path) -> None:
+        self._file = file
         self.store = results_folder(file) / STORE
         self.process, self.watch = StudyProcess(file), Watch(self.store)
         self.outcomes = Outcomes(self.store)
         self.trial: Trial | None = None
         self.trying: asyncio.Task[Trial] | None = None
+
+    def is_outdated(self) -> bool:
+        """Whether the study's file was saved after its store was."""
+        try:
+            return self._file.stat().st_mtime > self.store.stat().st_mtime
+        except OSError:
+            return False
 
     def look(self) -> tuple[Status | None, bool]:
         """The study's state, and whether it is running."""

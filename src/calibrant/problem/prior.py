@@ -19,17 +19,14 @@ class Prior(BaseModel):
     @classmethod
     def of(cls, frozen: Any) -> Self:
         """Describe a frozen distribution such as `scipy.stats.gamma(2, scale=1.5)`."""
-        by_position = dict(zip(_argument_names(frozen.dist), frozen.args, strict=False))
+        by_position = dict(zip(argument_names(frozen.dist), frozen.args, strict=False))
         arguments = {key: float(value) for key, value in (by_position | frozen.kwds).items()}
         return cls(name=frozen.dist.name, **arguments)
 
     @cached_property
     def distribution(self) -> Any:
         """The frozen SciPy distribution."""
-        from scipy import stats
-
-        families = (stats.rv_continuous, stats.rv_discrete)
-        known = {name: item for name, item in vars(stats).items() if isinstance(item, families)}
+        known = families()
         if self.name not in known:
             raise StudyError(
                 f'scipy.stats has no distribution "{self.name}".{suggestion(self.name, known)}'
@@ -43,7 +40,7 @@ class Prior(BaseModel):
         if not valid:
             raise StudyError(
                 f"the distribution {self.name} cannot be made from {arguments}. Its arguments "
-                f"are {', '.join(_argument_names(known[self.name]))}; see scipy.stats.{self.name}."
+                f"are {', '.join(argument_names(known[self.name]))}; see scipy.stats.{self.name}."
             )
         return frozen
 
@@ -58,6 +55,15 @@ class Prior(BaseModel):
         return self
 
 
-def _argument_names(family: Any) -> list[str]:
+def families() -> dict[str, Any]:
+    """SciPy's distributions by name."""
+    from scipy import stats
+
+    kinds = (stats.rv_continuous, stats.rv_discrete)
+    return {name: item for name, item in vars(stats).items() if isinstance(item, kinds)}
+
+
+def argument_names(family: Any) -> list[str]:
+    """The arguments of one of them, in order."""
     shapes: list[str] = (family.shapes or "").replace(",", " ").split()
     return [*shapes, "loc"] if hasattr(family, "pmf") else [*shapes, "loc", "scale"]

@@ -4,20 +4,22 @@ addEventListener("focus", () => window.did_handshake && emitEvent("returned"));
 addEventListener("DOMContentLoaded", () => {
   const FOCUSABLE = ":is(button, a, input, textarea, [tabindex='0']):not(:disabled, [type='file'])";
   const keyOf = (each) => each.dataset.key ?? each.ariaLabel ?? each.textContent;
-  let held = null;
+  const held = {};
 
   addEventListener("focusin", ({ target }) => {
-    if (!target.closest(".sides")) return;
     const part = target.closest("section")?.ariaLabel;
-    held = { target, key: keyOf(target), part };
+    if (target.closest(".sides")) held.page = { target, key: keyOf(target), part };
+    if (target.closest(".dialog")) held.dialog = { target, key: keyOf(target), part };
   });
 
   function restore() {
-    if (!held || held.target.isConnected || document.activeElement !== document.body) return;
-    if (document.querySelector("[role='dialog']")) return;
-    const part = [...document.querySelectorAll("section")].find((s) => s.ariaLabel === held.part);
+    const dialog = document.querySelector(".dialog");
+    const last = dialog ? held.dialog : held.page;
+    if (!last || last.target.isConnected || document.activeElement !== document.body) return;
+    const part = [...document.querySelectorAll("section")].find((s) => s.ariaLabel === last.part);
+    if (dialog && !part) return;
     const near = [...(part ?? document).querySelectorAll(FOCUSABLE)].filter((e) => e.offsetParent);
-    const heir = near.find((each) => keyOf(each) === held.key) ?? (part && near[0]);
+    const heir = near.find((each) => keyOf(each) === last.key) ?? (part && near[0]);
     (heir ?? document.querySelector("h1"))?.focus({ preventScroll: true });
   }
 

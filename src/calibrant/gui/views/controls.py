@@ -77,12 +77,8 @@ class Control:
         chosen = [values.index(each) for each in given]
         if not many and not self._field.info.is_required():
             default = self._field.placeholder
-            texts = {
-                -1: f"default ({default})"
-                if default and self._field.info.default is not None
-                else "not set",
-                **texts,
-            }
+            is_named = default and self._field.info.default is not None
+            texts = {-1: f"default ({default})" if is_named else default or "not set", **texts}
             chosen = chosen or [-1]
 
         def read() -> Any:
@@ -131,3 +127,14 @@ def plain_select(
     """A list to pick from that is not bound to a key."""
     made = ui.select(options, value=value, on_change=lambda event: chosen(event.value))
     return named(made.props(f"{_LOOK} options-dense"), label)
+
+
+def labelled_select(
+    label: str, options: Any, value: Any, chosen: Callable[[Any], object], hint: str = ""
+) -> None:
+    """The same, as a field of a form."""
+    with box("field"):
+        text(label, "label")
+        plain_select(label, options, value, chosen)
+        if hint:
+            text(hint, "note")

@@ -11,7 +11,7 @@ from calibrant.report.figures.pairs import pairs_of
 from calibrant.report.figures.style import Figure
 from calibrant.report.text import counted, show
 
-_MOST_PLOTS, _MOST_ROWS = 6, 30
+_MOST_PLOTS = 6
 _RANGES = {"calibrate": "calibration", "validate": "validation"}
 # Named one by one, because Plotly's own set has a button that uploads the figure.
 _CONFIG = {
@@ -56,9 +56,7 @@ def show_fits(fits: Sequence[Fit], height: int) -> None:
             if fit.trouble:
                 notice(f"{term.label} cannot be validated: {fit.trouble}", "warning")
     if rows:
-        table(("Target", "Simulated", "Observed"), rows[:_MOST_ROWS])
-    if len(rows) > _MOST_ROWS:
-        text(f"and {len(rows) - _MOST_ROWS:,} more", "note")
+        table(("Target", "Simulated", "Observed"), rows)
 
 
 def _score(fit: Fit) -> str:

@@ -9,16 +9,15 @@ from calibrant.gui.folder import files_in
 from calibrant.gui.views.form import Form
 from calibrant.gui.views.opening import go_to
 from calibrant.gui.views.page import Page
-from calibrant.gui.views.parts import box, button, card, heading, icon_button, notice, table, text
+from calibrant.gui.views.parameters import show_fitted
+from calibrant.gui.views.parts import box, button, card, heading, icon_button, text
 from calibrant.gui.views.trial import show_trial
 from calibrant.problem.errors import StudyError
-from calibrant.report.text import counted, show
 
 PROGRAM_KEYS = tuple(keys.Programs.model_fields)
 ALGORITHM_KEYS = tuple(
     key for kind in (keys.Algorithm, keys.Design, keys.Genetic) for key in kind.model_fields
 )
-_MOST_ROWS = 50
 
 
 class _Attributes(Form):
@@ -80,28 +79,14 @@ def show_pest(page: Page) -> None:
 
     def fill() -> None:
         study = page.check and page.check.study
-        with summary.clear():
-            if not study:
-                return
-            problem = study.problem
-            for note in study.notes:
-                notice(note, "warning")
-            observations = sum(term.observed.size for term in problem.terms)
-            counts = counted(len(problem.names), "parameter"), counted(observations, "observation")
-            with card(" and ".join(counts)):
-                rows = [
-                    (name, *map(show, each.bounds), show(each.start or 0), each.scale or "linear")
-                    for name, each in zip(problem.names, problem.free, strict=True)
-                ]
-                table(("Name", "Min", "Max", "Start", "Scale"), rows[:_MOST_ROWS])
-                if len(rows) > _MOST_ROWS:
-                    text(f"and {len(rows) - _MOST_ROWS:,} more", "note")
+        notes.set_text("\n".join(study.notes) if study else "")
 
     heading("Overview", "This is a PEST control file. It runs as it is.")
-    _conversion(page, "To edit it in forms, or to use another method, make a study file of it.")
-    summary = box("stack")
-    page.after_check.append(fill)
+    show_fitted(page)
     show_trial(page, None)
+    _conversion(page, "To edit it in forms, or to use another method, make a study file of it.")
+    notes = text("", "note")
+    page.after_check.append(fill)
 
 
 def _conversion(page: Page, why: str) -> None:

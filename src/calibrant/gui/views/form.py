@@ -1,14 +1,19 @@
 """Forms made from the definitions of keys. A field is saved as it is left."""
 
 from collections.abc import Callable, Collection, Mapping, Sequence
+from functools import partial
 from typing import Any
+
+from nicegui import ui
 
 from calibrant.gui.fields import fields_for, free_field
 from calibrant.gui.toml_edits import Place
 from calibrant.gui.views.controls import Control, plain_input
 from calibrant.gui.views.page import Page, sentence
-from calibrant.gui.views.parts import box, button, dialog, folded, notice, text
-from calibrant.problem.errors import CalibrantError
+from calibrant.gui.views.parts import box, button, dialog, folded, icon_button, notice, text
+from calibrant.problem.errors import CalibrantError, StudyError
+
+_SHOWN_ELSEWHERE = ("file", "templates", "name")
 
 
 class Form:
@@ -86,27 +91,50 @@ class Form:
     def grid(self, *keys: str, classes: str = "") -> None:
         """These fields side by side; by default, all that are not shown yet."""
         with box(f"fields {classes}"):
-            for key in keys or self._rest(()):
+            for key in keys or self._rest():
                 self.field(key)
 
-    def more(self, title: str = "More options", *, without: Collection[str] = ()) -> None:
-        """The remaining fields, folded away. The title names those that are set."""
-        if rest := self._rest(without):
-            given = [key for key in rest if key in self.values and key not in ("file", "templates")]
+    def rest(self) -> None:
+        """The fields that are not shown yet, in the grid that is open."""
+        for key in self._rest():
+            self.field(key)
 
-            def fill() -> None:
-                self.grid(*rest)
-                self.page.show_mistakes()
+    def more(self, title: str = "More options", first: Callable[[], object] | None = None) -> None:
+        """The remaining fields, folded away, after any that `first` draws.
 
-            folded(f"{title} ({', '.join(given)})" if given else title, fill)
+        The title names those that are set.
+        """
 
-    def _rest(self, without: Collection[str]) -> list[str]:
+        def fill() -> None:
+            if first:
+                first()
+            self.grid()
+
+        if rest := self._rest():
+            given = [key for key in rest if key in self.values and key not in _SHOWN_ELSEWHERE]
+            words = f"{title} ({', '.join(given)})" if given else title
+            folded(self.page, (self.place, title), words, fill)
+
+    def shows(self, *keys: str) -> None:
+        """Note keys that are shown by other means than a field."""
+        self._shown.update(keys)
+
+    def _rest(self) -> list[str]:
         keys = dict.fromkeys([*self.fields, *self.values])
-        return [key for key in keys if key not in self._shown and key not in without]
+        return [key for key in keys if key not in self._shown]
 
 
-def ask_name(page: Page, title: str, add: Callable[[str], object], suggested: str = "") -> None:
-    """Ask for the name of something new. `add` makes the edit, or raises why it cannot."""
+def ask_name(
+    page: Page,
+    title: str,
+    add: Callable[[str], object],
+    suggested: str = "",
+    more: Callable[[], ui.input] | None = None,
+) -> None:
+    """Ask for the name of something new, and for what `more` draws.
+
+    `add` makes the edit, or raises why it cannot.
+    """
 
     def submit() -> None:
         try:
@@ -118,6 +146,23 @@ def ask_name(page: Page, title: str, add: Callable[[str], object], suggested: st
 
     with dialog(title) as asking:
         name = plain_input("Name", suggested).props("autofocus").on("keydown.enter", submit)
+        if more:
+            more().on("keydown.enter", submit)
         trouble = notice(kind="bad")
         with box("line end"):
             button("Add", submit, main=True)
+
+
+def add_entry(page: Page, key: str, value: Any, name: str) -> None:
+    """Add to a table whose keys are the modeller's own names, and turn to its last page."""
+    taken = page.document.table(key)
+    if not name or name in taken:
+        raise StudyError(f'"{name}" is taken. Pick another name.' if name else "Give it a name.")
+    page.document.set({(key, name): value})
+    page.choices[key] = len(taken)
+
+
+def remove_button(page: Page, place: Place) -> None:
+    """A button that removes the key at a place."""
+    remove = partial(page.document.set, {place: None})
+    icon_button("delete", f"Remove {place[-1]}", partial(page.edit, remove))

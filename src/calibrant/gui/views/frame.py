@@ -6,7 +6,9 @@ from urllib.parse import urlencode
 
 from nicegui import ui
 
+from calibrant.gui.checking import lacks
 from calibrant.gui.views import foreign, method, model, other_tables, parameters, running, targets
+from calibrant.gui.views.experiments import show_experiments
 from calibrant.gui.views.file_text import show_file
 from calibrant.gui.views.opening import address_of, show_opening
 from calibrant.gui.views.page import Page, sentence
@@ -38,9 +40,7 @@ _SCREENS = {
         "targets": Screen("Targets", targets.show_targets, ("targets",)),
         "method": Screen("Method", method.show_method, ("method",)),
         **_LAST,
-        "experiments": Screen(
-            "Experiments", other_tables.show_experiments, ("experiments",), "science"
-        ),
+        "experiments": Screen("Experiments", show_experiments, ("experiments",), "science"),
         "more": Screen("More settings", other_tables.show_rest, other_tables.REST, "tune"),
         **_FILE,
     },
@@ -109,8 +109,8 @@ class _Frame:
                 following = steps[steps.index(page.screen) + 1]
                 with box("line end"):
                     label = f"Next: {screens[following].title}"
-                    is_done = page.document.get((page.screen,), page.screen == "method")
-                    button(label, lambda: page.show(following), main=bool(is_done))
+                    is_done = page.screen not in lacks(page.document)
+                    button(label, lambda: page.show(following), main=is_done)
         # This also takes the token out of the address bar.
         ui.navigate.history.replace(f"/?{urlencode({'study': page.name, 'screen': page.screen})}")
         if moved:

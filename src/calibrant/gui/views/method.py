@@ -1,16 +1,15 @@
 """The screen of the method, or of several in stages."""
 
 import inspect
-from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
 from calibrant.formats.schema import StageKeys
 from calibrant.gui.toml_edits import Place, with_stages
-from calibrant.gui.views.controls import plain_select
+from calibrant.gui.views.controls import labelled_select
 from calibrant.gui.views.form import Form
 from calibrant.gui.views.page import Page
-from calibrant.gui.views.parts import box, button, card, folded, heading, icon_button, text
+from calibrant.gui.views.parts import box, button, card, heading, icon_button, text
 from calibrant.methods import find_method, method_names
 from calibrant.methods.method import Limits
 
@@ -67,14 +66,8 @@ def _stage(page: Page, place: Place) -> None:
         page.edit(lambda: form.set({"name": other} | dropped))
 
     with box("halves"):
-        with box("field"):
-            text("Method", "label")
-            plain_select(
-                "Method",
-                {name: name} | _names() if name not in method_names() else _names(),
-                name,
-                choose,
-            )
+        names = _names()
+        labelled_select("Method", names | {name: names.get(name, name)}, name, choose)
         if kind is not Limits:
             text(" ".join((inspect.getdoc(kind) or "").replace("`", "").split()), "about")
     form.grid(*Limits.model_fields, classes="four")
@@ -82,9 +75,9 @@ def _stage(page: Page, place: Place) -> None:
     unknown = [key for key in form.values if key not in form.fields]
     if own or unknown:
         text(f"Options of {name}", tag="h3")
-        form.grid(*own, *unknown)
+        form.grid(*own, *unknown, classes="four")
     form.errors()
-    folded(_title(form.values), partial(_narrowing, page, form))
+    form.more("Limit it to some parameters or targets, and more", partial(_narrowing, form))
 
 
 def _names() -> dict[str, str]:
@@ -100,18 +93,8 @@ def _own_class(page: Page, place: Place) -> Any:
     return type(study.stages[int(place[-1]) if place[1:] else 0].method) if study else Limits
 
 
-def _title(values: Mapping[str, Any]) -> str:
-    given = [key for key in StageKeys.model_fields if key in values and key != "name"]
-    title = "Limit it to some parameters or targets, and more"
-    return f"{title} ({', '.join(given)})" if given else title
-
-
-def _narrowing(page: Page, form: Form) -> None:
+def _narrowing(form: Form) -> None:
     with box("fields"):
         for key in ("parameters", "targets"):
-            form.choice(key, list(page.document.table(key)), many=True)
-        for key in [
-            each for each in StageKeys.model_fields if each not in ("parameters", "targets")
-        ]:
-            form.field(key)
-    page.show_mistakes()
+            form.choice(key, list(form.page.document.table(key)), many=True)
+        form.rest()

@@ -1,13 +1,10 @@
 """The screen of the model: its input files and its command."""
 
-from functools import partial
-
-from calibrant.gui.folder import files_in
-from calibrant.gui.templating import add_input, commands_for
+from calibrant.gui.templating import add_input, commands_for, spare_files
 from calibrant.gui.views.controls import plain_select
-from calibrant.gui.views.form import Form
+from calibrant.gui.views.form import Form, remove_button
 from calibrant.gui.views.page import Page
-from calibrant.gui.views.parts import box, card, heading, icon_button, notice, text, upload_button
+from calibrant.gui.views.parts import box, card, heading, notice, text, upload_button
 from calibrant.models.settings import ModelSettings
 
 
@@ -15,16 +12,16 @@ def show_model(page: Page) -> None:
     """Draw it."""
     document, form = page.document, Form(page, ("model",), ModelSettings)
     templates = document.table("model", "templates")
-    own = {document.path.name, *templates, *map(str, templates.values())}
-    files = [name for name in files_in(document.home) if name not in own]
-    heading("Model", "Say how your simulator is run. Each run gets a new folder of its own.")
+    files = spare_files(document)
     form.shaping = ("function", "commands", "templates")
     if "function" in form.values:
+        heading("Model", "The function that is called for each run.")
         with card("Python function"):
             form.field("function")
             form.errors()
             form.more()
         return
+    heading("Model", "Say how your simulator is run. Each run gets a new folder of its own.")
     _inputs(page, files)
     with card("Command", "What you would type in a terminal, in a folder that holds the input."):
         form.suggestions["command"] = commands_for(document.home, list(templates), files)
@@ -44,7 +41,8 @@ def _inputs(page: Page, files: list[str]) -> None:
         page.edit(lambda: add_input(document, name))
 
     def added(names: list[str]) -> None:
-        use(names[0]) if len(names) == 1 and not templates else page.show()
+        inputs = [name for name in names if not commands_for(document.home, [], [name])]
+        use(inputs[0]) if len(inputs) == 1 and not templates else page.show()
 
     note = "The files that hold the numbers to fit. Calibrant works on a copy, called a template."
     with card("Input files", note):
@@ -52,8 +50,7 @@ def _inputs(page: Page, files: list[str]) -> None:
             with box("line item"):
                 text(name, "strong")
                 text(f"is written for each run from {template}", "note grow")
-                remove = partial(document.set, {("model", "templates", name): None})
-                icon_button("delete", f"Remove {name}", partial(page.edit, remove))
+                remove_button(page, ("model", "templates", name))
         with box("line"):
             if files:
                 picker = plain_select("Input file", files, None, use).classes("grow")

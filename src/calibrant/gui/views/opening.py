@@ -43,21 +43,14 @@ def show_opening(workspace: Workspace, trouble: str = "") -> None:
         )
         with card("Start with your own model", steps) as actions, actions:
             button("New study", lambda: go_to(workspace.new_study), "add", main=True)
-        with box("halves"):
-            _studies(workspace)
-            with card("Try an example", "It is copied into a new folder here."), box("list"):
-                for name, line in workspace.examples.items():
-                    _entry(name, line, lambda name=name: workspace.copy_example(name))
-
-
-def _studies(workspace: Workspace) -> None:
-    found = studies_in(workspace.folder)
-    with card("Open a file", "A study, a PEST control file or an MPCOTool input."):
-        with box("list"):
-            for name, kind in found.items():
-                _entry(name, kind, lambda name=name: name)
-        lack = "" if found else "There are none in this folder. "
-        text(f"{lack}For another folder, start the app with: calibrant gui FOLDER", "note")
+        if found := studies_in(workspace.folder):
+            with card("Open a file", "A study, or an input of PEST or MPCOTool."), box("list"):
+                for name, kind in found.items():
+                    _entry(name, kind, lambda name=name: name)
+        with card("Try an example", "It is copied into a new folder here."), box("list"):
+            for name, line in workspace.examples.items():
+                _entry(name, line, lambda name=name: workspace.copy_example(name))
+        text("To work in another folder, start the app with: calibrant gui FOLDER", "note")
 
 
 def _entry(name: str, note: str, study: Callable[..., str]) -> None:

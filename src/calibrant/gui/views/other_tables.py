@@ -1,15 +1,14 @@
-"""The screens of the experiments, and of whatever else the top of a study file may hold."""
+"""The screen of the tables that have no screen of their own."""
 
 from functools import partial
-from typing import Any, get_args, get_origin
+from typing import get_args, get_origin
 
 from calibrant.formats.schema import StudyFile
 from calibrant.formats.validation import table_in
 from calibrant.gui.fields import Field, fields_for, free_field
-from calibrant.gui.views.form import Form, ask_name
+from calibrant.gui.views.form import Form, add_entry, ask_name, remove_button
 from calibrant.gui.views.page import Page
-from calibrant.gui.views.parts import box, button, card, heading, icon_button, paged, text
-from calibrant.problem.errors import StudyError
+from calibrant.gui.views.parts import box, button, card, heading, paged, text
 
 _FIELDS = fields_for(StudyFile)
 _ENTRIES = 10
@@ -18,17 +17,8 @@ REST = tuple(
 )
 
 
-def show_experiments(page: Page) -> None:
-    """Draw the screen of the experiments."""
-    heading(
-        "Experiments",
-        "Fit one set of values to several conditions. Each run does the model once for each.",
-    )
-    _by_name(page, _FIELDS["experiments"])
-
-
 def show_rest(page: Page) -> None:
-    """Draw the screen of the other tables."""
+    """Draw it."""
     heading("More settings", "Most studies need none of these.")
     for field in (_FIELDS[key] for key in REST):
         if get_origin(field.info.annotation) is dict:
@@ -46,18 +36,12 @@ def show_rest(page: Page) -> None:
 
 def _by_name(page: Page, field: Field) -> None:
     """A table whose keys are names of the modeller's own."""
-    document, key = page.document, field.key
+    key = field.key
     names, draw_pager = paged(page, key, _ENTRIES)
     kind, noun = get_args(field.info.annotation)[1], key.removesuffix("s").replace("ie", "y")
     inner = table_in(kind)
 
-    def add(name: str) -> None:
-        if not name or name in document.table(key):
-            raise StudyError(f"Give a name that no other {noun} has.")
-        blank: Any = {} if inner else ""
-        document.set({(key, name): blank})
-        page.choices[key] = len(document.table(key))
-
+    add = partial(add_entry, page, key, {} if inner else "")
     with card(field.label, field.hint) as actions:
         with actions:
             button(f"Add {noun}", lambda: ask_name(page, f"New {noun}", add), "add")
@@ -72,9 +56,8 @@ def _by_name(page: Page, field: Field) -> None:
                         form.grid()
                         form.errors()
                     else:
-                        whole.fields[name] = free_field(name, kind=kind)
+                        whole.fields[name] = free_field(name, "Such as: a + b < 1", kind)
                         whole.field(name, label=name)
-                remove = partial(document.set, {(key, name): None})
-                icon_button("delete", f"Remove {name}", partial(page.edit, remove))
+                remove_button(page, (key, name))
         whole.errors()
         draw_pager()

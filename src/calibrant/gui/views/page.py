@@ -18,6 +18,7 @@ class Page:
 
     While it is drawn, a screen lists in `error_places` where it can show a mistake, and in
     `after_check` what to bring up to date. `choices` are its picks that outlast a redrawing.
+    An open dialog with fields of the study is drawn anew with the screen, by `draw_dialog`.
     """
 
     def __init__(self, workspace: Workspace, name: str) -> None:
@@ -31,6 +32,7 @@ class Page:
         self.error_places: dict[Place, Callable[[str], object]] = {}
         self.after_check: list[Callable[[], object]] = []
         self.draw: Callable[[], None] = lambda: None
+        self.draw_dialog: Callable[[], None] | None = None
         self.mark: Callable[[list[str]], None] = lambda unplaced: None
         self.root = ui.context.client.content
 
@@ -40,6 +42,8 @@ class Page:
         self.error_places, self.after_check = {}, []
         with self.root:
             self.draw()
+            if self.draw_dialog:
+                self.draw_dialog()
         self.show_mistakes()
 
     def choose(self, choice: str, value: Any) -> None:

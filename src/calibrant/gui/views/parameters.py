@@ -13,8 +13,9 @@ from calibrant.gui.fields import as_text, free_field
 from calibrant.gui.folder import within
 from calibrant.gui.numbers import Token, name_for
 from calibrant.gui.views.controls import plain_input, plain_select
-from calibrant.gui.views.form import Form, ask_name
+from calibrant.gui.views.form import Form, add_entry, ask_name
 from calibrant.gui.views.page import Page, sentence
+from calibrant.gui.views.parameter import form_of, open_parameter
 from calibrant.gui.views.parts import (
     box,
     button,
@@ -24,12 +25,14 @@ from calibrant.gui.views.parts import (
     icon_button,
     notice,
     paged,
+    table,
     text,
 )
 from calibrant.gui.views.source import show_source
-from calibrant.problem.errors import CalibrantError, located
+from calibrant.problem.errors import CalibrantError, listing, located
 from calibrant.problem.parameter import Parameter
 from calibrant.problem.space import RESERVED
+from calibrant.report.text import counted, show
 
 _ROWS = 20
 _COLUMNS = ("min", "max", "start", "scale")
@@ -45,6 +48,7 @@ def show_parameters(page: Page) -> None:
     if isinstance(document.get(("parameters",)), str):
         _from_table(page)
         return
+    _overflows(page)
     with box("beside" if templates else "stack"):
         if templates:
             _template(page, templates)
@@ -58,6 +62,8 @@ def show_parameters(page: Page) -> None:
             _rows(page)
             if not document.table("parameters"):
                 how = "Click a blue number." if templates else "Pick an input file under Model."
+                if "function" in document.table("model"):
+                    how = "Add one for each of the function's arguments."
                 notice(f"There are none yet. {how}")
             Form(page, ("parameters",)).errors()
 
@@ -81,10 +87,28 @@ def _template(page: Page, templates: list[str]) -> None:
         show_source(name, source.lines, picked, page.choices.setdefault(f"source {name}", {}))
 
 
+def _overflows(page: Page) -> None:
+    """A range that was widened may no longer fit the columns that its number has."""
+
+    def refit() -> None:
+        page.edit(lambda: templating.refit_widths(page.document))
+
+    def fill() -> None:
+        with place.clear():
+            if names := templating.too_wide(page.document):
+                with box("line"):
+                    words = f"The range of {listing(names)} has outgrown its columns in the file."
+                    notice(words, "warning").classes("grow")
+                    button("Write fewer decimals", refit)
+
+    place = box("stack")
+    page.after_check.append(fill)
+
+
 def _picked(page: Page, source: templating.Source, token: Token) -> None:
     known = page.document.table("parameters")
     if token.name in known:
-        _details(page, token.name)
+        open_parameter(page, token.name)
     elif token.name in RESERVED:
         ui.notify(f"Calibrant fills in {token.name} itself.")
     elif token.name:
@@ -135,6 +159,7 @@ def _new_parameter(page: Page, source: templating.Source, token: Token) -> None:
         log = ui.checkbox("Log scale, for a range of several powers of ten").props("dense")
         whole = ui.checkbox("Whole numbers only").props("dense")
         fixed = ui.checkbox("Keep its width, for a file with fixed columns").props("dense")
+        fixed.set_value(templating.has_fixed_width(source.lines[token.line], token))
         trouble = notice(kind="bad")
         with box("line end"):
             if known:
@@ -145,16 +170,7 @@ def _new_parameter(page: Page, source: templating.Source, token: Token) -> None:
 
 def _add(page: Page, name: str) -> None:
     templating.check_name(name, page.document.table("parameters"))
-    page.document.set({("parameters", name): {"min": 0, "max": 1}})
-    page.choices["parameters"] = len(page.document.table("parameters"))
-
-
-def _form(page: Page, name: str) -> Form:
-    def long_form(given: Any) -> dict[str, Any]:
-        is_pair = isinstance(given, list)
-        return dict(zip(("min", "max"), given, strict=False)) if is_pair else {"value": given}
-
-    return Form(page, ("parameters", name), Parameter, long_form=long_form)
+    add_entry(page, "parameters", {"min": 0, "max": 1}, name)
 
 
 def _rows(page: Page) -> None:
@@ -169,10 +185,11 @@ def _rows(page: Page) -> None:
 
 
 def _row(page: Page, name: str) -> None:
-    form = _form(page, name)
+    form = form_of(page, name)
     text(name, "strong name")
     kind = next((key for key in _OTHER_KINDS if key in form.values), None)
-    if kind and "min" not in form.values:
+    kind = None if "min" in form.values else kind
+    if kind:
         with box("line spanning"):
             text("constant" if kind == "value" else kind, "note")
             form.field(kind, hint=False, label=f"{kind} of {name}")
@@ -180,37 +197,12 @@ def _row(page: Page, name: str) -> None:
         for key in _COLUMNS:
             form.field(key, hint=False, label=f"{key} of {name}")
     with box("line buttons"):
-        icon_button("tune", f"All options of {name}", partial(_details, page, name))
+        icon_button("tune", f"All options of {name}", partial(open_parameter, page, name))
         remove = partial(templating.remove_parameter, page.document, name)
         icon_button("delete", f"Remove {name}", partial(page.edit, remove))
     if more := {k: v for k, v in form.values.items() if k not in (*_COLUMNS, kind, "value")}:
         text(as_text(more), "note under")
     form.errors()
-
-
-def _details(page: Page, name: str) -> None:
-    with dialog(f"Parameter {name}", "wide") as details:
-        form = _form(page, name)
-        form.suggestions["prior"] = _priors(form.values)
-        form.errors()
-        form.grid()
-        with box("line end"):
-            button("Done", details.close, main=True)
-    details.on("before-hide", lambda: page.show())
-    page.show_mistakes()
-
-
-def _priors(keys: dict[str, Any]) -> list[dict[str, Any]]:
-    """Distributions to begin from, which suit the range."""
-    low, high = keys.get("min"), keys.get("max")
-    if not (isinstance(low, int | float) and isinstance(high, int | float)):
-        low, high = 0, 1
-    middle, width = (float(f"{each:.3g}") for each in ((low + high) / 2, high - low))
-    priors = [{"name": "norm", "loc": middle, "scale": width / 4}]
-    if low >= 0:
-        priors.append({"name": "lognorm", "s": 0.5, "scale": middle})
-        priors.append({"name": "gamma", "a": 2, "scale": middle / 2})
-    return [*priors, {"name": "beta", "a": 2, "b": 2, "loc": low, "scale": width}]
 
 
 def _from_table(page: Page) -> None:
@@ -223,4 +215,29 @@ def _from_table(page: Page) -> None:
     with card("From a table", "Edit that file, or copy its rows into the study file.") as actions:
         with actions:
             button("Copy into the study file", lambda: page.edit(take_in))
-        Form(page, (), StudyFile).field("parameters")
+        Form(page, (), StudyFile).field("parameters", hint=False)
+    show_fitted(page)
+
+
+def show_fitted(page: Page) -> None:
+    """The parameters to fit as a table, once the study is checked, where they have no form."""
+
+    def fill() -> None:
+        with place.clear():
+            if study := page.check and page.check.study:
+                problem = study.problem
+                rows = [
+                    (name, *map(show, each.bounds), _start(each), each.scale or "")
+                    if each.choices is None
+                    else (name, as_text(list(each.choices)), "", _start(each), "")
+                    for name, each in zip(problem.names, problem.free, strict=True)
+                ]
+                with card(f"{counted(len(rows), 'parameter')} to fit"):
+                    table(("Name", "Min", "Max", "Start", "Scale"), rows)
+
+    place = box("stack")
+    page.after_check.append(fill)
+
+
+def _start(parameter: Parameter) -> str:
+    return "" if parameter.start is None else show(parameter.start)

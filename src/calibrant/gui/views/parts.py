@@ -1,7 +1,7 @@
 """The small pieces of which the screens are made."""
 
 import contextlib
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
@@ -11,9 +11,10 @@ from nicegui.elements.mixins.text_element import TextElement
 
 from calibrant.gui.folder import add_file
 from calibrant.gui.views.page import Page, complain
-from calibrant.problem.errors import CalibrantError
+from calibrant.problem.errors import CalibrantError, listing
 from calibrant.report.excerpts import shortened
 
+_MOST_ROWS = 100
 E = TypeVar("E", bound=ui.element)
 
 
@@ -70,7 +71,7 @@ def icon_button(icon: str, name: str, action: Callable[..., Any] | None) -> ui.b
 
 
 def notice(words: str = "", kind: str = "info") -> TextElement:
-    """A tinted paragraph: `info`, `good`, `warning` or `bad`. It is hidden while it is empty."""
+    """A tinted paragraph: `info`, `warning` or `bad`. It is hidden while it is empty."""
     return text(words, f"notice {kind}").props(f"role={'alert' if kind == 'bad' else 'status'}")
 
 
@@ -79,17 +80,19 @@ def output(words: str) -> None:
     text(shortened(words, 8000), "output", "pre").props("tabindex=0")
 
 
-def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-    """A small table of texts."""
+def table(header: Sequence[str], rows: Sequence[Sequence[object]]) -> None:
+    """A table of texts, cut short if it is long."""
     with box("scrolls"), box("plain", "table"):
         with box(tag="thead"), box(tag="tr"):
             for cell in header:
                 text(cell, tag="th")
         with box(tag="tbody"):
-            for row in rows:
+            for row in rows[:_MOST_ROWS]:
                 with box(tag="tr"):
                     for cell in row:
                         text(shortened(str(cell), 120), tag="td")
+    if len(rows) > _MOST_ROWS:
+        text(f"and {len(rows) - _MOST_ROWS:,} more", "note")
 
 
 @contextlib.contextmanager
@@ -103,16 +106,21 @@ def dialog(title: str, classes: str = "") -> Iterator[ui.dialog]:
             yield made
 
 
-def folded(title: str, fill: Callable[[], object]) -> ui.expansion:
-    """A part that is drawn only once it is unfolded."""
+def folded(page: Page, key: object, title: str, fill: Callable[[], object]) -> None:
+    """A part that is drawn only once it is unfolded, and then stays so over a redrawing."""
+    unfolded = page.choices.setdefault("unfolded", {})
 
-    def unfold() -> None:
+    def toggle() -> None:
+        unfolded[key] = part.value
         if part.value and not part.default_slot.children:
             with part:
                 fill()
+            page.show_mistakes()
 
-    part = ui.expansion(title, on_value_change=unfold)
-    return part.props("dense switch-toggle-side duration=0").classes("folded")
+    with ui.expansion(title, value=unfolded.get(key, False), on_value_change=toggle) as part:
+        part.props("dense switch-toggle-side duration=0").classes("folded")
+        if part.value:
+            fill()
 
 
 def upload_button(label: str, folder: Path, added: Callable[[list[str]], object]) -> None:
@@ -127,6 +135,8 @@ def upload_button(label: str, folder: Path, added: Callable[[list[str]], object]
             except (CalibrantError, OSError) as error:
                 complain(error)
         upload.reset()
+        if names:
+            ui.notify(f"Added {listing(names)} to the folder.", timeout=2500)
         added(names)
 
     upload = ui.upload(multiple=True, auto_upload=True, on_multi_upload=receive).classes("unseen")

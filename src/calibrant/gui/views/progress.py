@@ -40,7 +40,7 @@ class Progress:
             with box("tiles"):
                 names = ("Runs", "Failed", "Best loss", "Time left")
                 self._figures = {name: _tile(name) for name in names}
-        with box("beside lead-left") as self._charts:
+        with box("beside lead-left cards") as self._charts:
             with card("Best fit so far"):
                 self._fit = box("stack tight")
             with card("Best loss"):

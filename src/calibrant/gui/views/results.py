@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import re
 from collections.abc import Mapping
 from functools import partial
 from typing import Any
@@ -18,7 +19,20 @@ from calibrant.gui.watching import Status
 from calibrant.problem.errors import CalibrantError
 from calibrant.report.text import counted, show
 
-_FIGURES, _MOST_VALUES = 8, 200
+_FIGURES = 12
+_HOW_TO_READ = {
+    "^Prior and ": "Blue is the samples, and amber the prior.",
+    "^Samples in pairs$": "Along a thin ridge, one parameter can make up for the other.",
+    "^Trace of ": "A colour is a chain. Chains that have mixed overlap, and do not drift.",
+    "^Cross-validation of ": "Dots along the amber line mean that such data tell the value.",
+    "^Coverage of ": "Level bars mean that the intervals are right; a hump, too wide.",
+    "^Correlations$": "Near 1 or -1, the data cannot tell two parameters apart.",
+    "^Loss over runs$": "Click a run to see its fit.",
+    "^Loss against ": "A narrow valley means that the value matters. Amber is the best run.",
+    "^Front: .* against ": "Click a point to see its fit.",
+    ": residuals$": "They should scatter around zero, with no pattern.",
+    ": one to one$": "A perfect fit lies on the line.",
+}
 _MARKS = {"sound": "check_circle", "doubtful": "warning"}
 _TABLES = {"runs": "Every run", "pairs": "Observed and simulated values of the best run"}
 
@@ -47,13 +61,8 @@ def show_results(page: Page) -> None:
                     )
                 _results(page, status, outcome, running)
             else:
-                with (
-                    card(
-                        "There are no results yet",
-                        "They appear here as soon as a run has finished.",
-                    ) as own,
-                    own,
-                ):
+                when = "They appear here as soon as a run has finished."
+                with card("There are no results yet", when) as own, own:
                     button("Go to Run", lambda: page.show("run"), main=True)
 
     with box("line"):
@@ -86,6 +95,8 @@ def _results(page: Page, status: Status, outcome: Outcome, running: bool) -> Non
                 f"The study is still running. This shows its first {counted(status.runs, 'run')}."
             ).classes("grow")
             button("Refresh", lambda: page.show(), "refresh")
+    elif page.activity.is_outdated():
+        notice(f"{page.document.path.name} has been edited since these runs were done.")
     chosen = page.choices.get("results")
     with ui.tabs(value=chosen if chosen in parts else "Verdict", on_change=fill) as tabs:
         tabs.props("no-caps dense align=left active-color=primary").classes("tabs")
@@ -105,9 +116,17 @@ def _summary(status: Status, outcome: Outcome) -> None:
         note = f"Loss {show(result.loss)}, from {runs} of {result.method}{failed}."
         with box("stack"):
             if (posterior := result.posterior) is not None:
-                with card("Plausible values", "What the samples say of each parameter."):
-                    _posterior(posterior.to_dict("index"))
-            with card("Best values", note if result.best else "No run has succeeded."):
+                about = (
+                    "Plausible values",
+                    "What the samples say of each parameter.",
+                    "90% interval",
+                )
+                if status.search.method == "history-matching":
+                    about = "Not ruled out", "A region, with no probabilities.", "Middle 90%"
+                with card(*about[:2]):
+                    _posterior(posterior.to_dict("index"), about[2])
+            title = "The compromise" if len(outcome.front) > 1 else "Best values"
+            with card(title, note if result.best else "No run has succeeded."):
                 _best_values(outcome)
             for name in [each for each in outcome.figures if each.endswith("simulated")][:1]:
                 with card(name):
@@ -139,26 +158,29 @@ def _best_values(outcome: Outcome) -> None:
     intervals = {n: f"{row['lower']:.4g} to {row['upper']:.4g}" for n, row in known.items()}
     rows = [(n, show(v), *[intervals.get(n, "")] * bool(intervals)) for n, v in best.items()]
     if rows:
-        table(("Parameter", "Value", "90% interval")[: len(rows[0])], rows[:_MOST_VALUES])
+        table(("Parameter", "Value", "90% interval")[: len(rows[0])], rows)
 
 
-def _posterior(records: Mapping[Any, Mapping[Any, Any]]) -> None:
+def _posterior(records: Mapping[Any, Mapping[Any, Any]], interval: str) -> None:
     rows = [
         (name, f"{row['median']:.4g}", f"{row['lower']:.4g} to {row['upper']:.4g}")
         for name, row in records.items()
         if math.isfinite(row.get("median", math.nan))
     ]
-    table(("Parameter", "Median", "90% interval"), rows[:_MOST_VALUES])
+    table(("Parameter", "Median", interval), rows)
 
 
 def _figures(page: Page, outcome: Outcome) -> None:
     def fill(start: int) -> None:
         with place.clear():
-            pager(start, _FIGURES, len(outcome.figures), fill)
             with box("halves cards"):
                 for name in outcome.figures[start : start + _FIGURES]:
-                    with card(name):
-                        _figure(outcome, name, page=page)
+                    _figure_card(page, outcome, name)
+            pager(start, _FIGURES, len(outcome.figures), turn)
+
+    def turn(start: int) -> None:
+        ui.run_javascript("scrollTo(0, 0)")
+        fill(start)
 
     place = box("stack")
     fill(0)
@@ -168,9 +190,14 @@ def _front(page: Page, status: Status, outcome: Outcome) -> None:
     planes = [name for name in outcome.figures if name.startswith("Front: ")]
     with box("halves cards"):
         for name in planes:
-            with card(name, "Click a point to see its fit." if " against " in name else ""):
-                _figure(outcome, name, page=page)
+            _figure_card(page, outcome, name)
         show_front(page, outcome.front, status.problem.objective_names)
+
+
+def _figure_card(page: Page, outcome: Outcome, name: str) -> None:
+    note = next((words for kind, words in _HOW_TO_READ.items() if re.search(kind, name)), "")
+    with card(name, note):
+        _figure(outcome, name, page=page)
 
 
 def _figure(

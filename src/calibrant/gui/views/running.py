@@ -1,8 +1,13 @@
 """The screen that starts, stops and follows a study."""
 
+from functools import partial
+
 from nicegui import run, ui
 
 from calibrant.engine.executors.settings import ExecutorSettings
+from calibrant.gui.checking import lacks
+from calibrant.gui.fields import fields_for
+from calibrant.gui.views.controls import Control
 from calibrant.gui.views.form import Form
 from calibrant.gui.views.page import Page, sentence
 from calibrant.gui.views.parts import (
@@ -115,16 +120,18 @@ class _Run:
             stage = f", stage {search.stage} of {status.stages}" if status.stages > 1 else ""
             return f"Running {search.method}{stage}", sentence(search.findings.plan)
         if self._running:
-            return "Working…", ""
+            return "Working…", "The study is starting, or its report is being written."
         if status:
             stopped = status.search.stopped
             state = "Stopped" if stopped in ("", "interrupted", "failures") else "Finished"
             if not stopped:
                 return state, "Its process was killed. Every finished run is kept."
-            return state, sentence(status.reason).rstrip(".") + "."
+            edited = " The file has been edited since." * self._page.activity.is_outdated()
+            return state, f"{sentence(status.reason).rstrip('.')}.{edited}"
         if check and check.study:
             study, stage = check.study, check.study.stages[0].method
-            budget = stage.max_runs or stage.default_runs(study.problem)
+            budget = self._page.choices["flags"].get("max_runs") or stage.max_runs
+            budget = budget or stage.default_runs(study.problem)
             trial = self._page.activity.trial
             pace = (
                 f" The trial run took {trial.seconds:.2g} s." if trial and not trial.error else ""
@@ -137,13 +144,15 @@ class _Run:
         if check is None:
             return "Checking…", ""
         steps = ["mend what is shown above"] * bool(check.mistakes) + [
-            _STEPS[each] for each in check.lacks
+            _STEPS[each] for each in lacks(self._page.document)
         ]
         return "Not ready yet", f"First {', then '.join(steps)}."
 
-    def _start(self, *, fresh: bool = False) -> None:
+    def _start(self, *flags: str) -> None:
+        chosen = self._page.choices["flags"].items()
+        more = [f"--{key.replace('_', '-')}={value}" for key, value in chosen if value]
         try:
-            self._process.start(fresh=fresh)
+            self._process.start(*flags, *more)
         except (CalibrantError, OSError) as error:
             self._page.complain(error)
         else:
@@ -162,7 +171,7 @@ class _Run:
     def _ask_fresh(self) -> None:
         def begin() -> None:
             asking.close()
-            self._start(fresh=True)
+            self._start("--fresh")
 
         with dialog("Start anew?") as asking:
             text(
@@ -173,13 +182,20 @@ class _Run:
 
 
 def _settings(page: Page) -> ui.element:
-    """The two keys that are most often changed between one start and the next."""
-    with box("stack") as place:
-        if page.document.kind == "study":
-            with box("fields four"):
-                if not isinstance(page.document.get(("method",)), list):
-                    Form(page, ("method",), Limits, long_form=lambda n: {"name": n}).field(
-                        "max_runs", hint=False
-                    )
-                Form(page, ("executor",), ExecutorSettings).field("workers", hint=False)
+    """The two keys that are most often changed between one start and the next.
+
+    Another tool's input has no place for them, so there they become flags of `calibrant run`.
+    """
+    document, flags = page.document, page.choices.setdefault("flags", {})
+    with box("fields four") as place:
+        if document.kind == "study":
+            if not isinstance(document.get(("method",)), list):
+                method = Form(page, ("method",), Limits, long_form=lambda name: {"name": name})
+                method.field("max_runs", hint=False)
+            Form(page, ("executor",), ExecutorSettings).field("workers", hint=False)
+        else:
+            fields = [fields_for(Limits)["max_runs"], fields_for(ExecutorSettings)["workers"]]
+            for field in fields[document.kind == "mpcotool" :]:
+                save = partial(flags.__setitem__, field.key)
+                Control(field, flags.get(field.key), save, hint=False)
     return place

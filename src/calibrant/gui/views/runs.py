@@ -15,7 +15,7 @@ from calibrant.gui.watching import ShownRun, Status
 from calibrant.problem.errors import CalibrantError
 from calibrant.report.text import show
 
-_ROWS, _COLUMNS, _MOST_VALUES = 12, 30, 200
+_ROWS, _COLUMNS = 12, 30
 _FILTERS = {"": "All runs", "ok": "Successful runs", "failed": "Failed runs"}
 
 
@@ -133,7 +133,7 @@ async def open_run(page: Page, find: Callable[[], ShownRun | None]) -> None:
 def show_values(shown: ShownRun) -> None:
     """A run's values."""
     rows = [(name, show(value)) for name, value in shown.values.items()]
-    table(("Parameter", "Value"), rows[:_MOST_VALUES])
+    table(("Parameter", "Value"), rows)
 
 
 def _row(

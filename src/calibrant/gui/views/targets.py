@@ -1,37 +1,32 @@
 """The screen of the targets: what is read from the model, and the observations it should match."""
 
-import contextlib
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 from nicegui import background_tasks, run, ui
 
-from calibrant.formats.schema import FunctionOutput, ObservedFile, TargetKeys
-from calibrant.gui import picking
+from calibrant.formats.schema import FunctionOutput, TargetKeys
 from calibrant.gui.checking import assign
-from calibrant.gui.folder import files_in, within
-from calibrant.gui.templating import templates_of
+from calibrant.gui.fields import free_field
 from calibrant.gui.trying import paired
-from calibrant.gui.views.controls import plain_select
+from calibrant.gui.views.controls import labelled_select, plain_input
+from calibrant.gui.views.distributions import show_likelihood
 from calibrant.gui.views.figures import show_fits
-from calibrant.gui.views.form import Form, ask_name
+from calibrant.gui.views.form import Form, add_entry, ask_name, remove_button
+from calibrant.gui.views.observed import show_observed, suggest_columns
 from calibrant.gui.views.page import Page, sentence
 from calibrant.gui.views.parts import (
     box,
     button,
     card,
     heading,
-    icon_button,
     notice,
     paged,
     text,
-    upload_button,
 )
 from calibrant.gui.views.trial import show_trial
 from calibrant.models.readers import READERS, reader_kind
-from calibrant.problem.errors import CalibrantError, StudyError
-from calibrant.problem.likelihood import LIKELIHOODS
+from calibrant.problem.errors import CalibrantError
 from calibrant.problem.metrics import METRICS
 
 _CARDS = 6
@@ -42,7 +37,7 @@ _KINDS = {
     "line": "the start of a line",
     "instructions": "PEST instructions",
 }
-_NOTHING, _NUMBERS = "None: minimise the output itself", "A number, or a list"
+_UNSET = "None: minimise the output itself"
 
 
 def show_targets(page: Page) -> None:
@@ -50,17 +45,14 @@ def show_targets(page: Page) -> None:
     names, draw_pager = paged(page, "targets", _CARDS)
     is_function = "function" in page.document.table("model")
 
-    def add(suggested: str, simulated: dict[str, Any]) -> None:
-        keys = {} if is_function else {"simulated": simulated}
-        ask_name(page, "New target", partial(_add, page, keys), suggested)
-
     heading("Targets", "Pick an output of the model, and the observations that it should match.")
-    show_trial(page, add)
+    show_trial(page, partial(_ask_target, page))
     plots = {name: _target(page, name, is_function) for name in names}
     Form(page, ("targets",)).errors()
     draw_pager()
     with box("line"):
-        button("Add a target by hand", lambda: add("", {"file": "stdout"}), "add")
+        blank = {} if is_function else {"file": "stdout"}
+        button("Add a target by hand", partial(_ask_target, page, "", blank), "add")
     pair = partial(_pair, page, plots)
     page.after_check.append(lambda: background_tasks.create_lazy(pair(), name=f"pair {id(page)}"))
 
@@ -97,24 +89,40 @@ async def _pair(page: Page, plots: dict[str, ui.element]) -> None:
                 text("This is plotted once the study has no mistakes.", "empty")
 
 
-def _add(page: Page, keys: dict[str, Any], name: str) -> None:
-    if not name or name in page.document.table("targets"):
-        raise StudyError("Give a name that no other target has.")
-    page.document.set({("targets", name): keys})
-    page.choices.update(picking=False, targets=len(page.document.table("targets")))
+def _ask_target(page: Page, suggested: str, simulated: dict[str, Any]) -> None:
+    """Ask for its name; and, for one number that was clicked, for what that should be."""
+    keys: dict[str, Any] = {"simulated": simulated} if simulated else {}
+    typed: list[ui.input] = []
+
+    def observed() -> ui.input:
+        typed.append(plain_input("Observed value"))
+        text("Leave it empty to pick a file of observations, or to minimise the number.", "note")
+        return typed[0]
+
+    def add(name: str) -> None:
+        value = free_field("", kind=float).value(typed[0].value) if typed else None
+        add_entry(page, "targets", keys if value is None else keys | {"observed": value}, name)
+        page.choices["picking"] = False
+
+    is_number = simulated.keys() & {"regex", "json"}
+    ask_name(page, "New target", add, suggested, observed if is_number else None)
 
 
 def _target(page: Page, name: str, is_function: bool) -> ui.element:
     form = Form(page, ("targets", name), TargetKeys)
-    form.suggestions.update(metric=list(METRICS), likelihood=list(LIKELIHOODS))
+    form.suggestions["metric"] = list(METRICS)
+    form.shows("simulated", "likelihood")
     with card(name) as actions:
         with actions:
-            remove = partial(page.document.set, {form.place: None})
-            icon_button("delete", f"Remove {name}", partial(page.edit, remove))
+            remove_button(page, form.place)
         with box("halves"):
             with box("stack"):
                 simulated = _simulated(page, name, is_function)
-                observed = _observed(page, form)
+                with box("stack tight").props("role=group aria-label=Observed"):
+                    text("Observed", tag="h3")
+                    observed = show_observed(form, "observed", name, unset=_UNSET)
+                    if "observed" not in form.values:
+                        text("Without observations, the output itself is minimised.", "note")
                 form.errors()
             with box("stack"):
                 plot = box("stack tight")
@@ -123,10 +131,8 @@ def _target(page: Page, name: str, is_function: bool) -> ui.element:
                         form.field("metric", hint=False)
                         form.field("weight", hint=False)
         with box("folds"):
-            form.more(
-                "More on comparing them",
-                without=("simulated", "observed"),
-            )
+            form.more("More on comparing them")
+            show_likelihood(form)
             simulated.more("More on reading the output")
             if observed:
                 observed.more("More on reading the observations")
@@ -153,58 +159,12 @@ def _simulated(page: Page, name: str, is_function: bool) -> Form:
         else:
             if trial and trial.folder:
                 form.suggestions["file"] = trial.files
-                _suggest_columns(form, trial.folder)
+                suggest_columns(form, trial.folder)
             with box("fields two"):
                 form.field("file", hint=False)
-                with box("field"):
-                    text("Read as", "label")
-                    plain_select("Read as", {k: _KINDS.get(k, k) for k in READERS}, kind, read_as)
+                labelled_select("Read as", {k: _KINDS.get(k, k) for k in READERS}, kind, read_as)
             with box("fields two" if kind == "table" else "stack"):
                 for key in ("column", "key") if kind == "table" else (kind,):
                     form.field(key, hint=False)
         form.errors()
     return form
-
-
-def _observed(page: Page, target: Form) -> Form | None:
-    document, given = page.document, target.values.get("observed")
-    form = Form(page, (*target.place, "observed"), ObservedFile, long_form=lambda f: {"file": f})
-    file = form.values.get("file") if isinstance(given, str | dict) else None
-    own = {document.path.name, *templates_of(document), *document.table("model", "templates")}
-    files = [each for each in files_in(document.home) if each not in own]
-    now = str(file) if file else _NOTHING if given is None else _NUMBERS
-
-    def choose(source: str) -> None:
-        keys: Any = {_NOTHING: None, _NUMBERS: 0}.get(source, {"file": source})
-        if isinstance(keys, dict):
-            with contextlib.suppress(CalibrantError):  # the check then says what is wrong
-                path, simulated = within(document.home, source), target.values.get("simulated", {})
-                keys |= picking.observed_keys(path, str(target.place[1]), simulated)
-        page.edit(lambda: document.set({form.place: keys}))
-
-    with box("stack tight").props("role=group aria-label=Observed"):
-        text("Observed", tag="h3")
-        with box("line"):
-            sources = list(dict.fromkeys([*files, _NUMBERS, _NOTHING, now]))
-            picker = plain_select("Observations", sources, now, choose).classes("grow")
-            if given is None:
-                picker.props["display-value"] = "Pick the observations…"
-            upload_button("Add a file", document.home, lambda names: names and choose(names[0]))
-        if file:
-            _suggest_columns(form, document.home)
-            with box("fields two"):
-                form.field("column", hint=False)
-                form.field("key", hint=False)
-            text("The key pairs the two sides: a time, a date, a place.", "note")
-            form.errors()
-        elif given is not None:
-            target.field("observed", hint=False, label="Observed values")
-        else:
-            text("Without observations, the output itself is minimised.", "note")
-    return form if file else None
-
-
-def _suggest_columns(form: Form, folder: Path) -> None:
-    with contextlib.suppress(CalibrantError):
-        columns = picking.preview(within(folder, str(form.values.get("file"))), form.values).columns
-        form.suggestions.update(column=columns, key=columns)

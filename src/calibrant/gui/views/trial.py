@@ -11,12 +11,13 @@ from nicegui import background_tasks, ui
 from calibrant.gui import picking
 from calibrant.gui.folder import text_of, within
 from calibrant.gui.numbers import Token, free_name, lines_of, name_for
+from calibrant.gui.templating import wanted_files
 from calibrant.gui.trying import Trial, try_once
 from calibrant.gui.views.controls import plain_select
 from calibrant.gui.views.page import Page, sentence
 from calibrant.gui.views.parts import box, button, card, named, notice, output, text
 from calibrant.gui.views.source import show_source
-from calibrant.problem.errors import CalibrantError
+from calibrant.problem.errors import CalibrantError, listing
 
 _COLUMNS = 200
 AddTarget = Callable[[str, dict[str, Any]], None]
@@ -47,6 +48,7 @@ def show_trial(page: Page, add: AddTarget | None) -> None:
             notice(f"The trial failed: {trial.error}", "bad")
             if trial.detail:
                 output(trial.detail)
+            _offer_files(page, f"{trial.error}\n{trial.detail}")
         elif trial and add and can_pick and is_picking:
             _outputs(page, trial, add)
         elif trial and add and not trial.folder:
@@ -66,9 +68,28 @@ def _start(page: Page) -> None:
     page.show()
 
 
+def _offer_files(page: Page, said: str) -> None:
+    """The commonest cause of a failed first trial is a file that the run's folder lacks."""
+    document = page.document
+    wanted = wanted_files(document, said) if document.kind == "study" else []
+
+    def give() -> None:
+        files = [*document.get(("model", "files"), []), *wanted]
+        if page.edit(lambda: document.set({("model", "files"): files}), redraw=False):
+            _start(page)
+
+    if wanted:
+        with box("line"):
+            notice(f"Each run has a folder of its own, which lacks {listing(wanted)}.").classes(
+                "grow"
+            )
+            button("Copy into each run, and try again", give, main=True)
+
+
 def _outputs(page: Page, trial: Trial, add: AddTarget) -> None:
     if not trial.files:
         notice("The model wrote no file and printed nothing. Check its command.", "warning")
+        _offer_files(page, "")
         return
 
     name = page.choices.get("output")
