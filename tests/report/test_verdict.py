@@ -181,6 +181,14 @@ def test_a_stochastic_search_is_judged_beyond_its_noise():
     said(fit(noisy_decay, BOUNDS, method="genetic", max_runs=130), "convergence", "not judged")
 
 
+@pytest.mark.parametrize(("level", "status"), [(0, "not judged"), (3, "doubtful")])
+def test_a_weak_fit_may_be_a_stochastic_models_own_chance(level, status):
+    def model(a, rng):
+        return rng.normal(a, 0.1, T.size)
+
+    said(fit(model, {"a": (-0.1, 0.1)}, level + noise(), method="sobol", max_runs=8), "fit", status)
+
+
 def test_a_lucky_run_is_doubted():
     result = fit(noisy_decay, method="sobol", max_runs=16)
 
@@ -307,6 +315,13 @@ def test_a_design_casts_no_doubt_on_a_sound_model():
     assert "no close fit" in said(result, "residuals", "not judged")
 
 
+def test_two_poor_runs_with_the_same_loss_show_nothing():
+    result = fit(lambda a: (a - 0.5) ** 2 + 1, {"a": (0, 1)}, None, method="sweep", max_runs=4)
+
+    assert result.runs["loss"].nsmallest(2).std() < 1e-9
+    said(result, "parameters", "not judged")
+
+
 def test_a_value_that_is_arbitrary_is_not_held_back_by_its_bound():
     [doubt] = doubts(fit(parameters=NEAR | {"idle": cb.Parameter(0, 1, start=1)}))
 
@@ -355,7 +370,7 @@ def test_a_search_is_judged_by_its_own_runs_in_a_shared_store(tmp_path):
 def test_an_outlier_is_named_unless_the_metric_withstands_it():
     observed = np.where(np.arange(T.size) == 20, 2.5, Y)
 
-    assert "the value 2.5" in said(fit(observed=observed), "residuals", "doubtful")
+    assert "missed most is 2.5" in said(fit(observed=observed), "residuals", "doubtful")
     said(fit(observed=observed, metric="mae"), "residuals", "sound")
 
 

@@ -62,10 +62,20 @@ def judge_calibration(account: Account, trail: Trail, warned: list[Remark]) -> I
     advice = "Check the units and the pairing of the observations, the bounds, and the search."
     if (named := account.findings.best) and named.why:
         advice = "Another point of the front may fit it better. Fit it alone to test the model."
-    if useless := [t for t in weak if t.skill < 0.005]:
+    if by_chance := [t for t in weak if _may_be_chance(account, t)]:
+        yield Remark(
+            "fit",
+            "not judged",
+            f"{subject} explains under half of the variance of {_names(by_chance)}, but the rest "
+            "may be the model's own chance.",
+            _worst(by_chance),
+            "Make predictions, and see whether the observations lie among them.",
+        )
+    doubted = [t for t in weak if t not in by_chance]
+    if useless := [t for t in doubted if t.skill < 0.005]:
         answer = f"{subject} fits {_names(useless)} no better than the mean of the observations."
         yield Remark("fit", "doubtful", answer, _worst(useless), advice)
-    if poor := [t for t in weak if t not in useless]:
+    if poor := [t for t in doubted if t not in useless]:
         answer = f"{subject} explains under half of the variance of {_names(poor)}."
         noise = " If the observations are that noisy, give their sigma."
         yield Remark("fit", "doubtful", answer, _worst(poor), advice + noise)
@@ -80,6 +90,12 @@ def judge_calibration(account: Account, trail: Trail, warned: list[Remark]) -> I
     yield from _beyond_sigma(account, good)
     told = [t.fit for t in (*weak, *good)]
     yield from _without_baseline(subject, [fit for fit in fits if fit not in told])
+
+
+def _may_be_chance(account: Account, trial: _Trial) -> bool:
+    """Two runs of pure noise differ by 1.4 times as much as either does from its mean."""
+    is_compromise = account.findings.best and account.findings.best.why  # it misses on purpose
+    return account.problem.stochastic and not is_compromise and trial.error < 2 * trial.baseline
 
 
 def _beyond_sigma(account: Account, trials: list[_Trial]) -> Iterator[Remark]:
@@ -115,9 +131,7 @@ def judge_validation(account: Account, trail: Trail, warned: list[Remark]) -> It
     groups: dict[str, list[tuple[_Trial, _Trial]]] = {}
     for fit in held_back:
         first, second = _trial(before[fit.term], before[fit.term]), _trial(fit, before[fit.term])
-        groups.setdefault(_outcome(first, second, account.problem.dimension), []).append(
-            (first, second)
-        )
+        groups.setdefault(_outcome(first, second, account), []).append((first, second))
     for outcome, pairs in groups.items():
         first, second = max(pairs, key=lambda pair: pair[1].error / (pair[0].error or math.inf))
         names = _names([trial for trial, _ in pairs])
@@ -141,18 +155,18 @@ def judge_validation(account: Account, trail: Trail, warned: list[Remark]) -> It
             yield Remark("validation", "doubtful", answer, evidence, advice)
 
 
-def _outcome(first: _Trial, second: _Trial, dimension: int) -> str:
+def _outcome(first: _Trial, second: _Trial, account: Account) -> str:
     from scipy.special import fdtrc
 
     is_worse = second.error > _WORSE * first.error and not is_exact(second.fit)
     if is_worse and first.error:
         # Fitting flatters the one error and burdens the other: Akaike's final prediction error.
         count = first.fit.simulated.size
-        used = min(dimension, count / 2)
+        used = min(account.problem.dimension, count / 2)
         ratio = min(second.error / first.error, 1e9) ** 2 * (count - used) / (count + used)
         is_worse = fdtrc(second.fit.simulated.size, count - used, ratio) < _BY_CHANCE
     is_weak = first.skill < _WEAK and not (
-        _is_within_sigma(first.fit) or _fits_a_distribution(first)
+        _is_within_sigma(first.fit) or _fits_a_distribution(first) or _may_be_chance(account, first)
     )
     if second.skill <= 0 and (is_worse or is_weak) and not is_exact(second.fit):
         return "useless"

@@ -35,7 +35,7 @@ _MOST_DRAWS, _MOST_DRAWN_VALUES = 100, 1_000_000
 
 _WORDS = {
     "offset": (
-        "lie to one side of 0",
+        "lie mostly to one side of 0",
         "Check the units and the datum, or give the model a parameter that can shift it.",
     ),
     "runs": (
@@ -109,10 +109,12 @@ def _by_accepted_runs(account: Account, fits: list[Fit]) -> Remark:
 
 def _beyond_runs(account: Account, fit: Fit) -> float:
     """The observations' distance from the runs' mean, over the farthest run's; or else 0."""
+    if not account.last_method.startswith("abc-"):
+        return 0.0
     pairs = pairing_of(fit)
     rows = [pairs.simulated(fit.term.output(outputs)) for _, outputs in account.simulations]
     runs = np.unique(np.reshape(rows, (len(rows), pairs.observed.size)), axis=0)
-    if len(runs) < _FEWEST_RUNS or not account.last_method.startswith("abc-"):
+    if len(runs) < _FEWEST_RUNS:
         return 0.0
     distances = np.linalg.norm(np.vstack([pairs.observed, runs]) - runs.mean(axis=0), axis=1)
     return float(distances[0] / distances[1:].max())
@@ -204,8 +206,8 @@ def _outliers(fit: Fit, errors: Array) -> _Pattern | None:
         return None
     worst = pairing_of(fit).observed[sizes.argmax()]
     evidence = (
-        f"worst {far.sum()} of {sizes.size:,} pairs {'make' if far.sum() > 1 else 'makes'} up "
-        f"{percent(share)} of the squared error; the largest miss is of the value {worst:.4g}"
+        f"observation that is missed most is {worst:.4g}, and {percent(share)} of the squared "
+        f"error comes from {far.sum()} of the {sizes.size:,} pairs"
     )
     return _Pattern("outlier", share, evidence)
 

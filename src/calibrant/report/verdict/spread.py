@@ -11,12 +11,13 @@ from calibrant.report.account import Account
 from calibrant.report.doubts import MOST_PAIRS
 from calibrant.report.posterior import rank_correlations, shares_below
 from calibrant.report.remarks import Remark, are, joined, percent
+from calibrant.report.verdict.convergence import is_short_of_best
 from calibrant.report.verdict.trail import Trail
 
 _say = partial(Remark, "parameters")
 
 _MOVED, _SCATTERED = 0.1, 0.3  # of a range
-_RIDGE = 0.9
+_RIDGE, _FEWEST_ALIKE = 0.9, 10
 _FEWEST_GOOD, _AS_WIDE = 30, 0.85
 
 
@@ -27,6 +28,10 @@ def by_runs(account: Account, trail: Trail, names: list[str], told: set[str]) ->
     """
     problem, told, evidence = account.problem, set(told), ""
     tests = [] if problem.stochastic else [_without_effect, _scattered]
+    # Far from the minimum, a few runs have the same loss by chance.
+    is_few = trail.losses.size and len(trail.alike) < _FEWEST_ALIKE
+    if tests and is_few and is_short_of_best(account, trail):
+        tests.remove(_scattered)
     tests += [_unpreferred] if account.family == "design" else []
     if tests and names and trail.losses.size:
         varied = np.flatnonzero(np.ptp(trail.units, axis=0) > 0)  # a stage may hold some
@@ -37,13 +42,14 @@ def by_runs(account: Account, trail: Trail, names: list[str], told: set[str]) ->
                 told.update(remark.names)
                 yield remark
         span = np.ptp(trail.alike[:, list(places.values())], axis=0).max(initial=0)
-        if span and len(trail.alike) > len(places) and not problem.stochastic:
+        if 0 < span <= _SCATTERED and len(trail.alike) > len(places) and not problem.stochastic:
             evidence = (
                 f"The {len(trail.alike):,} runs that fit about as well as the best keep within "
                 f"{percent(span)} of each range, but a search need not try every fit."
             )
     if rest := [name for name in names if name not in told]:
-        answer = f"How well {are(rest)} determined is not known, as there are no intervals."
+        whose = "the parameters are" if len(rest) == problem.dimension > 1 else are(rest)
+        answer = f"There are no intervals to tell how well {whose} determined."
         sampler = "abc-smc" if problem.stochastic else "metropolis"
         advice = f'For intervals, add a stage of a sampler, such as "{sampler}".'
         yield _say("not judged", answer, evidence, advice if problem.has_residuals else "")
