@@ -11,7 +11,7 @@ from numpy.random import Generator
 from calibrant.engine.evaluator import Evaluator
 from calibrant.methods.infer._abc.distance import typical_size
 from calibrant.methods.infer._abc.kernels import Kernels
-from calibrant.methods.infer._abc.modes import Rows
+from calibrant.methods.infer._abc.modes import Rows, modes_of
 from calibrant.methods.infer._abc.pool import Pool
 from calibrant.problem.samples import MOST_SAMPLES
 from calibrant.problem.series import Array
@@ -19,7 +19,9 @@ from calibrant.problem.series import Array
 _GENERATIONS = 25
 _SURVIVING = 0.25  # the effective size of a population, as a share of a generation's runs
 _SURVIVING_IN_ALL = 0.04  # or of all the runs, so that late generations cover the result
-_MOST_SURVIVORS = 500
+_FEWEST_SURVIVORS, _MOST_SURVIVORS = 60, 500  # fewer do not show that there are separate modes
+_FOLLOWED = 3  # times the survivors: the nearest runs, among which a mode is not yet given up
+_FAIR_SHARE = 0.7  # of an equal part of a generation, which is the least that a mode gets
 _FEWEST_FREE = 1000  # refused and repeated points that a generation may always draw
 
 
@@ -103,7 +105,7 @@ class Generations:
             self._run(None, self.size, self._from_prior)
             self.pool.rescale()
             return
-        kernels = self.kernels(self.survivors())
+        kernels = self._for_every_mode(self.survivors())
         self._run(kernels, self.size, lambda count: kernels.draw(count, self._rng))
         if self._epsilon is None and len(self.pool) - self.latest >= 10:
             self.pool.rescale(typical_size, self.latest)  # Prangle (2017)
@@ -111,7 +113,8 @@ class Generations:
     def survivors(self, tolerance: float | None = None) -> Population:
         """Enough runs to shape the next generation; all within the tolerance, if that is more."""
         tolerance = self._epsilon if tolerance is None else tolerance
-        wanted = max(_SURVIVING * self.size, _SURVIVING_IN_ALL * self.spent)
+        fewest = min(_FEWEST_SURVIVORS, self.size / 2)
+        wanted = max(_SURVIVING * self.size, _SURVIVING_IN_ALL * self.spent, fewest)
         population = self.best(min(wanted, _MOST_SURVIVORS, len(self.pool) / 2))
         if tolerance is not None and tolerance > population.tolerance:
             return self.at(tolerance, 4 * _MOST_SURVIVORS)
@@ -151,6 +154,25 @@ class Generations:
                 ratio = kernels.log_ratio(scores, rows) if kernels else 0.0
                 total = np.logaddexp(total, math.log(draws) + ratio)
         return -total
+
+    def _for_every_mode(self, survivors: Population) -> Kernels:
+        """A proposal that also serves modes with few survivors, which chance would soon lose."""
+        order = np.argsort(self.pool.distances, kind="stable")
+        near = thinned(order[: _FOLLOWED * survivors.accepted], 2 * _FOLLOWED * _MOST_SURVIVORS)
+        modes = [near[mode] for mode in modes_of(self.scores[near])]
+        if len(modes) == 1:
+            return self.kernels(survivors)
+        counts = [within(self.pool.distances[mode], survivors.tolerance).size for mode in modes]
+        fewest = 2 * self.pool.problem.dimension + 6
+        modes = [mode[: max(count, fewest)] for mode, count in zip(modes, counts, strict=True)]
+        rows, ends = np.concatenate(modes), np.cumsum([mode.size for mode in modes])
+        places = np.split(np.arange(rows.size), ends[:-1])
+        weights = truncated(self.log_weights(rows))
+        shares = np.array([weights[own[:n]].sum() for own, n in zip(places, counts, strict=True)])
+        shares = np.maximum(shares / shares.sum(), _FAIR_SHARE / len(modes))
+        for own, share in zip(places, shares, strict=True):
+            weights[own] *= share / weights[own].sum()
+        return Kernels.around(self.scores[rows], weights, rows, self._rng, places)
 
     def _from_prior(self, count: int) -> Array:
         from scipy.special import ndtri

@@ -45,11 +45,19 @@ class Kernels:
     lengths: Array
 
     @classmethod
-    def around(cls, points: Array, weights: Array, rows: Rows, rng: Generator) -> Self:
+    def around(
+        cls,
+        points: Array,
+        weights: Array,
+        rows: Rows,
+        rng: Generator,
+        apart: list[Rows] | None = None,
+    ) -> Self:
         """For weighted points, with the covariance of each one's neighbours; Filippi et al. (2013).
 
         The neighbourhood is that which promises the most effective samples a run. Their number
         goes as one over the posterior mean of prior / proposal; Alsing et al. (2018).
+        No neighbourhood spans two modes, or two of the groups that are known to lie `apart`.
         """
         weights = weights / weights.sum()
         marks = (np.arange(_CENTRES) + rng.random()) / _CENTRES
@@ -59,7 +67,8 @@ class Kernels:
         shares = np.r_[
             (1 - _WIDE_SHARE) * counts / _CENTRES, _WIDE_SHARE * counts[wide] / counts[wide].sum()
         ]
-        modes, origins = modes_of(points), np.r_[centres, centres[wide]]
+        groups, origins = apart or [np.arange(len(points))], np.r_[centres, centres[wide]]
+        modes = [group[mode] for group in groups for mode in modes_of(points[group])]
         shapes = [_shapes(points, weights, modes, centres, each) for each in _LOCALITIES]
         candidates = []
         for shape in shapes[:1] + [each for each in shapes if not np.array_equal(each, shapes[0])]:
