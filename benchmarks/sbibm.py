@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from numpy.random import Generator
+from numpy.random import Generator, default_rng
 from scipy import stats
 
 import calibrant as cb
@@ -73,7 +73,7 @@ TASKS = {
 }
 
 
-def by_calibrant(task: Task, observed: Array, runs: int, seed: int, **options: Any) -> Any:
+def by_calibrant(task: Task, observed: Array, runs: int, seed: int) -> Any:
     """Weighted samples, with nothing set but the method's name and the budget."""
     names = [f"t{i}" for i in range(len(task.priors))]
 
@@ -82,7 +82,7 @@ def by_calibrant(task: Task, observed: Array, runs: int, seed: int, **options: A
 
     samples = cb.calibrate(
         model, dict(zip(names, task.priors, strict=True)), observed, vectorized=True,
-        method={"name": "abc-smc"} | options, max_runs=runs, seed=seed,
+        method="abc-smc", max_runs=runs, seed=seed,
     ).samples  # fmt: skip
     assert samples is not None
     return samples[names].to_numpy(), samples["weight"].to_numpy()
@@ -91,13 +91,13 @@ def by_calibrant(task: Task, observed: Array, runs: int, seed: int, **options: A
 def by_pyabc(task: Task, observed: Array, runs: int, seed: int) -> Any:
     """Its defaults. It may finish the generation in which the budget ends, so gets more runs.
 
-    Its 100 particles are smoothed by its own kernel, as duplicates would give them away.
+    Its 100 particles are scored as they are, and also smoothed by its own kernel.
     """
     import pyabc
 
     logging.getLogger("ABC").setLevel(logging.ERROR)
     np.random.seed(seed)  # noqa: NPY002
-    rng, names = np.random.default_rng(seed), [f"t{i}" for i in range(len(task.priors))]
+    rng, names = default_rng(seed), [f"t{i}" for i in range(len(task.priors))]
     priors = {n: pyabc.RV(p.dist.name, *p.args) for n, p in zip(names, task.priors, strict=True)}
     smc = pyabc.ABCSMC(
         lambda values: {"y": task.simulate(np.array([[values[n] for n in names]]), rng)[0]},
@@ -138,6 +138,14 @@ def read(task: str, what: str, number: int) -> Array:
     return pd.read_csv(DATA / task / f"{what}_{number}.csv").to_numpy(float)
 
 
+def published(task: str, runs: int, number: int) -> float:
+    """The score of the benchmark's own SMC-ABC, from the rerun where there is one."""
+    table = pd.read_csv(DATA / "published_c2st.csv").sort_values("source")
+    case = table[["task", "algorithm", "num_simulations", "num_observation"]]
+    found = table.C2ST[(case == (task, "SMC-ABC", runs, number)).all(axis=1)]
+    return float(found.iloc[-1]) if len(found) else np.nan
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("tasks", nargs="*", default=list(TASKS))
@@ -152,18 +160,16 @@ def main() -> None:
             observed = read(name, "observation", number)[0]
             reference = read(name, "reference_posterior", number)
             arguments = TASKS[name], observed, given.runs, number
-            found = {
-                "abc-smc": by_calibrant(*arguments),
-                "not adjusted": by_calibrant(*arguments, adjust=False),
-            }
+            found = {"abc-smc": by_calibrant(*arguments)}
             found["pyABC"], found["pyABC, smoothed"] = by_pyabc(*arguments)
-            rng = np.random.default_rng(number)
             scores = {
-                who: c2st(reference, resampled(*samples, len(reference), rng))
+                who: c2st(reference, resampled(*samples, len(reference), default_rng(number)))
                 for who, samples in found.items()
             }
             print(name, number, {who: round(score, 3) for who, score in scores.items()}, flush=True)
-            records.append({"task": name} | scores)
+            records.append(
+                {"task": name, **scores, "published": published(name, given.runs, number)}
+            )
     print(pd.DataFrame(records).groupby("task", sort=False).mean().round(3).to_string())
 
 

@@ -8,8 +8,10 @@ import numpy as np
 from calibrant.problem.findings import CONFIDENCE
 from calibrant.report.account import Account
 from calibrant.report.remarks import Remark, joined
+from calibrant.report.sample_doubts import is_as_prior, is_telling
 
 _LEVEL = 0.01  # the chance of a false alarm, over all the parameters
+_BLIND = 0.8  # the error above which estimates are little better than the prior's median
 
 
 def abc_table(account: Account, name: str) -> Mapping[str, Sequence[Any]]:
@@ -24,10 +26,24 @@ def what_was_accepted(account: Account) -> str:
 
 
 def check_records(account: Account) -> dict[str, dict[str, Any]]:
-    """Each free parameter's row of `Result.checks`, by name."""
-    table = dict(abc_table(account, "checks"))
-    names = table.pop("parameter", ())
-    return {name: {key: own[i] for key, own in table.items()} for i, name in enumerate(names)}
+    """Each free parameter's row of `Result.checks`, by name.
+
+    What these very data inform is for the samples to say, and for the error if they are too few.
+    """
+    table, posterior = abc_table(account, "checks"), account.posterior
+    if not (table and posterior):
+        return {}
+    marginals, can_tell = {each.name: each for each in posterior.free}, is_telling(posterior)
+    columns = (table[key] for key in ("parameter", "error", "coverage", "p_value"))
+    return {
+        name: {
+            "error": error,
+            "informed": not is_as_prior(marginals[name]) if can_tell else error < _BLIND,
+            "coverage": coverage,
+            "p_value": p_value,
+        }
+        for name, error, coverage, p_value in zip(*columns, strict=True)
+    }
 
 
 def check_rows(account: Account) -> list[tuple[str, ...]]:
@@ -67,10 +83,10 @@ def doubts_about_checks(account: Account) -> Iterator[Remark]:
 
 
 def _faults(account: Account) -> dict[str, str]:
-    records, faults = check_records(account), {}
-    all_ranks = abc_table(account, "held_out").get("rank", ())
-    for (name, record), ranks in zip(records.items(), all_ranks, strict=False):
-        if ranks and record["p_value"] < _LEVEL / len(records):
+    table, faults = abc_table(account, "checks"), {}
+    for i, name in enumerate(names := table.get("parameter", ())):
+        ranks = abc_table(account, "held_out")["rank"][i]
+        if ranks and table["p_value"][i] < _LEVEL / len(names):
             if abs(np.mean(ranks) - 0.5) > 0.6 * abs(np.std(ranks) - 12**-0.5) + 0.05:
                 faults[name] = "too low" if np.mean(ranks) > 0.5 else "too high"
             else:

@@ -30,11 +30,11 @@ def doubts_about_samples(posterior: Posterior) -> Iterator[Remark]:
     ridges = list(_ridges(posterior))
     yield from ridges
     named = {name for remark in ridges for name in remark.names}
-    unmoved = [e.name for e in posterior.free if e.name not in named and _is_as_prior(e)]
+    unmoved = [e.name for e in posterior.free if e.name not in named and is_as_prior(e)]
     if unmoved:
         yield _uninformed(posterior, unmoved)
     for each in posterior.free:
-        if not _is_as_prior(each):
+        if not is_as_prior(each):
             yield from _piles(posterior, each)
 
 
@@ -105,7 +105,7 @@ def _ridges(posterior: Posterior) -> Iterator[Remark]:
         )
 
 
-def _is_as_prior(each: Marginal) -> bool:
+def is_as_prior(each: Marginal) -> bool:
     """In ranks within the prior, which suit any scale and tail: as spread out, and no different."""
     if not (each.prior.size and np.ptp(each.prior) and each.effective_size > 0):
         return False

@@ -24,8 +24,6 @@ from calibrant.problem.series import Array
 _FEWEST_RUNS, _FEWEST_ACCEPTED, _MOST_ACCEPTED = 100, 10, 2000
 _HELD_OUT = 100
 _VALUES, _CALLS = 2_000_000, 2000  # the most that one held-out run is compared with
-_UNINFORMED = 0.8  # the error above which estimates are little better than the prior's median
-_UNMOVED = 0.1  # the most by which an uninformed posterior's distribution leaves the prior's
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,17 +84,9 @@ def checks_of(
         ranks = _ranks(table, np.argsort(pool.distances[prior], kind="stable")[:_HELD_OUT], rng)
     elif problem.stochastic and log_weights and pool.is_whole:
         ranks = _weighted_ranks(pool, kept, log_weights, most, adjust, rng)
-    scores = problem.to_normal(pool.points[prior])
-    errors = _errors(true, estimates, scores)
-    moves = _moves(problem.to_normal(pool.points[kept.rows]), kept.weights, scores)
-    chance = 1.63 * np.sqrt(1 / kept.effective_size + 1 / prior.size)  # Kolmogorov's, at 1%
+    errors = _errors(true, estimates, problem.to_normal(pool.points[prior]))
     return {
-        "checks": {
-            "parameter": problem.names,
-            "error": errors.tolist(),
-            "informed": ((errors < _UNINFORMED) | (moves > max(_UNMOVED, chance))).tolist(),
-            **_coverage(ranks),
-        },
+        "checks": {"parameter": problem.names, "error": errors.tolist(), **_coverage(ranks)},
         "held_out": {
             "true": problem.from_normal(true).T.tolist(),
             "estimate": problem.from_normal(estimates).T.tolist(),
@@ -142,13 +132,6 @@ def _errors(true: Array, estimates: Array, prior: Array) -> Array:
 
     blind = ((ndtr(true) - ndtr(np.median(prior, axis=0))) ** 2).sum(axis=0)
     return np.asarray(((ndtr(true) - ndtr(estimates)) ** 2).sum(axis=0) / np.maximum(blind, 1e-12))
-
-
-def _moves(samples: Array, weights: Array, prior: Array) -> Array:
-    """For each parameter, the widest gap between the two distribution functions."""
-    marks = np.quantile(prior, np.linspace(0.02, 0.98, 49), axis=0)
-    gaps = [weights @ (samples <= m) / weights.sum() - (prior <= m).mean(axis=0) for m in marks]
-    return np.asarray(np.abs(gaps).max(axis=0))
 
 
 def _coverage(ranks: Array) -> dict[str, Sequence[Any]]:

@@ -17,6 +17,7 @@ Spread: TypeAlias = Callable[[Array], Array]
 
 _ALIKE = 10  # values whose spreads are within this factor share one scale
 _LONGEST_LIST = 50  # more values than this are a series, even without a key
+_WILD = 2.0  # times the typical size; no normal or uniform output has so large a deviation
 _BLOCK = 500_000  # values worked on at once
 
 
@@ -41,11 +42,12 @@ _UNITLESS = (METRICS["nse"], METRICS["kge"], DEVIANCE)
 
 
 def deviation(columns: Array) -> Array:
-    """The standard deviation, with no overflow."""
+    """The standard deviation, unless a few wild runs make it so large as to mute the output."""
     size = np.maximum(np.maximum(columns.max(axis=0), -columns.min(axis=0)), 1e-300)
     mean = sum((columns[rows] / size).sum(axis=0) for rows in blocks(columns)) / len(columns)
     total = sum(((columns[rows] / size - mean) ** 2).sum(axis=0) for rows in blocks(columns))
-    return np.asarray(size * np.sqrt(total / len(columns)))
+    most = _WILD * typical_size(columns[: max(100, _BLOCK // columns.shape[1])])
+    return np.minimum(size * np.sqrt(total / len(columns)), np.where(most > 0, most, np.inf))
 
 
 def typical_size(columns: Array) -> Array:
@@ -85,7 +87,7 @@ class Distance:
     ) -> Self:
         """With the scales of these runs. Unless `by_value`, like values of a target share one."""
         scales = []
-        for i, (term, columns) in enumerate(_parts(problem)):
+        for i, (term, columns) in enumerate(parts(problem)):
             if term.calibration and (term.calibration.has_sigma or term.target.metric in _UNITLESS):
                 scales.append(np.ones(1))
             elif _is_in_units(term):
@@ -116,7 +118,7 @@ class Distance:
     def between(self, residuals: Array, origin: Array) -> Array:
         """From each run to the one with the residuals `origin`, as if that had been observed."""
         errors, scores = residuals - origin, []
-        for term, columns in _parts(self.problem):
+        for term, columns in parts(self.problem):
             observed = term.observed + origin[columns]
             if _is_in_units(term):
                 scores.append(np.empty(0))
@@ -129,7 +131,7 @@ class Distance:
 
     def _combined(self, errors: Array, scores: Array | list[Array]) -> Array:
         losses = []
-        for i, (term, columns) in enumerate(_parts(self.problem)):
+        for i, (term, columns) in enumerate(parts(self.problem)):
             scale = self.scales[i] if self.scales else 1.0
             if _is_in_units(term):
                 loss = term.weight * _IN_UNITS[term.target.metric](errors[:, columns] / scale)
@@ -139,7 +141,7 @@ class Distance:
         return _combine(self.problem.combine, np.array(losses))
 
 
-def _parts(problem: Problem) -> Iterator[tuple[Term, slice]]:
+def parts(problem: Problem) -> Iterator[tuple[Term, slice]]:
     start = 0
     for term in problem.terms:
         yield term, slice(start, start + term.observed.size)

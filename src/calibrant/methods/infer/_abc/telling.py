@@ -9,8 +9,10 @@ from typing import Any, Self, TypeAlias
 import numpy as np
 
 from calibrant.methods.infer._abc.adjustment import adjusted
+from calibrant.methods.infer._abc.distance import parts
 from calibrant.methods.infer._abc.generations import Generations, Population
 from calibrant.methods.infer._abc.pool import Pool
+from calibrant.problem.errors import listing
 from calibrant.problem.findings import Findings
 from calibrant.problem.samples import Samples
 from calibrant.problem.series import Array
@@ -21,6 +23,7 @@ Tables: TypeAlias = Mapping[str, Mapping[str, Sequence[Any]]]
 # samples and a smaller tolerance. The regression makes up for a wider one.
 PLAIN, WIDER = 4.0, 9.0
 _FEWEST = 10  # effective samples within a given epsilon, below which a wider one is taken
+_FEWEST_FOR_RANGE = 100  # runs, whose range then shows what the model can give
 
 COLLAPSING = (
     "The model is deterministic, so the samples close in on the best fit as the budget grows, and "
@@ -109,7 +112,29 @@ def findings_of(
         "held_out": {},
         **(checks or {}),
     }
+    if far := _out_of_reach(pool):
+        warnings = [far, *(each for each in warnings if each != _OUTSIDE)]
     return Findings(plan, "", tables, [*warnings, *([_FAILURES] if pool.failed else [])])
+
+
+def _out_of_reach(pool: Pool) -> str:
+    """Some runs are always the nearest, so samples alone do not show that the model cannot fit."""
+    if len(residuals := pool.residuals) < _FEWEST_FOR_RANGE:
+        return ""
+    low, high = residuals.min(axis=0), residuals.max(axis=0)
+    is_beyond = np.maximum(low, -high) > 0.1 * high - 0.1 * low
+    names = dict.fromkeys(
+        term.name
+        for term, columns in parts(pool.problem)
+        if term.weight and term.calibration and is_beyond[columns].mean() > 0.5
+    )
+    if not names:
+        return ""
+    return (
+        f"No run comes near the observations of {listing(names)}: they lie outside all that was "
+        "simulated, so the samples are only the least bad runs. Check the units, and widen the "
+        "priors."
+    )
 
 
 def shortfall(pool: Pool, asked: Population) -> str:
