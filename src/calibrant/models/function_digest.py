@@ -5,7 +5,7 @@ import functools
 import site
 import sys
 import sysconfig
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from enum import Enum
 from pathlib import Path
 from types import CodeType, FunctionType, MethodType, ModuleType
@@ -62,7 +62,7 @@ class _Walk:
         self._state, self._waiting = state, [root]
         # Agents refer to one another, and so do their classes: following every path never ends.
         self._known: dict[int, tuple[Any, str]] = {}
-        self._changes_by = functools.cache(_changes_by)
+        self._changes_by: Callable[[type], set[Change]] = functools.cache(_changes_by)
         self.text = "".join(self._describe(item, frozenset()) for item in self._waiting)
 
     def _describe(self, item: Any, path: frozenset[int]) -> str:

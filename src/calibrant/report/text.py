@@ -67,7 +67,7 @@ def estimate_cells(estimate: Estimate) -> tuple[str, str]:
 def posterior_rows(posterior: Posterior) -> list[tuple[str, ...]]:
     """A header, and each parameter's summary. Text has its shares in place of an interval."""
     span = f"middle {CONFIDENCE:.0%}" if posterior.is_region else f"{CONFIDENCE:.0%} interval"
-    rows = [("", "mean", "sd", "median", span, "R-hat", "effective size")]
+    rows: list[tuple[str, ...]] = [("", "mean", "sd", "median", span, "R-hat", "effective size")]
     for each in posterior.marginals:
         row, (lower, median, upper) = each.record(), each.interval
         cells = ["", "", "", row.get("shares", "")]

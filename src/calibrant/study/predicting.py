@@ -151,6 +151,7 @@ def _scenario(study: Study, method: Predict, changes: Values) -> Study:
         for label, each in whole.experiments.items()
     }
     parts = {field.name: getattr(whole, field.name) for field in dataclasses.fields(whole)}
+    parts["experiments"] = experiments
     stage = Stage(method, constants=study.stages[-1].constants | changes)
-    problem = _Unscored(**parts | {"experiments": experiments})
+    problem = _Unscored(**parts)
     return dataclasses.replace(study, problem=problem, model=model, stages=[stage])

@@ -117,7 +117,8 @@ def _edges(each: Marginal, *, whole: bool) -> Array:
     size = each.effective_size if each.effective_size > 0 else 0
     count = int(np.clip(3 * size ** (1 / 3), 12, 40))
     if whole and not each.is_logarithmic:  # so that each bin holds as many whole numbers
-        return np.floor(low) - 0.5 + np.ceil((high - low + 1) / count) * np.arange(count + 1)
+        step = float(np.ceil((high - low + 1) / count))
+        return float(np.floor(low)) - 0.5 + step * np.arange(count + 1, dtype=np.float64)
     return np.linspace(low, max(high, low + 1e-9 * abs(low), low + 1e-300), count + 1)
 
 

@@ -47,9 +47,9 @@ def section(account: Account, runs: "pd.DataFrame") -> TradeOffs | None:
         for across, up in itertools.combinations(objectives, 2):
             plane = figures.plane(front, across, up, _DOTS, alone=len(objectives) == 2)
             planes.append(Plot(f"Front: {up.name} against {across.name}", plane))
-    runs, volumes = hypervolumes(account)
+    counts, volumes = hypervolumes(account)
     advance = Plot(
-        "Hypervolume over runs", figures.hypervolume_over_runs(runs, volumes, _SNAPSHOTS)
+        "Hypervolume over runs", figures.hypervolume_over_runs(counts, volumes, _SNAPSHOTS)
     )
     names = _column_names(front)
     header = names[:_COLUMNS]

@@ -86,7 +86,7 @@ def _in(space: Space, i: int, points: Array, failed: _Mask, among: _Mask) -> Ite
     levels, places, made = np.unique(column[among], return_inverse=True, return_counts=True)
     if levels.size < 2:
         return
-    lost = np.bincount(places, failed[among])
+    lost = np.bincount(places, failed[among]).astype(np.float64)
     total, total_lost = made.sum(), lost.sum()
     if not choices:
         made, lost = np.cumsum(made)[:-1], np.cumsum(lost)[:-1]
