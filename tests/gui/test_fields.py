@@ -5,7 +5,7 @@ import pytest
 
 from calibrant.cli.starting import EXAMPLES
 from calibrant.formats.schema import ExperimentKeys, ObservedFile, StageKeys, TargetKeys
-from calibrant.gui.checking import assign, check
+from calibrant.gui.checking import assign, check, lacks
 from calibrant.gui.document import Document
 from calibrant.gui.fields import fields_for
 from calibrant.methods import find_method, method_names
@@ -95,8 +95,23 @@ def test_mistakes_in_several_parts_are_all_found_and_placed(decay):
         ("method", 1, "points"),
     ]
     found = [assign(each, places) for each in check(Document(decay.study)).mistakes]
-    assert [place for place, _ in found] == [("parameters", "a"), ("method", 1, "points")]
+    assert [place for place, _ in found] == [("parameters", "a", "min"), ("method", 1, "points")]
     assert found[0][1] == "min (5) is above max (4). Swap them."
+
+
+def test_a_missing_key_is_shown_at_its_field(decay):
+    document = Document(decay.study)
+    [name] = document.table("targets")
+    place = ("targets", name, "likelihood")
+    document.set({place: "ar1"})
+    [mistake] = check(document).mistakes
+    assert assign(mistake, [place, (*place, "rho")])[0] == (*place, "rho")
+
+
+def test_a_command_that_is_not_typed_yet_is_no_mistake(project):
+    project.write("study.toml", '[model]\ntemplates = { "in" = "in.tpl" }\n')
+    document = Document(project.study)
+    assert (check(document).mistakes, lacks(document)) == ([], ["model", "parameters", "targets"])
 
 
 def test_checking_does_not_run_the_models_own_code(project):

@@ -13,6 +13,8 @@ import calibrant as cb
 from calibrant.gui.process import StudyProcess
 from tests.projects import eventually
 
+pytestmark = pytest.mark.timeout(900)  # three programs take turns, on a machine that may be busy
+
 NETLIST = """\
 A capacitor that charges towards a divided voltage <img src=x onerror=broken()>
 V1 in 0 5
@@ -28,6 +30,18 @@ quit
 .end
 """
 R1, R2 = 1.0, 3.0  # kilo-ohms
+TANK = """\
+import math
+lines = open("TANK.DAT", encoding="cp1252").read().splitlines()
+k, storage, base = float(lines[61].split()[0].replace("D", "E")), lines[62][:10], lines[62][10:20]
+flows = [k * float(storage) * math.exp(-k * t) + float(base) for t in range(1, 11)]
+open("rain.txt").close()
+rows = [f"{t:7d}{q:15.7E}".replace("E", "D") for t, q in enumerate(flows, 1)]
+top = [" *** TANK V2.1, 12/03/1998 ***", "", "   TIME     OUTFLOW", "    (H)      (M3/S)"]
+open("TANK.OUT", "w", newline="").write("\\r\\n".join([*top, *rows, " END OF RUN", ""]))
+print("Step 1 of 2\\n TOTAL VOLUME (M3) =", f"{sum(flows):.7E}".replace("E", "D"), "after 10 h")
+"""
+TANK_INPUT = "Río, 20°C\r\n" + "!\r\n" * 60 + " 5.0D-02  ! recession\r\n   1200.00      2.50\r\n"
 MPCOTOOL = """\
 <optimize simulator="sim" algorithm="sweep">
   <!-- by hand -->
@@ -55,6 +69,11 @@ def field(tab, name):
 def enter(tab, name, text):
     field(tab, name).fill(text)
     tab.keyboard.press("Enter")
+
+
+def pick(tab, name, option):
+    tab.get_by_role("combobox", name=name, exact=True).last.click()
+    tab.get_by_role("option", name=option).first.click()
 
 
 def upload(tab, label, name, text):
@@ -150,7 +169,7 @@ def look_at_results(tab, result):
     expect(tab.get_by_label("Best values")).to_contain_text(f"{result.best['r2']:.6g}")
     expect(tab.get_by_role("region", name="Verdict")).to_contain_text(result.verdict[0]["answer"])
     tab.get_by_role("tab", name="Runs").click()
-    button(tab, "Run").last.click()
+    button(tab.get_by_role("tabpanel"), "Run").click()
     button(tab, "Run 1").click()
     expect(tab.get_by_role("dialog")).to_contain_text(f"rmse {result.runs.loss[1]:.6g} over 12")
     tab.keyboard.press("Escape")
@@ -212,8 +231,7 @@ def test_stages_are_edited_and_a_point_of_the_front_is_clicked(tab, start_app, p
     with start_app(project.folder) as app:
         tab.goto(app.address)
         button(tab, "Method").click()
-        tab.get_by_role("combobox", name="Method").click()
-        tab.get_by_role("option", name="nsga2").click()
+        pick(tab, "Method", "nsga2")
         enter(tab, "Population", "6")
         enter(tab, "Max runs", "60")
         button(tab, "Add a stage").click()
@@ -233,3 +251,92 @@ def test_stages_are_edited_and_a_point_of_the_front_is_clicked(tab, start_app, p
         dot.click(force=True)
         first = cb.load(project.study).front.iloc[0]
         expect(tab.get_by_role("dialog")).to_contain_text(f"{first['a']:.6g}")
+
+
+@pytest.mark.slow
+def test_an_untidy_simulator_is_set_up_by_clicks(tab, start_app, project):
+    flows = [0.07 * 1000 * math.exp(-0.07 * hour) + 2.5 for hour in range(1, 11)]  # synthetic
+    rows = "".join(f"{hour};{q}\r\n".replace(".", ",") for hour, q in enumerate(flows, 1))
+    project.write("tank.py", TANK)
+    project.write("rain.txt", "")
+    (project.folder / "TANK.DAT").write_bytes(TANK_INPUT.encode("cp1252"))
+    with start_app(project.folder, "study.toml") as app:
+        tab.goto(app.address)
+        pick(tab, "Input file", "TANK.DAT")
+        button(tab, "Next: Parameters").click()
+        button(tab, "5.0D-02, line 62").click()
+        button(tab, "Add parameter").click()
+        expect(button(tab, "{{recession}}, line 62")).to_be_in_viewport()
+        button(tab, "1200.00, line 63").click()
+        enter(tab, "Name", "storage")
+        button(tab, "Next: Targets").click()
+        button(tab, "Run the model once").click()
+        button(tab, "Copy into each run, and try again").click()
+        button(tab, "Fit OUTFLOW").click()
+        button(tab, "Add").click()
+        upload(tab, "Add a file", "gauge.csv", f"Gauge 12\r\nhour;<i>Q</i>\r\n{rows}")
+        expect(field(tab, "Column").last).to_have_value("<i>Q</i>")
+        button(tab, "Pick another target").click()
+        pick(tab, "Output file", "stdout")
+        tab.get_by_role("button", name=re.compile(r"D\+02, line 2")).click()
+        enter(tab, "Observed value", str(sum(flows)))
+        button(tab, "Next: Method").click()
+        enter(tab, "Max runs", "60")
+        button(tab, "Next: Run").click()
+        enter(tab, "Workers", "1")
+        button(tab, "Start").click()
+        expect(button(tab, "Run again")).to_be_visible()
+    best = cb.load(project.study).best
+    assert best == pytest.approx({"recession": 0.07, "storage": 1000}, rel=1e-3)
+
+
+@pytest.mark.slow
+def test_priors_likelihoods_and_experiments_are_edited_and_sampled(tab, start_app, project):
+    project.write("model.py", "def f(a, n):\n    return [a * n * t for t in (1, 2, 3)]\n")
+    project.write(
+        "study.toml",
+        '# Mine\n[model]\nfunction = "model.py:f"\n[parameters]\na = [0, 20]  # slope\n'
+        "n = [0, 2]\n[targets.y]\nobserved = [9, 21, 30]\n"
+        '[method]\nname = "metropolis"\nmax_runs = 600\n[executor]\nworkers = 1\n',
+    )
+    with start_app(project.folder) as app:
+        tab.goto(app.address)
+        button(tab, "Parameters").click()
+        button(tab, "All options of a").click()
+        pick(tab, "Prior", "normal")
+        enter(tab, "Standard deviation (scale)", "2")
+        expect(tab.get_by_text("lies between 6.71 and 13.3")).to_be_visible()  # 10 -+ 1.645 * 2
+        project.edit("# Mine", "# Yours")
+        project.edit("loc = 10.0", "loc = 11")
+        expect(field(tab, "Mean (loc)")).to_have_value("11")
+        button(tab, "Done").click()
+        button(tab, "All options of n").click()
+        pick(tab, "Kind", "A constant")
+        expect(field(tab, "Value")).to_have_value("1.0")
+        button(tab, "Done").click()
+        button(tab, "Targets").click()
+        tab.get_by_text("How the observations scatter").click()
+        pick(tab, "Likelihood", "negative-binomial")
+        expect(tab.locator(".field", has=field(tab, "Size"))).to_contain_text("is missing")
+        enter(tab, "Size", "50")
+        button(tab, "Experiments").click()
+        button(tab, "Add experiment").click()
+        enter(tab, "Name", "twice")
+        enter(tab, "n", "2")
+        pick(tab, "Observations", "A number, or a list")
+        enter(tab, "Observed values", "20, 41, 59")
+        button(tab, "Run").click()
+        button(tab, "Start").click()
+        expect(button(tab, "Run again")).to_be_visible()
+        button(tab, "See the results").click()
+        expect(tab.get_by_label("Plausible values")).to_be_visible()
+        tab.get_by_role("tab", name="Figures").click()
+        expect(tab.get_by_label("Trace of a")).to_contain_text("A colour is a chain")
+    text = project.study.read_text()
+    study = tomllib.loads(text)
+    assert re.findall("#.*", text) == ["# Yours", "# slope"]
+    assert study["parameters"]["a"]["prior"] == {"name": "norm", "loc": 11, "scale": 2}
+    assert study["targets"]["y"]["likelihood"] == {"name": "negative-binomial", "size": 50}
+    assert study["experiments"] == {
+        "twice": {"constants": {"n": 2}, "observed": {"y": [20, 41, 59]}}
+    }

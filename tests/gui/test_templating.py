@@ -33,6 +33,7 @@ def test_numbers_are_told_from_names_and_dates(line, numbers):
         ("0.035   ! manning", "manning"),
         ("k = 2", "k_2"),
         ("1 2 3", "p"),
+        ("{{depth:9.4f}}   2.5", "p"),
     ],
 )
 def test_a_name_is_guessed_from_the_words_around(line, name):
@@ -76,6 +77,60 @@ def test_fixed_columns_keep_their_places(tmp_path, line):
         written = filled(source, a=value).decode()
         assert written[10:] == line[10:]
         assert float(written[:10]) == pytest.approx(value, rel=5e-3)
+
+
+@pytest.mark.parametrize(
+    ("line", "is_fixed"),
+    [
+        ("   1200.00      2.50", True),
+        ("SOIL        0.350000", True),
+        ("  1.250-3.500", True),
+        (" {{a:9.4f}}      2.50", True),
+        ("R1 in out 1.5", False),
+        ("  1  2  3", False),
+        ("depth =          2.5", False),
+    ],
+)
+def test_fixed_columns_are_recognised(line, is_fixed):
+    assert templating.has_fixed_width(line, tokens_in(line, 0)[-1]) == is_fixed
+
+
+def test_a_small_number_keeps_its_digits_in_a_fixed_column(tmp_path):
+    line = "  0.000002     3.000\n"
+    document, source = opened(tmp_path, line.encode())
+    keys = {"min": 1e-7, "max": 1e-5}
+    templating.add_parameter(document, source, tokens_in(line, 0)[0], "a", keys, keep_width=True)
+    assert filled(source, a=1.2344e-7).decode() == " 1.234e-07     3.000\n"
+
+
+def test_a_range_that_outgrows_its_columns_is_noticed_and_refitted(tmp_path):
+    line = "      2.50     3.000\n"
+    document, source = opened(tmp_path, line.encode())
+    keys = {"min": 1, "max": 5}
+    templating.add_parameter(document, source, tokens_in(line, 0)[0], "a", keys, keep_width=True)
+    assert templating.too_wide(document) == []
+    document.set({("parameters", "a", "max"): 500})
+    assert templating.too_wide(document) == ["a"]
+    templating.refit_widths(document)
+    assert filled(source, a=432.1).decode() == " 432.10000     3.000\n"
+
+
+def test_the_command_is_guessed_only_if_one_program_is_there(project):
+    project.write("in.dat", "1\n")
+    for program, command in (("one", "./one in.dat"), ("two", None)):
+        project.write(program, "#!/bin/sh\n").chmod(0o755)
+        document = Document(project.folder / f"{program}.toml")
+        templating.add_input(document, "in.dat")
+        assert document.get(("model", "command")) == command
+
+
+def test_files_that_the_model_or_its_input_names_are_offered(tmp_path):
+    for name in ("diode.lib", "rain.txt", "train.txt", "rain.txt.old", "given.txt", "sim"):
+        (tmp_path / name).touch()
+    document, _ = opened(tmp_path, b".include diode.lib\n.include given.txt\n")
+    document.set({("model", "files"): ["given.txt"]})
+    said = f"Command: {tmp_path}/sim\nCannot open file 'rain.txt'."
+    assert templating.wanted_files(document, said) == ["diode.lib", "rain.txt"]
 
 
 def test_a_refused_parameter_leaves_both_files_alone(tmp_path):

@@ -1,3 +1,6 @@
+import os
+import time
+
 import numpy as np
 import pytest
 
@@ -99,6 +102,34 @@ def test_a_study_from_a_terminal_is_watched_stopped_and_resumed(slow):
     eventually(lambda: not activity.look()[1])
     assert has_done(activity, 9)
     assert activity.process.error == ""
+
+
+def test_the_time_left_follows_from_the_pace(tmp_path):
+    store, left = tmp_path / "runs.db", []
+    watch = Watch(store)
+
+    def model(a):
+        time.sleep(0.01)
+        status = watch.look()
+        left.append(status and status.seconds_left)
+        return a
+
+    def has_an_estimate():
+        cb.calibrate(
+            model, {"a": (0, 1)}, method="monte-carlo", max_runs=len(left) + 60, store=store
+        )
+        return any(left)
+
+    eventually(has_an_estimate)
+
+
+def test_results_are_outdated_by_a_later_edit(decay):
+    activity = Activity(decay.study)
+    assert not activity.is_outdated()
+    cb.run(decay.study, max_runs=1, workers=1)
+    assert not activity.is_outdated()
+    os.utime(decay.study, (0, activity.store.stat().st_mtime + 1))
+    assert activity.is_outdated()
 
 
 def test_a_study_that_cannot_start_says_why(decay):

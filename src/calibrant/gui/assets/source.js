@@ -1,7 +1,9 @@
 // Lines of a file, in which numbers are buttons. They are one stop for Tab; arrows move among them.
+const scrolled = new Map(); // so that a file stays where it was when the screen is drawn anew
+
 export default {
   template: `
-    <div class="source" role="group" @keydown="move">
+    <div class="source" role="group" @keydown="move" @scroll="remember">
       <div v-for="(line, row) in lines" :key="line.number" class="source-line">
         <span class="source-number" aria-hidden="true">{{ line.number }}</span>
         <span><template v-for="(part, column) in line.parts"><button
@@ -17,6 +19,9 @@ export default {
   data() {
     return { current: 0 };
   },
+  mounted() {
+    this.$el.scrollTo(...(scrolled.get(this.place()) ?? [0, 0]));
+  },
   computed: {
     stop() {
       const count = this.lines.flatMap((line) => line.parts).filter((p) => "id" in p).length;
@@ -24,6 +29,12 @@ export default {
     },
   },
   methods: {
+    place() {
+      return `${this.$el.ariaLabel} ${this.lines[0]?.number} ${this.lines.length}`;
+    },
+    remember() {
+      scrolled.set(this.place(), [this.$el.scrollLeft, this.$el.scrollTop]);
+    },
     move(event) {
       const buttons = [...this.$el.querySelectorAll("button")];
       const at = buttons.indexOf(event.target);

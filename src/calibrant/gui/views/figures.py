@@ -56,7 +56,8 @@ def show_fits(fits: Sequence[Fit], height: int) -> None:
             if fit.trouble:
                 notice(f"{term.label} cannot be validated: {fit.trouble}", "warning")
     if rows:
-        table(("Target", "Simulated", "Observed"), rows)
+        width = 3 if any(fit.pairing for fit in fits) else 2
+        table(("Target", "Simulated", "Observed")[:width], [row[:width] for row in rows])
 
 
 def _score(fit: Fit) -> str:

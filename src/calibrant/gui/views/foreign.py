@@ -76,23 +76,24 @@ def show_algorithm(page: Page) -> None:
 
 def show_pest(page: Page) -> None:
     """Draw the overview of a PEST control file."""
-
-    def fill() -> None:
-        study = page.check and page.check.study
-        notes.set_text("\n".join(study.notes) if study else "")
-
     heading("Overview", "This is a PEST control file. It runs as it is.")
     show_fitted(page)
     show_trial(page, None)
     _conversion(page, "To edit it in forms, or to use another method, make a study file of it.")
-    notes = text("", "note")
-    page.after_check.append(fill)
 
 
 def _conversion(page: Page, why: str) -> None:
+    """The offer to convert the file, and what its reader has noted."""
+
+    def fill() -> None:
+        study = page.check and page.check.study
+        notes.set_text(" ".join(study.notes) if study else "")
+
     convert = partial(page.workspace.converted, page.document.path)
     with card("As a study file", f"{why} This file stays as it is.") as actions, actions:
         button("Convert", lambda: go_to(convert))
+    notes = text("", "note")
+    page.after_check.append(fill)
 
 
 def _elements(page: Page, tag: str, kind: Any) -> None:

@@ -82,7 +82,7 @@ def _template(page: Page, templates: list[str]) -> None:
             notice(sentence(error), "warning")
             return
         if source.is_foreign:
-            notice("This template has another tool's marks, so its numbers cannot be clicked.")
+            notice("Its numbers cannot be clicked, as it has PEST's or MPCOTool's marks.")
         picked = None if source.is_foreign else partial(_picked, page, source)
         show_source(name, source.lines, picked, page.choices.setdefault(f"source {name}", {}))
 

@@ -25,6 +25,7 @@ class RunsTable:
     def __init__(self, page: Page, status: Status) -> None:
         self._page, self._names = page, status.problem.names[:_COLUMNS]
         self._order, self._descending, self._status = "loss", False, ""
+        self._asked = object()
         with card("Runs", "Click a run to see its fit, or a heading to sort.") as actions:
             with actions:
                 plain_select("Which runs", _FILTERS, "", self._filter)
@@ -59,10 +60,11 @@ class RunsTable:
 
     async def _fill(self, start: int) -> None:
         watch = self._page.activity.watch
+        self._asked = asked = object()
         rows, total = await run.io_bound(
             watch.page, start, _ROWS, self._order, descending=self._descending, status=self._status
         )
-        if self._body.is_deleted:
+        if self._body.is_deleted or asked is not self._asked:  # a later click has overtaken it
             return
         for order, cell in self._headings.items():
             way = "descending" if self._descending else "ascending"

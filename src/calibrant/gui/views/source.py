@@ -9,7 +9,7 @@ from calibrant.gui.numbers import Token, tokens_in
 from calibrant.gui.views.parts import box, named, pager
 from calibrant.problem.errors import printable
 
-_LINES, _WIDEST, _MOST_TOKENS = 200, 2_000, 4_000
+_LINES, _NARROW, _WIDEST, _MOST_TOKENS = 200, 52, 2_000, 4_000
 
 
 class _Lines(ui.element, component="../assets/source.js"):
@@ -20,6 +20,8 @@ def show_source(
     name: str, lines: list[str], picked: Callable[[Token], object] | None, state: dict[str, Any]
 ) -> None:
     """Show the lines, a page at a time. `state` keeps the page and the search over a redrawing."""
+
+    is_wide = any(len(line.rstrip()) > _NARROW for line in lines[:_LINES])
 
     def go(start: int, wanted: str | None = None) -> None:
         state.update(start=start, find=state.get("find", "") if wanted is None else wanted)
@@ -33,6 +35,8 @@ def show_source(
         with place.clear():
             view = named(_Lines(), f"The numbers in {name}")
             view.props["lines"] = shown
+            if is_wide:
+                view.classes("wide")
             if picked:
                 view.on("pick", lambda event: picked(tokens[event.args]))
             pager(start, _LINES, len(found), go)

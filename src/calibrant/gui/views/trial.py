@@ -1,6 +1,7 @@
 """The trial run, and its output, in which a click on a column or a number makes a target."""
 
 import asyncio
+import contextlib
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -12,8 +13,9 @@ from calibrant.gui import picking
 from calibrant.gui.folder import text_of, within
 from calibrant.gui.numbers import Token, free_name, lines_of, name_for
 from calibrant.gui.templating import wanted_files
-from calibrant.gui.trying import Trial, try_once
+from calibrant.gui.trying import Trial, paired, try_once
 from calibrant.gui.views.controls import plain_select
+from calibrant.gui.views.figures import show_fits
 from calibrant.gui.views.page import Page, sentence
 from calibrant.gui.views.parts import box, button, card, named, notice, output, text
 from calibrant.gui.views.source import show_source
@@ -53,6 +55,8 @@ def show_trial(page: Page, add: AddTarget | None) -> None:
             _outputs(page, trial, add)
         elif trial and add and not trial.folder:
             _returned(page, trial, add)
+        elif trial and not add:
+            _fits(page, trial)
 
 
 def _start(page: Page) -> None:
@@ -114,6 +118,18 @@ def _outputs(page: Page, trial: Trial, add: AddTarget) -> None:
         _columns(page, path, name, table, add)
     else:
         _numbers(page, path, name, add)
+
+
+def _fits(page: Page, trial: Trial) -> None:
+    """What was read, for an input that has no screen of targets."""
+
+    def fill() -> None:
+        with place.clear(), contextlib.suppress(CalibrantError):  # its keys have changed since
+            if study := page.check and page.check.study:
+                show_fits(paired(page.document, study, trial), 250)
+
+    place = box("stack tight")
+    page.after_check.append(fill)
 
 
 def _returned(page: Page, trial: Trial, add: AddTarget) -> None:
