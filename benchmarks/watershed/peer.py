@@ -20,6 +20,7 @@ def as_grid(terrain):
 def explicit(terrain, manning, step_hours):
     """Set it up, and return a function that runs it and gives m3/s for each minute."""
     grid, outlet = as_grid(terrain)
+    grid.add_zeros("topographic__gradient", at="link")
     with np.errstate(invalid="ignore"):
         wave = KinwaveOverlandFlowModel(grid, precip_rate=30, precip_duration=9, roughness=manning)
     # It takes the root of signed slopes, which gives NaN for half of a valley.

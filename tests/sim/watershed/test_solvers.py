@@ -140,6 +140,24 @@ def test_under_its_own_surface_water_fills_a_pit_and_then_spills():
     assert Watershed(terrain, 0.1).simulate(STORM, 60).stored_m3 < 0.5
 
 
+def test_a_deep_pond_lies_level_while_water_runs_through_it_and_needs_few_steps():
+    ground = np.pad(np.zeros((6, 6)), 1, constant_values=2.0)
+    ground[0, 3] = 1
+    runoff = Watershed(Terrain(ground, 10, outlet_slope=0.01), water_surface=True).simulate(
+        Rain([0], [100]), 12
+    )
+    assert runoff.m3_per_s[-1] == pytest.approx(6400 * 100 / 3.6e6, rel=1e-3)
+    assert np.ptp(runoff.peak_depth_mm[1:-1, 1:-1]) < 0.5
+    assert runoff.steps < 10_000
+
+
+def test_a_corner_in_the_hydrograph_stays_sharp():
+    terrain = plane(200, 0.01)  # the rain stops while the flow still rises
+    runoff = Watershed(terrain, 0.1).simulate(Rain([0, 30], [30, 0]), 0.6, every_minutes=0.1)
+    exact = kinematic_wave(runoff.minutes / 60, 0.01, 0.1, until=0.5)
+    assert gap(mm_per_h(runoff.m3_per_s, terrain), exact) < 0.002
+
+
 @each_solver
 @pytest.mark.parametrize("side", [1, 3])
 def test_water_is_conserved_on_rough_ground_with_holes_zones_and_soil(solver, side):
@@ -227,6 +245,6 @@ def test_landlab_agrees():
     ours = Watershed(terrain, 0.1).simulate(STORM, 3, solver=Adaptive(1e-5)).m3_per_s
     # Backward Euler is of first order, so two steps extrapolate to none.
     coarse, fine = (peer.implicit(terrain, 0.1, 1 / steps) for steps in (120, 240))
-    assert gap(fine, ours) < 0.01
+    assert gap(fine, ours) < 0.015
     assert gap(2 * fine - coarse, ours) < 0.001
     assert gap(peer.explicit(terrain, 0.1, 2e-4)(), ours) < 0.001

@@ -49,7 +49,7 @@ def test_an_island_is_left_out_and_said_to_be():
 
 def test_a_ridge_parts_two_basins():
     ridge = Terrain([0, 4, 5, 4.5, 3, 2, 1], 10)
-    assert "slopes to other parts" in Watershed(ridge).simulate(STEADY).warnings[0]
+    assert "4 of the 7 cells slope to other parts" in Watershed(ridge).simulate(STEADY).warnings[0]
     assert settles(ridge)
     for basin, cells in ((ridge.basin(), [3, 4, 5, 6]), (ridge.basin((0, 4)), [3, 4])):
         assert np.flatnonzero(np.isfinite(basin.elevation_m)).tolist() == cells

@@ -187,11 +187,11 @@ class Terrain:
         notes, cells = self._notes, int(self._inside.sum())
         if apart := int(np.count_nonzero(~np.isnan(self.elevation_m))) - cells:
             notes += (f"No-data parts {apart:,} of the cells from the outlet. They are left out.",)
-        foreign = 1 - self._upstream(self._outlets).sum() / cells
-        if foreign > _FOREIGN_SHARE:
+        foreign = cells - int(self._upstream(self._outlets).sum())
+        if foreign > _FOREIGN_SHARE * cells:
             notes += (
-                f"{foreign:.0%} of the terrain slopes to other parts of its edge, and was led to "
-                "the outlet all the same. Clip it to one basin, with --clip or basin().",
+                f"{foreign:,} of the {cells:,} cells slope to other parts of the edge, and were "
+                "led to the outlet all the same. Clip to one basin, with --clip or basin().",
             )
         return notes
 

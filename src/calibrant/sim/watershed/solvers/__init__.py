@@ -17,7 +17,8 @@ class Adaptive(Solver):
     """The default, which chooses its own steps: an implicit sweep downhill.
 
     Under a sloping water surface there is no fixed downhill, and it takes explicit steps.
-    `tolerance` is about the largest error of the hydrograph, as a share of its peak.
+    `tolerance` is the usual error of the hydrograph, as a share of its peak. At a sharp front
+    or corner the error can be several times that.
     """
 
     tolerance: float = 0.003

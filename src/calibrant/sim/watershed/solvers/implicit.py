@@ -12,12 +12,18 @@ import numpy as np
 from calibrant.problem.series import Array
 from calibrant.sim.watershed.compiled import compiled, inner
 from calibrant.sim.watershed.solvers.laws import MANNING_EXPONENT, Links, Storm, infiltration
-from calibrant.sim.watershed.solvers.solver import Solution, new_log, rain_volume, resampled
+from calibrant.sim.watershed.solvers.solver import (
+    Solution,
+    new_log,
+    rain_volume,
+    resampled,
+    unsigned,
+)
 
 # `root` is the depth's cube root, or its logarithm. `trend` is the net inflow over the last step.
 _CELL = np.dtype([(name, float) for name in ("depth", "flow", "root", "soaked", "trend")])
 _CLOCK = np.dtype(
-    [(name, float) for name in ("now", "step", "last", "outflow", "most_stored")]
+    [(name, float) for name in ("now", "step", "last", "outflow", "most_stored", "most_held")]
     + [(name, np.intp) for name in ("period", "side")]
 )
 _GAUGE = np.dtype([(name, float) for name in ("flow", "trend", "peak")])
@@ -26,6 +32,8 @@ _GAUGE = np.dtype([(name, float) for name in ("flow", "trend", "peak")])
 _NEW_WEIGHT = 0.51
 _FIRST_STEP, _LEAST_STEP = 2.0**-8, 2.0**-20
 _DRY = 1e-12
+# An error in the depths is carried downhill, and adds to those of later steps.
+_CARRIED = 1.5
 
 
 def solve(links: Links, storm: Storm, hours: Array, tolerance: float) -> Solution:
@@ -34,11 +42,13 @@ def solve(links: Links, storm: Storm, hours: Array, tolerance: float) -> Solutio
     cells, clock = np.zeros((2, count), _CELL), np.zeros(1, _CLOCK)
     gauges, clock["step"] = np.zeros(storm.gauges.size + 1, _GAUGE), _FIRST_STEP
     # An error is a share of the most water so far, but the first drops are not worth resolving.
+    clock["most_held"] = 1e-5 * rain_volume(storm, links.area) / math.sqrt(links.area.sum())
     clock["most_stored"] = 1e-5 * rain_volume(storm, links.area)
     total = np.add.reduceat(links.weight, links.first[:-1])
     share = links.weight * links.gain / np.repeat(total, np.diff(links.first))
     inflow, peak, log = np.zeros(count + 1), np.zeros(count), new_log(storm)
     parts = [log[:1].copy()]
+    links, storm = unsigned(links, storm)
     while clock["period"][0] < storm.ends.size:
         rows = _advance(
             links, storm, total, share, cells, inflow, peak, gauges, clock, log, tolerance
@@ -46,7 +56,7 @@ def solve(links: Links, storm: Storm, hours: Array, tolerance: float) -> Solutio
         parts.append(log[:rows].copy())
     last, steps = cells[clock["side"][0]], np.concatenate(parts)
     return Solution(
-        resampled(steps, hours),
+        resampled(steps, hours, storm.ends),
         last["depth"],
         np.maximum(peak, last["depth"]),
         last["soaked"],
@@ -76,7 +86,7 @@ def _advance(
         pieces = math.ceil((end - clock.now) / clock.step - 1e-9)
         step = (end - clock.now) / max(pieces, 1)
         old, new = cells[clock.side], cells[1 - clock.side]
-        bent, stored, log[row, 1] = _sweep(
+        bent, held, stored, log[row, 1] = _sweep(
             links, storm, total, share, old, new, inflow, peak, clock.period, step
         )
         for gauge in range(storm.gauges.size):
@@ -86,8 +96,8 @@ def _advance(
         # The error is judged by how far the stores and the flows bend away from straight lines,
         # beside their peaks. Until a flow has peaked, the water in store hints at what is to come.
         reach = step * step / (step + min(clock.last, step))
-        most_stored = max(stored, clock.most_stored)
-        error = bent * reach / (most_stored + _DRY)
+        most_stored, most_held = max(stored, clock.most_stored), max(held, clock.most_held)
+        error = _CARRIED * bent * reach / (most_held + _DRY)
         to_come = most_stored / storm.ends[-1] * (1 - (clock.now + step) / storm.ends[-1]) ** 2
         for index in range(gauges.size):
             past, flow = gauges[index], log[row, index + 1]
@@ -106,7 +116,8 @@ def _advance(
         clock.outflow += inflow[-1]
         clock.now = log[row, 0] = clock.now + step if pieces > 1 else end
         clock.period += pieces <= 1
-        clock.side, clock.last, clock.most_stored = 1 - clock.side, step, most_stored
+        clock.side, clock.last = 1 - clock.side, step
+        clock.most_stored, clock.most_held = most_stored, most_held
         row += 1
     return row
 
@@ -131,15 +142,18 @@ def _sweep(
     peak: Array,
     period: int,
     step: float,
-) -> tuple[float, float, float]:
-    """One step. Returns the summed change of trends, the storage, and the flow at the outlet."""
-    bent = stored = leaving = inflow[-1] = 0.0
+) -> tuple[float, float, float, float]:
+    """One step. Returns the change of the trends, the depths, the storage and the outlet's flow.
+
+    The first two are roots of summed squares, in which a front in one narrow stream still shows.
+    """
+    bent = held = stored = leaving = inflow[-1] = 0.0
     beyond, early, late = links.area.size, (1 - _NEW_WEIGHT) * step, _NEW_WEIGHT * step
-    per_step = 1 / step
+    per_step, rates = 1 / step, storm.rates[period]
     for cell in storm.cells:
         was, now = old[cell], new[cell]
         arriving, inflow[cell] = inflow[cell], 0.0
-        supply = arriving + storm.rates[period, storm.zone[cell]] * step
+        supply = arriving + rates[storm.zone[cell]] * step
         water, taken = was.depth + supply, 0.0
         if storm.conductivity[cell] > 0:
             taken = infiltration(
@@ -159,10 +173,11 @@ def _sweep(
                 leaving += flow * share[link]
         now.depth, now.flow, now.root, now.soaked = depth, flow, root, was.soaked + taken
         now.trend = (arriving - passed) * per_step
-        bent += abs(now.trend - was.trend) * links.area[cell]
+        bent += (now.trend - was.trend) ** 2 * links.area[cell]
+        held += depth * depth * links.area[cell]
         stored += depth * links.area[cell]
         peak[cell] = max(peak[cell], was.depth)
-    return bent, stored, leaving
+    return math.sqrt(bent), math.sqrt(held), stored, leaving
 
 
 @inner

@@ -62,13 +62,19 @@ def link_flow(links: Links, link: int, power: float, above: float) -> float:
 
 
 @inner
+def levelling(links: Links, cell: int) -> float:
+    """The share of its head that a link can pass on, and leave the water sloping the same way."""
+    sharing: int = links.first[cell + 1] - links.first[cell]
+    return 1 / (max(sharing, 4) + 1)
+
+
+@inner
 def levelling_flow(links: Links, cell: int, link: int, above: float, hours: float) -> float:
     """The most that a link can carry for so long, and leave the water sloping the same way."""
     if not links.surface or links.target[link] == links.area.size:
         return math.inf
-    sharing: int = links.first[cell + 1] - links.first[cell]
     head: float = max(links.drop[link] + above, 0.0)
-    return head / (max(sharing, 4) + 1) / hours
+    return head * levelling(links, cell) / hours
 
 
 @inner
@@ -77,16 +83,18 @@ def ponded(soaked: float, conductivity: float, suction: float, hours: float) -> 
     plain, total = conductivity * hours, suction + soaked
     if suction == 0 or plain == 0:
         return plain
-    # ln(1 + x) is 2x / (2 + x) to within x^3 / 12, which makes it a quadratic.
+    # The logarithm is 2 (z + z^3 / 3 + ...), and its first term alone makes a quadratic.
     half = soaked - plain / 2
     depth = math.sqrt(half * half + 2 * plain * total) - half
-    if suction * depth**3 > 1e-6 * plain * total**3:
-        for _ in range(20):
-            excess = depth - suction * math.log1p(depth / total) - plain
-            change = excess * (total + depth) / (soaked + depth)
-            depth -= change
-            if abs(change) < 1e-5 * depth:
-                break
+    z = depth / (2 * total + depth)
+    if z < 0.01:  # one step of Newton's method, with the next term
+        return depth + suction * z * z * z * (2 / 3) * (total + depth) / (soaked + depth)
+    for _ in range(20):
+        excess = depth - suction * math.log1p(depth / total) - plain
+        change = excess * (total + depth) / (soaked + depth)
+        depth -= change
+        if abs(change) < 1e-4 * depth:
+            break
     return depth
 
 

@@ -39,13 +39,24 @@ def rain_volume(storm: Storm, area: Array) -> float:
     return float((np.diff(storm.ends, prepend=0) @ storm.rates)[storm.zone] @ area)
 
 
+def unsigned(links: Links, storm: Storm) -> tuple[Links, Storm]:
+    """An index that cannot be negative needs no check, which saves a quarter of a sweep's time."""
+    return (
+        links._replace(first=links.first.astype("u4"), target=links.target.astype("u4")),
+        storm._replace(cells=storm.cells.astype("u4"), zone=storm.zone.astype("u4")),
+    )
+
+
 def new_log(storm: Storm) -> Array:
     """Room for the steps of one call of a kernel. A row is the time, and then the flows."""
     return np.zeros((min(2 + _WORK // (storm.cells.size + 1), 2000), storm.gauges.size + 2))
 
 
-def resampled(log: Array, hours: Array) -> Array:
-    """The flows between the steps, by cubics that do not overshoot; Fritsch and Butland (1984)."""
+def resampled(log: Array, hours: Array, corners: Array) -> Array:
+    """The flows between the steps, by cubics that do not overshoot; Fritsch and Butland (1984).
+
+    At the `corners`, the times when the rain changes, the slope may jump.
+    """
     times, flows = log[:, 0], log[:, 1:]
     steps = np.diff(times)[:, None]
     chords = np.diff(flows, axis=0) / steps
@@ -55,7 +66,11 @@ def resampled(log: Array, hours: Array) -> Array:
     top, bottom = (to_left + to_right) * left * right, to_left * right + to_right * left
     np.divide(top, bottom, out=slopes[1:-1], where=left * right > 0)
     at = np.clip(np.searchsorted(times, hours) - 1, 0, len(steps) - 1)
+    smooth = corners[np.searchsorted(corners[:-1], times), None] != times[:, None]
+    first, last = ((slopes[end] - chords[at]) * smooth[end] for end in (at, at + 1))
+    # Beside a corner the cubic is a parabola.
+    first, last = first - last * ~smooth[at], last - first * ~smooth[at + 1]
     x = (hours - times[at])[:, None] / steps[at]
-    bend = (1 - x) * (slopes[at] - chords[at]) - x * (slopes[at + 1] - chords[at])
+    bend = (1 - x) * first - x * last
     between: Array = np.maximum(flows[at] + steps[at] * x * (chords[at] + (1 - x) * bend), 0)
     return between
