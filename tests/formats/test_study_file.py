@@ -159,3 +159,20 @@ def test_a_users_own_method_can_be_named(decay):
     decay.edit('"sweep"\npoints = 3', '"mine.py:Middle"')
     result = cb.run(decay.study)
     assert (result.method, result.best) == ("middle", {"a": 2, "b": 0.5})
+
+
+@pytest.mark.parametrize(
+    ("name", "old", "new", "advice"),
+    [
+        ("in.tpl", "{{a}}", "{{a:F8.3}}", r"such as 8\.3f\."),
+        ("in.tpl", "{{a}}", "{{a:D12.4}}", r"such as 12\.4E\."),
+        ("study.toml", "max = 4", "max = 4d0", "exponent with e"),
+        ("study.toml", "{{python}} -S ./sim.py", "./sim.f90", "Compile it"),
+        ("study.toml", "[method]", "[experiments.low]\nu = 12\n[method]", "constants = { u = 12 }"),
+    ],
+)
+def test_habits_from_fortran_get_the_way_to_write_them(decay, name, old, new, advice):
+    decay.write("sim.f90", "end")
+    decay.edit(old, new, name)
+    with pytest.raises(cb.StudyError, match=advice):
+        cb.run(decay.study)

@@ -1,10 +1,12 @@
 """The tables of a study file that exist only there. The others are defined where they are used."""
 
+import json
 from typing import Any, Literal
 
-from pydantic import Field, PositiveFloat
+from pydantic import Field, PositiveFloat, model_validator
 
 from calibrant.engine.executors.settings import ExecutorSettings
+from calibrant.problem.errors import StudyError, suggestion
 from calibrant.problem.parameter import Value
 from calibrant.problem.tables import Layout
 from calibrant.problem.target import Comparison, Experiment, Factor, Missing, Penalty, Table
@@ -57,6 +59,18 @@ class ExperimentKeys(Experiment):
 
     templates: dict[str, str] = Field({}, description="Those that differ from the model's.")
     observed: dict[str, Any] = Field({}, description="By target, where they differ from its own.")
+
+    @model_validator(mode="before")
+    @classmethod
+    def _constants_in_their_place(cls, keys: Any) -> Any:
+        for name, value in keys.items() if isinstance(keys, dict) else ():
+            is_near = suggestion(name, cls.model_fields)
+            if isinstance(value, int | float) and name not in cls.model_fields and not is_near:
+                raise StudyError(
+                    f'there is no key "{name}". For a constant, write '
+                    f"constants = {{ {name} = {json.dumps(value)} }}."
+                )
+        return keys
 
 
 class Loss(Table):

@@ -105,6 +105,8 @@ def _explain(message: str, text: str) -> str:
     if not place:
         return f"not valid TOML: {message}. {hint}".strip()
     line = text.split("\n")[int(place[1]) - 1].strip()[:200]
+    if re.search(r"=\s*[-+]?\d[\d.]*[dD][-+]?\d", line):
+        hint = "Write an exponent with e, as in 5e-2."
     if "\xa0" in line:
         hint = "It holds a no-break space, as pasted text may. Type its blanks again."
     return f"line {place[1]}: not valid TOML: {message.replace(place[0], '')}. {hint}\n  {line}"

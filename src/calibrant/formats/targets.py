@@ -57,7 +57,7 @@ def as_target(
             raise StudyError(f"{place}: {key} needs observed values. Add them, or remove it.")
     sigma, named = keys.sigma, keys.likelihood
     if isinstance(sigma, str) and sigma in parameters and (named or not _has(given, sigma, home)):
-        sigma, named = None, with_sigma(named, sigma, place)
+        named, sigma = with_sigma(named, sigma, place), None
     likelihood = None if named is None else as_likelihood(named, parameters, home, place)
     with located(f"{place}.metric"):
         by_likelihood = likelihood and "metric" not in keys.model_fields_set

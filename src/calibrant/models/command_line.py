@@ -163,6 +163,8 @@ class CommandLine:
                 )
             return word  # an earlier command may make it
         if not os.access(path, os.X_OK):
+            if path.suffix.lower() in (".f", ".for", ".f90", ".f95", ".c", ".cc", ".cpp"):
+                raise StudyError(f'"{word}" is source code. Compile it, and name the program.')
             raise StudyError(
                 f'"{word}" is not executable. Run chmod +x on it, or put its interpreter first, '
                 f'as in "{{{{python}}}} {word}".'

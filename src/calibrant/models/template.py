@@ -76,8 +76,17 @@ class Template:
             except (ValueError, OverflowError) as error:
                 raise StudyError(
                     f"{place(each.line)}: {{{{{each.name}:{each.spec}}}}} cannot write "
-                    f"{examples[each.name]!r}: {error}. Use a Python format such as .4e or 10.3f."
+                    f"{examples[each.name]!r}: {error}. Use a Python format such as "
+                    f"{_python_format(each.spec)}."
                 ) from None
+
+
+def _python_format(spec: str) -> str:
+    """Python's for a format of Fortran's or C's, or else examples."""
+    if fortran := re.fullmatch(r"(F|ES?|D|I)(\d+(?:\.\d+)?)", spec, re.IGNORECASE):
+        return fortran[2] + {"F": "f", "I": "d"}.get(fortran[1].upper(), "E")
+    printf = re.fullmatch(r"%([\d.]*[efg])", spec)
+    return printf[1] if printf else ".4e or 10.3f"
 
 
 class TemplateFile(Template):

@@ -10,7 +10,8 @@ from calibrant.problem.keys import axis_of, kind
 from calibrant.problem.series import Key, Series
 from calibrant.problem.target import Comparison
 
-_PLACES = "node|junction|pipe|link|well|station|site|gauge|gage|sensor|reach|patient|subject"
+# Not "station" or "reach": along a river those can be distances.
+_PLACES = "node|junction|pipe|link|well|site|gauge|gage|sensor|patient|subject"
 _NAMES = re.compile(rf"(?:{_PLACES})s?(?:[ _-]?(?:id|no\.?|number|name))?|(?:.*[ _-])?id", re.I)
 _CLOCK = re.compile(r"(\d+):([0-5]\d)(?::([0-5]\d(?:\.\d+)?))?")
 _IN_AN_HOUR = {r"h|hrs?|hours?": 1, r"min|minutes?": 60, r"s|secs?|seconds?": 3600}

@@ -63,8 +63,8 @@ def by_column(outputs: Mapping[str, Series], observed: Series) -> Series | None:
         if columns and all(len(each.keys) == len(observed.keys) - 1 for each in columns):
             long = stacked(columns, [name for name in names if name in outputs], "column")
             order = np.insert(np.arange(len(long.keys) - 1), place, len(long.keys) - 1).tolist()
-            keys, key_names = ([each[i] for i in order] for each in (long.keys, long.key_names))
-            return Series(long.values, tuple(keys), tuple(key_names))
+            keys = tuple(long.keys[i] for i in order)
+            return Series(long.values, keys, tuple(long.key_names[i] for i in order))
     return None
 
 

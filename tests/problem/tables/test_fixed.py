@@ -55,6 +55,12 @@ def test_damage_still_fails_the_run(read, widths, text, column, cause):
         read(text, output=True, column=column, key="km", widths=widths)
 
 
+def test_widths_may_stop_at_the_last_column_needed_and_a_title_may_hold_numbers(read):
+    text = " 2020      12.5\n" + LISTING
+    series = read(text, output=True, column="bod", key="km", widths=WIDTHS[:2])
+    assert series.values.tolist() == [25, 23.93, 22.91, 20.99]
+
+
 def test_a_misspelt_name_lists_the_true_ones(read):
     with pytest.raises(StudyError, match=r'KM, BOD, DEFICIT.*Did you mean "DEFICIT"'):
         read(LISTING, output=True, column="defecit", key="km")

@@ -4,6 +4,7 @@ The result is lines again, with one header and `JOINT` between the cells, as a w
 """
 
 import re
+from bisect import bisect_left
 from collections.abc import Iterator, Sequence
 from itertools import accumulate, islice, pairwise
 from typing import TypeAlias
@@ -37,25 +38,25 @@ def cut_at_widths(lines: list[str], layout: Layout) -> list[str]:
     ]
     if not rows:
         return [_cut(line, spans) for line in lines]
-    tops = [] if layout.header is False else _headers(lines, rows[0], layout)
-    named = [(top, names) for top in tops if (names := _in_columns(lines, top, spans))]
-    top, names = next(
-        (each for each in named if has_names(each[1], layout.names_asked)),
-        named[0] if named else ([], []),
+    within = [line[: spans[-1][1]] for line in lines[: layout.skip + LONGEST_PREAMBLE]]
+    named = [
+        (rows[at:], top, names)
+        for at in _starts(rows, layout)
+        for top in _headers(lines, rows[at], layout)
+        if (names := _in_columns(within, top, spans))
+    ]
+    rows, top, names = next(
+        (each for each in named if has_names(each[2], layout.names_asked)),
+        named[0] if named and named[0][0] == rows else (rows, [], []),
     )
     return _rewritten(lines, rows, spans, top, names)
 
 
 def cut_as_aligned(lines: list[str], layout: Layout) -> list[str] | None:
     """The lines cut where their cells line up, if they do, and if a header bears that out."""
-    if layout.header is False:
-        return None
     rows = [index for index in range(layout.skip, len(lines)) if looks_like_row(lines[index])]
-    starts = (at for at, row in enumerate(rows) if at == 0 or rows[at - 1] < row - 1)
     nearest = None
-    for at in islice(starts, _MOST_STARTS_TRIED):
-        if rows[at] > layout.skip + LONGEST_PREAMBLE:
-            break
+    for at in _starts(rows, layout):
         texts = [lines[row] for row in rows[at:]]
         tops = _headers(lines, rows[at], layout)
         if not (tops and (spans := _spans(texts, lines[tops[0][0]]))):
@@ -67,6 +68,13 @@ def cut_as_aligned(lines: list[str], layout: Layout) -> list[str] | None:
                 if at == 0 and len(top) < _MOST_HEADER_LINES:  # so that the error lists its names
                     nearest = found[0], top, found[1]
     return _rewritten(lines, rows, *nearest) if nearest else None
+
+
+def _starts(rows: list[int], layout: Layout) -> Iterator[int]:
+    """Which of the rows could be the first under a header. A title may look like one too."""
+    near = rows[: bisect_left(rows, layout.skip + LONGEST_PREAMBLE)]
+    starts = (at for at, row in enumerate(near) if at == 0 or rows[at - 1] < row - 1)
+    return islice(starts, 0 if layout.header is False else _MOST_STARTS_TRIED)
 
 
 def _holds_values(cells: Sequence[str]) -> bool:
