@@ -2,6 +2,8 @@
 
 Each study runs in a process of its own, stored on disk. Growth is the peak resident memory above
 that of a study of 100 runs in the same process.
+
+With the argument `report`, it gives instead the size of the report as the runs grow.
 """
 
 import multiprocessing
@@ -9,6 +11,7 @@ import resource
 import sys
 import tempfile
 import time
+from importlib import resources
 from pathlib import Path
 
 import numpy as np
@@ -44,6 +47,35 @@ def study(store: Path, runs: int, outputs: int) -> tuple[float, float]:
     return time.perf_counter() - started, peak_megabytes() - before
 
 
+def report_sizes() -> None:
+    """Five parameters, two targets of 20 values, and a corner in which runs fail."""
+    t = np.linspace(0, 1, 20)
+
+    def model(**values: np.ndarray) -> dict[str, np.ndarray]:
+        a, b, c, d, e = (values[name][:, None] for name in "abcde")
+        return {"line": np.where(a + b > 9, np.nan, a * t + b), "wave": c * np.sin(d * t + e)}
+
+    noise = np.random.default_rng(1).normal(0, 0.1, (2, t.size))
+    observed = {"line": 2 * t + 1 + noise[0], "wave": np.sin(3 * t + 2) + noise[1]}
+    print("     runs   failed  report MB  of which plotly.js")
+    plotly = len((resources.files("plotly") / "package_data" / "plotly.min.js").read_bytes())
+    for runs in (1_000, 1_000_000):
+        with tempfile.TemporaryDirectory() as folder:
+            result = cb.calibrate(
+                model,
+                dict.fromkeys("abcde", (0, 5)),
+                observed,
+                method="monte-carlo",
+                max_runs=runs,
+                vectorized=True,
+                seed=1,
+                store=Path(folder, "runs.db"),
+            )
+            size = result.report(Path(folder, "report.html")).stat().st_size
+            failed = result.to_dict()["failed"]
+            print(f"{runs:9,} {failed:8,} {size / 1e6:10.2f} {plotly / 1e6:19.2f}")
+
+
 def main() -> None:
     print(
         "     runs  outputs  seconds  µs a run  growth MB  store MB  resume / make  its growth MB"
@@ -63,4 +95,7 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    if sys.argv[1:] == ["report"]:
+        report_sizes()
+    else:
+        main()

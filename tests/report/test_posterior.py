@@ -253,14 +253,11 @@ def test_an_optimiser_after_a_sampler_is_judged_as_an_optimiser():
 
 
 def test_arviz_gets_as_many_draws_as_weighted_samples_are_worth():
-    def model(a, rng):
-        return rng.normal(a, 0.2)
+    grid = np.linspace(-4, 6, SIZE)
+    weights = stats.norm(1, 0.5).pdf(grid)
 
-    result = cb.calibrate(model, {"a": (-5, 5)}, 1.0, method="abc-smc", max_runs=400, seed=1)
     with warnings.catch_warnings(action="ignore"):
-        draws = result.to_arviz().posterior["a"].to_numpy()
+        draws = sampled(grid, weights=weights).to_arviz().posterior["a"].to_numpy()
 
-    mean, sd, worth = result.posterior.loc["a", ["mean", "sd", "effective_size"]]
-    assert draws.shape == (1, round(worth))
-    assert worth < 0.95 * len(result.samples)
-    assert (draws.mean(), draws.std()) == pytest.approx((mean, sd), abs=0.25 * sd)
+    assert draws.shape == (1, round(weights.sum() ** 2 / (weights**2).sum()))
+    assert (draws.mean(), draws.std()) == pytest.approx((1, 0.5), abs=0.05)
