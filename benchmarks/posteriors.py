@@ -102,27 +102,39 @@ def counts(amount, rate, rng):
     return rng.poisson(mean_counts(amount, rate))
 
 
+def by_sampler(method: str, observed: np.ndarray, seed: int) -> np.ndarray:
+    keys = {"model": counts, "max_runs": 3000}
+    if not method.startswith("abc"):
+        keys = {"model": mean_counts, "likelihood": "poisson", "max_runs": 1500}
+    result = cb.calibrate(
+        **keys, parameters=PRIORS, observed=observed, method=method, seed=seed, vectorized=True
+    )
+    return result.posterior[["lower", "upper"]].to_numpy()
+
+
+def by_grid(observed: np.ndarray) -> np.ndarray:
+    """The exact intervals, which show how far chance alone moves the coverage of these sets."""
+    axes = [prior.ppf((np.arange(400) + 0.5) / 400) for prior in PRIORS.values()]
+    means = mean_counts(axes[0][:, None], axes[1])
+    logs = np.log(means) @ observed - means.sum(axis=2)
+    mass = np.exp(logs - logs.max())
+    margins = [mass.sum(axis=1) / mass.sum(), mass.sum(axis=0) / mass.sum()]
+    each = zip(margins, axes, strict=True)
+    return np.array([np.interp([0.05, 0.95], p.cumsum() - p / 2, axis) for p, axis in each])
+
+
 def coverage(sets: int, methods: list[str]) -> bool:
     print("| sampler | coverage of amount | of rate |\n| --- | --- | --- |")
     met = True
     for method in methods:
-        keys = {"model": counts, "max_runs": 3000}
-        if not method.startswith("abc"):
-            keys = {"model": mean_counts, "likelihood": "poisson", "max_runs": 1500}
         hits = np.zeros(len(PRIORS))
         for seed in range(sets):
             rng = np.random.default_rng(seed)
             truth = np.array([prior.rvs(random_state=rng) for prior in PRIORS.values()])
-            table = cb.calibrate(
-                **keys,
-                parameters=PRIORS,
-                observed=counts(*truth, rng),
-                method=method,
-                seed=seed,
-                vectorized=True,
-            ).posterior
-            hits += (table.lower.to_numpy() <= truth) & (truth <= table.upper.to_numpy())
-        met &= bool((abs(hits / sets - 0.9) <= 0.05).all())
+            observed = counts(*truth, rng)
+            ends = by_grid(observed) if method == "exact" else by_sampler(method, observed, seed)
+            hits += (ends[:, 0] <= truth) & (truth <= ends[:, 1])
+        met &= bool((abs(hits - 0.9 * sets) <= 0.05 * sets + 1e-9).all())
         print(f"| {method} | {' | '.join(f'{n / sets:.1%}' for n in hits)} |", flush=True)
     return met
 
@@ -136,9 +148,8 @@ def main() -> int:
     options = parser.parse_args()
     warnings.simplefilter("ignore", RuntimeWarning)
     if options.coverage is not None:
-        return int(
-            not coverage(options.sets, options.coverage or ["metropolis", "de-mc", "abc-smc"])
-        )
+        methods = options.coverage or ["exact", "metropolis", "de-mc", "abc-smc"]
+        return int(not coverage(options.sets, methods))
     if not DATA.is_dir():
         print("Skipped: the data in ../shared is absent.")
         return 0
