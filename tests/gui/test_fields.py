@@ -7,7 +7,7 @@ from calibrant.cli.starting import EXAMPLES
 from calibrant.formats.schema import ExperimentKeys, ObservedFile, StageKeys, TargetKeys
 from calibrant.gui.checking import assign, check, lacks
 from calibrant.gui.document import Document
-from calibrant.gui.fields import fields_for
+from calibrant.gui.fields import fields_for, free_field
 from calibrant.methods import find_method, method_names
 from calibrant.methods.method import Limits
 from calibrant.models.readers import READERS
@@ -60,6 +60,10 @@ def test_typed_text_becomes_what_the_key_takes(kind, key, typed, value):
 def test_text_that_does_not_fit_is_refused_with_the_cause(kind, key, typed, cause):
     with pytest.raises(StudyError, match=cause):
         fields_for(kind)[key].value(typed)
+
+
+def test_a_new_constraints_empty_text_is_shown_empty():
+    assert free_field("c", kind=str).text("") == ""
 
 
 def test_every_option_of_every_method_has_a_field_that_takes_its_default():

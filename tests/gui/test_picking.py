@@ -62,6 +62,13 @@ def test_a_clicked_column_gets_the_key_that_labels_its_rows(tmp_path, text, colu
     assert picking.column_keys(path, picking.preview(path), column) == keys
 
 
+@pytest.mark.parametrize("text", ["volts,Time (s)\n7,1\n8,2\n", ",Time (s),volts\n,1,7\n,2,8\n"])
+def test_the_observations_key_need_not_be_their_first_column(tmp_path, text):
+    (path := tmp_path / "measured.csv").write_text(text)
+    keys = picking.observed_keys(path, "out", {"column": 2, "key": 1})
+    assert keys == {"column": "volts", "key": "Time (s)"}
+
+
 def test_observations_are_matched_by_name_also_in_a_workbook(tmp_path):
     book = openpyxl.Workbook()
     for row in (["Gauge 7"], ["rain", "Day", "Flow (l/s)"], [0, 1, 2.5], [3, 2, 2.7]):

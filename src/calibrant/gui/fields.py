@@ -77,7 +77,7 @@ class Field:
 
     def text(self, value: Any) -> str:
         """A value as it is typed: as plainly as still reads back the same."""
-        if value is None:
+        if value is None or value == "":
             return ""
         try:
             plain = as_text(value)

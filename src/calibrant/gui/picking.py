@@ -21,6 +21,7 @@ from calibrant.problem.tables.survey import Survey
 from calibrant.problem.tables.table import JOINT, Table
 
 _ROWS_SHOWN, _FARTHEST_LABEL = 8, 200
+_TIME = re.compile(r"(?:time|date|day|hour|minute|second|year)s?(?![a-z])", re.IGNORECASE)
 _VALUE = f"({NUMBER})"
 
 
@@ -70,7 +71,9 @@ def observed_keys(path: Path, name: str, simulated: Mapping[str, Any]) -> dict[s
         return [table.columns[i] for text in texts for i in matches(text, names)]
 
     is_keyed = "key" in simulated or not simulated
-    keys = [*named(simulated.get("key")), table.columns[0]] if is_keyed and names[1:] else []
+    filled = [each for i, each in enumerate(table.columns) if any(row[i] for row in table.rows)]
+    times = [each for each in filled if _TIME.match(str(each))]
+    keys = [*named(simulated.get("key")), *times, *filled] if is_keyed and filled[1:] else []
     numeric = [each for each in table.columns if table.is_numeric(each) and each not in keys[:1]]
     columns = [*named(simulated.get("column"), name), *numeric]
     return {"column": columns[0], **({"key": keys[0]} if keys else {})} if columns else {}

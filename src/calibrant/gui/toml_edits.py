@@ -69,7 +69,7 @@ def _edited(text: str, edit: Callable[[Any], None]) -> str:
 
 def _put(node: Any, place: Place, depth: int, value: Any) -> None:
     key, is_last = place[depth], depth == len(place) - 1
-    old = node[key] if isinstance(key, int) or key in node else None
+    old: Any = node[key] if isinstance(key, int) or key in node else None
     if is_last and value is None:
         if old is not None:
             del node[key]

@@ -29,6 +29,7 @@ from calibrant.problem.errors import CalibrantError, OutputError
 from calibrant.problem.fit import Fit, fits_of
 from calibrant.problem.problem import Problem
 from calibrant.problem.run import Outputs
+from calibrant.problem.series import Series
 from calibrant.problem.space import Values
 from calibrant.study.study import Study
 from calibrant.study.trial import first_allowed
@@ -93,7 +94,7 @@ def _read_again(document: Document, problem: Problem, values: Values, first: Pat
         for name, keys in document.table("targets").items()
         if "simulated" in keys
     }
-    outputs = {}
+    outputs: dict[tuple[str, str], Series] = {}
     for label, inputs in problem.inputs(values).items():
         own = {
             term.name: readers[term.name].for_experiment(label)

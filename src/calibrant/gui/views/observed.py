@@ -41,7 +41,7 @@ def show_observed(holder: Form, key: str, target: str, *, unset: str) -> Form | 
         picker = plain_select("Observations", sources, now, choose).classes("grow")
         if given is None and not document.get(("targets", target, "observed")):
             picker.props["display-value"] = "Pick the observations…"
-        upload_button("Add a file", document.home, lambda names: names and choose(names[0]))
+        upload_button("Add a file", document.home, lambda names: choose(names[0]))
     if file:
         suggest_columns(form, document.home)
         with box("fields two"):

@@ -84,8 +84,8 @@ def table(header: Sequence[str], rows: Sequence[Sequence[object]]) -> None:
     """A table of texts, cut short if it is long."""
     with box("scrolls"), box("plain", "table"):
         with box(tag="thead"), box(tag="tr"):
-            for cell in header:
-                text(cell, tag="th")
+            for title in header:
+                text(title, tag="th")
         with box(tag="tbody"):
             for row in rows[:_MOST_ROWS]:
                 with box(tag="tr"):
@@ -137,7 +137,7 @@ def upload_button(label: str, folder: Path, added: Callable[[list[str]], object]
         upload.reset()
         if names:
             ui.notify(f"Added {listing(names)} to the folder.", timeout=2500)
-        added(names)
+            added(names)
 
     upload = ui.upload(multiple=True, auto_upload=True, on_multi_upload=receive).classes("unseen")
     pick = f"() => getHtmlElement({upload.id}).querySelector('input').click()"

@@ -9,13 +9,7 @@ from nicegui.elements.mixins.text_element import TextElement
 
 from calibrant.gui.fields import as_text
 from calibrant.gui.views.figures import framed, plot, show_fits
-from calibrant.gui.views.parts import (
-    box,
-    card,
-    named,
-    output,
-    text,
-)
+from calibrant.gui.views.parts import box, card, named, output, text
 from calibrant.gui.views.runs import show_values
 from calibrant.gui.watching import ShownRun, Status
 from calibrant.report.excerpts import evenly

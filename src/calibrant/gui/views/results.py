@@ -3,7 +3,7 @@
 import itertools
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
 
@@ -76,7 +76,7 @@ def show_results(page: Page) -> None:
 
 
 def _results(page: Page, status: Status, outcome: Outcome, running: bool) -> None:
-    parts = {
+    parts: dict[str, Callable[[], object]] = {
         "Verdict": partial(_summary, status, outcome),
         "Figures": partial(_figures, page, outcome),
         **({"Front": partial(_front, page, status, outcome)} if len(outcome.front) > 1 else {}),
@@ -97,8 +97,8 @@ def _results(page: Page, status: Status, outcome: Outcome, running: bool) -> Non
             button("Refresh", lambda: page.show(), "refresh")
     elif page.activity.is_outdated():
         notice(f"{page.document.path.name} has been edited since these runs were done.")
-    chosen = page.choices.get("results")
-    with ui.tabs(value=chosen if chosen in parts else "Verdict", on_change=fill) as tabs:
+    chosen: Any = page.choices["results"] if page.choices.get("results") in parts else "Verdict"
+    with ui.tabs(value=chosen, on_change=fill) as tabs:
         tabs.props("no-caps dense align=left active-color=primary").classes("tabs")
         for name in parts:
             ui.tab(name)

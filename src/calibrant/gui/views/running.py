@@ -10,20 +10,13 @@ from calibrant.gui.fields import fields_for
 from calibrant.gui.views.controls import Control
 from calibrant.gui.views.form import Form
 from calibrant.gui.views.page import Page, sentence
-from calibrant.gui.views.parts import (
-    box,
-    button,
-    card,
-    dialog,
-    heading,
-    notice,
-    text,
-)
+from calibrant.gui.views.parts import box, button, card, dialog, heading, notice, text
 from calibrant.gui.views.progress import Progress
 from calibrant.gui.watching import Status
 from calibrant.methods.method import Limits
 from calibrant.problem.errors import CalibrantError
 from calibrant.report.text import counted
+from calibrant.study.study import Study
 
 _STEPS = {
     "model": "say how the model is run",
@@ -129,18 +122,7 @@ class _Run:
             edited = " The file has been edited since." * self._page.activity.is_outdated()
             return state, f"{sentence(status.reason).rstrip('.')}.{edited}"
         if check and check.study:
-            study, stage = check.study, check.study.stages[0].method
-            budget = self._page.choices["flags"].get("max_runs") or stage.max_runs
-            budget = budget or stage.default_runs(study.problem)
-            trial = self._page.activity.trial
-            pace = (
-                f" The trial run took {trial.seconds:.2g} s." if trial and not trial.error else ""
-            )
-            more = ", then more stages" if study.stages[1:] else ""
-            return "Ready", (
-                f"{counted(len(study.problem.names), 'parameter')} to fit with {stage.title()}, "
-                f"in at most {counted(budget, 'run')}{more}.{pace}"
-            )
+            return "Ready", _plan(self._page, check.study)
         if check is None:
             return "Checking…", ""
         steps = ["mend what is shown above"] * bool(check.mistakes) + [
@@ -179,6 +161,16 @@ class _Run:
             )
             with box("line end"):
                 button("Start anew", begin, main=True).props("autofocus")
+
+
+def _plan(page: Page, study: Study) -> str:
+    method, trial = study.stages[0].method, page.activity.trial
+    budget = page.choices["flags"].get("max_runs") or method.max_runs
+    runs = counted(budget or method.default_runs(study.problem), "run")
+    more = ", then more stages" if study.stages[1:] else ""
+    pace = f" The trial run took {trial.seconds:.2g} s." if trial and not trial.error else ""
+    parameters = counted(len(study.problem.names), "parameter")
+    return f"{parameters} to fit with {method.title()}, in at most {runs}{more}.{pace}"
 
 
 def _settings(page: Page) -> ui.element:

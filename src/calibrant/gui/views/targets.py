@@ -130,7 +130,7 @@ def _target(page: Page, name: str, is_function: bool) -> ui.element:
                     with box("fields two"):
                         form.field("metric", hint=False)
                         form.field("weight", hint=False)
-        with box("folds"):
+        with box():
             form.more("More on comparing them")
             show_likelihood(form)
             simulated.more("More on reading the output")

@@ -37,7 +37,7 @@ def show_trial(page: Page, add: AddTarget | None) -> None:
                 ui.spinner(size="sm")
                 text("Running the model…", "note").props("role=status")
                 button("Cancel", lambda: task.cancel())
-            ui.timer(0.2, lambda: task.done() and page.show())
+            ui.timer(0.2, lambda: page.show() if task.done() else None)
             return
         can_pick = bool(trial and not trial.error and add and trial.folder)
         is_picking = page.choices.get("picking") or not page.document.table("targets")
