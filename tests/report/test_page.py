@@ -175,6 +175,15 @@ def test_the_page_holds_what_repeats_the_study(tmp_path):
         assert part in page.text
 
 
+def test_a_constant_is_shown_for_each_experiment(tmp_path):
+    experiments = {"cold": {"constants": {"heat": 5}}, "warm": {"constants": {"heat": 25}}}
+    result = cb.calibrate(
+        lambda x, heat: x * heat, {"x": (0, 1)}, 1, method="sweep", experiments=experiments
+    )
+
+    assert "5 in cold, 25 in warm" in result.report(tmp_path / "page.html").read_text("utf-8")
+
+
 def test_the_page_says_each_warning_once(tmp_path):
     def model(a, b):
         assert a < 3.5

@@ -429,6 +429,14 @@ def test_failures_are_placed(rule, words):
     assert words in said(result, "failures", "doubtful")
 
 
+def test_failures_in_two_places_are_both_named():
+    model = failing(lambda amount, rate: amount > 8 or rate > 4)
+
+    answer = said(fit(model, BOUNDS, method="sobol", max_runs=128), "failures", "doubtful")
+
+    assert all(words in answer for words in ("amount is above 8", "rate is above 4", ", or where"))
+
+
 def test_failures_beside_the_best_run_may_hide_a_better_one():
     result = fit(failing(lambda amount, **_: amount > 2.5), BOUNDS, method="cma-es", max_runs=200)
 

@@ -93,7 +93,7 @@ def _without_errors(uncertainty: Uncertainty) -> Iterator[Remark]:
                 f"There is no standard error for {listing(names)}: the runs beside the best one "
                 "failed, were refused, or differed too little.",
                 "",
-                "The other intervals take that value as exact. Print the output to more digits, "
+                "Any other interval takes that value as exact. Print the output to more digits, "
                 "or set the parameter's step.",
                 tuple(names),
             )

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from calibrant.problem.parameter import Parameter, Value
+from calibrant.problem.problem import Problem
 from calibrant.report.account import Account
 from calibrant.report.text import show
 
@@ -37,9 +38,20 @@ def section(account: Account, runs: "pd.DataFrame") -> list[ParameterRow]:
         problem.parameters.items(), key=lambda item: (not item[1].free, item[1].value is not None)
     ):
         value = account.best.get(name, parameter.value)
+        if note := _by_experiment(problem, name):
+            rows.append(ParameterRow(name, None, note, None, None))
+            continue
         bounds = parameter.bounds if parameter.free and not parameter.choices else None
         rows.append(ParameterRow(name, value, _note(parameter, value), bounds, shares.get(name)))
     return rows
+
+
+def _by_experiment(problem: Problem, name: str) -> str:
+    """A constant's values, if the experiments differ in it."""
+    default = problem.parameters[name].value
+    own = {label: each.constants.get(name, default) for label, each in problem.experiments.items()}
+    given = [f"{show(value)} in {label}" for label, value in own.items() if value is not None]
+    return ", ".join(given) if set(own.values()) != {default} else ""
 
 
 def _note(parameter: Parameter, value: Value | None) -> str:

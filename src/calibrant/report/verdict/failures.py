@@ -17,7 +17,7 @@ from calibrant.report.verdict.trail import Trail
 _Mask: TypeAlias = NDArray[np.bool_]
 
 _BEYOND_CHANCE = 15.0  # G, for the best of all cuts in one parameter: about 1 in 200 by chance
-_RARE, _MOST_CUTS = 0.01, 2
+_RARE, _MOST_CUTS, _MOST_REGIONS = 0.01, 2, 3
 _NEAR = 0.02  # of a range
 
 
@@ -42,15 +42,8 @@ def judge(account: Account, trail: Trail, warned: list[Remark]) -> Iterator[Rema
         yield Remark("failures", "doubtful", answer, evidence, f"{mend}.")
         return
     points = trail.points(trail.runs)
-    if cuts := _cuts(account.problem, points, failed):
-        inside = cuts[-1].inside
-        counts = [f"{failed[side].sum():,} of {side.sum():,}" for side in (inside, ~inside)]
-        sampled = " in a sample of the runs" if len(trail.runs) < account.runs else ""
-        answer = (
-            f"Runs fail {'mostly ' if failed[~inside].any() else ''}where "
-            f"{' and '.join(cut.words for cut in cuts)}: {counts[0]} there{sampled}, and "
-            f"{counts[1]} elsewhere."
-        )
+    if regions := _regions(account.problem, points, failed):
+        answer = _in_words(regions, failed, is_sample=len(trail.runs) < account.runs)
         advice = f"{mend}, or keep the search out with a bound or a constraint."
         if _is_near_best(account, points[failed]):
             advice = f"The best run lies beside failed ones, which may hide a better fit. {mend}."
@@ -64,10 +57,29 @@ def judge(account: Account, trail: Trail, warned: list[Remark]) -> Iterator[Rema
         yield Remark("failures", "doubtful", answer, evidence, advice)
 
 
-def _cuts(space: Space, points: Array, failed: _Mask) -> list[_Cut]:
+def _regions(space: Space, points: Array, failed: _Mask) -> list[list[_Cut]]:
+    """Where most fail, then where most of the others do: a model may fail in several ways."""
+    regions: list[list[_Cut]] = []
+    rest = np.ones(failed.size, dtype=bool)
+    while len(regions) < _MOST_REGIONS and (cuts := _cuts(space, points, failed, rest)):
+        regions.append(cuts)
+        rest = rest & ~cuts[-1].inside
+    return regions
+
+
+def _in_words(regions: list[list[_Cut]], failed: _Mask, *, is_sample: bool) -> str:
+    inside = np.logical_or.reduce([cuts[-1].inside for cuts in regions])
+    share = failed[inside].sum() / failed.sum()
+    how = "" if share == 1 else "mostly " if share > 2 / 3 else "more often "
+    places = ", or where ".join(" and ".join(cut.words for cut in cuts) for cuts in regions)
+    there, elsewhere = (f"{failed[side].sum():,} of {side.sum():,}" for side in (inside, ~inside))
+    sampled = " in a sample of the runs" if is_sample else ""
+    return f"Runs fail {how}where {places}: {there} there{sampled}, and {elsewhere} elsewhere."
+
+
+def _cuts(space: Space, points: Array, failed: _Mask, inside: _Mask) -> list[_Cut]:
     """The cut that best parts failures from successes, then the best within its failing side."""
     cuts: list[_Cut] = []
-    inside = np.ones(failed.size, dtype=bool)
     while len(cuts) < _MOST_CUTS:
         found = [c for i in range(space.dimension) for c in _in(space, i, points, failed, inside)]
         best = max(found, key=lambda cut: cut.g, default=None)
