@@ -182,6 +182,7 @@ def look_at_results(tab, result):
     expect(report.value.locator(".js-plotly-plot").first).to_be_visible()
 
 
+@pytest.mark.slow
 def test_mpcotool_saves_its_own_format_and_shows_failed_runs(tab, start_app, project):
     file = project.write("input.xml", MPCOTOOL)
     project.write("in.tpl", "@value1@\n")
