@@ -179,7 +179,8 @@ def test_smc_samples_whole_numbers_and_choices():
     samples = fit("abc-smc", model, parameters, 4.5, 500, vectorized=False).samples
     assert set(samples.kind) == {"plain"}
     shares = samples.groupby("k").weight.sum()
-    assert shares[[4, 5]].tolist() == pytest.approx([0.49, 0.49], abs=0.12)
+    assert shares[[4, 5]].sum() > 0.9
+    assert shares[4] == pytest.approx(0.49, abs=0.2)  # its standard error is 0.05
 
 
 @pytest.mark.parametrize("method", METHODS)

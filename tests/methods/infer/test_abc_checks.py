@@ -83,6 +83,15 @@ def test_a_regression_that_overdoes_it_is_found_too_narrow(monkeypatch):
     assert "are too narrow" in faults(result)[0]
 
 
+def test_the_p_value_is_honest_and_sees_a_width_that_is_off_by_half():
+    normal = np.random.default_rng(0).normal(size=(100, 2000))
+    right, wide = (
+        np.array(checks._coverage(stats.norm.cdf(normal / k))["p_value"]) for k in (1, 1.5)
+    )
+    assert 0.02 < (right < 0.05).mean() < 0.06
+    assert (wide < 0.01).mean() > 0.8
+
+
 def test_a_deterministic_model_has_only_cross_validation():
     result = study("abc-rejection", 150, model=lambda told: told, parameters={"told": (0, 1)})
     assert result.checks.error["told"] < 0.05

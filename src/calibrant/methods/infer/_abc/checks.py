@@ -135,16 +135,23 @@ def _errors(true: Array, estimates: Array, prior: Array) -> Array:
 
 
 def _coverage(ranks: Array) -> dict[str, Sequence[Any]]:
-    """How often the interval held the true value, and Kolmogorov and Smirnov's test."""
-    from scipy.special import kolmogorov
+    """How often the interval held the true value, and whether the ranks are uniform.
 
+    Folded about their middle, they show a wrong width far sooner. The smaller p-value is doubled.
+    """
     count, dimension = ranks.shape
     if not count:
         return {"coverage": [None] * dimension, "p_value": [None] * dimension}
+    folded = np.abs(2 * ranks - 1)
+    p_values = np.minimum(2 * np.minimum(_uniformity(ranks), _uniformity(folded)), 1)
+    return {"coverage": (folded <= CONFIDENCE).mean(axis=0).tolist(), "p_value": p_values.tolist()}
+
+
+def _uniformity(shares: Array) -> Array:
+    """Kolmogorov and Smirnov's p-value for each column, in the form of Stephens (1970)."""
+    from scipy.special import kolmogorov
+
+    count = len(shares)
     middles = (np.arange(count)[:, None] + 0.5) / count
-    gaps = np.abs(np.sort(ranks, axis=0) - middles).max(axis=0) + 0.5 / count
-    return {
-        "coverage": (np.abs(ranks - 0.5) <= CONFIDENCE / 2).mean(axis=0).tolist(),
-        # Stephens's (1970) form, which is right for few runs too.
-        "p_value": kolmogorov(gaps * (count**0.5 + 0.12 + 0.11 / count**0.5)).tolist(),
-    }
+    gaps = np.abs(np.sort(shares, axis=0) - middles).max(axis=0) + 0.5 / count
+    return np.asarray(kolmogorov(gaps * (count**0.5 + 0.12 + 0.11 / count**0.5)))
