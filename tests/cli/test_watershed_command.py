@@ -95,6 +95,7 @@ def test_outlets_soil_and_zones_of_rain():
         ("--rain dem.asc", "dem.asc"),
         ("--zones rain.csv", "neither GeoTIFF nor ESRI ASCII"),
         ("--out rain.csv", "which is an input"),
+        ("--conductivity zones.asc --depths zones.asc", "which is an input"),
         ("--figure flow.png", ".html"),
         ("--out rain.csv/flow.csv", "rain.csv"),
     ],

@@ -109,7 +109,8 @@ def watershed(
         from calibrant.report.tables import write_table
         from calibrant.sim import watershed as ws
 
-        _check_outputs([dem, rain, zones, rain_zones, Path(manning)], out, depths, figure)
+        grids = [Path(text) for text in (manning, conductivity, suction, deficit) if text]
+        _check_outputs([dem, rain, zones, rain_zones, *grids], out, depths, figure)
         chosen = _solver(solver, tolerance, step_seconds, quantum)
         terrain = ws.read_terrain(dem, units=units, outlet_slope=outlet_slope)
         given = {

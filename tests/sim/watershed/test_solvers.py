@@ -222,6 +222,13 @@ def test_an_unstable_step_is_named_and_still_conserves():
     assert not model.simulate(STORM, solver=FixedStep(0.001)).warnings
 
 
+def test_too_large_a_quantum_or_granule_is_named():
+    model = Watershed(valley(6), 0.03)
+    assert "a smaller quantum" in model.simulate(STORM, solver=Quantized(300)).warnings[0]
+    assert "180 s is too long" in model.simulate(STORM, solver=Quantized(1, 0.05)).warnings[0]
+    assert not model.simulate(STORM, solver=Quantized(1, 0.001)).warnings
+
+
 @each_solver
 def test_no_rain_gives_no_flow(solver):
     runoff = Watershed(valley(3)).simulate(Rain([0], [0]), 0.1, solver=solver)

@@ -60,7 +60,25 @@ def solve(links: Links, storm: Storm, hours: Array, quantum: float, granule: flo
         cells["soaked"][:-1],
         float(cells["depth"][-1]),
         int(clock["events"][0]),
+        _doubt(links, cells["peak"][:-1], flows[:, 0].max(), quantum, granule),
     )
+
+
+def _doubt(links: Links, depths: Array, peak: float, quantum: float, granule: float) -> str:
+    """A sentence, if the granule or the quantum was too large for this storm."""
+    if granule and not links.surface and links.b >= 1:
+        total = np.add.reduceat(links.weight, links.first[:-1])
+        if granule * (links.b * total * depths ** (links.b - 1)).max() > 2:
+            return (
+                f"The granule of {3600 * granule:.3g} s is too long for the fastest cell, so the "
+                "flow may swing or lag. Try a shorter one, or the default solver."
+            )
+    if depths.any() and peak < 20 * quantum:
+        return (
+            f"The peak outflow is only {peak / quantum:.0f} quanta, which is too coarse a measure. "
+            "Try a smaller quantum, or the default solver."
+        )
+    return ""
 
 
 @compiled
@@ -238,7 +256,7 @@ def _crossing(
         early, late, change, goal = peak, horizon, -1, (level - 1) * space.quantum
         if level == 0 or flow(horizon) > goal:
             return math.inf, 0
-    while late - early > 1e-6 * late + 1e-13:
+    while late - early > 1e-6 * late + 1e-13 + space.granule / 8:
         middle = (early + late) / 2
         crossed = flow(middle) >= goal if change > 0 else flow(middle) <= goal
         early, late = (early, middle) if crossed else (middle, late)
