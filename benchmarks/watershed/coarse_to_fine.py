@@ -76,7 +76,7 @@ def compare(name, terrain, seed):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=2)
+    parser.add_argument("--seeds", type=int, default=1)
     seeds = range(parser.parse_args().seeds)
     cb.calibrate(lambda x: [x], {"x": (0, 1)}, [0.5])  # so that no timing includes imports
     table(

@@ -8,7 +8,7 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks.watershed import peer
 from benchmarks.watershed.cases import STORM, gap, table, timed, valley
-from calibrant.sim.watershed import Adaptive, FixedStep, Quantized, Rain, Watershed
+from calibrant.sim.watershed import Adaptive, FixedStep, Quantized, Watershed
 
 STEPS = (0.0025, 0.00125, 0.0005)  # 0.0033 is unstable
 TOLERANCES = (0.1, 0.03, 0.02, 0.015, 0.01, 0.003, 0.001, 0.0003)
@@ -70,18 +70,6 @@ def draw(found, path):
     plt.savefig(path, dpi=100)
 
 
-def report_s_experiment():
-    """Its experiment A, on our terrain and with C = 4,000, as it states neither."""
-    law = {"coefficient": 4000, "slope_exponent": 1, "depth_exponent": 1}
-    model = Watershed(valley(30), water_surface=True, **law)
-    rain = Rain([0, 600], [50, 0])
-    solvers = {"DM(1e-4)": FixedStep(1e-4), "DM(0.01)": FixedStep(0.01)}
-    solvers["QM(0.1, 0.01)"] = Quantized(0.1, 0.01)
-    runs = {name: timed(model.simulate, rain, 20, solver=each) for name, each in solvers.items()}
-    for name, (seconds, runoff) in runs.items():
-        yield [name, f"{seconds:.2f}", f"{gap(runoff.m3_per_s, runs['DM(1e-4)'][1].m3_per_s):.2%}"]
-
-
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--plot", default="watershed-solvers.png")
@@ -95,4 +83,3 @@ if __name__ == "__main__":
             for name, points in measured.items()
         )
         table(["solver", "time and error"], ([name, "; ".join(rest)] for name, *rest in cells))
-        table(["solver", "s", "error"], report_s_experiment())

@@ -1,4 +1,4 @@
-"""Our figures beside Tables 5.1, 5.2 and 5.4 to 5.9 of Zeigler and Moon (1997), in brackets.
+"""Our figures beside the tables of Zeigler and Moon (1997), which are in brackets.
 
 They fitted to KINEROS, whose grid smooths the wave. We fit to the exact wave.
 """
@@ -11,6 +11,7 @@ import numpy as np
 import calibrant as cb
 from benchmarks.watershed.cases import (
     STORM,
+    gap,
     hillslope,
     kinematic_wave,
     mm_per_h,
@@ -19,7 +20,7 @@ from benchmarks.watershed.cases import (
     timed,
     valley,
 )
-from calibrant.sim.watershed import Rain, Watershed, upstream_first
+from calibrant.sim.watershed import Adaptive, FixedStep, Quantized, Rain, Watershed, upstream_first
 
 SLOPES = (0.01, 0.05, 0.1)
 LAW = {"slope_exponent": 0.48, "depth_exponent": 1.62}
@@ -45,6 +46,22 @@ def flow_of(model, rain=STORM):
     return mm_per_h(model.simulate(rain, 3, every_minutes=0.6).m3_per_s, model.terrain)
 
 
+def steps():
+    """The experiment of Table 4.3, on our terrain and with C = 4,000, as it states neither."""
+    law = {"coefficient": 4000, "slope_exponent": 1, "depth_exponent": 1}
+    model, rain = Watershed(valley(30), water_surface=True, **law), Rain([0, 600], [50, 0])
+    solvers = {"DM(0.001)": FixedStep(0.001), "DM(0.01)": FixedStep(0.01)}
+    solvers |= {f"QM(1, {d})": Quantized(1, d) for d in (0.01, 0.001)} | {"default": Adaptive()}
+    exact = model.simulate(rain, 20, solver=FixedStep(2e-4)).m3_per_s
+
+    def row(name, solver):
+        model.simulate(rain, 0.01, solver=solver)  # to load the compiled code
+        seconds, runoff = timed(model.simulate, rain, 20, solver=solver)
+        return [name, f"{seconds:.2f}", f"{gap(runoff.m3_per_s, exact):.2%}"]
+
+    table(["solver", "s", "error"], (row(*each) for each in solvers.items()))
+
+
 def fit_planes(cells, **parameters):
     planes = [plane(cells, slope) for slope in SLOPES]
     exact = np.concatenate([kinematic_wave(np.arange(301) / 100, slope, 0.1) for slope in SLOPES])
@@ -59,8 +76,7 @@ def fit_planes(cells, **parameters):
 def planes():
     def row(cells, published, **parameters):
         result = fit_planes(cells, **parameters)
-        free = [result.best[name] for name in ("coefficient", *parameters)][: len(published) - 1]
-        pairs = zip([*free, result.loss], published, strict=True)
+        pairs = zip([*result.best.values(), result.loss], published, strict=True)
         return [cells, *(f"{own:.3g} ({theirs})" for own, theirs in pairs), len(result.runs)]
 
     exponents = {"slope_exponent": (0, 3), "depth_exponent": (0.1, 3)}
@@ -155,7 +171,7 @@ def aggregation():
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (planes, incremental, aggregation)}
+    parts = {part.__name__: part for part in (steps, planes, incremental, aggregation)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", choices=parts)
     for name in [only] if (only := parser.parse_args().only) else parts:
