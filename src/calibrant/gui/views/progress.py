@@ -34,6 +34,7 @@ class Progress:
             with box("tiles"):
                 names = ("Runs", "Failed", "Best loss", "Time left")
                 self._figures = {name: _tile(name) for name in names}
+            self._luck = text("The model is stochastic, so the lowest loss is partly luck.", "note")
         with box("beside lead-left cards") as self._charts:
             with card("Best fit so far"):
                 self._fit = box("stack tight")
@@ -60,6 +61,7 @@ class Progress:
         for name, words in figures.items():
             self._figures[name].set_text(words)
         self._top.set_visibility(True)
+        self._luck.set_visibility(running and status.problem.stochastic)
         self._bar.set_visibility(running)
         self._bar.set_value(min(status.done / max(status.budget, 1), 1))
         self._charts.set_visibility(status.best is not None)
