@@ -26,7 +26,8 @@ DATA = Path(__file__).parents[2] / "shared" / "data" / "sbibm"
 def two_moons(t: Array, rng: Generator) -> Array:
     angle, radius = rng.uniform(-np.pi / 2, np.pi / 2, len(t)), rng.normal(0.1, 0.01, len(t))
     shift = np.column_stack([-np.abs(t[:, 0] + t[:, 1]), t[:, 1] - t[:, 0]]) / np.sqrt(2)
-    return np.column_stack([radius * np.cos(angle) + 0.25, radius * np.sin(angle)]) + shift
+    moon = np.column_stack([radius * np.cos(angle) + 0.25, radius * np.sin(angle)])
+    return np.asarray(moon + shift)
 
 
 def gaussian_mixture(t: Array, rng: Generator) -> Array:
@@ -57,7 +58,7 @@ def sir(t: Array, rng: Generator) -> Array:
         k2 = slope(logs + k1 / 2)
         k3 = slope(logs + k2 / 2)
         logs = logs + (k1 + 2 * k2 + 2 * k3 + slope(logs + k3)) / 6
-    return rng.binomial(1000, np.clip(np.nan_to_num(shares), 0, 1).T).astype(float)
+    return np.asarray(rng.binomial(1000, np.clip(np.nan_to_num(shares), 0, 1).T), float)
 
 
 class Task(NamedTuple):
@@ -93,7 +94,7 @@ def by_pyabc(task: Task, observed: Array, runs: int, seed: int) -> Any:
 
     Its 100 particles are scored as they are, and also smoothed by its own kernel.
     """
-    import pyabc
+    import pyabc  # type: ignore[import-untyped]
 
     logging.getLogger("ABC").setLevel(logging.ERROR)
     np.random.seed(seed)  # noqa: NPY002
@@ -163,8 +164,10 @@ def main() -> None:
             found = {"abc-smc": by_calibrant(*arguments)}
             found["pyABC"], found["pyABC, smoothed"] = by_pyabc(*arguments)
             scores = {
-                who: c2st(reference, resampled(*samples, len(reference), default_rng(number)))
-                for who, samples in found.items()
+                who: c2st(
+                    reference, resampled(points, weights, len(reference), default_rng(number))
+                )
+                for who, (points, weights) in found.items()
             }
             print(name, number, {who: round(score, 3) for who, score in scores.items()}, flush=True)
             records.append(

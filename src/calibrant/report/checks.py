@@ -49,7 +49,9 @@ def check_records(account: Account) -> dict[str, dict[str, Any]]:
 def check_rows(account: Account) -> list[tuple[str, ...]]:
     """A header, and each parameter's checks in words; nothing where there are none."""
     records, faults = check_records(account), _faults(account)
-    rows = [("", "error", "informed", f"{CONFIDENCE:.0%} coverage", "p-value", "intervals")]
+    rows: list[tuple[str, ...]] = [
+        ("", "error", "informed", f"{CONFIDENCE:.0%} coverage", "p-value", "intervals")
+    ]
     for name, record in records.items():
         row = [name, f"{record['error']:.2f}", "yes" if record["informed"] else "no"]
         if record["coverage"] is not None:

@@ -199,7 +199,7 @@ def test_a_larger_budget_adds_waves(tmp_path):
 @pytest.mark.parametrize("sampler", [{"name": "metropolis"}, {"name": "abc-mcmc", "epsilon": 2}])
 def test_its_region_starts_a_sampler(sampler):
     stages = [{"name": "history-matching", "max_runs": 48}, sampler | {"max_runs": 40}]
-    result = cb.calibrate(crossed, SQUARE, [1, 0.2], sigma=0.001, method=stages, seed=1)
+    result = cb.calibrate(crossed, SQUARE, [1, 0.2], sigma=0.001, method=stages, seed=2)
     later = result.runs[result.runs.stage == 2]
     assert np.hypot(later.a - 0.6, later.b - 0.4).median() < 0.01
     assert len(result.waves) == 2

@@ -75,7 +75,10 @@ def checks_of(
     share = min(kept.accepted / len(pool), 0.05 if log_weights else 0.5)
     count = max(_FEWEST_ACCEPTED, round(share * prior.size))
     table = _Table(pool, prior, np.zeros(prior.size), count, adjust)
-    found = [(own, quantiles(*rest, 0.5)) for own, *rest in table.analyses(prior[:_HELD_OUT])]
+    found = [
+        (own, quantiles(samples, weights, 0.5))
+        for own, samples, weights in table.analyses(prior[:_HELD_OUT])
+    ]
     if len(found) < _HELD_OUT / 2:
         return {}
     true, estimates = np.array(found).transpose(1, 0, 2)

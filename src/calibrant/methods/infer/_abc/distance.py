@@ -47,7 +47,8 @@ def deviation(columns: Array) -> Array:
     mean = sum((columns[rows] / size).sum(axis=0) for rows in blocks(columns)) / len(columns)
     total = sum(((columns[rows] / size - mean) ** 2).sum(axis=0) for rows in blocks(columns))
     most = _WILD * typical_size(columns[: max(100, _BLOCK // columns.shape[1])])
-    return np.minimum(size * np.sqrt(total / len(columns)), np.where(most > 0, most, np.inf))
+    own = size * np.sqrt(total / len(columns))
+    return np.asarray(np.where(most > 0, np.minimum(own, most), own))
 
 
 def typical_size(columns: Array) -> Array:
@@ -57,7 +58,7 @@ def typical_size(columns: Array) -> Array:
     """
     sizes = np.abs(columns)
     cut = np.minimum(sizes, np.quantile(sizes, 0.9, axis=0)).mean(axis=0)
-    return np.where(cut > 0, cut, sizes.mean(axis=0))
+    return np.asarray(np.where(cut > 0, cut, sizes.mean(axis=0)))
 
 
 def blocks(columns: Array) -> Iterator[slice]:
@@ -132,7 +133,7 @@ class Distance:
     def _combined(self, errors: Array, scores: Array | list[Array]) -> Array:
         losses = []
         for i, (term, columns) in enumerate(parts(self.problem)):
-            scale = self.scales[i] if self.scales else 1.0
+            scale = self.scales[i] if self.scales else np.ones(1)
             if _is_in_units(term):
                 loss = term.weight * _IN_UNITS[term.target.metric](errors[:, columns] / scale)
             else:
