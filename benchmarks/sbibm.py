@@ -143,7 +143,7 @@ def published(task: str, runs: int, number: int) -> float:
     """The score of the benchmark's own SMC-ABC, from the rerun where there is one."""
     table = pd.read_csv(DATA / "published_c2st.csv").sort_values("source")
     case = table[["task", "algorithm", "num_simulations", "num_observation"]]
-    found = table.C2ST[(case == (task, "SMC-ABC", runs, number)).all(axis=1)]
+    found = table.C2ST[(case == [task, "SMC-ABC", runs, number]).all(axis=1)]
     return float(found.iloc[-1]) if len(found) else np.nan
 
 
