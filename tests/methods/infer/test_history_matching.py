@@ -196,10 +196,17 @@ def test_a_larger_budget_adds_waves(tmp_path):
     assert second.waves[:2].equals(first.waves)
 
 
+@pytest.mark.parametrize("seed", [1, 10])
+def test_a_thin_slanting_region_is_cut_short(seed):
+    """With these seeds, the first wave rules out by one of the two outputs only."""
+    result = match(crossed, SQUARE, [1, 0.2], 72, sigma=0.001, seed=seed)
+    assert volume(result) == pytest.approx(0.006**2 / 2, rel=0.4)
+
+
 @pytest.mark.parametrize("sampler", [{"name": "metropolis"}, {"name": "abc-mcmc", "epsilon": 2}])
 def test_its_region_starts_a_sampler(sampler):
     stages = [{"name": "history-matching", "max_runs": 48}, sampler | {"max_runs": 40}]
-    result = cb.calibrate(crossed, SQUARE, [1, 0.2], sigma=0.001, method=stages, seed=2)
+    result = cb.calibrate(crossed, SQUARE, [1, 0.2], sigma=0.001, method=stages, seed=1)
     later = result.runs[result.runs.stage == 2]
     assert np.hypot(later.a - 0.6, later.b - 0.4).median() < 0.01
     assert len(result.waves) == 2

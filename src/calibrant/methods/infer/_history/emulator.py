@@ -12,6 +12,7 @@ from calibrant.problem.series import Array
 
 _TUNING_POINTS, _TUNING_VALUES, _TUNING_STEPS = 100, 6, 30
 _MOST_MISSED = 0.05  # the share of left-out runs that may lie beyond 3 standard deviations
+_THIN = 0.02  # the variance across a region, where each input has 1
 _CAUTION = 2.0  # on the variance: what is ruled out stays so, and the kernel is only an estimate
 
 
@@ -25,8 +26,8 @@ class Emulator:
     def __init__(self, inputs: Array, values: Array, tolerance: Array) -> None:
         from scipy.linalg import cholesky, solve_triangular
 
-        self._centre, self._scale = inputs.mean(axis=0), spread_of(inputs)
-        self._inputs = (inputs - self._centre) / self._scale
+        self._centre, self._axes = inputs.mean(axis=0), _axes_of(inputs)
+        self._inputs = (inputs - self._centre) @ self._axes
         self._mean = values.mean(axis=0)
         centred, size = values - self._mean, len(values)
         self._kernel = _tuned_kernel(self._inputs, centred / spread_of(values))
@@ -47,11 +48,23 @@ class Emulator:
 
     def __call__(self, inputs: Array) -> tuple[Array, Array]:
         """The mean and the variance of each value; one row a point."""
-        scaled = (inputs - self._centre) / self._scale
+        scaled = (inputs - self._centre) @ self._axes
         near = self._kernel.k1(scaled, self._inputs)
         whitened = near @ self._whiten.T
         left = self._kernel.diag(scaled) - np.einsum("ij,ij->i", whitened, whitened)
         return self._mean + near @ self._weights, np.outer(np.maximum(left, 0), self._variance)
+
+
+def _axes_of(inputs: Array) -> Array:
+    """The map to each input over its spread, and to each direction across a thin, slanting region.
+
+    Without the latter, what changes across the region would look like noise.
+    """
+    own = np.diag(1 / spread_of(inputs))
+    scaled = (inputs - inputs.mean(axis=0)) @ own
+    variances, directions = np.linalg.eigh(scaled.T @ scaled / len(scaled))
+    thin = (variances < _THIN) & (variances > 1e-12)  # choices add up to 1, and have no width
+    return np.hstack([own, own @ directions[:, thin] / np.sqrt(variances[thin])])
 
 
 def _tuned_kernel(inputs: Array, values: Array) -> Any:
