@@ -1,11 +1,15 @@
 """A store written in format 1 opens whole, and resumes, in every release."""
 
+import json
 import shutil
 from pathlib import Path
 
 import pytest
 
 import calibrant as cb
+
+# What each study of kinds/runs.db held when it was written, by the name of its file.
+KINDS = json.loads(Path(__file__).with_name("format_1").joinpath("kinds/held.json").read_text())
 
 
 @pytest.fixture
@@ -33,3 +37,24 @@ def test_resumes_and_extends(folder):
     assert after[: len(before)].equals(before)
     assert len(after) > len(before)
     assert (after.stage == 1).sum() == 18
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_each_kind_of_method_opens_whole(folder, kind):
+    result = cb.load(folder / "kinds/runs.db", study=KINDS[kind]["study"])
+    assert result.best == pytest.approx(KINDS[kind]["best"])
+    for name, held in KINDS[kind]["tables"].items():
+        table = getattr(result, name)
+        assert len(table) == held["rows"]
+        assert table[list(held["sums"])].sum().to_dict() == pytest.approx(held["sums"])
+    assert result.report(folder / "report.html").exists()
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_each_kind_of_method_resumes_and_extends(folder, kind):
+    before = cb.load(folder / "kinds/runs.db", study=KINDS[kind]["study"]).runs
+    more = len(before) + 30
+    after = cb.run(folder / f"kinds/{kind}.toml", workers=1, out=folder / "kinds", max_runs=more)
+    assert after.to_dict()["study"] == KINDS[kind]["study"]
+    assert after.runs[: len(before)].equals(before)
+    assert len(before) < len(after.runs) <= more
