@@ -60,6 +60,7 @@ JSON_KEYS = {
     "uncertainty": "`Result.uncertainty`, by parameter.",
     "correlations": "`Result.correlations`, by parameter.",
     "posterior": "`Result.posterior`, by parameter.",
+    "checks": "`Result.checks`, by parameter.",
     "sensitivity": "The rows of `Result.sensitivity`.",
     "waves": "The rows of `Result.waves`.",
     "wave_outputs": "The rows of `Result.wave_outputs`.",
@@ -73,6 +74,21 @@ JSON_KEYS = {
     "verdict": "`Result.verdict`.",
     "seed": "The seed that repeats the study.",
     "study": "Its number in the store.",
+}
+WATERSHED_KEYS = {
+    "rain_m3": "All that fell: the sum of the next three.",
+    "outflow_m3": "What left by the outlet.",
+    "infiltrated_m3": "What soaked in.",
+    "stored_m3": "What is on the surface at the end.",
+    "peak_m3_per_s": "The hydrograph's largest flow.",
+    "peak_minutes": "Its time.",
+    "hours": "The time that was simulated.",
+    "area_m2": "The basin's area.",
+    "cells": "How many cells it has.",
+    "cell_m": "A cell's size, from west to east and from south to north.",
+    "outlet": "Its row and column.",
+    "steps": "The solver's steps, or events.",
+    "warnings": "What was assumed, or may be wrong.",
 }
 # Of these, a user's own method may rely on some members only.
 MEMBERS = {
@@ -90,6 +106,10 @@ def table(*rows: tuple[str, ...]) -> Iterator[str]:
     for row in (rows[0], ("---",) * len(rows[0]), *rows[1:]):
         yield "| " + " | ".join(" ".join(cell.split()).replace("|", r"\|") for cell in row) + " |"
     yield ""
+
+
+def meanings(kind: str, by_name: dict[str, str]) -> Iterator[str]:
+    return table((kind, "meaning"), *((f"`{name}`", what) for name, what in by_name.items()))
 
 
 def choices(annotation: Any) -> list[str]:
@@ -159,9 +179,10 @@ def commands() -> Iterator[str]:
     yield from table(("table",), *((f"`{what}`",) for what in What))
     yield from ["### Other commands", "", *table(("command", "meaning"), *OTHER_COMMANDS.items())]
     yield from ["### `--json`", "", "A key that does not apply is null.", ""]
-    yield from table(("key", "meaning"), *((f"`{k}`", what) for k, what in JSON_KEYS.items()))
-    yield from ["### Why a study stopped", ""]
-    yield from table(("`stopped`", "meaning"), *((f"`{k}`", why) for k, why in REASONS.items()))
+    described = JSON_KEYS | {"error": "Only where there is no result, and then alone: why."}
+    yield from meanings("key", described)
+    yield from ["### `watershed --json`", "", *meanings("key", WATERSHED_KEYS)]
+    yield from ["### Why a study stopped", "", *meanings("`stopped`", REASONS)]
 
 
 def python(module_name: str, note: str) -> Iterator[str]:

@@ -6,6 +6,7 @@ from pathlib import Path
 import pytest
 
 import calibrant as cb
+from calibrant.sim.watershed import Rain, Terrain, Watershed
 
 DOCS = Path(__file__).parents[1] / "docs"
 
@@ -30,3 +31,5 @@ def test_the_listed_names_are_the_public_ones(made):
 def test_the_json_keys_are_those_of_the_reference(made):
     result = cb.calibrate(lambda x: x, {"x": (0, 1)}, method="sweep")
     assert result.to_dict().keys() == made["JSON_KEYS"].keys()
+    runoff = Watershed(Terrain([2.0, 1.0], cell_m=10)).simulate(Rain([0, 10], [5, 0]))
+    assert runoff.to_dict().keys() == made["WATERSHED_KEYS"].keys()
