@@ -36,7 +36,8 @@ class Region:
     @classmethod
     def of(cls, space: Space, *, priors: bool = False) -> Self:
         """The bounds of the free parameters."""
-        floor, ceiling = np.array([p.hard_bounds for p in space.free]).T
+        bounds: Array = np.array([p.hard_bounds for p in space.free])
+        floor, ceiling = bounds[:, 0], bounds[:, 1]
         floor = np.where(space.logarithmic, np.maximum(floor, _TINY), floor)
         return cls(
             space.lower,

@@ -109,5 +109,6 @@ def without_origins(table: Mapping[str, Sequence[Any]]) -> dict[str, Sequence[An
 
 def quantiles(values: Array, weights: Array, shares: ArrayLike) -> Array:
     """The values below which these shares of the weight lie, along the first axis."""
+    shares = np.asarray(shares, dtype=np.float64)
     found: Array = np.quantile(values, shares, axis=0, weights=weights, method="inverted_cdf")
     return found

@@ -63,11 +63,12 @@ def value_bars(records: Records, name: str) -> Figure:
     """The middle 90% of a single output in each wave, against its observation."""
     waves, last = _column(records, "wave"), records[-1]
     observed, reach = last["observed"], 3 * last["deviation"]
-    ends, across = [_column(records, end) for end in ("lower", "upper")], [0.5, waves[-1] + 0.5]
+    lower, upper = (_column(records, end) for end in ("lower", "upper"))
+    across = [0.5, waves[-1] + 0.5]
     return figure(
         [
             _band(across, [observed - reach] * 2, [observed + reach] * 2, _OBSERVED, SAND),
-            _bars(waves, *ends, "90% of runs", BLUE, len(waves)),
+            _bars(waves, lower, upper, "90% of runs", BLUE, len(waves)),
             line(across, [observed] * 2, "observed", color=AMBER),
         ],
         200,

@@ -75,9 +75,9 @@ def _newton(
         for _ in range(3):
             steps = np.unique([_within(along, bends, each) for each in radius * _RADII], axis=0)
             tried, used = posterior.at(here.places + steps @ directions.T), used + len(steps)
-            best = tried.heights.argmax()
+            best = int(tried.heights.argmax())
             if tried.heights[best] > here.heights[0]:
-                here, radius = tried.take(best[None]), float(np.linalg.norm(steps[best]))
+                here, radius = tried.take(np.array([best])), float(np.linalg.norm(steps[best]))
                 break
             radius = float(np.linalg.norm(steps, axis=1).min()) / 6
         else:

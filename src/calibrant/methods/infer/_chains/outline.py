@@ -62,7 +62,7 @@ class Outline:
     def _shares(self) -> Array:
         shares = np.array([bell.share for bell in self.bells])
         shares = np.maximum(shares / shares.sum(), _LEAST_SHARE)
-        return shares / float(shares.sum())
+        return np.asarray(shares / shares.sum())
 
     def steps(self, count: int, rng: Generator) -> Array:
         """Normal steps in the shape of one bell or another, which is symmetric about 0."""

@@ -22,7 +22,7 @@ class States(NamedTuple):
 
     def take(self, rows: slice | NDArray[np.intp] | NDArray[np.bool_]) -> Self:
         """Some of them."""
-        return self._make(part[rows] for part in self)
+        return type(self)(self.places[rows], self.points[rows], self.heights[rows], self.runs[rows])
 
     @classmethod
     def joined(cls, several: Iterable[Self]) -> Self:
