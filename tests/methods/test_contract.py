@@ -129,7 +129,8 @@ def test_gives_up_early_on_a_model_that_never_works(method):
     assert len(caught.value.result.runs) < 100
 
 
-def test_ends_when_nothing_new_is_left_to_run(method):
+def test_ends_when_nothing_new_is_left_to_run(method, monkeypatch):
+    monkeypatch.setattr("calibrant.engine.evaluator.MOST_FREE_POINTS", 1000)  # only to end sooner
     parameters = {"a": cb.Parameter(1, 3, integer=True), "b": cb.Parameter(choices=[0.5, 1.0])}
     assert len(fit(method, parameters=parameters, max_runs=500).runs) <= 6
 
