@@ -137,3 +137,13 @@ def test_a_study_files_function_finds_its_neighbours_and_its_data(project, worke
     assert cb.run(project.study, method=FIVE, workers=workers).best == {"x": 1}
     assert os.getcwd() == before  # noqa: PTH109
     assert "centre" not in sys.modules
+
+
+def test_a_mistake_that_the_simulation_layer_finds_on_import_is_one_line(project):
+    project.write(
+        "study.toml", '[model]\nfunction = "m.py:f"\n[parameters]\nx = { min = 0, max = 1 }'
+    )
+    project.write("m.py", "from calibrant.sim.watershed import read_rain\nread_rain('no.csv')")
+    with pytest.raises(cb.StudyError, match=r"m\.py: .*no\.csv") as caught:
+        cb.run(project.study, workers=1)
+    assert "\n" not in str(caught.value)

@@ -31,6 +31,8 @@ def load(reference: str, home: Path) -> Any:
     try:
         with beside(home, path):
             module = _execute(path) if path else importlib.import_module(place)
+    except StudyError as error:  # from the simulation layer: it has its own place and remedy
+        raise StudyError(f"{place}: {error}") from None
     except (Exception, SystemExit) as error:
         advice = "Keep what it does as a script under if __name__ == '__main__'"
         advice = "Mend it" if isinstance(error, SyntaxError | ImportError) else advice
