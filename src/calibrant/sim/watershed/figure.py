@@ -29,8 +29,12 @@ dd {{ margin: 0; font-size: 17px }} p {{ background: #fbf3e8; padding: 6px 12px 
 <h2>Rain and outflow</h2><div id="flow"></div><h2>Peak depth</h2><div id="depth"></div>
 <script>{plotly}</script>
 <script>
+// The buttons are named one by one, because Plotly's own set has one that uploads the figure.
+const config = {{
+  responsive: true, displaylogo: false, modeBarButtons: [["toImage", "resetScale2d"]],
+}};
 for (const [id, figure] of Object.entries({figures}))
-  Plotly.newPlot(id, figure.data, figure.layout, {{ responsive: true, displaylogo: false }});
+  Plotly.newPlot(id, figure.data, figure.layout, config);
 </script></html>
 """
 
