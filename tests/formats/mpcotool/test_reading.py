@@ -131,7 +131,7 @@ def test_a_genetic_search_that_cannot_work_is_refused(setup, old, new, message):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ('{"algorithm": "sweep",\n}', "line 2: not valid JSON"),
+        ('{"algorithm": "sweep",\nnsweeps: 3}', "line 2: not valid JSON"),
         ('{\n"variables": 3}', 'line 2: "variables" must be a list'),
         ('{"experiments": [{}], "variables": [{}],\n\n"algorithm": true}', "line 3: algorithm="),
         ("[]", "line 1: .*one JSON object"),
