@@ -128,7 +128,7 @@ def test_from_an_empty_folder_and_a_netlist_to_a_report(tab, start_app, project,
     hold.unlink()
     eventually(lambda: not process.is_running(), 120)
     result = cb.load(project.study)
-    assert result.best == pytest.approx({"r1": R1, "r2": R2}, rel=2e-3)
+    assert result.best == pytest.approx({"r1": R1, "load": R2}, rel=2e-3)
     assert (project.folder / "rc.cir").read_text() == NETLIST
 
     with start_app(project.folder, "study.toml", env=env) as app:
@@ -152,6 +152,9 @@ def pick_parameters(tab):
     expect(tab.get_by_text("Min (1) is above max (0.5)")).to_be_visible()
     button(tab, "Undo").click()
     expect(field(tab, "max of r2")).to_have_value("4")
+    button(tab, "Rename r2").click()
+    enter(tab, "Name", "load")
+    expect(button(tab, "{{load}}, line 4")).to_be_visible()
 
 
 def pick_target(tab):
@@ -166,7 +169,7 @@ def pick_target(tab):
 
 def look_at_results(tab, result):
     button(tab, "See the results").click()
-    expect(tab.get_by_label("Best values")).to_contain_text(f"{result.best['r2']:.6g}")
+    expect(tab.get_by_label("Best values")).to_contain_text(f"{result.best['load']:.6g}")
     expect(tab.get_by_role("region", name="Verdict")).to_contain_text(result.verdict[0]["answer"])
     tab.get_by_role("tab", name="Runs").click()
     button(tab.get_by_role("tabpanel"), "Run").click()

@@ -56,7 +56,8 @@ def as_target(
         if key != "metric" or keys.metric != "rmse":
             raise StudyError(f"{place}: {key} needs observed values. Add them, or remove it.")
     sigma, named = keys.sigma, keys.likelihood
-    if isinstance(sigma, str) and sigma in parameters and (named or not _has(given, sigma, home)):
+    is_parameter = isinstance(sigma, str) and sigma in parameters
+    if is_parameter and (named or not has_column(given, sigma, home)):
         named, sigma = with_sigma(named, sigma, place), None
     likelihood = None if named is None else as_likelihood(named, parameters, home, place)
     with located(f"{place}.metric"):
@@ -104,7 +105,7 @@ class _OwnScore:
             ) from error
 
 
-def _has(observed: Mapping[str, Any], column: str, home: Path) -> bool:
+def has_column(observed: Mapping[str, Any], column: str, home: Path) -> bool:
     """Whether the observations come from a table that has this column."""
     label, given = next(iter(observed.items()))
     try:

@@ -4,7 +4,7 @@ from functools import partial
 
 from calibrant.formats.schema import ExperimentKeys
 from calibrant.gui.fields import free_field
-from calibrant.gui.views.form import Form, add_entry, ask_name, remove_button
+from calibrant.gui.views.form import Form, add_entry, ask_name, remove_button, rename_button
 from calibrant.gui.views.observed import show_observed
 from calibrant.gui.views.page import Page
 from calibrant.gui.views.parameter import keys_of
@@ -37,6 +37,7 @@ def _experiment(page: Page, name: str) -> None:
     form.shows("constants", "observed")
     with card(name) as actions:
         with actions:
+            rename_button(page, "experiments", name)
             remove_button(page, form.place)
         with box("halves"):
             with box("stack tight"):

@@ -7,6 +7,7 @@ from typing import Any
 from nicegui import ui
 
 from calibrant.gui.fields import fields_for, free_field
+from calibrant.gui.renaming import rename
 from calibrant.gui.toml_edits import Place
 from calibrant.gui.views.controls import Control, plain_input
 from calibrant.gui.views.page import Page, sentence
@@ -129,9 +130,10 @@ def ask_name(
     title: str,
     add: Callable[[str], object],
     suggested: str = "",
-    more: Callable[[], ui.input] | None = None,
+    more: Callable[[], ui.element] | None = None,
+    verb: str = "Add",
 ) -> None:
-    """Ask for the name of something new, and for what `more` draws.
+    """Ask for a name, and for what `more` draws.
 
     `add` makes the edit, or raises why it cannot.
     """
@@ -150,7 +152,7 @@ def ask_name(
             more().on("keydown.enter", submit)
         trouble = notice(kind="bad")
         with box("line end"):
-            button("Add", submit, main=True)
+            button(verb, submit, main=True)
 
 
 def add_entry(page: Page, key: str, value: Any, name: str) -> None:
@@ -160,6 +162,19 @@ def add_entry(page: Page, key: str, value: Any, name: str) -> None:
         raise StudyError(f'"{name}" is taken. Pick another name.' if name else "Give it a name.")
     page.document.set({(key, name): value})
     page.choices[key] = len(taken)
+
+
+def rename_button(page: Page, table: str, name: str) -> None:
+    """A button that asks for another name of a parameter, a target or an experiment."""
+
+    def note() -> ui.element:
+        words = "Stored runs are kept, but the next start may begin a new study."
+        if table != "experiments" and "function" in page.document.table("model"):
+            words = f"Change the name in the model's Python code too. {words}"
+        return text(words, "note")
+
+    title, change = f"Rename {name}", partial(rename, page.document, table, name)
+    icon_button("edit", title, lambda: ask_name(page, title, change, name, note, "Rename"))
 
 
 def remove_button(page: Page, place: Place) -> None:

@@ -13,7 +13,7 @@ from calibrant.gui.fields import as_text, free_field
 from calibrant.gui.folder import within
 from calibrant.gui.numbers import Token, name_for
 from calibrant.gui.views.controls import plain_input, plain_select
-from calibrant.gui.views.form import Form, add_entry, ask_name
+from calibrant.gui.views.form import Form, add_entry, ask_name, rename_button
 from calibrant.gui.views.page import Page, sentence
 from calibrant.gui.views.parameter import form_of, open_parameter
 from calibrant.gui.views.parts import (
@@ -197,6 +197,7 @@ def _row(page: Page, name: str) -> None:
         for key in _COLUMNS:
             form.field(key, hint=False, label=f"{key} of {name}")
     with box("line buttons"):
+        rename_button(page, "parameters", name)
         icon_button("tune", f"All options of {name}", partial(open_parameter, page, name))
         remove = partial(templating.remove_parameter, page.document, name)
         icon_button("delete", f"Remove {name}", partial(page.edit, remove))

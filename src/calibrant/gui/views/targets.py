@@ -12,7 +12,7 @@ from calibrant.gui.trying import paired
 from calibrant.gui.views.controls import labelled_select, plain_input
 from calibrant.gui.views.distributions import show_likelihood
 from calibrant.gui.views.figures import show_fits
-from calibrant.gui.views.form import Form, add_entry, ask_name, remove_button
+from calibrant.gui.views.form import Form, add_entry, ask_name, remove_button, rename_button
 from calibrant.gui.views.observed import show_observed, suggest_columns
 from calibrant.gui.views.page import Page, sentence
 from calibrant.gui.views.parts import (
@@ -114,6 +114,7 @@ def _target(page: Page, name: str, is_function: bool) -> ui.element:
     form.shows("simulated", "likelihood")
     with card(name) as actions:
         with actions:
+            rename_button(page, "targets", name)
             remove_button(page, form.place)
         with box("halves"):
             with box("stack"):
