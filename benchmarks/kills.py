@@ -15,8 +15,6 @@ from pathlib import Path
 import calibrant as cb
 from calibrant.methods import find_method, method_names
 
-# On several workers no two of their studies need be alike, killed or not.
-
 SIMULATOR = """#!/bin/sh
 echo >> "$(dirname "$0")/calls"
 awk '{ if ($1 > 4.5) exit 1
@@ -69,6 +67,7 @@ def main() -> None:
     wanted = int(sys.argv[1]) if len(sys.argv) > 1 else 1000
     kills = again = studies = wrong = 0
     pairs = itertools.product(method_names(), (1, 2))
+    # Where the order of finishing counts, no two studies on several workers need be alike.
     cases = [(w, m) for m, w in pairs if w == 1 or find_method(m).depends_on != "order"]
     while kills < wanted or studies < len(cases):
         workers, method = cases[studies % len(cases)]

@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -18,6 +19,12 @@ def shared():
     if not (SHARED / "data").is_dir():
         pytest.skip(NO_SHARED)
     return SHARED
+
+
+@pytest.fixture(scope="module", autouse=True)
+def spare_the_collector():
+    """Imported libraries are millions of objects, which each collection would go through again."""
+    gc.freeze()
 
 
 @pytest.hookimpl(wrapper=True)

@@ -1,6 +1,7 @@
 """Small studies on disk, and the command line run on them."""
 
 import json
+import multiprocessing
 import os
 import subprocess
 import sys
@@ -8,6 +9,8 @@ import textwrap
 import time
 
 import psutil
+
+import calibrant as cb
 
 # y = a * exp(-b * t), as a program with an input file. Each call leaves a line in calls.log.
 SIMULATOR = """\
@@ -102,6 +105,23 @@ class Project:
         done = self.cli(*arguments, "--json")
         assert done.returncode == 0, done.stderr
         return json.loads(done.stdout)
+
+    def run_apart(self, env, **options):
+        """The exit status of a run in a process that starts with the slow imports behind it."""
+        context = multiprocessing.get_context("forkserver")
+        context.set_forkserver_preload(["calibrant.api", "pandas", "scipy.stats", __name__])
+        process = context.Process(target=_run_with, args=(env, self.study), kwargs=options)
+        process.start()
+        try:
+            process.join(120)
+        finally:
+            process.kill()
+        return process.exitcode
+
+
+def _run_with(env, study, **options):
+    os.environ.update(env)
+    cb.run(study, **options)
 
 
 def eventually(condition, seconds=60):

@@ -195,8 +195,7 @@ def kill_and_resume(method, workers, tmp_path):
     others = workers if depends_on(method) else 1  # which starts no processes
     expected = cb.run(whole.study, workers=others)
     moment = {"KILL_AT": str(len(expected.runs) * 2 // 3), "WORKERS": str(workers)}
-    killed = broken.cli("run", "study.toml", "--workers", workers, env=moment)
-    assert killed.returncode == -signal.SIGKILL
+    assert broken.run_apart(moment, workers=workers) == -signal.SIGKILL
     if depends_on(method) == "order" and workers > 1:  # no two such studies need be alike
         kept = cb.load(broken.results / "runs.db").runs
         resumed = cb.run(broken.study, workers=workers)

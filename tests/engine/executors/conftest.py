@@ -15,7 +15,7 @@ def mpiexec():
     return lambda ranks: [found, "-iface", "lo", "-localhost", "127.0.0.1", "-n", str(ranks)]
 
 
-@pytest.fixture(scope="session")
+@pytest.fixture(scope="module")  # no wider: an idle cluster takes a fifth of a core
 def cluster():
     distributed = pytest.importorskip("distributed")
     with distributed.LocalCluster(
@@ -28,7 +28,7 @@ def cluster():
         yield made
 
 
-@pytest.fixture(scope="session")
+@pytest.fixture(scope="module")
 def client(cluster):
     with cluster.get_client() as made:
         yield made
