@@ -169,7 +169,9 @@ def rename_button(page: Page, table: str, name: str) -> None:
 
     def note() -> ui.element:
         words = "Stored runs are kept, but the next start may begin a new study."
-        if table != "experiments" and "function" in page.document.table("model"):
+        if table == "experiments":
+            words = f"Where a file's name has {{{{experiment}}}}, rename that file too. {words}"
+        elif "function" in page.document.table("model"):
             words = f"Change the name in the model's Python code too. {words}"
         return text(words, "note")
 
