@@ -1,9 +1,12 @@
+import contextlib
 import signal
+import time
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
 import calibrant as cb
-from calibrant.models.processes import LOG_BYTES
+from calibrant.models.processes import LOG_BYTES, Supervisor
 from tests.projects import alive, eventually
 
 # Leaves its session and its parent, ignores SIGTERM, and notes its id.
@@ -77,3 +80,20 @@ def test_a_flood_of_output_is_bounded_and_a_prompt_does_not_block(decay):
     log = decay.results / "best/stdout"
     assert log.stat().st_size <= LOG_BYTES
     assert log.read_text().endswith("the end\n")
+
+
+def test_a_program_that_was_written_while_another_started_is_not_busy(tmp_path):
+    program, forked = tmp_path / "run.sh", tmp_path / "forked"
+
+    def dawdle():  # as on a loaded machine, between the fork and the closing of inherited files
+        forked.touch()
+        time.sleep(0.5)
+
+    with contextlib.closing(Supervisor(2)) as supervisor, ThreadPoolExecutor(1) as pool:
+        with program.open("w") as file:
+            file.write("#!/bin/sh\nexit 7\n")
+            other = pool.submit(supervisor.start, ["true"], "other", {}, preexec_fn=dawdle)
+            eventually(forked.exists)
+        program.chmod(0o755)
+        assert supervisor.start([str(program)], "own", {}).wait() == 7
+        assert other.result().wait() == 0

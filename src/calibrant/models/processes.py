@@ -22,6 +22,9 @@ Process: TypeAlias = subprocess.Popen[bytes]
 
 LOG_BYTES = 8_000_000
 _TICK = 0.05
+# A starting process briefly holds every file that any thread has open. If one is a program being
+# copied for another run, Linux refuses to execute it until then ("Text file busy").
+_STARTING = threading.Lock()
 THREAD_SETTINGS = (
     "OMP_NUM_THREADS",
     "OPENBLAS_NUM_THREADS",
@@ -85,9 +88,10 @@ class Supervisor:
         if self._closed.is_set():
             raise OutputError("the study has stopped")
         environment = {**self._environment, **variables, self._variable: mark}
-        process: Process = subprocess.Popen(
-            command, env=environment, start_new_session=True, **options
-        )
+        with _STARTING:
+            process: Process = subprocess.Popen(
+                command, env=environment, start_new_session=True, **options
+            )
         if self._closed.is_set():  # closed just now, too early to have seen this one
             self.end(mark, process)
         return process
