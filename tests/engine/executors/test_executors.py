@@ -22,7 +22,9 @@ def on_threads(tmp_path_factory):
         return every_method.run_every_method(tmp_path_factory.mktemp("threads"), pool)
 
 
-@pytest.mark.parametrize("name", ["processes", pytest.param("dask", marks=pytest.mark.slow), "mpi"])
+@pytest.mark.parametrize(
+    "name", ["mpi", *(pytest.param(each, marks=pytest.mark.slow) for each in ("processes", "dask"))]
+)
 def test_every_method_gives_the_same_runs_each_done_once(name, on_threads, request, tmp_path):
     if name == "mpi":
         command = [
