@@ -9,17 +9,14 @@ from typing import Any
 import tomlkit
 
 from calibrant.formats.targets import has_column
-from calibrant.gui.document import Change, Document
-from calibrant.gui.templating import Source, check_name, templates_of
+from calibrant.gui.document import Document
+from calibrant.gui.templating import check_name, check_unused, rewritten
 from calibrant.gui.toml_edits import Place
 from calibrant.problem.errors import StudyError
 
 _MARK = "CalibrantRenames"
-# The keys of a stage that list names, or that are tables by name.
-_IN_STAGES = {
-    "parameters": ("parameters", "constants", "points", "bits"),
-    "targets": ("targets", "discrepancy"),
-}
+# The keys of a stage, and of an experiment, that are tables by name.
+_IN_STAGES = {"parameters": ("constants", "points", "bits"), "targets": ("discrepancy",)}
 _IN_EXPERIMENTS = {"parameters": "constants", "targets": "observed"}
 
 
@@ -35,7 +32,10 @@ def rename(document: Document, table: str, old: str, new: str) -> None:
             text = before + written + after
     if old in tomllib.loads(text)[table]:
         raise StudyError(f'"{old}" is written with escapes. Rename it under File.')
-    document.write(text, *(_in_templates(document, old, new) if table == "parameters" else ()))
+    changes = []
+    if table == "parameters":
+        changes = rewritten(document, old, lambda placeholder: placeholder.replace(old, new, 1))
+    document.write(text, *changes)
 
 
 def _check(document: Document, table: str, new: str) -> None:
@@ -46,8 +46,8 @@ def _check(document: Document, table: str, new: str) -> None:
         check_name(new, taken)
     elif not new.isprintable() or not re.fullmatch(r"""[^"'\\]+""", new):
         raise StudyError("Give it a name, without quotes or backslashes.")
-    elif new in taken:
-        raise StudyError(f'"{new}" is taken. Pick another name.')
+    else:
+        check_unused(new, taken)
 
 
 def _in_place_of(
@@ -127,9 +127,3 @@ def _is_column(document: Document, target: str | int, name: str) -> bool:
         if (given := document.get(("experiments", label, "observed", target), own.get("observed")))
     }
     return bool(observed) and "likelihood" not in own and has_column(observed, name, document.home)
-
-
-def _in_templates(document: Document, old: str, new: str) -> Iterator[Change]:
-    for source in (Source(document.home, file) for file in templates_of(document)):
-        own = (token for token in source.placeholders() if token.name == old)
-        yield source.replaced({token: token.text.replace(old, new, 1) for token in own})

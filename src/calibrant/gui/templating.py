@@ -5,7 +5,7 @@ import math
 import os
 import re
 import shlex
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -135,7 +135,12 @@ def check_name(name: str, taken: Mapping[str, Any]) -> None:
     """Refuse what cannot name a new parameter."""
     if not name.isidentifier():
         raise StudyError("Use letters, digits and _, and begin with a letter.")
-    if name in RESERVED or name in taken:
+    check_unused(name, [*RESERVED, *taken])
+
+
+def check_unused(name: str, taken: Collection[str]) -> None:
+    """Refuse a name that something else has."""
+    if name in taken:
         raise StudyError(f'"{name}" is taken. Pick another name.')
 
 
@@ -179,11 +184,17 @@ def remove_parameter(document: Document, name: str) -> None:
     """Remove a parameter, and write its start value wherever a template has it."""
     changes = []
     if (value := start_of(document.get(("parameters", name)))) is not None:
-        for source in (Source(document.home, file) for file in templates_of(document)):
-            own = (token for token in source.placeholders() if token.name == name)
-            texts = {token: Template(token.text).fill({name: value}) for token in own}
-            changes.append(source.replaced(texts))
+        changes = rewritten(document, name, lambda text: Template(text).fill({name: value}))
     document.set({("parameters", name): None}, *changes)
+
+
+def rewritten(document: Document, name: str, rewrite: Callable[[str], str]) -> list[Change]:
+    """The changes that rewrite each placeholder of a parameter, in every template."""
+    changes = []
+    for source in (Source(document.home, file) for file in templates_of(document)):
+        own = (token for token in source.placeholders() if token.name == name)
+        changes.append(source.replaced({token: rewrite(token.text) for token in own}))
+    return changes
 
 
 def templates_of(document: Document) -> list[str]:

@@ -8,6 +8,7 @@ from nicegui import ui
 
 from calibrant.gui.fields import fields_for, free_field
 from calibrant.gui.renaming import rename
+from calibrant.gui.templating import check_unused
 from calibrant.gui.toml_edits import Place
 from calibrant.gui.views.controls import Control, plain_input
 from calibrant.gui.views.page import Page, sentence
@@ -158,8 +159,9 @@ def ask_name(
 def add_entry(page: Page, key: str, value: Any, name: str) -> None:
     """Add to a table whose keys are the modeller's own names, and turn to its last page."""
     taken = page.document.table(key)
-    if not name or name in taken:
-        raise StudyError(f'"{name}" is taken. Pick another name.' if name else "Give it a name.")
+    if not name:
+        raise StudyError("Give it a name.")
+    check_unused(name, taken)
     page.document.set({(key, name): value})
     page.choices[key] = len(taken)
 
