@@ -13,7 +13,7 @@ from numpy.random import Generator
 
 import calibrant as cb
 from benchmarks.scale import peak_megabytes
-from calibrant.problem.series import Array
+from calibrant.series import Array
 
 
 def main() -> None:

@@ -16,11 +16,11 @@ import numpy as np
 from numpy.random import Generator
 
 import calibrant as cb
-from calibrant.methods.infer._history.history import History
+from calibrant.methods.infer._history_matching.history import History
 from calibrant.methods.infer.history_matching import HistoryMatching
 from calibrant.problem.problem import Problem
-from calibrant.problem.series import Array
 from calibrant.problem.space import Space
+from calibrant.series import Array
 
 LADDER = [round(20 * 2 ** (step / 2)) for step in range(21)]  # budgets from 20 to 20,480
 

@@ -13,7 +13,7 @@ import numpy as np
 from scipy import stats
 
 import calibrant as cb
-from calibrant.problem.mixing import effective_size
+from calibrant.numerics.mcmc_diagnostics import effective_size
 from tests import epidemics
 
 DATA = Path(__file__).resolve().parents[2] / "shared/data/epidemic"

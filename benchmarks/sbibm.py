@@ -18,7 +18,7 @@ from numpy.random import Generator, default_rng
 from scipy import stats
 
 import calibrant as cb
-from calibrant.problem.series import Array
+from calibrant.series import Array
 
 DATA = Path(__file__).parents[2] / "shared" / "data" / "sbibm"
 

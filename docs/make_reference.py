@@ -14,6 +14,7 @@ import typer.main
 import calibrant
 from calibrant.cli.app import What, app
 from calibrant.cli.describing import default_of
+from calibrant.diagnostics.summary import REASONS
 from calibrant.engine.executors.settings import ExecutorSettings
 from calibrant.engine.store import schema as store
 from calibrant.formats import schema
@@ -26,7 +27,6 @@ from calibrant.problem.expression import FUNCTIONS
 from calibrant.problem.likelihood import LIKELIHOODS
 from calibrant.problem.metrics import METRICS
 from calibrant.problem.target import Aggregate, Penalty
-from calibrant.report.account import REASONS
 
 REFERENCE = Path(__file__).with_name("reference.md")
 

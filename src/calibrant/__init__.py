@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from calibrant.api import calibrate, load, run
     from calibrant.engine.evaluator import Evaluator
+    from calibrant.errors import CalibrantError, ExecutorError, StoreError, StudyError
     from calibrant.methods.method import Method
-    from calibrant.problem.errors import CalibrantError, ExecutorError, StoreError, StudyError
     from calibrant.problem.findings import Findings
     from calibrant.problem.parameter import Parameter
     from calibrant.problem.problem import Problem
@@ -43,7 +43,7 @@ _MODULES = {
     "api": ("calibrate", "load", "run"),
     "engine.evaluator": ("Evaluator",),
     "methods.method": ("Method",),
-    "problem.errors": ("CalibrantError", "ExecutorError", "StoreError", "StudyError"),
+    "errors": ("CalibrantError", "ExecutorError", "StoreError", "StudyError"),
     "problem.findings": ("Findings",),
     "problem.parameter": ("Parameter",),
     "problem.problem": ("Problem",),

@@ -10,14 +10,14 @@ from typing import Any, TypeAlias
 
 from calibrant.engine.executors.choosing import leave_to_first_rank
 from calibrant.engine.executors.settings import ExecutorSettings
+from calibrant.errors import StudyError, listing, suggestion
 from calibrant.formats.building import build_study
 from calibrant.formats.stages import as_stages
 from calibrant.formats.study_file import find_study_file, read_study, results_folder
 from calibrant.formats.validation import validated
 from calibrant.methods.method import Limits, Method
-from calibrant.models.function_code import unseeded_draw
-from calibrant.models.function_digest import functions_behind
-from calibrant.problem.errors import StudyError, listing, suggestion
+from calibrant.models.fingerprint.bytecode import unseeded_draw
+from calibrant.models.fingerprint.functions import functions_behind
 from calibrant.study.predicting import PREDICTIONS, Predictor
 from calibrant.study.progress import Progress, for_library
 from calibrant.study.result import Result, load_result

@@ -4,6 +4,7 @@ import tomllib
 import pytest
 
 from calibrant.cli.starting import EXAMPLES
+from calibrant.errors import StudyError
 from calibrant.formats.schema import ExperimentKeys, ObservedFile, StageKeys, TargetKeys
 from calibrant.gui.checking import assign, check, lacks
 from calibrant.gui.document import Document
@@ -12,7 +13,6 @@ from calibrant.methods import find_method, method_names
 from calibrant.methods.method import Limits
 from calibrant.models.readers import READERS
 from calibrant.models.settings import ModelSettings
-from calibrant.problem.errors import StudyError
 from calibrant.problem.parameter import Parameter
 
 

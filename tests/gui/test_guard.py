@@ -14,9 +14,9 @@ from typer.testing import CliRunner
 
 import calibrant as cb
 from calibrant.cli.app import app as command_line
+from calibrant.errors import StudyError
 from calibrant.gui.folder import add_file, files_in
 from calibrant.gui.guard import Guard
-from calibrant.problem.errors import StudyError
 from tests.projects import Project
 
 SECRET = "not for the browser"

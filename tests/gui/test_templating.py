@@ -1,10 +1,10 @@
 import pytest
 
+from calibrant.errors import StudyError
 from calibrant.gui import templating
 from calibrant.gui.document import ChangedOutsideError, Document
 from calibrant.gui.numbers import name_for, tokens_in
-from calibrant.models.template import TemplateFile
-from calibrant.problem.errors import StudyError
+from calibrant.models.templates.template import TemplateFile
 
 
 @pytest.mark.parametrize(

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from calibrant.problem.errors import StudyError
+from calibrant.errors import StudyError
 from calibrant.problem.expression import Expression
 
 NUMBERS = st.floats(-100, 100)

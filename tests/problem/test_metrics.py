@@ -6,8 +6,8 @@ from scipy import optimize, special
 from calibrant.problem.metrics import METRICS
 from calibrant.problem.parameter import Parameter
 from calibrant.problem.problem import Problem
-from calibrant.problem.series import Series
 from calibrant.problem.target import Comparison, Observed, Penalty, Target
+from calibrant.series import Series
 
 RNG = np.random.default_rng(0)
 OBSERVED = RNG.gamma(2, 3, 200)

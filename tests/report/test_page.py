@@ -267,17 +267,17 @@ def test_a_huge_study_with_samples_stays_under_ten_megabytes():
     runs["loss"] = np.linspace(1e-6, 1e-7, len(runs))
     runs.iloc[:, :100] = rng.uniform(-1e-9, 1e-9, (len(runs), 100))
     points = rng.uniform(-1e-9, 1e-9, (2000, 100))
-    samples = Samples.at(result._account.problem, points, chains=8)
-    account = dataclasses.replace(
-        result._account,
+    samples = Samples.at(result._summary.problem, points, chains=8)
+    summary = dataclasses.replace(
+        result._summary,
         runs=1_000_000,
         about={"text": "<" * 10**7},
         findings=Findings(tables={"samples": samples.table}),
-        simulations=[(samples.row(i), result._account.outputs) for i in range(20)],
+        simulations=[(samples.row(i), result._summary.outputs) for i in range(20)],
         sampler="metropolis",
     )
 
-    page = Page(render_page(account, runs, ["&" * 10_000] * 1000))
+    page = Page(render_page(summary, runs, ["&" * 10_000] * 1000))
 
     assert len(page.html.encode()) < 10_000_000
     assert sum(name.startswith("Loss against") for name in page.figures) == 100

@@ -140,8 +140,8 @@ def run(
 def check(study: StudyFile, out: Out = None) -> None:
     """Do one run, and show what was written, read and paired."""
     with handled():
+        from calibrant.errors import OutputError, located, printable
         from calibrant.formats.study_file import find_study_file, read_study
-        from calibrant.problem.errors import OutputError, located, printable
         from calibrant.study.trial import try_once
 
         file, folder = find_study_file(study), _results(study, out)
@@ -171,7 +171,7 @@ def export(
 ) -> None:
     """Save a table of the result."""
     with handled():
-        from calibrant.problem.errors import StudyError
+        from calibrant.errors import StudyError
         from calibrant.report.tables import write_table
 
         result = calibrant.load(out or study, study=number)
@@ -198,7 +198,7 @@ def predict(
     """Save the model's outputs over the samples, with their 90% bands."""
     with handled():
         from calibrant.cli.predicting import write_predictions
-        from calibrant.problem.errors import OutputError
+        from calibrant.errors import OutputError
 
         try:
             said = write_predictions(study, out, to, runs, settings or (), seed, workers)

@@ -11,7 +11,7 @@ from typing import NoReturn
 
 import typer
 
-from calibrant.problem.errors import CalibrantError, printable
+from calibrant.errors import CalibrantError, printable
 
 NO_FIT, BAD_INPUT, INTERRUPTED = 1, 2, 130
 _TIME_TO_TIDY = 5.0

@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from calibrant.cli.exits import handled
-from calibrant.problem.errors import StudyError
+from calibrant.errors import StudyError
 
 Port = Annotated[
     int,
@@ -29,7 +29,7 @@ def gui(
 ) -> None:
     """Set up, run and look at a study in the browser."""
     with handled():
-        from calibrant.problem.extras import require
+        from calibrant.extras import require
 
         require("nicegui", "gui", "The app")
         path = (study or Path()).absolute()

@@ -78,9 +78,9 @@ def _parsed(words: Sequence[str]) -> _Arguments:
 
 def _run(given: _Arguments) -> None:
     from calibrant.api import STORE
+    from calibrant.errors import StoreInUseError
     from calibrant.formats.mpcotool import translate
     from calibrant.formats.study_file import read_study, results_folder
-    from calibrant.problem.errors import StoreInUseError
     from calibrant.study.progress import Lines
     from calibrant.study.running import NoFitError, run_study
 
@@ -111,7 +111,7 @@ def _run(given: _Arguments) -> None:
 
 def _was_cut_short(store: Path) -> bool:
     """Only then are stored runs used: MPCOTool's users expect each call to simulate anew."""
-    from calibrant.problem.errors import StoreError
+    from calibrant.errors import StoreError
     from calibrant.study.result import load_result
 
     with contextlib.suppress(StoreError):

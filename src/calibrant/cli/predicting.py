@@ -6,10 +6,10 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from calibrant.api import STORE, predictor_for
+from calibrant.diagnostics.predictions import bands_table
+from calibrant.errors import StudyError, printable
 from calibrant.formats.study_file import find_study_file, results_folder
-from calibrant.problem.errors import StudyError, printable
 from calibrant.problem.space import Values
-from calibrant.report.predictions import bands_table
 from calibrant.report.tables import check_extension, write_table
 from calibrant.report.text import counted
 from calibrant.study.progress import for_command_line

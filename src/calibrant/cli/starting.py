@@ -4,7 +4,7 @@ import shlex
 import shutil
 from pathlib import Path
 
-from calibrant.problem.errors import StudyError, suggestion
+from calibrant.errors import StudyError, suggestion
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
 _STARTER = "starter"

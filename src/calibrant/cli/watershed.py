@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from calibrant.cli.exits import handled
-from calibrant.problem.errors import StudyError, printable, suggestion
+from calibrant.errors import StudyError, printable, suggestion
 
 if TYPE_CHECKING:
     from calibrant.sim.watershed import Terrain

@@ -21,7 +21,7 @@ from calibrant.models.model import Task
 from calibrant.problem.findings import Findings
 from calibrant.problem.problem import Problem
 from calibrant.problem.run import Run
-from calibrant.problem.series import Array
+from calibrant.series import Array
 
 T = TypeVar("T")
 Point: TypeAlias = ArrayLike | Mapping[str, Any]

@@ -4,9 +4,9 @@ import re
 
 import numpy as np
 
-from calibrant.problem.errors import ShortOutputError, StudyError
-from calibrant.problem.series import Array
+from calibrant.errors import ShortOutputError, StudyError
 from calibrant.problem.space import Space
+from calibrant.series import Array
 
 ALIKE = 25
 ALIKE_TOO_SHORT = 3

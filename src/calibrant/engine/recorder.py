@@ -6,15 +6,15 @@ import shutil
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from calibrant.engine.artifacts import RunArtifacts, remove
 from calibrant.engine.executors.executor import Wanted
 from calibrant.engine.first_failures import FirstFailures
-from calibrant.engine.keepsakes import Keepsakes, remove
 from calibrant.engine.request import Request
 from calibrant.engine.store.connection import cannot_write
 from calibrant.engine.store.rows import RunRow
 from calibrant.engine.store.store import Store
+from calibrant.errors import OutputError, StudyError
 from calibrant.models.model import Outcome
-from calibrant.problem.errors import OutputError, StudyError
 from calibrant.problem.loss import Score
 from calibrant.problem.problem import Problem
 from calibrant.problem.run import Run
@@ -49,7 +49,7 @@ class Recorder:
         problem: Problem,
         store: Store,
         search: int,
-        keepsakes: Keepsakes,
+        artifacts: RunArtifacts,
         tally: Tally,
         *,
         best: RunRow | None,
@@ -57,11 +57,11 @@ class Recorder:
         retries: int,
         needs_outputs: bool,
     ) -> None:
-        self._problem, self._store, self._search, self._keepsakes = (
+        self._problem, self._store, self._search, self._artifacts = (
             problem,
             store,
             search,
-            keepsakes,
+            artifacts,
         )
         self._room, self._retries, self._needs_outputs = room, retries, needs_outputs
         self._best = best.rank if best else (math.inf, 0)
@@ -72,7 +72,7 @@ class Recorder:
     @property
     def wanted(self) -> Wanted:
         """Whose files would be kept, were they to finish now."""
-        return Wanted(self._best[0], self._keepsakes.takes_failed)
+        return Wanted(self._best[0], self._artifacts.takes_failed)
 
     def record(self, finished: Sequence[tuple[Request, Outcome]]) -> list[Request]:
         """Give each request its run, and return those that are to be tried again instead."""
@@ -169,17 +169,17 @@ class Recorder:
         is_best |= named
         if outcome.folder and is_best:
             # Before the commit: a kill in between then repeats the run, and `best` is never stale.
-            self._keepsakes.keep_best(outcome.number, outcome.folder)
+            self._artifacts.keep_best(outcome.number, outcome.folder)
         elif outcome.folder:
-            self._keepsakes.discard(outcome.folder)
+            self._artifacts.discard(outcome.folder)
         return is_best
 
     def _note_failure(self, request: Request, outcome: Outcome, error: Exception) -> None:
-        scratch = self._keepsakes.scratch
+        scratch = self._artifacts.scratch
         if scratch and shutil.disk_usage(scratch).free < _FULL_DISK_BYTES:
             # Not the fault of this point, so it must not be stored as one that fails.
             raise cannot_write(scratch.parent, "no space is left on the device")
-        self._keepsakes.keep_failed(outcome, request.values, error)
+        self._artifacts.keep_failed(outcome, request.values, error)
         self.tally.failed += 1
         self.tally.first_failure = (
             self.tally.first_failure or f"Run {outcome.number} failed: {error}"

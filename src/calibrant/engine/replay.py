@@ -12,7 +12,7 @@ from calibrant.engine.store.store import Store
 from calibrant.problem.space import Space
 
 
-class Leg(NamedTuple):
+class ReplaySegment(NamedTuple):
     """The budget and workers that a method sees once it has asked for `start` runs."""
 
     start: int
@@ -47,11 +47,11 @@ class Replay:
         self._rows = store.recorded(search.id, outputs=outputs)
         self._next = next(self._rows, None)
         self._near: dict[int | None, RunRow] = {}
-        self._legs = [Leg(*leg) for leg in search.legs]
+        self._legs = [ReplaySegment(*leg) for leg in search.legs]
         self._begin_today(self.length)
 
     @property
-    def leg(self) -> Leg:
+    def leg(self) -> ReplaySegment:
         """The budget and workers that hold now."""
         latest = self._legs[-1]
         if latest.start <= self.position:
@@ -131,5 +131,5 @@ class Replay:
     def _begin_today(self, start: int) -> None:
         self._legs = [leg for leg in self._legs if leg.start < start]
         if not self._legs or self._legs[-1][1:] != self._today:
-            self._legs.append(Leg(start if self._legs else 0, *self._today))
+            self._legs.append(ReplaySegment(start if self._legs else 0, *self._today))
         self._store.set_legs(self._search, self._legs)

@@ -11,8 +11,8 @@ import numpy as np
 from calibrant.models.model import Model, Task
 from calibrant.problem.problem import Problem
 from calibrant.problem.run import Run
-from calibrant.problem.series import Array
 from calibrant.problem.space import Values
+from calibrant.series import Array
 
 _SEED_MASK = 2**31 - 1  # any simulator's integer holds this
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from calibrant.engine.store.rows import RunRow, SearchRow
 from calibrant.engine.store.store import Store
-from calibrant.problem.errors import OutputError, ShortOutputError, StudyError
+from calibrant.errors import OutputError, ShortOutputError, StudyError
 from calibrant.problem.problem import Problem
 
 

@@ -5,17 +5,17 @@ from collections.abc import Callable, Collection, Mapping
 from pathlib import Path
 from typing import Any
 
+from calibrant.errors import StudyError, listing, located, suggestion
 from calibrant.formats.parameters import as_parameters, read_parameter_table
 from calibrant.formats.schema import ExperimentKeys, StudyFile, TargetKeys
 from calibrant.formats.stages import as_stages
 from calibrant.formats.targets import as_reader, as_target
 from calibrant.formats.validation import validated
-from calibrant.models.command import CommandModel
+from calibrant.models.command.model import CommandModel
 from calibrant.models.files import existing, portable
-from calibrant.models.function import FunctionModel
+from calibrant.models.function.model import FunctionModel
 from calibrant.models.model import Model, Task
 from calibrant.models.settings import ModelSettings
-from calibrant.problem.errors import StudyError, listing, located, suggestion
 from calibrant.problem.parameter import Parameter
 from calibrant.problem.problem import Problem
 from calibrant.problem.space import Space, Values

@@ -6,11 +6,11 @@ from collections.abc import Callable, Collection, Mapping
 from pathlib import Path
 from typing import Any
 
+from calibrant.errors import StudyError, listing, located, suggestion
 from calibrant.formats.validation import validated
 from calibrant.models import loading
-from calibrant.models.fingerprint import digest
-from calibrant.models.function_digest import function_fingerprint
-from calibrant.problem.errors import StudyError, listing, located, suggestion
+from calibrant.models.fingerprint.files import digest
+from calibrant.models.fingerprint.functions import function_fingerprint
 from calibrant.problem.likelihood import LIKELIHOODS, Likelihood, OwnLikelihood
 
 

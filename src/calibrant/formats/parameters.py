@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from calibrant.errors import StudyError
 from calibrant.formats.validation import validated
-from calibrant.problem.errors import StudyError
 from calibrant.problem.parameter import Parameter
-from calibrant.problem.tables import read_records
+from calibrant.tables import read_records
 
 
 def as_parameters(given: Mapping[str, Any]) -> dict[str, Parameter]:

@@ -6,20 +6,20 @@ from typing import Any, Literal
 from pydantic import Field, PositiveFloat, model_validator
 
 from calibrant.engine.executors.settings import ExecutorSettings
-from calibrant.problem.errors import StudyError, suggestion
+from calibrant.errors import StudyError, suggestion
 from calibrant.problem.parameter import Value
-from calibrant.problem.tables import Layout
-from calibrant.problem.target import Comparison, Experiment, Factor, Missing, Penalty, Table
+from calibrant.problem.target import Comparison, Experiment, Factor, Keys, Missing, Penalty
+from calibrant.tables import TableLayout
 
 
-class ObservedFile(Layout):
+class ObservedFile(TableLayout):
     """Observations in a table."""
 
     file: str = Field(description="The table. `{{experiment}}` is filled in, here and in `where`.")
     factor: Factor = 1.0
 
 
-class FunctionOutput(Table):
+class FunctionOutput(Keys):
     """What `simulated` may say of a function's output."""
 
     factor: Factor = 1.0
@@ -73,7 +73,7 @@ class ExperimentKeys(Experiment):
         return keys
 
 
-class Loss(Table):
+class Loss(Keys):
     """How the terms, one for each target in each experiment, become one number."""
 
     combine: Literal["sum", "euclidean", "rms", "maximum", "taxicab"] | PositiveFloat = Field(
@@ -81,7 +81,7 @@ class Loss(Table):
     )
 
 
-class StageKeys(Table):
+class StageKeys(Keys):
     """What a method's table takes besides the method's own options."""
 
     name: str = Field("auto", description="A method's name, or your own class as `file.py:Name`.")
@@ -101,7 +101,7 @@ class StageKeys(Table):
     )
 
 
-class StudyFile(Table):
+class StudyFile(Keys):
     """The top of a study file."""
 
     model: dict[str, Any] = Field(description="The simulator.")

@@ -4,11 +4,11 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from calibrant.errors import StudyError, located
 from calibrant.formats.schema import StageKeys
 from calibrant.formats.validation import validated
 from calibrant.methods import Method, find_method
 from calibrant.models import loading
-from calibrant.problem.errors import StudyError, located
 from calibrant.study.stage import Stage
 
 

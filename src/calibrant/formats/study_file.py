@@ -8,11 +8,11 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any
 
+from calibrant.errors import StudyError, located, suggestion
 from calibrant.formats.building import build_study
 from calibrant.formats.translation import Translation
-from calibrant.problem.errors import StudyError, located, suggestion
-from calibrant.problem.tables import decode
 from calibrant.study.study import Study
+from calibrant.tables import decode
 
 _HINTS = {
     "Unescaped '\\'": "Write paths with /, or in single quotes, where \\ stands for itself.",

@@ -8,22 +8,22 @@ from typing import Any
 
 import numpy as np
 
+from calibrant.errors import OutputError, StudyError, located
 from calibrant.formats.likelihoods import as_likelihood, with_sigma
 from calibrant.formats.schema import FunctionOutput, ObservedFile, TargetKeys
 from calibrant.formats.validation import fields_of, validated
 from calibrant.models import loading
 from calibrant.models.files import existing
-from calibrant.models.fingerprint import digest
-from calibrant.models.function_digest import function_fingerprint
+from calibrant.models.fingerprint.files import digest
+from calibrant.models.fingerprint.functions import function_fingerprint
+from calibrant.models.function.returned import as_series
 from calibrant.models.readers import READERS, Reader, reader_kind
-from calibrant.models.returned import as_series
-from calibrant.models.template import fill_experiment
-from calibrant.problem.errors import OutputError, StudyError, located
+from calibrant.models.templates.template import fill_experiment
 from calibrant.problem.matching import comparable, match_keys
 from calibrant.problem.metrics import DEVIANCE, Metric, find_metric
-from calibrant.problem.series import NAMED, Array, Series
-from calibrant.problem.tables import read_series
 from calibrant.problem.target import Comparison, Observed, Target
+from calibrant.series import NAMED, Array, Series
+from calibrant.tables import read_series
 
 
 def as_reader(keys: TargetKeys, place: str) -> Reader:

@@ -5,8 +5,8 @@ from typing import Any, TypeVar
 
 from pydantic import TypeAdapter, ValidationError
 
-from calibrant.problem.complaints import complaint, fields_of, table_in
-from calibrant.problem.errors import StudyError
+from calibrant.errors import StudyError
+from calibrant.validation_errors import complaint, fields_of, table_in
 
 __all__ = ["fields_of", "table_in", "validated"]
 

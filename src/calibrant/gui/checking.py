@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 
+from calibrant.errors import CalibrantError
 from calibrant.formats.building import build_study
 from calibrant.formats.mpcotool.document import Element, read_document
 from calibrant.formats.mpcotool.writing import spelling
@@ -20,7 +21,6 @@ from calibrant.gui.document import Document
 from calibrant.gui.mpcotool_keys import NAMES
 from calibrant.gui.toml_edits import Place
 from calibrant.models.settings import ModelSettings
-from calibrant.problem.errors import CalibrantError
 from calibrant.study.study import Study
 
 # Loading a user's own metric or method changes the working folder of the whole process.

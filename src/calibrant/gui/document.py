@@ -7,13 +7,13 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
+from calibrant.errors import StudyError
 from calibrant.formats.mpcotool.writing import settings_of, with_setting
 from calibrant.formats.study_file import results_folder
 from calibrant.gui import mpcotool_keys
 from calibrant.gui.toml_edits import Place, with_value
-from calibrant.problem.errors import StudyError
-from calibrant.problem.tables import decode
 from calibrant.report.tables import replacing
+from calibrant.tables import decode
 
 
 class ChangedOutsideError(StudyError):

@@ -10,11 +10,11 @@ from fastapi import APIRouter, Response
 from fastapi.responses import PlainTextResponse
 
 from calibrant.api import STORE
+from calibrant.errors import CalibrantError, StudyError
 from calibrant.formats.study_file import results_folder
 from calibrant.gui.folder import holds, within
 from calibrant.gui.outcome import table_names
 from calibrant.gui.workspace import Workspace
-from calibrant.problem.errors import CalibrantError, StudyError
 from calibrant.report.tables import write_table
 from calibrant.study.result import load_result
 

@@ -11,9 +11,9 @@ from typing import Annotated, Any, Literal, Union, get_args, get_origin
 from pydantic import TypeAdapter
 from pydantic.fields import FieldInfo
 
+from calibrant.errors import StudyError
 from calibrant.formats.validation import fields_of, table_in, validated
 from calibrant.gui.toml_edits import written
-from calibrant.problem.errors import StudyError
 
 _PIECES = re.compile(r""""(?:[^"\\]|\\.)*"|'[^']*'|.""", re.DOTALL)
 _RANGES = ("calibrate", "validate", "limits")

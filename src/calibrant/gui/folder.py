@@ -6,8 +6,8 @@ import re
 from collections.abc import Iterator
 from pathlib import Path
 
-from calibrant.problem.errors import StudyError
-from calibrant.problem.tables import decode
+from calibrant.errors import StudyError
+from calibrant.tables import decode
 
 MOST_BYTES = 20_000_000
 _MOST_FILES, _DEEPEST = 2_000, 3

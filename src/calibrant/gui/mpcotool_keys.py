@@ -4,10 +4,10 @@ from typing import Literal
 
 from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt
 
-from calibrant.problem.target import Table
+from calibrant.problem.target import Keys
 
 
-class Programs(Table):
+class Programs(Keys):
     """What is run, and what is written."""
 
     simulator: str = Field(description="Called with the input files and an output file.")
@@ -24,7 +24,7 @@ class Programs(Table):
     variables_file: str = Field("variables", description="Gets every point.")
 
 
-class Algorithm(Table):
+class Algorithm(Keys):
     """How points are chosen."""
 
     algorithm: Literal["sweep", "orthogonal", "Monte-Carlo", "genetic"] = Field(
@@ -34,7 +34,7 @@ class Algorithm(Table):
     threshold: float | None = Field(None, description="Stop once the objective is below this.")
 
 
-class Design(Table):
+class Design(Keys):
     """For all algorithms but the genetic one."""
 
     nsimulations: PositiveInt | None = Field(
@@ -62,7 +62,7 @@ class Design(Table):
     relaxation: NonNegativeFloat = Field(1, description="The weight of the latest step, to 2.")
 
 
-class Genetic(Table):
+class Genetic(Keys):
     """For the genetic algorithm."""
 
     npopulation: PositiveInt = Field(
@@ -76,7 +76,7 @@ class Genetic(Table):
     adaptation: NonNegativeFloat = Field(description="The share replaced by adaptation.")
 
 
-class Variable(Table):
+class Variable(Keys):
     """One unknown."""
 
     name: str = Field(description="What `@variableK@` writes.")
@@ -92,7 +92,7 @@ class Variable(Table):
     absolute_maximum: float | None = Field(None, description="No iteration goes above this.")
 
 
-class Experiment(Table):
+class Experiment(Keys):
     """One set of inputs and data."""
 
     name: str = Field(description="The data file that the evaluator gets.")

@@ -4,7 +4,7 @@ import re
 from collections.abc import Collection
 from typing import NamedTuple
 
-from calibrant.problem.tables import parse_number
+from calibrant.tables import parse_number
 
 NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eEdD][-+]?\d+)?"
 _PLACEHOLDER = r"\{\{[ \t]*(?P<name>[^\W\d][\w.-]*)(?::[^{}\r\n]*?)?[ \t]*\}\}"

@@ -8,17 +8,17 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from calibrant.errors import CalibrantError, StudyError, located
 from calibrant.formats.validation import validated
 from calibrant.gui.numbers import NUMBER, Token, tokens_in
 from calibrant.models.readers import READERS, reader_kind
-from calibrant.problem.errors import CalibrantError, StudyError, located
-from calibrant.problem.tables import Layout, files, read_series
-from calibrant.problem.tables.body import gather
-from calibrant.problem.tables.header import find_outline
-from calibrant.problem.tables.names import matches
-from calibrant.problem.tables.numbers import is_number
-from calibrant.problem.tables.survey import Survey
-from calibrant.problem.tables.table import JOINT, Table
+from calibrant.tables import TableLayout, files, read_series
+from calibrant.tables.body import gather
+from calibrant.tables.header import find_outline
+from calibrant.tables.names import matches
+from calibrant.tables.numbers import is_number
+from calibrant.tables.survey import Survey
+from calibrant.tables.table import JOINT, Table
 
 _ROWS_SHOWN, _FARTHEST_LABEL = 8, 200
 _TIME = re.compile(r"(?:time|date|day|hour|minute|second|year)s?(?![a-z])", re.IGNORECASE)
@@ -40,8 +40,8 @@ class Preview:
 
 def preview(path: Path, keys: Mapping[str, Any] | None = None) -> Preview:
     """The table in a file, as a study would find it under these keys."""
-    form = {k: v for k, v in (keys or {}).items() if k in Layout.model_fields}
-    layout = validated(Layout, form | {"column": None, "key": None, "where": {}}, "")
+    form = {k: v for k, v in (keys or {}).items() if k in TableLayout.model_fields}
+    layout = validated(TableLayout, form | {"column": None, "key": None, "where": {}}, "")
     with located(path.name):
         table = _table(files.read_bytes(path), layout)
     names = list(table.names) or [""] * table.width
@@ -56,7 +56,7 @@ def column_keys(path: Path, table: Preview, column: str | int) -> dict[str, Any]
     counters = [each for each in before if str(each).lower() in ("index", "row", "#")]
     for key in [*(each for each in before if each not in counters), *counters][:3]:
         with contextlib.suppress(CalibrantError):
-            read_series(path, Layout(column=column, key=key))
+            read_series(path, TableLayout(column=column, key=key))
             return {"column": column, "key": key}
     return {"column": column}
 
@@ -92,9 +92,9 @@ def number_keys(path: Path, lines: list[str], token: Token) -> dict[str, Any]:
     )
 
 
-def _table(data: bytes, layout: Layout) -> Table:
+def _table(data: bytes, layout: TableLayout) -> Table:
     if files.is_workbook(data):
-        from calibrant.problem.tables.workbook import read_sheets
+        from calibrant.tables.workbook import read_sheets
 
         lines, separator = max(read_sheets(data, layout).values(), key=len), JOINT
     else:

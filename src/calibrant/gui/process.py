@@ -11,8 +11,8 @@ import filelock
 import psutil
 
 from calibrant.api import STORE
+from calibrant.errors import StudyError
 from calibrant.formats.study_file import results_folder
-from calibrant.problem.errors import StudyError
 
 _LOG_BYTES = 4000
 

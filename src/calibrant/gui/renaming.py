@@ -8,11 +8,11 @@ from typing import Any
 
 import tomlkit
 
+from calibrant.errors import StudyError
 from calibrant.formats.targets import has_column
 from calibrant.gui.document import Document
 from calibrant.gui.templating import check_name, check_unused, rewritten
 from calibrant.gui.toml_edits import Place
-from calibrant.problem.errors import StudyError
 
 _MARK = "CalibrantRenames"
 # The keys of a stage, and of an experiment, that are tables by name.

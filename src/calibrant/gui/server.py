@@ -11,11 +11,11 @@ import uvicorn
 from fastapi import FastAPI
 from nicegui import ui
 
+from calibrant.errors import StudyError
 from calibrant.gui.downloads import downloads
 from calibrant.gui.guard import HOST, Guard
 from calibrant.gui.views.frame import show_app
 from calibrant.gui.workspace import Workspace
-from calibrant.problem.errors import StudyError
 
 _ASSETS = Path(__file__).parent / "assets"
 

@@ -9,13 +9,13 @@ from collections.abc import Callable, Collection, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
+from calibrant.errors import StudyError
 from calibrant.formats.parameters import as_parameters
 from calibrant.gui.document import Change, Document
 from calibrant.gui.folder import files_in, holds, text_of, unused, within
 from calibrant.gui.numbers import Token, lines_of, tokens_in
 from calibrant.gui.toml_edits import Place
-from calibrant.models.template import Template
-from calibrant.problem.errors import StudyError
+from calibrant.models.templates.template import Template
 from calibrant.problem.parameter import Value
 from calibrant.problem.space import RESERVED, Space
 

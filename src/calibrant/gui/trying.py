@@ -11,8 +11,9 @@ from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 
-from calibrant.engine.keepsakes import remove
+from calibrant.engine.artifacts import remove
 from calibrant.engine.request import run_seeds
+from calibrant.errors import CalibrantError, OutputError
 from calibrant.formats.building import build_study
 from calibrant.formats.schema import TargetKeys
 from calibrant.formats.study_file import read_study
@@ -20,17 +21,16 @@ from calibrant.formats.targets import as_reader
 from calibrant.formats.validation import validated
 from calibrant.gui.document import Document
 from calibrant.gui.folder import files_in, within
+from calibrant.models.command.outputs import OutputReading
+from calibrant.models.command.run_folder import STREAMS
 from calibrant.models.files import copy_into
 from calibrant.models.model import Task
-from calibrant.models.outputs import OutputReading
-from calibrant.models.run_folder import STREAMS
 from calibrant.models.settings import ModelSettings
-from calibrant.problem.errors import CalibrantError, OutputError
 from calibrant.problem.fit import Fit, fits_of
 from calibrant.problem.problem import Problem
 from calibrant.problem.run import Outputs
-from calibrant.problem.series import Series
 from calibrant.problem.space import Values
+from calibrant.series import Series
 from calibrant.study.study import Study
 from calibrant.study.trial import first_allowed
 

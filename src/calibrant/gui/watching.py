@@ -12,17 +12,17 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from calibrant.diagnostics.summary import REASONS, Failure
 from calibrant.engine.first_failures import kind_of
 from calibrant.engine.store import connection
 from calibrant.engine.store.reader import StoreReader, among, columns
 from calibrant.engine.store.rows import RunRow, SearchRow
-from calibrant.problem.errors import CalibrantError, StoreError
+from calibrant.errors import CalibrantError, StoreError
 from calibrant.problem.findings import column_for
 from calibrant.problem.fit import Fit, fits_of
 from calibrant.problem.problem import Problem
 from calibrant.problem.snapshot import load_problem
 from calibrant.problem.space import Values
-from calibrant.report.account import REASONS, Failure
 
 _PAGE, _MOST_KINDS = 20_000, 20
 _VALUE = "coalesce(json_extract(written, :way), json_extract(asked, :way))"

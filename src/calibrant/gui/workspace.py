@@ -5,13 +5,13 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 
 from calibrant.api import STORE
+from calibrant.errors import StudyError
 from calibrant.formats.study_file import convert, results_folder
 from calibrant.gui.folder import unused, within
 from calibrant.gui.outcome import Outcomes
 from calibrant.gui.process import StudyProcess
 from calibrant.gui.trying import Trial
 from calibrant.gui.watching import Status, Watch
-from calibrant.problem.errors import StudyError
 
 
 class Activity:

@@ -8,8 +8,8 @@ import functools
 import importlib
 import pkgutil
 
+from calibrant.errors import StudyError, listing, suggestion
 from calibrant.methods.method import Method
-from calibrant.problem.errors import StudyError, listing, suggestion
 
 __all__ = ["Method", "find_method", "method_names"]
 

@@ -5,7 +5,7 @@ from typing import Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from calibrant.problem.series import Array
+from calibrant.series import Array
 
 
 class Draws(Protocol):

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple, TypeAlias
 
 from calibrant.engine.evaluator import Evaluator
-from calibrant.problem.series import Array
+from calibrant.series import Array
 
 
 class Scored(NamedTuple):

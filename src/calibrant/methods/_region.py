@@ -9,10 +9,10 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from calibrant.problem.errors import StudyError, listing, suggestion
+from calibrant.errors import StudyError, listing, suggestion
 from calibrant.problem.prior import Prior
-from calibrant.problem.series import Array
 from calibrant.problem.space import Space
+from calibrant.series import Array
 
 _TINY = np.finfo(float).tiny
 

@@ -9,7 +9,7 @@ import numpy as np
 from calibrant.engine.evaluator import Evaluator
 from calibrant.problem.findings import CONFIDENCE, Best
 from calibrant.problem.run import Run
-from calibrant.problem.series import Array
+from calibrant.series import Array
 
 Statistic: TypeAlias = Literal["mean", "median"] | float
 """How replications are summed up; a number is that quantile."""

@@ -8,10 +8,10 @@ from numpy.random import Generator
 from pydantic import BeforeValidator, Field, NonNegativeInt, PositiveFloat, PositiveInt
 
 from calibrant.engine.evaluator import Evaluator
-from calibrant.problem.errors import StudyError
+from calibrant.errors import StudyError
 from calibrant.problem.findings import Findings
 from calibrant.problem.problem import Problem
-from calibrant.problem.target import Table
+from calibrant.problem.target import Keys
 
 _SECONDS = {"s": 1, "m": 60, "min": 60, "h": 3600, "d": 86400}
 
@@ -25,7 +25,7 @@ def _as_seconds(given: Any) -> Any:
     return float(match[1]) * _SECONDS[match[2]]
 
 
-class Limits(Table):
+class Limits(Keys):
     """The options that every method has."""
 
     max_runs: PositiveInt | None = Field(

@@ -5,7 +5,7 @@ import shutil
 from collections.abc import Collection, Iterable, Iterator, Mapping
 from pathlib import Path, PurePosixPath
 
-from calibrant.problem.errors import StudyError, suggestion
+from calibrant.errors import StudyError, suggestion
 
 
 def portable(path: str) -> str:

@@ -8,9 +8,9 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-from calibrant.models.call import Call, user_traceback
+from calibrant.errors import StudyError, listing, suggestion
 from calibrant.models.files import existing
-from calibrant.problem.errors import StudyError, listing, suggestion
+from calibrant.models.function.call import Call, user_traceback
 
 
 def source_file(reference: str, home: Path) -> Path | None:

@@ -4,16 +4,16 @@ from typing import Self
 
 from pydantic import Field, NonNegativeInt, PositiveFloat, model_validator
 
+from calibrant.errors import StudyError
 from calibrant.models.readers.instructions import InstructionsReader
-from calibrant.problem.errors import StudyError
-from calibrant.problem.target import Table
+from calibrant.problem.target import Keys
 
 _KINDS = ("command", "commands", "function")
 _FOR_COMMANDS = ("templates", "outputs", "folder", "links", "shell", "in_place")
 _FOR_FUNCTIONS = ("vectorized", "isolate")
 
 
-class ModelSettings(Table):
+class ModelSettings(Keys):
     """The simulator: a command, several in turn, or a Python function."""
 
     command: str | list[str] | None = Field(

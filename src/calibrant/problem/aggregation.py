@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from calibrant.problem.errors import ShortOutputError
+from calibrant.errors import ShortOutputError
 from calibrant.problem.keys import describe, kind, labels, periods, positions, usual_step
 from calibrant.problem.matching import Rows, shared_labels
-from calibrant.problem.series import Array, Key
 from calibrant.problem.target import Aggregate, Period
+from calibrant.series import Array, Key
 
 _REDUCERS: dict[str, np.ufunc] = {
     "mean": np.add,

@@ -7,7 +7,7 @@ import re
 from collections.abc import Callable, Mapping
 from typing import Any, TypeAlias
 
-from calibrant.problem.errors import StudyError, listing, suggestion
+from calibrant.errors import StudyError, listing, suggestion
 
 MAX_DEPTH = 200
 MAX_LENGTH = 20_000

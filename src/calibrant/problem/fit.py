@@ -7,13 +7,13 @@ from typing import Literal
 
 import numpy as np
 
-from calibrant.problem.errors import OutputError, StudyError
+from calibrant.errors import OutputError, StudyError
 from calibrant.problem.loss import Term
 from calibrant.problem.pairing import Pairing
 from calibrant.problem.problem import Problem
 from calibrant.problem.run import Outputs
-from calibrant.problem.series import Array
 from calibrant.problem.space import Values
+from calibrant.series import Array
 
 
 @dataclass(frozen=True, eq=False)

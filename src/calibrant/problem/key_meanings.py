@@ -5,10 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from calibrant.problem.errors import StudyError
+from calibrant.errors import StudyError
 from calibrant.problem.keys import axis_of, kind
-from calibrant.problem.series import Key, Series
 from calibrant.problem.target import Comparison
+from calibrant.series import Key, Series
 
 # Not "station" or "reach": along a river those can be distances.
 _PLACES = "node|junction|pipe|link|well|site|gauge|gage|sensor|patient|subject"

@@ -6,10 +6,10 @@ import re
 import numpy as np
 from numpy.typing import NDArray
 
-from calibrant.problem.errors import StudyError
-from calibrant.problem.series import DATE, Array, Key, following
-from calibrant.problem.tables import parse_date, parse_number
+from calibrant.errors import StudyError
 from calibrant.problem.target import Period, Ranges
+from calibrant.series import DATE, Array, Key, following
+from calibrant.tables import parse_date, parse_number
 
 _UNITS = {"minute": "m", "hour": "h", "day": "D", "week": "W", "month": "M", "year": "Y"}
 _DAY = 86_400_000.0

@@ -10,12 +10,12 @@ import numpy as np
 from numpy.random import Generator
 from pydantic import BaseModel, ConfigDict, Field, FiniteFloat
 
-from calibrant.problem.errors import OutputError, StudyError
+from calibrant.errors import OutputError, StudyError
 from calibrant.problem.expression import Expression
 from calibrant.problem.keys import describe
 from calibrant.problem.pairing import Pairing
 from calibrant.problem.parameter import Value
-from calibrant.problem.series import Array
+from calibrant.series import Array
 
 Amount: TypeAlias = FiniteFloat | str
 """A number, or arithmetic on parameters."""

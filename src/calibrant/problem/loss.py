@@ -6,7 +6,7 @@ from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
-from calibrant.problem.errors import (
+from calibrant.errors import (
     CalibrantError,
     OutputError,
     StudyError,
@@ -19,9 +19,9 @@ from calibrant.problem.matching import by_column
 from calibrant.problem.metrics import DEVIANCE
 from calibrant.problem.pairing import Pairing
 from calibrant.problem.run import Outputs
-from calibrant.problem.series import Array, Series
 from calibrant.problem.space import Values
 from calibrant.problem.target import Target
+from calibrant.series import Array, Series
 
 Combine: TypeAlias = Literal["sum", "euclidean", "rms", "maximum", "taxicab"] | float
 

@@ -7,9 +7,9 @@ from typing import TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from calibrant.problem.errors import OutputError, ShortOutputError, StudyError
+from calibrant.errors import OutputError, ShortOutputError, StudyError
 from calibrant.problem.keys import axis_of, describe, kind, labels, positions, usual_step
-from calibrant.problem.series import Array, Key, Series, stacked
+from calibrant.series import Array, Key, Series, stacked
 
 Rows: TypeAlias = NDArray[np.intp]
 

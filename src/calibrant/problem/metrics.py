@@ -7,8 +7,8 @@ from typing import TypeAlias
 
 import numpy as np
 
-from calibrant.problem.errors import StudyError, listing, suggestion
-from calibrant.problem.series import Array
+from calibrant.errors import StudyError, listing, suggestion
+from calibrant.series import Array
 
 Score: TypeAlias = Callable[[Array, Array], float]
 

@@ -6,13 +6,13 @@ from typing import Literal
 
 import numpy as np
 
+from calibrant.errors import OutputError, ShortOutputError, StudyError
 from calibrant.problem.aggregation import Aggregation
-from calibrant.problem.errors import OutputError, ShortOutputError, StudyError
 from calibrant.problem.key_meanings import as_meant, timed_alike
 from calibrant.problem.keys import axis_of, describe, kind, positions, usual_step, within
 from calibrant.problem.matching import Match, Rows, comparable, match_keys
-from calibrant.problem.series import COUNTED, Array, Key, Series
 from calibrant.problem.target import Observed, Target
+from calibrant.series import COUNTED, Array, Key, Series
 
 
 class Pairing:

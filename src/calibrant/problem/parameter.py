@@ -16,10 +16,10 @@ from pydantic import (
 )
 from pydantic.dataclasses import dataclass
 
-from calibrant.problem.complaints import complaint
-from calibrant.problem.errors import StudyError, listing
+from calibrant.errors import StudyError, listing
 from calibrant.problem.expression import Expression
 from calibrant.problem.prior import Prior
+from calibrant.validation_errors import complaint
 
 Value: TypeAlias = bool | int | float | str
 Kind = TypeVar("Kind", bound=type[Any])

@@ -6,7 +6,7 @@ from typing import Any, Self
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 
-from calibrant.problem.errors import StudyError, suggestion
+from calibrant.errors import StudyError, suggestion
 
 
 class Prior(BaseModel):

@@ -7,15 +7,15 @@ from functools import cached_property
 
 import numpy as np
 
-from calibrant.problem.errors import OutputError, StudyError, located
+from calibrant.errors import OutputError, StudyError, located
 from calibrant.problem.expression import Expression
 from calibrant.problem.likelihood import Likelihood
 from calibrant.problem.loss import Combine, Score, Term, combine, combine_slopes, score_terms
 from calibrant.problem.metrics import DEVIANCE
 from calibrant.problem.run import Outputs, Run
-from calibrant.problem.series import NAMED, Array
 from calibrant.problem.space import Space, Values
 from calibrant.problem.target import Experiment, Penalty, Target
+from calibrant.series import NAMED, Array
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,8 +5,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Literal, TypeAlias
 
-from calibrant.problem.series import Array, Series
 from calibrant.problem.space import Values
+from calibrant.series import Array, Series
 
 Outputs: TypeAlias = Mapping[tuple[str, str], Series]
 """What a run gave, by experiment and name. A lone experiment or bare array is named ""."""

@@ -9,8 +9,8 @@ from numpy.random import Generator
 from numpy.typing import ArrayLike, NDArray
 
 from calibrant.problem.findings import column_for
-from calibrant.problem.series import Array
 from calibrant.problem.space import Space, Values
+from calibrant.series import Array
 
 MOST_SAMPLES = 20_000  # a method thins to so many, as they are stored and read in one piece
 

@@ -17,8 +17,8 @@ from calibrant.problem.likelihood import LIKELIHOODS, Likelihood, OwnLikelihood
 from calibrant.problem.metrics import DEVIANCE, METRICS, Metric
 from calibrant.problem.parameter import Parameter
 from calibrant.problem.problem import Problem
-from calibrant.problem.series import Series
 from calibrant.problem.target import Comparison, Experiment, Observed, Penalty, Target
+from calibrant.series import Series
 
 _PARAMETER = TypeAdapter(Parameter)
 

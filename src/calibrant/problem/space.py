@@ -10,11 +10,11 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from calibrant.problem.errors import StudyError, located
+from calibrant.errors import StudyError, located
 from calibrant.problem.expression import Expression
 from calibrant.problem.margins import margins_of
 from calibrant.problem.parameter import Parameter, Value
-from calibrant.problem.series import Array
+from calibrant.series import Array
 
 Values: TypeAlias = dict[str, Value]
 

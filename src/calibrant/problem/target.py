@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal, TypeAlias
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, FiniteFloat, PositiveFloat
 
-from calibrant.problem.errors import StudyError
+from calibrant.errors import StudyError
 from calibrant.problem.metrics import METRICS, Metric
 from calibrant.problem.parameter import Value
-from calibrant.problem.series import Array, Series
+from calibrant.series import Array, Series
 
 if TYPE_CHECKING:
     from calibrant.problem.likelihood import Likelihood
@@ -46,13 +46,13 @@ Missing: TypeAlias = Annotated[
 ]
 
 
-class Table(BaseModel):
+class Keys(BaseModel):
     """A table of the study file: frozen, and strict about its keys."""
 
     model_config = ConfigDict(frozen=True, extra="forbid")
 
 
-class Aggregate(Table):
+class Aggregate(Keys):
     """Compare totals or means over periods rather than single values."""
 
     every: Period | PositiveFloat = Field(
@@ -61,7 +61,7 @@ class Aggregate(Table):
     by: Literal["mean", "sum", "min", "max"] = Field("mean", description="What to take of each.")
 
 
-class Comparison(Table):
+class Comparison(Keys):
     """The settings of a target that are plain data."""
 
     weight: FiniteFloat = Field(1.0, ge=0, description="Multiplies this target's term.")
@@ -113,14 +113,14 @@ class Target:
     likelihood: "Likelihood | None" = None
 
 
-class Experiment(Table):
+class Experiment(Keys):
     """One set of conditions under which each run does the model."""
 
     weight: FiniteFloat = Field(1.0, ge=0, description="Multiplies this experiment's terms.")
     constants: dict[str, Value] = Field({}, description="Values that hold in this experiment.")
 
 
-class Penalty(Table):
+class Penalty(Keys):
     """Adds weight * (expression - value)**2 to the loss."""
 
     expression: str = Field(description="Arithmetic on parameters.")

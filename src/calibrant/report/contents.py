@@ -1,7 +1,7 @@
 """The one list of the report's sections, and so of its figures.
 
 Each is a module in `sections/` and a template of the same name in `assets/sections/`. The module's
-`section(account, runs)` gives what the template calls `section`, or nothing to be left out.
+`section(summary, runs)` gives what the template calls `section`, or nothing to be left out.
 """
 
 import dataclasses
@@ -9,7 +9,7 @@ import importlib
 from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
-from calibrant.report.account import Account
+from calibrant.diagnostics.summary import StudySummary
 from calibrant.report.figures.style import Plot
 
 if TYPE_CHECKING:
@@ -33,10 +33,10 @@ SECTIONS = (
 )
 
 
-def sections_of(account: Account, runs: "pd.DataFrame") -> dict[str, Any]:
+def sections_of(summary: StudySummary, runs: "pd.DataFrame") -> dict[str, Any]:
     """The sections that have something to show, by name and in order."""
     made = {
-        name: importlib.import_module(f"{_PACKAGE}.{name}").section(account, runs)
+        name: importlib.import_module(f"{_PACKAGE}.{name}").section(summary, runs)
         for name in SECTIONS
     }
     return {name: section for name, section in made.items() if section}

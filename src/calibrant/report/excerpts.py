@@ -5,9 +5,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from calibrant.problem.errors import printable
+from calibrant.errors import printable
 from calibrant.problem.matching import Rows
-from calibrant.problem.series import Array
+from calibrant.series import Array
 
 
 def shortened(text: str, most: int) -> str:

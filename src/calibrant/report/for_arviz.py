@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from calibrant.problem.extras import require
+from calibrant.diagnostics.summary import StudySummary
+from calibrant.extras import require
 from calibrant.problem.findings import column_for
 from calibrant.problem.samples import INDEX, Samples
-from calibrant.report.account import Account
 
 
-def as_arviz(account: Account, samples: Samples) -> Any:
+def as_arviz(summary: StudySummary, samples: Samples) -> Any:
     """Chains stay as they are. Weighted samples are drawn again, as ArviZ knows no weights.
 
     It takes each draw for a new one, so any more than they are worth would overstate the precision.
@@ -22,7 +22,7 @@ def as_arviz(account: Account, samples: Samples) -> Any:
         rows = samples.shuffled(round(samples.effective_size), np.random.default_rng(0))
     posterior = {}
     for name, column in samples.values.items():
-        choices = account.problem.parameters[name].choices
+        choices = summary.problem.parameters[name].choices
         if samples.numbers(name) is None and choices:
             column = [choices.index(value) for value in column]
         posterior[column_for(name, INDEX)] = np.array(column)[rows].reshape(samples.chains or 1, -1)

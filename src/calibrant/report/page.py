@@ -10,10 +10,11 @@ from typing import TYPE_CHECKING, Any
 import jinja2
 from markupsafe import Markup
 
-from calibrant.report.account import Account
+from calibrant.diagnostics.front import front_of
+from calibrant.diagnostics.summary import StudySummary
+from calibrant.diagnostics.verdict import verdict_on
 from calibrant.report.contents import sections_of
 from calibrant.report.excerpts import shortened
-from calibrant.report.front import front_of
 from calibrant.report.text import (
     about_best,
     about_runs,
@@ -23,36 +24,35 @@ from calibrant.report.text import (
     show,
     value_rows,
 )
-from calibrant.report.verdict import verdict_on
 
 if TYPE_CHECKING:
     import pandas as pd
 
 
-def render_page(account: Account, runs: "pd.DataFrame", warnings: Sequence[str]) -> str:
+def render_page(summary: StudySummary, runs: "pd.DataFrame", warnings: Sequence[str]) -> str:
     """The page for a study. `runs` may be thinned, if it keeps each best-so-far run."""
     template = _environment().get_template("page.html")
-    verdict = verdict_on(account, runs)
+    verdict = verdict_on(summary, runs)
     return template.render(
-        account=account,
+        summary=summary,
         questions=_by_question(verdict),
         warnings=_besides(verdict, warnings),
-        about_best=about_best(account),
-        sections=sections_of(account, runs),
+        about_best=about_best(summary),
+        sections=sections_of(summary, runs),
         plotly=_plotly(),
     )
 
 
 def render_brief(
-    account: Account, verdict: Sequence[dict[str, str]], warnings: Sequence[str]
+    summary: StudySummary, verdict: Sequence[dict[str, str]], warnings: Sequence[str]
 ) -> str:
     """A few lines and a table for a notebook, with no script."""
     template = _environment().get_template("brief.html")
-    posterior, front = account.final_posterior, front_of(account)
+    posterior, front = summary.final_posterior, front_of(summary)
     return template.render(
-        account=account,
-        about=about_samples(posterior) if posterior else about_best(account),
-        rows=posterior_rows(posterior) if posterior else value_rows(account),
+        summary=summary,
+        about=about_samples(posterior) if posterior else about_best(summary),
+        rows=posterior_rows(posterior) if posterior else value_rows(summary),
         front=front.size if front and len(front.objectives) > 1 else 0,
         verdict=verdict,
         warnings=_besides(verdict, warnings),

@@ -8,7 +8,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from calibrant.problem.errors import StudyError
+from calibrant.errors import StudyError
 from calibrant.problem.fit import Fit
 
 if TYPE_CHECKING:

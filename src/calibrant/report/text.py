@@ -5,18 +5,18 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from calibrant.problem.errors import printable
+from calibrant.diagnostics.abc_checks import check_rows, what_was_accepted
+from calibrant.diagnostics.front import front_of
+from calibrant.diagnostics.posterior import PosteriorSummary
+from calibrant.diagnostics.sensitivity import Ranking, rankings
+from calibrant.diagnostics.summary import StudySummary
+from calibrant.diagnostics.uncertainty import Estimate, uncertainty_of
+from calibrant.diagnostics.waves import volume_left, wave_records, wave_rows
+from calibrant.errors import printable
 from calibrant.problem.findings import CONFIDENCE
 from calibrant.problem.fit import Fit
 from calibrant.problem.parameter import Value
-from calibrant.report.account import Account
-from calibrant.report.checks import check_rows, what_was_accepted
 from calibrant.report.excerpts import shortened
-from calibrant.report.front import front_of
-from calibrant.report.posterior import Posterior
-from calibrant.report.sensitivity import Ranking, rankings
-from calibrant.report.uncertainty import Estimate, uncertainty_of
-from calibrant.report.waves import volume_left, wave_records, wave_rows
 
 _RANGES = {"calibrate": "calibration", "validate": "validation"}
 _STRONG, _MOST_PAIRS, _MOST_RANKINGS = 0.9, 5, 6
@@ -64,7 +64,7 @@ def estimate_cells(estimate: Estimate) -> tuple[str, str]:
     return show(float(f"{error:.3g}")), " to ".join(ends)
 
 
-def posterior_rows(posterior: Posterior) -> list[tuple[str, ...]]:
+def posterior_rows(posterior: PosteriorSummary) -> list[tuple[str, ...]]:
     """A header, and each parameter's summary. Text has its shares in place of an interval."""
     span = f"middle {CONFIDENCE:.0%}" if posterior.is_region else f"{CONFIDENCE:.0%} interval"
     rows: list[tuple[str, ...]] = [("", "mean", "sd", "median", span, "R-hat", "effective size")]
@@ -82,7 +82,7 @@ def posterior_rows(posterior: Posterior) -> list[tuple[str, ...]]:
     return [row if posterior.chains else row[:5] for row in rows]
 
 
-def about_samples(posterior: Posterior) -> str:
+def about_samples(posterior: PosteriorSummary) -> str:
     """What the samples are, as a sentence without its stop."""
     source = f"{counted(len(posterior.samples), 'sample')} by {posterior.method}"
     if posterior.chains:
@@ -94,22 +94,22 @@ def about_samples(posterior: Posterior) -> str:
     return f"{'Approximate posterior' if posterior.is_approximate else 'Posterior'}, from {source}"
 
 
-def value_rows(account: Account) -> list[tuple[str, ...]]:
+def value_rows(summary: StudySummary) -> list[tuple[str, ...]]:
     """A header, and the best values with their errors, where those are known."""
-    uncertainty = uncertainty_of(account)
+    uncertainty = uncertainty_of(summary)
     if uncertainty is None:
-        return [("", "value"), *((name, show(value)) for name, value in account.best.items())]
+        return [("", "value"), *((name, show(value)) for name, value in summary.best.items())]
     rows: list[tuple[str, ...]] = [("", "value", "standard error", f"{CONFIDENCE:.0%} interval")]
-    for name, value in account.best.items():
+    for name, value in summary.best.items():
         estimate = uncertainty.estimates.get(name)
-        blank = ("held" if name in account.problem.names else "", "")
+        blank = ("held" if name in summary.problem.names else "", "")
         rows.append((name, show(value), *(estimate_cells(estimate) if estimate else blank)))
     return rows
 
 
-def value_lines(account: Account) -> list[str]:
+def value_lines(summary: StudySummary) -> list[str]:
     """The best values and, where they are known, their errors and strongest correlations."""
-    rows, uncertainty = value_rows(account), uncertainty_of(account)
+    rows, uncertainty = value_rows(summary), uncertainty_of(summary)
     if uncertainty is None:
         return aligned(rows[1:])
     pairs = [(f"{a} and {b}", f"{r:+.3f}") for a, b, r in uncertainty.pairs(_STRONG)[:_MOST_PAIRS]]
@@ -141,38 +141,38 @@ def ranking_rows(ranking: Ranking) -> list[tuple[str, ...]]:
     ]
 
 
-def about_best(account: Account) -> str:
+def about_best(summary: StudySummary) -> str:
     """The best run's loss, and how it came to be the best."""
-    named, loss = account.findings.best, show(account.loss)
+    named, loss = summary.findings.best, show(summary.loss)
     opening = f"Compromise ({named.why}): loss" if named and named.why else "Best loss"
-    if not named and account.problem.stochastic:
+    if not named and summary.problem.stochastic:
         opening = "Luckiest loss"
     if not (named and named.statistic):
-        return f"{opening} {loss}, in run {account.best_run}"
+        return f"{opening} {loss}, in run {summary.best_run}"
     reach = ""
     if named.lower is not None and named.upper is not None:
         reach = f" ({CONFIDENCE:.0%} interval {named.lower:.4g} to {named.upper:.4g})"
     return (
         f"{opening} {loss}{reach}, the {named.statistic} of "
-        f"{counted(named.replications, 'fresh run')} such as run {account.best_run}"
+        f"{counted(named.replications, 'fresh run')} such as run {summary.best_run}"
     )
 
 
-def about_runs(account: Account) -> str:
+def about_runs(summary: StudySummary) -> str:
     """How many there are, and whose."""
-    made = f"{counted(account.runs, 'run')}, {account.failed:,} failed"
-    own = f"by {shortened(account.method, 80)} with seed {account.seed}"
-    if not account.earlier:
+    made = f"{counted(summary.runs, 'run')}, {summary.failed:,} failed"
+    own = f"by {shortened(summary.method, 80)} with seed {summary.seed}"
+    if not summary.earlier:
         return f"{made}, {own}"
     return (
-        f"{made}: {account.runs - account.earlier:,} {own}, and {account.earlier:,} by other "
+        f"{made}: {summary.runs - summary.earlier:,} {own}, and {summary.earlier:,} by other "
         "methods or seeds"
     )
 
 
-def front_lines(account: Account) -> list[str]:
+def front_lines(summary: StudySummary) -> list[str]:
     """The size of the front, and how far each target ranges over it."""
-    front = front_of(account)
+    front = front_of(summary)
     if front is None or len(front.objectives) < 2:
         return []
     rows = [
@@ -182,36 +182,36 @@ def front_lines(account: Account) -> list[str]:
     return [f"Front of {counted(front.size, 'point')}:", *aligned(rows)]
 
 
-def check_lines(account: Account) -> list[str]:
+def check_lines(summary: StudySummary) -> list[str]:
     """What ABC accepted, and what its held-out runs show."""
-    lines = [f"{accepted}."] if (accepted := what_was_accepted(account)) else []
-    if rows := check_rows(account):
+    lines = [f"{accepted}."] if (accepted := what_was_accepted(summary)) else []
+    if rows := check_rows(summary):
         lines += ["Checks on held-out runs:", *aligned(rows)]
     return lines
 
 
-def summary_text(account: Account, warnings: Sequence[str]) -> str:
+def summary_text(summary: StudySummary, warnings: Sequence[str]) -> str:
     """The best values, the metrics, how it ended, and the warnings."""
     lines = []
-    if posterior := account.posterior:
+    if posterior := summary.posterior:
         lines += [f"{about_samples(posterior)}:", *aligned(posterior_rows(posterior))]
-    lines += check_lines(account)
-    if account.best:
-        lines += [f"{about_best(account)}:"]
-        lines += value_lines(account)
-        lines += ["Fit:", *metric_lines(account.fits)]
-        if penalties := account.penalties:
+    lines += check_lines(summary)
+    if summary.best:
+        lines += [f"{about_best(summary)}:"]
+        lines += value_lines(summary)
+        lines += ["Fit:", *metric_lines(summary.fits)]
+        if penalties := summary.penalties:
             rows = [(group, show(sum(terms))) for group, terms in penalties.items()]
             lines += ["Penalties:", *aligned(rows)]
-    lines += front_lines(account)
-    if waves := wave_records(account):
+    lines += front_lines(summary)
+    if waves := wave_records(summary):
         lines += [f"{volume_left(waves)}. I is the median implausibility:"]
         lines += aligned(wave_rows(waves, most_waves=12, most_targets=4))
-    for ranking in rankings(account)[:_MOST_RANKINGS]:
+    for ranking in rankings(summary)[:_MOST_RANKINGS]:
         lines += [f"Sensitivity of {ranking.target}:", *aligned(ranking_rows(ranking))]
-    lines.append(f"{about_runs(account)}.")
+    lines.append(f"{about_runs(summary)}.")
     lines.append(
-        f"{'Not ended' if account.stopped == 'unfinished' else 'Stopped'}: {account.reason}."
+        f"{'Not ended' if summary.stopped == 'unfinished' else 'Stopped'}: {summary.reason}."
     )
     lines += [f"Warning: {warning}" for warning in warnings]
     return printable("\n".join(lines))

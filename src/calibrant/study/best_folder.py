@@ -2,32 +2,32 @@
 
 import json
 
-from calibrant.engine.keepsakes import Keepsakes
+from calibrant.diagnostics.summary import StudySummary
+from calibrant.engine.artifacts import RunArtifacts
 from calibrant.models.model import Task
-from calibrant.report.account import Account
 from calibrant.report.tables import pairs_table, write_table
 from calibrant.study.study import Study
 
 
-def settle_best(study: Study, account: Account, keepsakes: Keepsakes) -> list[str]:
+def settle_best(study: Study, summary: StudySummary, artifacts: RunArtifacts) -> list[str]:
     """Add the best values and pairs to the best run's files, and say if those had to be remade."""
-    if keepsakes.scratch is None or account.best_run is None:
+    if artifacts.scratch is None or summary.best_run is None:
         return []
     notes = []
-    if keepsakes.best_number() != account.best_run:
+    if artifacts.best_number() != summary.best_run:
         # A function has no files; or rescoring has put a run first whose folder is long gone.
-        folder = keepsakes.scratch / "remade"
+        folder = artifacts.scratch / "remade"
         folder.mkdir()
-        task = Task(account.best_run, account.best_seed, account.problem.inputs(account.best))
+        task = Task(summary.best_run, summary.best_seed, summary.problem.inputs(summary.best))
         study.model.write_inputs(task, folder)
-        keepsakes.keep_best(account.best_run, folder)
+        artifacts.keep_best(summary.best_run, folder)
         if study.model.commands(task):
             notes.append(
-                f"best/ holds the input files of run {account.best_run}, but not its output files, "
+                f"best/ holds the input files of run {summary.best_run}, but not its output files, "
                 "which were deleted while another run was the best. Run the model there for those."
             )
-    best = keepsakes.scratch.parent / "best"
-    text = json.dumps(account.best, indent=2, ensure_ascii=False)
+    best = artifacts.scratch.parent / "best"
+    text = json.dumps(summary.best, indent=2, ensure_ascii=False)
     (best / "calibrant-best.json").write_text(text + "\n", encoding="utf-8")
-    write_table(pairs_table(account.fits), best / "calibrant-pairs.csv")
+    write_table(pairs_table(summary.fits), best / "calibrant-pairs.csv")
     return notes

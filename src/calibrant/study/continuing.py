@@ -6,7 +6,7 @@ from importlib import metadata
 
 from calibrant.engine.store.rows import StudyRow
 from calibrant.engine.store.store import Store
-from calibrant.problem.errors import listing
+from calibrant.errors import listing
 from calibrant.study.study import Study
 
 

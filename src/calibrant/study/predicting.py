@@ -11,21 +11,21 @@ import numpy as np
 from numpy.random import Generator
 from pydantic import Field
 
+from calibrant.diagnostics.summary import StudySummary
+from calibrant.engine.artifacts import RunArtifacts
 from calibrant.engine.evaluator import Evaluator
 from calibrant.engine.executors.choosing import Where
-from calibrant.engine.keepsakes import Keepsakes
 from calibrant.engine.store.store import opened
+from calibrant.errors import OutputError, StudyError, listing, suggestion
 from calibrant.methods.method import Method
-from calibrant.problem.errors import OutputError, StudyError, listing, suggestion
 from calibrant.problem.loss import Score
 from calibrant.problem.parameter import Parameter
 from calibrant.problem.problem import Problem
 from calibrant.problem.run import Outputs
 from calibrant.problem.space import Values
-from calibrant.report.account import Account
 from calibrant.study.continuing import choose_study
 from calibrant.study.progress import Progress
-from calibrant.study.searching import Legacy, Search, Workplace
+from calibrant.study.searching import RunContext, StageRunner, WarmStart
 from calibrant.study.stage import Stage
 from calibrant.study.study import Study
 
@@ -45,36 +45,38 @@ class Predictor:
     workers: int | None = None
     pool: object = None
 
-    def __call__(self, account: Account, runs: int, changes: Values, seed: int) -> list[Outputs]:
+    def __call__(
+        self, summary: StudySummary, runs: int, changes: Values, seed: int
+    ) -> list[Outputs]:
         """The outputs at so many samples; with no samples, at the best values."""
-        if not account.best:
+        if not summary.best:
             raise StudyError("no run has succeeded, so there is nothing to predict from.")
         study = self.study()
-        is_same = not changes and (study is None or study.fingerprint() == account.fingerprint)
-        if is_same and not account.problem.stochastic:
-            if account.samples is None and account.outputs:
-                return [account.outputs]
-            if runs <= len(account.simulations):
-                return [outputs for _, outputs in account.simulations[:runs]]
+        is_same = not changes and (study is None or study.fingerprint() == summary.fingerprint)
+        if is_same and not summary.problem.stochastic:
+            if summary.samples is None and summary.outputs:
+                return [summary.outputs]
+            if runs <= len(summary.simulations):
+                return [outputs for _, outputs in summary.simulations[:runs]]
         if study is None:
             raise StudyError(
                 "this prediction needs new runs, and a store does not hold the model. Load the "
                 "study file, or repeat the call of calibrate() with the same store, and predict "
                 "from that result."
             )
-        rng = np.random.default_rng([account.seed, seed])
+        rng = np.random.default_rng([summary.seed, seed])
         rows: Sequence[Values] = [{}] * (runs if study.problem.stochastic else 1)
-        if samples := account.samples:
+        if samples := summary.samples:
             rows = [samples.row(i) for i in samples.shuffled(runs, rng)]
         method = Predict(
-            rows=[account.best | row for row in rows],
+            rows=[summary.best | row for row in rows],
             max_runs=len(rows),
             seed=int(rng.integers(2**31)),
         )
         return self._outputs(_scenario(study, method, changes), method)
 
     def _outputs(self, study: Study, method: "Predict") -> list[Outputs]:
-        keepsakes, settings = Keepsakes(self.folder), study.executor
+        artifacts, settings = RunArtifacts(self.folder), study.executor
         if self.workers:
             settings = settings.model_copy(update={"workers": self.workers})
         if self.folder:
@@ -82,13 +84,13 @@ class Predictor:
         with opened(self.folder and self.folder / "runs.db") as store:
             row, _ = choose_study(store, study, fresh=False)
             with (
-                keepsakes.opened(row.id, None),
+                artifacts.opened(row.id, None),
                 Where(settings, self.pool).opened(
-                    study.model, keepsakes.scratch, self.progress.say
+                    study.model, artifacts.scratch, self.progress.say
                 ) as executor,
             ):
-                place = Workplace(study, row, store, executor, keepsakes, self.progress, False)
-                Search(place, 1, Legacy(), None).run()
+                place = RunContext(study, row, store, executor, artifacts, self.progress, False)
+                StageRunner(place, 1, WarmStart(), None).run()
             searches = [search.id for search in store.searches(row.id)]
             found = store.outputs_of(searches, (run.number for run in method.done if run.ok))
         failed = [run for run in method.done if not run.ok]

@@ -11,10 +11,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from calibrant.diagnostics.summary import Failure, StudySummary
 from calibrant.engine.first_failures import kind_of
 from calibrant.engine.store.reader import StoreReader
 from calibrant.engine.store.rows import RunRow, SearchRow
-from calibrant.problem.errors import StoreError, listing
+from calibrant.errors import StoreError, listing
 from calibrant.problem.findings import Findings, column_for
 from calibrant.problem.fit import fits_of
 from calibrant.problem.problem import Problem
@@ -22,7 +23,6 @@ from calibrant.problem.run import Outputs
 from calibrant.problem.samples import Samples
 from calibrant.problem.snapshot import load_problem
 from calibrant.problem.space import Values
-from calibrant.report.account import Account, Failure
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -31,7 +31,9 @@ _MOST_KINDS = 20
 _MOST_SIMULATIONS, _MOST_SIMULATED_VALUES = 400, 2_000_000
 
 
-def read_account(store: StoreReader, study: int | None, live: Problem | None = None) -> Account:
+def read_summary(
+    store: StoreReader, study: int | None, live: Problem | None = None
+) -> StudySummary:
     """The state of a study; by default of the one run last. `live` lends its metric functions."""
     rows = {row.id: row for row in store.studies() if store.searches(row.id)}
     if not rows:
@@ -57,7 +59,7 @@ def read_account(store: StoreReader, study: int | None, live: Problem | None = N
     values = problem.completed(best.values) if best else {}
     counts, failures = store.counts(ids), _failures(store, ids)
     findings = functools.reduce(Findings.updated, (stage.findings for stage in stages))
-    return Account(
+    return StudySummary(
         problem=problem,
         study=row.id,
         created=row.created,
@@ -104,26 +106,26 @@ class RunRows:
     runs: Iterable[RunRow]
 
     @classmethod
-    def of(cls, store: StoreReader, account: Account) -> "RunRows":
-        """Those that an account covers, read only as they are asked for."""
-        searches = store.searches(account.study)
+    def of(cls, store: StoreReader, summary: StudySummary) -> "RunRows":
+        """Those that a summary covers, read only as they are asked for."""
+        searches = store.searches(summary.study)
         rows = store.runs([search.id for search in searches])
-        return cls(searches, itertools.takewhile(lambda row: row.id <= account.last_id, rows))
+        return cls(searches, itertools.takewhile(lambda row: row.id <= summary.last_id, rows))
 
 
-def runs_table(rows: RunRows, account: Account, most: int | None = None) -> "pd.DataFrame":
+def runs_table(rows: RunRows, summary: StudySummary, most: int | None = None) -> "pd.DataFrame":
     """The table of runs, in order of number.
 
     `most` thins it evenly to about so many, keeping each run that was the best when it finished.
     """
     import pandas as pd
 
-    problem, searches = account.problem, rows.searches
+    problem, searches = summary.problem, rows.searches
     stages = {search.id: search.stage for search in searches}
     comparable = {search.id for search in searches if search.scope == searches[-1].scope}
     score_names = [f"{term.label}.{term.metric_name}" for term in problem.terms]
     pages, records = [], []
-    every, lowest = math.ceil(account.runs / most) if most else 1, math.inf
+    every, lowest = math.ceil(summary.runs / most) if most else 1, math.inf
     for count, row in enumerate(rows.runs):
         if row.search in comparable and row.rank[0] < lowest:
             lowest = row.rank[0]

@@ -9,21 +9,21 @@ from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
 
+from calibrant.diagnostics.abc_checks import check_records
+from calibrant.diagnostics.sensitivity import sensitivity_records
+from calibrant.diagnostics.summary import StudySummary
+from calibrant.diagnostics.uncertainty import uncertainty_of
+from calibrant.diagnostics.warnings import warnings_about
+from calibrant.diagnostics.waves import wave_records
 from calibrant.engine.store import connection
 from calibrant.engine.store.reader import StoreReader
-from calibrant.problem.errors import StoreError, StudyError
+from calibrant.errors import StoreError, StudyError
 from calibrant.problem.run import Outputs
 from calibrant.problem.samples import INDEX, without_origins
 from calibrant.problem.space import Values
 from calibrant.report import tables
-from calibrant.report.account import Account
-from calibrant.report.checks import check_records
-from calibrant.report.diagnostics import warnings_about
-from calibrant.report.sensitivity import sensitivity_records
 from calibrant.report.text import summary_text
-from calibrant.report.uncertainty import uncertainty_of
-from calibrant.report.waves import wave_records
-from calibrant.study.reading import RunRows, read_account, runs_table
+from calibrant.study.reading import RunRows, read_summary, runs_table
 from calibrant.study.tracebacks import briefly
 
 if TYPE_CHECKING:
@@ -33,7 +33,7 @@ if TYPE_CHECKING:
 # Up to so many runs are held, whatever then happens to the store, and drawn in a report.
 _MOST_RUNS_HELD = 20_000
 
-Predicting: TypeAlias = Callable[[Account, int, Values, int], list[Outputs]]
+Predicting: TypeAlias = Callable[[StudySummary, int, Values, int], list[Outputs]]
 
 
 class Result:
@@ -51,42 +51,42 @@ class Result:
 
     def __init__(
         self,
-        account: Account,
+        summary: StudySummary,
         store: StoreReader,
         path: Path | None,
         notes: Sequence[str],
         predictor: Predicting,
     ) -> None:
-        self._account, self._predictor = account, predictor
+        self._summary, self._predictor = summary, predictor
         self._source: RunRows | StoreReader | Path = path or store
-        if account.runs <= _MOST_RUNS_HELD:
-            self._source = _held(RunRows.of(store, account))
-        self.best: dict[str, Any] = account.best
-        self.loss, named = account.loss, account.findings.best
+        if summary.runs <= _MOST_RUNS_HELD:
+            self._source = _held(RunRows.of(store, summary))
+        self.best: dict[str, Any] = summary.best
+        self.loss, named = summary.loss, summary.findings.best
         self.loss_interval = (
             None if not named or named.lower is None else [named.lower, named.upper]
         )
-        self.method, self.seed = account.method, account.seed
-        self.stopped, self.reason = account.stopped, account.reason
-        self.warnings = [*notes, *warnings_about(account)]
+        self.method, self.seed = summary.method, summary.seed
+        self.stopped, self.reason = summary.stopped, summary.reason
+        self.warnings = [*notes, *warnings_about(summary)]
 
     @cached_property
     def runs(self) -> "pd.DataFrame":
         """A row a run, by number: each parameter, `loss`, `status`, `seed`, `seconds` and more."""
         with self._rows() as rows:
-            return runs_table(rows, self._account)
+            return runs_table(rows, self._summary)
 
     @property
     def metrics(self) -> "pd.DataFrame":
         """The best run's metric for each target, experiment and range, and the pairs behind it."""
         import pandas as pd
 
-        return pd.DataFrame(tables.metric_records(self._account.fits))
+        return pd.DataFrame(tables.metric_records(self._summary.fits))
 
     @property
     def pairs(self) -> "pd.DataFrame":
         """The best run's `observed` and `simulated` values, as the metrics compared them."""
-        return tables.pairs_table(self._account.fits)
+        return tables.pairs_table(self._summary.fits)
 
     @property
     def uncertainty(self) -> "pd.DataFrame | None":
@@ -95,13 +95,13 @@ class Result:
 
         They are NaN for a parameter that the fit does not determine; `warnings` says why.
         """
-        found = uncertainty_of(self._account)
+        found = uncertainty_of(self._summary)
         return None if found is None else tables.by_parameter(found.records())
 
     @property
     def correlations(self) -> "pd.DataFrame | None":
         """The correlations between the estimates in `uncertainty`, as a square table."""
-        found = uncertainty_of(self._account)
+        found = uncertainty_of(self._summary)
         return None if found is None else tables.by_parameter(found.correlations)
 
     @property
@@ -129,9 +129,9 @@ class Result:
         """
         import pandas as pd
 
-        if not (columns := self._account.findings.tables.get("samples")):
+        if not (columns := self._summary.findings.tables.get("samples")):
             return None
-        table, samples = pd.DataFrame(without_origins(columns)), self._account.samples
+        table, samples = pd.DataFrame(without_origins(columns)), self._summary.samples
         if samples and samples.chains:
             sizes = range(samples.chains), range(len(samples) // samples.chains)
             table.index = pd.MultiIndex.from_product(sizes, names=INDEX)
@@ -167,7 +167,7 @@ class Result:
         Choices that are text have `shares` instead. After `history-matching`, this describes the
         region that is not ruled out, which is no posterior.
         """
-        found = self._account.posterior
+        found = self._summary.posterior
         return None if found is None else tables.posterior_table(found.records())
 
     @property
@@ -178,7 +178,7 @@ class Result:
         come whether the parameter is `informed` by the data, the `coverage` of its 90% intervals,
         and the `p_value` of the coverage test, which is small where they are wrong.
         """
-        records = check_records(self._account)
+        records = check_records(self._summary)
         return tables.by_parameter(records).astype({"informed": bool}) if records else None
 
     @cached_property
@@ -189,20 +189,20 @@ class Result:
         "failures"), its `question`, a `status` ("sound", "doubtful" or "not judged"), the
         `answer`, and its `evidence` and `advice`, which may be empty.
         """
-        from calibrant.report.verdict import verdict_on
+        from calibrant.diagnostics.verdict import verdict_on
 
         try:
             runs = self._drawn_runs
         except StoreError:  # a large store is gone; most questions need no table of runs
-            runs = runs_table(RunRows([], []), self._account)
-        return verdict_on(self._account, runs)
+            runs = runs_table(RunRows([], []), self._summary)
+        return verdict_on(self._summary, runs)
 
     @cached_property
     def figures(self) -> "Mapping[str, go.Figure]":
         """The report's figures by name, such as "Loss over runs", as Plotly figures."""
         from calibrant.report.contents import Figures, sections_of
 
-        return Figures(sections_of(self._account, self._drawn_runs))
+        return Figures(sections_of(self._summary, self._drawn_runs))
 
     @briefly
     def predict(
@@ -219,7 +219,7 @@ class Result:
         parameters or a function's other arguments; so does `constants`, for names that cannot be
         keywords here.
         """
-        from calibrant.report.predictions import predictions_table
+        from calibrant.diagnostics.predictions import predictions_table
 
         if not (isinstance(runs, numbers.Integral) and runs > 0 and seed >= 0):
             raise StudyError("runs must be a whole number above 0, and seed one of 0 or more.")
@@ -227,8 +227,8 @@ class Result:
             n: getattr(v, "item", lambda v=v: v)()
             for n, v in {**(constants or {}), **named}.items()
         }
-        outputs = self._predictor(self._account, int(runs), changes, seed)
-        return predictions_table(self._account.problem, outputs)
+        outputs = self._predictor(self._summary, int(runs), changes, seed)
+        return predictions_table(self._summary.problem, outputs)
 
     @briefly
     def to_arviz(self) -> Any:
@@ -239,85 +239,85 @@ class Result:
         """
         from calibrant.report.for_arviz import as_arviz
 
-        if self._account.samples is None:
+        if self._summary.samples is None:
             raise StudyError(f"{self.method} gave no samples. Pick metropolis or abc-smc.")
-        return as_arviz(self._account, self._account.samples)
+        return as_arviz(self._summary, self._summary.samples)
 
     def report(self, to: str | PathLike[str]) -> Path:
         """Write the report as one HTML page that needs no network, and return its path."""
         from calibrant.report.page import render_page
 
         path = Path(to)
-        page = render_page(self._account, self._drawn_runs, self.warnings)
+        page = render_page(self._summary, self._drawn_runs, self.warnings)
         with tables.replacing(path) as draft:
             draft.write_text(page, encoding="utf-8")
         return path
 
     def to_dict(self) -> dict[str, Any]:
         """The summary that `--json` prints."""
-        account, uncertainty = self._account, uncertainty_of(self._account)
-        named, front = account.findings.best, account.findings.tables.get("front")
+        summary, uncertainty = self._summary, uncertainty_of(self._summary)
+        named, front = summary.findings.best, summary.findings.tables.get("front")
         return {
             "best": self.best,
             "loss": self.loss if math.isfinite(self.loss) else None,
             "replications": named.replications if named else int(bool(self.best)),
             "loss_interval": self.loss_interval,
             "front": len(next(iter(front.values()))) if front else None,
-            "metrics": tables.metric_records(account.fits),
-            "penalties": {group: sum(terms) for group, terms in account.penalties.items()},
+            "metrics": tables.metric_records(summary.fits),
+            "penalties": {group: sum(terms) for group, terms in summary.penalties.items()},
             "uncertainty": uncertainty.records() if uncertainty else None,
             "correlations": uncertainty.correlations if uncertainty else None,
-            "posterior": account.posterior.records() if account.posterior else None,
-            "checks": check_records(account) or None,
-            "sensitivity": sensitivity_records(account) or None,
-            "waves": wave_records(account) or None,
-            "wave_outputs": wave_records(account, "wave_outputs") or None,
-            "runs": account.runs,
-            "failed": account.failed,
+            "posterior": summary.posterior.records() if summary.posterior else None,
+            "checks": check_records(summary) or None,
+            "sensitivity": sensitivity_records(summary) or None,
+            "waves": wave_records(summary) or None,
+            "wave_outputs": wave_records(summary, "wave_outputs") or None,
+            "runs": summary.runs,
+            "failed": summary.failed,
             "method": self.method,
-            "plan": account.findings.plan,
+            "plan": summary.findings.plan,
             "stopped": self.stopped,
             "reason": self.reason,
             "warnings": self.warnings,
             "verdict": self.verdict,
             "seed": self.seed,
-            "study": account.study,
+            "study": summary.study,
         }
 
     def __repr__(self) -> str:
-        return summary_text(self._account, self.warnings)
+        return summary_text(self._summary, self.warnings)
 
     def _repr_html_(self) -> str:
         from calibrant.report.page import render_brief
 
-        return render_brief(self._account, self.verdict, self.warnings)
+        return render_brief(self._summary, self.verdict, self.warnings)
 
     def __getstate__(self) -> dict[str, Any]:
         """A copy elsewhere cannot reach a store in memory, so it takes the runs; not the model."""
         state = vars(self) | {"_predictor": _no_model}
         if isinstance(self._source, StoreReader):
-            state["_source"] = _held(RunRows.of(self._source, self._account))
+            state["_source"] = _held(RunRows.of(self._source, self._summary))
         return state
 
     @contextlib.contextmanager
     def _rows(self) -> Iterator[RunRows]:
         if isinstance(self._source, Path):
             with _reading(self._source) as store:
-                yield RunRows.of(store, self._account)
+                yield RunRows.of(store, self._summary)
         elif isinstance(self._source, StoreReader):
-            yield RunRows.of(self._source, self._account)
+            yield RunRows.of(self._source, self._summary)
         else:
             yield self._source
 
     @cached_property
     def _drawn_runs(self) -> "pd.DataFrame":
         with self._rows() as rows:
-            return runs_table(rows, self._account, most=_MOST_RUNS_HELD)
+            return runs_table(rows, self._summary, most=_MOST_RUNS_HELD)
 
     def _published(self, name: str) -> "pd.DataFrame | None":
         import pandas as pd
 
-        columns = self._account.findings.tables.get(name)
+        columns = self._summary.findings.tables.get(name)
         return None if columns is None else pd.DataFrame(columns)
 
 
@@ -326,10 +326,10 @@ def load_result(
 ) -> Result:
     """The result in a store, which may still be being written."""
     with _reading(path) as store:
-        return Result(read_account(store, study), store, path, (), predictor or _no_model)
+        return Result(read_summary(store, study), store, path, (), predictor or _no_model)
 
 
-def _no_model(account: Account, runs: int, changes: Values, seed: int) -> list[Outputs]:
+def _no_model(summary: StudySummary, runs: int, changes: Values, seed: int) -> list[Outputs]:
     raise StudyError("this copy of the result has no model. Predict from the original.")
 
 

@@ -5,19 +5,19 @@ import errno
 from collections.abc import Iterator
 from pathlib import Path
 
+from calibrant.engine.artifacts import RunArtifacts
 from calibrant.engine.executors.choosing import Where, leave_to_first_rank
-from calibrant.engine.keepsakes import Keepsakes
 from calibrant.engine.store.connection import cannot_write
 from calibrant.engine.store.store import opened
-from calibrant.problem.errors import CalibrantError, StudyError, located
+from calibrant.errors import CalibrantError, StudyError, located
 from calibrant.report.text import counted
 from calibrant.study.best_folder import settle_best
 from calibrant.study.continuing import choose_study
 from calibrant.study.predicting import PREDICTIONS, Predictor
 from calibrant.study.progress import Progress
-from calibrant.study.reading import read_account
+from calibrant.study.reading import read_summary
 from calibrant.study.result import Result
-from calibrant.study.searching import Legacy, Search, Workplace
+from calibrant.study.searching import RunContext, StageRunner, WarmStart
 from calibrant.study.study import Study
 
 _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EROFS, errno.EACCES)
@@ -29,7 +29,7 @@ class Interrupted(KeyboardInterrupt):
     def __init__(self, result: Result, is_stored: bool = False) -> None:
         advice = "Repeat the call to resume" if is_stored else "With store=, it could be resumed"
         super().__init__(
-            f"stopped after {counted(result._account.runs, 'run')}. {advice}. The result so far is "
+            f"stopped after {counted(result._summary.runs, 'run')}. {advice}. The result so far is "
             "this exception's result: sys.last_value.result"
         )
         self.result = result
@@ -61,7 +61,7 @@ def run_study(
     where = Where(study.executor.model_copy(update={"workers": workers} if workers else {}), pool)
     leave_to_first_rank(where.name)
     folder = path.parent if path and files else None
-    keepsakes, interrupted = Keepsakes(folder), False
+    artifacts, interrupted = RunArtifacts(folder), False
     with _room_explained(path):
         if path:
             path.parent.mkdir(parents=True, exist_ok=True)
@@ -71,39 +71,39 @@ def run_study(
             notes += study.notes
             for note in notes:
                 progress.say(note)
-            with keepsakes.opened(row.id, previous[0].id if previous else None):
+            with artifacts.opened(row.id, previous[0].id if previous else None):
                 try:
                     with (
-                        where.opened(study.model, keepsakes.scratch, progress.say) as executor,
+                        where.opened(study.model, artifacts.scratch, progress.say) as executor,
                         _in_file(study),
                     ):
                         _run_stages(
-                            Workplace(study, row, store, executor, keepsakes, progress), max_runs
+                            RunContext(study, row, store, executor, artifacts, progress), max_runs
                         )
                 except KeyboardInterrupt:
                     if not store.searches(row.id):
                         raise
                     interrupted = True
-                account = read_account(store, row.id, study.problem)
-                notes += settle_best(study, account, keepsakes)
+                summary = read_summary(store, row.id, study.problem)
+                notes += settle_best(study, summary, artifacts)
             apart = folder and folder / PREDICTIONS
             predictor = Predictor(lambda: study, apart, progress, workers, pool)
-            result = Result(account, store, path, notes, predictor)
+            result = Result(summary, store, path, notes, predictor)
             if folder:
                 result.report(folder / "report.html")
             if study.afterwards:
                 study.afterwards(result)
     if interrupted:
         raise Interrupted(result, path is not None)
-    if not account.best:
+    if not summary.best:
         raise NoFitError(result, _why_no_fit(result, folder))
     return result
 
 
-def _run_stages(place: Workplace, cap: int | None) -> None:
-    legacy = Legacy()
+def _run_stages(place: RunContext, cap: int | None) -> None:
+    legacy = WarmStart()
     for number in range(1, len(place.study.stages) + 1):
-        search = Search(place, number, legacy, cap)
+        search = StageRunner(place, number, legacy, cap)
         search.run()
         legacy, cap = search.legacy, None if cap is None else max(0, cap - search.runs)
         if not legacy.values or (cap == 0 and number < len(place.study.stages)):
@@ -111,15 +111,15 @@ def _run_stages(place: Workplace, cap: int | None) -> None:
 
 
 def _why_no_fit(result: Result, folder: Path | None) -> str:
-    account = result._account
-    if not account.failures:
+    summary = result._summary
+    if not summary.failures:
         return (
-            f"no run gave a result: {account.reason}. If every point was refused, loosen the "
+            f"no run gave a result: {summary.reason}. If every point was refused, loosen the "
             "constraints, or give a start that meets them."
         )
-    first = account.failures[0]
+    first = summary.failures[0]
     lines = [
-        f"no run succeeded: all {account.failed} failed. Run {first.number}: {first.cause}",
+        f"no run succeeded: all {summary.failed} failed. Run {first.number}: {first.cause}",
         first.detail,
     ]
     if "cannot be interpreted as an integer" in first.cause:

@@ -6,17 +6,17 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from calibrant.engine.artifacts import RunArtifacts
 from calibrant.engine.dispatcher import Dispatcher
 from calibrant.engine.evaluator import Evaluator, Stop
 from calibrant.engine.executors.executor import Executor
-from calibrant.engine.keepsakes import Keepsakes
 from calibrant.engine.recorder import OUTPUT_BYTES, Recorder, Tally
 from calibrant.engine.replay import Replay
 from calibrant.engine.request import Requests, run_seeds
 from calibrant.engine.rescoring import rescore
 from calibrant.engine.store.rows import SearchRow, StudyRow
 from calibrant.engine.store.store import Store
-from calibrant.problem.errors import located
+from calibrant.errors import located
 from calibrant.problem.findings import Findings
 from calibrant.problem.problem import Problem
 from calibrant.problem.samples import Samples
@@ -29,30 +29,30 @@ _MOST_STARTS = 1000
 
 
 @dataclass(frozen=True)
-class Workplace:
+class RunContext:
     """What all the stages of a running study share."""
 
     study: Study
     row: StudyRow
     store: Store
     executor: Executor
-    keepsakes: Keepsakes
+    artifacts: RunArtifacts
     progress: Progress
     is_scored: bool = True  # a prediction is not
 
 
 @dataclass(frozen=True)
-class Legacy:
+class WarmStart:
     """What a stage leaves to the next: its best values, and any samples, of equal weight."""
 
     values: Values = field(default_factory=dict)
     samples: Sequence[Values] = ()
 
 
-class Search:
+class StageRunner:
     """Stage `number`, starting from what came `before`, with at most `cap` runs."""
 
-    def __init__(self, place: Workplace, number: int, before: Legacy, cap: int | None) -> None:
+    def __init__(self, place: RunContext, number: int, before: WarmStart, cap: int | None) -> None:
         self._place, self._number = place, number
         study, store = place.study, place.store
         self._stage = stage = study.stages[number - 1]
@@ -104,7 +104,7 @@ class Search:
             self._problem,
             store,
             self._row.id,
-            place.keepsakes,
+            place.artifacts,
             tally,
             best=best,
             room=OUTPUT_BYTES - store.output_bytes(self._all),
@@ -167,7 +167,7 @@ class Search:
             rng = np.random.default_rng(self._row.seed)
             rows = [samples.row(i) for i in samples.shuffled(min(len(samples), _MOST_STARTS), rng)]
         if values:
-            self.legacy = Legacy(self._problem.constants | values, rows)
+            self.legacy = WarmStart(self._problem.constants | values, rows)
 
     def _publish(self, findings: Findings) -> None:
         if findings.plan and findings.plan != self._findings.plan:

@@ -7,8 +7,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from calibrant.errors import StudyError, listing, suggestion
 from calibrant.methods import Method
-from calibrant.problem.errors import StudyError, listing, suggestion
 from calibrant.problem.parameter import Parameter, Value
 from calibrant.problem.problem import Problem
 from calibrant.problem.space import Values

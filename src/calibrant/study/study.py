@@ -7,9 +7,9 @@ from pathlib import Path
 from typing import Any, Self
 
 from calibrant.engine.executors.settings import ExecutorSettings
+from calibrant.errors import StudyError, located
 from calibrant.methods.method import Limits
 from calibrant.models.model import Model
-from calibrant.problem.errors import StudyError, located
 from calibrant.problem.expression import Expression
 from calibrant.problem.parameter import Parameter
 from calibrant.problem.problem import Problem

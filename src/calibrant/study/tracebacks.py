@@ -6,8 +6,8 @@ import traceback
 from collections.abc import Callable
 from typing import ParamSpec, TypeVar
 
-from calibrant.models.function_digest import is_installed
-from calibrant.problem.errors import CalibrantError
+from calibrant.errors import CalibrantError
+from calibrant.models.fingerprint.functions import is_installed
 
 _Arguments = ParamSpec("_Arguments")
 _Returned = TypeVar("_Returned")

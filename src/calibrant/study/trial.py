@@ -7,18 +7,18 @@ from pathlib import Path
 
 import numpy as np
 
-from calibrant.engine.keepsakes import remove
+from calibrant.engine.artifacts import remove
 from calibrant.engine.request import Request, Requests, run_seeds
+from calibrant.errors import OutputError, ShortOutputError, StudyError
 from calibrant.models.model import Task
-from calibrant.problem.errors import OutputError, ShortOutputError, StudyError
 from calibrant.problem.fit import Fit, fits_of
 from calibrant.problem.keys import describe
 from calibrant.problem.parameter import Value
 from calibrant.problem.problem import Problem
 from calibrant.problem.run import Outputs
-from calibrant.problem.tables import decode
 from calibrant.report.text import aligned, counted, metric_lines, show
 from calibrant.study.study import Study
+from calibrant.tables import decode
 
 _TRIES = 10_000
 _MOST_LINES = 12

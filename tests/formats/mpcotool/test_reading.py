@@ -4,10 +4,10 @@ import json
 
 import pytest
 
+from calibrant.errors import StudyError
 from calibrant.formats.mpcotool.generators import WordDraws, tausworthe
 from calibrant.formats.mpcotool.reading import read_setup
 from calibrant.formats.study_file import read_study
-from calibrant.problem.errors import StudyError
 
 GENETIC = 'algorithm="genetic" npopulation="10" ngenerations="3" mutation="0.2" adaptation="0.1" '
 GENETIC += 'reproduction="0.3"'

@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 import calibrant as cb
-from calibrant.problem import mixing
+from calibrant.numerics import mcmc_diagnostics as mixing
 from tests import epidemics
 
 both = pytest.mark.parametrize("method", ["metropolis", "de-mc"])

@@ -9,9 +9,9 @@ import pytest
 from scipy import stats
 
 import calibrant as cb
-from calibrant.methods.infer._history.emulator import Emulator
-from calibrant.methods.infer._history.outputs import safe_rank
-from calibrant.methods.infer._history.region import Region
+from calibrant.methods.infer._history_matching.emulator import Emulator
+from calibrant.methods.infer._history_matching.outputs import safe_rank
+from calibrant.methods.infer._history_matching.region import Region
 from calibrant.problem.space import Space
 from tests.projects import Project
 

@@ -8,7 +8,7 @@ import dask_jobqueue
 from distributed.core import Status
 
 from calibrant.engine.executors.settings import ExecutorSettings
-from calibrant.problem.errors import ExecutorError, StudyError, suggestion
+from calibrant.errors import ExecutorError, StudyError, suggestion
 
 _CLUSTERS = {"slurm": "SLURMCluster", "pbs": "PBSCluster", "sge": "SGECluster"}
 

@@ -12,10 +12,10 @@ from typing import Any
 from calibrant.engine.executors.executor import Executor
 from calibrant.engine.executors.local import local
 from calibrant.engine.executors.settings import QUEUES, ExecutorSettings
+from calibrant.errors import StudyError
+from calibrant.extras import require
 from calibrant.models.model import Model
-from calibrant.models.processes import allowed_cores
-from calibrant.problem.errors import StudyError
-from calibrant.problem.extras import require
+from calibrant.models.processes.supervisor import allowed_cores
 
 _SIZES = ("PMI_SIZE", "OMPI_COMM_WORLD_SIZE")
 

@@ -8,13 +8,13 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Literal, NamedTuple
 
+from calibrant.engine.executors.archives import Parcel
 from calibrant.engine.executors.executor import Wanted
-from calibrant.engine.executors.parcels import Parcel
 from calibrant.models.model import Model, Outcome, Task
 from calibrant.problem.problem import Problem
 
 
-class Brief(NamedTuple):
+class ModelSpec(NamedTuple):
     """How to make the model from a study folder such as `home`, and judge its runs.
 
     `stamps` has the size and time of each of its files, by which a worker knows that it sees them.
@@ -27,7 +27,7 @@ class Brief(NamedTuple):
     scratch: Path | None
 
 
-class Order(NamedTuple):
+class TaskBatch(NamedTuple):
     """Tasks of one stage of one study. `brief` is pickled, so that it is only unpacked if new."""
 
     study: str

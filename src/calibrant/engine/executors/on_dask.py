@@ -13,22 +13,24 @@ import distributed
 from distributed.client import FutureCancelledError
 from distributed.comm.core import CommClosedError
 
-from calibrant.engine.executors import site
-from calibrant.engine.executors.messages import Order, Reply
+from calibrant.engine.executors import remote_worker
+from calibrant.engine.executors.messages import Reply, TaskBatch
 from calibrant.engine.executors.pool import Futures
 from calibrant.engine.executors.remote import Remote
 from calibrant.engine.executors.settings import QUEUES, ExecutorSettings
+from calibrant.errors import ExecutorError, OutputError
 from calibrant.models.model import Model, Outcome
-from calibrant.models.processes import allowed_cores
-from calibrant.problem.errors import ExecutorError, OutputError
+from calibrant.models.processes.supervisor import allowed_cores
 
 CONNECT_SECONDS = 20
 _RECOUNT = 1.0  # seconds between counts of the workers
 
 
-def _perform(order: Order, owner: int) -> Reply:
+def _perform(order: TaskBatch, owner: int) -> Reply:
     worker = distributed.get_worker()
-    return site.perform(order, worker.state.nthreads, owner)._replace(worker=worker.address)
+    return remote_worker.perform(order, worker.state.nthreads, owner)._replace(
+        worker=worker.address
+    )
 
 
 class _Link(NamedTuple):
@@ -58,12 +60,12 @@ class _Dask(Futures):
         count = max(self._threads, self._link.planned, 1)
         return min(count, self._most or count)
 
-    def receive(self, *, wait: bool) -> tuple[Order, Reply] | None:
+    def receive(self, *, wait: bool) -> tuple[TaskBatch, Reply] | None:
         if wait:
             self._count()
         return super().receive(wait=wait)
 
-    def send(self, order: Order, worker: str = "") -> None:
+    def send(self, order: TaskBatch, worker: str = "") -> None:
         self._sent += 1
         where = {"workers": [worker], "allow_other_workers": True} if worker else {}
         with self._connected():
@@ -72,7 +74,7 @@ class _Dask(Futures):
             future = self._client.submit(_Sealed(order), os.getpid(), key=key, **where)
         self.expect(future, order)
 
-    def reply_of(self, future: Any, order: Order) -> Reply:
+    def reply_of(self, future: Any, order: TaskBatch) -> Reply:
         try:
             with self._connected():
                 reply: Reply = future.result()
@@ -108,7 +110,7 @@ class _Dask(Futures):
 
 
 class _Sealed:
-    def __init__(self, order: Order) -> None:
+    def __init__(self, order: TaskBatch) -> None:
         self._order = order
 
     def __call__(self, owner: int) -> Reply:
@@ -141,7 +143,7 @@ def on_dask(
             with contextlib.suppress(Exception):  # the scheduler may be gone
                 if client.status == "running":
                     client.cancel(list(executor.pending))
-                    client.run(site.close, executor.study, on_error="ignore")
+                    client.run(remote_worker.close, executor.study, on_error="ignore")
 
 
 def _connect(

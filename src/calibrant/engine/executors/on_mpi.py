@@ -15,12 +15,12 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, NamedTuple, NoReturn
 
-from calibrant.engine.executors.messages import Order, Reply
+from calibrant.engine.executors.messages import Reply, TaskBatch
 from calibrant.engine.executors.remote import Remote
-from calibrant.engine.executors.site import Site, share_cores
+from calibrant.engine.executors.remote_worker import RemoteWorker, share_cores
+from calibrant.errors import CalibrantError, ExecutorError
 from calibrant.models.model import Model
-from calibrant.models.processes import allowed_cores
-from calibrant.problem.errors import CalibrantError, ExecutorError
+from calibrant.models.processes.supervisor import allowed_cores
 
 _LAUNCHER_VARIABLES = ("PMI_", "PMIX_", "OMPI_", "HYDRA_", "MPI_LOCAL")
 _SHORTEST_NAP, _LONGEST_NAP = 5e-5, 0.01
@@ -114,17 +114,17 @@ class _Rank:
         is_pinned = cores < (os.cpu_count() or 1) and cores < world.neighbours
         share_cores(max(1, cores // (slots * (1 if is_pinned else world.neighbours))))
         # On rank 0, as with several slots, a function gets processes and leaves the search alone.
-        self._site = Site(max(slots, 2) if world.rank == 0 else slots)
+        self._site = RemoteWorker(max(slots, 2) if world.rank == 0 else slots)
         self._world, self._threads = world, ThreadPoolExecutor(slots)
 
-    def take(self, order: Order) -> None:
+    def take(self, order: TaskBatch) -> None:
         self._threads.submit(self._perform, order)
 
     def close(self) -> None:
         self._site.close()
         self._threads.shutdown(wait=False, cancel_futures=True)
 
-    def _perform(self, order: Order) -> None:
+    def _perform(self, order: TaskBatch) -> None:
         answer: Reply | BaseException
         try:
             answer = self._site.perform(order)
@@ -148,13 +148,13 @@ class _Mpi(Remote):
         self._workers = min(world.size * slots, model.max_workers or world.size * slots)
         # Rank 0 comes last, as it has the search to do.
         self._idle = [*[0] * slots, *list(range(world.size - 1, 0, -1)) * slots]
-        self._orders: dict[int, Order] = {}
+        self._orders: dict[int, TaskBatch] = {}
 
     @property
     def workers(self) -> int:
         return self._workers
 
-    def send(self, order: Order, worker: str = "") -> None:
+    def send(self, order: TaskBatch, worker: str = "") -> None:
         rank = int(worker) if worker else self._idle.pop()
         self._orders[order.tasks[0].number] = order
         if rank:
@@ -162,7 +162,7 @@ class _Mpi(Remote):
         else:
             self.own.take(order)
 
-    def receive(self, *, wait: bool) -> tuple[Order, Reply] | None:
+    def receive(self, *, wait: bool) -> tuple[TaskBatch, Reply] | None:
         message = self._world.wait() if wait else self._world.poll()
         if message is None:
             return None

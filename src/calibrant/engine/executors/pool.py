@@ -8,12 +8,12 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from calibrant.engine.executors import site
-from calibrant.engine.executors.messages import Order, Reply
+from calibrant.engine.executors import remote_worker
+from calibrant.engine.executors.messages import Reply, TaskBatch
 from calibrant.engine.executors.remote import Remote
+from calibrant.errors import ExecutorError
 from calibrant.models.model import Model
-from calibrant.models.processes import allowed_cores
-from calibrant.problem.errors import ExecutorError
+from calibrant.models.processes.supervisor import allowed_cores
 
 _PATIENCE = 0.5
 
@@ -23,15 +23,15 @@ class Futures(Remote):
 
     def __init__(self, model: Model, scratch: Path | None) -> None:
         super().__init__(model, scratch)
-        self.pending: dict[Any, Order] = {}
+        self.pending: dict[Any, TaskBatch] = {}
         self._done: queue.SimpleQueue[Any] = queue.SimpleQueue()
 
-    def expect(self, future: Any, order: Order) -> None:
+    def expect(self, future: Any, order: TaskBatch) -> None:
         """Note the future of an order."""
         self.pending[future] = order
         future.add_done_callback(self._done.put)
 
-    def receive(self, *, wait: bool) -> tuple[Order, Reply] | None:
+    def receive(self, *, wait: bool) -> tuple[TaskBatch, Reply] | None:
         try:
             future = self._done.get(wait, _PATIENCE)
         except queue.Empty:
@@ -44,7 +44,7 @@ class Futures(Remote):
                 raise
             return None
 
-    def reply_of(self, future: Any, order: Order) -> Reply:
+    def reply_of(self, future: Any, order: TaskBatch) -> Reply:
         """What a finished future holds."""
         try:
             reply: Reply = future.result()
@@ -64,9 +64,9 @@ class _Pool(Futures):
     def workers(self) -> int:
         return self._workers
 
-    def send(self, order: Order, worker: str = "") -> None:
+    def send(self, order: TaskBatch, worker: str = "") -> None:
         try:
-            self.expect(self._pool.submit(site.perform, order, 1, os.getpid()), order)
+            self.expect(self._pool.submit(remote_worker.perform, order, 1, os.getpid()), order)
         except RuntimeError as error:  # broken, or shut down
             raise _broken(error) from error
 
@@ -83,10 +83,10 @@ def on_pool(
     finally:
         for future in executor.pending:
             future.cancel()
-        site.close(executor.study)
+        remote_worker.close(executor.study)
         # No pool can address each worker. One that this misses closes its site when it exits.
         with contextlib.suppress(RuntimeError):
-            closing = [pool.submit(site.close, executor.study) for _ in range(4 * workers)]
+            closing = [pool.submit(remote_worker.close, executor.study) for _ in range(4 * workers)]
             concurrent.futures.wait(closing, timeout=2)
 
 

@@ -6,12 +6,12 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from pathlib import Path
 
+from calibrant.engine.executors.archives import Parcel, mirrored, pack, unpack
 from calibrant.engine.executors.executor import Wanted
-from calibrant.engine.executors.messages import Brief, Order, Reply, stamp
-from calibrant.engine.executors.parcels import Parcel, mirrored, pack, unpack
+from calibrant.engine.executors.messages import ModelSpec, Reply, TaskBatch, stamp
+from calibrant.errors import StudyError
+from calibrant.models.function.serialisation import pickled
 from calibrant.models.model import Model, Outcome, Task
-from calibrant.models.travelling import pickled
-from calibrant.problem.errors import StudyError
 from calibrant.problem.problem import Problem
 
 
@@ -29,25 +29,25 @@ class Remote(ABC):
         """How many orders can be done at once."""
 
     @abstractmethod
-    def send(self, order: Order, worker: str = "") -> None:
+    def send(self, order: TaskBatch, worker: str = "") -> None:
         """Hand an order to an idle worker; if possible to `worker`, whose reply had that name."""
 
     @abstractmethod
-    def receive(self, *, wait: bool) -> tuple[Order, Reply] | None:
+    def receive(self, *, wait: bool) -> tuple[TaskBatch, Reply] | None:
         """The next reply, with its order. It may give up waiting after a while."""
 
     def begin(self, problem: Problem) -> None:
         recipe, self._stage = self._recipe, self._stage + 1
         stamps = {path: stamp(path) for path in recipe.sources}
         judge = problem if self._has_folders else None
-        brief = Brief(recipe.make, recipe.home, stamps, judge, self._scratch)
+        brief = ModelSpec(recipe.make, recipe.home, stamps, judge, self._scratch)
         try:
             self._brief = pickled(brief)
         except StudyError:  # its module holds what cannot travel, so workers must import that
             self._brief = pickled(brief, by_value=False)
 
     def start(self, tasks: Sequence[Task], wanted: Wanted) -> None:
-        self.send(Order(self.study, self._stage, tasks, wanted))
+        self.send(TaskBatch(self.study, self._stage, tasks, wanted))
 
     def finished(self) -> list[Outcome]:
         while answered := self.receive(wait=True):

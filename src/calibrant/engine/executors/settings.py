@@ -4,14 +4,14 @@ from typing import Any, Literal, Self
 
 from pydantic import Field, PositiveInt, model_validator
 
-from calibrant.problem.errors import StudyError
-from calibrant.problem.target import Table
+from calibrant.errors import StudyError
+from calibrant.problem.target import Keys
 
 QUEUES = ("slurm", "pbs", "sge")
 _FOR_QUEUES = ("jobs", "cores", "memory", "walltime", "queue", "account", "options")
 
 
-class ExecutorSettings(Table):
+class ExecutorSettings(Keys):
     """Where the runs are done."""
 
     name: Literal["local", "mpi", "dask", "slurm", "pbs", "sge"] | None = Field(

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from calibrant.engine.store.schema import APPLICATION_ID, FORMAT, TABLES
-from calibrant.problem.errors import StoreError
+from calibrant.errors import StoreError
 
 # WAL mode needs memory shared between all who open the file, which no network file system gives.
 # So it is used only on these, and anything unknown gets a rollback journal.

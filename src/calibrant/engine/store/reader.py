@@ -11,8 +11,8 @@ import numpy as np
 from calibrant.engine.store.rows import RunRow, SearchRow, StudyRow
 from calibrant.problem.findings import Best, Findings
 from calibrant.problem.run import Outputs
-from calibrant.problem.series import Key, Series
 from calibrant.problem.snapshot import load_array
+from calibrant.series import Key, Series
 
 _COLUMNS = ", ".join(f"runs.{name}" for name in RunRow._fields[:-1])
 

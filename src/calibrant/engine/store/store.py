@@ -13,7 +13,7 @@ from typing import Any
 from calibrant.engine.store import connection as connections
 from calibrant.engine.store.reader import StoreReader, among, columns
 from calibrant.engine.store.rows import RunRow, SearchRow, StudyRow
-from calibrant.problem.errors import StoreInUseError
+from calibrant.errors import StoreInUseError
 from calibrant.problem.findings import Findings
 from calibrant.problem.run import Outputs
 from calibrant.problem.snapshot import dump_array

@@ -5,9 +5,9 @@ import re
 from collections.abc import Iterator, Sequence
 from typing import NoReturn
 
+from calibrant.errors import StudyError, listing, suggestion
 from calibrant.formats.mpcotool.document import Attribute, Element
 from calibrant.models.readers.line import leading_number
-from calibrant.problem.errors import StudyError, listing, suggestion
 
 _EARLIER = {
     "climbing": ("direction", "gradient_method"),

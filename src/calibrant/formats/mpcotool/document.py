@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 from xml.parsers import expat
 
-from calibrant.problem.errors import StudyError, suggestion
+from calibrant.errors import StudyError, suggestion
 
 _ROOTS = ("optimize", "calibrate")
 _CHILDREN = ("experiment", "variable")

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.typing import NDArray
 
-from calibrant.problem.series import Array
+from calibrant.series import Array
 
 _MASK = 2**32 - 1
 

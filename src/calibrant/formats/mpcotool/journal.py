@@ -11,7 +11,7 @@ from calibrant.engine.evaluator import Evaluator
 from calibrant.formats.mpcotool.output_files import OutputFiles
 from calibrant.formats.mpcotool.setup import Setup
 from calibrant.methods._ranking import Scored
-from calibrant.problem.series import Array
+from calibrant.series import Array
 
 
 class Journal:

@@ -8,11 +8,11 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import TextIO
 
+from calibrant.errors import StudyError
 from calibrant.formats.mpcotool.setup import Setup
 from calibrant.methods._ranking import Scored
 from calibrant.methods._region import Region
-from calibrant.models.template import TemplateFile
-from calibrant.problem.errors import StudyError
+from calibrant.models.templates.template import TemplateFile
 
 
 def check_outputs(setup: Setup, file: Path) -> None:

@@ -25,10 +25,10 @@ from calibrant.methods.design.monte_carlo import MonteCarlo
 from calibrant.methods.evolve._genome import Coding
 from calibrant.methods.evolve.genetic import Genetic
 from calibrant.methods.method import Method
-from calibrant.models.template import TemplateFile
+from calibrant.models.templates.template import TemplateFile
 from calibrant.problem.findings import Findings
 from calibrant.problem.problem import Problem
-from calibrant.problem.series import Array
+from calibrant.series import Array
 
 
 class Procedure(Method):

@@ -6,6 +6,7 @@ import re
 import sys
 from pathlib import Path
 
+from calibrant.errors import StudyError, suggestion
 from calibrant.formats.mpcotool.attributes import Attributes
 from calibrant.formats.mpcotool.document import Element, read_document
 from calibrant.formats.mpcotool.setup import Experiment, Setup, Slot, Variable
@@ -18,7 +19,6 @@ from calibrant.methods.evolve._genome import MOST_BITS
 from calibrant.methods.evolve.genetic import Genetic
 from calibrant.methods.optimise.climb import Climb
 from calibrant.models.files import portable
-from calibrant.problem.errors import StudyError, suggestion
 from calibrant.problem.parameter import PRINTF
 
 _DESIGNS: dict[str, type[Sweep | Orthogonal | MonteCarlo]] = {

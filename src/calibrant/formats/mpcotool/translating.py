@@ -7,6 +7,7 @@ from collections.abc import Callable, Collection
 from pathlib import Path
 from typing import Any
 
+from calibrant.errors import StudyError
 from calibrant.formats.mpcotool.commands import Commands, unique
 from calibrant.formats.mpcotool.output_files import check_outputs
 from calibrant.formats.mpcotool.procedure import Procedure
@@ -15,9 +16,8 @@ from calibrant.formats.mpcotool.setup import Setup, Variable
 from calibrant.formats.translation import Translation
 from calibrant.methods.design.monte_carlo import MonteCarlo
 from calibrant.methods.evolve.genetic import Genetic
-from calibrant.models.mpcotool_template import parse_tags
-from calibrant.models.template import TemplateFile
-from calibrant.problem.errors import StudyError
+from calibrant.models.templates.mpcotool import parse_tags
+from calibrant.models.templates.template import TemplateFile
 from calibrant.problem.parameter import Parameter
 from calibrant.problem.space import RESERVED
 from calibrant.study.stage import Stage

@@ -9,9 +9,9 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 from xml.sax.saxutils import escape
 
+from calibrant.errors import StudyError
 from calibrant.formats.mpcotool.attributes import Attributes
 from calibrant.formats.mpcotool.document import Element, read_document
-from calibrant.problem.errors import StudyError
 
 _LISTS = {"experiments": "experiment", "variables": "variable"}
 _MARKUP = re.compile(

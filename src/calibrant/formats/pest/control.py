@@ -4,6 +4,7 @@ from collections.abc import Sized
 from dataclasses import dataclass
 from pathlib import Path
 
+from calibrant.errors import StudyError, suggestion
 from calibrant.formats.pest.observations import (
     Observation,
     read_observations,
@@ -14,7 +15,6 @@ from calibrant.formats.pest.parameters import PestParameter, read_parameters
 from calibrant.formats.pest.rows import ExternalTables, Row, row_of
 from calibrant.formats.pest.sections import Line, Sections, split_sections
 from calibrant.formats.pest.settings import Settings, read_settings
-from calibrant.problem.errors import StudyError, suggestion
 
 _PAIR = "pest_file model_file"
 _TABULAR = (

@@ -7,14 +7,14 @@ from collections.abc import Mapping
 from pathlib import Path, PureWindowsPath
 from typing import Any, NamedTuple
 
+from calibrant.errors import StudyError, located, suggestion
 from calibrant.formats.pest.control import Control
 from calibrant.formats.pest.rows import Row
 from calibrant.formats.pest.sections import Line, unquoted
 from calibrant.models.files import in_any_case, inside, portable
-from calibrant.models.pest.instructions import load_instructions
-from calibrant.models.pest.template import Slot, split_template
-from calibrant.problem.errors import StudyError, located, suggestion
-from calibrant.problem.tables import decode
+from calibrant.models.readers.instruction_file import load_instructions
+from calibrant.models.templates.pest import Slot, split_template
+from calibrant.tables import decode
 
 _UPWARD = re.compile(r"""(?<![^\s"'<>=])(?:\.\.[\\/])+[^\s"'<>|&;]+""")
 _SCRIPTS = (".bat", ".cmd", ".sh")

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from calibrant.formats.pest.parameters import PestParameter, named
 from calibrant.formats.pest.rows import ExternalTables, Row, row_of
 from calibrant.formats.pest.sections import Line, Sections
-from calibrant.problem.tables import parse_number
+from calibrant.tables import parse_number
 
 _FIELDS = "obsnme obsval weight obgnme"
 _TERM = re.compile(r"\s*([+-])?\s*([^\s*]+)\s*\*\s*(?:log\s*\(\s*(\S+?)\s*\)|(\S+))(?=\s|$)", re.I)

@@ -4,10 +4,10 @@ import keyword
 from dataclasses import dataclass
 from typing import Any
 
+from calibrant.errors import suggestion
 from calibrant.formats.pest.rows import ExternalTables, Row, row_of
 from calibrant.formats.pest.sections import Sections
-from calibrant.models.pest.template import study_name
-from calibrant.problem.errors import suggestion
+from calibrant.models.templates.pest import study_name
 
 _FIELDS = "parnme partrans parchglim parval1 parlbnd parubnd pargp scale offset dercom"
 _GROUP_FIELDS = "pargpnme inctyp derinc"

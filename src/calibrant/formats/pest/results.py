@@ -4,11 +4,11 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 
 from calibrant.formats.pest.control import Control
-from calibrant.models.pest.template import study_name
+from calibrant.models.templates.pest import study_name
 from calibrant.problem.expression import Expression
 from calibrant.problem.parameter import Value
-from calibrant.problem.series import Series
 from calibrant.report.tables import replacing
+from calibrant.series import Series
 from calibrant.study.result import Result
 
 _TITLE = " Residuals of Calibrant's best run"
@@ -16,14 +16,14 @@ _TITLE = " Residuals of Calibrant's best run"
 
 def write_results(control: Control, file: Path, result: Result) -> None:
     """Write both beside the control `file`. Those that PEST itself has left there are kept."""
-    account = result._account
-    if not (account.best and account.outputs):
+    summary = result._summary
+    if not (summary.best and summary.outputs):
         return
-    values = account.problem.constants | account.best
+    values = summary.problem.constants | summary.best
     par, rei = file.with_suffix(".par"), file.with_suffix(".rei")
     contents = {
         par: _parameter_lines(control, values),
-        rei: _residual_lines(control, values, account.outputs["", ""], account.best_run),
+        rei: _residual_lines(control, values, summary.outputs["", ""], summary.best_run),
     }
     try:
         are_ours = rei.is_file() and rei.read_bytes().startswith(_TITLE.encode())

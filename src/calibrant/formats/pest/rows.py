@@ -7,10 +7,10 @@ from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
+from calibrant.errors import StudyError, listing, suggestion
 from calibrant.formats.pest.sections import Line, Sections, unquoted
 from calibrant.models.files import in_any_case, portable
-from calibrant.problem.errors import StudyError, listing, suggestion
-from calibrant.problem.tables import decode, parse_number
+from calibrant.tables import decode, parse_number
 
 
 class Row(NamedTuple):

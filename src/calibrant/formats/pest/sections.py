@@ -4,7 +4,7 @@ import re
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from calibrant.problem.errors import StudyError
+from calibrant.errors import StudyError
 
 _BEFORE_COMMENT = re.compile(r"""(?:"[^"]*"|'[^']*'|(?<=\S)#|[^#])*""")
 _WORD = re.compile(r""""([^"]*)"|'([^']*)'|(\S+)""")

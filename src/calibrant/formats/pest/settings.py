@@ -3,9 +3,9 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 
+from calibrant.errors import StudyError
 from calibrant.formats.pest.rows import Row, row_of
 from calibrant.formats.pest.sections import Sections, unquoted
-from calibrant.problem.errors import StudyError
 
 _CLASSIC = (
     ("rstfle pestmode", 2),

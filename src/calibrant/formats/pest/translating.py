@@ -6,13 +6,13 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+from calibrant.errors import StudyError, listing
 from calibrant.formats.pest.control import Control, read_control
 from calibrant.formats.pest.model import model_table
 from calibrant.formats.pest.observations import Observation
 from calibrant.formats.pest.results import write_results
 from calibrant.formats.translation import Translation
-from calibrant.models.pest.template import study_name
-from calibrant.problem.errors import StudyError, listing
+from calibrant.models.templates.pest import study_name
 
 _INEQUALITIES = ("less_than", "greater_than")
 _COMMENTS = {

@@ -5,10 +5,10 @@ from typing import Any
 
 from nicegui import ui
 
+from calibrant.errors import CalibrantError
 from calibrant.gui.fields import Field, as_text
 from calibrant.gui.views.page import sentence
 from calibrant.gui.views.parts import box, icon_button, named, text
-from calibrant.problem.errors import CalibrantError
 
 _LOOK = "outlined dense hide-bottom-space no-error-icon"
 

@@ -6,11 +6,11 @@ from typing import Any
 
 from pydantic import PositiveFloat
 
+from calibrant.errors import CalibrantError
 from calibrant.gui.fields import free_field
 from calibrant.gui.views.controls import labelled_select
 from calibrant.gui.views.form import Form
 from calibrant.gui.views.parts import box, folded, text
-from calibrant.problem.errors import CalibrantError
 from calibrant.problem.likelihood import LIKELIHOODS
 from calibrant.problem.prior import Prior, argument_names, families
 

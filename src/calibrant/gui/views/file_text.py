@@ -2,10 +2,10 @@
 
 from nicegui import ui
 
+from calibrant.errors import CalibrantError
 from calibrant.gui.document import ChangedOutsideError
 from calibrant.gui.views.page import Page, sentence
 from calibrant.gui.views.parts import box, button, heading, named, notice
-from calibrant.problem.errors import CalibrantError
 
 _LONGEST = 400_000  # a message to the app may have 1 MB
 

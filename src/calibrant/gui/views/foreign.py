@@ -3,6 +3,7 @@
 from functools import partial
 from typing import Any
 
+from calibrant.errors import StudyError
 from calibrant.gui import mpcotool_keys as keys
 from calibrant.gui.fields import free_field
 from calibrant.gui.folder import files_in
@@ -12,7 +13,6 @@ from calibrant.gui.views.page import Page
 from calibrant.gui.views.parameters import show_fitted
 from calibrant.gui.views.parts import box, button, card, heading, icon_button, text
 from calibrant.gui.views.trial import show_trial
-from calibrant.problem.errors import StudyError
 
 PROGRAM_KEYS = tuple(keys.Programs.model_fields)
 ALGORITHM_KEYS = tuple(

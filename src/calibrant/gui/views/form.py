@@ -6,6 +6,7 @@ from typing import Any
 
 from nicegui import ui
 
+from calibrant.errors import CalibrantError, StudyError
 from calibrant.gui.fields import fields_for, free_field
 from calibrant.gui.renaming import rename
 from calibrant.gui.templating import check_unused
@@ -13,7 +14,6 @@ from calibrant.gui.toml_edits import Place
 from calibrant.gui.views.controls import Control, plain_input
 from calibrant.gui.views.page import Page, sentence
 from calibrant.gui.views.parts import box, button, dialog, folded, icon_button, notice, text
-from calibrant.problem.errors import CalibrantError, StudyError
 
 _SHOWN_ELSEWHERE = ("file", "templates", "name")
 

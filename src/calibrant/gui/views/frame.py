@@ -6,6 +6,7 @@ from urllib.parse import urlencode
 
 from nicegui import ui
 
+from calibrant.errors import CalibrantError
 from calibrant.gui.checking import lacks
 from calibrant.gui.views import foreign, method, model, other_tables, parameters, running, targets
 from calibrant.gui.views.experiments import show_experiments
@@ -15,7 +16,6 @@ from calibrant.gui.views.page import Page, sentence
 from calibrant.gui.views.parts import box, button, named, notice, text
 from calibrant.gui.views.results import show_results
 from calibrant.gui.workspace import Workspace
-from calibrant.problem.errors import CalibrantError
 from calibrant.report.figures.style import AMBER, BLUE, RED
 
 

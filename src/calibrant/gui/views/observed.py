@@ -4,6 +4,7 @@ import contextlib
 from pathlib import Path
 from typing import Any
 
+from calibrant.errors import CalibrantError
 from calibrant.formats.schema import ObservedFile
 from calibrant.gui import picking
 from calibrant.gui.folder import within
@@ -11,7 +12,6 @@ from calibrant.gui.templating import spare_files
 from calibrant.gui.views.controls import plain_select
 from calibrant.gui.views.form import Form
 from calibrant.gui.views.parts import box, text, upload_button
-from calibrant.problem.errors import CalibrantError
 
 _NUMBERS = "A number, or a list"
 

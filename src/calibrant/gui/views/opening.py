@@ -5,11 +5,11 @@ from urllib.parse import urlencode
 
 from nicegui import ui
 
+from calibrant.errors import CalibrantError
 from calibrant.gui.folder import studies_in
 from calibrant.gui.views.page import complain
 from calibrant.gui.views.parts import box, button, card, heading, notice, text
 from calibrant.gui.workspace import Workspace
-from calibrant.problem.errors import CalibrantError
 
 
 def address_of(study: str) -> str:

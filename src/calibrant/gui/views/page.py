@@ -6,11 +6,11 @@ from typing import Any
 
 from nicegui import background_tasks, run, ui
 
+from calibrant.errors import CalibrantError
 from calibrant.gui.checking import Check, assign, check
 from calibrant.gui.document import ChangedOutsideError, Document
 from calibrant.gui.toml_edits import Place
 from calibrant.gui.workspace import Workspace
-from calibrant.problem.errors import CalibrantError
 
 
 class Page:

@@ -6,6 +6,7 @@ from typing import Any
 
 from nicegui import ui
 
+from calibrant.errors import CalibrantError, listing, located
 from calibrant.formats.parameters import read_parameter_table
 from calibrant.formats.schema import StudyFile
 from calibrant.gui import templating
@@ -29,7 +30,6 @@ from calibrant.gui.views.parts import (
     text,
 )
 from calibrant.gui.views.source import show_source
-from calibrant.problem.errors import CalibrantError, listing, located
 from calibrant.problem.parameter import Parameter
 from calibrant.problem.space import RESERVED
 from calibrant.report.text import counted, show

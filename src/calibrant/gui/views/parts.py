@@ -9,9 +9,9 @@ from typing import Any, TypeVar
 from nicegui import events, ui
 from nicegui.elements.mixins.text_element import TextElement
 
+from calibrant.errors import CalibrantError, listing
 from calibrant.gui.folder import add_file
 from calibrant.gui.views.page import Page, complain
-from calibrant.problem.errors import CalibrantError, listing
 from calibrant.report.excerpts import shortened
 
 _MOST_ROWS = 100

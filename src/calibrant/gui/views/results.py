@@ -9,6 +9,7 @@ from typing import Any
 
 from nicegui import events, run, ui
 
+from calibrant.errors import CalibrantError
 from calibrant.gui.downloads import BEST, REPORT, address_of
 from calibrant.gui.outcome import Outcome
 from calibrant.gui.views.figures import plot
@@ -16,7 +17,6 @@ from calibrant.gui.views.page import Page
 from calibrant.gui.views.parts import box, button, card, heading, notice, pager, table, text
 from calibrant.gui.views.runs import RunsTable, open_run, show_front
 from calibrant.gui.watching import Status
-from calibrant.problem.errors import CalibrantError
 from calibrant.report.text import counted, show
 
 _FIGURES = 12

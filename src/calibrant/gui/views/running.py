@@ -5,6 +5,7 @@ from functools import partial
 from nicegui import run, ui
 
 from calibrant.engine.executors.settings import ExecutorSettings
+from calibrant.errors import CalibrantError
 from calibrant.gui.checking import lacks
 from calibrant.gui.fields import fields_for
 from calibrant.gui.views.controls import Control
@@ -14,7 +15,6 @@ from calibrant.gui.views.parts import box, button, card, dialog, heading, notice
 from calibrant.gui.views.progress import Progress
 from calibrant.gui.watching import Status
 from calibrant.methods.method import Limits
-from calibrant.problem.errors import CalibrantError
 from calibrant.report.text import counted
 from calibrant.study.study import Study
 

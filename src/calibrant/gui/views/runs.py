@@ -7,12 +7,12 @@ from typing import Any
 from nicegui import run, ui
 
 from calibrant.engine.store.rows import RunRow
+from calibrant.errors import CalibrantError
 from calibrant.gui.views.controls import plain_select
 from calibrant.gui.views.figures import show_fits
 from calibrant.gui.views.page import Page
 from calibrant.gui.views.parts import box, card, dialog, named, notice, output, pager, table, text
 from calibrant.gui.watching import ShownRun, Status
-from calibrant.problem.errors import CalibrantError
 from calibrant.report.text import show
 
 _ROWS, _COLUMNS = 12, 30

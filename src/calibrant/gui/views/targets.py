@@ -5,6 +5,7 @@ from typing import Any
 
 from nicegui import background_tasks, run, ui
 
+from calibrant.errors import CalibrantError
 from calibrant.formats.schema import FunctionOutput, TargetKeys
 from calibrant.gui.checking import assign
 from calibrant.gui.fields import free_field
@@ -26,7 +27,6 @@ from calibrant.gui.views.parts import (
 )
 from calibrant.gui.views.trial import show_trial
 from calibrant.models.readers import READERS, reader_kind
-from calibrant.problem.errors import CalibrantError
 from calibrant.problem.metrics import METRICS
 
 _CARDS = 6

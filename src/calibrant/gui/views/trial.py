@@ -9,6 +9,7 @@ from typing import Any
 
 from nicegui import background_tasks, ui
 
+from calibrant.errors import CalibrantError, listing
 from calibrant.gui import picking
 from calibrant.gui.folder import text_of, within
 from calibrant.gui.numbers import Token, free_name, lines_of, name_for
@@ -19,7 +20,6 @@ from calibrant.gui.views.figures import show_fits
 from calibrant.gui.views.page import Page, sentence
 from calibrant.gui.views.parts import box, button, card, named, notice, output, text
 from calibrant.gui.views.source import show_source
-from calibrant.problem.errors import CalibrantError, listing
 
 _COLUMNS = 200
 AddTarget = Callable[[str, dict[str, Any]], None]

@@ -11,14 +11,14 @@ from numpy.typing import NDArray
 from pydantic import Field, PositiveInt
 
 from calibrant.engine.evaluator import Evaluator
+from calibrant.errors import StudyError
 from calibrant.methods._draws import Draws
 from calibrant.methods._ranking import Scored, lowest
 from calibrant.methods._region import Region, check_names
 from calibrant.methods.design._refinement import RefinedDesign
-from calibrant.problem.errors import StudyError
 from calibrant.problem.findings import Findings
 from calibrant.problem.problem import Problem
-from calibrant.problem.series import Array
+from calibrant.series import Array
 
 MAX_POINTS = 100_000_000
 _BLOCK = 1024

@@ -12,7 +12,7 @@ from calibrant.methods._region import Region
 from calibrant.methods.design._refinement import RefinedDesign
 from calibrant.problem.findings import Findings
 from calibrant.problem.problem import Problem
-from calibrant.problem.series import Array
+from calibrant.series import Array
 
 BLOCK = 1024
 

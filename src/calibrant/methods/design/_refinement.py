@@ -10,7 +10,7 @@ from pydantic import Field, FiniteFloat, PositiveInt
 from calibrant.methods._ranking import Scored
 from calibrant.methods._region import Region
 from calibrant.methods.method import Method
-from calibrant.problem.series import Array
+from calibrant.series import Array
 
 
 class RefinedDesign(Method):

@@ -10,11 +10,11 @@ import numpy as np
 from numpy.random import Generator
 
 from calibrant.engine.evaluator import Evaluator, Stop
+from calibrant.extras import require
 from calibrant.methods.method import Method
-from calibrant.problem.extras import require
 from calibrant.problem.findings import Findings
 from calibrant.problem.problem import Problem
-from calibrant.problem.series import Array
+from calibrant.series import Array
 
 Columns: TypeAlias = dict[str, list[Any]]
 

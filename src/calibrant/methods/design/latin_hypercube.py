@@ -6,7 +6,7 @@ import numpy as np
 from numpy.random import Generator
 
 from calibrant.methods.design._random import BLOCK, RandomDesign
-from calibrant.problem.series import Array
+from calibrant.series import Array
 
 
 class LatinHypercube(RandomDesign):

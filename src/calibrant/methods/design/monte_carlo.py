@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from calibrant.methods._draws import Draws
 from calibrant.methods.design._random import RandomDesign, block_sizes
-from calibrant.problem.series import Array
+from calibrant.series import Array
 
 
 class MonteCarlo(RandomDesign):

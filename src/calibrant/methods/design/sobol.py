@@ -7,7 +7,7 @@ from numpy.random import Generator
 from calibrant.engine.evaluator import Evaluator
 from calibrant.methods._region import Region
 from calibrant.methods.design._random import BLOCK, RandomDesign, block_sizes, placed
-from calibrant.problem.series import Array
+from calibrant.series import Array
 
 
 class Sobol(RandomDesign):

@@ -10,7 +10,7 @@ from numpy.random import Generator
 from calibrant.methods.design._sensitivity import Block, Columns, SensitivityDesign, unit_problem
 from calibrant.problem.findings import CONFIDENCE
 from calibrant.problem.problem import Problem
-from calibrant.problem.series import Array
+from calibrant.series import Array
 
 _DEFAULT_SAMPLES = 1024
 _ROUGH = 0.15

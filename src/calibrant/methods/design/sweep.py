@@ -6,7 +6,7 @@ from numpy.typing import NDArray
 from calibrant.methods._draws import Draws
 from calibrant.methods._region import Region
 from calibrant.methods.design._grid import GridDesign
-from calibrant.problem.series import Array
+from calibrant.series import Array
 
 
 class Sweep(GridDesign):

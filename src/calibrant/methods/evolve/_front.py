@@ -19,7 +19,7 @@ from calibrant.methods.evolve._members import Member, Population, objectives_of
 from calibrant.problem.findings import Best, Findings, column_for
 from calibrant.problem.problem import Problem
 from calibrant.problem.run import Run
-from calibrant.problem.series import Array
+from calibrant.series import Array
 
 _COMPROMISE = "the point of the front nearest to the best of every target"
 _FEWEST_FRESH, _MOST_SNAPSHOTS, _RACERS = 4, 60, 16

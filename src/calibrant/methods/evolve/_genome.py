@@ -10,8 +10,8 @@ from pydantic import Field
 
 from calibrant.methods._draws import Draws
 from calibrant.methods._region import Region
-from calibrant.problem.series import Array
 from calibrant.problem.space import Space
+from calibrant.series import Array
 
 Genome: TypeAlias = NDArray[np.uint8]
 

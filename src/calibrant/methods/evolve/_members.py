@@ -9,7 +9,7 @@ from calibrant.methods._replicating import Statistic, estimate
 from calibrant.methods.evolve import _pareto
 from calibrant.problem.problem import Problem
 from calibrant.problem.run import Run
-from calibrant.problem.series import Array
+from calibrant.series import Array
 
 MOST_ON_FRONT = 1000
 

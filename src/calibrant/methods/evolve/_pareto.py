@@ -4,7 +4,7 @@ import moocore
 import numpy as np
 from numpy.typing import NDArray
 
-from calibrant.problem.series import Array
+from calibrant.series import Array
 
 _MOST_EXACT = 4  # objectives; the exact hypervolume takes exponential time
 

@@ -5,7 +5,7 @@ from numpy.random import Generator
 from numpy.typing import NDArray
 
 from calibrant.problem.problem import Problem
-from calibrant.problem.series import Array
+from calibrant.series import Array
 
 # Distribution indices, from wide steps to fine ones. Noise hides the gain of a fine step, and a
 # wide one seldom gains near the front, so each child draws its own, as in OpenMOLE.

@@ -8,12 +8,12 @@ from numpy.random import Generator
 from pydantic import Field, PositiveInt, model_validator
 
 from calibrant.engine.evaluator import Evaluator
+from calibrant.errors import StudyError
 from calibrant.methods._draws import Draws
 from calibrant.methods._ranking import Evaluate, Scored, scoring
 from calibrant.methods._region import check_names
 from calibrant.methods.evolve._genome import Bits, Coding, Genome, favouring_first
 from calibrant.methods.optimise._optimiser import Optimiser
-from calibrant.problem.errors import StudyError
 from calibrant.problem.findings import Findings
 from calibrant.problem.problem import Problem
 

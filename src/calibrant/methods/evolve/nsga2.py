@@ -13,7 +13,7 @@ from calibrant.methods.evolve._members import Member, Population
 from calibrant.methods.evolve._variation import Variation
 from calibrant.methods.method import Method
 from calibrant.problem.problem import Problem
-from calibrant.problem.series import Array
+from calibrant.series import Array
 
 _MOST_FREE_CHILDREN = 20  # in a row, before random points are tried
 _SHOWN_EVERY = 1.15  # the front is published whenever the runs have grown by this factor

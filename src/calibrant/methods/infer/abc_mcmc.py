@@ -13,7 +13,7 @@ from calibrant.methods.infer._abc.method import Abc, publishing
 from calibrant.methods.infer._abc.telling import COLLAPSING, Accepted, findings_of
 from calibrant.problem.findings import Findings
 from calibrant.problem.problem import Problem
-from calibrant.problem.series import Array
+from calibrant.series import Array
 
 _PILOT, _LONGEST_PILOT = 0.3, 0.6  # of the budget, without an epsilon and with one
 _FEWEST_PILOT_RUNS = 200

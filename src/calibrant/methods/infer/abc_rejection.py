@@ -8,13 +8,13 @@ from numpy.random import Generator
 from pydantic import Field, model_validator
 
 from calibrant.engine.evaluator import Evaluator
+from calibrant.errors import StudyError
 from calibrant.methods.design.latin_hypercube import LatinHypercube
 from calibrant.methods.infer._abc.checks import checks_of
 from calibrant.methods.infer._abc.generations import Population, thinned, within
 from calibrant.methods.infer._abc.method import Abc, check_adjust, publishing
 from calibrant.methods.infer._abc.pool import Pool
 from calibrant.methods.infer._abc.telling import Accepted, shortfall
-from calibrant.problem.errors import StudyError
 from calibrant.problem.findings import Findings
 from calibrant.problem.problem import Problem
 

@@ -5,10 +5,10 @@ import math
 import numpy as np
 from numpy.random import Generator
 
-from calibrant.methods.infer._chains.chains import Chains, step_factor
-from calibrant.methods.infer._chains.outline import Outline
-from calibrant.methods.infer._chains.posterior import Posterior
-from calibrant.methods.infer._chains.sampler import Proposal, Sampler
+from calibrant.methods.infer._mcmc.chains import Chains, step_factor
+from calibrant.methods.infer._mcmc.mixture import StudentMixture
+from calibrant.methods.infer._mcmc.posterior import LogPosterior
+from calibrant.methods.infer._mcmc.sampler import Proposal, Sampler
 
 _LEAPS = 0.1  # the share of moves by a whole difference, which can reach another peak
 _THINNING = 5
@@ -21,14 +21,16 @@ class DeMc(Sampler):
     slowly. It is the sampler inside DREAM, and assumes no shape.
     """
 
-    def proposal(self, posterior: Posterior, outline: Outline, rng: Generator) -> Proposal:
+    def proposal(
+        self, posterior: LogPosterior, outline: StudentMixture, rng: Generator
+    ) -> Proposal:
         return _Differences(posterior, outline, rng)
 
 
 class _Differences:
     """The archive begins as draws around the peaks, and grows with the chains' own past."""
 
-    def __init__(self, posterior: Posterior, outline: Outline, rng: Generator) -> None:
+    def __init__(self, posterior: LogPosterior, outline: StudentMixture, rng: Generator) -> None:
         self._posterior, self._outline, self._rng = posterior, outline, rng
         self._size = posterior.problem.dimension
         self._archive = list(outline.draw(20 * self._size + 20, rng, wide=False))

@@ -7,16 +7,16 @@ from pydantic import Field, FiniteFloat, PositiveInt
 from threadpoolctl import threadpool_limits
 
 from calibrant.engine.evaluator import Evaluator
-from calibrant.methods.infer._history import words
-from calibrant.methods.infer._history.design import Design
-from calibrant.methods.infer._history.direct import Direct
-from calibrant.methods.infer._history.emulated import Emulated
-from calibrant.methods.infer._history.history import MOST_TRAINING, History, fewest_points
-from calibrant.methods.infer._history.outputs import Outputs
-from calibrant.methods.infer._history.record import Record
+from calibrant.errors import StudyError, listing, suggestion
+from calibrant.extras import require
+from calibrant.methods.infer._history_matching import words
+from calibrant.methods.infer._history_matching.design import Design
+from calibrant.methods.infer._history_matching.direct import Direct
+from calibrant.methods.infer._history_matching.emulated import Emulated
+from calibrant.methods.infer._history_matching.history import MOST_TRAINING, History, fewest_points
+from calibrant.methods.infer._history_matching.outputs import Outputs
+from calibrant.methods.infer._history_matching.record import Record
 from calibrant.methods.method import Method
-from calibrant.problem.errors import StudyError, listing, suggestion
-from calibrant.problem.extras import require
 from calibrant.problem.findings import Findings
 from calibrant.problem.problem import Problem
 

@@ -7,11 +7,11 @@ import numpy as np
 from numpy.random import Generator
 from pydantic import Field
 
-from calibrant.methods.infer._chains.chains import Chains, step_factor
-from calibrant.methods.infer._chains.outline import Outline
-from calibrant.methods.infer._chains.posterior import Posterior
-from calibrant.methods.infer._chains.sampler import Proposal, Sampler
-from calibrant.problem.series import Array
+from calibrant.methods.infer._mcmc.chains import Chains, step_factor
+from calibrant.methods.infer._mcmc.mixture import StudentMixture
+from calibrant.methods.infer._mcmc.posterior import LogPosterior
+from calibrant.methods.infer._mcmc.sampler import Proposal, Sampler
+from calibrant.series import Array
 
 _MOST_JUMPS = 4  # to a step: only steps free a chain from a tail that the outline misses
 _MOST_BATCHES = 2000
@@ -27,14 +27,18 @@ class Metropolis(Sampler):
 
     jumps: bool = Field(True, description="False leaves a plain random walk.")
 
-    def proposal(self, posterior: Posterior, outline: Outline, rng: Generator) -> Proposal:
+    def proposal(
+        self, posterior: LogPosterior, outline: StudentMixture, rng: Generator
+    ) -> Proposal:
         return _WalkAndJump(posterior, outline, rng, jumps=int(self.jumps))
 
 
 class _WalkAndJump:
     """A step of a random walk, then some jumps that do not depend on where a chain is."""
 
-    def __init__(self, posterior: Posterior, outline: Outline, rng: Generator, jumps: int) -> None:
+    def __init__(
+        self, posterior: LogPosterior, outline: StudentMixture, rng: Generator, jumps: int
+    ) -> None:
         self._posterior, self._outline, self._rng, self._jumps = posterior, outline, rng, jumps
         self._size = posterior.problem.dimension
         self._stretch = 1.0

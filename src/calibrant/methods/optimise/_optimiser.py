@@ -7,10 +7,10 @@ import numpy as np
 from calibrant.engine.evaluator import Evaluator
 from calibrant.methods._replicating import best_of, confirm_best
 from calibrant.methods.method import Method
-from calibrant.methods.optimise._uncertainty.assessment import reserve_assessment
+from calibrant.methods.optimise._covariance.assessment import reserve_assessment
 from calibrant.problem.findings import Findings
 from calibrant.problem.problem import Problem
-from calibrant.problem.series import Array
+from calibrant.series import Array
 
 _CONFIRMING_SHARE, _FEWEST, _MOST = 0.15, 5, 150
 _CANDIDATES = 8

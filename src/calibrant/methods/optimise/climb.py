@@ -15,7 +15,7 @@ from calibrant.methods._region import Region
 from calibrant.methods.optimise._optimiser import Optimiser
 from calibrant.problem.findings import Findings
 from calibrant.problem.problem import Problem
-from calibrant.problem.series import Array
+from calibrant.series import Array
 
 _FIRST_STEP = 0.1  # of the range, for a parameter that has no `step`
 _LAST_STEP = 1e-8  # of the first

@@ -11,7 +11,7 @@ from calibrant.methods.optimise._optimiser import Optimiser
 from calibrant.problem.findings import Findings
 from calibrant.problem.problem import Problem
 from calibrant.problem.run import Run
-from calibrant.problem.series import Array
+from calibrant.series import Array
 
 _MOST_IDLE = 1000  # neighbours in a row that need no run
 

@@ -12,7 +12,7 @@ from calibrant.engine.evaluator import Evaluator
 from calibrant.methods.optimise._optimiser import Optimiser
 from calibrant.problem.findings import Findings
 from calibrant.problem.problem import Problem
-from calibrant.problem.series import Array
+from calibrant.series import Array
 
 _COLLAPSED = 1e-6  # of each range
 

@@ -6,13 +6,13 @@ from typing import Self
 import numpy as np
 from pydantic import Field, PrivateAttr
 
+from calibrant.errors import StudyError
 from calibrant.models.files import existing
-from calibrant.models.fingerprint import file_digest
-from calibrant.models.pest.cursor import Cursor
-from calibrant.models.pest.instructions import Instructions, load_instructions
+from calibrant.models.fingerprint.files import file_digest
+from calibrant.models.readers.instruction_cursor import Cursor
+from calibrant.models.readers.instruction_file import Instructions, load_instructions
 from calibrant.models.readers.reader import Reader, read_output
-from calibrant.problem.errors import StudyError
-from calibrant.problem.series import NAMED, Key, Series
+from calibrant.series import NAMED, Key, Series
 
 
 class InstructionsReader(Reader):

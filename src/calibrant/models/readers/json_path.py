@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 from pydantic import Field
 
+from calibrant.errors import OutputError, listing, suggestion
 from calibrant.models.readers.reader import Reader, read_output_text
-from calibrant.problem.errors import OutputError, listing, suggestion
 from calibrant.problem.keys import as_key
-from calibrant.problem.series import Series
-from calibrant.problem.tables import parse_number
 from calibrant.problem.target import Missing
+from calibrant.series import Series
+from calibrant.tables import parse_number
 
 
 class JsonReader(Reader):

@@ -7,9 +7,9 @@ from pathlib import Path
 import numpy as np
 from pydantic import Field, PositiveInt
 
+from calibrant.errors import OutputError
 from calibrant.models.readers.reader import Reader
-from calibrant.problem.errors import OutputError
-from calibrant.problem.series import Series
+from calibrant.series import Series
 
 # As C's strtod reads it.
 _NUMBER = re.compile(

@@ -5,13 +5,13 @@ from pathlib import Path
 
 from pydantic import Field
 
-from calibrant.problem.errors import OutputError
-from calibrant.problem.series import Series
-from calibrant.problem.tables import MAX_BYTES, decode
-from calibrant.problem.target import Factor, Table
+from calibrant.errors import OutputError
+from calibrant.problem.target import Factor, Keys
+from calibrant.series import Series
+from calibrant.tables import MAX_BYTES, decode
 
 
-class Reader(Table):
+class Reader(Keys):
     """Where one output stands in the files of a run."""
 
     file: str = Field(description="The file in the run's folder, or `stdout` or `stderr`.")

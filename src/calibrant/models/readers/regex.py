@@ -7,13 +7,13 @@ from typing import Literal
 import numpy as np
 from pydantic import Field, field_validator
 
+from calibrant.errors import OutputError
 from calibrant.models.readers.reader import Reader, read_output_text
-from calibrant.problem.errors import OutputError
 from calibrant.problem.keys import as_key
-from calibrant.problem.series import Series
-from calibrant.problem.tables import parse_number
-from calibrant.problem.tables.layout import check_regex
 from calibrant.problem.target import Missing
+from calibrant.series import Series
+from calibrant.tables import parse_number
+from calibrant.tables.layout import check_regex
 
 # What follows a match that has stopped short of the number's end, as [\d.]+ does in 1.5e-3.
 _REST_OF_NUMBER = re.compile(r"[eEdD][-+]?\d|\.\d")

@@ -4,12 +4,12 @@ from pathlib import Path
 from typing import Self
 
 from calibrant.models.readers.reader import Reader
-from calibrant.models.template import fill_experiment
-from calibrant.problem.series import Series
-from calibrant.problem.tables import Layout, read_series
+from calibrant.models.templates.template import fill_experiment
+from calibrant.series import Series
+from calibrant.tables import TableLayout, read_series
 
 
-class TableReader(Layout, Reader):
+class TableReader(TableLayout, Reader):
     """A column of a table, with the columns that label its rows."""
 
     def read(self, path: Path) -> Series:

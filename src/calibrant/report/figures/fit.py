@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from calibrant.problem.series import Array
 from calibrant.report.figures.pairs import Pairs, coordinates
 from calibrant.report.figures.style import (
     AMBER,
@@ -24,6 +23,7 @@ from calibrant.report.figures.style import (
     numbers,
     points,
 )
+from calibrant.series import Array
 
 
 def observed_and_simulated(pairs: Pairs) -> Figure:

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from calibrant.problem.series import Array
+from calibrant.diagnostics.front import FrontTable, Objective
 from calibrant.report.excerpts import evenly
 from calibrant.report.figures.style import (
     AMBER,
@@ -21,13 +21,13 @@ from calibrant.report.figures.style import (
     numbers,
     points,
 )
-from calibrant.report.front import Front, Objective
+from calibrant.series import Array
 
 _POINT, _COMPROMISE = "a point of the front", "the compromise"
 _DIAMOND = {"color": AMBER, "size": 12, "symbol": "diamond", "line": {"color": INK, "width": 1}}
 
 
-def plane(front: Front, across: Objective, up: Objective, most: int, *, alone: bool) -> Figure:
+def plane(front: FrontTable, across: Objective, up: Objective, most: int, *, alone: bool) -> Figure:
     """The front in two of its objectives, with the intervals as bars."""
 
     def trace(rows: list[int], name: str, bars: str, **marker: Any) -> dict[str, Any]:
@@ -44,7 +44,7 @@ def plane(front: Front, across: Objective, up: Objective, most: int, *, alone: b
     return figure(traces, 420 if alone else 290, showlegend=alone, xaxis=x_axis, yaxis=y_axis)
 
 
-def parallel_coordinates(front: Front, objectives: list[Objective], most: int) -> Figure:
+def parallel_coordinates(front: FrontTable, objectives: list[Objective], most: int) -> Figure:
     """An upright axis an objective, and a line a point. Plotly's own is WebGL, and won't print."""
     places = list(range(len(objectives)))
     ends = [_foot_and_head(each) for each in objectives]

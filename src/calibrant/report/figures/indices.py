@@ -2,6 +2,8 @@
 
 from typing import Any
 
+from calibrant.diagnostics.sensitivity import Ranking
+from calibrant.diagnostics.uncertainty import Uncertainty
 from calibrant.report.figures.style import (
     AMBER,
     BLUE,
@@ -16,8 +18,6 @@ from calibrant.report.figures.style import (
     numbers,
     points,
 )
-from calibrant.report.sensitivity import Ranking
-from calibrant.report.uncertainty import Uncertainty
 
 _MOST_BARS, _MOST_NAMED, _MOST_CELLS, _MOST_WRITTEN = 30, 8, 40, 12
 

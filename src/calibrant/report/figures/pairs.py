@@ -10,9 +10,9 @@ from numpy.typing import NDArray
 from calibrant.problem.fit import Fit
 from calibrant.problem.keys import axis_of, describe, labels, positions
 from calibrant.problem.matching import Rows
-from calibrant.problem.series import Array, Key
 from calibrant.report.excerpts import evenly, extremes
 from calibrant.report.figures.style import GROUP_COLOURS, axis, label, numbers
+from calibrant.series import Array, Key
 
 _MOST_TICKS = 24
 _MOST_SPANS = 40

@@ -5,10 +5,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from calibrant.diagnostics.summary import StudySummary
 from calibrant.problem.findings import column_for
 from calibrant.problem.problem import Problem
-from calibrant.problem.series import Array
-from calibrant.report.account import Account
 from calibrant.report.excerpts import evenly
 from calibrant.report.figures.style import (
     AMBER,
@@ -27,6 +26,7 @@ from calibrant.report.figures.style import (
     numbers,
     points,
 )
+from calibrant.series import Array
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -35,18 +35,18 @@ _BINS = 10
 _MOST_TICKS = 12
 
 
-def comparable_runs(account: Account, runs: "pd.DataFrame") -> "pd.DataFrame":
+def comparable_runs(summary: StudySummary, runs: "pd.DataFrame") -> "pd.DataFrame":
     """The successful runs whose loss is that of the last stage. Only those have its scores."""
-    scores = [f"{term.label}.{term.metric_name}" for term in account.problem.terms[:1]]
+    scores = [f"{term.label}.{term.metric_name}" for term in summary.problem.terms[:1]]
     scored = scores and scores[0] in runs
     last = runs[scores[0]].notna() if scored else runs["stage"] == runs["stage"].max()
     ours: pd.DataFrame = runs[last & (runs["loss"] < math.inf)]
     return ours
 
 
-def loss_over_runs(account: Account, runs: "pd.DataFrame", most: int = 3000) -> Figure:
+def loss_over_runs(summary: StudySummary, runs: "pd.DataFrame", most: int = 3000) -> Figure:
     """Each run's loss, the best so far, the failed runs and the start of each stage."""
-    ours = comparable_runs(account, runs)
+    ours = comparable_runs(summary, runs)
     earlier = runs[np.isfinite(runs["loss"])].drop(ours.index)
     lowest = ours["loss"].cummin()
     steps = lowest[lowest.diff() != 0]
@@ -54,8 +54,8 @@ def loss_over_runs(account: Account, runs: "pd.DataFrame", most: int = 3000) -> 
     x, y = steps.index.tolist(), numbers(steps)
     failed = runs.index[runs["status"] == "failed"]
     failed = failed[evenly(len(failed), most // 5)]
-    lowest_name = "lowest so far" if account.findings.best else "best so far"
-    if account.problem.stochastic:
+    lowest_name = "lowest so far" if summary.findings.best else "best so far"
+    if summary.problem.stochastic:
         lowest_name = "luckiest so far"
     traces = [
         _cloud(earlier, most // 3, "earlier stages, with a loss of their own", RULE),
@@ -65,8 +65,8 @@ def loss_over_runs(account: Account, runs: "pd.DataFrame", most: int = 3000) -> 
         ),
         points(failed.tolist(), [0.97] * len(failed), "failed", color=RED, symbol="x-thin", size=6),
     ]
-    if account.findings.best:
-        traces.append(_diamond(account, account.best_run))
+    if summary.findings.best:
+        traces.append(_diamond(summary, summary.best_run))
     traces[2]["line"]["shape"] = "hv"
     traces[3].update(yaxis="y2", hoverinfo="x+name")
     traces[3]["marker"]["line"] = {"width": 1, "color": RED}
@@ -83,13 +83,13 @@ def loss_over_runs(account: Account, runs: "pd.DataFrame", most: int = 3000) -> 
 
 
 def loss_against_parameter(
-    account: Account, runs: "pd.DataFrame", name: str, most: int = 1500
+    summary: StudySummary, runs: "pd.DataFrame", name: str, most: int = 1500
 ) -> Figure:
     """Each run's loss over one free parameter, with the best run marked."""
-    ours = comparable_runs(account, runs)
+    ours = comparable_runs(summary, runs)
     shown = ours.iloc[evenly(len(ours), most)]
-    parameter = account.problem.parameters[name]
-    best = account.best[name]
+    parameter = summary.problem.parameters[name]
+    best = summary.best[name]
     if choices := parameter.choices:
         ticks = evenly(len(choices), _MOST_TICKS).tolist()
         texts = [label(choices[tick], 16) for tick in ticks]
@@ -99,19 +99,19 @@ def loss_against_parameter(
         x_axis = axis(name, type="log", **log_ticks(*parameter.bounds))
     else:
         x_axis = axis(name, nticks=6)
-    x = numbers(coordinates_of(account.problem, shown, name), 5)
+    x = numbers(coordinates_of(summary.problem, shown, name), 5)
     size = min(dot_size(len(shown)), 5)
     traces = [
         points(x, numbers(shown["loss"], 5), "a run", color=PALE, size=size),
-        _diamond(account, best),
+        _diamond(summary, best),
     ]
     y_axis = _loss_axis(ours["loss"].to_numpy(), "loss")
     return figure(traces, 210, xaxis=x_axis, yaxis=y_axis)
 
 
-def failures_in_ranges(account: Account, runs: "pd.DataFrame", most: int = 120) -> Figure:
+def failures_in_ranges(summary: StudySummary, runs: "pd.DataFrame", most: int = 120) -> Figure:
     """The share of runs that failed, in each tenth of each free parameter's range."""
-    problem = account.problem
+    problem = summary.problem
     names = problem.names[:most]
     failed = (runs["status"] == "failed").to_numpy()
     with np.errstate(all="ignore"):
@@ -168,9 +168,9 @@ def coordinates_of(problem: Problem, runs: "pd.DataFrame", name: str) -> Array:
     return column.to_numpy(dtype=float, na_value=np.nan)
 
 
-def _diamond(account: Account, x: Any) -> dict[str, Any]:
+def _diamond(summary: StudySummary, x: Any) -> dict[str, Any]:
     """The result's loss, with its interval where fresh runs have measured it."""
-    named, loss = account.findings.best, account.loss
+    named, loss = summary.findings.best, summary.loss
     name = "compromise" if named and named.why else "best"
     if named and named.statistic:
         name += f", {label(named.statistic)} of fresh runs"

@@ -5,6 +5,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from calibrant.diagnostics.waves import some_of
 from calibrant.problem.keys import as_key, kind, positions
 from calibrant.problem.parameter import Parameter
 from calibrant.report.figures.pairs import coordinates
@@ -20,7 +21,6 @@ from calibrant.report.figures.style import (
     numbers,
     points,
 )
-from calibrant.report.waves import some_of
 
 Records: TypeAlias = Sequence[dict[str, Any]]
 

@@ -3,14 +3,14 @@
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
-from calibrant.report.account import Account
-from calibrant.report.checks import (
+from calibrant.diagnostics.abc_checks import (
     abc_table,
     about_uninformed,
     check_records,
     check_rows,
     what_was_accepted,
 )
+from calibrant.diagnostics.summary import StudySummary
 from calibrant.report.figures import checks as figures
 from calibrant.report.figures.style import Plot
 
@@ -31,15 +31,15 @@ class Checks:
     ranks: list[Plot]
 
 
-def section(account: Account, runs: "pd.DataFrame") -> Checks | None:
+def section(summary: StudySummary, runs: "pd.DataFrame") -> Checks | None:
     """The section, if the last stage was one of ABC."""
-    if not (accepted := what_was_accepted(account)):
+    if not (accepted := what_was_accepted(summary)):
         return None
-    held, parameters = abc_table(account, "held_out"), account.problem.parameters
+    held, parameters = abc_table(summary, "held_out"), summary.problem.parameters
     estimates, ranks = [], []
-    for i, name in enumerate(list(check_records(account))[:_PANELS]):
+    for i, name in enumerate(list(check_records(summary))[:_PANELS]):
         scatter = figures.estimates(name, parameters[name], held["true"][i], held["estimate"][i])
         estimates.append(Plot(f"Cross-validation of {name}", scatter))
         if held["rank"][i]:
             ranks.append(Plot(f"Coverage of {name}", figures.rank_bars(name, held["rank"][i])))
-    return Checks(accepted, about_uninformed(account), check_rows(account), estimates, ranks)
+    return Checks(accepted, about_uninformed(summary), check_rows(summary), estimates, ranks)

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
-from calibrant.report.account import Account
+from calibrant.diagnostics.summary import StudySummary
 from calibrant.report.figures import search as search_figures
 from calibrant.report.figures.style import Plot
 
@@ -21,12 +21,12 @@ class Failures:
     thinned: int
 
 
-def section(account: Account, runs: "pd.DataFrame") -> Failures | None:
+def section(summary: StudySummary, runs: "pd.DataFrame") -> Failures | None:
     """The section, if any run failed."""
-    if not account.failures:
+    if not summary.failures:
         return None
     places = None
     if (runs["status"] == "failed").any():
-        figure = search_figures.failures_in_ranges(account, runs, _PARAMETERS)
+        figure = search_figures.failures_in_ranges(summary, runs, _PARAMETERS)
         places = Plot("Where runs failed", figure)
-    return Failures(places, len(runs) if len(runs) < account.runs else 0)
+    return Failures(places, len(runs) if len(runs) < summary.runs else 0)

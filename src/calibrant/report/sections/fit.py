@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
+from calibrant.diagnostics.summary import StudySummary
 from calibrant.problem.fit import Fit
 from calibrant.problem.loss import Term
-from calibrant.report.account import Account
 from calibrant.report.figures import fit as fit_figures
 from calibrant.report.figures.pairs import pairs_of
 from calibrant.report.figures.style import Plot
@@ -47,9 +47,9 @@ class Comparisons:
     single: list[Fit]
 
 
-def section(account: Account, runs: "pd.DataFrame") -> Comparisons | None:
+def section(summary: StudySummary, runs: "pd.DataFrame") -> Comparisons | None:
     """Figures for the terms with observations; of many, for those that add most to the loss."""
-    if not (metrics := _metric_rows(account)):
+    if not (metrics := _metric_rows(summary)):
         return None
     observed = [row for row in metrics if row.calibration.pairing]
     series = [row for row in observed if row.validation or row.calibration.simulated.size > 1]
@@ -76,11 +76,11 @@ def section(account: Account, runs: "pd.DataFrame") -> Comparisons | None:
     return Comparisons(metrics, drawn, len(series), single)
 
 
-def _metric_rows(account: Account) -> list[MetricRow]:
+def _metric_rows(summary: StudySummary) -> list[MetricRow]:
     """Each term's fit in calibration, with that in validation beside it."""
-    held_back = {fit.term: fit for fit in account.fits if fit.range == "validate"}
+    held_back = {fit.term: fit for fit in summary.fits if fit.range == "validate"}
     return [
         MetricRow(fit.term, fit, held_back.get(fit.term))
-        for fit in account.fits
+        for fit in summary.fits
         if fit.range == "calibrate"
     ]

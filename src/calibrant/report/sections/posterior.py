@@ -5,15 +5,15 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from calibrant.diagnostics.bands import bands_of
+from calibrant.diagnostics.posterior import PosteriorSummary
+from calibrant.diagnostics.residual_statistics import fitted, pairing_of
+from calibrant.diagnostics.summary import StudySummary
 from calibrant.problem.fit import Fit
-from calibrant.report.account import Account
-from calibrant.report.bands import bands_of
 from calibrant.report.figures import posterior as figures
 from calibrant.report.figures.fit import predictive_band
 from calibrant.report.figures.pairs import pairs_of
 from calibrant.report.figures.style import Plot
-from calibrant.report.posterior import Posterior
-from calibrant.report.residuals import fitted, pairing_of
 from calibrant.report.text import about_samples, posterior_rows
 
 if TYPE_CHECKING:
@@ -39,7 +39,7 @@ class Band:
 class Sampled:
     """The first of the `rows` is the header. The `bands` are those of the first of the `terms`."""
 
-    posterior: Posterior
+    posterior: PosteriorSummary
     about: str
     rows: list[tuple[str, ...]]
     marginals: list[Plot]
@@ -50,9 +50,9 @@ class Sampled:
     terms: list[Fit]
 
 
-def section(account: Account, runs: "pd.DataFrame") -> Sampled | None:
+def section(summary: StudySummary, runs: "pd.DataFrame") -> Sampled | None:
     """The section, if any stage gave samples."""
-    if not (posterior := account.posterior):
+    if not (posterior := summary.posterior):
         return None
     noun = "region" if posterior.is_region else "posterior"
     marginals = [
@@ -69,7 +69,7 @@ def section(account: Account, runs: "pd.DataFrame") -> Sampled | None:
         for each in chained
         if each in worst
     ]
-    terms = fitted(account)
+    terms = fitted(summary)
     most = min(_PAIRS_A_TERM, _PAIRS // max(len(terms[:_TERMS]), 1))
     return Sampled(
         posterior,
@@ -79,14 +79,14 @@ def section(account: Account, runs: "pd.DataFrame") -> Sampled | None:
         Plot("Samples in pairs", figures.pair_grid(paired, rows)) if paired else None,
         len(paired),
         traces,
-        [band for fit in terms[:_TERMS] if (band := _band(account, fit, most))],
+        [band for fit in terms[:_TERMS] if (band := _band(summary, fit, most))],
         terms,
     )
 
 
-def _band(account: Account, calibration: Fit, most: int) -> Band | None:
-    fits = [fit for fit in account.fits if fit.term is calibration.term and not fit.trouble]
-    if not (bands := bands_of(account, fits)):
+def _band(summary: StudySummary, calibration: Fit, most: int) -> Band | None:
+    fits = [fit for fit in summary.fits if fit.term is calibration.term and not fit.trouble]
+    if not (bands := bands_of(summary, fits)):
         return None
     pairs, covered, outer = pairs_of(fits, most), {}, None
     if bands.outer is not None:

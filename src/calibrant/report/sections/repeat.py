@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
-from calibrant.report.account import Account
+from calibrant.diagnostics.summary import StudySummary
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -17,6 +17,6 @@ class Origin:
     versions: dict[str, str]
 
 
-def section(account: Account, runs: "pd.DataFrame") -> Origin:
+def section(summary: StudySummary, runs: "pd.DataFrame") -> Origin:
     """The section, which every page has."""
-    return Origin(account.about.get("text") or "", account.about.get("versions", {}))
+    return Origin(summary.about.get("text") or "", summary.about.get("versions", {}))

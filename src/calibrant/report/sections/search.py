@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
-from calibrant.report.account import Account
+from calibrant.diagnostics.summary import StudySummary
 from calibrant.report.figures import search as search_figures
 from calibrant.report.figures.style import Plot
 
@@ -26,17 +26,17 @@ class Search:
     clipped: bool
 
 
-def section(account: Account, runs: "pd.DataFrame") -> Search | None:
+def section(summary: StudySummary, runs: "pd.DataFrame") -> Search | None:
     """The figures of the loss, if any run has one."""
-    if not math.isfinite(account.loss) or runs.empty:
+    if not math.isfinite(summary.loss) or runs.empty:
         return None
-    names = account.problem.names[:_PANELS]
+    names = summary.problem.names[:_PANELS]
     most = min(_DOTS_A_PANEL, _DOTS // len(names))
-    ours = search_figures.comparable_runs(account, runs)
-    history = Plot("Loss over runs", search_figures.loss_over_runs(account, runs, _RUNS))
+    ours = search_figures.comparable_runs(summary, runs)
+    history = Plot("Loss over runs", search_figures.loss_over_runs(summary, runs, _RUNS))
     panels = [
         Plot(
-            f"Loss against {name}", search_figures.loss_against_parameter(account, ours, name, most)
+            f"Loss against {name}", search_figures.loss_against_parameter(summary, ours, name, most)
         )
         for name in names
     ]

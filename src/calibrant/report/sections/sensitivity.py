@@ -3,10 +3,10 @@
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
-from calibrant.report.account import Account
+from calibrant.diagnostics.sensitivity import Ranking, rankings
+from calibrant.diagnostics.summary import StudySummary
 from calibrant.report.figures import indices as index_figures
 from calibrant.report.figures.style import Plot
-from calibrant.report.sensitivity import Ranking, rankings
 from calibrant.report.text import ranking_rows
 
 if TYPE_CHECKING:
@@ -25,9 +25,9 @@ class Sensitivity:
     plane: Plot | None
 
 
-def section(account: Account, runs: "pd.DataFrame") -> list[Sensitivity]:
+def section(summary: StudySummary, runs: "pd.DataFrame") -> list[Sensitivity]:
     """The loss's indices, then those of the first few targets."""
-    return [_drawn(ranking) for ranking in rankings(account)[:_RANKINGS]]
+    return [_drawn(ranking) for ranking in rankings(summary)[:_RANKINGS]]
 
 
 def _drawn(ranking: Ranking) -> Sensitivity:

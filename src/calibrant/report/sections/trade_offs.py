@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from calibrant.report.account import Account
+from calibrant.diagnostics.front import FrontTable, front_of, hypervolumes
+from calibrant.diagnostics.summary import StudySummary
 from calibrant.report.excerpts import evenly
 from calibrant.report.figures import front as figures
 from calibrant.report.figures.style import Plot
-from calibrant.report.front import Front, front_of, hypervolumes
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -24,7 +24,7 @@ _ROWS, _COLUMNS = 9, 12
 class TradeOffs:
     """The figures show `drawn` points; `rows` holds a few, by their place."""
 
-    front: Front
+    front: FrontTable
     planes: list[Plot]
     parallel: Plot | None
     drawn: int
@@ -34,9 +34,9 @@ class TradeOffs:
     hypervolume: Plot | None
 
 
-def section(account: Account, runs: "pd.DataFrame") -> TradeOffs | None:
+def section(summary: StudySummary, runs: "pd.DataFrame") -> TradeOffs | None:
     """The section, if there is a front. That of a single target is just the best point."""
-    front = front_of(account)
+    front = front_of(summary)
     if front is None or front.size == len(front.objectives) == 1:
         return None
     objectives, planes, parallel = front.objectives, [], None
@@ -47,7 +47,7 @@ def section(account: Account, runs: "pd.DataFrame") -> TradeOffs | None:
         for across, up in itertools.combinations(objectives, 2):
             plane = figures.plane(front, across, up, _DOTS, alone=len(objectives) == 2)
             planes.append(Plot(f"Front: {up.name} against {across.name}", plane))
-    counts, volumes = hypervolumes(account)
+    counts, volumes = hypervolumes(summary)
     advance = Plot(
         "Hypervolume over runs", figures.hypervolume_over_runs(counts, volumes, _SNAPSHOTS)
     )
@@ -65,7 +65,7 @@ def section(account: Account, runs: "pd.DataFrame") -> TradeOffs | None:
     )
 
 
-def _column_names(front: Front) -> list[str]:
+def _column_names(front: FrontTable) -> list[str]:
     """The targets first. Their intervals are left to the figures."""
     targets = [each.name for each in front.objectives]
     skipped = {f"{name}.{end}" for name in targets for end in ("lower", "upper")}
@@ -74,7 +74,7 @@ def _column_names(front: Front) -> list[str]:
     return [name for name in dict.fromkeys([*targets, *front.columns]) if name not in skipped]
 
 
-def _sample(front: Front) -> list[int]:
+def _sample(front: FrontTable) -> list[int]:
     """The compromise, the best point for each target, and others spread between them."""
     rows = set() if front.compromise is None else {front.compromise}
     for each in front.objectives[:_AXES]:

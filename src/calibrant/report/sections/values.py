@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from calibrant.diagnostics.summary import StudySummary
 from calibrant.problem.parameter import Parameter, Value
 from calibrant.problem.problem import Problem
-from calibrant.report.account import Account
 from calibrant.report.text import show
 
 if TYPE_CHECKING:
@@ -25,11 +25,11 @@ class ParameterRow:
     share: float | None
 
 
-def section(account: Account, runs: "pd.DataFrame") -> list[ParameterRow]:
+def section(summary: StudySummary, runs: "pd.DataFrame") -> list[ParameterRow]:
     """The free parameters, then the derived ones, then the constants."""
-    problem, shares = account.problem, {}
-    if account.best:
-        point = problem.point(account.best)
+    problem, shares = summary.problem, {}
+    if summary.best:
+        point = problem.point(summary.best)
         with np.errstate(all="ignore"):
             unit = np.nan_to_num(problem.to_unit(point)).clip(0, 1)
         shares = dict(zip(problem.names, unit.tolist(), strict=True))
@@ -37,7 +37,7 @@ def section(account: Account, runs: "pd.DataFrame") -> list[ParameterRow]:
     for name, parameter in sorted(
         problem.parameters.items(), key=lambda item: (not item[1].free, item[1].value is not None)
     ):
-        value = account.best.get(name, parameter.value)
+        value = summary.best.get(name, parameter.value)
         if note := _by_experiment(problem, name):
             rows.append(ParameterRow(name, None, note, None, None))
             continue

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from calibrant.problem.errors import CalibrantError, listing, suggestion
+from calibrant.errors import CalibrantError, listing, suggestion
 
 
 class SimulationError(CalibrantError, ValueError):

@@ -5,7 +5,7 @@ import math
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
-from calibrant.problem.errors import listing
+from calibrant.errors import listing
 from calibrant.sim.devs.errors import SimulationError
 from calibrant.sim.devs.models import Atomic, Bags, Coupled, declared, label, titled
 from calibrant.sim.devs.simulation import Simulation

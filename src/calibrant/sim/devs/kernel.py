@@ -7,7 +7,7 @@ from heapq import heappop, heappush
 from math import inf
 from typing import Any
 
-from calibrant.problem.errors import listing
+from calibrant.errors import listing
 from calibrant.sim.devs.errors import SimulationError, unknown_port
 from calibrant.sim.devs.models import Bags, declared, is_unwritten
 from calibrant.sim.devs.network import End, Network, Routes, Sender

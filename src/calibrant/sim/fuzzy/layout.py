@@ -5,7 +5,7 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
-from calibrant.problem.errors import StudyError, listing, suggestion
+from calibrant.errors import StudyError, listing, suggestion
 from calibrant.sim.fuzzy.variable import Variable, bells, centres, searched
 
 _WIDTHS = (0.005, 1.0)  # as shares of the range

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from calibrant.problem.errors import StudyError, listing, suggestion
+from calibrant.errors import StudyError, listing, suggestion
 from calibrant.sim.fuzzy.inference import Array, bell, blend, strengths
 from calibrant.sim.fuzzy.layout import Layout, Slot, not_a_label
 from calibrant.sim.fuzzy.variable import Variable

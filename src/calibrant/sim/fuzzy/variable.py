@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from calibrant.problem.errors import StudyError
+from calibrant.errors import StudyError
 
 # Centres and outputs are searched this share of the range beyond each end, as in the report.
 _MARGIN = 0.3

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from calibrant.problem.errors import StudyError
-from calibrant.problem.series import Array
+from calibrant.errors import StudyError
+from calibrant.series import Array
 
 
 def positive(name: str, given: Any) -> float:

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
-from calibrant.problem.extras import require
+from calibrant.extras import require
 
 require("numba", "sim", "The watershed model")
 

@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from calibrant.problem.series import Array
+from calibrant.series import Array
 from calibrant.sim.watershed.compiled import compiled
 
 Mask: TypeAlias = NDArray[np.bool_]

@@ -9,8 +9,8 @@ from typing import TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
-from calibrant.problem.errors import StudyError, listing
-from calibrant.problem.series import Array
+from calibrant.errors import StudyError, listing
+from calibrant.series import Array
 from calibrant.sim.watershed.checks import numbers
 from calibrant.sim.watershed.rasters import Frame, Raster, read_raster
 from calibrant.sim.watershed.terrain import StrPath, Terrain

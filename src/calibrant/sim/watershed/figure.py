@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from calibrant.problem.series import Array
+from calibrant.series import Array
 
 if TYPE_CHECKING:
     from calibrant.sim.watershed.runoff import Runoff

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from calibrant.problem.errors import StudyError
-from calibrant.problem.series import Array
+from calibrant.errors import StudyError
+from calibrant.series import Array
 from calibrant.sim.devs import Atomic, simulate
 from calibrant.sim.watershed.checks import counting
 from calibrant.sim.watershed.solvers.laws import Storm

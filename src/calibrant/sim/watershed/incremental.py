@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from calibrant.problem.errors import StudyError
+from calibrant.errors import StudyError
 from calibrant.sim.watershed.checks import counting
 from calibrant.sim.watershed.drainage import Indices, followed
 from calibrant.sim.watershed.model import Watershed

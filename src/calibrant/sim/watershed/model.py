@@ -8,8 +8,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from calibrant.problem.errors import StudyError
-from calibrant.problem.series import Array
+from calibrant.errors import StudyError
+from calibrant.series import Array
 from calibrant.sim.watershed import aggregation
 from calibrant.sim.watershed.checks import counting, positive
 from calibrant.sim.watershed.drainage import Indices

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from calibrant.problem.series import Array
+from calibrant.series import Array
 from calibrant.sim.watershed.compiled import compiled
 from calibrant.sim.watershed.drainage import Indices, bordered
 from calibrant.sim.watershed.terrain import Terrain

@@ -8,15 +8,15 @@ from typing import Any
 
 import numpy as np
 
-from calibrant.problem.errors import StudyError, listing, located
-from calibrant.problem.series import Array, Series
-from calibrant.problem.tables import Layout, read_series
-from calibrant.problem.tables.names import NoColumnError
+from calibrant.errors import StudyError, listing, located
+from calibrant.series import Array, Series
 from calibrant.sim.watershed.checks import numbers
 from calibrant.sim.watershed.drainage import Indices
 from calibrant.sim.watershed.fields import Grid, as_zones, read_grid
 from calibrant.sim.watershed.network import Network
 from calibrant.sim.watershed.terrain import StrPath, Terrain
+from calibrant.tables import TableLayout, read_series
+from calibrant.tables.names import NoColumnError
 
 _HEAVIEST = 10_000.0
 
@@ -118,10 +118,10 @@ def read_rain(path: StrPath, zones: Grid | None = None) -> Rain:
 def _read(file: Path, column: str) -> Series:
     try:
         try:
-            return read_series(file, Layout(key="minutes", column=column))
+            return read_series(file, TableLayout(key="minutes", column=column))
         except NoColumnError as error:
             if column == "mm_per_h" and "no header names the 2 columns" in str(error):
-                return read_series(file, Layout(key=1, column=2))
+                return read_series(file, TableLayout(key=1, column=2))
             raise
     except StudyError as error:
         # The reader's remedies are keys of a study file, and there is none here.

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from calibrant.problem.series import Array
+from calibrant.series import Array
 from calibrant.sim.watershed.network import Network
 from calibrant.sim.watershed.rain import Rain
 from calibrant.sim.watershed.rasters import write_raster

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from calibrant.problem.series import Array
+from calibrant.series import Array
 from calibrant.sim.watershed.checks import counting
 from calibrant.sim.watershed.fields import Field, as_field
 from calibrant.sim.watershed.terrain import Terrain

@@ -11,8 +11,8 @@ from typing import Any, TypeAlias
 import numpy as np
 from scipy import ndimage
 
-from calibrant.problem.errors import StudyError, located
-from calibrant.problem.series import Array
+from calibrant.errors import StudyError, located
+from calibrant.series import Array
 from calibrant.sim.watershed.checks import numbers, positive
 from calibrant.sim.watershed.drainage import LEAST_SLOPE, Drainage, Mask, bordered, drain
 from calibrant.sim.watershed.rasters import Frame, Raster, read_raster

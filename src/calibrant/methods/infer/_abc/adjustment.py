@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from calibrant.methods.infer._abc.modes import modes_of
-from calibrant.problem.series import Array
+from calibrant.series import Array
 
 _RUNS_A_SLOPE = 8
 _MOST_OUTPUTS = 200  # more are averaged in runs of neighbours

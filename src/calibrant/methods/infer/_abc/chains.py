@@ -7,7 +7,7 @@ from calibrant.engine.evaluator import Evaluator
 from calibrant.methods.infer._abc.generations import Generations, within
 from calibrant.methods.infer._abc.kernels import drawn_in, steps
 from calibrant.problem.samples import MOST_SAMPLES, Samples
-from calibrant.problem.series import Array
+from calibrant.series import Array
 
 _JUMPS = 0.7  # the share of proposals that are drawn afresh, and so can reach another mode
 _BURN_IN = 0.1  # short, as the chains start from the pilot's samples

@@ -19,7 +19,7 @@ from calibrant.methods.infer._abc.pool import Pool
 from calibrant.methods.infer._abc.telling import Accepted, Tables
 from calibrant.problem.findings import CONFIDENCE
 from calibrant.problem.samples import quantiles
-from calibrant.problem.series import Array
+from calibrant.series import Array
 
 _FEWEST_RUNS, _FEWEST_ACCEPTED, _MOST_ACCEPTED = 100, 10, 2000
 _HELD_OUT = 100

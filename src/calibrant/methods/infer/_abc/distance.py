@@ -10,7 +10,7 @@ from calibrant.problem.keys import kind
 from calibrant.problem.loss import Combine, Term
 from calibrant.problem.metrics import DEVIANCE, METRICS
 from calibrant.problem.problem import Problem
-from calibrant.problem.series import Array
+from calibrant.series import Array
 
 Spread: TypeAlias = Callable[[Array], Array]
 """The scale of each column."""

@@ -14,7 +14,7 @@ from calibrant.methods.infer._abc.kernels import Kernels
 from calibrant.methods.infer._abc.modes import Rows, modes_of
 from calibrant.methods.infer._abc.pool import Pool
 from calibrant.problem.samples import MOST_SAMPLES
-from calibrant.problem.series import Array
+from calibrant.series import Array
 
 _GENERATIONS = 25
 _SURVIVING = 0.25  # the effective size of a population, as a share of a generation's runs

@@ -11,7 +11,7 @@ from numpy.random import Generator
 
 from calibrant.methods.infer._abc.distance import blocks
 from calibrant.methods.infer._abc.modes import Rows, covariance, modes_of
-from calibrant.problem.series import Array
+from calibrant.series import Array
 
 _CENTRES = 100
 _LOCALITIES = (1, 4, 12)  # a kernel takes its shape from the nearest one in so many of its mode

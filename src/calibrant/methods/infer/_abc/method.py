@@ -7,9 +7,9 @@ from collections.abc import Callable, Iterator
 from pydantic import Field, FiniteFloat
 
 from calibrant.engine.evaluator import Evaluator, Stop
+from calibrant.errors import StudyError
 from calibrant.methods.infer._abc.pool import Pool
 from calibrant.methods.method import Method
-from calibrant.problem.errors import StudyError
 from calibrant.problem.findings import Findings
 from calibrant.problem.metrics import METRICS
 from calibrant.problem.problem import Problem

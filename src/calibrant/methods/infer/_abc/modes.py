@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from calibrant.problem.series import Array
+from calibrant.series import Array
 
 Rows = NDArray[np.intp]
 

@@ -6,7 +6,7 @@ from numpy.typing import NDArray
 from calibrant.methods.infer._abc.distance import Distance, Spread, deviation, has_one_target
 from calibrant.problem.problem import Problem
 from calibrant.problem.run import Run
-from calibrant.problem.series import Array
+from calibrant.series import Array
 
 ROOM = 20_000_000  # residuals that are held
 _BLOCK = 1024

@@ -8,14 +8,14 @@ from typing import Any, Self, TypeAlias
 
 import numpy as np
 
+from calibrant.errors import listing
 from calibrant.methods.infer._abc.adjustment import adjusted
 from calibrant.methods.infer._abc.distance import parts
 from calibrant.methods.infer._abc.generations import Generations, Population
 from calibrant.methods.infer._abc.pool import Pool
-from calibrant.problem.errors import listing
 from calibrant.problem.findings import Findings
 from calibrant.problem.samples import Samples
-from calibrant.problem.series import Array
+from calibrant.series import Array
 
 Tables: TypeAlias = Mapping[str, Mapping[str, Sequence[Any]]]
 

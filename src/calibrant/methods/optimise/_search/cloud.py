@@ -10,7 +10,7 @@ from calibrant.methods.optimise._search.step import best_step
 from calibrant.methods.optimise._search.surrogate import Plane
 from calibrant.methods.optimise._search.terrain import Site, Terrain
 from calibrant.methods.optimise._search.walls import constraint_walls, restored
-from calibrant.problem.series import Array
+from calibrant.series import Array
 
 _JITTER = 3e-4
 _SIGNAL = 1.0

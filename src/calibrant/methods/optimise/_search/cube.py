@@ -4,8 +4,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from calibrant.problem.parameter import Parameter
-from calibrant.problem.series import Array
 from calibrant.problem.space import Space
+from calibrant.series import Array
 
 Mask = NDArray[np.bool_]
 

@@ -9,7 +9,7 @@ from calibrant.methods.optimise._search.neighbourhood import PROBE, Neighbourhoo
 from calibrant.methods.optimise._search.proposal import Proposal, propose
 from calibrant.methods.optimise._search.surrogate import Surrogate, doubtful
 from calibrant.methods.optimise._search.terrain import Site, Terrain
-from calibrant.problem.series import Array
+from calibrant.series import Array
 
 CAUTIOUS = 0.06  # the first radius from a start that is worth trusting
 _FINELY = 1e-12

@@ -7,7 +7,7 @@ from numpy.random import Generator
 
 from calibrant.methods.optimise._search.terrain import Site, Terrain, loss_at
 from calibrant.methods.optimise._search.walls import margins
-from calibrant.problem.series import Array
+from calibrant.series import Array
 
 _EDGE = 0.05
 

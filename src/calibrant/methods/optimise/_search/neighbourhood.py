@@ -6,7 +6,7 @@ from calibrant.methods.optimise._search.cube import Mask
 from calibrant.methods.optimise._search.surrogate import Surrogate
 from calibrant.methods.optimise._search.terrain import Site, Terrain
 from calibrant.methods.optimise._search.walls import restored
-from calibrant.problem.series import Array
+from calibrant.series import Array
 
 PROBE = 0.05  # of a step's length: so large a difference survives rounded output
 _WIDEST_PROBE = 0.1

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.random import Generator
 
 from calibrant.methods.optimise._search.terrain import Noise, Site, Terrain
-from calibrant.problem.series import Array
+from calibrant.series import Array
 
 _RUNS, _ORDER, _SPACING = 6, 4, 1e-3
 _NOISY = 2e-3

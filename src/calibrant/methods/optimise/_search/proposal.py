@@ -9,7 +9,7 @@ from calibrant.methods.optimise._search.region import Region
 from calibrant.methods.optimise._search.step import best_step
 from calibrant.methods.optimise._search.surrogate import Surrogate
 from calibrant.methods.optimise._search.walls import constraint_walls, failure_wall, restored
-from calibrant.problem.series import Array
+from calibrant.series import Array
 
 _TO_BOUND = 0.9
 _ROUNDINGS = 3

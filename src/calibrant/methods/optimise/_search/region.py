@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from calibrant.problem.series import Array
+from calibrant.series import Array
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ from numpy.random import Generator
 from calibrant.methods.optimise._search.cube import Mask
 from calibrant.methods.optimise._search.terrain import Site, Terrain, loss_at
 from calibrant.methods.optimise._search.walls import restored
-from calibrant.problem.series import Array
+from calibrant.series import Array
 
 STYLES = ("even", "linear", "small")
 _DRAWS = 20

@@ -9,7 +9,7 @@ import numpy as np
 from calibrant.methods.optimise._search.region import Region
 from calibrant.methods.optimise._search.surrogate import Prediction
 from calibrant.methods.optimise._search.terrain import Terrain
-from calibrant.problem.series import Array
+from calibrant.series import Array
 
 _NEWTON_STEPS, _REWEIGHTINGS, _SQP_STEPS = 3, 10, 12
 

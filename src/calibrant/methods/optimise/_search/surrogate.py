@@ -5,7 +5,7 @@ from typing import Protocol
 
 import numpy as np
 
-from calibrant.problem.series import Array
+from calibrant.series import Array
 
 _CUBIC = 0.1
 _VAGUE = 1e-6

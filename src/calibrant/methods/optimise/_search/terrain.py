@@ -10,7 +10,7 @@ from calibrant.engine.evaluator import Evaluator
 from calibrant.methods.optimise._search.cube import Cube
 from calibrant.problem.problem import Problem
 from calibrant.problem.run import Run
-from calibrant.problem.series import Array
+from calibrant.series import Array
 
 _EXACT = 1e-12
 _TYPICAL_RUNS = 20

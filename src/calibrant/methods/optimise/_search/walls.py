@@ -5,7 +5,7 @@ import numpy as np
 from calibrant.methods.optimise._search.cube import Mask
 from calibrant.methods.optimise._search.region import least_distance
 from calibrant.methods.optimise._search.terrain import Terrain
-from calibrant.problem.series import Array
+from calibrant.series import Array
 
 _NUDGE = 1e-7
 

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from calibrant.problem.errors import StudyError, located
+from calibrant.errors import StudyError, located
 from calibrant.sim.watershed.rasters import esri, geotiff
 from calibrant.sim.watershed.rasters.raster import Frame, Raster
 

@@ -6,11 +6,11 @@ from pathlib import Path
 
 import numpy as np
 
-from calibrant.problem.errors import StudyError, suggestion
-from calibrant.problem.series import Array
-from calibrant.problem.tables import decode, parse_number
-from calibrant.problem.tables.table import quote
+from calibrant.errors import StudyError, suggestion
+from calibrant.series import Array
 from calibrant.sim.watershed.rasters.raster import Frame, Raster
+from calibrant.tables import decode, parse_number
+from calibrant.tables.table import quote
 
 NO_DATA = -9999.0
 

@@ -5,8 +5,8 @@ from pathlib import Path
 
 import numpy as np
 
-from calibrant.problem.errors import StudyError
-from calibrant.problem.extras import require
+from calibrant.errors import StudyError
+from calibrant.extras import require
 from calibrant.sim.watershed.rasters.raster import Frame, Raster
 
 STARTS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")

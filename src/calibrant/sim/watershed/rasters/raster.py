@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from calibrant.problem.series import Array
+from calibrant.series import Array
 
 
 @dataclass(frozen=True)

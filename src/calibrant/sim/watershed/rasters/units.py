@@ -5,7 +5,7 @@ import re
 
 import numpy as np
 
-from calibrant.problem.errors import StudyError
+from calibrant.errors import StudyError
 from calibrant.sim.watershed.rasters.raster import Raster
 
 FOOT = 0.3048

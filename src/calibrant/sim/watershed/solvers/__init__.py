@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass
 
-from calibrant.problem.errors import StudyError
-from calibrant.problem.series import Array
+from calibrant.errors import StudyError
+from calibrant.series import Array
 from calibrant.sim.watershed.checks import positive
 from calibrant.sim.watershed.solvers import explicit, implicit, quantized
 from calibrant.sim.watershed.solvers.laws import Links, Storm

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from calibrant.problem.series import Array
+from calibrant.series import Array
 from calibrant.sim.watershed.compiled import compiled, inner
 from calibrant.sim.watershed.solvers.laws import (
     Links,

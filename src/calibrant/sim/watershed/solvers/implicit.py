@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from calibrant.problem.series import Array
+from calibrant.series import Array
 from calibrant.sim.watershed.compiled import compiled, inner
 from calibrant.sim.watershed.solvers.laws import MANNING_EXPONENT, Links, Storm, infiltration
 from calibrant.sim.watershed.solvers.solver import (

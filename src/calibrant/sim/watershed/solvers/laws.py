@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from calibrant.problem.series import Array
+from calibrant.series import Array
 from calibrant.sim.watershed.compiled import inner
 from calibrant.sim.watershed.drainage import Indices
 

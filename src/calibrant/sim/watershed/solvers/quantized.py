@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from calibrant.problem.series import Array
+from calibrant.series import Array
 from calibrant.sim.watershed.compiled import compiled, inner
 from calibrant.sim.watershed.drainage import Indices
 from calibrant.sim.watershed.solvers.laws import Links, Storm, levelling_flow, link_flow

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from calibrant.problem.series import Array
+from calibrant.series import Array
 from calibrant.sim.watershed.solvers.laws import Links, Storm
 
 # Compiled code cannot be interrupted, so it returns after about so many updates of a cell.

@@ -1,0 +1,75 @@
+"""How widely the samples' outputs spread, and new observations around them."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from calibrant.diagnostics.posterior import ENDS
+from calibrant.diagnostics.residual_statistics import on_error_scale, pairing_of, root_mean_square
+from calibrant.diagnostics.summary import StudySummary
+from calibrant.errors import OutputError, StudyError
+from calibrant.problem.fit import Fit
+from calibrant.problem.likelihood import Likelihood
+from calibrant.problem.space import Values
+from calibrant.series import Array
+
+_FEWEST = 10  # simulations
+_MOST_DRAWS, _MOST_DRAWN_VALUES = 2000, 200_000
+_SHARES = (ENDS[0], 0.5, ENDS[1])
+
+
+@dataclass(frozen=True, eq=False)
+class Bands:
+    """Rows of lower end, median and upper end, with a column for each pair of the fits.
+
+    `inner` is that of `count` simulations. `outer` adds the scatter of the observations.
+    """
+
+    count: int
+    inner: Array
+    outer: Array | None
+
+
+def bands_of(summary: StudySummary, fits: Sequence[Fit]) -> Bands | None:
+    """For one term's fit in calibration and then, if given, in validation."""
+    term, simulations = fits[0].term, []
+    for values, outputs in summary.simulations:
+        try:
+            parts = [pairing_of(fit).simulated(term.output(outputs)) for fit in fits]
+        except (OutputError, StudyError):  # a run may be short of the validation range
+            continue
+        simulations.append((summary.problem.constants | summary.best | values, parts))
+    if len(simulations) < _FEWEST:
+        return None
+    inner = np.quantile([np.concatenate(parts) for _, parts in simulations], _SHARES, axis=0)
+    has_likelihood = summary.sampler in ("metropolis", "de-mc")
+    return Bands(len(simulations), inner, _scatter(fits, simulations) if has_likelihood else None)
+
+
+def _scatter(fits: Sequence[Fit], simulations: list[tuple[Values, list[Array]]]) -> Array | None:
+    size = sum(fit.simulated.size for fit in fits)
+    times = math.ceil(min(_MOST_DRAWS, _MOST_DRAWN_VALUES / size) / len(simulations))
+    rng, rows = np.random.default_rng(0), []
+    for values, parts in simulations:
+        likelihood = _as_calibrated(fits[0], parts[0])
+        for _ in range(times):
+            drawn = [
+                likelihood.draw(pairing_of(fit), part, values, rng)
+                for fit, part in zip(fits, parts, strict=True)
+            ]
+            if len(known := [each for each in drawn if each is not None]) < len(drawn):
+                return None
+            rows.append(np.concatenate(known))
+    band: Array = np.quantile(rows, _SHARES, axis=0)
+    return band
+
+
+def _as_calibrated(fit: Fit, simulated: Array) -> Likelihood:
+    """A spread that is left open is that in calibration, or validation would set its own band."""
+    term, pairs = fit.term, pairing_of(fit)
+    if not term.likelihood.infers_spread(pairs):
+        return term.likelihood
+    misses = on_error_scale(term, simulated) - on_error_scale(term, pairs.observed)
+    return term.likelihood.model_copy(update={"sigma": root_mean_square(misses)})

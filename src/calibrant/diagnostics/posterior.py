@@ -1,0 +1,181 @@
+"""What samples say of each parameter, beside what its prior said."""
+
+import itertools
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from calibrant.numerics import mcmc_diagnostics
+from calibrant.problem.findings import CONFIDENCE
+from calibrant.problem.parameter import Parameter
+from calibrant.problem.samples import Samples, quantiles
+from calibrant.problem.space import Space, Values
+from calibrant.series import Array
+
+ENDS = ((1 - CONFIDENCE) / 2, (1 + CONFIDENCE) / 2)
+
+_PRIOR_DRAWS, _FEWEST_PRIOR_DRAWS = 2000, 100
+_MOST_SHARES = 8
+
+
+@dataclass(frozen=True, eq=False)
+class Marginal:
+    """One parameter's samples, and draws from its `prior`, which may be none.
+
+    Where its values are text, both hold places among the `labels`.
+    """
+
+    name: str
+    parameter: Parameter
+    values: Array
+    weights: Array
+    prior: Array
+    labels: list[str]
+    r_hat: float
+    effective_size: float
+
+    @cached_property
+    def interval(self) -> tuple[float, float, float]:
+        """The lower end, the median and the upper end."""
+        lower, median, upper = quantiles(self.values, self.weights, [ENDS[0], 0.5, ENDS[1]])
+        return float(lower), float(median), float(upper)
+
+    @property
+    def shares(self) -> str:
+        """The weight of each label, the largest first: "even 72%, by-house 28%"."""
+        weights = np.bincount(self.values.astype(int), self.weights, len(self.labels))
+        order = np.argsort(-weights, kind="stable")[:_MOST_SHARES]
+        return ", ".join(f"{self.labels[i]} {weights[i]:.0%}" for i in order)
+
+    @property
+    def narrowing(self) -> float:
+        """The interval's width over the prior's, on the parameter's scale; NaN if unknown."""
+        if self.labels or not self.prior.size:
+            return math.nan
+        own, prior = self.scaled(self.interval[::2]), self.scaled(np.quantile(self.prior, ENDS))
+        return float(np.ptp(own) / np.ptp(prior)) if np.ptp(prior) else math.nan
+
+    @cached_property
+    def is_logarithmic(self) -> bool:
+        """Whether it is seen on a log scale."""
+        return self.parameter.scale == "log" and bool(self.values.min() > 0)
+
+    def scaled(self, values: Sequence[float] | Array) -> Array:
+        """Values on the parameter's scale."""
+        scaled: Array = np.log10(values) if self.is_logarithmic else np.asarray(values, float)
+        return scaled
+
+    def record(self) -> dict[str, Any]:
+        """Its row of `Result.posterior`, with None for a gap."""
+        with np.errstate(all="ignore"):
+            mean = float(self.weights @ self.values)
+            sd = math.sqrt(self.weights @ (self.values - mean) ** 2)
+        lower, median, upper = self.interval
+        row = {"mean": mean, "sd": sd, "median": median, "lower": lower, "upper": upper}
+        row = dict.fromkeys(row, math.nan) if self.labels else row
+        row |= {"r_hat": self.r_hat, "effective_size": self.effective_size}
+        numbers = {key: value if math.isfinite(value) else None for key, value in row.items()}
+        return {**numbers, "shares": self.shares} if self.labels else numbers
+
+
+@dataclass(frozen=True, eq=False)
+class PosteriorSummary:
+    """The samples that `method` gave, parameter by parameter: the free ones, then the derived."""
+
+    method: str
+    samples: Samples
+    chains: int
+    marginals: list[Marginal]
+
+    @property
+    def is_region(self) -> bool:
+        """Whether the samples only fill a region that is not ruled out, and are no posterior."""
+        return self.method == "history-matching"
+
+    @property
+    def is_approximate(self) -> bool:
+        """Whether the samples are runs that were picked for being near the observations."""
+        return self.method.startswith("abc-")
+
+    @property
+    def noun(self) -> str:
+        """What the samples are of."""
+        return "region not ruled out" if self.is_region else "posterior"
+
+    @property
+    def free(self) -> list[Marginal]:
+        """Those of the parameters that the method chose."""
+        return [each for each in self.marginals if each.parameter.free]
+
+    @cached_property
+    def pairs(self) -> list[tuple[Marginal, Marginal, float]]:
+        """The rank correlations between free numbers, the strongest first."""
+        varied = [each for each in self.free if not each.labels and np.ptp(each.values)]
+        if len(varied) < 2:
+            return []
+        matrix = rank_correlations([each.values for each in varied], self.samples.weights)
+        places = itertools.combinations(range(len(varied)), 2)
+        found = [(varied[i], varied[j], float(matrix[i, j])) for i, j in places]
+        return sorted(found, key=lambda pair: -abs(pair[2]))
+
+    def records(self) -> dict[str, dict[str, Any]]:
+        """Each parameter's numbers, by name."""
+        return {each.name: each.record() for each in self.marginals}
+
+
+def posterior_of(
+    space: Space, samples: Samples, method: str, held: Values
+) -> PosteriorSummary | None:
+    """Summarise samples. Parameters that they lack were `held` at these values."""
+    chains = samples.chains if samples.chains and len(samples) % samples.chains == 0 else 0
+    prior, marginals = _prior_draws(space, samples, held), []
+    for name in sorted(samples.values, key=lambda name: name not in space.names):
+        parameter, values, labels = space.parameters[name], samples.numbers(name), []
+        before = [row[name] for row in prior if name in row]
+        if values is None or any(isinstance(c, str | bool) for c in parameter.choices or ()):
+            column = samples.values[name]
+            labels = list(dict.fromkeys(map(str, [*(parameter.choices or before), *column])))
+            places = {label: place for place, label in enumerate(labels)}
+            values = np.array([places[str(value)] for value in column], dtype=float)
+            before = [places[str(value)] for value in before]
+        if not np.isfinite(values).all():
+            continue
+        r_hat, size = math.nan, samples.effective_size
+        if chains:
+            draws = values.reshape(chains, -1)
+            r_hat, size = mcmc_diagnostics.r_hat(draws), mcmc_diagnostics.effective_size(draws)
+        drawn = np.sort(np.array([x for x in before if not isinstance(x, str)], dtype=float))
+        marginals.append(
+            Marginal(name, parameter, values, samples.weights, drawn, labels, r_hat, size)
+        )
+    return PosteriorSummary(method, samples, chains, marginals) if marginals else None
+
+
+def rank_correlations(columns: Sequence[Array], weights: Array | None = None) -> Array:
+    """Spearman's, which also sees a ridge that is curved. It is 0 for a constant."""
+    ranks = [shares_below(np.sort(column), column) for column in columns]
+    covariance = np.cov(ranks, aweights=weights, ddof=0)
+    spreads = np.sqrt(np.diag(covariance))
+    spreads[spreads < 1e-9] = np.inf
+    matrix: Array = covariance / np.outer(spreads, spreads)
+    return matrix
+
+
+def shares_below(ordered: Array, values: Array) -> Array:
+    """The share of `ordered` below each value, with half of those equal to it."""
+    places = np.searchsorted(ordered, values, "left") + np.searchsorted(ordered, values, "right")
+    return places / (2 * ordered.size)
+
+
+def _prior_draws(space: Space, samples: Samples, held: Values) -> Sequence[Mapping[str, Any]]:
+    """A Latin hypercube from the priors, less what the constraints refuse."""
+    strata = np.tile((np.arange(_PRIOR_DRAWS) + 0.5) / _PRIOR_DRAWS, (space.dimension, 1))
+    points = space.from_prior(np.random.default_rng(0).permuted(strata, axis=1).T)
+    fixed = {n: held[n] for n in space.names if n not in samples.values and n in held}
+    rows = (space.completed(space.free_values(point) | fixed) for point in points)
+    allowed = [row for row in rows if not space.refusal(row)]
+    return allowed if len(allowed) >= _FEWEST_PRIOR_DRAWS else []

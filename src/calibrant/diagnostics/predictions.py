@@ -1,0 +1,75 @@
+"""The outputs of many runs as one table, and their bands."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from calibrant.problem.findings import CONFIDENCE
+from calibrant.problem.keys import describe, kind, positions
+from calibrant.problem.loss import Term
+from calibrant.problem.problem import Problem
+from calibrant.problem.run import Outputs
+from calibrant.series import Array, Key, Series
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+def predictions_table(problem: Problem, runs: Sequence[Outputs]) -> "pd.DataFrame":
+    """A row a run, and a column for each output and key; in the observations' units."""
+    import pandas as pd
+
+    blocks = {}
+    for (experiment, name), first in runs[0].items():
+        own = [term for term in problem.terms if term.experiment == experiment]
+        is_lone = len(own) == 1 and (not name or len(runs[0]) == len(problem.experiments))
+        term = next((term for term in own if term.name == name or is_lone), None)
+        values = np.array([_like(first, outputs.get((experiment, name))) for outputs in runs])
+        if term:
+            values = np.where(np.isin(values, term.target.missing), np.nan, values)
+            values *= term.target.factor
+        label = (name or (term.name if term else "value")) + (f" ({experiment})" * bool(experiment))
+        blocks[label] = pd.DataFrame(values, columns=_labels(first, term))
+    return pd.concat(blocks, axis=1, names=["output", "key"])
+
+
+def bands_table(predictions: "pd.DataFrame") -> "pd.DataFrame":
+    """A row for each output and key: the mean, the median and the band, and then every run."""
+    import pandas as pd
+
+    tail = (1 - CONFIDENCE) / 2
+    bands = predictions.quantile([tail, 0.5, 1 - tail]).set_axis(["lower", "median", "upper"])
+    each = predictions.set_axis([f"run_{number + 1}" for number in range(len(predictions))])
+    return pd.concat([predictions.mean().to_frame("mean").T, bands, each]).T.reset_index()
+
+
+def _labels(output: Series, term: Term | None) -> Any:
+    """The output's keys; or those of the observations that it pairs with by position."""
+    keys: tuple[Key, ...] = output.keys
+    observed = term and term.target.observed.get(term.experiment)
+    if not keys and observed and observed.series.values.size == output.values.size:
+        keys = observed.series.keys
+        if observed.any_order and len(keys) == 1 and kind(keys[0]) == "dates":
+            keys = (np.sort(keys[0]),)
+    if len(keys) > 1:
+        return [describe(keys, row) for row in range(output.values.size)]
+    return keys[0] if keys else np.arange(1, output.values.size + 1)
+
+
+def _like(first: Series, other: Series | None) -> Array:
+    """Another run's values at the first one's keys, as solvers choose their own steps."""
+    values = np.full(first.values.size, np.nan)
+    if other is None or len(other.keys) != len(first.keys) or not other.values.size:
+        return values
+    if not first.keys or all(map(np.array_equal, first.keys, other.keys)):
+        values[: other.values.size] = other.values[: values.size]
+        return values
+    if len(first.keys) == 1 and kind(first.keys[0]) == kind(other.keys[0]) != "text":
+        along, order = positions(other.keys[0]), np.argsort(other.keys[0], kind="stable")
+        between: Array = np.interp(
+            positions(first.keys[0]), along[order], other.values[order], np.nan, np.nan
+        )
+        return between
+    known = dict(zip(zip(*other.keys, strict=True), other.values, strict=True))
+    return np.array([known.get(key, np.nan) for key in zip(*first.keys, strict=True)])

@@ -1,0 +1,66 @@
+"""The stored runs, as the verdict looks at them."""
+
+import math
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from calibrant.diagnostics.summary import StudySummary
+from calibrant.report.figures.search import comparable_runs, coordinates_of
+from calibrant.series import Array
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+ALIKE = 0.01  # of the loss
+
+_NEGLIGIBLE = 1e-6  # of how far the loss has fallen
+
+
+class RunHistory:
+    """`numbers` and `losses` are of the successful runs that have the last stage's loss, in order.
+
+    The `runs` may be thinned, if each that was the best so far is kept. They may be none.
+    """
+
+    def __init__(self, summary: StudySummary, runs: "pd.DataFrame") -> None:
+        self._problem, self.runs = summary.problem, runs
+        self._own = summary.runs - summary.earlier if summary.earlier else math.inf
+        self._ours = comparable_runs(summary, runs)
+        self.numbers: Array = self._ours.index.to_numpy(dtype=float)
+        self.losses: Array = self._ours["loss"].to_numpy(dtype=float)
+
+    @cached_property
+    def units(self) -> Array:
+        """Where those runs lie, as shares of each free parameter's range; one row a run."""
+        with np.errstate(all="ignore"):
+            return self._problem.to_unit(self.points(self._ours))
+
+    @cached_property
+    def last_stage(self) -> tuple[int, int]:
+        """The numbers of its first and last run, apart from other methods' runs before it."""
+        own = self.runs.index[self.runs["stage"] == self.runs["stage"].max()]
+        return int(max(own.min(), own.max() - max(self._own - 1, 0))), int(own.max())
+
+    @cached_property
+    def margin(self) -> float:
+        """Losses this near the lowest count as alike.
+
+        It is a share of that loss or, as a loss may have any offset, of how far it has fallen.
+        """
+        early = self.losses[: max(5, self.losses.size // 10)]
+        lowest = float(self.losses.min())
+        fall = float(np.median(early)) - lowest
+        sure_fall = float(np.quantile(early, 0.25)) - lowest  # wild runs may be half of all
+        return max(ALIKE * min(abs(lowest), fall), _NEGLIGIBLE * sure_fall)
+
+    @cached_property
+    def alike(self) -> Array:
+        """The distinct `units` of the runs whose loss is within `margin` of the lowest."""
+        return np.unique(self.units[self.losses <= self.losses.min() + self.margin], axis=0)
+
+    def points(self, runs: "pd.DataFrame") -> Array:
+        """The free parameters of some runs; one row a run."""
+        problem = self._problem
+        return np.column_stack([coordinates_of(problem, runs, name) for name in problem.names])

@@ -1,0 +1,39 @@
+"""The table of a sensitivity design, arranged for people."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from calibrant.diagnostics.summary import StudySummary
+
+
+@dataclass(frozen=True)
+class Ranking:
+    """The indices of the loss, or of one target: a record a parameter, the strongest first."""
+
+    target: str
+    records: list[dict[str, Any]]
+
+    @property
+    def is_morris(self) -> bool:
+        """Whether these are elementary effects, rather than shares of the variance."""
+        return "mu_star" in self.records[0]
+
+
+def sensitivity_records(summary: StudySummary) -> list[dict[str, Any]]:
+    """A record for each target and parameter; the loss comes first."""
+    table = summary.findings.tables.get("sensitivity", {})
+    return [dict(zip(table, row, strict=True)) for row in zip(*table.values(), strict=True)]
+
+
+def rankings(summary: StudySummary) -> list[Ranking]:
+    """The loss's ranking, then each target's."""
+    by_target: dict[str, list[dict[str, Any]]] = {}
+    for record in sensitivity_records(summary):
+        by_target.setdefault(record["target"], []).append(record)
+    return [
+        Ranking(
+            target,
+            sorted(records, key=lambda r: -r["mu_star" if "mu_star" in r else "total_order"]),
+        )
+        for target, records in by_target.items()
+    ]

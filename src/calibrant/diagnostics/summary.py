@@ -1,0 +1,115 @@
+"""All that is known about a study, as plain data for the terminal, the JSON and the page."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from importlib.util import find_spec
+from typing import Any
+
+from calibrant.diagnostics.posterior import PosteriorSummary, posterior_of
+from calibrant.problem.findings import Findings
+from calibrant.problem.fit import Fit
+from calibrant.problem.problem import Problem
+from calibrant.problem.run import Outputs
+from calibrant.problem.samples import Samples
+from calibrant.problem.space import Values
+
+REASONS = {
+    "finished": "the method has finished",
+    "max_runs": "the budget of runs is used up; raise max_runs to go on",
+    "max_time": "the time is used up; repeat the command to go on",
+    "threshold": "the threshold is met",
+    "exhausted": "the method asks only for points that are already run, or refused",
+    "failures": "the first runs all failed alike",
+    "interrupted": "it was interrupted; repeat the command to resume",
+    "unfinished": "it is still running, or was killed",
+}
+
+
+@dataclass(frozen=True)
+class Failure:
+    """The failed runs that have one kind of cause, with the first of them."""
+
+    count: int
+    number: int
+    cause: str
+    detail: str
+    values: Values
+
+
+@dataclass(frozen=True, eq=False)
+class StudySummary:
+    """A study as it stands. With no successful run, `best` is empty and `loss` infinite.
+
+    `about` holds the study file's `name` and `text`, and the `versions` that ran it.
+    """
+
+    problem: Problem
+    study: int
+    created: str
+    about: dict[str, Any]
+    fingerprint: dict[str, str]
+    seed: int
+    method: str
+    stopped: str
+    findings: Findings
+    runs: int
+    failed: int
+    failures: Sequence[Failure]
+    best: Values
+    best_run: int | None
+    best_seed: int
+    loss: float
+    fits: Sequence[Fit]
+    last_id: int  # of the store's rows; later ones are not covered
+    outputs: Outputs | None = None  # the best run's
+    simulations: Sequence[tuple[Values, Outputs]] = ()  # of a few samples, of equal weight
+    sampler: str = ""  # the method that gave the samples
+    earlier: int = 0  # of the `runs`, those that other methods or seeds have left in the store
+
+    @property
+    def penalties(self) -> dict[str, list[float]]:
+        """What each penalty adds to the loss, by group: the part of its name before a slash."""
+        groups: dict[str, list[float]] = {}
+        if self.best:
+            misses = self.problem.misses(self.problem.constants | self.best).tolist()
+            for name, miss in zip(self.problem.penalties, misses, strict=True):
+                groups.setdefault(name.partition("/")[0], []).append(miss**2)
+        return groups
+
+    @cached_property
+    def samples(self) -> Samples | None:
+        """Those of the last stage that gave any."""
+        return Samples.read(self.problem, self.findings.tables.get("samples", {}))
+
+    @cached_property
+    def posterior(self) -> PosteriorSummary | None:
+        """What the samples say of each parameter."""
+        if self.samples is None:
+            return None
+        return posterior_of(self.problem, self.samples, self.sampler, self.best)
+
+    @property
+    def last_method(self) -> str:
+        """That of the last stage to have begun."""
+        return self.method.rpartition(", ")[2]
+
+    @cached_property
+    def family(self) -> str:
+        """The last method's folder in `methods/`. A user's own is "infer" if it gave samples."""
+        module = self.last_method.replace("-", "_")
+        for folder in ("design", "optimise", "evolve", "infer") if module.isidentifier() else ():
+            if find_spec(f"calibrant.methods.{folder}.{module}"):
+                return folder
+        return "infer" if self.final_posterior else ""
+
+    @property
+    def final_posterior(self) -> PosteriorSummary | None:
+        """The posterior, unless a later stage has taken over from the one that gave it."""
+        return self.posterior if self.sampler == self.last_method else None
+
+    @property
+    def reason(self) -> str:
+        """Why it stopped, in words."""
+        own = self.findings.reason if self.stopped == "finished" else ""
+        return own or REASONS[self.stopped]

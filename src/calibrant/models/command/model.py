@@ -1,0 +1,306 @@
+"""A model that is a program: write its inputs, run it in a clean folder, read its outputs."""
+
+import errno
+import os
+import shlex
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
+from functools import partial
+from pathlib import Path
+
+from calibrant.errors import OutputError, StudyError, located
+from calibrant.models import files
+from calibrant.models.command import failures, working_copies
+from calibrant.models.command.command_line import CommandLine
+from calibrant.models.command.model_folder import ModelFolder
+from calibrant.models.command.outputs import OutputReading
+from calibrant.models.command.run_folder import STREAMS, RunFolder
+from calibrant.models.fingerprint.files import file_digest, imported_files, local_modules
+from calibrant.models.model import Model, Outcome, Recipe, Task
+from calibrant.models.processes.supervisor import Supervisor, end_group
+from calibrant.models.readers import Reader
+from calibrant.models.settings import ModelSettings
+from calibrant.models.templates.pest import share_precision
+from calibrant.models.templates.template import Placeholder, Rounding
+from calibrant.problem.parameter import Parameter
+from calibrant.problem.space import Values
+from calibrant.series import Series
+
+
+class CommandModel(Model):
+    """One or more commands.
+
+    `readers` has each target's reader, by experiment; `templates` has the experiments' own.
+    """
+
+    has_folders = True
+
+    def __init__(
+        self,
+        settings: ModelSettings,
+        home: Path,
+        parameters: Mapping[str, Parameter],
+        readers: Mapping[str, Mapping[str, Reader]],
+        templates: Mapping[str, Mapping[str, str]],
+        left_out: Collection[Path] = (),
+    ) -> None:
+        self._settings, self._home = settings, home
+        self._again = partial(
+            CommandModel,
+            settings,
+            parameters=parameters,
+            readers=readers,
+            templates=templates,
+            left_out=left_out,
+        )
+        self._readings = {
+            label: OutputReading(home, own, settings.outputs) for label, own in readers.items()
+        }
+        with located("model.folder"):
+            source = (
+                None if settings.folder is None else ModelFolder(home, settings.folder, left_out)
+            )
+        self._folders = {
+            label: RunFolder(
+                settings,
+                home,
+                parameters,
+                label,
+                templates.get(label, {}),
+                reading.files,
+                left_out,
+                source,
+            )
+            for label, reading in self._readings.items()
+        }
+        share_precision(file for plan in self._folders.values() for _, file in plan.templates)
+        self._streams = {f for each in self._readings.values() for f in each.files if f in STREAMS}
+        made = {name for folder in self._folders.values() for name in folder.made}
+        self._key = "model.commands" if settings.commands else "model.command"
+        copied = (source.path, next(iter(self._folders.values())).entries) if source else None
+        with located(self._key):
+            self._commands = [
+                CommandLine(command, home, made, shell=settings.shell, first=i == 0, copied=copied)
+                for i, command in enumerate(settings.commands or [settings.command or ""])
+            ]
+            for folder in () if settings.in_place else self._folders.values():
+                self._commands[0].check_script(folder.provided)
+        self._rounding = Rounding(self._placeholders())
+        self.rounds = bool(self._rounding)
+        self.used = {each.name for each in self._placeholders()}
+        self.stochastic = (
+            "seed" in self.used if settings.stochastic is None else settings.stochastic
+        )
+        self.retries = settings.retries
+        self.max_workers = 1 if settings.in_place else None
+
+    def check(self, task: Task) -> None:
+        """Refuse placeholders that a task such as this could not fill."""
+        for label, folder in self._folders.items():
+            values = self._values(task, label)
+            for command in self._commands:
+                for word in command.words:
+                    word.check(values, lambda _: self._key)
+            for name in [*folder.outputs, *(name for name, _ in folder.templates)]:
+                name.check(values, lambda _, name=name: f'the file name "{name.text}"')  # type: ignore[misc]
+            for _, file in folder.templates:
+                file.check(values, f"model.templates: {file.path.name}, line {{}}".format)
+
+    def fingerprint(self) -> dict[str, str]:
+        parts = {"the command": "; ".join(command.text for command in self._commands)}
+        for command in self._commands:
+            for name, path in command.sources.items():
+                parts[f"program {name}"] = file_digest(path)
+                parts |= local_modules(path)
+        for label, folder in self._folders.items():
+            where = f" in experiment {label}" if label else ""
+            own = folder.fingerprint() | self._readings[label].fingerprint()
+            parts |= {part + where: value for part, value in own.items()}
+        return parts
+
+    def recipe(self) -> Recipe:
+        sources = set()
+        for command in self._commands:
+            for name, path in command.sources.items():
+                if "/" in name or path.is_relative_to(self._home):  # the rest are installed
+                    sources |= {path, *imported_files(path)}
+        for folder in self._folders.values():
+            sources |= {*folder.entries.values(), *(file.path for _, file in folder.templates)}
+        for reading in self._readings.values():
+            sources |= reading.sources
+        return Recipe(self._again, self._home, sorted(sources))
+
+    def as_written(self, inputs: Values) -> Values:
+        return self._rounding(inputs)
+
+    def write_inputs(self, task: Task, folder: Path) -> dict[Path, list[int]]:
+        written: dict[Path, list[int]] = {}
+        for label, plan in self._folders.items():
+            (folder / label).mkdir(parents=True, exist_ok=True)
+            written |= plan.prepare(folder / label, self._values(task, label))
+        return written
+
+    def commands(self, task: Task) -> list[str]:
+        return [line for label in self._folders for line in self._command_lines(task, label)]
+
+    def how_to_use(self, name: str) -> str:
+        return f"Write {{{{{name}}}}} in a template or in the command"
+
+    @contextmanager
+    def opened(self, workers: int, scratch: Path | None) -> Iterator[None]:
+        with ExitStack() as stack:
+            self._scratch = scratch or Path(stack.enter_context(tempfile.TemporaryDirectory()))
+            if self._settings.folder is not None:
+                root = Path(tempfile.mkdtemp(prefix="copies-", dir=self._scratch))
+                stack.callback(shutil.rmtree, root, ignore_errors=True)
+                self._copies = {
+                    label: working_copies.WorkingCopies(
+                        root / label, partial(self._fill_copy, plan)
+                    )
+                    for label, plan in self._folders.items()
+                }
+            self._supervisor = Supervisor(workers)
+            stack.callback(self._supervisor.close)
+            yield
+
+    def run(self, tasks: Sequence[Task]) -> list[Outcome]:
+        return [self._run_one(task) for task in tasks]
+
+    def _run_one(self, task: Task) -> Outcome:
+        started, folder = time.perf_counter(), self._scratch / f"run-{task.number}"
+        outputs: dict[tuple[str, str], Series] = {}
+        for label in self._folders:
+            own = folder / label
+            try:
+                own.mkdir(parents=True)
+                outputs |= self._run_experiment(task, label, own)
+            except (OutputError, StudyError) as error:
+                if label:
+                    error.args = (f"experiment {label}: {error}",)
+                detail = failures.account(self._command_lines(task, label), own)
+                return Outcome(
+                    task.number, {}, error, detail, time.perf_counter() - started, folder
+                )
+        return Outcome(task.number, outputs, seconds=time.perf_counter() - started, folder=folder)
+
+    def _run_experiment(
+        self, task: Task, label: str, folder: Path
+    ) -> dict[tuple[str, str], Series]:
+        values, plan = self._values(task, label), self._folders[label]
+
+        def find(name: str) -> Path:
+            path = plan.find(folder if name in STREAMS else place, name)
+            if not path.is_file():
+                raise failures.missing_output(path, plan.provided, folder)
+            return path
+
+        with self._prepared(label, values, folder) as place:
+            self._execute(values, place, folder)
+            outputs = self._readings[label].read(values, find)
+        return {(label, name): series for name, series in outputs.items()}
+
+    @contextmanager
+    def _prepared(self, label: str, values: Values, folder: Path) -> Iterator[Path]:
+        """Give the place to run in, with the inputs written. The run's files end up in `folder`."""
+        plan = self._folders[label]
+        if self._settings.folder is None:
+            place = self._home if self._settings.in_place else folder
+            plan.prepare(place, values)
+            try:
+                yield place
+            finally:
+                if self._settings.in_place:
+                    files.copy_into(folder, plan.own_files(values).items())
+            return
+        with self._copies[label].borrowed() as copy:
+            started = folder.stat().st_mtime_ns  # by the clock that dates the model's files
+            plan.prepare(copy, values)
+            plan.link_spellings(copy)
+            try:
+                yield copy
+            except OutputError as error:
+                plan.collect(copy, values, folder)
+                traces = working_copies.written_since(copy, started)
+                files.copy_into(folder, (each for each in traces if each[0] not in STREAMS))
+                if isinstance(error, failures.KilledError):
+                    working_copies.discard(copy)
+                raise
+            finally:
+                plan.collect(copy, values, folder)
+                for command in self._commands:  # else they would pile up, one for each run
+                    for path in (copy / name.fill(values) for name in command.numbered):
+                        if path.parent == copy and path.is_file() and not path.is_symlink():
+                            path.replace(folder / path.name)
+
+    def _fill_copy(self, plan: RunFolder, copy: Path) -> None:
+        plan.fill(copy)
+        for command in self._commands:
+            files.make_programs(copy, command.programs)
+
+    def _execute(self, values: Values, place: Path, folder: Path) -> None:
+        logs = [folder / name for name in STREAMS if name not in self._streams]
+        read = [folder / name for name in self._streams]
+        mark = self._supervisor.new_mark()
+        with (
+            (folder / "stdout").open("ab", buffering=0) as stdout,
+            (folder / "stderr").open("ab", buffering=0) as stderr,
+            self._supervisor.watching(mark, self._settings.timeout, logs, read) as watch,
+        ):
+            for command in self._commands:
+                words, variables = command.fill(values)
+                if self._settings.folder is not None:  # so that scripts find its programs too
+                    variables["PATH"] = os.pathsep.join([*os.get_exec_path(), str(place)])
+                try:
+                    watch.process = self._supervisor.start(
+                        words,
+                        mark,
+                        variables,
+                        shell=command.shell,
+                        cwd=place,
+                        stdin=subprocess.DEVNULL,
+                        stdout=stdout,
+                        stderr=stderr,
+                    )
+                except OSError as error:
+                    raise self._not_started(words[0], error) from None
+                status = watch.process.wait()
+                if status or watch.verdict or command is self._commands[-1]:
+                    end_group(watch.process)
+                if status or watch.verdict:
+                    raise failures.failed_command(command, status, watch, place, folder)
+
+    def _not_started(self, program: str, error: OSError) -> Exception:
+        if error.errno not in (errno.ENOENT, errno.ENOEXEC, errno.EACCES):
+            return OutputError(f"{program} could not start: {error.strerror}")
+        return StudyError(
+            f'{self._key}: "{program}" could not start: {error.strerror}. A script needs a first '
+            "line such as #!/bin/sh, Unix line ends, and permission to execute."
+        )
+
+    def _command_lines(self, task: Task, label: str) -> list[str]:
+        filled = (command.fill(self._values(task, label))[0] for command in self._commands)
+        return [words if isinstance(words, str) else shlex.join(words) for words in filled]
+
+    def _values(self, task: Task, label: str) -> Values:
+        own: Values = {
+            "seed": task.seed,
+            "run": task.number,
+            "experiment": label,
+            "python": sys.executable,
+        }
+        return task.inputs[label] | own
+
+    def _placeholders(self) -> Iterator[Placeholder]:
+        for command in self._commands:
+            yield from command.placeholders
+        for folder in self._folders.values():
+            for template in [
+                *folder.outputs,
+                *(each for pair in folder.templates for each in pair),
+            ]:
+                yield from template.placeholders

@@ -1,0 +1,94 @@
+"""The folder that a model lives in: which of its files are the model, and how they are spelled."""
+
+import contextlib
+import os
+import re
+from collections.abc import Callable, Collection, Iterator
+from pathlib import Path
+
+from calibrant.errors import StudyError
+from calibrant.models import files
+
+# What PEST and PEST++ leave beside CASE.pst, with or without the number of an iteration.
+_PEST_RESULT = (
+    r"(\.\d+)?\.(pst|par|parb|bpa|ipar|rei|res|rec|jco|jcb|jac|jst|rst|rsd|rsr|sen|seo|isen|iobj"
+    r"|svd|mtt|cnd|prf|ofr|rmr|rmf|rnj|rns|rnu|rid|fpr|log|post\.cov|(par|pred)\.usum\.csv"
+    r"|upg\.csv|phi\.\w+\.csv|(?<=\d\.)(par|obs|pcs)\.(csv|jcb)|(?<=\d\.)base\.(par|rei))"
+    r"(\.?\d+|\.bak)?"
+)
+_LITTER = re.compile(r".*~|\..*\.sw[op]|\.DS_Store|Thumbs\.db|nohup\.out|slurm-\d+\.out")
+_STUDY_TABLES = re.compile(rb"^\[model\].*^\[targets[.\]]", re.MULTILINE | re.DOTALL)
+# How a report, an exported table, and a saved summary or log of Calibrant's open.
+_OWN_OUTPUT = re.compile(
+    rb"(?i:<!doctype html>).{,1000}<title>Calibration report"
+    rb"|run[,\t][^\n]*loss.status.seed.seconds.stage|target.experiment.range."
+    rb'|\{\s+"best": \{|(?:Best|Luckiest) loss \S+, in run \d|Ignored PEST settings: ',
+    re.DOTALL,
+)
+_OWN_ENDINGS = (".html", ".csv", ".tsv", ".json", ".txt", ".log", ".out")
+_OPENING_BYTES = 65_536
+
+
+class ModelFolder:
+    """What each worker copies. Results are no part of it, or no study could ever resume.
+
+    `entries` has each file and folder by its name in a copy. `environments` has Python's virtual
+    environments, which cannot be moved and so are linked.
+    """
+
+    def __init__(self, home: Path, name: str, left_out: Collection[Path]) -> None:
+        self.path = files.existing(home, name)
+        if not self.path.is_dir():
+            raise StudyError(f'"{name}" is a file. Name the folder that holds the model.')
+        self._left_out, self._printed_to = left_out, _own_streams()
+        self.environments: dict[str, Path] = {}
+        self.entries = dict(self._walk(self.path, "", {self.path.resolve()}))
+
+    def _walk(self, folder: Path, prefix: str, above: set[Path]) -> Iterator[tuple[str, Path]]:
+        children = sorted(folder.iterdir())
+        is_result = _pest_results(children)
+        for path in children:
+            name = prefix + path.name
+            if files.is_left_out(path, self._left_out):
+                continue
+            if path.is_file():
+                if not (is_result(path.name) or self._is_incidental(path)):
+                    yield name, path
+            elif (path / "pyvenv.cfg").is_file():
+                self.environments[name] = path
+            elif path.is_dir() and path.resolve() not in above:
+                yield name, path
+                yield from self._walk(path, f"{name}/", above | {path.resolve()})
+
+    def _is_incidental(self, path: Path) -> bool:
+        status = path.stat()
+        return bool(
+            _LITTER.fullmatch(path.name)
+            or (status.st_dev, status.st_ino) in self._printed_to
+            or (path.suffix == ".toml" and _STUDY_TABLES.search(path.read_bytes()))
+            or (path.suffix in _OWN_ENDINGS and _is_own_output(path))
+        )
+
+
+def _is_own_output(path: Path) -> bool:
+    with contextlib.suppress(OSError), path.open("rb") as file:
+        return bool(_OWN_OUTPUT.match(file.read(_OPENING_BYTES)))
+    return False
+
+
+def _pest_results(beside: list[Path]) -> Callable[[str], object]:
+    cases = [re.escape(path.stem) for path in beside if path.suffix.lower() == ".pst"]
+    if not cases:
+        return lambda _: False
+    return re.compile(f"({'|'.join(cases)}){_PEST_RESULT}", re.IGNORECASE).fullmatch
+
+
+def _own_streams() -> set[tuple[int, int]]:
+    """The files to which this process prints, as after `calibrant run case.pst > log.txt`."""
+    found = set()
+    for descriptor in (1, 2):
+        with contextlib.suppress(OSError):
+            status = os.fstat(descriptor)
+            if status.st_ino:
+                found.add((status.st_dev, status.st_ino))
+    return found

@@ -1,0 +1,61 @@
+"""The workers' copies of a model's folder, each made once and used for run after run."""
+
+import contextlib
+import itertools
+import os
+import shutil
+import threading
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+from calibrant.errors import StudyError
+
+_MOST_TRACE_BYTES = 20_000_000
+
+
+class WorkingCopies:
+    """Lends each copy to one run at a time. `fill` makes a new one, given its place."""
+
+    def __init__(self, root: Path, fill: Callable[[Path], None]) -> None:
+        self._root, self._fill = root, fill
+        self._numbers = itertools.count(1)
+        self._idle: list[Path] = []
+        self._lock = threading.Lock()
+
+    @contextlib.contextmanager
+    def borrowed(self) -> Iterator[Path]:
+        """A copy that no other run is using."""
+        with self._lock:
+            used = self._idle.pop() if self._idle else None
+            copy = used or self._root / f"worker-{next(self._numbers)}"
+        if used is None:
+            try:
+                copy.mkdir(parents=True)
+                self._fill(copy)
+            except (FileNotFoundError, PermissionError) as error:
+                raise StudyError(
+                    f"model.folder: cannot copy {error.filename}: {error.strerror}. Make it "
+                    "readable, or move it out of the folder."
+                ) from None
+        try:
+            yield copy
+        finally:
+            if copy.is_dir():
+                self._idle.append(copy)
+
+
+def discard(copy: Path) -> None:
+    """Give up a copy, as one in which a killed model may have left locks and half-written files."""
+    with contextlib.suppress(OSError):
+        copy = copy.rename(copy.with_name(f"{copy.name}-spoilt"))
+    shutil.rmtree(copy, ignore_errors=True)
+
+
+def written_since(copy: Path, nanoseconds: int) -> Iterator[tuple[str, Path]]:
+    """What a model has lately written, such as its own logs, apart from very large files."""
+    for folder, _, names in os.walk(copy):
+        for path in (Path(folder, name) for name in names):
+            if path.is_file() and not path.is_symlink():
+                status = path.stat()
+                if status.st_mtime_ns >= nanoseconds and status.st_size <= _MOST_TRACE_BYTES:
+                    yield path.relative_to(copy).as_posix(), path

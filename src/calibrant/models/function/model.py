@@ -1,0 +1,100 @@
+"""A model that is a Python function."""
+
+import tempfile
+from collections.abc import Callable, Collection, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from calibrant.errors import OutputError, located
+from calibrant.models import files, loading
+from calibrant.models.fingerprint.files import (
+    file_digest,
+    imported_files,
+    local_modules,
+)
+from calibrant.models.fingerprint.functions import function_fingerprint
+from calibrant.models.function.call import Call
+from calibrant.models.model import Model, Outcome, Recipe, Task
+from calibrant.models.settings import ModelSettings
+from calibrant.problem.space import Space
+
+
+class FunctionModel(Model):
+    """A function given as an object, or else named by `settings.function` relative to `home`."""
+
+    def __init__(
+        self,
+        settings: ModelSettings,
+        space: Space,
+        function: Callable[..., Any] | None = None,
+        home: Path | None = None,
+        left_out: Collection[Path] = (),
+    ) -> None:
+        self._settings, self._home, self._left_out = settings, home, left_out
+        self._again = partial(_again, settings, space, function)
+        varying = space.parameters.keys() - space.constants.keys()
+        arguments = list(space.parameters), varying, settings.vectorized
+        self._script: Path | None = None
+        self._make_call: Callable[[], Call] = partial(Call, function, *arguments)  # type: ignore[arg-type]
+        with located("model.function" if home else "model"):
+            if home and settings.function:
+                self._script = loading.source_file(settings.function, home)
+                self._make_call = partial(loading.load_call, settings.function, home, *arguments)
+            self._call = self._make_call()
+        with located("model.files"):
+            self._files = files.listed(home, settings.files) if home else {}
+        self._perform: Callable[[Sequence[Task]], list[Outcome]] = self._call
+        self.used, self.defaults = self._call.used, self._call.defaults
+        random = bool(self._call.supplied & {"seed", "rng"})
+        self.stochastic = random if settings.stochastic is None else settings.stochastic
+        self.vectorized, self.retries = settings.vectorized, settings.retries
+
+    def fingerprint(self) -> dict[str, str]:
+        listed = files.walk(self._files, self._left_out)
+        parts = {f"file {name}": file_digest(path) for name, path in listed if path.is_file()}
+        if self._script is None:
+            return parts | function_fingerprint(self._call.function)
+        parts["the function's name"] = str(self._settings.function)
+        parts[f"module {self._script.name}"] = file_digest(self._script)
+        return parts | local_modules(self._script)
+
+    def for_space(self, space: Space) -> "FunctionModel":
+        function = None if self._home else self._call.function
+        return FunctionModel(self._settings, space, function, self._home, self._left_out)
+
+    def recipe(self) -> Recipe:
+        sources = {path for _, path in files.walk(self._files, self._left_out)}
+        if self._script:
+            sources |= {self._script, *imported_files(self._script)}
+        return Recipe(self._again, self._home or Path.cwd(), sorted(sources))
+
+    @contextmanager
+    def opened(self, workers: int, scratch: Path | None) -> Iterator[None]:
+        settings = self._settings
+        with ExitStack() as stack:
+            if self._home:
+                stack.enter_context(loading.beside(self._home, self._script))
+            self._perform = self._call
+            if workers > 1 or settings.timeout or settings.isolate:
+                from calibrant.models.function.isolation import WorkerPool
+
+                scratch = scratch or Path(stack.enter_context(tempfile.TemporaryDirectory()))
+                pool = WorkerPool(self._make_call, settings.timeout, workers, scratch)
+                stack.callback(pool.close)
+                self._perform = pool
+            yield
+
+    def run(self, tasks: Sequence[Task]) -> list[Outcome]:
+        outcomes = self._perform(tasks)
+        if len(tasks) > 1 and isinstance(outcomes[0].error, OutputError):
+            half = len(tasks) // 2  # one bad point must not fail its whole batch
+            return self.run(tasks[:half]) + self.run(tasks[half:])
+        return outcomes
+
+
+def _again(
+    settings: ModelSettings, space: Space, function: Callable[..., Any] | None, home: Path
+) -> FunctionModel:
+    return FunctionModel(settings, space, function, None if function else home)

@@ -1,0 +1,36 @@
+"""The process in which an isolated function runs: tasks in, outcomes out, as pickles."""
+
+import contextlib
+import faulthandler
+import os
+import pickle
+import sys
+
+from calibrant.models.function.file_locks import FileLocks
+
+
+def serve() -> None:
+    """Answer requests until the other side closes."""
+    requests, replies = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
+    os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
+    os.dup2(2, 1)  # what the function prints goes to the log
+    faulthandler.enable()
+
+    def reply(message: object) -> None:
+        sys.stdout.flush()
+        replies.write(pickle.dumps(message))
+        replies.flush()
+
+    sys.path[:], sys.dont_write_bytecode, payload, lock_file = pickle.load(requests)
+    try:
+        call = pickle.loads(payload)()
+    except Exception as error:
+        reply(f"{type(error).__name__}: {error}")
+        return
+    reply(None)
+    in_run = FileLocks(lock_file, reply).in_run if lock_file else contextlib.nullcontext
+    while requests.peek(1):
+        tasks = pickle.load(requests)
+        with in_run():
+            outcomes = call(tasks)
+        reply(outcomes)

@@ -1,1 +1,0 @@
-"""PEST's two ways to talk to a model: template files and instruction files."""

@@ -1,0 +1,152 @@
+"""Follow an instruction file through a model's output, never going back."""
+
+import math
+import re
+
+from calibrant.errors import OutputError
+from calibrant.models.readers.instruction_file import READING, Instructions, Item
+from calibrant.tables import parse_number
+
+
+class _LostError(Exception):
+    """An instruction cannot be followed; the message says why."""
+
+
+class Cursor:
+    """A place in an output: the line's number, and how many of its characters are used up.
+
+    `separators` part numbers, as blanks and commas do. PEST counts columns in bytes, which are
+    not characters in a text that `is_utf8`.
+    """
+
+    def __init__(self, text: str, file: str, separators: str = "", *, is_utf8: bool = True) -> None:
+        self._lines = text.removesuffix("\n").split("\n")
+        self._file, self._is_utf8 = file, is_utf8
+        self._separators = f" \t,{separators}"
+        blank, separator = re.escape(f" \t{separators}"), re.escape(self._separators)
+        self._word = re.compile(f"[{separator}]*+([^{separator}]+)")
+        self._to_blank = re.compile(f"[^{blank}]*+[{blank}]+")
+        self._number, self._line, self._used = 0, "", 0
+
+    def follow(self, instructions: Instructions) -> list[float]:
+        """The values of the observations, in the order in which they are named."""
+        values = []
+        for row in instructions.rows:
+            item = row[0]
+            try:
+                for item in row[self._find_line(row) :]:
+                    if item.kind not in READING:
+                        self._move(item)
+                    elif item.text:
+                        values.append(_value(self._take(item), item.text))
+                    else:
+                        self._take(item)
+            except _LostError as error:
+                raise OutputError(
+                    f"{self._file}, line {self._number}: {error} ({instructions.file}, line "
+                    f"{item.line})"
+                ) from None
+        return values
+
+    def _find_line(self, row: list[Item]) -> int:
+        """Go to a row's line, and say how many of its items that has taken."""
+        if row[0].kind == "advance":
+            if self._number + row[0].first > len(self._lines):
+                wanted, self._number = self._number + row[0].first, len(self._lines)
+                raise _LostError(f"the file ends here, before line {wanted}")
+            self._number += row[0].first
+            self._line, self._used = self._lines[self._number - 1], 0
+            return 1
+        count = next((i for i, item in enumerate(row) if i and item.kind != "secondary"), len(row))
+        markers = [item.text for item in row[:count]]
+        for index in range(self._number, len(self._lines)):
+            line = self._lines[index]
+            if markers[0] in line and (used := _after_all(line, markers)):
+                self._number, self._line, self._used = index + 1, line, used
+                return count
+        self._number = min(self._number + 1, len(self._lines))
+        wanted_text = " and then ".join(f'"{marker}"' for marker in markers)
+        raise _LostError(f"no line from here on holds {wanted_text}")
+
+    def _move(self, item: Item) -> None:
+        line, used = self._line, self._used
+        if item.kind == "secondary":
+            self._used = _after_all(line, [item.text], used)
+            if not self._used:
+                raise _LostError(f'there is no "{item.text}" after column {used}')
+        elif item.kind == "blanks":
+            match = self._to_blank.match(line, used)
+            # Some writers of instruction files count a comma as a blank, where there is no other.
+            self._used = match.end() if match else line.find(",", used) + 1
+            if not self._used:
+                raise _LostError(f"w finds no blank after column {used}")
+        else:
+            self._used = self._characters(item.first)
+            if self._used > len(line):
+                raise _LostError(f"the line ends before column {item.first}")
+            if self._used < used:
+                raise _LostError(f"t{item.first} would move back from column {used}")
+
+    def _take(self, item: Item) -> str:
+        """The text of a number."""
+        line, name = self._line, item.text or "dum"
+        if item.kind == "free":
+            match = self._word.match(line, self._used)
+            if not match:
+                raise _LostError(f"the line ends before {name}")
+            self._used = match.end()
+            return self._up_to(item.until, *match.span(1)) if item.until else match[1]
+        first, last = self._characters(item.first - 1), self._characters(item.last)
+        match = self._word.match(line, max(first, self._used) if item.kind == "semi" else first)
+        if not match or match.start(1) >= last:
+            raise _LostError(f"columns {item.first} to {item.last} hold nothing for {name}")
+        if item.kind == "fixed":
+            self._used = last
+            return line[first:last].strip(self._separators)
+        start, end = match.span(1)
+        while start and line[start - 1] not in self._separators:
+            start -= 1
+        if start < self._used and not _is_number(line[start:end]):
+            start = self._used  # it touches what was read before it, as in x=1.5
+        return self._up_to(item.until, start, end)
+
+    def _up_to(self, marker: str, start: int, end: int) -> str:
+        if marker and 0 <= (found := self._line.find(marker, start + 1)) < end:
+            end = found
+        self._used = end
+        return self._line[start:end]
+
+    def _characters(self, columns: int) -> int:
+        if not self._is_utf8 or self._line.isascii():
+            return columns
+        data = self._line.encode()
+        return len(data[:columns].decode(errors="ignore")) + max(0, columns - len(data))
+
+
+def _after_all(line: str, markers: list[str], used: int = 0) -> int:
+    """The column on which the last of the markers ends; 0 if they are not all there, in turn."""
+    for marker in markers:
+        found = line.find(marker, used)
+        if found < 0:
+            return 0
+        used = found + len(marker)
+    return used
+
+
+def _value(text: str, name: str) -> float:
+    try:
+        value = parse_number(text)
+    except ValueError:
+        why = " (Fortran's mark for a number too wide)" if "**" in text else ""
+        raise _LostError(f'{name} is "{text[:40]}", which is not a number{why}') from None
+    if not math.isfinite(value):
+        raise _LostError(f"{name} is {text[:40]}")
+    return value
+
+
+def _is_number(text: str) -> bool:
+    try:
+        parse_number(text)
+    except ValueError:
+        return False
+    return True

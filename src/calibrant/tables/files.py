@@ -1,0 +1,111 @@
+"""From a path to lines of text."""
+
+import os
+import re
+import stat
+from pathlib import Path
+
+from calibrant.tables.encoding import decode
+from calibrant.tables.table import DamageError
+
+MAX_BYTES = 500_000_000
+"""The largest table read. For a workbook, its size when unpacked."""
+
+_OTHER_FORMATS = {
+    b"\xd0\xcf\x11\xe0": "an old (.xls) or password-protected workbook",
+    b"\x1f\x8b": "compressed with gzip",
+    b"\x89HDF": "HDF5 or NetCDF",
+    b"CDF\x01": "NetCDF",
+    b"%PDF-": "a PDF",
+}
+_STRAY_BYTES = {
+    0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(0x80, 0x100)
+}
+_OPEN_QUOTE = re.compile(r'(?:^|[,;\t|]) *"(?:[^"]|"")*$')
+_CLOSE_QUOTE = re.compile(r'(?:[^"]|"")*" *(?:$|[,;\t|])')
+_DECLARED_SEPARATOR = re.compile(r'"?sep=(.)"?[,;\t]*', re.IGNORECASE)
+_MOST_LINES_IN_A_CELL = 50
+
+
+def read_bytes(path: Path) -> bytes:
+    """The content of a file that is not too large."""
+    try:
+        status = os.stat(path)  # noqa: PTH116 - Path.stat costs twice as much, on every run
+        if not stat.S_ISREG(status.st_mode):
+            raise DamageError("this is not a file. Give the path of a table.")
+        check_size(status.st_size)
+        with open(path, "rb", buffering=0) as file:  # noqa: PTH123
+            return file.readall()
+    except FileNotFoundError:
+        raise DamageError(f"there is no such file in {path.parent}.") from None
+    except OSError as error:
+        raise DamageError(f"the file cannot be read: {error.strerror}.") from None
+
+
+def check_size(size: int) -> None:
+    """Refuse a table past the limit."""
+    if size > MAX_BYTES:
+        raise DamageError(
+            f"the table takes {-(-size // 10**6):,} MB, and the limit is {MAX_BYTES // 10**6} MB. "
+            "Keep only the rows and columns that the study needs."
+        )
+
+
+def is_workbook(data: bytes) -> bool:
+    """Whether the content is a zip archive, as .xlsx is, whatever the file is called."""
+    return data.startswith(b"PK\x03\x04")
+
+
+def as_text(data: bytes, encoding: str | None) -> str:
+    """The text with LF line ends, and without byte-order or end-of-file marks."""
+    for start, kind in _OTHER_FORMATS.items():
+        if data.startswith(start):
+            raise DamageError(f"the file is {kind}. Save the table as CSV or .xlsx.")
+    text, codec = decode(data, encoding)
+    if encoding is None and not codec.startswith("utf"):
+        # One stray byte in UTF-8 should not garble every other accent.
+        lenient = data.decode("utf-8", "replace")
+        accents = len(lenient) - len(lenient.encode("ascii", "ignore"))
+        if 4 * lenient.count("\ufffd") <= accents:
+            text = data.decode("utf-8", "surrogateescape").translate(_STRAY_BYTES)
+    text = text.replace("\ufeff", "").rstrip("\x1a")
+    if "\r" in text:
+        text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    if "\0" in text:
+        line = text.count("\n", 0, text.index("\0")) + 1
+        raise DamageError(
+            f"line {line}: the file has zero bytes, so it is damaged or not text. "
+            "Save the table as CSV or .xlsx."
+        )
+    if not text or text.isspace():
+        raise DamageError("the file is empty.")
+    return text
+
+
+def as_lines(text: str) -> tuple[list[str], str | None]:
+    """The lines, and the separator if the file declares one, as Excel's "sep=;" does.
+
+    A quoted cell that spans lines is joined onto its first, and the others are left empty so
+    that every line keeps its number.
+    """
+    lines = text.split("\n")
+    declared = _DECLARED_SEPARATOR.fullmatch(lines[0])
+    if declared:
+        lines[0] = ""
+    if '"' in text:
+        for index, line in enumerate(lines):
+            if line.count('"') % 2 and _OPEN_QUOTE.search(line):
+                _join_quoted(lines, index)
+    return lines, declared[1] if declared else None
+
+
+def _join_quoted(lines: list[str], first: int) -> None:
+    inside = True
+    for last in range(first + 1, min(first + _MOST_LINES_IN_A_CELL, len(lines))):
+        if lines[last].count('"') % 2:
+            inside = not _CLOSE_QUOTE.match(lines[last])
+            if not inside:
+                lines[first : last + 1] = [" ".join(lines[first : last + 1])] + [""] * (
+                    last - first
+                )
+            return

@@ -1,0 +1,210 @@
+"""Cut lines at fixed positions, for a listing whose cells touch or are left blank.
+
+The result is lines again, with one header and `JOINT` between the cells, as a workbook gives them.
+"""
+
+import re
+from bisect import bisect_left
+from collections.abc import Iterator, Sequence
+from itertools import accumulate, islice, pairwise
+from typing import TypeAlias
+
+from calibrant.tables.cells import RULE, is_content, is_gap, is_value, looks_like_row
+from calibrant.tables.layout import TableLayout
+from calibrant.tables.numbers import is_number
+from calibrant.tables.splitting import NAME_WITH_UNIT, between_gutters
+from calibrant.tables.survey import LONGEST_PREAMBLE, has_names
+from calibrant.tables.table import JOINT, DamageError, quote
+
+Span: TypeAlias = tuple[int, int]
+
+_MOST_HEADER_LINES = 3
+_MOST_STARTS_TRIED = 5
+_WIDEST_ROW = 10_000
+# Fortran sets numbers flush right, so where one ends, so does its field: before a blank, before
+# the next one's minus, after a whole exponent, or at the edge of an overflow's stars.
+_END = re.compile(
+    r"(?<=\S)(?!\S)|(?<=\d)(?=-\d*\.|\*)|(?<=[DE][-+]\d\d)(?=0?\.)|(?<=\*)(?=[-\d.])", re.IGNORECASE
+)
+
+
+def cut_at_widths(lines: list[str], layout: TableLayout) -> list[str]:
+    """The lines cut as `widths` says."""
+    spans = list(pairwise(accumulate(layout.widths or (), initial=0)))
+    rows = [
+        index
+        for index in range(layout.skip, len(lines))
+        if _holds_values([lines[index][start:stop].strip() for start, stop in spans])
+    ]
+    if not rows:
+        return [_cut(line, spans) for line in lines]
+    within = [line[: spans[-1][1]] for line in lines[: layout.skip + LONGEST_PREAMBLE]]
+    named = [
+        (rows[at:], top, names)
+        for at in _starts(rows, layout)
+        for top in _headers(lines, rows[at], layout)
+        if (names := _in_columns(within, top, spans))
+    ]
+    rows, top, names = next(
+        (each for each in named if has_names(each[2], layout.names_asked)),
+        named[0] if named and named[0][0] == rows else (rows, [], []),
+    )
+    return _rewritten(lines, rows, spans, top, names)
+
+
+def cut_as_aligned(lines: list[str], layout: TableLayout) -> list[str] | None:
+    """The lines cut where their cells line up, if they do, and if a header bears that out."""
+    rows = [index for index in range(layout.skip, len(lines)) if looks_like_row(lines[index])]
+    nearest = None
+    for at in _starts(rows, layout):
+        texts = [lines[row] for row in rows[at:]]
+        tops = _headers(lines, rows[at], layout)
+        if not (tops and (spans := _spans(texts, lines[tops[0][0]]))):
+            continue
+        for top in tops:
+            if found := _named_spans(lines, top, spans, texts):
+                if has_names(found[1], layout.names_asked):
+                    return _rewritten(lines, rows[at:], found[0], top, found[1])
+                if at == 0 and len(top) < _MOST_HEADER_LINES:  # so that the error lists its names
+                    nearest = found[0], top, found[1]
+    return _rewritten(lines, rows, *nearest) if nearest else None
+
+
+def _starts(rows: list[int], layout: TableLayout) -> Iterator[int]:
+    """Which of the rows could be the first under a header. A title may look like one too."""
+    near = rows[: bisect_left(rows, layout.skip + LONGEST_PREAMBLE)]
+    starts = (at for at, row in enumerate(near) if at == 0 or rows[at - 1] < row - 1)
+    return islice(starts, 0 if layout.header is False else _MOST_STARTS_TRIED)
+
+
+def _holds_values(cells: Sequence[str]) -> bool:
+    values = sum(map(is_value, cells))
+    return values > 0 and 2 * values >= sum(not is_gap(cell) for cell in cells)
+
+
+def _cut(line: str, spans: Sequence[Span]) -> str:
+    return JOINT.join([line[start:stop].strip() for start, stop in spans])
+
+
+def _rewritten(
+    lines: list[str], rows: list[int], spans: Sequence[Span], top: list[int], names: list[str]
+) -> list[str]:
+    """Lines below the rows stay whole, to be judged as any footer is."""
+    repeated = {line.strip() for line in lines[: rows[0]]}  # on each page
+    cut = [""] * rows[0] + ["" if line.strip() in repeated else line for line in lines[rows[0] :]]
+    for index in sorted(set(range(rows[0], rows[-1])).difference(rows)):
+        if is_content(cut[index]):
+            raise DamageError(
+                f"line {index + 1}: {quote(cut[index])} stands among the rows. If the file holds "
+                "several tables, set `heading`."
+            )
+    for row in rows:
+        cut[row] = _cut(lines[row], spans)
+    if top:
+        cut[top[0]] = JOINT.join(names)
+    return cut
+
+
+def _headers(lines: list[str], first_row: int, layout: TableLayout) -> list[list[int]]:
+    """The line of text above the first row; it and the one above it; and so on."""
+    top: list[int] = []
+    for index in range(first_row - 1, layout.skip - 1, -1):
+        line = lines[index]
+        is_text = bool(line.strip()) and not RULE.fullmatch(line)
+        if len(top) == _MOST_HEADER_LINES or looks_like_row(line) or (top and not is_text):
+            break
+        if is_text and (is_content(line) or not top):
+            top.insert(0, index)
+    return [top[-count:] for count in range(1, len(top) + 1)]
+
+
+def _spans(rows: list[str], header: str) -> list[Span] | None:
+    """Where the cells stand: between the gutters, and within those wherever numbers touch."""
+    if max(map(len, rows)) > _WIDEST_ROW or any("\t" in row for row in rows):
+        return None
+    if not any("  " in row.strip() for row in [header, *rows]):  # they can line up by chance
+        return None
+    spans: list[Span] = []
+    for start, stop in between_gutters(rows):
+        cells = {row[start:stop] for row in rows}
+        if all(_is_whole(cell.strip()) for cell in cells):
+            spans.append((start, stop))
+            continue
+        ends = {end.start() for cell in cells for end in _END.finditer(cell)}
+        hinted = {word.end() - start for word in re.finditer(r"\S+", header)}
+        # Cells that touch in every row are parted only by a header that is flush with the rest.
+        tried = [ends, {end for end in hinted if 0 < end <= stop - start}][: 1 + (ends <= hinted)]
+        parts = next(filter(None, (_flush_right(cells, each) for each in tried)), None)
+        if parts is None:
+            return None
+        spans += [(start + left, start + right) for left, right in parts]
+    return spans
+
+
+def _is_whole(cell: str) -> bool:
+    """Whether a cell is one value, a gap or a name, and not several numbers."""
+    if " " in cell and is_number(cell):  # here 20 550 is two numbers
+        return False
+    return is_value(cell) or is_gap(cell) or not looks_like_row(cell)
+
+
+def _flush_right(cells: set[str], ends: set[int]) -> list[Span] | None:
+    parts = list(pairwise([0, *sorted(ends)]))
+    for left, right in parts:
+        filled = {cell[left:right].ljust(right - left) for cell in cells} - {" " * (right - left)}
+        if any(part[-1] == " " or " " in part.strip() for part in filled):
+            return None
+        if not all(is_value(part.strip()) for part in filled):
+            return None
+    return parts
+
+
+def _words(line: str) -> Iterator[tuple[str, Span]]:
+    bare = re.sub(r"^\s*[#%!]+", lambda mark: " " * len(mark[0]), line)
+    return ((word[0], word.span()) for word in NAME_WITH_UNIT.finditer(bare))
+
+
+def _overlap(a: Span, b: Span) -> int:
+    return min(a[1], b[1]) - max(a[0], b[0])
+
+
+def _named_spans(
+    lines: list[str], top: list[int], spans: list[Span], rows: list[str]
+) -> tuple[list[Span], list[str]] | None:
+    """The columns and their names, if each column of values has a name above it."""
+    words = list(_words(lines[top[-1]]))
+    if len(words) > len(spans):  # a name with nothing under it heads a column of blanks
+        empty = [place for _, place in words if all(_overlap(place, each) < 0 for each in spans)]
+        edges = {edge for _, place in words for edge in place}
+        if not all(edges.intersection(each) for each in spans):  # or two that always touch
+            return None
+        spans = sorted([*spans, *empty])
+    names = _in_columns(lines, top, spans)
+    for name, (start, stop) in zip(names, spans, strict=False):
+        if not name and any(is_value(row[start:stop].strip()) for row in rows):
+            return None
+    return (spans, names) if names else None
+
+
+def _in_columns(lines: list[str], top: list[int], spans: Sequence[Span]) -> list[str]:
+    """Each column's name, from the words above it, with lower lines in brackets as units are."""
+    stacks: list[list[str]] = [[] for _ in spans]
+    for index in top:
+        words, above = list(_words(lines[index])), [""] * len(spans)
+        for order, (word, place) in enumerate(words):
+            overlaps = [_overlap(place, span) for span in spans]
+            column = overlaps.index(max(overlaps))
+            if len(words) == len(spans) and overlaps[column] <= 0:
+                column = order
+            # Words with one blank between them are one name. Others belong to different columns.
+            if above[column] and place[0] - words[order - 1][1][1] > 1:
+                return []
+            above[column] = f"{above[column]} {word}".strip()
+        for stack, name in zip(stacks, above, strict=True):
+            stack += [name] if name else []
+    return [
+        f"{stack[0]} ({' '.join(each.strip('()[]') for each in stack[1:])})"
+        if len(stack) > 1
+        else "".join(stack)
+        for stack in stacks
+    ]

@@ -1,0 +1,103 @@
+"""Key columns: numbers, dates or text, with the parts of a date joined into one."""
+
+import re
+
+import numpy as np
+
+from calibrant.series import Key
+from calibrant.tables import cells as clues
+from calibrant.tables.date_parts import join_date_parts
+from calibrant.tables.dates import fits_format, is_date, read_dates
+from calibrant.tables.layout import TableLayout
+from calibrant.tables.numbers import is_number, plain_numbers, read_numbers
+from calibrant.tables.table import DamageError, Table, quote
+
+_SAMPLE_CELLS = 200
+_EXACT_INTEGERS = 2.0**53
+
+
+def read_keys(
+    table: Table, indices: list[int], layout: TableLayout, *, output: bool
+) -> tuple[tuple[Key, ...], tuple[str, ...]]:
+    """The keys and their names."""
+    if indices and layout.dates and "%" in layout.dates:
+        return _by_format(table, indices, layout, output)
+    keys = [read_key(table, index, layout, output=output) for index in indices]
+    if len(keys) > 1:
+        return join_date_parts(table, indices, keys)
+    return tuple(keys), tuple(table.name(index) for index in indices)
+
+
+def read_key(table: Table, index: int, layout: TableLayout, *, output: bool) -> Key:
+    """One key column, of the kind that most of its cells are."""
+    cells = table.column(index)
+    numbers = plain_numbers(table, cells, layout)
+    if numbers is not None and np.abs(numbers).max() < _EXACT_INTEGERS:
+        return numbers
+    cells = [cell.strip() for cell in cells]
+    sample = cells[:: max(1, len(cells) // _SAMPLE_CELLS)]
+    if 2 * sum(map(is_date, sample)) >= len(sample):
+        order = None if "%" in (layout.dates or "") else layout.dates
+        return read_dates(cells, order, lambda cell: f"{table.place(cells.index(cell), index)}: ")
+    distinct = list(dict.fromkeys(cells))
+    words = [cell for cell in distinct if not is_number(cell)]
+    if not words and not all(cell.isdigit() and cell.isascii() for cell in distinct):
+        # A key is never a gap, so `missing` does not apply.
+        numbers = read_numbers(
+            table, index, layout.model_copy(update={"missing": None}), output=True
+        )
+        if not (finite := np.isfinite(numbers)).all():
+            raise _bad_key(table, int(finite.argmin()), index)
+        return numbers
+    if not words and max(map(len, distinct)) < 16:
+        return np.array(cells, dtype=np.float64)
+    alone = output and len(layout.key_columns) == 1
+    if (word := _damaged(words, distinct, alone)) is not None:
+        raise _bad_key(table, cells.index(word), index)
+    return np.array(cells, dtype=np.str_)
+
+
+def _damaged(words: list[str], distinct: list[str], strictly: bool) -> str | None:
+    """Names such as 101, 102 and B7 are text, but a stray word among numbers is damage."""
+    stray = 2 * len(words) <= len(distinct)
+    measured = stray and any(re.search(r"\d[.,]\d", cell) and is_number(cell) for cell in distinct)
+    for word in words:
+        if not word.strip("*"):
+            return word
+        remark = clues.is_gap(word) or clues.LOOSE_NUMBER.search(word) or clues.FAILURE.search(word)
+        if stray and (measured or remark or (strictly and not re.search(r"\d", word))):
+            return word
+    return None
+
+
+def _by_format(
+    table: Table, indices: list[int], layout: TableLayout, output: bool
+) -> tuple[tuple[Key, ...], tuple[str, ...]]:
+    """Apply the format to the key column, or neighbouring key columns, that it fits."""
+    style = layout.dates or ""
+    firsts = [table.rows[0].split(table.joint)[index].strip() for index in indices]
+    spans = [
+        slice(start, start + count)
+        for count in range(len(indices), 0, -1)
+        for start in range(len(indices) - count + 1)
+    ]
+    # If none fits, the complaint is about the column that most looks like a date.
+    likeliest = max(range(len(firsts)), key=lambda at: (is_date(firsts[at]), len(firsts[at])))
+    fitting = (span for span in spans if fits_format(" ".join(firsts[span]), style))
+    span = next(fitting, slice(likeliest, likeliest + 1))
+    columns = (map(str.strip, table.column(index)) for index in indices[span])
+    cells = list(map(" ".join, zip(*columns, strict=True)))
+    dated = indices[span.start]
+    stamps = read_dates(cells, style, lambda cell: f"{table.place(cells.index(cell), dated)}: ")
+    kept = indices[: span.start + 1] + indices[span.stop :]
+    keys = [
+        stamps if index == dated else read_key(table, index, layout, output=output)
+        for index in kept
+    ]
+    return join_date_parts(table, kept, keys)
+
+
+def _bad_key(table: Table, row: int, index: int) -> DamageError:
+    cell = table.column(index)[row].strip()
+    cause = f"{quote(cell)} is not a usable key" if cell else "the key is empty"
+    return DamageError(f"{table.place(row, index)}: {cause}. Correct the row, or remove it.")

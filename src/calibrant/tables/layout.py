@@ -1,0 +1,202 @@
+"""The study-file keys that say what to read from a table, and how."""
+
+import re
+from datetime import UTC, date, datetime
+from typing import Literal, Self
+
+from pydantic import (
+    BaseModel,
+    ConfigDict,
+    Field,
+    PositiveInt,
+    StrictInt,
+    field_validator,
+    model_validator,
+)
+
+from calibrant.tables.encoding import check_encoding
+
+Column = StrictInt | str
+
+
+def check_regex(regex: str) -> str:
+    """The regular expression, if it is one."""
+    try:
+        re.compile(regex)
+    except re.error as error:
+        raise ValueError(
+            f"not a regular expression: {error}. Write it in single quotes, such as "
+            r"'peak = (\S+)', and put \ before a literal ( or [."
+        ) from None
+    return regex
+
+
+class TableLayout(BaseModel):
+    """Which values to take from a table. The other keys settle what the file leaves open."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid")
+
+    column: Column | None = Field(
+        default=None,
+        description="The column of values: its name, or its number counted from 1. "
+        "May be left out when the table has only one column besides the keys.",
+    )
+    key: Column | tuple[Column, ...] | None = Field(
+        default=None,
+        description="The column, or list of columns, that labels each row. Columns of year, "
+        "month, day, hour and minute, or of date and time, become one date.",
+    )
+    missing: float | str | tuple[float | str, ...] | None = Field(
+        default=None,
+        description="A number or text, or a list of them, that marks a gap. "
+        "Blank cells, NA and NaN always do.",
+    )
+    where: dict[str, float | str] = Field(
+        default_factory=dict,
+        description="Keep only the rows with these values in these columns, "
+        'such as { station = "Fulda" }.',
+    )
+    repeated: Literal["mean", "first", "last", "keep"] | None = Field(
+        default=None,
+        description="What to do with rows that have the same key. Unset, they are an error.",
+    )
+    dates: str | None = Field(
+        default=None,
+        description='How dates are written: "day-first", "month-first", '
+        'or a strptime format such as "%Y%m%d".',
+    )
+    decimal: Literal[".", ","] | None = Field(
+        default=None, description="The decimal mark. The other mark then separates thousands."
+    )
+    separator: str | None = Field(
+        default=None,
+        description='The character between columns, such as ";" or "\\t". " " means any blanks.',
+    )
+    header: bool | None = Field(
+        default=None,
+        description="Whether the first line after `skip` names the columns (true) "
+        "or is already data (false).",
+    )
+    skip: int = Field(default=0, ge=0, description="Lines to pass over at the top of the file.")
+    sheet: Column | None = Field(
+        default=None, description="The sheet of a workbook: its name, or its number counted from 1."
+    )
+    encoding: str | None = Field(
+        default=None, description='The text encoding, such as "cp1251" or "shift_jis".'
+    )
+
+    columns: tuple[Column, ...] | None = Field(
+        default=None,
+        description="Several columns of values, such as one for each well. Their names are one "
+        "more key, after those in `key`.",
+    )
+    heading: str | None = Field(
+        default=None,
+        description="In a file of many tables, a regex for the line above each one to read. "
+        "A group such as `(?P<time>...)` becomes a column of that name.",
+    )
+    widths: tuple[PositiveInt, ...] | None = Field(
+        default=None,
+        min_length=1,
+        description="Each column's width in characters, where the file itself does not show it.",
+    )
+
+    @property
+    def value_columns(self) -> tuple[int | str, ...]:
+        """`column` or `columns`, as a tuple."""
+        return self.columns or (() if self.column is None else (self.column,))
+
+    @property
+    def names_asked(self) -> list[str]:
+        """The names that the header must hold."""
+        asked = (*self.value_columns, *self.key_columns, *self.where)
+        groups = re.compile(self.heading).groupindex if self.heading else {}
+        return [name for name in asked if isinstance(name, str) and name not in groups]
+
+    @property
+    def key_columns(self) -> tuple[int | str, ...]:
+        """`key`, always as a tuple."""
+        if self.key is None:
+            return ()
+        return self.key if isinstance(self.key, tuple) else (self.key,)
+
+    @property
+    def gap_marks(self) -> tuple[float | str, ...]:
+        """`missing`, always as a tuple."""
+        if self.missing is None:
+            return ()
+        return self.missing if isinstance(self.missing, tuple) else (self.missing,)
+
+    @field_validator("column", "columns", "key", "sheet")
+    @classmethod
+    def _counted_from_one(cls, value: object) -> object:
+        for item in value if isinstance(value, tuple) else (value,):
+            if isinstance(item, int) and item < 1:
+                raise ValueError(f"counting starts at 1, so {item} names nothing")
+            if isinstance(item, str) and not item.strip():
+                raise ValueError("the name is empty; give a name, or a number counted from 1")
+        return value
+
+    @field_validator("where", mode="before")
+    @classmethod
+    def _as_cells(cls, value: object) -> object:
+        # TOML has bare dates and booleans; a cell holds them as text.
+        if not isinstance(value, dict):
+            return value
+        return {
+            str(name): str(item) if isinstance(item, date | bool) else item
+            for name, item in value.items()
+        }
+
+    @field_validator("dates")
+    @classmethod
+    def _known_order_or_format(cls, value: str | None) -> str | None:
+        if value is None or value in ("day-first", "month-first"):
+            return value
+        if "%" not in value:
+            raise ValueError('give "day-first", "month-first" or a format such as "%d/%m/%Y"')
+        try:
+            datetime.strptime(datetime(2001, 2, 3, tzinfo=UTC).strftime(value), value)
+        except Exception as error:  # a repeated directive raises re.error, not ValueError
+            raise ValueError(f"this is not a strptime format ({error})") from None
+        return value
+
+    @field_validator("separator")
+    @classmethod
+    def _one_character(cls, value: str | None) -> str | None:
+        value = "\t" if value in ("\\t", "tab") else value
+        if value is not None and (len(value) != 1 or value.isalnum() or value in '"\r\n'):
+            raise ValueError('give one character, such as ",", ";", "\\t" or " "')
+        return value
+
+    @model_validator(mode="after")
+    def _check_columns(self) -> Self:
+        if self.columns and self.column is not None:
+            raise ValueError("give column or columns, not both")
+        if self.columns and not self.key_columns:
+            raise ValueError("columns needs a key that labels the rows. Name its column")
+        return self
+
+    @field_validator("column", mode="before")
+    @classmethod
+    def _only_one(cls, value: object) -> object:
+        if isinstance(value, list | tuple):
+            raise ValueError("this names one column. For a list, write columns")
+        return value
+
+    @field_validator("columns")
+    @classmethod
+    def _each_once(cls, value: object) -> object:
+        if isinstance(value, tuple) and not 0 < len(set(value)) == len(value):
+            raise ValueError("list one or more columns, each once")
+        return value
+
+    @field_validator("heading")
+    @classmethod
+    def _a_regex(cls, value: str | None) -> str | None:
+        return None if value is None else check_regex(value)
+
+    @field_validator("encoding")
+    @classmethod
+    def _known_encoding(cls, value: str | None) -> str | None:
+        return None if value is None else check_encoding(value)

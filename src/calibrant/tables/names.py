@@ -1,0 +1,77 @@
+"""Find a column by the name or number that the modeller gave."""
+
+import re
+import unicodedata
+from collections.abc import Iterator, Sequence
+
+from calibrant.errors import StudyError, listing, suggestion
+from calibrant.tables.table import Table, quote
+
+_UNIT_AT_END = re.compile(r" ?(?:\(.{0,60}\)|\[.{0,60}\]|\{.{0,60}\})$|(?:,| /| in) .*$")
+_WORD_BREAKS = re.compile(r"[\s_-]+")
+
+
+class NoColumnError(StudyError):
+    """The table lacks a column that the study asks for."""
+
+
+def fold(name: str) -> str:
+    """A name without its case, surplus blanks or typographic variants."""
+    return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
+
+
+def without_unit(name: str) -> str:
+    """The name without a unit at its end, as in Discharge [l/s]."""
+    return _UNIT_AT_END.sub("", name).rstrip()
+
+
+def squeeze(name: str) -> str:
+    """A folded name without its word breaks, so that "in_bed" meets "In bed"."""
+    return _WORD_BREAKS.sub("", fold(name))
+
+
+def matches(name: str, names: Sequence[str]) -> list[int]:
+    """The columns that fit `name` most closely."""
+    return next(filter(None, _ever_looser(name.strip(), names)), [])
+
+
+def find_column(table: Table, column: int | str) -> int:
+    """The index of the one column with this name or number."""
+    if isinstance(column, int):
+        if column <= table.width:
+            return column - 1
+        remedy = (
+            f'To use the column named {column}, put the name in quotes: "{column}".'
+            if str(column) in table.names
+            else "If the columns were cut wrongly, set `separator`."
+        )
+        raise NoColumnError(f"no column {column}: the table has only {table.width}. {remedy}")
+    found = matches(column, table.names)
+    if len(found) == 1:
+        return found[0]
+    if found:
+        choices = listing(f"{index + 1} ({table.names[index]})" for index in found)
+        raise StudyError(
+            f"{quote(column)} fits the columns {choices}. Give the full name, or the number."
+        )
+    if not table.names:
+        raise NoColumnError(
+            f"no column {quote(column)}: no header names the {table.width} columns that start "
+            f"on line {table.lines[0]}. Give the column's number, counted from 1, "
+            "or point to the header with `skip` and header = true."
+        )
+    named = [name for name in table.names if name]
+    hint = suggestion(column, named)
+    if not hint and not column.isascii() and not "".join(named).isascii():
+        hint = " If these names look garbled, set `encoding`."
+    raise NoColumnError(f"no column {quote(column)}. It has: {listing(named)}.{hint}")
+
+
+def _ever_looser(name: str, names: Sequence[str]) -> Iterator[list[int]]:
+    yield [index for index, other in enumerate(names) if other == name]
+    # "t" must find "t (s)" before "T", so case is the last thing to give up but word breaks.
+    yield [index for index, other in enumerate(names) if without_unit(other) == name]
+    for loosen in (fold, squeeze):
+        wanted = loosen(name)
+        yield [index for index, other in enumerate(names) if loosen(other) == wanted]
+        yield [i for i, other in enumerate(names) if loosen(without_unit(fold(other))) == wanted]

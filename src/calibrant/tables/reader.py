@@ -1,0 +1,143 @@
+"""Read one series from a table, and say whose fault it is when that fails."""
+
+from pathlib import Path
+
+import numpy as np
+
+from calibrant.errors import OutputError, StudyError, listing, located
+from calibrant.series import Series, stacked
+from calibrant.tables import files
+from calibrant.tables.body import gather
+from calibrant.tables.cells import FAILURE, is_value
+from calibrant.tables.fixed import cut_as_aligned, cut_at_widths
+from calibrant.tables.header import find_outline
+from calibrant.tables.keys import read_keys
+from calibrant.tables.layout import TableLayout
+from calibrant.tables.names import NoColumnError, find_column
+from calibrant.tables.numbers import read_numbers
+from calibrant.tables.plain import plain_table
+from calibrant.tables.repeats import settle_repeats
+from calibrant.tables.sections import TableSections
+from calibrant.tables.selection import (
+    matching_rows,
+    value_columns,
+    where_columns,
+    without_unused_rows,
+)
+from calibrant.tables.splitting import BLANKS
+from calibrant.tables.survey import Survey
+from calibrant.tables.table import JOINT, DamageError, Table, quote
+
+
+def read_series(path: Path, layout: TableLayout, *, output: bool = False) -> Series:
+    """Read the values and keys that `layout` asks for: rows in file order, gaps as NaN.
+
+    Every problem is a `StudyError`, except that damage to a simulator's `output` is an
+    `OutputError`. An output's NaN and infinity are returned as they are.
+    """
+    with located(path.name):
+        try:
+            data = files.read_bytes(path)
+            if files.is_workbook(data):
+                return _from_workbook(data, layout, output)
+            return _from_text(data, layout, output)
+        except DamageError as error:
+            raise (OutputError if output else StudyError)(*error.args) from None
+
+
+def _from_text(data: bytes, layout: TableLayout, output: bool) -> Series:
+    text = files.as_text(data, layout.encoding)
+    if table := plain_table(text, layout):
+        return _series(table, layout, output)
+    lines, declared = files.as_lines(text)
+    sections = TableSections(lines, layout, output)
+
+    def read(lines: list[str], separator: str | None) -> Series:
+        outline = find_outline(Survey(lines, layout, separator, output))
+        return _series(sections.labelled(gather(lines, outline, output=output)), layout, output)
+
+    if layout.widths:
+        return read(cut_at_widths(sections.lines, layout), JOINT)
+    separator = layout.separator or declared
+    try:
+        return read(sections.lines, separator)
+    except (DamageError, NoColumnError):
+        cut_short = output and not text.endswith("\n")  # its lost cells must not pass for blanks
+        if cut_short or separator not in (None, BLANKS):
+            raise
+        if not (cut := cut_as_aligned(sections.lines, layout)):
+            raise
+    return read(cut, JOINT)
+
+
+def _from_workbook(data: bytes, layout: TableLayout, output: bool) -> Series:
+    from calibrant.tables.workbook import read_sheets
+
+    if layout.heading or layout.widths:
+        raise StudyError("`heading` and `widths` are for text, not for a workbook. Remove them.")
+    sheets = read_sheets(data, layout)
+    tables: dict[str, Table] = {}
+    failures: list[StudyError] = []
+    for title, lines in sheets.items():
+        try:
+            with located(f"sheet {quote(title)}"):
+                outline = find_outline(Survey(lines, layout, JOINT, output))
+                table = gather(lines, outline, output=output)
+                _columns(table, layout, output)
+            tables[title] = table
+        except StudyError as error:
+            failures.append(error)
+    if not tables:
+        raise next((error for error in failures if isinstance(error, NoColumnError)), failures[0])
+    if len(tables) > 1:
+        raise StudyError(
+            f"several sheets hold such a table. Set `sheet` to one of: {listing(tables)}."
+        )
+    [(title, table)] = tables.items()
+    with located(f"sheet {quote(title)}"):
+        return _series(table, layout, output)
+
+
+def _series(table: Table, layout: TableLayout, output: bool) -> Series:
+    columns, keys, filters = _columns(table, layout, output)
+    if filters:
+        table = matching_rows(table, layout, filters, output=output)
+    each = [_one_column(table, column, keys, layout, output) for column in columns]
+    if not layout.columns:
+        return each[0]
+    return stacked(each, [table.name(column) for column in columns], "column")
+
+
+def _one_column(
+    table: Table, column: int, keys: list[int], layout: TableLayout, output: bool
+) -> Series:
+    if keys and not output:
+        table = without_unused_rows(table, keys, column)
+    values = read_numbers(table, column, layout, output=output)
+    series = Series(values, *read_keys(table, keys, layout, output=output))
+    # Merging repeats passes over gaps, which would hide a failed run's NaN.
+    if output and layout.repeated and not layout.gap_marks and not np.isfinite(values).all():
+        return series
+    return settle_repeats(series, table.lines, layout.repeated)
+
+
+def _columns(
+    table: Table, layout: TableLayout, output: bool
+) -> tuple[list[int], list[int], list[int]]:
+    """The indices of the values, the keys and the columns in `where`."""
+    try:
+        keys = [find_column(table, key) for key in layout.key_columns]
+        filters = where_columns(table, layout)
+        return value_columns(table, layout, keys + filters), keys, filters
+    except StudyError as error:
+        if output and not _is_well_formed(table):
+            raise DamageError(f"line {table.lines[0]} is {quote(table.rows[0])}; {error}") from None
+        raise
+
+
+def _is_well_formed(table: Table) -> bool:
+    """Whether this is surely a whole table, and not a stump or a message with a number in it."""
+    if table.names:
+        stump = len(table.rows) == table.width == 1 and not table.names[0].isidentifier()
+        return not stump and not FAILURE.search(table.rows[0])
+    return len(table.rows) > 1 and all(is_value(cell.strip()) for cell in table.cells(0, 2))

@@ -1,0 +1,83 @@
+"""A small table of mixed text and numbers, read as one mapping a row."""
+
+from pathlib import Path
+
+from calibrant.errors import StudyError, listing, located
+from calibrant.tables import files
+from calibrant.tables.body import squared
+from calibrant.tables.cells import is_content
+from calibrant.tables.layout import TableLayout
+from calibrant.tables.numbers import decimal_mark, is_number, number_in
+from calibrant.tables.outline import TableStructure
+from calibrant.tables.splitting import filled, likely_separators, split
+from calibrant.tables.table import JOINT, Table, quote
+
+_SAMPLE_ROWS = 40
+
+
+def read_records(path: Path) -> list[dict[str, str | float]]:
+    """The rows under the header: names in lower case, numbers parsed, blank cells left out."""
+    with located(path.name):
+        table = _table(*_lines(files.read_bytes(path)))
+        records: list[dict[str, str | float]] = [{} for _ in table.rows]
+        for index, name in enumerate(table.names):
+            cells = [cell.strip() for cell in table.column(index)]
+            decimal = _decimal_mark(table, index, cells)
+            for row, cell in enumerate(cells):
+                if not cell or (index == 0 and not name):  # pandas and R number their rows there
+                    continue
+                number = number_in(cell, decimal)
+                if not name or (number is None and is_number(cell)):
+                    cause = "has another decimal mark than its column" if name else "has no header"
+                    raise StudyError(
+                        f"{table.place(row, index)}: {quote(cell)} {cause}. Correct it."
+                    )
+                records[row][name] = cell if number is None else number
+        return records
+
+
+def _lines(data: bytes) -> tuple[list[str], str | None]:
+    if not files.is_workbook(data):
+        return files.as_lines(files.as_text(data, None))
+    from calibrant.tables.workbook import read_sheets
+
+    sheets = read_sheets(data, TableLayout())
+    tables = {title: lines for title, lines in sheets.items() if JOINT in "".join(lines)} or sheets
+    if len(tables) > 1:
+        raise StudyError(f"several sheets hold a table: {listing(tables)}. Save one by itself.")
+    return next(iter(tables.values())), JOINT
+
+
+def _table(lines: list[str], separator: str | None) -> Table:
+    content = [index for index, line in enumerate(lines) if is_content(line)]
+    sample = [lines[index] for index in content[:_SAMPLE_ROWS]]
+    separator = separator or likely_separators(sample)[0]
+    rows = [split(line, separator) for line in sample]
+    # A title is told from the header by naming fewer columns than the rows fill.
+    wordy = next((i for i, cells in enumerate(rows) if any(map(is_number, cells))), len(rows) - 1)
+    if wordy < 1:
+        raise StudyError("the table needs a header that names its columns, and rows below it.")
+    counts = sorted(sum(map(bool, cells)) for cells in rows[wordy:])
+    most = max(sum(map(bool, cells)) for cells in rows[:wordy])
+    enough = min(most, max(2, counts[len(counts) // 2]))
+    header = next(i for i, cells in enumerate(rows) if sum(map(bool, cells)) >= enough)
+    names = [name.lower() for name in rows[header][: filled(rows[header])]]
+    for name in filter(None, names):
+        if names.count(name) > 1:
+            raise StudyError(
+                f"line {content[header] + 1}: two columns are named {quote(name)}. Rename one."
+            )
+    # The header goes with the rows, since it shows where aligned columns with gaps begin.
+    numbers = [index + 1 for index in content[header:]]
+    outline = TableStructure(separator, len(names), (), content[header])
+    joined = squared([lines[index] for index in content[header:]], numbers, outline, output=False)
+    return Table(names, len(names), joined[1:], numbers[1:], JOINT, separator)
+
+
+def _decimal_mark(table: Table, index: int, cells: list[str]) -> str:
+    try:
+        return decimal_mark(table, index, cells)
+    except StudyError as error:
+        # Records have no `decimal` key to offer.
+        cause = str(error).partition(" Set decimal")[0]
+        raise StudyError(f"{cause} Write it as 1.2340 or as 1234, say.") from None
