@@ -9,7 +9,7 @@ from pydantic import BeforeValidator, Field, NonNegativeInt, PositiveFloat, Posi
 
 from calibrant.engine.evaluator import Evaluator
 from calibrant.errors import StudyError
-from calibrant.problem.findings import Findings
+from calibrant.problem.findings import Findings, MethodKind
 from calibrant.problem.problem import Problem
 from calibrant.problem.target import Keys
 
@@ -50,6 +50,7 @@ class Method(Limits):
     `depends_on` says if its runs change with the number of "workers", or the "order" of finishing.
     """
 
+    method_kind: ClassVar[MethodKind] = ""
     uses_residuals: ClassVar[bool] = True
     uses_likelihood: ClassVar[bool] = False
     depends_on: ClassVar[Literal["", "workers", "order"]] = ""

@@ -2,7 +2,9 @@
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple, Self
+from typing import Any, Literal, NamedTuple, Self, TypeAlias
+
+MethodKind: TypeAlias = Literal["", "design", "optimiser", "multiobjective", "sampler"]
 
 CONFIDENCE = 0.9  # of every interval and margin
 
@@ -47,6 +49,7 @@ class Findings:
 
     `plan` says in one line what the method chose and why, and `reason` why it ended.
     Each of the `tables` is a mapping from column names to columns of plain values.
+    `converged` is True if the method's own convergence test ended the search.
     """
 
     plan: str = ""
@@ -54,6 +57,7 @@ class Findings:
     tables: Mapping[str, Mapping[str, Sequence[Any]]] = field(default_factory=dict)
     warnings: Sequence[str] | None = None
     best: Best | None = None
+    converged: bool | None = None
 
     def updated(self, newer: Self) -> "Findings":
         """These findings, with the parts that `newer` gives. A best goes with its front."""
@@ -63,4 +67,5 @@ class Findings:
             {**self.tables, **newer.tables},
             self.warnings if newer.warnings is None else newer.warnings,
             newer.best or (None if "front" in newer.tables else self.best),
+            self.converged if newer.converged is None else newer.converged,
         )

@@ -16,6 +16,7 @@ from calibrant.series import Array
 class RefinedDesign(Method):
     """The options of refinement, and its step from one iteration's ranges to the next's."""
 
+    method_kind = "design"
     uses_residuals: ClassVar[bool] = False
 
     iterations: PositiveInt = Field(

@@ -38,6 +38,7 @@ class _Sample:
 class SensitivityDesign(Method):
     """Runs as many blocks as the budget holds, and has SALib analyse those that are whole."""
 
+    method_kind = "design"
     uses_residuals: ClassVar[bool] = False
     _blocks_are: ClassVar[str]
     _fewest: ClassVar[int]

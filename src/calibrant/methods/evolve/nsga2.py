@@ -28,6 +28,7 @@ class Nsga2(Method):
     finishing.
     """
 
+    method_kind = "multiobjective"
     depends_on = "order"
 
     uses_residuals: ClassVar[bool] = False

@@ -34,6 +34,7 @@ class HistoryMatching(Method):
     before a sampler. It leaves a region that is not ruled out, which is no posterior.
     """
 
+    method_kind = "sampler"
     emulate: bool = Field(
         True,
         description="Judge points by Gaussian-process emulators, which need the extra `bayes`. "

@@ -19,6 +19,8 @@ _CANDIDATES = 8
 class Optimiser(Method):
     """A method that looks for the one best point, and then says how well that is known."""
 
+    method_kind = "optimiser"
+
     def prepare(self, problem: Problem, evaluator: Evaluator) -> None:
         reserve_assessment(problem, evaluator)
         if problem.stochastic:

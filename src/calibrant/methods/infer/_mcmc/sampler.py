@@ -42,6 +42,7 @@ class Proposal(Protocol):
 class Sampler(Method):
     """What `metropolis` and `de-mc` have in common."""
 
+    method_kind = "sampler"
     uses_likelihood: ClassVar[bool] = True
 
     chains: PositiveInt = Field(4, description="How many. More of them keep more workers busy.")
