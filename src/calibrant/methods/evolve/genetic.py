@@ -61,11 +61,12 @@ class Genetic(Optimiser):
         if self.generations:
             for _ in itertools.islice(history, self.generations):
                 pass
-            return Findings(reason=f"its {self.generations} generations are done")
+            return Findings(reason=f"its {self.generations} generations are done", converged=False)
         while self._until_inbred(history, evaluator):
             history = self.evolution(coding, evaluate, rng)
         return Findings(
-            reason="a new population holds only points that are already run, or refused"
+            reason="a new population holds only points that are already run, or refused",
+            converged=True,
         )
 
     def evolution(
