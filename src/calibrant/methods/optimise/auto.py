@@ -30,13 +30,13 @@ class Auto(Optimiser):
         if combinations := _combinations(problem):
             evaluator.publish(Findings(plan="every combination, as there are so few"))
             evaluator.map(combinations)
-            return Findings(reason="every combination has been tried")
+            return Findings(reason="every combination has been tried", converged=True)
         terrain, endless = Terrain(problem, evaluator), self.threshold is not None
         evaluator.publish(Findings(plan=_plan(terrain)))
         if reason := Campaign(terrain, rng, endless).run():
-            return Findings(reason=reason)
+            return Findings(reason=reason, converged=True)
         evaluator.publish(Findings(plan=_noisy_plan(terrain)))
-        return Findings(reason=search_noisy(terrain, rng, endless))
+        return Findings(reason=search_noisy(terrain, rng, endless), converged=True)
 
 
 def _combinations(problem: Problem) -> list[tuple[float, ...]]:

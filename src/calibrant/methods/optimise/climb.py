@@ -50,8 +50,8 @@ class Climb(Optimiser):
         path = self.path(start, first, region, evaluate, rng)
         for _, step in itertools.islice(path, self.steps):
             if self.steps is None and (step <= _LAST_STEP * first).all():
-                return Findings(reason="no step improves on the best point, however small")
-        return Findings(reason=f"its {self.steps} steps are done")
+                return Findings(reason="the step size fell below its tolerance", converged=True)
+        return Findings(reason=f"its {self.steps} steps are done", converged=False)
 
     def path(
         self, best: Scored, step: Array, region: Region, evaluate: Evaluate, rng: Draws

@@ -53,7 +53,8 @@ class CmaEs(Optimiser):
             level = min(losses) + _SAME * terrain.size(min(losses))
             if self.threshold is None and sum(loss <= level for loss in losses) >= _AGREEING:
                 return Findings(
-                    reason=f"{_AGREEING} of {len(losses)} searches ended at the best loss"
+                    reason=f"{_AGREEING} of {len(losses)} searches ended at the best loss",
+                    converged=True,
                 )
 
     def default_runs(self, problem: Problem) -> int:

@@ -46,7 +46,9 @@ class Dds(Optimiser):
                 if run.loss <= best.loss:  # a tie moves too, which crosses plateaus
                     best = run
             idle = idle + count if evaluator.remaining == remaining else 0
-        return Findings(reason="the neighbours of the best point are all run, or refused")
+        return Findings(
+            reason="every neighbour of the best point has been run or is infeasible", converged=True
+        )
 
     def neighbour(self, problem: Problem, point: Array, chance: float, rng: Generator) -> Array:
         """Perturb each parameter with this chance, and at least one (steps 3 and 4)."""

@@ -41,7 +41,7 @@ class LeastSquares(Optimiser):
             reason = _descend(terrain, rng, better, relative=given)
         while self.threshold is not None:
             _descend(terrain, rng, starts.anywhere(problem.dimension + 1)[0], relative=False)
-        return Findings(reason=reason)
+        return Findings(reason=reason, converged=True)
 
 
 def _descend(terrain: Terrain, rng: Generator, start: Site, *, relative: bool) -> str:

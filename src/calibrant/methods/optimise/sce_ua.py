@@ -51,7 +51,7 @@ class SceUa(Optimiser):
             population.sort(key=_loss)
             history.append(population[0].loss)
             if reason := self.convergence(population, history):
-                return Findings(reason=reason)
+                return Findings(reason=reason, converged=True)
             # Dealt out like cards, so that every complex has both good and bad points.
             evolved = evaluator.gather(
                 partial(evolve, population[k::p], problem, evaluator, rng) for k in range(p)
