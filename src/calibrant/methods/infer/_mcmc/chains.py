@@ -26,7 +26,8 @@ class Chains:
         `hastings` is log q(now | proposed) - log q(proposed | now): 0 for a symmetric proposal.
         """
         moves = (
-            -rng.standard_exponential(self.count) < proposed.heights - self.now.heights + hastings
+            -rng.standard_exponential(self.count)
+            < proposed.log_posterior - self.now.log_posterior + hastings
         )
         self.now = States._make(
             np.where(moves, new.T, old.T).T for new, old in zip(proposed, self.now, strict=True)
@@ -44,13 +45,13 @@ class Chains:
 
     def rescue(self, step: int) -> None:
         """Move the chains that stayed far below the best, since this step, to where that one is."""
-        levels = self.since(step).heights.mean(axis=0)
-        lost = levels < levels.max() - 10 - self.now.places.shape[1]
+        levels = self.since(step).log_posterior.mean(axis=0)
+        lost = levels < levels.max() - 10 - self.now.z.shape[1]
         self.now = self.now.take(np.where(lost, levels.argmax(), np.arange(self.count)))
 
     def mixing(self, step: int) -> tuple[float, float]:
         """The worst R-hat and the least effective size of any coordinate, since this step."""
-        each = self.since(step).places.T
+        each = self.since(step).z.T
         r_hat = np.max([mcmc_diagnostics.r_hat(draws) for draws in each])
         size = np.min([mcmc_diagnostics.effective_size(draws) for draws in each])
         return (math.inf, 0.0) if np.isnan(r_hat + size) else (float(r_hat), float(size))

@@ -40,10 +40,10 @@ class Component:
         """The logarithm of the product of its widths."""
         return float(np.log(self._axes[0]).sum())
 
-    def distances(self, places: Array) -> Array:
+    def distances(self, z: Array) -> Array:
         """The squared Mahalanobis distance of each place."""
         widths, directions = self._axes
-        squares: Array = (((places - self.mean) @ directions / widths) ** 2).sum(axis=-1)
+        squares: Array = (((z - self.mean) @ directions / widths) ** 2).sum(axis=-1)
         return squares
 
     def touches(self, other: "Component") -> bool:
@@ -56,11 +56,11 @@ class Component:
 class StudentMixture:
     """A mixture of Student's t, with a little of the prior."""
 
-    bells: Sequence[Component]
+    components: Sequence[Component]
 
     @cached_property
     def _shares(self) -> Array:
-        shares = np.array([bell.share for bell in self.bells])
+        shares = np.array([component.share for component in self.components])
         shares = np.maximum(shares / shares.sum(), _LEAST_SHARE)
         return np.asarray(shares / shares.sum())
 
@@ -73,71 +73,71 @@ class StudentMixture:
         means, offsets = self._offsets(count, rng)
         if not wide:
             return means + offsets
-        places = means + offsets * np.sqrt(_DEGREES / rng.chisquare(_DEGREES, (count, 1)))
+        z = means + offsets * np.sqrt(_DEGREES / rng.chisquare(_DEGREES, (count, 1)))
         anywhere = rng.random((count, 1)) < _FROM_PRIOR
-        return np.where(anywhere, rng.standard_normal(places.shape), places)
+        return np.where(anywhere, rng.standard_normal(z.shape), z)
 
-    def log_density(self, places: Array) -> Array:
+    def log_density(self, z: Array) -> Array:
         """Of `draw`."""
-        prior = -((places**2).sum(axis=1) + places.shape[1] * math.log(2 * math.pi)) / 2
-        bells = np.logaddexp.reduce(self._parts(places), axis=0)
+        prior = -((z**2).sum(axis=1) + z.shape[1] * math.log(2 * math.pi)) / 2
+        components = np.logaddexp.reduce(self._parts(z), axis=0)
         density: Array = np.logaddexp(
-            math.log(_FROM_PRIOR) + prior, math.log(1 - _FROM_PRIOR) + bells
+            math.log(_FROM_PRIOR) + prior, math.log(1 - _FROM_PRIOR) + components
         )
         return density
 
-    def refitted(self, places: Array, weights: Array, worth: float, stretch: float) -> Self:
-        """The outline after seeing weighted draws that are `worth` so many independent ones.
+    def refitted(self, z: Array, weights: Array, ess: float, stretch: float) -> Self:
+        """The outline after seeing weighted draws that are `ess` so many independent ones.
 
         Each bell moves towards the draws that are nearest to it, from its old shape times
         `stretch`. That shape counts as a few draws, so that a short look does no harm.
         """
-        nearest, old_worth = self._parts(places).argmax(axis=0), 2.0 * places.shape[1]
-        bells = []
-        for number, bell in enumerate(self.bells):
-            own, parts = places[nearest == number], weights[nearest == number]
+        nearest, old_worth = self._parts(z).argmax(axis=0), 2.0 * z.shape[1]
+        components = []
+        for number, component in enumerate(self.components):
+            own, parts = z[nearest == number], weights[nearest == number]
             share = float(parts.sum() / weights.sum())
-            if share * worth < 1:
-                bells.append(Component(bell.mean, bell.covariance, share))
+            if share * ess < 1:
+                components.append(Component(component.mean, component.covariance, share))
                 continue
-            trust = share * worth / (share * worth + old_worth)
+            trust = share * ess / (share * ess + old_worth)
             seen = np.atleast_2d(np.cov(own, rowvar=False, aweights=parts, bias=True))
-            seen *= 1 + 2 / math.sqrt(share * worth + 2)  # a short look misses the tails
-            mean = bell.mean + math.sqrt(trust) * (np.average(own, 0, parts) - bell.mean)
-            covariance = trust * seen + (1 - trust) * stretch**2 * bell.covariance
-            bells.append(Component(mean, covariance, share))
-        return type(self)(_distinct(bells))
+            seen *= 1 + 2 / math.sqrt(share * ess + 2)  # a short look misses the tails
+            mean = component.mean + math.sqrt(trust) * (np.average(own, 0, parts) - component.mean)
+            covariance = trust * seen + (1 - trust) * stretch**2 * component.covariance
+            components.append(Component(mean, covariance, share))
+        return type(self)(_distinct(components))
 
     def _offsets(self, count: int, rng: Generator) -> tuple[Array, Array]:
         picks = np.searchsorted(np.cumsum(self._shares)[:-1], rng.random(count))
-        normal = rng.standard_normal((count, self.bells[0].mean.size))
-        for number, bell in enumerate(self.bells):
-            normal[picks == number] = normal[picks == number] @ bell.root
-        return np.array([bell.mean for bell in self.bells])[picks], normal
+        normal = rng.standard_normal((count, self.components[0].mean.size))
+        for number, component in enumerate(self.components):
+            normal[picks == number] = normal[picks == number] @ component.root
+        return np.array([component.mean for component in self.components])[picks], normal
 
-    def _parts(self, places: Array) -> Array:
-        size = places.shape[1]
+    def _parts(self, z: Array) -> Array:
+        size = z.shape[1]
         power = (_DEGREES + size) / 2
         height = math.lgamma(power) - math.lgamma(_DEGREES / 2)
         height -= size / 2 * math.log(_DEGREES * math.pi)
         return np.array(
             [
-                math.log(share) + height - bell.log_volume
-                - power * np.log1p(bell.distances(places) / _DEGREES)
-                for bell, share in zip(self.bells, self._shares, strict=True)
+                math.log(share) + height - component.log_volume
+                - power * np.log1p(component.distances(z) / _DEGREES)
+                for component, share in zip(self.components, self._shares, strict=True)
             ]
         )  # fmt: skip
 
 
-def _distinct(bells: Sequence[Component]) -> list[Component]:
+def _distinct(components: Sequence[Component]) -> list[Component]:
     """The bells, the largest first, with those that touch made into one."""
     kept: list[Component] = []
-    for bell in sorted(bells, key=lambda each: -each.share):
-        twin = next((i for i, other in enumerate(kept) if other.touches(bell)), None)
+    for component in sorted(components, key=lambda each: -each.share):
+        twin = next((i for i, other in enumerate(kept) if other.touches(component)), None)
         if twin is None:
-            kept.append(bell)
-        elif bell.share:
-            kept[twin] = _merged(kept[twin], bell)
+            kept.append(component)
+        elif component.share:
+            kept[twin] = _merged(kept[twin], component)
     return kept
 
 

@@ -26,21 +26,22 @@ def find_peaks(
     found = _climbs(posterior, rng)
     highest, peaks = found[0].log_mass, list[Mode]()
     for peak in found:
-        is_new = not any(peak.bell.touches(other.bell) for other in peaks)
+        is_new = not any(peak.component.touches(other.component) for other in peaks)
         if is_new and peak.log_mass >= highest - _NEGLIGIBLE:
             peaks.append(peak)
-    bells = [
-        Component(p.bell.mean, p.bell.covariance, math.exp(p.log_mass - highest)) for p in peaks
+    components = [
+        Component(p.component.mean, p.component.covariance, math.exp(p.log_mass - highest))
+        for p in peaks
     ]
     homes = [peaks[chain % len(peaks)] for chain in range(chains)]
     tops = States.joined(home.top for home in homes)
     around = np.concatenate(
-        [StudentMixture([home.bell]).draw(1, rng, wide=False) for home in homes]
+        [StudentMixture([home.component]).draw(1, rng, wide=False) for home in homes]
     )
     drawn = posterior.at(around)
-    is_fair = drawn.heights > tops.heights - usual_drop(around.shape[1])
+    is_fair = drawn.log_posterior > tops.log_posterior - usual_drop(around.shape[1])
     first = States.joined([tops, drawn]).take(np.arange(chains) + chains * is_fair)
-    return StudentMixture(bells), first, _is_sure(found)
+    return StudentMixture(components), first, _is_sure(found)
 
 
 def _climbs(posterior: LogPosterior, rng: Generator) -> list[Mode]:
@@ -80,7 +81,7 @@ def _starts(
         given = posterior.at(
             np.clip(problem.to_normal([problem.start]), -5, 5), problem.start[None]
         )
-        starts += [(given, shape / 25)] if np.isfinite(given.heights[0]) else []
+        starts += [(given, shape / 25)] if np.isfinite(given.log_posterior[0]) else []
     tries = 0
     while len(starts) < count:
         group, tries = size + 3, tries + 1
@@ -90,8 +91,10 @@ def _starts(
             drawn = posterior.at(earlier[rows], problem.starts[rows])
         else:
             drawn = posterior.at(rng.standard_normal((wanted, size)))
-        best = drawn.heights.reshape(-1, group).argmax(axis=1) + np.arange(0, wanted, group)
-        starts += [(drawn.take(row), shape) for row in best[np.isfinite(drawn.heights[best]), None]]
+        best = drawn.log_posterior.reshape(-1, group).argmax(axis=1) + np.arange(0, wanted, group)
+        starts += [
+            (drawn.take(row), shape) for row in best[np.isfinite(drawn.log_posterior[best]), None]
+        ]
         if tries >= 3 and starts:  # most of the range fails, or is refused
             starts += starts * count
     return starts[:count]

@@ -13,16 +13,18 @@ from calibrant.series import Array
 
 
 class States(NamedTuple):
-    """Places, one a row, with their points, log densities (`heights`) and runs' numbers."""
+    """Places, one a row, with their points, log densities (`log_posterior`) and runs' numbers."""
 
-    places: Array
+    z: Array
     points: Array
-    heights: Array
+    log_posterior: Array
     runs: NDArray[np.int64]
 
     def take(self, rows: slice | NDArray[np.intp] | NDArray[np.bool_]) -> Self:
         """Some of them."""
-        return type(self)(self.places[rows], self.points[rows], self.heights[rows], self.runs[rows])
+        return type(self)(
+            self.z[rows], self.points[rows], self.log_posterior[rows], self.runs[rows]
+        )
 
     @classmethod
     def joined(cls, several: Iterable[Self]) -> Self:
@@ -37,15 +39,15 @@ class LogPosterior:
         self.problem, self.evaluator = problem, evaluator
         self.likeliest, self._most = 0, -math.inf
 
-    def at(self, places: Array, points: Array | None = None) -> States:
+    def at(self, z: Array, points: Array | None = None) -> States:
         """A failed or refused point has no density. `points` may give the places to the bit."""
-        runs = self.evaluator.map(self.problem.from_normal(places) if points is None else points)
+        runs = self.evaluator.map(self.problem.from_normal(z) if points is None else points)
         likelihoods = np.array([self.problem.log_likelihood(r.values, r.residuals) for r in runs])
         if likelihoods.max() > self._most:
             self.likeliest, self._most = runs[likelihoods.argmax()].number, likelihoods.max()
         return States(
-            places,
+            z,
             np.array([run.point for run in runs]),
-            likelihoods - (places**2).sum(axis=1) / 2,
+            likelihoods - (z**2).sum(axis=1) / 2,
             np.array([run.number for run in runs]),
         )

@@ -35,8 +35,8 @@ class Proposal(Protocol):
     def advance(self, chains: Chains) -> None:
         """Take one step or a few, leaving the posterior unchanged."""
 
-    def tune(self, chains: Chains, worth: float) -> None:
-        """Learn from the latter half of the past, which is `worth` so many independent draws."""
+    def tune(self, chains: Chains, ess: float) -> None:
+        """Learn from the latter half of the past, which is `ess` so many independent draws."""
 
 
 class Sampler(Method):
@@ -58,7 +58,7 @@ class Sampler(Method):
 
     @abstractmethod
     def proposal(
-        self, posterior: LogPosterior, outline: StudentMixture, rng: Generator
+        self, posterior: LogPosterior, mixture: StudentMixture, rng: Generator
     ) -> Proposal:
         """The sampler's own way to move, to begin with."""
 
@@ -81,9 +81,9 @@ class Sampler(Method):
         cautions = _cautions(problem)
         evaluator.publish(Findings(plan=self._plan(problem), warnings=[*cautions, _CLIMBING]))
         posterior = LogPosterior(problem, evaluator)
-        outline, first, is_sure = find_peaks(posterior, self.chains, rng)
+        mixture, first, is_sure = find_peaks(posterior, self.chains, rng)
         cautions += [] if is_sure else [_UNSURE]
-        chains, proposal = Chains(first), self.proposal(posterior, outline, rng)
+        chains, proposal = Chains(first), self.proposal(posterior, mixture, rng)
         burnt = 0 if self.burn_in == 0 else None
         while chains.steps < self._length(evaluator):
             begun = chains.steps
@@ -95,10 +95,10 @@ class Sampler(Method):
             finally:  # also when the budget ends the method
                 evaluator.publish(self._findings(posterior, chains, burnt, cautions))
             if burnt is None:
-                r_hat, worth = chains.mixing(chains.steps // 2)
-                proposal.tune(chains, worth)
+                r_hat, ess = chains.mixing(chains.steps // 2)
+                proposal.tune(chains, ess)
                 chains.rescue(begun)
-                agreed = r_hat < _AGREED and worth >= 40 + 4 * problem.dimension
+                agreed = r_hat < _AGREED and ess >= 40 + 4 * problem.dimension
                 agreed &= chains.steps >= _LEAST_BURN_IN * (
                     self.steps or evaluator.budget / self.chains
                 )
