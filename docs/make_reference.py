@@ -26,7 +26,8 @@ from calibrant.models.settings import ModelSettings
 from calibrant.problem.expression import FUNCTIONS
 from calibrant.problem.likelihood import LIKELIHOODS
 from calibrant.problem.metrics import METRICS
-from calibrant.problem.target import Aggregate, Penalty
+from calibrant.problem.pairing import Aggregate
+from calibrant.problem.target import Penalty
 
 REFERENCE = Path(__file__).with_name("reference.md")
 

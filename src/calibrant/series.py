@@ -8,6 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 Array: TypeAlias = NDArray[np.float64]
+Rows: TypeAlias = NDArray[np.intp]
+"""Row indices."""
 Key: TypeAlias = NDArray[Any]
 """One key column: float64, `DATE`, or NumPy text."""
 

@@ -4,9 +4,10 @@ import pytest
 from scipy import optimize, special
 
 from calibrant.problem.metrics import METRICS
+from calibrant.problem.pairing import Comparison, Observed
 from calibrant.problem.parameter import Parameter
 from calibrant.problem.problem import Problem
-from calibrant.problem.target import Comparison, Observed, Penalty, Target
+from calibrant.problem.target import Penalty, Target
 from calibrant.series import Series
 
 RNG = np.random.default_rng(0)

@@ -19,7 +19,7 @@ from calibrant.diagnostics.run_history import RunHistory
 from calibrant.diagnostics.sample_quality import is_telling
 from calibrant.diagnostics.summary import StudySummary
 from calibrant.problem.fit import Fit
-from calibrant.problem.keys import axis_of, labels
+from calibrant.problem.pairing.keys import axis_of, group_codes
 
 _FEWEST = 3  # observations that have a mean to beat
 _WEAK = 0.5  # of the variance
@@ -125,7 +125,7 @@ def judge_validation(
     """The baseline is still the mean in calibration, as nothing else could have been known."""
     yield from warned
     before = {fit.term: fit for fit in summary.fits if fit.range == "calibrate"}
-    held_back = [f for f in summary.fits if f.range == "validate" and not f.trouble]
+    held_back = [f for f in summary.fits if f.range == "validate" and not f.error]
     if not (held_back or warned):
         advice = "To test the model on data that it was not fitted to, set a target's validate."
         if fitted(summary):
@@ -187,7 +187,7 @@ def _trial(fit: Fit, source: Fit) -> _Trial:
     keys = tuple(np.concatenate(both) for both in zip(known.keys, pairs.keys, strict=True))
     along, count = axis_of(keys), known.observed.size
     others = tuple(key for i, key in enumerate(keys) if along not in (None, i))
-    series = labels(others, count + pairs.observed.size)
+    series = group_codes(others, count + pairs.observed.size)
     values, weights = (
         on_error_scale(fit.term, known.observed),
         (known.sigma.min() / known.sigma) ** 2,

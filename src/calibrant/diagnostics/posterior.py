@@ -176,6 +176,6 @@ def _prior_draws(space: Space, samples: Samples, held: Values) -> Sequence[Mappi
     strata = np.tile((np.arange(_PRIOR_DRAWS) + 0.5) / _PRIOR_DRAWS, (space.dimension, 1))
     points = space.from_prior(np.random.default_rng(0).permuted(strata, axis=1).T)
     fixed = {n: held[n] for n in space.names if n not in samples.values and n in held}
-    rows = (space.completed(space.free_values(point) | fixed) for point in points)
-    allowed = [row for row in rows if not space.refusal(row)]
+    rows = (space.with_derived(space.free_values(point) | fixed) for point in points)
+    allowed = [row for row in rows if not space.violation(row)]
     return allowed if len(allowed) >= _FEWEST_PRIOR_DRAWS else []

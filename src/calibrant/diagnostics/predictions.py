@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from calibrant.problem.findings import CONFIDENCE
-from calibrant.problem.keys import describe, kind, positions
 from calibrant.problem.loss import Term
+from calibrant.problem.pairing.keys import format_key, kind, positions
 from calibrant.problem.problem import Problem
 from calibrant.problem.run import Outputs
 from calibrant.series import Array, Key, Series
@@ -53,7 +53,7 @@ def _labels(output: Series, term: Term | None) -> Any:
         if observed.any_order and len(keys) == 1 and kind(keys[0]) == "dates":
             keys = (np.sort(keys[0]),)
     if len(keys) > 1:
-        return [describe(keys, row) for row in range(output.values.size)]
+        return [format_key(keys, row) for row in range(output.values.size)]
     return keys[0] if keys else np.arange(1, output.values.size + 1)
 
 

@@ -22,7 +22,7 @@ from calibrant.diagnostics.residual_statistics import (
 from calibrant.diagnostics.run_history import RunHistory
 from calibrant.diagnostics.summary import StudySummary
 from calibrant.problem.fit import Fit
-from calibrant.problem.keys import axis_of
+from calibrant.problem.pairing.keys import axis_of
 from calibrant.series import Array
 
 _say = partial(Diagnostic, "residuals")

@@ -10,8 +10,8 @@ from calibrant.diagnostics.diagnostic import Diagnostic
 from calibrant.diagnostics.posterior import shares_below
 from calibrant.diagnostics.run_history import RunHistory
 from calibrant.diagnostics.summary import StudySummary
-from calibrant.problem.matching import Rows
 from calibrant.report.text import counted
+from calibrant.series import Rows
 
 _say = partial(Diagnostic, "convergence")
 

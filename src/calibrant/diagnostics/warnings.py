@@ -90,8 +90,8 @@ def _bounds(summary: StudySummary) -> Iterator[Diagnostic]:
 
 def _validation(summary: StudySummary) -> Iterator[Diagnostic]:
     for fit in summary.fits:
-        if fit.trouble:
-            answer = f"{fit.term.label} could not be validated: {fit.trouble}"
+        if fit.error:
+            answer = f"{fit.term.label} could not be validated: {fit.error}"
             yield Diagnostic("validation", "not judged", answer)
 
 

@@ -96,7 +96,7 @@ class Recorder:
     def recall(self, row: RunRow, request: Request) -> Run:
         """A stored run, as it was when it finished."""
         same = row.asked == request.asked
-        values = request.values if same else self._problem.completed(row.values)
+        values = request.values if same else self._problem.with_derived(row.values)
         point = request.point if same else self._problem.point(values)
         if row.loss is None:
             cause = row.cause or ""

@@ -62,8 +62,8 @@ class Requests:
         asked = self._held | problem.free_values(point)
         written = self._as_written(asked) if self._model.rounds else None
         given = asked | written if written else asked
-        request = Request(point, problem.completed(given), given, keep=keep)
-        if refusal := problem.refusal(request.values):
+        request = Request(point, problem.with_derived(given), given, keep=keep)
+        if refusal := problem.violation(request.values):
             request.run = Run(0, point, request.values, "refused", cause=refusal)
             return request
         text = request.asked = to_json(asked)

@@ -42,7 +42,7 @@ def rescore(
 def _scored(store: Store, row: RunRow, problem: Problem) -> RunRow:
     outputs = store.outputs(row)
     if outputs is not None:
-        score = problem.score(problem.completed(row.values), outputs)
+        score = problem.score(problem.with_derived(row.values), outputs)
         return row._replace(
             status="ok", loss=score.loss, scores=json.dumps(score.scores), cause=None
         )
@@ -56,7 +56,7 @@ def _placed(row: RunRow, problem: Problem) -> RunRow:
     """A run that today's bounds or constraints would refuse cannot be the best."""
     if row.loss is None:
         return row
-    refusal = problem.refusal(problem.completed(row.values))
+    refusal = problem.violation(problem.with_derived(row.values))
     if problem.rounds and not refusal:
         asked = json.loads(row.asked)
         if not problem.free_values(problem.point(asked)).items() <= asked.items():

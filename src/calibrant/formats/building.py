@@ -143,7 +143,7 @@ def _examples(problem: Problem) -> list[Values]:
     """The start, and the start with each choice in turn, as choices may differ in type."""
     start = problem.free_values(problem.start)
     others = [{n: c} for n in problem.names for c in problem.parameters[n].choices or ()]
-    return [problem.completed(start | other) for other in [{}, *others]]
+    return [problem.with_derived(start | other) for other in [{}, *others]]
 
 
 def _protect_observations(

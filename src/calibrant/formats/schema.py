@@ -7,8 +7,10 @@ from pydantic import Field, PositiveFloat, model_validator
 
 from calibrant.engine.executors.settings import ExecutorSettings
 from calibrant.errors import StudyError, suggestion
+from calibrant.problem.pairing import Comparison
 from calibrant.problem.parameter import Value
-from calibrant.problem.target import Comparison, Experiment, Factor, Keys, Missing, Penalty
+from calibrant.problem.target import Experiment, Penalty
+from calibrant.study_keys import Factor, Keys, Missing
 from calibrant.tables import TableLayout
 
 

@@ -19,9 +19,10 @@ from calibrant.models.fingerprint.functions import function_fingerprint
 from calibrant.models.function.returned import as_series
 from calibrant.models.readers import READERS, Reader, reader_kind
 from calibrant.models.templates.template import fill_experiment
-from calibrant.problem.matching import comparable, match_keys
 from calibrant.problem.metrics import DEVIANCE, Metric, find_metric
-from calibrant.problem.target import Comparison, Observed, Target
+from calibrant.problem.pairing import Comparison, Observed
+from calibrant.problem.pairing.matching import comparable, match_keys
+from calibrant.problem.target import Target
 from calibrant.series import NAMED, Array, Series
 from calibrant.tables import read_series
 

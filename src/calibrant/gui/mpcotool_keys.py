@@ -4,7 +4,7 @@ from typing import Literal
 
 from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt
 
-from calibrant.problem.target import Keys
+from calibrant.study_keys import Keys
 
 
 class Programs(Keys):

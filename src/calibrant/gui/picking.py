@@ -13,12 +13,12 @@ from calibrant.formats.validation import validated
 from calibrant.gui.numbers import NUMBER, Token, tokens_in
 from calibrant.models.readers import READERS, reader_kind
 from calibrant.tables import TableLayout, files, read_series
-from calibrant.tables.body import gather
-from calibrant.tables.header import find_outline
+from calibrant.tables.body import read_body
+from calibrant.tables.header import find_structure
 from calibrant.tables.names import matches
 from calibrant.tables.numbers import is_number
-from calibrant.tables.survey import Survey
-from calibrant.tables.table import JOINT, Table
+from calibrant.tables.sniffer import Sniffer
+from calibrant.tables.table import CELL_BREAK, Table
 
 _ROWS_SHOWN, _FARTHEST_LABEL = 8, 200
 _TIME = re.compile(r"(?:time|date|day|hour|minute|second|year)s?(?![a-z])", re.IGNORECASE)
@@ -96,12 +96,12 @@ def _table(data: bytes, layout: TableLayout) -> Table:
     if files.is_workbook(data):
         from calibrant.tables.workbook import read_sheets
 
-        lines, separator = max(read_sheets(data, layout).values(), key=len), JOINT
+        lines, separator = max(read_sheets(data, layout).values(), key=len), CELL_BREAK
     else:
         lines, declared = files.as_lines(files.as_text(data, layout.encoding))
         separator = layout.separator or declared or ""
-    outline = find_outline(Survey(lines, layout, separator or None, False))
-    return gather(lines, outline, output=False)
+    outline = find_structure(Sniffer(lines, layout, separator or None, False))
+    return read_body(lines, outline, output=False)
 
 
 def _ways_to(lines: list[str], token: Token) -> Iterator[dict[str, Any]]:

@@ -81,7 +81,7 @@ def paired(document: Document, study: Study, trial: Trial) -> list[Fit]:
     """The trial beside today's observations. A command's files are read anew, not made anew."""
     problem, outputs = study.problem, trial.outputs
     tried = {name: value for name, value in trial.values.items() if name in problem.names}
-    values = problem.completed(problem.free_values(problem.start) | tried)
+    values = problem.with_derived(problem.free_values(problem.start) | tried)
     if document.kind == "study" and trial.folder:
         outputs = _read_again(document, problem, values, trial.folder)
     return fits_of(problem, values, outputs, list(problem.score(values, outputs).scores))

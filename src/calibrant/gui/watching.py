@@ -222,7 +222,7 @@ class Watch:
         row, fits = RunRow(*store.connection.execute(query, (row_id,)).fetchone()), []
         values = row.values
         with contextlib.suppress(CalibrantError, KeyError):  # of a stage with another problem
-            values = self._problem.completed(values)
+            values = self._problem.with_derived(values)
             values = {name: values[name] for name in self._problem.parameters if name in values}
             if row.scores and row.search in self._comparable and (outputs := store.outputs(row)):
                 fits = fits_of(self._problem, values, outputs, json.loads(row.scores))

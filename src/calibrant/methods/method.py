@@ -11,7 +11,7 @@ from calibrant.engine.evaluator import Evaluator
 from calibrant.errors import StudyError
 from calibrant.problem.findings import Findings, MethodKind
 from calibrant.problem.problem import Problem
-from calibrant.problem.target import Keys
+from calibrant.study_keys import Keys
 
 _SECONDS = {"s": 1, "m": 60, "min": 60, "h": 3600, "d": 86400}
 

@@ -6,7 +6,7 @@ from pydantic import Field, NonNegativeInt, PositiveFloat, model_validator
 
 from calibrant.errors import StudyError
 from calibrant.models.readers.instructions import InstructionsReader
-from calibrant.problem.target import Keys
+from calibrant.study_keys import Keys
 
 _KINDS = ("command", "commands", "function")
 _FOR_COMMANDS = ("templates", "outputs", "folder", "links", "shell", "in_place")

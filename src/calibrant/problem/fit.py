@@ -21,7 +21,7 @@ class Fit:
     """One target in one experiment and range. `score` is the metric with its natural sign.
 
     A target without observations has no `pairing`. If the validation range cannot be scored,
-    `simulated` is empty and `trouble` says why.
+    `simulated` is empty and `error` says why.
     """
 
     term: Term
@@ -29,7 +29,7 @@ class Fit:
     score: float
     pairing: Pairing | None
     simulated: Array
-    trouble: str = ""
+    error: str = ""
 
 
 def fits_of(problem: Problem, values: Values, outputs: Outputs, scores: list[float]) -> list[Fit]:

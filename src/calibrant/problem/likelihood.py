@@ -12,8 +12,8 @@ from pydantic import BaseModel, ConfigDict, Field, FiniteFloat
 
 from calibrant.errors import OutputError, StudyError
 from calibrant.problem.expression import Expression
-from calibrant.problem.keys import describe
 from calibrant.problem.pairing import Pairing
+from calibrant.problem.pairing.keys import format_key
 from calibrant.problem.parameter import Value
 from calibrant.series import Array
 
@@ -322,6 +322,6 @@ LIKELIHOODS: dict[str, type[Likelihood]] = {
 def _refuse(pairs: Pairing, unfit: Any, wanted: str) -> None:
     for row in np.flatnonzero(unfit)[:1]:
         raise StudyError(
-            f"the observation at {describe(pairs.keys, row)} is {pairs.observed[row]:g}, and this "
-            f"likelihood needs each to be {wanted}. Declare it missing, or pick another."
+            f"the observation at {format_key(pairs.keys, row)} is {pairs.observed[row]:g}, and "
+            f"this likelihood needs each to be {wanted}. Declare it missing, or pick another."
         )

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
@@ -15,9 +16,9 @@ from calibrant.errors import (
     suggestion,
 )
 from calibrant.problem.likelihood import Normal
-from calibrant.problem.matching import by_column
 from calibrant.problem.metrics import DEVIANCE
 from calibrant.problem.pairing import Pairing
+from calibrant.problem.pairing.matching import by_column
 from calibrant.problem.run import Outputs
 from calibrant.problem.space import Values
 from calibrant.problem.target import Target
@@ -55,9 +56,16 @@ class Term:
         self.by_likelihood = target.metric == DEVIANCE
         if target.observed:
             with located(self.place):
-                self.calibration = Pairing(target, target.observed[experiment], "calibrate")
+                pair = partial(
+                    Pairing,
+                    target.observed[experiment],
+                    target.comparison,
+                    factor=target.factor,
+                    missing=target.missing,
+                )
+                self.calibration = pair("calibrate")
                 if target.comparison.validation:
-                    self.validation = Pairing(target, target.observed[experiment], "validate")
+                    self.validation = pair("validate")
                 self.observed = self.calibration.observed / self.calibration.sigma
                 self._scaled = bool((self.calibration.sigma != 1).any())
                 self._check_metric()

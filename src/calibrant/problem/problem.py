@@ -71,7 +71,7 @@ class Problem(Space):
         for label, experiment in self.experiments.items():
             own = inputs[label] = self.constants | values
             if experiment.constants:
-                own |= self.completed(own | experiment.constants)
+                own |= self.with_derived(own | experiment.constants)
             for name, parameter in self.converted.items():
                 own[name] = parameter.for_model(own[name])
         return inputs
@@ -98,7 +98,7 @@ class Problem(Space):
             residuals.append(np.array([known[name] for name in self._spreads], dtype=float))
         loss = combine(self.combine, [t.loss(s) for t, s in zip(self.terms, scores, strict=True)])
         if self._penalties:
-            misses = self.misses(self.constants | values)
+            misses = self.penalty_residuals(self.constants | values)
             loss += float(misses @ misses)
             residuals.append(misses)
         if not math.isfinite(loss):
@@ -133,7 +133,7 @@ class Problem(Space):
         by_target: dict[str, list[tuple[float, float]]] = {}
         for term, score in zip(self.terms, run.scores, strict=True):
             by_target.setdefault(term.name, []).append((term.loss(score), score))
-        misses = self.misses(self.constants | run.values) if self._penalties else ()
+        misses = self.penalty_residuals(self.constants | run.values) if self._penalties else ()
         penalty = float(sum(miss**2 for miss in misses))
         return (
             [
@@ -187,7 +187,7 @@ class Problem(Space):
             if not target.observed or label in target.observed
         ]
 
-    def misses(self, values: Values) -> Array:
+    def penalty_residuals(self, values: Values) -> Array:
         """The residual of each penalty; its square is what it adds to the loss."""
         return np.array(
             [

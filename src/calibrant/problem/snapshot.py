@@ -15,9 +15,10 @@ from pydantic import TypeAdapter
 
 from calibrant.problem.likelihood import LIKELIHOODS, Likelihood, OwnLikelihood
 from calibrant.problem.metrics import DEVIANCE, METRICS, Metric
+from calibrant.problem.pairing import Comparison, Observed
 from calibrant.problem.parameter import Parameter
 from calibrant.problem.problem import Problem
-from calibrant.problem.target import Comparison, Experiment, Observed, Penalty, Target
+from calibrant.problem.target import Experiment, Penalty, Target
 from calibrant.series import Series
 
 _PARAMETER = TypeAdapter(Parameter)

@@ -12,8 +12,8 @@ from numpy.typing import ArrayLike, NDArray
 
 from calibrant.errors import StudyError, located
 from calibrant.problem.expression import Expression
-from calibrant.problem.margins import margins_of
 from calibrant.problem.parameter import Parameter, Value
+from calibrant.problem.slack import margins_of
 from calibrant.series import Array
 
 Values: TypeAlias = dict[str, Value]
@@ -170,7 +170,7 @@ class Space:
 
     def values(self, point: Array) -> Values:
         """The free and the derived values at a point."""
-        return self.completed(self.free_values(point))
+        return self.with_derived(self.free_values(point))
 
     def free_values(self, point: Array) -> Values:
         """Name the coordinates of a point, and round them as declared."""
@@ -179,7 +179,7 @@ class Space:
             values[name] = _round(parameter, values[name], low, high)
         return values
 
-    def completed(self, values: Values) -> Values:
+    def with_derived(self, values: Values) -> Values:
         """The free values, with those that the expressions derive from them."""
         if not self._derived:
             return values
@@ -191,7 +191,7 @@ class Space:
             known[name] = value
         return values | {name: known[name] for name in self._derived}
 
-    def refusal(self, values: Mapping[str, Any]) -> str:
+    def violation(self, values: Mapping[str, Any]) -> str:
         """Why no run may be made at these values; empty if one may."""
         for name, choices, low, high in self._allowed:
             if not (values[name] in choices if choices else low <= values[name] <= high):
@@ -206,21 +206,21 @@ class Space:
 
     def feasible(self, point: Array) -> bool:
         """Whether the point keeps to the bounds and the constraints."""
-        return not self.refusal(self.values(point))
+        return not self.violation(self.values(point))
 
-    def margins(self, point: Array) -> Array:
+    def slacks(self, point: Array) -> Array:
         """By how much each inequality of the constraints holds, before any number is rounded."""
         free = self.free_values(point)
         for name, parameter, value in zip(self.names, self.free, point.tolist(), strict=True):
             if parameter.choices is None:
                 free[name] = value
-        values = self.constants | self.completed(free)
+        values = self.constants | self.with_derived(free)
         return np.array([m for text in self.constraints.values() for m in margins_of(text)(values)])
 
-    def sources(self, name: str) -> set[str]:
+    def dependencies(self, name: str) -> set[str]:
         """The parameter itself, and all that its expression draws on."""
         direct = self._derived[name].names & self.parameters.keys() if name in self._derived else ()
-        return {name}.union(*map(self.sources, direct))
+        return {name}.union(*map(self.dependencies, direct))
 
     def _scaled(self, point: ArrayLike) -> Array:
         scaled = np.array(point, dtype=float)

@@ -6,8 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from calibrant.errors import printable
-from calibrant.problem.matching import Rows
-from calibrant.series import Array
+from calibrant.series import Array, Rows
 
 
 def shortened(text: str, most: int) -> str:

@@ -54,7 +54,7 @@ def pairs_table(fits: Sequence[Fit]) -> "pd.DataFrame":
             }
         )
         for fit in fits
-        if fit.pairing and not fit.trouble
+        if fit.pairing and not fit.error
     ]
     return pd.concat(parts, ignore_index=True) if parts else pd.DataFrame(columns=_PAIR_COLUMNS)
 

@@ -50,7 +50,7 @@ def metric_lines(fits: Sequence[Fit]) -> list[str]:
                 else "",
             )
             for fit in fits
-            if not fit.trouble
+            if not fit.error
         ]
     )
 

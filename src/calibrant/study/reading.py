@@ -56,7 +56,7 @@ def read_summary(
     if named and named.loss is not None:
         loss, scores = named.loss, list(named.scores)
     outputs = store.outputs(best) if best else None
-    values = problem.completed(best.values) if best else {}
+    values = problem.with_derived(best.values) if best else {}
     counts, failures = store.counts(ids), _failures(store, ids)
     findings = functools.reduce(Findings.updated, (stage.findings for stage in stages))
     return StudySummary(
@@ -131,7 +131,7 @@ def runs_table(rows: RunRows, summary: StudySummary, most: int | None = None) ->
             lowest = row.rank[0]
         elif count % every:
             continue
-        values = problem.completed(row.values)
+        values = problem.with_derived(row.values)
         record: dict[str, object] = {column_for(name): value for name, value in values.items()}
         record.update(run=row.number, loss=row.loss, status=row.status, seed=row.seed)
         record.update(seconds=row.seconds, stage=stages[row.search], cause=row.cause or "")

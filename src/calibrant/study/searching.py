@@ -157,7 +157,7 @@ class StageRunner:
         # Only from this stage's own runs: a later stage's must not change where that one starts.
         best, recorded = evaluator.best, self._place.store.best([self._row.id])
         if recorded and (best is None or recorded.rank < (best.loss, best.number)):
-            values = self._problem.completed(recorded.values)
+            values = self._problem.with_derived(recorded.values)
         else:
             values = best.values if best else {}
         rows = []

@@ -86,7 +86,7 @@ class Study:
 
     def _reaching_model(self) -> set[str]:
         used = self.model.used & self.problem.parameters.keys()
-        return set().union(*map(self.problem.sources, used))
+        return set().union(*map(self.problem.dependencies, used))
 
     def _check_formats(self) -> None:
         real = {
@@ -108,7 +108,7 @@ class Study:
         names = problem.used_by_likelihoods(in_loss=by_loss)
         for penalty in problem.penalties.values():
             names |= Expression(penalty.expression).names
-        return self._reaching_model().union(*map(problem.sources, names))
+        return self._reaching_model().union(*map(problem.dependencies, names))
 
     def _without_idle(self, stage: Stage) -> Stage:
         """A method that follows the loss would waste runs on what only a likelihood uses."""

@@ -12,7 +12,7 @@ from calibrant.engine.request import Request, Requests, run_seeds
 from calibrant.errors import OutputError, ShortOutputError, StudyError
 from calibrant.models.model import Task
 from calibrant.problem.fit import Fit, fits_of
-from calibrant.problem.keys import describe
+from calibrant.problem.pairing.keys import format_key
 from calibrant.problem.parameter import Value
 from calibrant.problem.problem import Problem
 from calibrant.problem.run import Outputs
@@ -114,28 +114,32 @@ def _read(outputs: Outputs) -> Iterator[str]:
         first = ", ".join(map(show, series.values[:5].tolist())) + (", ..." if size > 5 else "")
         span = f" of shape {series.shape}, row by row" if len(series.shape) > 1 else ""
         if series.keys and size:
-            span = f" from {describe(series.keys, 0)} to {describe(series.keys, -1)}"
+            span = f" from {format_key(series.keys, 0)} to {format_key(series.keys, -1)}"
         yield f"  {label}: {counted(size, 'value')}{span}: {first}"
     if len(outputs) > _MOST_OUTPUTS:
         yield f"  and {len(outputs) - _MOST_OUTPUTS:,} more outputs"
 
 
 def _paired(fit: Fit) -> Iterator[str]:
-    if fit.trouble:
-        yield f"\nWarning: {fit.term.label} cannot be validated: {fit.trouble}"
-    if fit.pairing is None or fit.trouble:
+    if fit.error:
+        yield f"\nWarning: {fit.term.label} cannot be validated: {fit.error}"
+    if fit.pairing is None or fit.error:
         return
     pairing, size = fit.pairing, fit.simulated.size
     how = "by key" if pairing.by_key else "by position"
     notes = [f"{counted(size, 'pair')} to {fit.range}, {how}"]
-    if len(pairing.keys) > 1 and pairing.along:
-        notes += [f"ranges and interpolation go along {pairing.along}"]
+    if len(pairing.keys) > 1 and pairing.axis_name:
+        notes += [f"ranges and interpolation go along {pairing.axis_name}"]
     notes += [f"{pairing.interpolated:,} interpolated"] if pairing.interpolated else []
     if pairing.gaps:
         notes += [f"{counted(pairing.gaps, 'gap')} in the observations left out"]
     yield f"\nPaired for {fit.term.label}: {'; '.join(notes)}"
     rows = [
-        (describe(pairing.keys, i), show(float(pairing.observed[i])), show(float(fit.simulated[i])))
+        (
+            format_key(pairing.keys, i),
+            show(float(pairing.observed[i])),
+            show(float(fit.simulated[i])),
+        )
         for i in (range(size) if size <= 16 else [*range(6), *range(size - 3, size)])
     ]
     if size > len(rows):

@@ -10,6 +10,7 @@ A file goes one way: `files` (bytes) -> `encoding` or `workbook` (lines) -> `hea
 from calibrant.tables.dates import parse_date
 from calibrant.tables.encoding import decode
 from calibrant.tables.files import MAX_BYTES
+from calibrant.tables.keys import as_key
 from calibrant.tables.layout import TableLayout
 from calibrant.tables.numbers import parse_number
 from calibrant.tables.reader import read_series
@@ -18,6 +19,7 @@ from calibrant.tables.records import read_records
 __all__ = [
     "MAX_BYTES",
     "TableLayout",
+    "as_key",
     "decode",
     "parse_date",
     "parse_number",

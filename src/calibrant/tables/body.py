@@ -4,9 +4,9 @@ import re
 from itertools import repeat
 
 from calibrant.tables import cells as clues
-from calibrant.tables.outline import TableStructure
-from calibrant.tables.splitting import ALIGNED, BLANKS, between_gutters, filled
-from calibrant.tables.table import JOINT, DamageError, Table, quote
+from calibrant.tables.delimiters import ALIGNED, BLANKS, between_gutters, filled
+from calibrant.tables.structure import TableStructure
+from calibrant.tables.table import CELL_BREAK, DamageError, Table, quote
 
 _SUMMARY = re.compile(
     r"(?:grand )?(?:totals?|sum|summe|gesamt|mean|average|avg|median|min(?:imum)?|max(?:imum)?):?",
@@ -18,7 +18,7 @@ _SIGN_OFF = re.compile(
 _LONGEST_FOOTER = 200
 
 
-def gather(lines: list[str], outline: TableStructure, *, output: bool) -> Table:
+def read_body(lines: list[str], outline: TableStructure, *, output: bool) -> Table:
     """The table that `outline` describes."""
     # Listings repeat their header on each page.
     top = outline.start if outline.header is None else outline.header
@@ -35,13 +35,13 @@ def gather(lines: list[str], outline: TableStructure, *, output: bool) -> Table:
     numbers = [index + 1 for index in kept]
     joint = None if outline.separator == BLANKS else outline.separator
     if not _splits_plainly(rows, outline):
-        rows, joint = squared(rows, numbers, outline, output), JOINT
+        rows, joint = squared(rows, numbers, outline, output), CELL_BREAK
     return Table(outline.names, outline.width, rows, numbers, joint, outline.separator)
 
 
 def _is_row(line: str, outline: TableStructure, output: bool) -> bool:
     if output and clues.EMPTY.fullmatch(line):
-        return bool(line.strip()) and outline.separator != JOINT
+        return bool(line.strip()) and outline.separator != CELL_BREAK
     # Alone in its row, a short dash is a mark for a gap and not a ruled line.
     return clues.is_content(line) or (outline.width == 1 and line.strip() == "---")
 
@@ -99,7 +99,7 @@ def squared(
 ) -> list[str]:
     """Each row with exactly the table's width."""
     width = outline.width
-    may_pad = outline.separator == JOINT or not (output or outline.separator in ALIGNED)
+    may_pad = outline.separator == CELL_BREAK or not (output or outline.separator in ALIGNED)
     joined = []
     for row, number in zip(rows, numbers, strict=True):
         cells = outline.split(row)
@@ -109,7 +109,7 @@ def squared(
             raise ragged(row, number, len(cells), outline, output, last=number == numbers[-1])
         if output and row.count('"') % 2 and number == numbers[-1]:
             raise DamageError(f"line {number}: the file ends inside quotes, so it was cut short.")
-        joined.append(JOINT.join(cells[:width]) + JOINT * (width - len(cells)))
+        joined.append(CELL_BREAK.join(cells[:width]) + CELL_BREAK * (width - len(cells)))
     return joined
 
 
@@ -124,7 +124,7 @@ def _by_position(rows: list[str], width: int) -> list[str] | None:
     # Rows parted by single blanks can line up by chance.
     if not any("  " in row.strip() for row in rows):
         return None
-    return [JOINT.join(row[start:stop] for start, stop in spans) for row in rows]
+    return [CELL_BREAK.join(row[start:stop] for start, stop in spans) for row in rows]
 
 
 def ragged(

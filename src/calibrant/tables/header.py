@@ -19,31 +19,31 @@ from calibrant.tables.cells import (
     is_value,
     looks_like_row,
 )
-from calibrant.tables.names import squeeze, without_unit
-from calibrant.tables.numbers import is_number
-from calibrant.tables.outline import TableStructure
-from calibrant.tables.splitting import (
+from calibrant.tables.delimiters import (
     ALIGNED,
     filled,
     header_readings,
     likely_separators,
     split,
 )
-from calibrant.tables.survey import LONGEST_PREAMBLE, SAMPLE_ROWS, Survey, has_names
+from calibrant.tables.names import squeeze, without_unit
+from calibrant.tables.numbers import is_number
+from calibrant.tables.sniffer import LONGEST_PREAMBLE, SAMPLE_ROWS, Sniffer, has_names
+from calibrant.tables.structure import TableStructure
 from calibrant.tables.table import DamageError, quote
 
 _MOST_HEADERS_TRIED = 30
 _COMMENTS_TRIED = 3
 
 
-def find_outline(survey: Survey) -> TableStructure:
+def find_structure(survey: Sniffer) -> TableStructure:
     """Find the table: by the names asked for if a line has them, or else by where values begin."""
     if survey.layout.header is not None:
         return _as_declared(survey)
     return _by_names(survey) or _by_values(survey)
 
 
-def _as_declared(survey: Survey) -> TableStructure:
+def _as_declared(survey: Sniffer) -> TableStructure:
     line = next(survey.below(survey.layout.skip), None)
     if line is None:
         raise _no_rows(survey)
@@ -60,7 +60,7 @@ def _as_declared(survey: Survey) -> TableStructure:
     raise _misfit(survey, header, _best(survey, shapes))
 
 
-def _by_names(survey: Survey) -> TableStructure | None:
+def _by_names(survey: Sniffer) -> TableStructure | None:
     layout, lines = survey.layout, survey.lines
     wanted = [name for name in layout.names_asked if not is_number(name)]
     if not wanted:
@@ -94,7 +94,7 @@ def _by_names(survey: Survey) -> TableStructure | None:
     return _past_units(survey, best) if best else None
 
 
-def _by_values(survey: Survey) -> TableStructure:
+def _by_values(survey: Sniffer) -> TableStructure:
     # A long preamble can fill the first sample, so the end of the table is looked at too.
     shapes = survey.shapes(survey.layout.skip, to_the_end=True)
     outline = _best(survey, [_with_any_header(survey, shape) for shape in shapes])
@@ -106,13 +106,13 @@ def _by_values(survey: Survey) -> TableStructure:
 
 
 def _fitting(
-    survey: Survey, shapes: list[TableStructure], header: int, wanted: Sequence[str] = ()
+    survey: Sniffer, shapes: list[TableStructure], header: int, wanted: Sequence[str] = ()
 ) -> TableStructure | None:
     headed = (survey.with_header(shape, header, wanted) for shape in shapes)
     return max(filter(None, headed), key=lambda outline: outline.even, default=None)
 
 
-def _best(survey: Survey, shapes: list[TableStructure]) -> TableStructure:
+def _best(survey: Sniffer, shapes: list[TableStructure]) -> TableStructure:
     if not shapes:
         raise _no_rows(survey)
     asked = (*(survey.layout.value_columns or [None]), *survey.layout.key_columns)
@@ -135,7 +135,7 @@ def _best(survey: Survey, shapes: list[TableStructure]) -> TableStructure:
     return max(shapes, key=merit)
 
 
-def _with_any_header(survey: Survey, shape: TableStructure) -> TableStructure:
+def _with_any_header(survey: Sniffer, shape: TableStructure) -> TableStructure:
     """The shape under the likeliest of the lines of names just above its first row."""
     block: list[TableStructure] = []
     for line in islice(survey.above(shape.start), SAMPLE_ROWS):
@@ -169,7 +169,7 @@ def _with_any_header(survey: Survey, shape: TableStructure) -> TableStructure:
     return next(filter(None, (_as_names(survey, shape, line) for line in comments)), shape)
 
 
-def _as_names(survey: Survey, shape: TableStructure, line: int) -> TableStructure | None:
+def _as_names(survey: Sniffer, shape: TableStructure, line: int) -> TableStructure | None:
     found = survey.with_header(shape, line)
     if found is None or (found.width > 1 and len(set(found.names)) == 1):
         return None
@@ -177,7 +177,7 @@ def _as_names(survey: Survey, shape: TableStructure, line: int) -> TableStructur
     return None if any(map(survey.is_value, values)) or all(map(is_gap, values)) else found
 
 
-def _past_units(survey: Survey, outline: TableStructure) -> TableStructure:
+def _past_units(survey: Sniffer, outline: TableStructure) -> TableStructure:
     """Start at the first line under the header that is not units."""
     names = outline.names
     for line in survey.below((outline.header or 0) + 1):
@@ -201,7 +201,7 @@ def _past_units(survey: Survey, outline: TableStructure) -> TableStructure:
     return replace(outline, start=line, names=names)
 
 
-def _refuse_doubtful_start(survey: Survey, outline: TableStructure) -> None:
+def _refuse_doubtful_start(survey: Sniffer, outline: TableStructure) -> None:
     """Without a header, nothing marks where the rows begin but their own look."""
     line = next(survey.above(outline.start), None)
     if line is None:
@@ -219,7 +219,7 @@ def _refuse_doubtful_start(survey: Survey, outline: TableStructure) -> None:
         )
 
 
-def _refuse_doubtful_commas(survey: Survey, outline: TableStructure) -> None:
+def _refuse_doubtful_commas(survey: Sniffer, outline: TableStructure) -> None:
     layout = survey.layout
     if survey.output or survey.separator or layout.decimal or layout.key:
         return
@@ -233,7 +233,7 @@ def _refuse_doubtful_commas(survey: Survey, outline: TableStructure) -> None:
         )
 
 
-def _misfit(survey: Survey, header: int, shape: TableStructure) -> DamageError:
+def _misfit(survey: Sniffer, header: int, shape: TableStructure) -> DamageError:
     rows = list(islice(survey.below(header + 1), SAMPLE_ROWS))
     counts = [len(shape.split(survey.lines[row])) for row in rows]
     for names in header_readings(survey.lines[header], shape.separator):
@@ -248,7 +248,7 @@ def _misfit(survey: Survey, header: int, shape: TableStructure) -> DamageError:
     )
 
 
-def _no_rows(survey: Survey) -> DamageError:
+def _no_rows(survey: Sniffer) -> DamageError:
     skip = survey.layout.skip
     first = next(survey.below(skip), None)
     if first is None:

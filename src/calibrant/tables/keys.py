@@ -1,5 +1,6 @@
 """Key columns: numbers, dates or text, with the parts of a date joined into one."""
 
+import contextlib
 import re
 
 import numpy as np
@@ -7,13 +8,21 @@ import numpy as np
 from calibrant.series import Key
 from calibrant.tables import cells as clues
 from calibrant.tables.date_parts import join_date_parts
-from calibrant.tables.dates import fits_format, is_date, read_dates
+from calibrant.tables.dates import fits_format, is_date, parse_date, read_dates
 from calibrant.tables.layout import TableLayout
-from calibrant.tables.numbers import is_number, plain_numbers, read_numbers
+from calibrant.tables.numbers import is_number, parse_number, plain_numbers, read_numbers
 from calibrant.tables.table import DamageError, Table, quote
 
 _SAMPLE_CELLS = 200
 _EXACT_INTEGERS = 2.0**53
+
+
+def as_key(labels: list[str]) -> Key:
+    """Labels as numbers if all are numbers, as dates if all are dates, and otherwise as text."""
+    for parse in (parse_number, parse_date):
+        with contextlib.suppress(ValueError):
+            return np.array([parse(label.strip()) for label in labels])
+    return np.array([label.strip() for label in labels])
 
 
 def read_keys(

@@ -7,16 +7,17 @@ import numpy as np
 from calibrant.errors import OutputError, StudyError, listing, located
 from calibrant.series import Series, stacked
 from calibrant.tables import files
-from calibrant.tables.body import gather
+from calibrant.tables.body import read_body
 from calibrant.tables.cells import FAILURE, is_value
-from calibrant.tables.fixed import cut_as_aligned, cut_at_widths
-from calibrant.tables.header import find_outline
+from calibrant.tables.delimiters import BLANKS
+from calibrant.tables.duplicates import settle_repeats
+from calibrant.tables.fast_path import plain_table
+from calibrant.tables.fixed_width import cut_as_aligned, cut_at_widths
+from calibrant.tables.header import find_structure
 from calibrant.tables.keys import read_keys
 from calibrant.tables.layout import TableLayout
 from calibrant.tables.names import NoColumnError, find_column
 from calibrant.tables.numbers import read_numbers
-from calibrant.tables.plain import plain_table
-from calibrant.tables.repeats import settle_repeats
 from calibrant.tables.sections import TableSections
 from calibrant.tables.selection import (
     matching_rows,
@@ -24,9 +25,8 @@ from calibrant.tables.selection import (
     where_columns,
     without_unused_rows,
 )
-from calibrant.tables.splitting import BLANKS
-from calibrant.tables.survey import Survey
-from calibrant.tables.table import JOINT, DamageError, Table, quote
+from calibrant.tables.sniffer import Sniffer
+from calibrant.tables.table import CELL_BREAK, DamageError, Table, quote
 
 
 def read_series(path: Path, layout: TableLayout, *, output: bool = False) -> Series:
@@ -53,11 +53,11 @@ def _from_text(data: bytes, layout: TableLayout, output: bool) -> Series:
     sections = TableSections(lines, layout, output)
 
     def read(lines: list[str], separator: str | None) -> Series:
-        outline = find_outline(Survey(lines, layout, separator, output))
-        return _series(sections.labelled(gather(lines, outline, output=output)), layout, output)
+        outline = find_structure(Sniffer(lines, layout, separator, output))
+        return _series(sections.labelled(read_body(lines, outline, output=output)), layout, output)
 
     if layout.widths:
-        return read(cut_at_widths(sections.lines, layout), JOINT)
+        return read(cut_at_widths(sections.lines, layout), CELL_BREAK)
     separator = layout.separator or declared
     try:
         return read(sections.lines, separator)
@@ -67,7 +67,7 @@ def _from_text(data: bytes, layout: TableLayout, output: bool) -> Series:
             raise
         if not (cut := cut_as_aligned(sections.lines, layout)):
             raise
-    return read(cut, JOINT)
+    return read(cut, CELL_BREAK)
 
 
 def _from_workbook(data: bytes, layout: TableLayout, output: bool) -> Series:
@@ -81,8 +81,8 @@ def _from_workbook(data: bytes, layout: TableLayout, output: bool) -> Series:
     for title, lines in sheets.items():
         try:
             with located(f"sheet {quote(title)}"):
-                outline = find_outline(Survey(lines, layout, JOINT, output))
-                table = gather(lines, outline, output=output)
+                outline = find_structure(Sniffer(lines, layout, CELL_BREAK, output))
+                table = read_body(lines, outline, output=output)
                 _columns(table, layout, output)
             tables[title] = table
         except StudyError as error:

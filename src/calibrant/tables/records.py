@@ -6,11 +6,11 @@ from calibrant.errors import StudyError, listing, located
 from calibrant.tables import files
 from calibrant.tables.body import squared
 from calibrant.tables.cells import is_content
+from calibrant.tables.delimiters import filled, likely_separators, split
 from calibrant.tables.layout import TableLayout
 from calibrant.tables.numbers import decimal_mark, is_number, number_in
-from calibrant.tables.outline import TableStructure
-from calibrant.tables.splitting import filled, likely_separators, split
-from calibrant.tables.table import JOINT, Table, quote
+from calibrant.tables.structure import TableStructure
+from calibrant.tables.table import CELL_BREAK, Table, quote
 
 _SAMPLE_ROWS = 40
 
@@ -42,10 +42,12 @@ def _lines(data: bytes) -> tuple[list[str], str | None]:
     from calibrant.tables.workbook import read_sheets
 
     sheets = read_sheets(data, TableLayout())
-    tables = {title: lines for title, lines in sheets.items() if JOINT in "".join(lines)} or sheets
+    tables = {
+        title: lines for title, lines in sheets.items() if CELL_BREAK in "".join(lines)
+    } or sheets
     if len(tables) > 1:
         raise StudyError(f"several sheets hold a table: {listing(tables)}. Save one by itself.")
-    return next(iter(tables.values())), JOINT
+    return next(iter(tables.values())), CELL_BREAK
 
 
 def _table(lines: list[str], separator: str | None) -> Table:
@@ -71,7 +73,7 @@ def _table(lines: list[str], separator: str | None) -> Table:
     numbers = [index + 1 for index in content[header:]]
     outline = TableStructure(separator, len(names), (), content[header])
     joined = squared([lines[index] for index in content[header:]], numbers, outline, output=False)
-    return Table(names, len(names), joined[1:], numbers[1:], JOINT, separator)
+    return Table(names, len(names), joined[1:], numbers[1:], CELL_BREAK, separator)
 
 
 def _decimal_mark(table: Table, index: int, cells: list[str]) -> str:

@@ -7,7 +7,7 @@ from dataclasses import replace
 from calibrant.errors import ShortOutputError, StudyError
 from calibrant.tables.cells import RULE, is_content, looks_like_row
 from calibrant.tables.layout import TableLayout
-from calibrant.tables.table import JOINT, DamageError, Table, quote
+from calibrant.tables.table import CELL_BREAK, DamageError, Table, quote
 
 _LONGEST_HEAD = 20
 
@@ -48,11 +48,11 @@ class TableSections:
         starts = list(self._headings)
         groups = self._headings[starts[0]].groupdict()
         rows = [
-            JOINT.join([*row.split(table.joint), *labels[bisect_left(starts, number - 1) - 1]])
+            CELL_BREAK.join([*row.split(table.joint), *labels[bisect_left(starts, number - 1) - 1]])
             for row, number in zip(table.rows, table.lines, strict=True)
         ]
         names = [*(table.names or [""] * table.width), *groups]
-        return replace(table, names=names, width=len(names), rows=rows, joint=JOINT)
+        return replace(table, names=names, width=len(names), rows=rows, joint=CELL_BREAK)
 
 
 def _end_of_table(lines: list[str], heading: int, limit: int) -> int:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 
 from calibrant.errors import StudyError
 
-JOINT = "\0"
+CELL_BREAK = "\0"
 """Joins cells that have been split once already. No text file holds it."""
 
 _BLOCK_ROWS = 50_000
@@ -18,7 +18,7 @@ class DamageError(StudyError):
 
 def quote(text: str) -> str:
     """A cell or line, fit to stand in a message."""
-    text = " ".join(text.replace(JOINT, " ").split())
+    text = " ".join(text.replace(CELL_BREAK, " ").split())
     return f'"{text[:_LONGEST_QUOTE]}..."' if len(text) > _LONGEST_QUOTE else f'"{text}"'
 
 

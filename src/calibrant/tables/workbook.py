@@ -15,7 +15,7 @@ from calibrant.errors import StudyError, listing, suggestion
 from calibrant.tables.files import check_size
 from calibrant.tables.layout import TableLayout
 from calibrant.tables.names import matches
-from calibrant.tables.table import JOINT, DamageError
+from calibrant.tables.table import CELL_BREAK, DamageError
 
 _BARE_FORMULA = re.compile(rb'<c (?![^>]*t="str")[^>]*><f[^<]*</f>(?:<v ?/>|<v></v>)?</c>')
 
@@ -70,9 +70,11 @@ def _find_sheet(sheet: int | str, titles: list[str]) -> int:
 
 
 def _as_lines(rows: Iterable[Iterable[object]], layout: TableLayout) -> list[str]:
-    lines = [JOINT.join(_as_text(cell, layout) for cell in row).rstrip(JOINT) for row in rows]
-    width = max((line.count(JOINT) for line in lines), default=0)
-    return [line and line + JOINT * (width - line.count(JOINT)) for line in lines]
+    lines = [
+        CELL_BREAK.join(_as_text(cell, layout) for cell in row).rstrip(CELL_BREAK) for row in rows
+    ]
+    width = max((line.count(CELL_BREAK) for line in lines), default=0)
+    return [line and line + CELL_BREAK * (width - line.count(CELL_BREAK)) for line in lines]
 
 
 def _as_text(cell: object, layout: TableLayout) -> str:

@@ -5,7 +5,7 @@ from typing import Any, Literal, Self
 from pydantic import Field, PositiveInt, model_validator
 
 from calibrant.errors import StudyError
-from calibrant.problem.target import Keys
+from calibrant.study_keys import Keys
 
 QUEUES = ("slurm", "pbs", "sge")
 _FOR_QUEUES = ("jobs", "cores", "memory", "walltime", "queue", "account", "options")

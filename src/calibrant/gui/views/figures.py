@@ -44,17 +44,15 @@ def show_fits(fits: Sequence[Fit], height: int) -> None:
         if first.pairing and sum(fit.simulated.size for fit in own) > 1 and plots < _MOST_PLOTS:
             plots += 1
             plot(observed_and_simulated(pairs_of(own, 1500)), height)
-            text(
-                f"{term.label}: {'; '.join(_score(fit) for fit in own if not fit.trouble)}", "note"
-            )
+            text(f"{term.label}: {'; '.join(_score(fit) for fit in own if not fit.error)}", "note")
         elif first.simulated.size == 1:
             observed = show(float(first.pairing.observed[0])) if first.pairing else "none"
             rows.append((term.label, show(float(first.simulated[0])), observed))
         else:
             rows.append((term.label, _score(first), ""))
         for fit in own:
-            if fit.trouble:
-                notice(f"{term.label} cannot be validated: {fit.trouble}", "warning")
+            if fit.error:
+                notice(f"{term.label} cannot be validated: {fit.error}", "warning")
     if rows:
         width = 3 if any(fit.pairing for fit in fits) else 2
         table(("Target", "Simulated", "Observed")[:width], [row[:width] for row in rows])

@@ -86,7 +86,7 @@ def _counts_rows(index: Any) -> bool:
 
 
 def _index_key(level: Any) -> Key:
-    from calibrant.problem.keys import as_key  # slow to import, and most functions have no keys
+    from calibrant.tables import as_key  # slow to import, and most functions have no keys
 
     if hasattr(level, "to_timestamp"):
         level = level.to_timestamp()

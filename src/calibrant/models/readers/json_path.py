@@ -11,10 +11,9 @@ from pydantic import Field
 
 from calibrant.errors import OutputError, listing, suggestion
 from calibrant.models.readers.reader import Reader, read_output_text
-from calibrant.problem.keys import as_key
-from calibrant.problem.target import Missing
 from calibrant.series import Series
-from calibrant.tables import parse_number
+from calibrant.study_keys import Missing
+from calibrant.tables import as_key, parse_number
 
 
 class JsonReader(Reader):

@@ -6,8 +6,8 @@ from pathlib import Path
 from pydantic import Field
 
 from calibrant.errors import OutputError
-from calibrant.problem.target import Factor, Keys
 from calibrant.series import Series
+from calibrant.study_keys import Factor, Keys
 from calibrant.tables import MAX_BYTES, decode
 
 

@@ -9,10 +9,9 @@ from pydantic import Field, field_validator
 
 from calibrant.errors import OutputError
 from calibrant.models.readers.reader import Reader, read_output_text
-from calibrant.problem.keys import as_key
-from calibrant.problem.target import Missing
 from calibrant.series import Series
-from calibrant.tables import parse_number
+from calibrant.study_keys import Missing
+from calibrant.tables import as_key, parse_number
 from calibrant.tables.layout import check_regex
 
 # What follows a match that has stopped short of the number's end, as [\d.]+ does in 1.5e-3.

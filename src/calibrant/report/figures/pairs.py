@@ -8,11 +8,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from calibrant.problem.fit import Fit
-from calibrant.problem.keys import axis_of, describe, labels, positions
-from calibrant.problem.matching import Rows
+from calibrant.problem.pairing.keys import axis_of, format_key, group_codes, positions
 from calibrant.report.excerpts import evenly, extremes
 from calibrant.report.figures.style import GROUP_COLOURS, axis, label, numbers
-from calibrant.series import Array, Key
+from calibrant.series import Array, Key, Rows
 
 _MOST_TICKS = 24
 _MOST_SPANS = 40
@@ -43,7 +42,7 @@ class Pairs:
 
 def pairs_of(fits: Sequence[Fit], most: int = 4000) -> Pairs:
     """Join the fits of one term that has observations, and thin them to `most` pairs."""
-    fits = [fit for fit in fits if not fit.trouble]
+    fits = [fit for fit in fits if not fit.error]
     pairings = [fit.pairing for fit in fits if fit.pairing]
     names = pairings[0].key_names
     keys = tuple(np.concatenate(parts) for parts in zip(*(p.keys for p in pairings), strict=True))
@@ -53,7 +52,7 @@ def pairs_of(fits: Sequence[Fit], most: int = 4000) -> Pairs:
     count, along = observed.size, axis_of(keys)
 
     others = tuple(key for i, key in enumerate(keys) if i != along)
-    _, firsts, group = np.unique(labels(others, count), return_index=True, return_inverse=True)
+    _, firsts, group = np.unique(group_codes(others, count), return_index=True, return_inverse=True)
     order = np.lexsort([group] if along is None else [positions(keys[along]), group])
     with np.errstate(over="ignore"):
         kept = extremes([c[order] for c in (observed, simulated, simulated - observed)], most)
@@ -64,14 +63,14 @@ def pairs_of(fits: Sequence[Fit], most: int = 4000) -> Pairs:
         x, piece = key[rows], _pieces(positions(key)[order])[kept]
         x_axis = axis(names[along], type="date" if key.dtype.kind == "M" else "linear")
         group, spans = group[rows], _spans(key, held_back)
-        group_names = [label(describe(others, row), 30) if others else "" for row in firsts]
+        group_names = [label(format_key(others, row), 30) if others else "" for row in firsts]
     else:  # text, or more series than colours: side by side, in the key's order
         x, piece, group, group_names, spans = kept + 1.0, None, 0 * kept, [""], []
         ticks = evenly(rows.size, _MOST_TICKS if rows.size <= _MOST_TICKS else 8)
         x_axis = axis(
             ", ".join(names),
             tickvals=x[ticks].tolist(),
-            ticktext=[label(describe(keys, row), 28) for row in rows[ticks]],
+            ticktext=[label(format_key(keys, row), 28) for row in rows[ticks]],
         )
     term = fits[0].term
     transform = term.target.comparison.transform

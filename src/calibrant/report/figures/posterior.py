@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from calibrant.diagnostics.posterior import Marginal
-from calibrant.problem.matching import Rows
 from calibrant.problem.samples import quantiles
 from calibrant.report.excerpts import evenly
 from calibrant.report.figures.search import log_ticks
@@ -25,7 +24,7 @@ from calibrant.report.figures.style import (
     numbers,
     points,
 )
-from calibrant.series import Array
+from calibrant.series import Array, Rows
 
 _MOST_BARS, _MOST_TICKS = 30, 12
 _GAP = 0.025  # between the panels of a grid

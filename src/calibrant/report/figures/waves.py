@@ -6,7 +6,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from calibrant.diagnostics.waves import some_of
-from calibrant.problem.keys import as_key, kind, positions
+from calibrant.problem.pairing.keys import kind, positions
 from calibrant.problem.parameter import Parameter
 from calibrant.report.figures.pairs import coordinates
 from calibrant.report.figures.style import (
@@ -21,6 +21,7 @@ from calibrant.report.figures.style import (
     numbers,
     points,
 )
+from calibrant.tables import as_key
 
 Records: TypeAlias = Sequence[dict[str, Any]]
 

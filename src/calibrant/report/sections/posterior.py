@@ -85,7 +85,7 @@ def section(summary: StudySummary, runs: "pd.DataFrame") -> Sampled | None:
 
 
 def _band(summary: StudySummary, calibration: Fit, most: int) -> Band | None:
-    fits = [fit for fit in summary.fits if fit.term is calibration.term and not fit.trouble]
+    fits = [fit for fit in summary.fits if fit.term is calibration.term and not fit.error]
     if not (bands := bands_of(summary, fits)):
         return None
     pairs, covered, outer = pairs_of(fits, most), {}, None

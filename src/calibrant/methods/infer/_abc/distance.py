@@ -6,9 +6,9 @@ from typing import Self, TypeAlias
 
 import numpy as np
 
-from calibrant.problem.keys import kind
 from calibrant.problem.loss import Combine, Term
 from calibrant.problem.metrics import DEVIANCE, METRICS
+from calibrant.problem.pairing.keys import kind
 from calibrant.problem.problem import Problem
 from calibrant.series import Array
 

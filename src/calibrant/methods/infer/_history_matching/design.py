@@ -11,9 +11,8 @@ from numpy.typing import NDArray
 
 from calibrant.engine.evaluator import Evaluator
 from calibrant.methods.infer._history_matching.outputs import Outputs
-from calibrant.problem.matching import Rows
 from calibrant.problem.space import Space
-from calibrant.series import Array
+from calibrant.series import Array, Rows
 
 _DEGREES = 24  # of freedom, in a local estimate of the variance
 

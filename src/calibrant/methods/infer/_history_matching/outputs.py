@@ -7,13 +7,12 @@ from typing import Literal, Self, TypeAlias
 
 import numpy as np
 
-from calibrant.problem.keys import describe
 from calibrant.problem.likelihood import Normal, Poisson
 from calibrant.problem.loss import Term
-from calibrant.problem.matching import Rows
 from calibrant.problem.pairing import Pairing
+from calibrant.problem.pairing.keys import format_key
 from calibrant.problem.problem import Problem
-from calibrant.series import Array
+from calibrant.series import Array, Rows
 
 Basis: TypeAlias = Literal["given", "likelihood", "floor", "misfit"]
 """What says how closely a target must be matched."""
@@ -130,7 +129,7 @@ class Outputs:
         part = next(part for part in self.parts if column <= part.columns[-1])
         if part.pairs.observed.size == 1:
             return part.term.label
-        key = describe(part.pairs.keys, part.rows[column - part.columns[0]])
+        key = format_key(part.pairs.keys, part.rows[column - part.columns[0]])
         return f"{part.term.label} at {', '.join(part.pairs.key_names)} {key}"
 
     def _rank_of(self, part: Part) -> int:

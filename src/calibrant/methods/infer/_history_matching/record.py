@@ -8,7 +8,7 @@ import numpy as np
 from calibrant.methods.infer._history_matching.history import History, Verdict
 from calibrant.methods.infer._history_matching.outputs import Part, fair_share, spread_over
 from calibrant.problem.findings import CONFIDENCE
-from calibrant.problem.keys import describe
+from calibrant.problem.pairing.keys import format_key
 from calibrant.problem.samples import Samples
 from calibrant.series import Array
 
@@ -75,7 +75,7 @@ class Record:
         }
         return [
             {"wave": wave, "target": part.term.name, "experiment": part.term.experiment}
-            | {"key": describe(part.pairs.keys, row)}
+            | {"key": format_key(part.pairs.keys, row)}
             | {name: float(column[i]) for name, column in numbers.items()}
             for i, row in enumerate(rows)
         ]

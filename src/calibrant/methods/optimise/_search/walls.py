@@ -12,7 +12,7 @@ _NUDGE = 1e-7
 
 def margins(terrain: Terrain, unit: Array) -> Array:
     """By how much each inequality holds. One that has no value counts as broken."""
-    found = terrain.problem.margins(terrain.cube.point(unit))
+    found = terrain.problem.slacks(terrain.cube.point(unit))
     return np.nan_to_num(found, nan=-1.0, posinf=1e100, neginf=-1e100)
 
 

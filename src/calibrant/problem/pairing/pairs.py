@@ -7,12 +7,12 @@ from typing import Literal
 import numpy as np
 
 from calibrant.errors import OutputError, ShortOutputError, StudyError
-from calibrant.problem.aggregation import Aggregation
-from calibrant.problem.key_meanings import as_meant, timed_alike
-from calibrant.problem.keys import axis_of, describe, kind, positions, usual_step, within
-from calibrant.problem.matching import Match, Rows, comparable, match_keys
-from calibrant.problem.target import Observed, Target
-from calibrant.series import COUNTED, Array, Key, Series
+from calibrant.problem.pairing.aggregation import Aggregation
+from calibrant.problem.pairing.key_inference import as_meant, timed_alike
+from calibrant.problem.pairing.keys import axis_of, format_key, kind, positions, usual_step, within
+from calibrant.problem.pairing.matching import Match, comparable, match_keys
+from calibrant.problem.pairing.settings import Comparison, Observed
+from calibrant.series import COUNTED, Array, Key, Rows, Series
 
 
 class Pairing:
@@ -22,9 +22,16 @@ class Pairing:
     """
 
     def __init__(
-        self, target: Target, observed: Observed, part: Literal["calibrate", "validate"]
+        self,
+        observed: Observed,
+        settings: Comparison,
+        part: Literal["calibrate", "validate"],
+        *,
+        factor: float,
+        missing: tuple[float, ...],
     ) -> None:
-        self._target, self._source, self._settings = target, observed, target.comparison
+        self._source, self._settings = observed, settings
+        self._factor, self._missing = factor, missing
         series = self._meant = as_meant(observed.series, self._settings)
         self._all_keys = series.keys or (np.arange(1.0, series.values.size + 1),)
         self._axis = axis_of(self._all_keys)
@@ -56,7 +63,7 @@ class Pairing:
         return vars(self) | {"_plan": None}
 
     @property
-    def along(self) -> str | None:
+    def axis_name(self) -> str | None:
         """The name of the key column in which ranges lie, and outputs are interpolated."""
         return None if self._axis is None else self.key_names[self._axis]
 
@@ -81,16 +88,16 @@ class Pairing:
         """The model's side of each pair. It is finite, or the run has failed."""
         if self._plan is None or not _same_keys(self._plan[0], output):
             self._plan = output, self._make_plan(output)
-        values, target = output.values, self._target
-        if target.missing:
-            values = np.where(np.isin(values, target.missing), np.nan, values)
-        if target.factor != 1:
-            values = values * target.factor
+        values = output.values
+        if self._missing:
+            values = np.where(np.isin(values, self._missing), np.nan, values)
+        if self._factor != 1:
+            values = values * self._factor
         plain = self._plan[1](values)
         paired = self._transformed(plain)
         if np.count_nonzero(np.isfinite(paired)) < paired.size:
             bad = int(np.argmin(np.isfinite(paired)))
-            value, place = plain[bad], describe(self.keys, bad)
+            value, place = plain[bad], format_key(self.keys, bad)
             what = "NaN or missing" if np.isnan(value) else "infinite"
             if np.isfinite(value):
                 what = f"{value:g}, which has no {self._settings.transform}"
@@ -109,7 +116,7 @@ class Pairing:
         if (fitted & held_back & present).any():
             row = int(np.argmax(fitted & held_back & present))
             raise StudyError(
-                f"calibrate and validate both hold {describe((axis,), row)}, so the validation "
+                f"calibrate and validate both hold {format_key((axis,), row)}, so the validation "
                 "would not be independent. Make the ranges separate."
             )
         rows = np.flatnonzero(present & (fitted if part == "calibrate" else held_back))
@@ -117,7 +124,7 @@ class Pairing:
             known = np.sort(axis[present])
             raise StudyError(
                 f"no observation lies in the {part} range. They run from "
-                f"{describe((known,), 0)} to {describe((known,), -1)}; change the range."
+                f"{format_key((known,), 0)} to {format_key((known,), -1)}; change the range."
             )
         return rows
 
@@ -135,7 +142,7 @@ class Pairing:
 
     def _check_observed(self, plain: Array) -> None:
         for row in np.flatnonzero(~np.isfinite(self.observed))[:1]:
-            problem = f"the observation at {describe(self.keys, row)} is {plain[row]:g}"
+            problem = f"the observation at {format_key(self.keys, row)} is {plain[row]:g}"
             if np.isfinite(plain[row]):
                 raise StudyError(
                     f"{problem}, which has no {self._settings.transform}. "
@@ -144,7 +151,7 @@ class Pairing:
             raise StudyError(f"{problem}. Declare it missing, or correct it.")
         for row in np.flatnonzero(~(np.isfinite(self.sigma) & (self.sigma > 0)))[:1]:
             raise StudyError(
-                f"sigma at {describe(self.keys, row)} is {self.sigma[row]:g}. It must be above 0."
+                f"sigma at {format_key(self.keys, row)} is {self.sigma[row]:g}. It must be above 0."
             )
 
     def _make_plan(self, output: Series) -> Callable[[Array], Array]:

@@ -1,26 +1,17 @@
 """Arithmetic on keys: the axis, its ranges and its periods."""
 
-import contextlib
 import re
 
 import numpy as np
 from numpy.typing import NDArray
 
 from calibrant.errors import StudyError
-from calibrant.problem.target import Period, Ranges
+from calibrant.problem.pairing.settings import Period, Ranges
 from calibrant.series import DATE, Array, Key, following
-from calibrant.tables import parse_date, parse_number
+from calibrant.tables import parse_date
 
 _UNITS = {"minute": "m", "hour": "h", "day": "D", "week": "W", "month": "M", "year": "Y"}
 _DAY = 86_400_000.0
-
-
-def as_key(labels: list[str]) -> Key:
-    """Labels as numbers if all are numbers, as dates if all are dates, and otherwise as text."""
-    for parse in (parse_number, parse_date):
-        with contextlib.suppress(ValueError):
-            return np.array([parse(label.strip()) for label in labels])
-    return np.array([label.strip() for label in labels])
 
 
 def kind(key: Key) -> str:
@@ -42,7 +33,7 @@ def positions(key: Key) -> Array:
     return key.astype(np.int64).astype(float) if kind(key) == "dates" else key
 
 
-def describe(keys: tuple[Key, ...], row: int) -> str:
+def format_key(keys: tuple[Key, ...], row: int) -> str:
     """One row's key as a person would write it."""
     return ", ".join(_describe(key[row]) for key in keys)
 
@@ -104,7 +95,7 @@ def periods(axis: Key, every: Period | float) -> tuple[Key, Key]:
     return period.astype(DATE) - shift, following(period).astype(DATE) - shift
 
 
-def labels(keys: tuple[Key, ...], size: int) -> NDArray[np.intp]:
+def group_codes(keys: tuple[Key, ...], size: int) -> NDArray[np.intp]:
     """Number the distinct rows of some key columns, in sorted order."""
     label = np.zeros(size, dtype=np.intp)
     for key in keys:

@@ -8,7 +8,7 @@ import numpy as np
 
 from calibrant.tables.cells import COMMENT, is_value
 from calibrant.tables.dates import is_date, is_time
-from calibrant.tables.table import JOINT
+from calibrant.tables.table import CELL_BREAK
 
 BLANKS = " "
 WIDE_BLANKS = "  "
@@ -32,7 +32,7 @@ def split(line: str, separator: str) -> list[str]:
         return [quoted or bare for quoted, bare in _WORD.findall(line.strip())]
     if separator in _RUNS:
         return [cell.strip(' "') for cell in _RUNS[separator].split(line.strip())]
-    if '"' in line and separator != JOINT:
+    if '"' in line and separator != CELL_BREAK:
         try:
             cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
         except csv.Error:

@@ -6,10 +6,17 @@ from dataclasses import dataclass
 import numpy as np
 
 from calibrant.errors import ShortOutputError
-from calibrant.problem.keys import describe, kind, labels, periods, positions, usual_step
-from calibrant.problem.matching import Rows, shared_labels
-from calibrant.problem.target import Aggregate, Period
-from calibrant.series import Array, Key
+from calibrant.problem.pairing.keys import (
+    format_key,
+    group_codes,
+    kind,
+    periods,
+    positions,
+    usual_step,
+)
+from calibrant.problem.pairing.matching import shared_labels
+from calibrant.problem.pairing.settings import Aggregate, Period
+from calibrant.series import Array, Key, Rows
 
 _REDUCERS: dict[str, np.ufunc] = {
     "mean": np.add,
@@ -56,7 +63,7 @@ class Aggregation:
         self._settings, self._rows, self._axis = settings, rows, axis
         self._origin, self._step = origin, step
         stamped = self._stamp(rows, settings.every)
-        self._groups = _Groups.of(labels(stamped, rows[0].size))
+        self._groups = _Groups.of(group_codes(stamped, rows[0].size))
         self.keys = tuple(key[self._groups.order[self._groups.starts]] for key in stamped)
 
     def reduce(self, values: Array, by: str | None = None) -> Array:
@@ -86,7 +93,7 @@ class Aggregation:
             ~np.isin(theirs, ours) | (start < along.min() - slack) | (end > along.max() + slack)
         )
         if absent.any():
-            first = describe(self._stamp(self._rows, span), int(np.argmax(absent)))
+            first = format_key(self._stamp(self._rows, span), int(np.argmax(absent)))
             raise ShortOutputError(
                 f"the simulation does not cover the period from {first}. Simulate a longer one, "
                 "or narrow calibrate = [a, b]."

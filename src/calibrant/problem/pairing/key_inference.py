@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from calibrant.errors import StudyError
-from calibrant.problem.keys import axis_of, kind
-from calibrant.problem.target import Comparison
+from calibrant.problem.pairing.keys import axis_of, kind
+from calibrant.problem.pairing.settings import Comparison
 from calibrant.series import Key, Series
 
 # Not "station" or "reach": along a river those can be distances.

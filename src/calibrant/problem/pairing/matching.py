@@ -2,16 +2,19 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TypeAlias
 
 import numpy as np
-from numpy.typing import NDArray
 
 from calibrant.errors import OutputError, ShortOutputError, StudyError
-from calibrant.problem.keys import axis_of, describe, kind, labels, positions, usual_step
-from calibrant.series import Array, Key, Series, stacked
-
-Rows: TypeAlias = NDArray[np.intp]
+from calibrant.problem.pairing.keys import (
+    axis_of,
+    format_key,
+    group_codes,
+    kind,
+    positions,
+    usual_step,
+)
+from calibrant.series import Array, Key, Rows, Series, stacked
 
 # Simulators print keys to few digits; this share of a step counts as the same key.
 _SAME = 1e-4
@@ -47,8 +50,8 @@ def comparable(simulated: tuple[Key, ...], observed: tuple[Key, ...]) -> tuple[K
             columns.append(ours)
         else:
             raise StudyError(
-                f"the simulated key holds {kind(ours)} ({describe((ours,), 0)}) but the observed "
-                f"key holds {kind(theirs)} ({describe((theirs,), 0)}). Name columns of one kind, "
+                f"the simulated key holds {kind(ours)} ({format_key((ours,), 0)}) but the observed "
+                f"key holds {kind(theirs)} ({format_key((theirs,), 0)}). Name columns of one kind, "
                 "or leave out the simulated key to pair by position."
             )
     return tuple(columns)
@@ -76,7 +79,7 @@ def shared_labels(
         np.concatenate([ours, theirs if kind(theirs) == kind(ours) else _as_text(theirs)])
         for ours, theirs in zip(simulated, observed, strict=True)
     )
-    return np.split(labels(joined, sum(sizes)), [sizes[0]])
+    return np.split(group_codes(joined, sum(sizes)), [sizes[0]])
 
 
 def match_keys(simulated: tuple[Key, ...], observed: tuple[Key, ...], interpolate: bool) -> Match:
@@ -107,7 +110,7 @@ def match_keys(simulated: tuple[Key, ...], observed: tuple[Key, ...], interpolat
         before[wanted], after[wanted] = rows[left], rows[right]
     if share.any() and not interpolate:
         raise ShortOutputError(
-            f"nothing was simulated at {describe(observed, int(np.argmax(share > 0)))}. "
+            f"nothing was simulated at {format_key(observed, int(np.argmax(share > 0)))}. "
             "Make the model print there, or remove interpolate = false."
         )
     return Match(before, after, share if share.any() else None)
@@ -132,14 +135,14 @@ def _check_cover(
 ) -> None:
     if not rows.size:
         raise ShortOutputError(
-            f"nothing was simulated for {describe(observed, wanted[0])} (the first simulated key "
-            f"is {describe(simulated, 0)}). Check the spelling on both sides, or remove that row."
+            f"nothing was simulated for {format_key(observed, wanted[0])} (the first simulated key "
+            f"is {format_key(simulated, 0)}). Check the spelling on both sides, or remove that row."
         )
     repeats = np.flatnonzero(np.diff(ours) == 0)
     if repeats.size:
         raise OutputError(
-            f"the simulated key {describe(simulated, rows[repeats[0]])} is repeated. Add a column "
-            'to key, or set repeated = "mean", "first" or "last".'
+            f"the simulated key {format_key(simulated, rows[repeats[0]])} is repeated. Add a "
+            'column to key, or set repeated = "mean", "first" or "last".'
         )
     slack = _slack(ours)
     early, late = theirs < ours[0] - slack, theirs > ours[-1] + slack
@@ -147,9 +150,10 @@ def _check_cover(
         outside = wanted[early | late]
         error = StudyError if early.any() else ShortOutputError
         raise error(
-            f"{outside.size} observations, such as that at {describe(observed, outside[0])}, lie "
-            f"outside the simulated period, {describe(simulated, rows[0])} to "
-            f"{describe(simulated, rows[-1])}. Simulate a longer one, or narrow calibrate = [a, b]."
+            f"{outside.size} observations, such as that at {format_key(observed, outside[0])}, lie "
+            f"outside the simulated period, {format_key(simulated, rows[0])} to "
+            f"{format_key(simulated, rows[-1])}. Simulate a longer one, or narrow "
+            "calibrate = [a, b]."
         )
 
 

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from calibrant.tables.cells import is_gap, is_value
-from calibrant.tables.splitting import filled, join_times, split
+from calibrant.tables.delimiters import filled, join_times, split
 
 
 @dataclass(frozen=True, slots=True)

@@ -1,6 +1,6 @@
 """Cut lines at fixed positions, for a listing whose cells touch or are left blank.
 
-The result is lines again, with one header and `JOINT` between the cells, as a workbook gives them.
+The result is lines with one header and `CELL_BREAK` between the cells, as from a workbook.
 """
 
 import re
@@ -10,11 +10,11 @@ from itertools import accumulate, islice, pairwise
 from typing import TypeAlias
 
 from calibrant.tables.cells import RULE, is_content, is_gap, is_value, looks_like_row
+from calibrant.tables.delimiters import NAME_WITH_UNIT, between_gutters
 from calibrant.tables.layout import TableLayout
 from calibrant.tables.numbers import is_number
-from calibrant.tables.splitting import NAME_WITH_UNIT, between_gutters
-from calibrant.tables.survey import LONGEST_PREAMBLE, has_names
-from calibrant.tables.table import JOINT, DamageError, quote
+from calibrant.tables.sniffer import LONGEST_PREAMBLE, has_names
+from calibrant.tables.table import CELL_BREAK, DamageError, quote
 
 Span: TypeAlias = tuple[int, int]
 
@@ -83,7 +83,7 @@ def _holds_values(cells: Sequence[str]) -> bool:
 
 
 def _cut(line: str, spans: Sequence[Span]) -> str:
-    return JOINT.join([line[start:stop].strip() for start, stop in spans])
+    return CELL_BREAK.join([line[start:stop].strip() for start, stop in spans])
 
 
 def _rewritten(
@@ -101,7 +101,7 @@ def _rewritten(
     for row in rows:
         cut[row] = _cut(lines[row], spans)
     if top:
-        cut[top[0]] = JOINT.join(names)
+        cut[top[0]] = CELL_BREAK.join(names)
     return cut
 
 

@@ -6,8 +6,8 @@ would read alike.
 
 import re
 
+from calibrant.tables.delimiters import BLANKS
 from calibrant.tables.layout import TableLayout
-from calibrant.tables.splitting import BLANKS
 from calibrant.tables.table import Table
 
 _NUMBER = r"[-+]?\.?\d[-+.:\deEdDT]*+"

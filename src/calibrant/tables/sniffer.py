@@ -6,10 +6,7 @@ from dataclasses import dataclass, replace
 from itertools import islice
 
 from calibrant.tables import cells as clues
-from calibrant.tables.layout import TableLayout
-from calibrant.tables.names import matches, without_unit
-from calibrant.tables.outline import TableStructure
-from calibrant.tables.splitting import (
+from calibrant.tables.delimiters import (
     ALIGNED,
     BLANKS,
     filled,
@@ -18,13 +15,16 @@ from calibrant.tables.splitting import (
     likely_separators,
     split,
 )
+from calibrant.tables.layout import TableLayout
+from calibrant.tables.names import matches, without_unit
+from calibrant.tables.structure import TableStructure
 
 SAMPLE_ROWS = 30
 LONGEST_PREAMBLE = 5000
 
 
 @dataclass(frozen=True, slots=True)
-class Survey:
+class Sniffer:
     """The lines of one file, and the questions that finding its table asks of them."""
 
     lines: list[str]

@@ -25,4 +25,4 @@ PARAMETERS = {
 )
 def test_margins_are_the_distances_from_breaking_each_inequality(condition, margins):
     space = Space(PARAMETERS, {"rule": condition})
-    assert space.margins(np.array([2.0, 5.0, 0.0])).tolist() == margins
+    assert space.slacks(np.array([2.0, 5.0, 0.0])).tolist() == margins

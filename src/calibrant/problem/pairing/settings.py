@@ -1,0 +1,79 @@
+"""The inputs of a pairing: the observations, and the settings of the comparison."""
+
+import datetime
+from dataclasses import dataclass
+from typing import Annotated, Any, Literal, TypeAlias
+
+from pydantic import BeforeValidator, Field, FiniteFloat, PositiveFloat
+
+from calibrant.errors import StudyError
+from calibrant.series import Array, Series
+from calibrant.study_keys import Keys
+
+Period: TypeAlias = Literal["minute", "hour", "day", "week", "month", "year"]
+
+
+def _as_ranges(given: Any) -> Any:
+    """Take one range or a list of them, and hold dates as ISO text."""
+    if not isinstance(given, list | tuple):
+        raise StudyError("write a range as [first, last], or a list of such ranges.")
+    ranges = given if all(isinstance(item, list | tuple) for item in given) else [given]
+    if any(len(ends) != 2 for ends in ranges):
+        raise StudyError("a range has two ends: [first, last].")
+    return [[_as_end(end) for end in ends] for ends in ranges]
+
+
+def _as_end(end: Any) -> Any:
+    if isinstance(end, datetime.date):
+        return end.isoformat()
+    return str(end) if type(end).__name__ == "datetime64" else end
+
+
+Ranges: TypeAlias = Annotated[
+    tuple[tuple[float | str, float | str], ...], BeforeValidator(_as_ranges)
+]
+
+
+class Aggregate(Keys):
+    """Compare totals or means over periods rather than single values."""
+
+    every: Period | PositiveFloat = Field(
+        description="A calendar period for a date key, or a width for a number key."
+    )
+    by: Literal["mean", "sum", "min", "max"] = Field("mean", description="What to take of each.")
+
+
+class Comparison(Keys):
+    """The settings of a target that are plain data."""
+
+    weight: FiniteFloat = Field(1.0, ge=0, description="Multiplies this target's term.")
+    goal: Literal["min", "max"] = Field("min", description="For a target with no `observed`.")
+    calibrate: Ranges = Field(
+        (),
+        description="The range of the key to fit, ends included, or a list of ranges. Without a "
+        "key, rows count from 1. Default: all that `validate` leaves.",
+    )
+    validation: Ranges = Field(
+        (), alias="validate", description="Ranges that are scored and reported, but not fitted."
+    )
+    aggregate: Aggregate | None = Field(None, description="Applied to both sides.")
+    transform: Literal["log", "log10", "log1p", "sqrt"] | None = Field(
+        None, description="Applied to both sides, after `aggregate`."
+    )
+    interpolate: bool = Field(
+        True, description="Interpolate linearly to observations between two simulated keys."
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class Observed:
+    """The measurements of one target in one experiment.
+
+    `any_order` is for rows from a file, whose order carries no meaning where they have a key.
+    `has_sigma` tells a `sigma` of 1 from none.
+    """
+
+    series: Series
+    sigma: Array | float = 1.0
+    any_order: bool = False
+    has_sigma: bool = False
