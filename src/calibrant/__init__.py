@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from calibrant.problem.problem import Problem
     from calibrant.problem.run import Run
     from calibrant.study.result import Result
-    from calibrant.study.running import Interrupted, NoFitError
+    from calibrant.study.runner import Interrupted, NoFitError
 
 __version__ = "0.1.0"
 
@@ -49,7 +49,7 @@ _MODULES = {
     "problem.problem": ("Problem",),
     "problem.run": ("Run",),
     "study.result": ("Result",),
-    "study.running": ("Interrupted", "NoFitError"),
+    "study.runner": ("Interrupted", "NoFitError"),
 }
 
 

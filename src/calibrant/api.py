@@ -8,7 +8,7 @@ from os import PathLike
 from pathlib import Path
 from typing import Any, TypeAlias
 
-from calibrant.engine.executors.choosing import leave_to_first_rank
+from calibrant.engine.executors.factory import serve_on_worker_ranks
 from calibrant.engine.executors.settings import ExecutorSettings
 from calibrant.errors import StudyError, listing, suggestion
 from calibrant.formats.building import build_study
@@ -18,12 +18,12 @@ from calibrant.formats.validation import validated
 from calibrant.methods.method import Limits, Method
 from calibrant.models.fingerprint.bytecode import unseeded_draw
 from calibrant.models.fingerprint.functions import functions_behind
-from calibrant.study.predicting import PREDICTIONS, Predictor
-from calibrant.study.progress import Progress, for_library
+from calibrant.study.prediction import PREDICTIONS, Predictor
+from calibrant.study.progress import ProgressDisplay, for_library
 from calibrant.study.result import Result, load_result
-from calibrant.study.running import run_study
+from calibrant.study.runner import run_study
 from calibrant.study.study import Study
-from calibrant.study.tracebacks import briefly
+from calibrant.study.tracebacks import hide_internal_frames
 
 StrPath: TypeAlias = str | PathLike[str]
 AnyMethod: TypeAlias = str | Mapping[str, Any] | Method
@@ -35,7 +35,7 @@ _TABLES = ("targets", "experiments", "penalties", "loss")
 _OTHERS_WORDS = {"n_jobs": "workers", "n_trials": "max_runs", "random_state": "seed"}
 
 
-@briefly
+@hide_internal_frames
 def calibrate(
     model: Callable[..., Any],
     parameters: Mapping[str, Any],
@@ -102,7 +102,7 @@ def calibrate(
         NoFitError: No run succeeded.
         Interrupted: On Ctrl-C. It is a `KeyboardInterrupt`, and has the `result` so far.
     """
-    leave_to_first_rank(executor.get("name") if isinstance(executor, Mapping) else executor)
+    serve_on_worker_ranks(executor.get("name") if isinstance(executor, Mapping) else executor)
     _check_arguments(model, parameters, store, tables)
     if isinstance(constraints, str):
         constraints = [constraints]
@@ -145,7 +145,7 @@ def calibrate(
     )
 
 
-@briefly
+@hide_internal_frames
 def run(
     study: StrPath,
     *,
@@ -167,7 +167,7 @@ def run(
     )
 
 
-@briefly
+@hide_internal_frames
 def load(path: StrPath, *, study: int | None = None) -> Result:
     """Read a result from its store, its results folder or its study file, also while it runs.
 
@@ -182,7 +182,7 @@ def load(path: StrPath, *, study: int | None = None) -> Result:
 
 
 def predictor_for(
-    file: Path | None, folder: Path, progress: Progress, workers: int | None
+    file: Path | None, folder: Path, progress: ProgressDisplay, workers: int | None
 ) -> Predictor:
     """What predicts from the results in `folder`, with the model of any study file."""
 
@@ -196,7 +196,7 @@ def predictor_for(
 
 def run_file(
     path: Path,
-    progress: Progress,
+    progress: ProgressDisplay,
     workers: int | None,
     method: Any,
     max_runs: int | None,
@@ -207,7 +207,9 @@ def run_file(
     scheduler: str | None,
 ) -> Result:
     """`run`, with a choice of how progress is shown."""
-    leave_to_first_rank(executor or (scheduler and "dask"))  # before any file, which it may not see
+    serve_on_worker_ranks(
+        executor or (scheduler and "dask")
+    )  # before any file, which it may not see
     file = find_study_file(path)
     folder = results_folder(file, None if out is None else Path(out))
     study, pool = _with_executor(read_study(file, folder), executor, workers, scheduler)

@@ -8,7 +8,7 @@ import pytest
 
 import calibrant as cb
 from calibrant.engine.store import connection
-from calibrant.study import searching
+from calibrant.study import stage_runner
 from tests.projects import eventually, same_runs
 
 
@@ -139,7 +139,7 @@ def test_a_second_run_is_refused_while_show_and_report_work(decay):
 
 
 def test_past_the_room_for_outputs_only_the_best_runs_keep_theirs(tmp_path, monkeypatch):
-    monkeypatch.setattr(searching, "OUTPUT_BYTES", 10 * 800)
+    monkeypatch.setattr(stage_runner, "OUTPUT_BYTES", 10 * 800)
     path = tmp_path / "runs.db"
     first = fit(path)
     leaders = first.runs.loss == first.runs.loss.cummin()

@@ -8,7 +8,7 @@ from calibrant.gui import picking
 from calibrant.gui.checking import check
 from calibrant.gui.document import Document
 from calibrant.gui.numbers import lines_of, tokens_in
-from calibrant.gui.trying import paired, try_once
+from calibrant.gui.trial_process import paired, try_once
 from calibrant.models.readers import READERS, reader_kind
 from tests.projects import alive, eventually
 

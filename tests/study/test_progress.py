@@ -4,7 +4,7 @@ from types import SimpleNamespace
 import pytest
 
 import calibrant as cb
-from calibrant.study.progress import Stall
+from calibrant.study.progress import StallDetector
 
 FIVE = {"name": "sweep", "points": 5}
 
@@ -52,7 +52,7 @@ def test_an_interrupted_cell_says_where_it_stood_and_how_to_go_on(cell, tmp_path
 
 def test_a_hang_is_pointed_out_once_and_slow_runs_are_not():
     def hints(ends):
-        stall = Stall()
+        stall = StallDetector()
         said = {t: stall.hint(sum(end <= t for end in ends), t) for t in range(1, 400)}
         return [t for t, hint in said.items() if hint]
 

@@ -110,7 +110,7 @@ def run(
     with handled():
         from calibrant.api import run_file
         from calibrant.study.progress import for_command_line
-        from calibrant.study.running import Interrupted, NoFitError
+        from calibrant.study.runner import Interrupted, NoFitError
 
         try:
             with stdout_kept_clean() if as_json else contextlib.nullcontext():

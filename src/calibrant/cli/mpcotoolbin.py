@@ -41,9 +41,9 @@ def main(words: Sequence[str] | None = None) -> int:
     """Run the `mpcotoolbin` command, and return its exit status."""
     try:
         with handled():
-            from calibrant.engine.executors.choosing import leave_to_first_rank
+            from calibrant.engine.executors.factory import serve_on_worker_ranks
 
-            leave_to_first_rank(None)
+            serve_on_worker_ranks(None)
             _run(_parsed(sys.argv[1:] if words is None else words))
     except typer.Exit as end:
         tell_launcher(end.exit_code)
@@ -81,8 +81,8 @@ def _run(given: _Arguments) -> None:
     from calibrant.errors import StoreInUseError
     from calibrant.formats.mpcotool import translate
     from calibrant.formats.study_file import read_study, results_folder
-    from calibrant.study.progress import Lines
-    from calibrant.study.running import NoFitError, run_study
+    from calibrant.study.progress import LogProgress
+    from calibrant.study.runner import NoFitError, run_study
 
     name, result, variables = [*given.files, "", ""][:3]
     file = Path(name).absolute()
@@ -92,7 +92,7 @@ def _run(given: _Arguments) -> None:
     study = read_study(file, translate=reader)
     if "seed" in given.options:
         study = study.with_limits({"seed": given.options["seed"] % 2**32})
-    store, progress = results_folder(file) / STORE, Lines()
+    store, progress = results_folder(file) / STORE, LogProgress()
     run = functools.partial(
         run_study, study, files=True, workers=given.options.get("nthreads"), progress=progress
     )

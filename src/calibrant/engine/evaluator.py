@@ -12,11 +12,11 @@ from greenlet import getcurrent, greenlet
 from numpy.typing import ArrayLike
 
 from calibrant.engine.dispatcher import Dispatcher
-from calibrant.engine.notable import NotableRuns
 from calibrant.engine.recorder import Recorder
 from calibrant.engine.replay import Replay
 from calibrant.engine.request import Request
 from calibrant.engine.reserve import Reserve
+from calibrant.engine.shortlist import Shortlist
 from calibrant.models.model import Task
 from calibrant.problem.findings import Findings
 from calibrant.problem.problem import Problem
@@ -71,7 +71,7 @@ class Evaluator:
         self._inboxes: dict[greenlet, _Inbox] = {}
         self._gathered: set[greenlet] = set()
         self._serial = itertools.count()
-        self._notable = NotableRuns()
+        self._notable = Shortlist()
         self._reserve = Reserve()
 
     @property

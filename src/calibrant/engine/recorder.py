@@ -7,8 +7,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from calibrant.engine.artifacts import RunArtifacts, remove
-from calibrant.engine.executors.executor import Wanted
-from calibrant.engine.first_failures import FirstFailures
+from calibrant.engine.executors.executor import FileRetention
+from calibrant.engine.fail_fast import FailFast
 from calibrant.engine.request import Request
 from calibrant.engine.store.connection import cannot_write
 from calibrant.engine.store.rows import RunRow
@@ -24,7 +24,7 @@ _FULL_DISK_BYTES = 100_000
 
 
 @dataclass
-class Tally:
+class SearchProgress:
     """How a search stands. The progress display reads it from another thread."""
 
     label: str
@@ -50,7 +50,7 @@ class Recorder:
         store: Store,
         search: int,
         artifacts: RunArtifacts,
-        tally: Tally,
+        tally: SearchProgress,
         *,
         best: RunRow | None,
         room: int,
@@ -65,14 +65,14 @@ class Recorder:
         )
         self._room, self._retries, self._needs_outputs = room, retries, needs_outputs
         self._best = best.rank if best else (math.inf, 0)
-        self._first_failures = FirstFailures(problem)
+        self._first_failures = FailFast(problem)
         self.tally, tally.loss = tally, self._best[0]
         self.hopeless = False
 
     @property
-    def wanted(self) -> Wanted:
+    def wanted(self) -> FileRetention:
         """Whose files would be kept, were they to finish now."""
-        return Wanted(self._best[0], self._artifacts.takes_failed)
+        return FileRetention(self._best[0], self._artifacts.takes_failed)
 
     def record(self, finished: Sequence[tuple[Request, Outcome]]) -> list[Request]:
         """Give each request its run, and return those that are to be tried again instead."""

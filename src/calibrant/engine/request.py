@@ -50,7 +50,7 @@ class Request:
     listeners: tuple[Callable[[], None], ...] = ()
 
 
-class Requests:
+class RequestFactory:
     """Makes requests. `held` has the values that a stage fixes, which are stored with each run."""
 
     def __init__(self, problem: Problem, model: Model, held: Values) -> None:

@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from calibrant.diagnostics.summary import REASONS, Failure
-from calibrant.engine.first_failures import kind_of
+from calibrant.engine.fail_fast import failure_signature
 from calibrant.engine.store import connection
 from calibrant.engine.store.reader import StoreReader, among, columns
 from calibrant.engine.store.rows import RunRow, SearchRow
@@ -179,7 +179,7 @@ class Watch:
             self._last_id = page[-1][0]
 
     def _note_failure(self, store: StoreReader, row_id: int, cause: str) -> None:
-        kind = kind_of(cause)
+        kind = failure_signature(cause)
         kind = kind if kind in self._failures or len(self._failures) < _MOST_KINDS else ""
         if first := self._failures.get(kind):
             self._failures[kind] = dataclasses.replace(first, count=first.count + 1)

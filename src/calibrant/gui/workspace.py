@@ -10,7 +10,7 @@ from calibrant.formats.study_file import convert, results_folder
 from calibrant.gui.folder import unused, within
 from calibrant.gui.outcome import Outcomes
 from calibrant.gui.process import StudyProcess
-from calibrant.gui.trying import Trial
+from calibrant.gui.trial_process import Trial
 from calibrant.gui.watching import Status, Watch
 
 

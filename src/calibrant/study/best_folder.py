@@ -9,7 +9,7 @@ from calibrant.report.tables import pairs_table, write_table
 from calibrant.study.study import Study
 
 
-def settle_best(study: Study, summary: StudySummary, artifacts: RunArtifacts) -> list[str]:
+def write_best_folder(study: Study, summary: StudySummary, artifacts: RunArtifacts) -> list[str]:
     """Add the best values and pairs to the best run's files, and say if those had to be remade."""
     if artifacts.scratch is None or summary.best_run is None:
         return []

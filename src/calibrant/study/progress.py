@@ -9,7 +9,7 @@ import time
 from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Any
 
-from calibrant.engine.recorder import Tally
+from calibrant.engine.recorder import SearchProgress
 
 if TYPE_CHECKING:
     from rich.console import RenderableType
@@ -18,19 +18,19 @@ _FIRST_LINE, _LONGEST_PAUSE = 2.0, 60.0
 _SHORTEST_STALL = 20.0
 
 
-class Progress:
+class ProgressDisplay:
     """Shows nothing."""
 
     def say(self, message: str) -> None:
         """Tell the user one thing."""
 
     @contextlib.contextmanager
-    def following(self, tally: Tally) -> Iterator[None]:
+    def following(self, tally: SearchProgress) -> Iterator[None]:
         """Show a search while it runs."""
         yield
 
 
-class Stall:
+class StallDetector:
     """Notices, once, that runs have stopped ending."""
 
     def __init__(self) -> None:
@@ -50,7 +50,7 @@ class Stall:
         return ""
 
 
-class Lines(Progress):
+class LogProgress(ProgressDisplay):
     """Plain lines on standard error, ever rarer, so that a log of days stays readable."""
 
     def say(self, message: str) -> None:
@@ -58,11 +58,11 @@ class Lines(Progress):
             print(message, file=sys.stderr, flush=True)
 
     @contextlib.contextmanager
-    def following(self, tally: Tally) -> Iterator[None]:
+    def following(self, tally: SearchProgress) -> Iterator[None]:
         done, started = threading.Event(), time.monotonic()
 
         def follow() -> None:
-            told, next_line, stall = False, self._pause(0), Stall()
+            told, next_line, stall = False, self._pause(0), StallDetector()
             while not done.wait(0.25):
                 if tally.first_failure and not told:
                     told = True
@@ -86,11 +86,11 @@ class Lines(Progress):
     def _pause(self, elapsed: float) -> float:
         return min(max(elapsed, _FIRST_LINE), _LONGEST_PAUSE)
 
-    def _show(self, tally: Tally, elapsed: float, ended: bool = False) -> None:
+    def _show(self, tally: SearchProgress, elapsed: float, ended: bool = False) -> None:
         self.say(_line(tally, 0 if ended else elapsed))
 
 
-class Bar(Lines):
+class TerminalProgress(LogProgress):
     """A bar that is drawn again in place."""
 
     def __init__(self) -> None:
@@ -103,7 +103,7 @@ class Bar(Lines):
             self._console.print(message, soft_wrap=True)
 
     @contextlib.contextmanager
-    def following(self, tally: Tally) -> Iterator[None]:
+    def following(self, tally: SearchProgress) -> Iterator[None]:
         from rich.live import Live
         from rich.progress_bar import ProgressBar
         from rich.table import Table
@@ -122,12 +122,12 @@ class Bar(Lines):
         with live, super().following(tally):
             yield
 
-    def _show(self, tally: Tally, elapsed: float, ended: bool = False) -> None:
+    def _show(self, tally: SearchProgress, elapsed: float, ended: bool = False) -> None:
         if ended:
             super()._show(tally, elapsed, ended)
 
 
-class Cell(Lines):
+class NotebookProgress(LogProgress):
     """One line under a notebook's cell, which is rewritten in place.
 
     It is no stream: a notebook shows standard error in red, and keeps every line of it.
@@ -141,7 +141,7 @@ class Cell(Lines):
         self._display({"text/plain": message}, raw=True)
 
     @contextlib.contextmanager
-    def following(self, tally: Tally) -> Iterator[None]:
+    def following(self, tally: SearchProgress) -> Iterator[None]:
         self._line = self._display({"text/plain": f"{tally.label}:"}, raw=True, display_id=True)
         try:
             with super().following(tally):
@@ -153,28 +153,30 @@ class Cell(Lines):
     def _pause(self, elapsed: float) -> float:
         return 0.5 if elapsed < _LONGEST_PAUSE else 5.0
 
-    def _show(self, tally: Tally, elapsed: float, ended: bool = False) -> None:
+    def _show(self, tally: SearchProgress, elapsed: float, ended: bool = False) -> None:
         self._line.update({"text/plain": _line(tally, 0 if ended else elapsed)}, raw=True)
 
 
-def for_library() -> Progress:
+def for_library() -> ProgressDisplay:
     """A bar where someone is watching, and otherwise silence."""
     ipython = sys.modules.get("IPython")
     if ipython is not None and hasattr(ipython.get_ipython(), "kernel"):
-        return Cell(ipython.display.display)
-    return Bar() if sys.stderr is not None and sys.stderr.isatty() else Progress()
+        return NotebookProgress(ipython.display.display)
+    return (
+        TerminalProgress() if sys.stderr is not None and sys.stderr.isatty() else ProgressDisplay()
+    )
 
 
-def for_command_line() -> Progress:
+def for_command_line() -> ProgressDisplay:
     """A bar on a terminal, and otherwise lines."""
-    return Bar() if sys.stderr.isatty() else Lines()
+    return TerminalProgress() if sys.stderr.isatty() else LogProgress()
 
 
-def _line(tally: Tally, elapsed: float) -> str:
+def _line(tally: SearchProgress, elapsed: float) -> str:
     return f"{tally.label}: {_state(tally, elapsed)}"
 
 
-def _state(tally: Tally, elapsed: float) -> str:
+def _state(tally: SearchProgress, elapsed: float) -> str:
     state = f"{tally.runs:,}/{tally.budget:,} runs, {tally.failed:,} failed"
     if tally.loss_words and math.isfinite(tally.loss):
         state += f", {tally.loss_words} {tally.loss:.6g}"

@@ -23,8 +23,8 @@ from calibrant.problem.samples import INDEX, without_origins
 from calibrant.problem.space import Values
 from calibrant.report import tables
 from calibrant.report.text import summary_text
-from calibrant.study.reading import RunRows, read_summary, runs_table
-from calibrant.study.tracebacks import briefly
+from calibrant.study.stored_results import RunRows, read_summary, runs_table
+from calibrant.study.tracebacks import hide_internal_frames
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -204,7 +204,7 @@ class Result:
 
         return Figures(sections_of(self._summary, self._drawn_runs))
 
-    @briefly
+    @hide_internal_frames
     def predict(
         self,
         runs: int = 200,
@@ -230,7 +230,7 @@ class Result:
         outputs = self._predictor(self._summary, int(runs), changes, seed)
         return predictions_table(self._summary.problem, outputs)
 
-    @briefly
+    @hide_internal_frames
     def to_arviz(self) -> Any:
         """The samples as ArviZ's `InferenceData`, or from ArviZ 1 on, its `DataTree`.
 

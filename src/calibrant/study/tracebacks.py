@@ -13,7 +13,9 @@ _Arguments = ParamSpec("_Arguments")
 _Returned = TypeVar("_Returned")
 
 
-def briefly(function: Callable[_Arguments, _Returned]) -> Callable[_Arguments, _Returned]:
+def hide_internal_frames(
+    function: Callable[_Arguments, _Returned],
+) -> Callable[_Arguments, _Returned]:
     """A mistake then shows as the caller's line and a sentence, not as pages of a library.
 
     A cause in the user's own code is still shown, and so is all of any other error.

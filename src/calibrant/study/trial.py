@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from calibrant.engine.artifacts import remove
-from calibrant.engine.request import Request, Requests, run_seeds
+from calibrant.engine.request import Request, RequestFactory, run_seeds
 from calibrant.errors import OutputError, ShortOutputError, StudyError
 from calibrant.models.model import Task
 from calibrant.problem.fit import Fit, fits_of
@@ -71,7 +71,7 @@ def try_once(study: Study, keep: Path) -> Iterator[str]:
 def first_allowed(study: Study) -> Request:
     """The start; or, if a constraint refuses it, a random point that is allowed."""
     problem = study.problem
-    requests = Requests(problem, study.model, {})
+    requests = RequestFactory(problem, study.model, {})
     first = requests(problem.start)
     if first.run is None:
         return first

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import NamedTuple, TypeAlias
 
 
-class Entry(NamedTuple):
+class ArchiveEntry(NamedTuple):
     """A file, a folder or a link. `content` is compressed, or is where a link leads."""
 
     name: str
@@ -16,24 +16,24 @@ class Entry(NamedTuple):
     content: bytes
 
 
-Parcel: TypeAlias = list[Entry]
+FileArchive: TypeAlias = list[ArchiveEntry]
 
 
-def pack(entries: Iterable[tuple[str, Path]], *, keep_links: bool = False) -> Parcel:
+def pack(entries: Iterable[tuple[str, Path]], *, keep_links: bool = False) -> FileArchive:
     """Read some paths, each under a name. A folder's content must be listed too."""
     parcel = []
     for name, path in entries:
         mode = (path.lstat() if keep_links else path.stat()).st_mode
         if stat.S_ISLNK(mode):
-            parcel.append(Entry(name, mode, os.fsencode(path.readlink())))
+            parcel.append(ArchiveEntry(name, mode, os.fsencode(path.readlink())))
         elif stat.S_ISREG(mode):
-            parcel.append(Entry(name, mode, zlib.compress(path.read_bytes(), 1)))
+            parcel.append(ArchiveEntry(name, mode, zlib.compress(path.read_bytes(), 1)))
         elif stat.S_ISDIR(mode):
-            parcel.append(Entry(name, mode, b""))
+            parcel.append(ArchiveEntry(name, mode, b""))
     return parcel
 
 
-def pack_folder(folder: Path, mirror: Path | None) -> Parcel:
+def pack_folder(folder: Path, mirror: Path | None) -> FileArchive:
     """A run's folder. Its links into a `mirror` are made to lead to the originals."""
     inside = ((path.relative_to(folder).as_posix(), path) for path in sorted(folder.rglob("*")))
     prefix = os.fsencode(mirror) if mirror else b""
@@ -45,7 +45,7 @@ def pack_folder(folder: Path, mirror: Path | None) -> Parcel:
     ]
 
 
-def unpack(parcel: Parcel, folder: Path) -> None:
+def unpack(parcel: FileArchive, folder: Path) -> None:
     """Lay a parcel out in a folder."""
     folder.mkdir(parents=True, exist_ok=True)
     for name, mode, content in parcel:

@@ -7,7 +7,7 @@ from calibrant.models.model import Outcome, Task
 from calibrant.problem.problem import Problem
 
 
-class Wanted(NamedTuple):
+class FileRetention(NamedTuple):
     """Whose files to send back: runs with at most this `loss`, and perhaps failed ones."""
 
     loss: float
@@ -24,7 +24,7 @@ class Executor(Protocol):
     def begin(self, problem: Problem) -> None:
         """Learn the problem of the tasks that follow."""
 
-    def start(self, tasks: Sequence[Task], wanted: Wanted) -> None:
+    def start(self, tasks: Sequence[Task], wanted: FileRetention) -> None:
         """Begin a batch, without waiting for it."""
 
     def finished(self) -> list[Outcome]:

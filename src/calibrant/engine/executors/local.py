@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 
-from calibrant.engine.executors.executor import Executor, Wanted
+from calibrant.engine.executors.executor import Executor, FileRetention
 from calibrant.models.model import Model, Outcome, Task
 from calibrant.problem.problem import Problem
 
@@ -31,7 +31,7 @@ class _Inline:
     def begin(self, problem: Problem) -> None:
         pass
 
-    def start(self, tasks: Sequence[Task], wanted: Wanted) -> None:
+    def start(self, tasks: Sequence[Task], wanted: FileRetention) -> None:
         self._tasks = tasks
 
     def finished(self) -> list[Outcome]:
@@ -51,7 +51,7 @@ class _Threads:
     def begin(self, problem: Problem) -> None:
         pass
 
-    def start(self, tasks: Sequence[Task], wanted: Wanted) -> None:
+    def start(self, tasks: Sequence[Task], wanted: FileRetention) -> None:
         self._pool.submit(self._model.run, tasks).add_done_callback(self._done.put)
 
     def finished(self) -> list[Outcome]:

@@ -8,8 +8,8 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Literal, NamedTuple
 
-from calibrant.engine.executors.archives import Parcel
-from calibrant.engine.executors.executor import Wanted
+from calibrant.engine.executors.archives import FileArchive
+from calibrant.engine.executors.executor import FileRetention
 from calibrant.models.model import Model, Outcome, Task
 from calibrant.problem.problem import Problem
 
@@ -33,16 +33,16 @@ class TaskBatch(NamedTuple):
     study: str
     stage: int
     tasks: Sequence[Task]
-    wanted: Wanted
+    wanted: FileRetention
     brief: bytes | None = None
-    files: Parcel | None = None
+    files: FileArchive | None = None
 
 
 class Reply(NamedTuple):
     """The outcomes, and the folders of those that were wanted; or what the worker `lacks`."""
 
     outcomes: list[Outcome]
-    folders: dict[int, Parcel]
+    folders: dict[int, FileArchive]
     lacks: Literal["", "brief", "files"] = ""
     worker: str = ""
 

@@ -15,8 +15,8 @@ from distributed.comm.core import CommClosedError
 
 from calibrant.engine.executors import remote_worker
 from calibrant.engine.executors.messages import Reply, TaskBatch
-from calibrant.engine.executors.pool import Futures
-from calibrant.engine.executors.remote import Remote
+from calibrant.engine.executors.pool import FuturesExecutor
+from calibrant.engine.executors.remote import RemoteExecutor
 from calibrant.engine.executors.settings import QUEUES, ExecutorSettings
 from calibrant.errors import ExecutorError, OutputError
 from calibrant.models.model import Model, Outcome
@@ -41,7 +41,7 @@ class _Link(NamedTuple):
     tend: Callable[[int], object] = int
 
 
-class _Dask(Futures):
+class _Dask(FuturesExecutor):
     def __init__(
         self,
         link: _Link,
@@ -131,7 +131,7 @@ def on_dask(
     model: Model,
     scratch: Path | None,
     say: Callable[[str], None],
-) -> Iterator[Remote]:
+) -> Iterator[RemoteExecutor]:
     """Use the `given` client, and leave it open; or else make one as the settings say."""
     with contextlib.ExitStack() as stack:
         link = _Link(given) if given else _connect(settings, stack, say)

@@ -16,7 +16,7 @@ from pathlib import Path
 from typing import Any, NamedTuple, NoReturn
 
 from calibrant.engine.executors.messages import Reply, TaskBatch
-from calibrant.engine.executors.remote import Remote
+from calibrant.engine.executors.remote import RemoteExecutor
 from calibrant.engine.executors.remote_worker import RemoteWorker, share_cores
 from calibrant.errors import CalibrantError, ExecutorError
 from calibrant.models.model import Model
@@ -141,7 +141,7 @@ def _portable(error: BaseException, rank: int) -> BaseException:
     return ExecutorError(f"rank {rank} failed: {type(error).__name__}: {error}")
 
 
-class _Mpi(Remote):
+class _Mpi(RemoteExecutor):
     def __init__(self, world: _World, slots: int, model: Model, scratch: Path | None) -> None:
         super().__init__(model, scratch)
         self._world, self.own = world, _Rank(world, slots)
@@ -180,7 +180,7 @@ class _Mpi(Remote):
 
 
 @contextlib.contextmanager
-def on_mpi(model: Model, slots: int, scratch: Path | None) -> Iterator[Remote]:
+def on_mpi(model: Model, slots: int, scratch: Path | None) -> Iterator[RemoteExecutor]:
     """On rank 0: use every rank, each for so many runs at once."""
     world = _world()
     executor = _Mpi(world, slots, model, scratch)

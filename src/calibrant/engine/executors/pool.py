@@ -10,7 +10,7 @@ from typing import Any
 
 from calibrant.engine.executors import remote_worker
 from calibrant.engine.executors.messages import Reply, TaskBatch
-from calibrant.engine.executors.remote import Remote
+from calibrant.engine.executors.remote import RemoteExecutor
 from calibrant.errors import ExecutorError
 from calibrant.models.model import Model
 from calibrant.models.processes.supervisor import allowed_cores
@@ -18,7 +18,7 @@ from calibrant.models.processes.supervisor import allowed_cores
 _PATIENCE = 0.5
 
 
-class Futures(Remote):
+class FuturesExecutor(RemoteExecutor):
     """Replies arrive as futures."""
 
     def __init__(self, model: Model, scratch: Path | None) -> None:
@@ -53,7 +53,7 @@ class Futures(Remote):
         return reply
 
 
-class _Pool(Futures):
+class _Pool(FuturesExecutor):
     def __init__(
         self, pool: concurrent.futures.Executor, workers: int, model: Model, scratch: Path | None
     ) -> None:
@@ -74,7 +74,7 @@ class _Pool(Futures):
 @contextlib.contextmanager
 def on_pool(
     pool: concurrent.futures.Executor, model: Model, workers: int | None, scratch: Path | None
-) -> Iterator[Remote]:
+) -> Iterator[RemoteExecutor]:
     """Use a pool, and leave it open."""
     workers = workers or getattr(pool, "_max_workers", None) or allowed_cores()
     executor = _Pool(pool, workers, model, scratch)

@@ -6,8 +6,8 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from pathlib import Path
 
-from calibrant.engine.executors.archives import Parcel, mirrored, pack, unpack
-from calibrant.engine.executors.executor import Wanted
+from calibrant.engine.executors.archives import FileArchive, mirrored, pack, unpack
+from calibrant.engine.executors.executor import FileRetention
 from calibrant.engine.executors.messages import ModelSpec, Reply, TaskBatch, stamp
 from calibrant.errors import StudyError
 from calibrant.models.function.serialisation import pickled
@@ -15,7 +15,7 @@ from calibrant.models.model import Model, Outcome, Task
 from calibrant.problem.problem import Problem
 
 
-class Remote(ABC):
+class RemoteExecutor(ABC):
     """An executor, given a way to `send` an order and `receive` a reply."""
 
     def __init__(self, model: Model, scratch: Path | None) -> None:
@@ -46,7 +46,7 @@ class Remote(ABC):
         except StudyError:  # its module holds what cannot travel, so workers must import that
             self._brief = pickled(brief, by_value=False)
 
-    def start(self, tasks: Sequence[Task], wanted: Wanted) -> None:
+    def start(self, tasks: Sequence[Task], wanted: FileRetention) -> None:
         self.send(TaskBatch(self.study, self._stage, tasks, wanted))
 
     def finished(self) -> list[Outcome]:
@@ -63,7 +63,7 @@ class Remote(ABC):
         return [self._outcomes(each[1]) for each in replies if each and each[1].outcomes]
 
     @functools.cached_property
-    def _files(self) -> Parcel:
+    def _files(self) -> FileArchive:
         return pack((mirrored(path), path) for path in self._recipe.sources)
 
     def _outcomes(self, reply: Reply) -> list[Outcome]:

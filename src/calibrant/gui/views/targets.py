@@ -9,7 +9,7 @@ from calibrant.errors import CalibrantError
 from calibrant.formats.schema import FunctionOutput, TargetKeys
 from calibrant.gui.checking import assign
 from calibrant.gui.fields import free_field
-from calibrant.gui.trying import paired
+from calibrant.gui.trial_process import paired
 from calibrant.gui.views.controls import labelled_select, plain_input
 from calibrant.gui.views.distributions import show_likelihood
 from calibrant.gui.views.figures import show_fits

@@ -14,7 +14,7 @@ from calibrant.gui import picking
 from calibrant.gui.folder import text_of, within
 from calibrant.gui.numbers import Token, free_name, lines_of, name_for
 from calibrant.gui.templating import wanted_files
-from calibrant.gui.trying import Trial, paired, try_once
+from calibrant.gui.trial_process import Trial, paired, try_once
 from calibrant.gui.views.controls import plain_select
 from calibrant.gui.views.figures import show_fits
 from calibrant.gui.views.page import Page, sentence

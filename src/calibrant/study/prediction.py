@@ -14,7 +14,7 @@ from pydantic import Field
 from calibrant.diagnostics.summary import StudySummary
 from calibrant.engine.artifacts import RunArtifacts
 from calibrant.engine.evaluator import Evaluator
-from calibrant.engine.executors.choosing import Where
+from calibrant.engine.executors.factory import ExecutorFactory
 from calibrant.engine.store.store import opened
 from calibrant.errors import OutputError, StudyError, listing, suggestion
 from calibrant.methods.method import Method
@@ -23,10 +23,10 @@ from calibrant.problem.parameter import Parameter
 from calibrant.problem.problem import Problem
 from calibrant.problem.run import Outputs
 from calibrant.problem.space import Values
-from calibrant.study.continuing import choose_study
-from calibrant.study.progress import Progress
-from calibrant.study.searching import RunContext, StageRunner, WarmStart
+from calibrant.study.progress import ProgressDisplay
+from calibrant.study.resume import choose_study
 from calibrant.study.stage import Stage
+from calibrant.study.stage_runner import RunContext, StageRunner, WarmStart
 from calibrant.study.study import Study
 
 PREDICTIONS = "predictions"  # their folder, in that of the results
@@ -41,7 +41,7 @@ class Predictor:
 
     study: Callable[[], Study | None]
     folder: Path | None
-    progress: Progress
+    progress: ProgressDisplay
     workers: int | None = None
     pool: object = None
 
@@ -85,7 +85,7 @@ class Predictor:
             row, _ = choose_study(store, study, fresh=False)
             with (
                 artifacts.opened(row.id, None),
-                Where(settings, self.pool).opened(
+                ExecutorFactory(settings, self.pool).opened(
                     study.model, artifacts.scratch, self.progress.say
                 ) as executor,
             ):

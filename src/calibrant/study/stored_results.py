@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from calibrant.diagnostics.summary import Failure, StudySummary
-from calibrant.engine.first_failures import kind_of
+from calibrant.engine.fail_fast import failure_signature
 from calibrant.engine.store.reader import StoreReader
 from calibrant.engine.store.rows import RunRow, SearchRow
 from calibrant.errors import StoreError, listing
@@ -171,7 +171,7 @@ def _failures(store: StoreReader, searches: list[int]) -> list[Failure]:
     counts: collections.Counter[str] = collections.Counter()
     first: dict[str, RunRow] = {}
     for row in store.runs(searches, status="failed"):
-        kind = kind_of(row.cause or "")
+        kind = failure_signature(row.cause or "")
         kind = kind if kind in counts or len(counts) < _MOST_KINDS else ""
         counts[kind] += 1
         if kind not in first or row.number < first[kind].number:  # whichever finished first

@@ -30,7 +30,7 @@ def under_mpiexec() -> bool:
     return any(size.isdigit() and int(size) > 1 for size in sizes)
 
 
-def leave_to_first_rank(name: object) -> None:
+def serve_on_worker_ranks(name: object) -> None:
     """Under MPI, return on rank 0 alone: the others do its runs, and then exit."""
     if name == "mpi" or (name is None and under_mpiexec()):
         require("mpi4py", "mpi", "MPI")
@@ -40,7 +40,7 @@ def leave_to_first_rank(name: object) -> None:
 
 
 @dataclass(frozen=True)
-class Where:
+class ExecutorFactory:
     """Where runs are done: as the settings say, or on a `pool` or Dask client that the user has."""
 
     settings: ExecutorSettings = field(default_factory=ExecutorSettings)

@@ -13,12 +13,12 @@ ALIKE_TOO_SHORT = 3
 ANYHOW = 1000
 
 
-def kind_of(cause: str) -> str:
+def failure_signature(cause: str) -> str:
     """A cause without the numbers that differ from run to run. An exit status is kept."""
     return re.sub(r"(?<!status )(?<![\d.])[-+]?\.?\d[\d.e+-]*", "#", cause)
 
 
-class FirstFailures:
+class FailFast:
     """Follows the runs until one succeeds.
 
     Failures only condemn the model once they are spread over the bounds: a search may well begin
@@ -40,7 +40,7 @@ class FirstFailures:
         spread = np.ptp(self._points, axis=0)[self._space.upper > self._space.lower]
         if count >= ALIKE_TOO_SHORT and (not spread.size or spread.mean() >= 0.3):
             self.conclude()
-        kinds = {kind_of(str(each)) for each in self._errors}
+        kinds = {failure_signature(str(each)) for each in self._errors}
         return count >= ANYHOW or (
             count >= ALIKE and len(kinds) == 1 and bool((spread >= 0.45).all())
         )

@@ -10,9 +10,9 @@ from calibrant.engine.artifacts import RunArtifacts
 from calibrant.engine.dispatcher import Dispatcher
 from calibrant.engine.evaluator import Evaluator, Stop
 from calibrant.engine.executors.executor import Executor
-from calibrant.engine.recorder import OUTPUT_BYTES, Recorder, Tally
+from calibrant.engine.recorder import OUTPUT_BYTES, Recorder, SearchProgress
 from calibrant.engine.replay import Replay
-from calibrant.engine.request import Requests, run_seeds
+from calibrant.engine.request import RequestFactory, run_seeds
 from calibrant.engine.rescoring import rescore
 from calibrant.engine.store.rows import SearchRow, StudyRow
 from calibrant.engine.store.store import Store
@@ -22,7 +22,7 @@ from calibrant.problem.problem import Problem
 from calibrant.problem.samples import Samples
 from calibrant.problem.snapshot import dump_region, dump_scoring
 from calibrant.problem.space import Values
-from calibrant.study.progress import Progress
+from calibrant.study.progress import ProgressDisplay
 from calibrant.study.study import Study
 
 _MOST_STARTS = 1000
@@ -37,7 +37,7 @@ class RunContext:
     store: Store
     executor: Executor
     artifacts: RunArtifacts
-    progress: Progress
+    progress: ProgressDisplay
     is_scored: bool = True  # a prediction is not
 
 
@@ -95,7 +95,7 @@ class StageRunner:
         best = store.best(self._comparable)
         if best and (outputs := store.outputs(best)):
             self._problem.name_targets(outputs)  # a replay may never look at any
-        tally = Tally(method.title(), self._budget, failed=counts.get("failed", 0))
+        tally = SearchProgress(method.title(), self._budget, failed=counts.get("failed", 0))
         if not place.is_scored:
             tally.loss_words = ""
         elif self._problem.stochastic:
@@ -116,7 +116,7 @@ class StageRunner:
         )
         evaluator = Evaluator(
             self._problem,
-            Requests(self._problem, place.study.model, self._held),
+            RequestFactory(self._problem, place.study.model, self._held),
             replay,
             dispatcher,
             recorder,

@@ -6,18 +6,18 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from calibrant.engine.artifacts import RunArtifacts
-from calibrant.engine.executors.choosing import Where, leave_to_first_rank
+from calibrant.engine.executors.factory import ExecutorFactory, serve_on_worker_ranks
 from calibrant.engine.store.connection import cannot_write
 from calibrant.engine.store.store import opened
 from calibrant.errors import CalibrantError, StudyError, located
 from calibrant.report.text import counted
-from calibrant.study.best_folder import settle_best
-from calibrant.study.continuing import choose_study
-from calibrant.study.predicting import PREDICTIONS, Predictor
-from calibrant.study.progress import Progress
-from calibrant.study.reading import read_summary
+from calibrant.study.best_folder import write_best_folder
+from calibrant.study.prediction import PREDICTIONS, Predictor
+from calibrant.study.progress import ProgressDisplay
 from calibrant.study.result import Result
-from calibrant.study.searching import RunContext, StageRunner, WarmStart
+from calibrant.study.resume import choose_study
+from calibrant.study.stage_runner import RunContext, StageRunner, WarmStart
+from calibrant.study.stored_results import read_summary
 from calibrant.study.study import Study
 
 _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EROFS, errno.EACCES)
@@ -50,7 +50,7 @@ def run_study(
     files: bool,
     workers: int | None = None,
     pool: object = None,
-    progress: Progress,
+    progress: ProgressDisplay,
     max_runs: int | None = None,
     fresh: bool = False,
 ) -> Result:
@@ -58,8 +58,10 @@ def run_study(
 
     `max_runs` caps all the stages together. `workers` and `pool` overrule the study's executor.
     """
-    where = Where(study.executor.model_copy(update={"workers": workers} if workers else {}), pool)
-    leave_to_first_rank(where.name)
+    where = ExecutorFactory(
+        study.executor.model_copy(update={"workers": workers} if workers else {}), pool
+    )
+    serve_on_worker_ranks(where.name)
     folder = path.parent if path and files else None
     artifacts, interrupted = RunArtifacts(folder), False
     with _room_explained(path):
@@ -85,7 +87,7 @@ def run_study(
                         raise
                     interrupted = True
                 summary = read_summary(store, row.id, study.problem)
-                notes += settle_best(study, summary, artifacts)
+                notes += write_best_folder(study, summary, artifacts)
             apart = folder and folder / PREDICTIONS
             predictor = Predictor(lambda: study, apart, progress, workers, pool)
             result = Result(summary, store, path, notes, predictor)

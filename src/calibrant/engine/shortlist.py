@@ -7,7 +7,7 @@ from calibrant.problem.run import Run
 _LOWEST, _LATEST = 8, 48
 
 
-class NotableRuns:
+class Shortlist:
     """Those with the lowest losses, and those asked for last."""
 
     def __init__(self) -> None:
