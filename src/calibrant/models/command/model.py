@@ -20,6 +20,7 @@ from calibrant.models.command.command_line import CommandLine
 from calibrant.models.command.model_folder import ModelFolder
 from calibrant.models.command.outputs import OutputReading
 from calibrant.models.command.run_folder import STREAMS, RunFolder
+from calibrant.models.fingerprint import labels
 from calibrant.models.fingerprint.files import file_digest, imported_files, local_modules
 from calibrant.models.model import Model, Outcome, Recipe, Task
 from calibrant.models.processes.supervisor import Supervisor, end_group
@@ -112,15 +113,17 @@ class CommandModel(Model):
                 file.check(values, f"model.templates: {file.path.name}, line {{}}".format)
 
     def fingerprint(self) -> dict[str, str]:
-        parts = {"the command": "; ".join(command.text for command in self._commands)}
+        parts = {labels.COMMAND: "; ".join(command.text for command in self._commands)}
         for command in self._commands:
             for name, path in command.sources.items():
-                parts[f"program {name}"] = file_digest(path)
+                parts[labels.PROGRAM.format(name)] = file_digest(path)
                 parts |= local_modules(path)
         for label, folder in self._folders.items():
-            where = f" in experiment {label}" if label else ""
             own = folder.fingerprint() | self._readings[label].fingerprint()
-            parts |= {part + where: value for part, value in own.items()}
+            parts |= {
+                labels.IN_EXPERIMENT.format(part, label) if label else part: value
+                for part, value in own.items()
+            }
         return parts
 
     def recipe(self) -> Recipe:

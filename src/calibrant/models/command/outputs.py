@@ -8,6 +8,7 @@ import numpy as np
 
 from calibrant.errors import OutputError, StudyError, located
 from calibrant.models import files
+from calibrant.models.fingerprint import labels
 from calibrant.models.readers import Reader
 from calibrant.models.readers.instructions import InstructionsReader
 from calibrant.models.readers.table import TableReader
@@ -46,9 +47,11 @@ class OutputReading:
     def fingerprint(self) -> dict[str, str]:
         """What decides the values that are read."""
         readers = [reader for _, _, reader in self._readers]
-        parts = {f"the reader of {n}": readers[i].fingerprint() for n, i in self._own.items()}
+        parts = {labels.READER.format(n): readers[i].fingerprint() for n, i in self._own.items()}
         if shared := readers[self._first_shared :]:
-            parts["model.outputs"] = "; ".join(f"{r.fingerprint()} {r.factor}" for r in shared)
+            parts[labels.SHARED_READERS] = "; ".join(
+                f"{r.fingerprint()} {r.factor}" for r in shared
+            )
         return parts
 
     def read(self, values: Values, find: Callable[[str], Path]) -> dict[str, Series]:

@@ -9,6 +9,7 @@ from pathlib import Path
 from calibrant.errors import StudyError, located
 from calibrant.models import files
 from calibrant.models.command.model_folder import ModelFolder
+from calibrant.models.fingerprint import labels
 from calibrant.models.fingerprint.files import digest, file_digest
 from calibrant.models.settings import ModelSettings
 from calibrant.models.templates.mpcotool import Tag
@@ -135,12 +136,16 @@ class RunFolder:
     def fingerprint(self) -> dict[str, str]:
         """The digest of each template and listed file."""
         listed = [*self._copies, *files.walk(self._links)]
-        parts = {f"file {name}": file_digest(path) for name, path in listed if path.is_file()}
+        parts = {
+            labels.FILE.format(name): file_digest(path) for name, path in listed if path.is_file()
+        }
         for name, template in self.templates:
-            parts[f"template {template.path.name} (for {name.text})"] = file_digest(template.path)
+            parts[labels.TEMPLATE.format(template.path.name, name.text)] = file_digest(
+                template.path
+            )
             # These go by the order of the parameters, which the template's text does not show.
             if tags := [(p.name, p.spec) for p in template.placeholders if isinstance(p, Tag)]:
-                parts[f"the tags of {template.path.name}"] = digest(repr(tags).encode())
+                parts[labels.TAGS.format(template.path.name)] = digest(repr(tags).encode())
         return parts
 
     def _load(self, name: str, source: str) -> TemplateFile:

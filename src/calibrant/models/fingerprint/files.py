@@ -5,6 +5,8 @@ import hashlib
 from collections.abc import Iterator
 from pathlib import Path
 
+from calibrant.models.fingerprint import labels
+
 # A larger file is known by its size and by samples, so that starting a study stays quick.
 WHOLE_FILE_BYTES = 256_000_000
 _SAMPLES, _SAMPLE_BYTES = 256, 65_536
@@ -35,7 +37,7 @@ def local_modules(script: Path, root: Path | None = None) -> dict[str, str]:
     """The digests of a script's `imported_files`."""
     root = root or script.parent
     return {
-        f"module {relative_name(path, root)}": file_digest(path)
+        labels.MODULE.format(relative_name(path, root)): file_digest(path)
         for path in imported_files(script, root)
     }
 

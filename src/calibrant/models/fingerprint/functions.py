@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 
+from calibrant.models.fingerprint import labels
 from calibrant.models.fingerprint.bytecode import (
     Change,
     assigned_by,
@@ -40,7 +41,7 @@ def function_fingerprint(function: Any) -> dict[str, str]:
     walk = _Walk(function)
     if walk.changed:  # only now is it known which variables are the model's own state
         walk = _Walk(function, walk.changed)
-    return walk.parts | {"the function": digest(walk.text.encode())}
+    return walk.parts | {labels.FUNCTION: digest(walk.text.encode())}
 
 
 def functions_behind(function: Any) -> list[FunctionType]:
@@ -71,7 +72,7 @@ class _Walk:
         if isinstance(item, np.ndarray) and item.dtype != object:
             return f"{item.shape}{item.dtype}{digest(item.tobytes())}"
         if id(item) in path:
-            return "again"
+            return labels.CYCLE
         if id(item) in self._known:
             return self._known[id(item)][1]
         if isinstance(item, ModuleType):
@@ -81,11 +82,11 @@ class _Walk:
         is_object |= len(path) > _MOST_OBJECTS_DEEP / 2 and type(item) in (dict, list)
         if len(path) > _MOST_OBJECTS_DEEP and (is_code or is_object):
             self._waiting.append(item)
-            return "later"
+            return labels.DEFERRED
         if len(path) > 2 * _MOST_OBJECTS_DEEP:
-            return "deep"
+            return labels.TOO_DEEP
         if is_object:
-            self._known[id(item)] = item, f"object {len(self._known)}"
+            self._known[id(item)] = item, labels.OBJECT.format(len(self._known))
         if is_code and isinstance(item, FunctionType):
             text = self._describe_function(item, path | {id(item)})
         else:
@@ -110,7 +111,7 @@ class _Walk:
         if isinstance(item, MethodType):
             return [item.__func__, item.__self__]
         if is_installed(item) and hasattr(item, "__qualname__"):
-            return [getattr(item, "__module__", ""), item.__qualname__]
+            return labels.stored_name(getattr(item, "__module__", ""), item.__qualname__)
         if callable(item) and hasattr(item, "__wrapped__"):  # compiled by Numba, or cached
             return [item.__wrapped__]
         if isinstance(item, type):
@@ -182,7 +183,7 @@ def _describe_module(module: ModuleType, parts: dict[str, str]) -> str:
     if file and not is_installed(module) and Path(file).is_file():
         path = Path(file)
         root = path.parents[module.__name__.count(".") + (path.stem == "__init__")]
-        parts[f"module {relative_name(path, root)}"] = file_digest(path)
+        parts[labels.MODULE.format(relative_name(path, root))] = file_digest(path)
         parts.update(local_modules(path, root))
     return module.__name__
 

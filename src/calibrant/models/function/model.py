@@ -9,6 +9,7 @@ from typing import Any
 
 from calibrant.errors import OutputError, located
 from calibrant.models import files, loading
+from calibrant.models.fingerprint import labels
 from calibrant.models.fingerprint.files import (
     file_digest,
     imported_files,
@@ -53,11 +54,13 @@ class FunctionModel(Model):
 
     def fingerprint(self) -> dict[str, str]:
         listed = files.walk(self._files, self._left_out)
-        parts = {f"file {name}": file_digest(path) for name, path in listed if path.is_file()}
+        parts = {
+            labels.FILE.format(name): file_digest(path) for name, path in listed if path.is_file()
+        }
         if self._script is None:
             return parts | function_fingerprint(self._call.function)
-        parts["the function's name"] = str(self._settings.function)
-        parts[f"module {self._script.name}"] = file_digest(self._script)
+        parts[labels.FUNCTION_NAME] = str(self._settings.function)
+        parts[labels.MODULE.format(self._script.name)] = file_digest(self._script)
         return parts | local_modules(self._script)
 
     def for_space(self, space: Space) -> "FunctionModel":

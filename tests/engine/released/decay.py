@@ -1,0 +1,2 @@
+def level(k, t):
+    return 2 / (1 + k * t)
