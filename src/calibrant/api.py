@@ -8,6 +8,7 @@ from os import PathLike
 from pathlib import Path
 from typing import Any, TypeAlias
 
+from calibrant.diagnostic import Diagnostic
 from calibrant.engine.executors.factory import serve_on_worker_ranks
 from calibrant.engine.executors.settings import ExecutorSettings
 from calibrant.errors import StudyError, listing, suggestion
@@ -129,7 +130,7 @@ def calibrate(
         function=model,
     )
     if stochastic is None and not study.problem.stochastic:
-        study = dataclasses.replace(study, notes=_about_chance(model))
+        study = study.with_diagnostics(_about_chance(model))
     limits = _limits(max_runs=max_runs, max_time=max_time, threshold=threshold, seed=seed)
     study, pool = _with_executor(
         study, executor, 1 if workers is None and executor == "local" else workers, None
@@ -270,15 +271,19 @@ def _check_arguments(model: Any, parameters: Any, store: Any, tables: Mapping[st
         raise TypeError(f'calibrate() has no argument "{name}".{hint}')
 
 
-def _about_chance(model: Callable[..., Any]) -> list[str]:
+def _about_chance(model: Callable[..., Any]) -> list[Diagnostic]:
     """Unnoticed, a model's chance would pass its luckiest run off as the best fit."""
     if not (draw := unseeded_draw(functions_behind(model))):
         return []
-    return [
+    message = (
         f"The function seems to draw random numbers ({draw}), but it takes no rng or seed, so it "
-        "is treated as deterministic and its luckiest run as the best. Give it an argument rng, "
-        "and draw from that. If its outputs never vary, give stochastic=False."
-    ]
+        "is treated as deterministic and its lowest sampled loss as the best."
+    )
+    advice = (
+        "Give it an argument rng, and draw from that. If its outputs never vary, give "
+        "stochastic=False."
+    )
+    return [Diagnostic("convergence", "doubtful", message, advice=advice)]
 
 
 def _targets(

@@ -17,7 +17,7 @@ RNG = np.random.default_rng
 WIDE = {"a": (-10, 10)}
 
 
-def sampled(draws, parameters=WIDE, *, weights=None, chains=0, title="Own", **keys):
+def sampled(draws, parameters=WIDE, *, weights=None, chains=0, traits=(), **keys):
     """The result of a method that publishes these draws, a row a parameter."""
 
     def search(self, problem, evaluator, rng):
@@ -25,8 +25,9 @@ def sampled(draws, parameters=WIDE, *, weights=None, chains=0, title="Own", **ke
         samples = Samples.at(problem, np.atleast_2d(draws).T, weights, chains=chains)
         return Findings(tables={"samples": samples.table})
 
-    method = type(title, (cb.Method,), {"search": search, "__module__": __name__})()
-    return cb.calibrate(lambda **_: 1.0, parameters, method=method, **keys)
+    method = type("Own", (cb.Method,), {"search": search, "__module__": __name__})
+    method._traits = traits
+    return cb.calibrate(lambda **_: 1.0, parameters, method=method(), **keys)
 
 
 def page_of(result, folder):
@@ -160,7 +161,7 @@ def test_the_prior_is_drawn_as_a_density():
 def test_a_region_is_never_called_a_posterior(tmp_path):
     draws = [RNG(1).uniform(0, 1, SIZE), RNG(2).uniform(4, 5, SIZE)]
 
-    result = sampled(draws, {"a": (0, 1), "b": (0, 10)}, title="HistoryMatching")
+    result = sampled(draws, {"a": (0, 1), "b": (0, 10)}, traits=("nroy",))
 
     assert result.warnings[0].startswith("No part of the range of a is ruled out")
     words = f"{result} {page_of(result, tmp_path).text} {list(result.figures)}"

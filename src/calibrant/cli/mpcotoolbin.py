@@ -105,7 +105,7 @@ def _run(given: _Arguments) -> None:
     except NoFitError as error:
         fail(error, NO_FIT)
     for warning in outcome.warnings:
-        if warning not in study.notes:  # which were shown at the start
+        if warning not in map(str, study.diagnostics):  # which were shown at the start
             progress.say(f"Warning: {warning}")
 
 

@@ -1,19 +1,19 @@
 """`calibrant predict`."""
 
 import tomllib
-import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
 from calibrant.api import STORE, predictor_for
+from calibrant.diagnostic import collecting
 from calibrant.diagnostics.predictions import bands_table
 from calibrant.errors import StudyError, printable
 from calibrant.formats.study_file import find_study_file, results_folder
 from calibrant.problem.space import Values
 from calibrant.report.tables import check_extension, write_table
-from calibrant.report.text import counted
 from calibrant.study.progress import for_command_line
 from calibrant.study.result import load_result
+from calibrant.wording import counted
 
 
 def write_predictions(
@@ -31,11 +31,10 @@ def write_predictions(
     check_extension(to)
     predictor = predictor_for(file, folder, for_command_line(), workers)
     result = load_result(folder / STORE, None, predictor)
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", UserWarning)
+    with collecting() as warnings:
         predictions = result.predict(runs, constants=constants, seed=seed)
     write_table(bands_table(predictions), to)
-    lines = [f"Warning: {each.message}" for each in caught if each.category is UserWarning]
+    lines = [f"Warning: {each}" for each in warnings]
     if result.samples is None:
         lines.append(
             f"Warning: {result.method} gave no samples, so the bands leave out what is unknown "

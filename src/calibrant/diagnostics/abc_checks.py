@@ -5,10 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from calibrant.diagnostics.diagnostic import Diagnostic, joined
+from calibrant.diagnostic import Diagnostic
 from calibrant.diagnostics.sample_quality import is_as_prior, is_telling
 from calibrant.diagnostics.summary import StudySummary
 from calibrant.problem.findings import CONFIDENCE
+from calibrant.wording import joined
 
 _LEVEL = 0.01  # the chance of a false alarm, over all the parameters
 _BLIND = 0.8  # the error above which estimates are little better than the prior's median
@@ -16,7 +17,7 @@ _BLIND = 0.8  # the error above which estimates are little better than the prior
 
 def abc_table(summary: StudySummary, name: str) -> Mapping[str, Sequence[Any]]:
     """One of the tables of ABC; empty if a later stage has taken over."""
-    return summary.findings.tables.get(name, {}) if summary.last_method.startswith("abc-") else {}
+    return summary.findings.tables.get(name, {}) if "abc" in summary.last.traits else {}
 
 
 def what_was_accepted(summary: StudySummary) -> str:

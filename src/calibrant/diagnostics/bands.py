@@ -44,7 +44,7 @@ def bands_of(summary: StudySummary, fits: Sequence[Fit]) -> Bands | None:
     if len(simulations) < _FEWEST:
         return None
     inner = np.quantile([np.concatenate(parts) for _, parts in simulations], _SHARES, axis=0)
-    has_likelihood = summary.sampler in ("metropolis", "de-mc")
+    has_likelihood = summary.sampler and "likelihood" in summary.sampler.traits
     return Bands(len(simulations), inner, _scatter(fits, simulations) if has_likelihood else None)
 
 

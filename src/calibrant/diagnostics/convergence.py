@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 
-from calibrant.diagnostics.diagnostic import Diagnostic, percent
+from calibrant.diagnostic import Diagnostic
 from calibrant.diagnostics.front import front_of, hypervolumes
 from calibrant.diagnostics.posterior import PosteriorSummary
 from calibrant.diagnostics.residual_statistics import fitted, is_exact
@@ -16,13 +16,12 @@ from calibrant.diagnostics.sample_quality import fewest_effective
 from calibrant.diagnostics.summary import StudySummary
 from calibrant.diagnostics.trend import noisy_trend, trend
 from calibrant.diagnostics.uncertainty import uncertainty_of
-from calibrant.diagnostics.waves import wave_records
+from calibrant.diagnostics.warnings import method_diagnostics
 from calibrant.numerics.mcmc_diagnostics import ENOUGH, MIXED
-from calibrant.report.text import counted
+from calibrant.wording import counted, percent
 
 _say = partial(Diagnostic, "convergence")
 
-_LOCAL = ("least-squares", "climb")
 _ADVANCING, _SHRINKING = 0.02, 0.5
 _GO_ON = "Raise max_runs; the study goes on from its stored runs."
 
@@ -30,11 +29,11 @@ _GO_ON = "Raise max_runs; the study goes on from its stored runs."
 def question(summary: StudySummary) -> str:
     """How the question is put for a method that does not search; empty for one that does."""
     posterior = summary.final_posterior
-    if summary.last_method == "history-matching":
+    if "nroy" in summary.last.traits:
         return "Has the region settled?"
     if posterior and posterior.chains:
         return "Have the chains mixed?"
-    return "Are there enough samples?" if summary.family == "infer" else ""
+    return "Are there enough samples?" if summary.kind == "sampler" else ""
 
 
 def why_it_stopped(summary: StudySummary) -> str:
@@ -59,17 +58,17 @@ def judge(
 def is_short_of_best(summary: StudySummary, trail: RunHistory) -> bool:
     """Whether the best run may be far from the best fit, so that its faults are not the model's."""
     found = uncertainty_of(summary)
-    if summary.family == "design" or (found and found.footing == "slope"):
+    if summary.kind == "design" or (found and found.footing == "slope"):
         return True
-    is_search = summary.family != "infer"
+    is_search = summary.kind != "sampler"
     return is_search and any(each.status != "sound" for each in _answers(summary, trail))
 
 
 def _answers(summary: StudySummary, trail: RunHistory) -> Iterator[Diagnostic]:
     front = front_of(summary)
-    if summary.last_method == "history-matching":
+    if "nroy" in summary.last.traits:
         yield from _region(summary)
-    elif summary.family == "infer":
+    elif summary.kind == "sampler":
         yield _samples(summary.final_posterior)
     elif summary.stopped in ("unfinished", "interrupted"):
         advice = "Wait for it to end, or repeat the command to resume."
@@ -77,19 +76,19 @@ def _answers(summary: StudySummary, trail: RunHistory) -> Iterator[Diagnostic]:
     elif summary.stopped == "threshold":
         advice = "To find the lowest loss that there is, remove the threshold."
         yield _say("sound", "The search reached the loss that was asked for.", advice=advice)
-    elif front and len(front.objectives) > 1 and summary.family in ("evolve", ""):
+    elif front and len(front.objectives) > 1 and summary.kind in ("multiobjective", ""):
         yield from _front(summary)
     elif _is_exact(summary):
         yield _say("sound", "The search has found a fit that leaves nothing to gain.")
-    elif summary.family == "design":
+    elif summary.kind == "design":
         yield _say(
             "not judged",
-            f"{summary.last_method} spreads its runs over the ranges, so its best run is only the "
+            f"{summary.last.name} spreads its runs over the ranges, so its best run is only the "
             "best of those tried.",
             advice='To find the best values, add a stage of "auto".',
         )
-    elif summary.family == "optimise" and _ended_itself(summary):
-        is_local = summary.last_method in _LOCAL
+    elif summary.last.converged:
+        is_local = "local" in summary.last.traits
         yield _say(
             "sound",
             f"The search converged{' to the minimum nearest its start' if is_local else ''}.",
@@ -105,11 +104,6 @@ def _is_exact(summary: StudySummary) -> bool:
     return is_plain and all(map(is_exact, fitted(summary)))
 
 
-def _ended_itself(summary: StudySummary) -> bool:
-    """By its own test, and not because the steps that were asked for are done."""
-    return summary.stopped == "finished" and not summary.reason.endswith("are done")
-
-
 def _more(summary: StudySummary) -> str:
     if summary.stopped == "max_time":
         return "Repeat the command to go on, or raise max_time."
@@ -123,7 +117,7 @@ def _cut_short(summary: StudySummary, trail: RunHistory) -> Iterator[Diagnostic]
     )
     if footing == "bottom":
         advice = (
-            "" if summary.last_method in _LOCAL else "More runs may find a better one elsewhere."
+            "" if "local" in summary.last.traits else "More runs may find a better one elsewhere."
         )
         evidence = "By the slopes there, the best run is within a standard error of it."
         yield _say("sound", "The search has reached a minimum.", evidence, advice)
@@ -177,8 +171,8 @@ def _samples(posterior: PosteriorSummary | None) -> Diagnostic:
 
 def _region(summary: StudySummary) -> Iterator[Diagnostic]:
     """The method's own warnings are all about this."""
-    yield from (_say("doubtful", warning) for warning in summary.findings.warnings or ())
-    volumes = [wave["volume"] for wave in wave_records(summary)]
+    yield from method_diagnostics(summary)
+    volumes = [wave["volume"] for wave in summary.records("waves")]
     if summary.findings.warnings or not all(volumes):
         return
     if len(volumes) < 2:

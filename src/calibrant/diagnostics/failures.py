@@ -7,12 +7,12 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from calibrant.diagnostics.diagnostic import Diagnostic
+from calibrant.diagnostic import Diagnostic
 from calibrant.diagnostics.run_history import RunHistory
 from calibrant.diagnostics.summary import StudySummary
 from calibrant.problem.space import Space
-from calibrant.report.text import counted, show
 from calibrant.series import Array
+from calibrant.wording import counted, show
 
 _Mask: TypeAlias = NDArray[np.bool_]
 
@@ -37,7 +37,7 @@ def judge(
         answer = f"None of {counted(summary.runs, 'run')} failed."
         yield Diagnostic("failures", "sound" if summary.runs else "not judged", answer)
         return
-    evidence, mend = warned[0].warning, "Mend the cause, which is shown under Failed runs"
+    evidence, mend = str(warned[0]), "Mend the cause, which is shown under Failed runs"
     failed = (trail.runs["status"] == "failed").to_numpy()
     if summary.failed == summary.runs or not failed.any():
         answer = "Every run failed." if summary.failed == summary.runs else "Some runs failed."

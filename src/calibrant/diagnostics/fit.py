@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from calibrant.diagnostics.diagnostic import Diagnostic, joined, percent
+from calibrant.diagnostic import Diagnostic
 from calibrant.diagnostics.residual_statistics import (
     fitted,
     is_exact,
@@ -20,6 +20,7 @@ from calibrant.diagnostics.sample_quality import is_telling
 from calibrant.diagnostics.summary import StudySummary
 from calibrant.problem.fit import Fit
 from calibrant.problem.pairing.keys import axis_of, group_codes
+from calibrant.wording import joined, percent
 
 _FEWEST = 3  # observations that have a mean to beat
 _WEAK = 0.5  # of the variance

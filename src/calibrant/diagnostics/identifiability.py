@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from calibrant.diagnostics.diagnostic import Diagnostic, are, percent
+from calibrant.diagnostic import Diagnostic
 from calibrant.diagnostics.front import front_of
 from calibrant.diagnostics.posterior import PosteriorSummary
 from calibrant.diagnostics.run_history import RunHistory
@@ -18,6 +18,7 @@ from calibrant.diagnostics.spread import by_runs
 from calibrant.diagnostics.standard_errors import WIDE, widening
 from calibrant.diagnostics.summary import StudySummary
 from calibrant.diagnostics.uncertainty import Uncertainty, uncertainty_of
+from calibrant.wording import are, percent
 
 _say = partial(Diagnostic, "parameters")
 
@@ -45,14 +46,14 @@ def judge(
     named = {name for remark in warned for name in remark.names}
     rest = [name for name in summary.problem.names if name not in named]
     front, ranked = front_of(summary), rankings(summary)
-    if summary.family == "infer":
+    if summary.kind == "sampler":
         yield from _by_samples(summary.final_posterior, rest)
     elif found := uncertainty_of(summary):
         yield from _by_errors(summary, found, rest)
         yield from by_runs(
             summary, trail, [n for n in summary.problem.names if n not in found.estimates], named
         )
-    elif summary.family == "design" and ranked and ranked[0].target == "loss":
+    elif summary.kind == "design" and ranked and ranked[0].target == "loss":
         yield from _by_sensitivity(ranked[0], rest)
     elif front and len(front.objectives) > 1:
         answer = "A front has no one best value: the parameters change along it."

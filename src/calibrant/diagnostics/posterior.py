@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from calibrant.diagnostics.declaration import Declaration
 from calibrant.numerics import mcmc_diagnostics
 from calibrant.problem.findings import CONFIDENCE
 from calibrant.problem.parameter import Parameter
@@ -84,22 +85,27 @@ class Marginal:
 
 @dataclass(frozen=True, eq=False)
 class PosteriorSummary:
-    """The samples that `method` gave, parameter by parameter: the free ones, then the derived."""
+    """The marginals of the samples that a `sampler` gave: free parameters, then derived ones."""
 
-    method: str
+    sampler: Declaration
     samples: Samples
     chains: int
     marginals: list[Marginal]
 
     @property
+    def method(self) -> str:
+        """The sampler's name."""
+        return self.sampler.name
+
+    @property
     def is_region(self) -> bool:
         """Whether the samples only fill a region that is not ruled out, and are no posterior."""
-        return self.method == "history-matching"
+        return "nroy" in self.sampler.traits
 
     @property
     def is_approximate(self) -> bool:
         """Whether the samples are runs that were picked for being near the observations."""
-        return self.method.startswith("abc-")
+        return "abc" in self.sampler.traits
 
     @property
     def noun(self) -> str:
@@ -128,7 +134,7 @@ class PosteriorSummary:
 
 
 def posterior_of(
-    space: Space, samples: Samples, method: str, held: Values
+    space: Space, samples: Samples, sampler: Declaration, held: Values
 ) -> PosteriorSummary | None:
     """Summarise samples. Parameters that they lack were `held` at these values."""
     chains = samples.chains if samples.chains and len(samples) % samples.chains == 0 else 0
@@ -152,7 +158,7 @@ def posterior_of(
         marginals.append(
             Marginal(name, parameter, values, samples.weights, drawn, labels, r_hat, size)
         )
-    return PosteriorSummary(method, samples, chains, marginals) if marginals else None
+    return PosteriorSummary(sampler, samples, chains, marginals) if marginals else None
 
 
 def rank_correlations(columns: Sequence[Array], weights: Array | None = None) -> Array:

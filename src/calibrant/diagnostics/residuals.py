@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from calibrant.diagnostic import Diagnostic
 from calibrant.diagnostics import convergence
-from calibrant.diagnostics.diagnostic import Diagnostic, joined, percent
 from calibrant.diagnostics.posterior import rank_correlations
 from calibrant.diagnostics.residual_statistics import (
     FEWEST_PAIRS,
@@ -24,6 +24,7 @@ from calibrant.diagnostics.summary import StudySummary
 from calibrant.problem.fit import Fit
 from calibrant.problem.pairing.keys import axis_of
 from calibrant.series import Array
+from calibrant.wording import joined, percent
 
 _say = partial(Diagnostic, "residuals")
 
@@ -111,7 +112,7 @@ def _by_accepted_runs(summary: StudySummary, fits: list[Fit]) -> Diagnostic:
 
 def _beyond_runs(summary: StudySummary, fit: Fit) -> float:
     """The observations' distance from the runs' mean, over the farthest run's; or else 0."""
-    if not summary.last_method.startswith("abc-"):
+    if "abc" not in summary.last.traits:
         return 0.0
     pairs = pairing_of(fit)
     rows = [pairs.simulated(fit.term.output(outputs)) for _, outputs in summary.simulations]

@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from calibrant.diagnostics.summary import StudySummary
-from calibrant.report.figures.search import comparable_runs, coordinates_of
+from calibrant.problem.findings import column_for
+from calibrant.problem.problem import Problem
 from calibrant.series import Array
 
 if TYPE_CHECKING:
@@ -64,3 +65,21 @@ class RunHistory:
         """The free parameters of some runs; one row a run."""
         problem = self._problem
         return np.column_stack([coordinates_of(problem, runs, name) for name in problem.names])
+
+
+def comparable_runs(summary: StudySummary, runs: "pd.DataFrame") -> "pd.DataFrame":
+    """The successful runs whose loss is that of the last stage. Only those have its scores."""
+    scores = [f"{term.label}.{term.metric_name}" for term in summary.problem.terms[:1]]
+    scored = scores and scores[0] in runs
+    last = runs[scores[0]].notna() if scored else runs["stage"] == runs["stage"].max()
+    ours: pd.DataFrame = runs[last & (runs["loss"] < math.inf)]
+    return ours
+
+
+def coordinates_of(problem: Problem, runs: "pd.DataFrame", name: str) -> Array:
+    """One free parameter in each run; a choice as its index."""
+    column, choices = runs[column_for(name)], problem.parameters[name].choices
+    if choices:
+        index = {choice: i for i, choice in enumerate(choices)}
+        return np.array([index.get(value, np.nan) for value in column.tolist()], dtype=float)
+    return column.to_numpy(dtype=float, na_value=np.nan)

@@ -5,11 +5,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from calibrant.diagnostics.diagnostic import Diagnostic, joined, percent
+from calibrant.diagnostic import Diagnostic
 from calibrant.diagnostics.posterior import Marginal, PosteriorSummary, shares_below
 from calibrant.diagnostics.standard_errors import MOST_PAIRS, WIDE
 from calibrant.numerics.mcmc_diagnostics import ENOUGH, MIXED
 from calibrant.problem.samples import quantiles
+from calibrant.wording import joined, percent
 
 NARROWED = 0.25  # of the prior's interval
 

@@ -19,16 +19,10 @@ class Ranking:
         return "mu_star" in self.records[0]
 
 
-def sensitivity_records(summary: StudySummary) -> list[dict[str, Any]]:
-    """A record for each target and parameter; the loss comes first."""
-    table = summary.findings.tables.get("sensitivity", {})
-    return [dict(zip(table, row, strict=True)) for row in zip(*table.values(), strict=True)]
-
-
 def rankings(summary: StudySummary) -> list[Ranking]:
     """The loss's ranking, then each target's."""
     by_target: dict[str, list[dict[str, Any]]] = {}
-    for record in sensitivity_records(summary):
+    for record in summary.records("sensitivity"):
         by_target.setdefault(record["target"], []).append(record)
     return [
         Ranking(

@@ -6,13 +6,14 @@ from functools import partial
 
 import numpy as np
 
+from calibrant.diagnostic import Diagnostic
 from calibrant.diagnostics.convergence import is_short_of_best
-from calibrant.diagnostics.diagnostic import Diagnostic, are, joined, percent
 from calibrant.diagnostics.posterior import rank_correlations, shares_below
 from calibrant.diagnostics.run_history import RunHistory
 from calibrant.diagnostics.standard_errors import MOST_PAIRS
 from calibrant.diagnostics.summary import StudySummary
 from calibrant.series import Array
+from calibrant.wording import are, joined, percent
 
 _say = partial(Diagnostic, "parameters")
 
@@ -34,7 +35,7 @@ def by_runs(
     is_few = trail.losses.size and len(trail.alike) < _FEWEST_ALIKE
     if tests and is_few and is_short_of_best(summary, trail):
         tests.remove(_scattered)
-    tests += [_unpreferred] if summary.family == "design" else []
+    tests += [_unpreferred] if summary.kind == "design" else []
     if tests and names and trail.losses.size:
         varied = np.flatnonzero(np.ptp(trail.units, axis=0) > 0)  # a stage may hold some
         places = {problem.names[i]: int(i) for i in varied if problem.names[i] in names}

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 
-from calibrant.diagnostics.diagnostic import Diagnostic, joined
+from calibrant.diagnostic import Diagnostic
 from calibrant.diagnostics.residual_statistics import (
     FEWEST_PAIRS,
     carried_over,
@@ -15,6 +15,7 @@ from calibrant.diagnostics.summary import StudySummary
 from calibrant.diagnostics.uncertainty import Estimate, Uncertainty, uncertainty_of
 from calibrant.errors import listing
 from calibrant.problem.fit import Fit
+from calibrant.wording import joined
 
 WIDE = 0.5  # an interval's width over its value
 MOST_PAIRS = 5

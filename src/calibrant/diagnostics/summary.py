@@ -3,11 +3,12 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from importlib.util import find_spec
 from typing import Any
 
+from calibrant.diagnostic import Diagnostic
+from calibrant.diagnostics.declaration import Declaration
 from calibrant.diagnostics.posterior import PosteriorSummary, posterior_of
-from calibrant.problem.findings import Findings
+from calibrant.problem.findings import Findings, MethodKind
 from calibrant.problem.fit import Fit
 from calibrant.problem.problem import Problem
 from calibrant.problem.run import Outputs
@@ -50,7 +51,7 @@ class StudySummary:
     about: dict[str, Any]
     fingerprint: dict[str, str]
     seed: int
-    method: str
+    stages: Sequence[Declaration]  # those that have begun
     stopped: str
     findings: Findings
     runs: int
@@ -64,8 +65,9 @@ class StudySummary:
     last_id: int  # of the store's rows; later ones are not covered
     outputs: Outputs | None = None  # the best run's
     simulations: Sequence[tuple[Values, Outputs]] = ()  # of a few samples, of equal weight
-    sampler: str = ""  # the method that gave the samples
+    sampler: Declaration | None = None  # of the `stages`, the last that gave samples
     earlier: int = 0  # of the `runs`, those that other methods or seeds have left in the store
+    input_diagnostics: Sequence[Diagnostic] = ()  # from reading the study and pairing the best run
 
     @property
     def penalties(self) -> dict[str, list[float]]:
@@ -85,28 +87,34 @@ class StudySummary:
     @cached_property
     def posterior(self) -> PosteriorSummary | None:
         """What the samples say of each parameter."""
-        if self.samples is None:
+        if self.samples is None or self.sampler is None:
             return None
         return posterior_of(self.problem, self.samples, self.sampler, self.best)
 
     @property
-    def last_method(self) -> str:
-        """That of the last stage to have begun."""
-        return self.method.rpartition(", ")[2]
+    def method(self) -> str:
+        """The names of the stages' methods, joined by commas."""
+        return ", ".join(stage.name for stage in self.stages)
 
-    @cached_property
-    def family(self) -> str:
-        """The last method's folder in `methods/`. A user's own is "infer" if it gave samples."""
-        module = self.last_method.replace("-", "_")
-        for folder in ("design", "optimise", "evolve", "infer") if module.isidentifier() else ():
-            if find_spec(f"calibrant.methods.{folder}.{module}"):
-                return folder
-        return "infer" if self.final_posterior else ""
+    @property
+    def last(self) -> Declaration:
+        """The method of the last stage to have begun."""
+        return self.stages[-1]
+
+    @property
+    def kind(self) -> MethodKind:
+        """The last method's kind. One that declares none is a sampler if it gave samples."""
+        return self.last.kind or ("sampler" if self.final_posterior else "")
 
     @property
     def final_posterior(self) -> PosteriorSummary | None:
         """The posterior, unless a later stage has taken over from the one that gave it."""
-        return self.posterior if self.sampler == self.last_method else None
+        return self.posterior if self.sampler is self.last else None
+
+    def records(self, table: str) -> list[dict[str, Any]]:
+        """The rows of a table that a method published; none if it did not."""
+        columns = self.findings.tables.get(table, {})
+        return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
 
     @property
     def reason(self) -> str:

@@ -6,12 +6,12 @@ from functools import partial
 
 import numpy as np
 
-from calibrant.diagnostics.diagnostic import Diagnostic
+from calibrant.diagnostic import Diagnostic
 from calibrant.diagnostics.posterior import shares_below
 from calibrant.diagnostics.run_history import RunHistory
 from calibrant.diagnostics.summary import StudySummary
-from calibrant.report.text import counted
 from calibrant.series import Rows
+from calibrant.wording import counted
 
 _say = partial(Diagnostic, "convergence")
 
@@ -77,7 +77,8 @@ def noisy_trend(summary: StudySummary, trail: RunHistory, more: str) -> Diagnost
     )
     if has_fallen and (shift > _SHIFTED * trail.units[old].std(axis=0)).any():
         return _say("doubtful", "The search was still improving.", evidence, more)
-    if rows.size < _FEWEST_NOISY_RUNS * size or summary.family != "optimise":
+    can_settle = summary.kind == "optimiser" and "genetic" not in summary.last.traits
+    if rows.size < _FEWEST_NOISY_RUNS * size or not can_settle:
         answer = "The loss shows no clear fall, but the model's noise may hide one."
         return _say("not judged", answer, evidence, more)
     advice = "More runs may still sharpen the values, as they average out the noise."

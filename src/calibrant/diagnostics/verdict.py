@@ -7,11 +7,11 @@ they leave unsaid.
 from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING
 
+from calibrant.diagnostic import Diagnostic, Topic
 from calibrant.diagnostics import convergence, failures, fit, identifiability, residuals
-from calibrant.diagnostics.diagnostic import Diagnostic, Topic
 from calibrant.diagnostics.run_history import RunHistory
 from calibrant.diagnostics.summary import StudySummary
-from calibrant.diagnostics.warnings import remarks_about
+from calibrant.diagnostics.warnings import method_diagnostics, run_diagnostics
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -31,7 +31,8 @@ _ORDER = ("doubtful", "not judged", "sound")
 
 def verdict_on(summary: StudySummary, runs: "pd.DataFrame") -> list[dict[str, str]]:
     """A record for each sentence, question by question, with the doubts first."""
-    trail, warned, records = RunHistory(summary, runs), remarks_about(summary), []
+    trail, warned, records = RunHistory(summary, runs), run_diagnostics(summary), []
+    raised = [*summary.input_diagnostics, *method_diagnostics(summary)]
     for topic, (question, judge) in _QUESTIONS.items():
         if topic == "convergence":
             question = convergence.question(summary) or question
@@ -43,9 +44,11 @@ def verdict_on(summary: StudySummary, runs: "pd.DataFrame") -> list[dict[str, st
             remarks = [Diagnostic(topic, "doubtful", "No run has succeeded.", stop), *own]
         else:
             remarks = [Diagnostic(topic, "not judged", "There is no successful run to judge by.")]
+        said = {each.message for each in remarks}
+        remarks += [each for each in raised if each.topic == topic and each.message not in said]
         records += [
             {"topic": topic, "question": question, "status": each.status}
-            | {"answer": each.answer, "evidence": each.evidence, "advice": each.advice}
+            | {"answer": each.message, "evidence": each.evidence, "advice": each.advice}
             for each in sorted(remarks, key=lambda remark: _ORDER.index(remark.status))
         ]
     return records

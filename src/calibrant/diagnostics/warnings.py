@@ -4,8 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from calibrant.diagnostic import Diagnostic
 from calibrant.diagnostics.abc_checks import doubts_about_checks
-from calibrant.diagnostics.diagnostic import Diagnostic
 from calibrant.diagnostics.sample_quality import doubts_about_samples
 from calibrant.diagnostics.standard_errors import doubts_about
 from calibrant.diagnostics.summary import StudySummary
@@ -14,15 +14,22 @@ from calibrant.diagnostics.uncertainty import uncertainty_of
 _AT_BOUND = 1e-3  # of the range
 
 
-def warnings_about(summary: StudySummary) -> list[str]:
-    """Every warning that the runs give cause for, and then the method's own."""
-    found = [remark.warning for remark in remarks_about(summary)]
-    return [*found, *(summary.findings.warnings or ())]
+def warnings_about(summary: StudySummary) -> list[Diagnostic]:
+    """Every warning: about the input, from the runs, and from the method."""
+    return [*summary.input_diagnostics, *run_diagnostics(summary), *method_diagnostics(summary)]
 
 
-def remarks_about(summary: StudySummary) -> list[Diagnostic]:
-    """The warnings that the runs give cause for. The verdict takes in every one of them."""
-    is_sampled = summary.family == "infer"  # then the best run is not the result
+def method_diagnostics(summary: StudySummary) -> list[Diagnostic]:
+    """The method's own warnings. Plain text is taken to be about its convergence."""
+    return [
+        each if isinstance(each, Diagnostic) else Diagnostic("convergence", "doubtful", each)
+        for each in summary.findings.warnings or ()
+    ]
+
+
+def run_diagnostics(summary: StudySummary) -> list[Diagnostic]:
+    """The warnings that are computed from the stored runs and samples."""
+    is_sampled = summary.kind == "sampler"  # then the best run is not the result
     posterior = summary.final_posterior
     return [
         *_stages(summary),
@@ -37,7 +44,7 @@ def remarks_about(summary: StudySummary) -> list[Diagnostic]:
 
 
 def _stages(summary: StudySummary) -> Iterator[Diagnostic]:
-    reached, planned = summary.method.count(", ") + 1, summary.about.get("stages", 1)
+    reached, planned = len(summary.stages), summary.about.get("stages", 1)
     if reached < planned:
         yield Diagnostic(
             "convergence",
@@ -61,7 +68,7 @@ def _failures(summary: StudySummary) -> Iterator[Diagnostic]:
 
 def _bounds(summary: StudySummary) -> Iterator[Diagnostic]:
     problem = summary.problem
-    if not summary.best or summary.last_method == "morris":  # half its grid is on the bounds
+    if not summary.best or "grid" in summary.last.traits:  # half its grid is on the bounds
         return
     point, found = problem.point(summary.best), uncertainty_of(summary)
     # Where any value would do, one that happens to lie on a bound is not held back by it.

@@ -5,6 +5,7 @@ from collections.abc import Callable, Collection, Mapping
 from pathlib import Path
 from typing import Any
 
+from calibrant.diagnostic import collecting
 from calibrant.errors import StudyError, listing, located, suggestion
 from calibrant.formats.parameters import as_parameters, read_parameter_table
 from calibrant.formats.schema import ExperimentKeys, StudyFile, TargetKeys
@@ -34,6 +35,17 @@ def build_study(
 
     `function` stands in for the one that `[model]` names. `left_out` are the study's own files.
     """
+    with collecting() as diagnostics:
+        study = _study(tables, home, function, left_out)
+    return study.with_diagnostics(diagnostics)
+
+
+def _study(
+    tables: Mapping[str, Any],
+    home: Path,
+    function: Callable[..., Any] | None,
+    left_out: Collection[Path],
+) -> Study:
     top = validated(StudyFile, tables, "")
     settings = validated(ModelSettings, top.model, "model")
     stages = as_stages(top.method, home)

@@ -8,6 +8,7 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any
 
+from calibrant.diagnostic import Diagnostic, collecting
 from calibrant.errors import StudyError, located, suggestion
 from calibrant.formats.building import build_study
 from calibrant.formats.translation import Translation
@@ -49,7 +50,7 @@ def read_study(
     translate: Callable[[Path, str], Translation] | None = None,
 ) -> Study:
     """Read a study file and all that it names. With `translate`, it is that tool's input."""
-    with located(file.name):
+    with located(file.name), collecting() as diagnostics:
         text = _text_of(file)
         translation = (translate or _translated)(file, text) or Translation(_toml(text))
         home = file.parent.resolve()
@@ -60,8 +61,8 @@ def read_study(
             key, colon, cause = str(error).partition(": ")
             error.args = (translation.places.get(key, key) + colon + cause,)
             raise
-        study = dataclasses.replace(study, file=file, text=text, notes=translation.notes)
-        return translation.adjust(study)
+        study = translation.adjust(dataclasses.replace(study, file=file, text=text))
+    return study.with_diagnostics([*map(Diagnostic.note, translation.notes), *diagnostics])
 
 
 def convert(file: Path) -> str:

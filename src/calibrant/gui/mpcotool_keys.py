@@ -65,6 +65,8 @@ class Design(Keys):
 class Genetic(Keys):
     """For the genetic algorithm."""
 
+    _traits = ("genetic",)
+
     npopulation: PositiveInt = Field(
         title="Population (npopulation)", description="The size of the population."
     )

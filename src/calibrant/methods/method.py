@@ -53,6 +53,9 @@ class Method(Limits):
     method_kind: ClassVar[MethodKind] = ""
     uses_residuals: ClassVar[bool] = True
     uses_likelihood: ClassVar[bool] = False
+    # What the diagnostics must know beyond the kind: a "local" search; a "genetic" algorithm; a
+    # "grid" with points on the bounds; samples by "abc"; or samples that fill an "nroy" space.
+    _traits: ClassVar[tuple[str, ...]] = ()
     depends_on: ClassVar[Literal["", "workers", "order"]] = ""
 
     @abstractmethod

@@ -4,6 +4,8 @@ from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal, NamedTuple, Self, TypeAlias
 
+from calibrant.diagnostic import Diagnostic
+
 MethodKind: TypeAlias = Literal["", "design", "optimiser", "multiobjective", "sampler"]
 
 CONFIDENCE = 0.9  # of every interval and margin
@@ -55,7 +57,7 @@ class Findings:
     plan: str = ""
     reason: str = ""
     tables: Mapping[str, Mapping[str, Sequence[Any]]] = field(default_factory=dict)
-    warnings: Sequence[str] | None = None
+    warnings: Sequence[str | Diagnostic] | None = None
     best: Best | None = None
     converged: bool | None = None
 

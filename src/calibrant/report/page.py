@@ -15,15 +15,8 @@ from calibrant.diagnostics.summary import StudySummary
 from calibrant.diagnostics.verdict import verdict_on
 from calibrant.report.contents import sections_of
 from calibrant.report.excerpts import shortened
-from calibrant.report.text import (
-    about_best,
-    about_runs,
-    about_samples,
-    counted,
-    posterior_rows,
-    show,
-    value_rows,
-)
+from calibrant.report.text import about_best, about_runs, about_samples, posterior_rows, value_rows
+from calibrant.wording import counted, show
 
 if TYPE_CHECKING:
     import pandas as pd

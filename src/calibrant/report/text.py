@@ -11,25 +11,15 @@ from calibrant.diagnostics.posterior import PosteriorSummary
 from calibrant.diagnostics.sensitivity import Ranking, rankings
 from calibrant.diagnostics.summary import StudySummary
 from calibrant.diagnostics.uncertainty import Estimate, uncertainty_of
-from calibrant.diagnostics.waves import volume_left, wave_records, wave_rows
 from calibrant.errors import printable
 from calibrant.problem.findings import CONFIDENCE
 from calibrant.problem.fit import Fit
-from calibrant.problem.parameter import Value
 from calibrant.report.excerpts import shortened
+from calibrant.report.wave_table import volume_left, wave_rows
+from calibrant.wording import counted, show
 
 _RANGES = {"calibrate": "calibration", "validate": "validation"}
 _STRONG, _MOST_PAIRS, _MOST_RANKINGS = 0.9, 5, 6
-
-
-def show(value: Value) -> str:
-    """A value to six digits."""
-    return f"{value:.6g}" if isinstance(value, float) else str(value)
-
-
-def counted(count: int, noun: str) -> str:
-    """A count with its noun: "1 run", "2,000 runs"."""
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
 def aligned(rows: Sequence[Sequence[str]]) -> list[str]:
@@ -204,7 +194,7 @@ def summary_text(summary: StudySummary, warnings: Sequence[str]) -> str:
             rows = [(group, show(sum(terms))) for group, terms in penalties.items()]
             lines += ["Penalties:", *aligned(rows)]
     lines += front_lines(summary)
-    if waves := wave_records(summary):
+    if waves := summary.records("waves"):
         lines += [f"{volume_left(waves)}. I is the median implausibility:"]
         lines += aligned(wave_rows(waves, most_waves=12, most_targets=4))
     for ranking in rankings(summary)[:_MOST_RANKINGS]:

@@ -1,7 +1,6 @@
 """Run the model at the samples, perhaps under other constants."""
 
 import dataclasses
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,6 +10,7 @@ import numpy as np
 from numpy.random import Generator
 from pydantic import Field
 
+from calibrant.diagnostic import Diagnostic, warn
 from calibrant.diagnostics.summary import StudySummary
 from calibrant.engine.artifacts import RunArtifacts
 from calibrant.engine.evaluator import Evaluator
@@ -98,11 +98,11 @@ class Predictor:
             cause = f": {failed[0].cause}" if failed else "."
             raise OutputError(f"every run of the prediction failed{cause}")
         if failed:
-            warnings.warn(
+            message = (
                 f"{len(failed)} of the {len(method.rows)} runs failed and are left out, which may "
-                f"bias the bands. The first: {failed[0].cause}",
-                stacklevel=5,
+                f"bias the bands. The first: {failed[0].cause}"
             )
+            warn(Diagnostic("failures", "doubtful", message), stacklevel=5)
         return [found[run.number] for run in method.done if run.ok]
 
 

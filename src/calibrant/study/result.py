@@ -9,12 +9,11 @@ from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
 
+from calibrant.diagnostic import Diagnostic
 from calibrant.diagnostics.abc_checks import check_records
-from calibrant.diagnostics.sensitivity import sensitivity_records
 from calibrant.diagnostics.summary import StudySummary
 from calibrant.diagnostics.uncertainty import uncertainty_of
 from calibrant.diagnostics.warnings import warnings_about
-from calibrant.diagnostics.waves import wave_records
 from calibrant.engine.store import connection
 from calibrant.engine.store.reader import StoreReader
 from calibrant.errors import StoreError, StudyError
@@ -54,7 +53,7 @@ class Result:
         summary: StudySummary,
         store: StoreReader,
         path: Path | None,
-        notes: Sequence[str],
+        notes: Sequence[Diagnostic],
         predictor: Predicting,
     ) -> None:
         self._summary, self._predictor = summary, predictor
@@ -68,7 +67,7 @@ class Result:
         )
         self.method, self.seed = summary.method, summary.seed
         self.stopped, self.reason = summary.stopped, summary.reason
-        self.warnings = [*notes, *warnings_about(summary)]
+        self.warnings = [str(each) for each in (*notes, *warnings_about(summary))]
 
     @cached_property
     def runs(self) -> "pd.DataFrame":
@@ -269,9 +268,9 @@ class Result:
             "correlations": uncertainty.correlations if uncertainty else None,
             "posterior": summary.posterior.records() if summary.posterior else None,
             "checks": check_records(summary) or None,
-            "sensitivity": sensitivity_records(summary) or None,
-            "waves": wave_records(summary) or None,
-            "wave_outputs": wave_records(summary, "wave_outputs") or None,
+            "sensitivity": summary.records("sensitivity") or None,
+            "waves": summary.records("waves") or None,
+            "wave_outputs": summary.records("wave_outputs") or None,
             "runs": summary.runs,
             "failed": summary.failed,
             "method": self.method,

@@ -4,13 +4,14 @@ import platform
 import secrets
 from importlib import metadata
 
+from calibrant.diagnostic import Diagnostic
 from calibrant.engine.store.rows import StudyRow
 from calibrant.engine.store.store import Store
 from calibrant.errors import listing
 from calibrant.study.study import Study
 
 
-def choose_study(store: Store, study: Study, fresh: bool) -> tuple[StudyRow, list[str]]:
+def choose_study(store: Store, study: Study, fresh: bool) -> tuple[StudyRow, list[Diagnostic]]:
     """The stored study whose runs this model would repeat, or else a new one and why."""
     fingerprint, rows = study.fingerprint(), store.studies()
     same = [row for row in rows if row.fingerprint == fingerprint]
@@ -24,8 +25,10 @@ def choose_study(store: Store, study: Study, fresh: bool) -> tuple[StudyRow, lis
             old, again = rows[-1], "is resumed" if row in rows else "is new"
             changed = sorted({name for name, _ in old.fingerprint.items() ^ fingerprint.items()})
             notes.append(
-                f"The model has changed ({listing(changed)}), so study {row.id} {again}. "
-                f"The earlier runs stay in the store as study {old.id}."
+                Diagnostic.note(
+                    f"The model has changed ({listing(changed)}), so study {row.id} {again}. "
+                    f"The earlier runs stay in the store as study {old.id}."
+                )
             )
         versions = {name: metadata.version(name) for name in ("calibrant", "numpy", "scipy")}
         name = study.file.name if study.file else ""
@@ -33,6 +36,7 @@ def choose_study(store: Store, study: Study, fresh: bool) -> tuple[StudyRow, lis
             "name": name,
             "text": study.text,
             "stages": len(study.stages),
+            "diagnostics": [vars(each) for each in study.diagnostics],
             "versions": versions | {"python": platform.python_version()},
         }
         store.use_study(row.id, about)

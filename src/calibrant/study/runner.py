@@ -5,12 +5,12 @@ import errno
 from collections.abc import Iterator
 from pathlib import Path
 
+from calibrant.diagnostic import Diagnostic, collecting
 from calibrant.engine.artifacts import RunArtifacts
 from calibrant.engine.executors.factory import ExecutorFactory, serve_on_worker_ranks
 from calibrant.engine.store.connection import cannot_write
 from calibrant.engine.store.store import opened
 from calibrant.errors import CalibrantError, StudyError, located
-from calibrant.report.text import counted
 from calibrant.study.best_folder import write_best_folder
 from calibrant.study.prediction import PREDICTIONS, Predictor
 from calibrant.study.progress import ProgressDisplay
@@ -19,6 +19,7 @@ from calibrant.study.resume import choose_study
 from calibrant.study.stage_runner import RunContext, StageRunner, WarmStart
 from calibrant.study.stored_results import read_summary
 from calibrant.study.study import Study
+from calibrant.wording import counted
 
 _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EROFS, errno.EACCES)
 
@@ -70,14 +71,14 @@ def run_study(
         with opened(path) as store:
             previous = store.studies()[-1:]
             row, notes = choose_study(store, study, fresh)
-            notes += study.notes
-            for note in notes:
-                progress.say(note)
+            for each in (*notes, *study.diagnostics):
+                progress.say(str(each))
             with artifacts.opened(row.id, previous[0].id if previous else None):
                 try:
                     with (
                         where.opened(study.model, artifacts.scratch, progress.say) as executor,
                         _in_file(study),
+                        collecting(muted=True),  # the best run is paired again when it is read
                     ):
                         _run_stages(
                             RunContext(study, row, store, executor, artifacts, progress), max_runs
@@ -87,7 +88,7 @@ def run_study(
                         raise
                     interrupted = True
                 summary = read_summary(store, row.id, study.problem)
-                notes += write_best_folder(study, summary, artifacts)
+                notes += map(Diagnostic.note, write_best_folder(study, summary, artifacts))
             apart = folder and folder / PREDICTIONS
             predictor = Predictor(lambda: study, apart, progress, workers, pool)
             result = Result(summary, store, path, notes, predictor)

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from calibrant.diagnostics.declaration import declared_by
 from calibrant.engine.artifacts import RunArtifacts
 from calibrant.engine.dispatcher import Dispatcher
 from calibrant.engine.evaluator import Evaluator, Stop
@@ -64,8 +65,8 @@ class StageRunner:
         self._held = held | stage.own_constants(study.problem)
         own_budget = method.max_runs or method.default_runs(self._problem)
         self._budget = own_budget if cap is None else min(own_budget, cap)
+        self._findings = declared_by(method)
         self._row, self._max_time = self._find_row(scoped)
-        self._findings = Findings()
         searches = store.searches(place.row.id)
         self._all = [search.id for search in searches]
         self._comparable = [search.id for search in searches if search.scope == self._row.scope]
@@ -205,14 +206,14 @@ class StageRunner:
             scoring,
             [],
             "",
-            Findings(),
+            self._findings,
         )
         max_time = method.max_time
         for old in comparable:
             if (old.stage, old.method, old.seed) == (row.stage, row.method, row.seed):
                 row = dataclasses.replace(row, id=old.id, legs=old.legs)
                 if (old.region, old.scoring) == (region, scoring):  # else they are out of date
-                    row = dataclasses.replace(row, findings=old.findings)
+                    row = dataclasses.replace(row, findings=old.findings.updated(self._findings))
                 is_last = self._number == len(place.study.stages)
                 if not is_last and (old.stopped, old.options) == ("max_time", options):
                     max_time = 0.0  # its time is spent, and the next stage has built on its runs

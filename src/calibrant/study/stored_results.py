@@ -11,6 +11,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from calibrant.diagnostic import Diagnostic, collecting
+from calibrant.diagnostics.declaration import Declaration
 from calibrant.diagnostics.summary import Failure, StudySummary
 from calibrant.engine.fail_fast import failure_signature
 from calibrant.engine.store.reader import StoreReader
@@ -46,9 +48,10 @@ def read_summary(
     stages = sorted(
         {s.stage: s for s in searches if s.stage <= last.stage}.values(), key=lambda s: s.stage
     )
-    problem = _problem(
-        store, last, row.fingerprint["whether the model is stochastic"] == "True", live
-    )
+    with collecting(muted=True):  # the study's own diagnostics are stored
+        problem = _problem(
+            store, last, row.fingerprint["whether the model is stochastic"] == "True", live
+        )
     comparable, named = [s.id for s in searches if s.scope == last.scope], last.findings.best
     best = store.numbered(comparable, named.run) if named else None
     named, best = named if best else None, best or store.best(comparable)
@@ -59,6 +62,11 @@ def read_summary(
     values = problem.with_derived(best.values) if best else {}
     counts, failures = store.counts(ids), _failures(store, ids)
     findings = functools.reduce(Findings.updated, (stage.findings for stage in stages))
+    with collecting() as from_pairing:
+        fits = fits_of(problem, values, outputs, scores) if outputs else []
+    stored = map(Diagnostic.from_json, row.about.get("diagnostics", ()))
+    declared = [Declaration.of(stage) for stage in stages]
+    samplers = [d for d, s in zip(declared, stages, strict=True) if "samples" in s.findings.tables]
     return StudySummary(
         problem=problem,
         study=row.id,
@@ -66,7 +74,7 @@ def read_summary(
         about=row.about,
         fingerprint=row.fingerprint,
         seed=last.seed,
-        method=", ".join(stage.method for stage in stages),
+        stages=declared,
         stopped=last.stopped or "unfinished",
         findings=dataclasses.replace(findings, reason=last.findings.reason, best=named),
         runs=sum(counts.values()),
@@ -76,12 +84,13 @@ def read_summary(
         best_run=best.number if best else None,
         best_seed=best.seed if best else 0,
         loss=loss,
-        fits=fits_of(problem, values, outputs, scores) if outputs else [],
+        fits=fits,
         last_id=store.largest("id", ids),
         outputs=outputs,
         simulations=_simulations(store, comparable, problem, findings, outputs),
-        sampler=next((s.method for s in stages[::-1] if "samples" in s.findings.tables), ""),
+        sampler=samplers[-1] if samplers else None,
         earlier=sum(store.counts([s.id for s in searches if s not in stages]).values()),
+        input_diagnostics=list(dict.fromkeys([*stored, *from_pairing])),
     )
 
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Self
 
+from calibrant.diagnostic import Diagnostic, collecting
 from calibrant.engine.executors.settings import ExecutorSettings
 from calibrant.errors import StudyError, located
 from calibrant.methods.method import Limits
@@ -21,7 +22,7 @@ from calibrant.study.stage import Stage
 class Study:
     """Everything needed to run. `file` and `text` are those of the study file, if there is one.
 
-    `notes` are shown before the first run. `afterwards` gets the result, also of an interrupted
+    `diagnostics` arose in reading it. `afterwards` gets the result, also of an interrupted
     study, to write another tool's own output files.
     """
 
@@ -32,7 +33,7 @@ class Study:
     executor: ExecutorSettings = field(default_factory=ExecutorSettings)
     file: Path | None = None
     text: str = ""
-    notes: Sequence[str] = ()
+    diagnostics: Sequence[Diagnostic] = ()
     afterwards: Callable[[Result], None] | None = None
 
     def __post_init__(self) -> None:
@@ -43,6 +44,12 @@ class Study:
             with located(self.place_of(number)):
                 problem, _ = stage.narrowed(stage.scoped(self.problem), {})
                 stage.method.check(problem)
+
+    def with_diagnostics(self, more: Sequence[Diagnostic]) -> Self:
+        """The study with more warnings about its input."""
+        diagnostics = list(dict.fromkeys([*self.diagnostics, *more]))
+        with collecting(muted=True):  # its checks have warned already
+            return dataclasses.replace(self, diagnostics=diagnostics) if more else self
 
     def place_of(self, stage: int) -> str:
         """What messages call a stage."""

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
+from calibrant.diagnostic import collecting
 from calibrant.engine.artifacts import remove
 from calibrant.engine.request import Request, RequestFactory, run_seeds
 from calibrant.errors import OutputError, ShortOutputError, StudyError
@@ -16,9 +17,10 @@ from calibrant.problem.pairing.keys import format_key
 from calibrant.problem.parameter import Value
 from calibrant.problem.problem import Problem
 from calibrant.problem.run import Outputs
-from calibrant.report.text import aligned, counted, metric_lines, show
+from calibrant.report.text import aligned, metric_lines
 from calibrant.study.study import Study
 from calibrant.tables import decode
+from calibrant.wording import counted, show
 
 _TRIES = 10_000
 _MOST_LINES = 12
@@ -33,7 +35,7 @@ def try_once(study: Study, keep: Path) -> Iterator[str]:
     problem, model = study.problem, study.model
     request = first_allowed(study)
     task = Task(1, run_seeds(0)(1), problem.inputs(request.values))
-    yield from (f"{note}\n" for note in study.notes)
+    yield from (f"Warning: {each}\n" for each in study.diagnostics)
     yield "Values"
     yield from aligned(
         [(n, _value(n, v, problem)) for n, v in (request.values | problem.constants).items()]
@@ -49,17 +51,19 @@ def try_once(study: Study, keep: Path) -> Iterator[str]:
         if outcome.error:
             raise outcome.error
         yield from _read(outcome.outputs)
-        score = problem.score(request.values, outcome.outputs)
+        with collecting() as from_pairing:
+            score = problem.score(request.values, outcome.outputs)
+            fits = fits_of(problem, request.values, outcome.outputs, list(score.scores))
     except ShortOutputError as error:
         raise StudyError(str(error)) from None
     except OutputError as error:
         advice = "If only these values are at fault, give the parameters a start that works."
         lines = f"the run failed: {error}", outcome.detail, advice
         raise OutputError("\n".join(filter(None, lines))) from None
-    fits = fits_of(problem, request.values, outcome.outputs, list(score.scores))
     for fit in fits:
         yield from _paired(fit)
     yield from ["", "Fit", *metric_lines(fits), f"  loss {show(score.loss)}"]
+    yield from (f"\nWarning: {each}" for each in from_pairing if each not in study.diagnostics)
     stage = study.stages[0].method
     budget = stage.max_runs or stage.default_runs(problem)
     yield (

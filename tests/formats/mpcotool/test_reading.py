@@ -174,14 +174,14 @@ def test_doubtful_settings_are_read_as_mpcotool_does_and_noted(setup):
 
 def test_an_old_file_is_told_its_norm_only_where_that_matters(setup):
     setup.file.write_text(setup.file.read_text().replace("optimize", "calibrate"))
-    assert not read_study(setup.file).notes
+    assert not read_study(setup.file).diagnostics
     setup.change("<variable", '<experiment name="b" template1="in.tpl"/><variable')
-    [note] = read_study(setup.file).notes
+    [note] = map(str, read_study(setup.file).diagnostics)
     assert "euclidian" in note
     assert 'norm="rms"' in note
     setup.root('norm="rms"')
     study = read_study(setup.file)
-    assert (study.notes, study.problem.combine) == ([], "rms")
+    assert (list(study.diagnostics), study.problem.combine) == ([], "rms")
 
 
 def test_tausworthe_gives_the_check_value_of_gsl():

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from calibrant.diagnostic import Diagnostic
 from calibrant.engine.store.rows import RunRow, SearchRow, StudyRow
 from calibrant.problem.findings import Best, Findings
 from calibrant.problem.run import Outputs
@@ -134,4 +135,6 @@ class StoreReader:
 def _findings(text: str) -> Findings:
     parts = json.loads(text)
     best = parts.pop("best", None)
+    if given := parts.get("warnings"):
+        parts["warnings"] = [w if isinstance(w, str) else Diagnostic.from_json(w) for w in given]
     return Findings(**parts, best=best and Best(**best))

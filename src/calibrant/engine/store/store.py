@@ -10,6 +10,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
+from calibrant.diagnostic import Diagnostic
 from calibrant.engine.store import connection as connections
 from calibrant.engine.store.reader import StoreReader, among, columns
 from calibrant.engine.store.rows import RunRow, SearchRow, StudyRow
@@ -205,5 +206,5 @@ def _lock(path: Path) -> Iterator[None]:
 def _findings_json(findings: Findings) -> str:
     return json.dumps(
         vars(findings) | {"best": findings.best and findings.best._asdict()},
-        default=lambda array: array.tolist(),
+        default=lambda each: vars(each) if isinstance(each, Diagnostic) else each.tolist(),
     )

@@ -9,7 +9,7 @@ from calibrant.problem.fit import Fit
 from calibrant.report.figures.fit import observed_and_simulated
 from calibrant.report.figures.pairs import pairs_of
 from calibrant.report.figures.style import Figure
-from calibrant.report.text import counted, show
+from calibrant.wording import counted, show
 
 _MOST_PLOTS = 6
 _RANGES = {"calibrate": "calibration", "validate": "validation"}

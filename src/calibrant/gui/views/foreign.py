@@ -87,7 +87,7 @@ def _conversion(page: Page, why: str) -> None:
 
     def fill() -> None:
         study = page.check and page.check.study
-        notes.set_text(" ".join(study.notes) if study else "")
+        notes.set_text(" ".join(map(str, study.diagnostics)) if study else "")
 
     convert = partial(page.workspace.converted, page.document.path)
     with card("As a study file", f"{why} This file stays as it is.") as actions, actions:

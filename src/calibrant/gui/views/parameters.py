@@ -32,7 +32,7 @@ from calibrant.gui.views.parts import (
 from calibrant.gui.views.source import show_source
 from calibrant.problem.parameter import Parameter
 from calibrant.problem.space import RESERVED
-from calibrant.report.text import counted, show
+from calibrant.wording import counted, show
 
 _ROWS = 20
 _COLUMNS = ("min", "max", "start", "scale")

@@ -14,7 +14,7 @@ from calibrant.gui.views.runs import show_values
 from calibrant.gui.watching import ShownRun, Status
 from calibrant.report.excerpts import evenly
 from calibrant.report.figures.style import BLUE, Figure, axis, figure, line, numbers
-from calibrant.report.text import counted, show
+from calibrant.wording import counted, show
 
 _SECONDS_BETWEEN_FITS = 3
 _FIT_HEIGHT, _LOSS_HEIGHT = 300, 170

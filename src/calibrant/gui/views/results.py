@@ -17,7 +17,7 @@ from calibrant.gui.views.page import Page
 from calibrant.gui.views.parts import box, button, card, heading, notice, pager, table, text
 from calibrant.gui.views.runs import RunsTable, open_run, show_front
 from calibrant.gui.watching import Status
-from calibrant.report.text import counted, show
+from calibrant.wording import counted, show
 
 _FIGURES = 12
 _HOW_TO_READ = {

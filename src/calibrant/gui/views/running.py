@@ -15,8 +15,8 @@ from calibrant.gui.views.parts import box, button, card, dialog, heading, notice
 from calibrant.gui.views.progress import Progress
 from calibrant.gui.watching import Status
 from calibrant.methods.method import Limits
-from calibrant.report.text import counted
 from calibrant.study.study import Study
+from calibrant.wording import counted
 
 _STEPS = {
     "model": "say how the model is run",

@@ -13,7 +13,7 @@ from calibrant.gui.views.figures import show_fits
 from calibrant.gui.views.page import Page
 from calibrant.gui.views.parts import box, card, dialog, named, notice, output, pager, table, text
 from calibrant.gui.watching import ShownRun, Status
-from calibrant.report.text import show
+from calibrant.wording import show
 
 _ROWS, _COLUMNS = 12, 30
 _FILTERS = {"": "All runs", "ok": "Successful runs", "failed": "Failed runs"}

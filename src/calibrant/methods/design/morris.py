@@ -22,6 +22,8 @@ class Morris(SensitivityDesign):
     Pick it to find, in some tens of runs a parameter, which ones can be fixed before a fit.
     """
 
+    _traits = ("grid",)
+
     _blocks_are: ClassVar[str] = "trajectories"
     _fewest: ClassVar[int] = 4
 

@@ -81,6 +81,8 @@ class Population:
 class SteadyState(Optimiser):
     """A controller that breeds for each idle worker, and merges each run as it returns."""
 
+    _traits = ("genetic",)
+
     population: int = Field(20, ge=2, description="How many points are kept to breed from.")
     mutation: float = Field(
         1, ge=0, le=100, description="How many of a child's bits are flipped, on average."

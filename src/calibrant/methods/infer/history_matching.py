@@ -34,6 +34,7 @@ class HistoryMatching(Method):
     before a sampler. It leaves a region that is not ruled out, which is no posterior.
     """
 
+    _traits = ("nroy",)
     method_kind = "sampler"
     emulate: bool = Field(
         True,

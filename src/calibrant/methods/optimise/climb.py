@@ -30,6 +30,8 @@ class Climb(Optimiser):
     minimum nearest its start. Its first steps are each parameter's `step`, or 10% of the range.
     """
 
+    _traits = ("local",)
+
     directions: Literal["coordinates", "random"] = Field(
         "coordinates", description="Step down and up each parameter in turn, or all at random."
     )

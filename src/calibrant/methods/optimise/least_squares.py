@@ -26,6 +26,8 @@ class LeastSquares(Optimiser):
     Its runs depend on the number of workers.
     """
 
+    _traits = ("local",)
+
     depends_on = "workers"
 
     def search(self, problem: Problem, evaluator: Evaluator, rng: Generator) -> Findings:

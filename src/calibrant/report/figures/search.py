@@ -5,9 +5,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from calibrant.diagnostics.run_history import comparable_runs, coordinates_of
 from calibrant.diagnostics.summary import StudySummary
-from calibrant.problem.findings import column_for
-from calibrant.problem.problem import Problem
 from calibrant.report.excerpts import evenly
 from calibrant.report.figures.style import (
     AMBER,
@@ -33,15 +32,6 @@ if TYPE_CHECKING:
 
 _BINS = 10
 _MOST_TICKS = 12
-
-
-def comparable_runs(summary: StudySummary, runs: "pd.DataFrame") -> "pd.DataFrame":
-    """The successful runs whose loss is that of the last stage. Only those have its scores."""
-    scores = [f"{term.label}.{term.metric_name}" for term in summary.problem.terms[:1]]
-    scored = scores and scores[0] in runs
-    last = runs[scores[0]].notna() if scored else runs["stage"] == runs["stage"].max()
-    ours: pd.DataFrame = runs[last & (runs["loss"] < math.inf)]
-    return ours
 
 
 def loss_over_runs(summary: StudySummary, runs: "pd.DataFrame", most: int = 3000) -> Figure:
@@ -157,15 +147,6 @@ def failures_in_ranges(summary: StudySummary, runs: "pd.DataFrame", most: int = 
             tickvals=rows, ticktext=[label(n, 30) for n in names], autorange="reversed", **plain
         ),
     )
-
-
-def coordinates_of(problem: Problem, runs: "pd.DataFrame", name: str) -> Array:
-    """One free parameter in each run; a choice as its index."""
-    column, choices = runs[column_for(name)], problem.parameters[name].choices
-    if choices:
-        index = {choice: i for i, choice in enumerate(choices)}
-        return np.array([index.get(value, np.nan) for value in column.tolist()], dtype=float)
-    return column.to_numpy(dtype=float, na_value=np.nan)
 
 
 def _diamond(summary: StudySummary, x: Any) -> dict[str, Any]:

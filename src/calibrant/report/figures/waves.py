@@ -5,7 +5,6 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from calibrant.diagnostics.waves import some_of
 from calibrant.problem.pairing.keys import kind, positions
 from calibrant.problem.parameter import Parameter
 from calibrant.report.figures.pairs import coordinates
@@ -21,6 +20,7 @@ from calibrant.report.figures.style import (
     numbers,
     points,
 )
+from calibrant.report.wave_table import some_of
 from calibrant.tables import as_key
 
 Records: TypeAlias = Sequence[dict[str, Any]]

@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
+from calibrant.diagnostics.run_history import comparable_runs
 from calibrant.diagnostics.summary import StudySummary
 from calibrant.report.figures import search as search_figures
 from calibrant.report.figures.style import Plot
@@ -32,7 +33,7 @@ def section(summary: StudySummary, runs: "pd.DataFrame") -> Search | None:
         return None
     names = summary.problem.names[:_PANELS]
     most = min(_DOTS_A_PANEL, _DOTS // len(names))
-    ours = search_figures.comparable_runs(summary, runs)
+    ours = comparable_runs(summary, runs)
     history = Plot("Loss over runs", search_figures.loss_over_runs(summary, runs, _RUNS))
     panels = [
         Plot(

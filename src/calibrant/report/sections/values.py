@@ -8,7 +8,7 @@ import numpy as np
 from calibrant.diagnostics.summary import StudySummary
 from calibrant.problem.parameter import Parameter, Value
 from calibrant.problem.problem import Problem
-from calibrant.report.text import show
+from calibrant.wording import show
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 from calibrant.diagnostics.summary import StudySummary
-from calibrant.diagnostics.waves import some_of, volume_left, wave_records, wave_rows
 from calibrant.report.figures import waves as wave_figures
 from calibrant.report.figures.style import Plot
+from calibrant.report.wave_table import some_of, volume_left, wave_rows
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -29,14 +29,14 @@ class Waves:
 
 def section(summary: StudySummary, runs: "pd.DataFrame") -> Waves | None:
     """The volume, then the first few parameters and targets."""
-    if not (waves := wave_records(summary)):
+    if not (waves := summary.records("waves")):
         return None
     parameters = {
         name: parameter
         for name, parameter in summary.problem.parameters.items()
         if any(wave.get(f"{name}.min") is not None for wave in waves)
     }
-    outputs = _by_term(wave_records(summary, "wave_outputs"))
+    outputs = _by_term(summary.records("wave_outputs"))
     series = {name: own for name, own in outputs.items() if len(own[0]) > 1}
     values = {name: [r for [r] in own] for name, own in outputs.items() if name not in series}
     return Waves(

@@ -20,6 +20,7 @@ _PAUSE = 5.0  # seconds, at the least, between two accounts of a search that goe
 class Abc(Method):
     """A method that keeps the parameters of the runs that come near the observations."""
 
+    _traits = ("abc",)
     method_kind = "sampler"
     epsilon: FiniteFloat | None = Field(
         None,

@@ -1,20 +1,13 @@
-"""The tables of a history match, arranged for people."""
+"""The waves of a history match, as a table."""
 
 from collections.abc import Sequence
 from typing import Any, TypeVar
 
-from calibrant.diagnostics.summary import StudySummary
 from calibrant.report.excerpts import evenly, shortened
 
 T = TypeVar("T")
 
 _SUFFIX = ".implausibility"
-
-
-def wave_records(summary: StudySummary, table: str = "waves") -> list[dict[str, Any]]:
-    """A record for each wave; from "wave_outputs", for each value in each wave."""
-    columns = summary.findings.tables.get(table, {})
-    return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
 
 
 def some_of(items: Sequence[T], most: int) -> list[T]:

@@ -1,0 +1,79 @@
+"""The one form of a warning, and the one route by which it reaches the user.
+
+Code in any layer calls `warn(Diagnostic(...))`. What is raised while a study is read is stored with
+it, and what is raised while a run is paired is raised again for the best run whenever a result is
+read. `calibrant check`, the terminal, `Result.warnings`, the verdict and the report all show both.
+"""
+
+import contextlib
+import warnings
+from collections.abc import Iterator, Mapping
+from contextvars import ContextVar
+from dataclasses import dataclass
+from typing import Any, Literal, Self, TypeAlias
+
+Topic: TypeAlias = Literal[
+    "convergence", "fit", "validation", "parameters", "residuals", "failures"
+]
+Status: TypeAlias = Literal["sound", "doubtful", "not judged"]
+
+
+@dataclass(frozen=True)
+class Diagnostic:
+    """One finding about a study.
+
+    Attributes:
+        topic: The question of the verdict that it answers. None keeps it out of the verdict, for
+            what has no bearing on the result, such as a renamed file.
+        status: What it says of that question.
+        message: The finding, in whole sentences.
+        evidence: The figures behind it.
+        advice: What to do.
+        names: The parameters that it is about.
+    """
+
+    topic: Topic | None
+    status: Status
+    message: str
+    evidence: str = ""
+    advice: str = ""
+    names: tuple[str, ...] = ()
+
+    @classmethod
+    def note(cls, message: str) -> Self:
+        """A message that has no bearing on the verdict."""
+        return cls(None, "not judged", message)
+
+    @classmethod
+    def from_json(cls, fields: Mapping[str, Any]) -> Self:
+        """The inverse of `vars`, after a round trip through JSON."""
+        return cls(**{**fields, "names": tuple(fields["names"])})
+
+    def __str__(self) -> str:
+        """As a warning, which leaves the evidence to the verdict."""
+        return f"{self.message} {self.advice}".rstrip()
+
+
+_collected: ContextVar[list[Diagnostic] | Literal["muted"] | None] = ContextVar(
+    "diagnostics", default=None
+)
+
+
+def warn(diagnostic: Diagnostic, stacklevel: int = 1) -> None:
+    """Add to the innermost `collecting` block, once. Outside any, issue a `UserWarning`."""
+    collected = _collected.get()
+    if collected is None:
+        warnings.warn(str(diagnostic), stacklevel=stacklevel + 1)
+    elif collected != "muted" and diagnostic not in collected:
+        collected.append(diagnostic)
+
+
+@contextlib.contextmanager
+def collecting(*, muted: bool = False) -> Iterator[list[Diagnostic]]:
+    """Gather what `warn` is given inside the block, in this thread; or drop it, if `muted`."""
+    collected: list[Diagnostic] = []
+    token = _collected.set("muted" if muted else collected)
+    try:
+        yield collected
+    finally:
+        _collected.reset(token)

@@ -1,0 +1,32 @@
+"""Numbers and names as they stand in a sentence."""
+
+from collections.abc import Iterable
+
+from calibrant.errors import listing
+
+
+def show(value: object) -> str:
+    """A value to six significant digits."""
+    return f"{value:.6g}" if isinstance(value, float) else str(value)
+
+
+def counted(count: int, noun: str) -> str:
+    """A count with its noun: "1 run", "2,000 runs"."""
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def joined(names: Iterable[str]) -> str:
+    """Names in a sentence: "a, b and c"."""
+    *others, last = names
+    return f"{listing(others)} and {last}" if others else last
+
+
+def are(names: Iterable[str]) -> str:
+    """Names with their verb: "a is", "a and b are"."""
+    given = list(names)
+    return f"{joined(given)} {'is' if len(given) == 1 else 'are'}"
+
+
+def percent(fraction: float) -> str:
+    """A fraction to two significant digits: "0.31%", "4.2%", "120%"."""
+    return f"{float(f'{100 * fraction:.2g}'):g}%"
