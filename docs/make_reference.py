@@ -1,6 +1,5 @@
 """Write reference.md from the definitions that the program itself uses: `make reference`."""
 
-import dataclasses
 import inspect
 import re
 from collections.abc import Iterator
@@ -19,7 +18,7 @@ from calibrant.engine.executors.settings import ExecutorSettings
 from calibrant.engine.store import schema as store
 from calibrant.formats import schema
 from calibrant.formats.validation import fields_of
-from calibrant.methods import find_method, method_names
+from calibrant.methods import METHODS
 from calibrant.methods.method import Limits
 from calibrant.models.readers import READERS
 from calibrant.models.settings import ModelSettings
@@ -96,11 +95,13 @@ MEMBERS = {
     "Evaluator": "map stream submit wait gather publish reserve keep workers remaining best",
     "Findings": "",
     "Method": "search default_runs check",
+    "MethodContract": "",
     "Parameter": "",
     "Problem": "names dimension lower upper discrete start from_unit to_unit from_prior "
     "from_normal to_normal point values feasible loss_of weights log_likelihood",
 }
-NOT_CALLED = ("Evaluator", "Method", "Problem", "Result", "Run", "Runoff")
+ATTRIBUTES = re.compile(r"\n\nAttributes:(?:\n .*)+")
+NOT_CALLED = ("Evaluator", "Method", "MethodContract", "Problem", "Result", "Run", "Runoff")
 
 
 def table(*rows: tuple[str, ...]) -> Iterator[str]:
@@ -149,8 +150,8 @@ def study_file() -> Iterator[str]:
 
 def methods() -> Iterator[str]:
     yield from ["## Methods", ""]
-    for name in sorted(method_names()):
-        kind = find_method(name)
+    for name in sorted(METHODS):
+        kind = METHODS[name]
         yield from [
             f"### `{name}`",
             "",
@@ -196,7 +197,8 @@ def python(module_name: str, note: str) -> Iterator[str]:
             name not in NOT_CALLED and not issubclass(item, BaseException)
         ):
             yield from [f"{name}{signature(item)}", ""]
-        yield from [inspect.getdoc(item) or "", "```", ""]
+        text = inspect.getdoc(item) or ""
+        yield from [ATTRIBUTES.sub("", text) if name in ("Method", "Run") else text, "```", ""]
         if inspect.isclass(item) and (rows := members(item)):
             yield from table(("member", "meaning"), *rows)
 
@@ -225,10 +227,22 @@ def members(kind: type) -> list[tuple[str, str]]:
             and (kind.__name__ in MEMBERS or not is_inherited)
         ):
             arguments = signature(member) if callable(member) else ""
-            rows.append((f"`{name}{arguments}`", (inspect.getdoc(member) or "").split("\n\n")[0]))
-    if kind.__name__ == "Run":
-        rows += [(f"`{field.name}`", "") for field in dataclasses.fields(kind)]
+            rows.append((f"`{name}{arguments}`", in_one_line(inspect.getdoc(member) or "")))
+    if kind.__name__ in ("Method", "Run"):
+        rows += [(f"`{name}`", meaning) for name, meaning in attributes(kind).items()]
     return rows
+
+
+def in_one_line(docstring: str) -> str:
+    """A member's docstring for a table's cell, without its example."""
+    text = docstring.partition("\n\nExample:")[0].replace("\n\nArgs:", "")
+    return re.sub(r"\n    (\**\w+(?:, \w+)*): ", r" `\1`: ", text)
+
+
+def attributes(kind: type) -> dict[str, str]:
+    """The entries under `Attributes:` in a class's docstring."""
+    section = ATTRIBUTES.search(inspect.getdoc(kind) or "")
+    return dict(re.findall(r"^    (\w+): (.*(?:\n     .*)*)", section[0], re.M)) if section else {}
 
 
 def stored() -> Iterator[str]:
@@ -245,7 +259,8 @@ def reference() -> str:
         "All that is public, and so keeps working in later releases. `make reference` writes it.",
         "",
     ]
-    libraries = [python("calibrant", "No submodule is public, other than the three below.")]
+    libraries = [python("calibrant", "No submodule is public, other than those below.")]
+    libraries.append(python("calibrant.testing", "See also [Extending](extending.md)."))
     for name in ("devs", "fuzzy", "watershed"):
         libraries.append(python(f"calibrant.sim.{name}", f"See also [{name}]({name}.md)."))
     parts = [head, study_file(), methods(), commands(), *libraries, stored()]

@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from calibrant.engine.evaluator import Evaluator
     from calibrant.errors import CalibrantError, ExecutorError, StoreError, StudyError
     from calibrant.methods.method import Method
+    from calibrant.methods.user_samples import samples_table
     from calibrant.problem.findings import Findings
     from calibrant.problem.parameter import Parameter
     from calibrant.problem.problem import Problem
@@ -37,12 +38,14 @@ __all__ = [
     "calibrate",
     "load",
     "run",
+    "samples_table",
 ]
 
 _MODULES = {
     "api": ("calibrate", "load", "run"),
     "engine.evaluator": ("Evaluator",),
     "methods.method": ("Method",),
+    "methods.user_samples": ("samples_table",),
     "errors": ("CalibrantError", "ExecutorError", "StoreError", "StudyError"),
     "problem.findings": ("Findings",),
     "problem.parameter": ("Parameter",),

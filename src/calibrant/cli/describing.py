@@ -6,6 +6,7 @@ import textwrap
 
 from pydantic.fields import FieldInfo
 
+from calibrant.errors import StudyError
 from calibrant.methods import find_method, method_names
 
 
@@ -14,7 +15,7 @@ def list_methods() -> str:
     width = max(map(len, method_names())) + 2
     entries = [
         textwrap.fill(
-            " ".join((find_method(name).__doc__ or "").split()),
+            _description(name),
             width=100,
             initial_indent=name.ljust(width),
             subsequent_indent=" " * width,
@@ -22,6 +23,13 @@ def list_methods() -> str:
         for name in sorted(method_names())
     ]
     return "\n\n".join([*entries, "For a method's options: calibrant methods NAME"])
+
+
+def _description(name: str) -> str:
+    try:
+        return " ".join((find_method(name).__doc__ or "").split())
+    except StudyError as error:  # a broken package must not hide the other methods
+        return str(error)
 
 
 def describe_method(name: str) -> str:

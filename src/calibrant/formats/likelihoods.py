@@ -3,10 +3,11 @@
 import inspect
 import json
 from collections.abc import Callable, Collection, Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any
 
-from calibrant.errors import StudyError, listing, located, suggestion
+from calibrant.errors import StudyError, listing, located
 from calibrant.formats.validation import validated
 from calibrant.models import loading
 from calibrant.models.fingerprint.files import digest
@@ -20,19 +21,15 @@ def as_likelihood(given: Any, parameters: Collection[str], home: Path, target: s
     keys = dict(given) if isinstance(given, Mapping) else {"name": given}
     name = keys.pop("name", "normal")
     with located(place):
-        if callable(name) or (isinstance(name, str) and ":" in name):
+        load = partial(loading.load, home=home)
+        found = name if callable(name) else LIKELIHOODS.find(str(name), load)
+        if not (isinstance(found, type) and issubclass(found, Likelihood)):
             if keys:
                 raise StudyError(
                     f"a function takes no {listing(keys)} here. Name parameters as its arguments."
                 )
-            return _own(loading.load(name, home) if isinstance(name, str) else name, parameters)
-        kind = LIKELIHOODS.get(str(name).lower().replace("_", "-").replace(" ", "-"))
-        if kind is None:
-            raise StudyError(
-                f'there is no likelihood "{name}". There are: {listing(LIKELIHOODS)}.'
-                f"{suggestion(str(name), LIKELIHOODS)}"
-            )
-    return validated(kind, keys, place, also=["name"])
+            return _from_function(found, parameters)
+    return validated(found, keys, place, also=["name"])
 
 
 def with_sigma(given: Any, parameter: str, target: str) -> dict[str, Any]:
@@ -43,14 +40,14 @@ def with_sigma(given: Any, parameter: str, target: str) -> dict[str, Any]:
     return keys | {"sigma": parameter}
 
 
-def _own(function: Callable[..., Any], parameters: Collection[str]) -> OwnLikelihood:
+def _from_function(function: Callable[..., Any], parameters: Collection[str]) -> OwnLikelihood:
     try:
-        further = list(inspect.signature(function).parameters.values())[2:]
+        others = list(inspect.signature(function).parameters.values())[2:]
     except (TypeError, ValueError):
         raise StudyError(f"{function!r} is not a function whose arguments can be read.") from None
     arguments = [
         each.name
-        for each in further
+        for each in others
         if each.kind not in (each.VAR_POSITIONAL, each.VAR_KEYWORD)
         and (each.name in parameters or each.default is each.empty)
     ]

@@ -1,6 +1,7 @@
 """Methods and stages as a study file or Python gives them."""
 
 from collections.abc import Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -33,11 +34,7 @@ def _as_stage(given: Any, home: Path, place: str) -> Stage:
     own = StageKeys.model_fields
     keys = validated(StageKeys, {k: v for k, v in given.items() if k in own}, place)
     with located(f"{place}.name"):
-        kind = loading.load(keys.name, home) if ":" in keys.name else find_method(keys.name)
-        if not (isinstance(kind, type) and issubclass(kind, Method)):
-            raise StudyError(
-                f"{keys.name} is not a method. Make it a subclass of calibrant.Method."
-            )
+        kind = find_method(keys.name, partial(loading.load, home=home))
     method = validated(
         kind, {k: v for k, v in given.items() if k not in own}, place, also=list(own)
     )

@@ -3,6 +3,7 @@
 import dataclasses
 import json
 from collections.abc import Callable, Collection, Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -19,7 +20,7 @@ from calibrant.models.fingerprint.functions import function_fingerprint
 from calibrant.models.function.returned import as_series
 from calibrant.models.readers import READERS, Reader, reader_kind
 from calibrant.models.templates.template import fill_experiment
-from calibrant.problem.metrics import DEVIANCE, Metric, find_metric
+from calibrant.problem.metrics import DEVIANCE, METRICS, Metric
 from calibrant.problem.pairing import Comparison, Observed
 from calibrant.problem.pairing.matching import comparable, match_keys
 from calibrant.problem.target import Target
@@ -81,9 +82,10 @@ def as_target(
 
 def as_metric(given: Any, home: Path) -> Metric:
     """A built-in metric, or a function of (simulated, observed) that is lower for a better fit."""
-    if isinstance(given, str) and ":" not in given:
-        return find_metric(given)
-    function = loading.load(given, home) if isinstance(given, str) else given
+    load = partial(loading.load, home=home)
+    function = METRICS.find(given, load) if isinstance(given, str) else given
+    if isinstance(function, Metric):
+        return function
     if not callable(function):
         raise StudyError(f"{given!r} is neither a metric's name nor a function.")
     name = getattr(function, "__name__", "metric").strip("<>")

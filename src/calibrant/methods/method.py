@@ -44,10 +44,23 @@ class Limits(Keys):
 class Method(Limits):
     """A way to choose runs. Its fields are its options, and its docstring says when to pick it.
 
-    `uses_residuals` may be set to False by a method that never reads `Run.residuals`. It then
-    resumes faster, and the store may drop its outputs once they fill their room.
-    Unless a method `uses_likelihood`, parameters that only likelihoods use stay at their start.
-    `depends_on` says if its runs change with the number of "workers", or the "order" of finishing.
+    Attributes:
+        method_kind: "optimiser", "multiobjective", "sampler" or "design". It decides how the
+            verdict judges the method. An optimiser gets standard errors after its search, and on a
+            stochastic model its best point is confirmed by replication.
+        uses_residuals: False if it never reads `Run.residuals`. It then resumes faster, and the
+            store may drop its outputs once they exceed their quota.
+        uses_likelihood: If False, parameters that only likelihoods use stay at their start.
+        depends_on: "workers" if its runs change with the number of workers; "order" if they change
+            with the order in which runs finish.
+
+    Example:
+        class RandomSearch(Method):
+            method_kind = "optimiser"
+
+            def search(self, problem, evaluator, rng):
+                while True:  # until the budget is spent
+                    evaluator.map(problem.from_unit(rng.random((8, problem.dimension))))
     """
 
     method_kind: ClassVar[MethodKind] = ""
@@ -60,10 +73,19 @@ class Method(Limits):
 
     @abstractmethod
     def search(self, problem: Problem, evaluator: Evaluator, rng: Generator) -> Findings | None:
-        """Ask the evaluator for runs. The best of them is the result; it need not be returned."""
+        """Ask the evaluator for runs. The best of them is the result; it need not be returned.
+
+        Args:
+            problem: The parameters, their bounds and priors, and the loss.
+            evaluator: Runs the model. It ends the search, by an exception, when a limit is reached.
+            rng: The only source of randomness that may be used, so that the search can be replayed.
+
+        Returns:
+            Any last findings, such as why it ended and whether it converged.
+        """
 
     def default_runs(self, problem: Problem) -> int:
-        """The budget where `max_runs` is not given."""
+        """The budget of runs where `max_runs` is not given."""
         return max(2000, 400 * problem.dimension)
 
     def check(self, problem: Problem) -> None:

@@ -1,4 +1,4 @@
-"""How far simulated values are from observed ones. To add a metric, add it to `METRICS`."""
+"""Goodness-of-fit metrics of simulated against observed values."""
 
 import math
 from collections.abc import Callable
@@ -7,7 +7,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from calibrant.errors import StudyError, listing, suggestion
+from calibrant.plugins import Registry
 from calibrant.series import Array
 
 Score: TypeAlias = Callable[[Array, Array], float]
@@ -70,7 +70,7 @@ def huber(simulated: Array, observed: Array) -> float:
 
 def nse(simulated: Array, observed: Array) -> float:
     """Nash-Sutcliffe efficiency, 1 at best; Nash and Sutcliffe (1970)."""
-    return 1 - sse(simulated, observed) / _spread(observed)
+    return 1 - sse(simulated, observed) / _total_sum_of_squares(observed)
 
 
 def kge(simulated: Array, observed: Array) -> float:
@@ -92,7 +92,7 @@ def _by_likelihood(simulated: Array, observed: Array) -> float:
     return math.nan
 
 
-def _spread(observed: Array) -> float:
+def _total_sum_of_squares(observed: Array) -> float:
     return float(observed.var()) * observed.size
 
 
@@ -101,7 +101,7 @@ def _sse_weights(simulated: Array, observed: Array) -> float:
 
 
 def _nse_weights(simulated: Array, observed: Array) -> float:
-    return 1 / _spread(observed)
+    return 1 / _total_sum_of_squares(observed)
 
 
 def _rmse_weights(simulated: Array, observed: Array) -> float:
@@ -120,30 +120,18 @@ def _huber_weights(simulated: Array, observed: Array) -> Array:
     return weights
 
 
-METRICS = {
-    metric.name: metric
-    for metric in (
-        Metric("rmse", rmse, weights=_rmse_weights, squares=True),
-        Metric("mae", mae, weights=_mae_weights),
-        Metric("sse", sse, weights=_sse_weights, squares=True),
-        Metric("max-error", max_error),
-        Metric("huber", huber, weights=_huber_weights),
-        Metric("nse", nse, _one_minus, _nse_weights, squares=True, needs_spread=True),
-        Metric("kge", kge, _one_minus, needs_spread=True, needs_total=True),
-        Metric("pbias", pbias, abs, needs_total=True),
-    )
-}
+_BUILT_IN = (
+    Metric("rmse", rmse, weights=_rmse_weights, squares=True),
+    Metric("mae", mae, weights=_mae_weights),
+    Metric("sse", sse, weights=_sse_weights, squares=True),
+    Metric("max-error", max_error),
+    Metric("huber", huber, weights=_huber_weights),
+    Metric("nse", nse, _one_minus, _nse_weights, squares=True, needs_spread=True),
+    Metric("kge", kge, _one_minus, needs_spread=True, needs_total=True),
+    Metric("pbias", pbias, abs, needs_total=True),
+)
+METRICS: Registry[Metric] = Registry("metric", {metric.name: metric for metric in _BUILT_IN})
 
 # The metric of a target that names a likelihood and no other: -2 times its logarithm. `Term` works
 # it out. It has a digest so that a store shows it by name, as it does a user's own.
 DEVIANCE = Metric("deviance", _by_likelihood, digest="likelihood")
-
-
-def find_metric(name: str) -> Metric:
-    """The built-in metric of this name, in any case."""
-    if name.lower() not in METRICS:
-        raise StudyError(
-            f'there is no metric "{name}". There are: {listing(METRICS)}.'
-            f"{suggestion(name, METRICS)}"
-        )
-    return METRICS[name.lower()]

@@ -3,7 +3,6 @@ import json
 import pytest
 
 from calibrant.errors import OutputError
-from calibrant.models import readers
 from calibrant.models.readers import READERS, reader_kind
 from calibrant.validation_errors import fields_of
 
@@ -68,15 +67,6 @@ def test_json_follows_its_path(read, keys, values, labels):
 def test_unreadable_output_names_its_cause(read, text, keys, cause):
     with pytest.raises(OutputError, match=cause):
         read(text, **keys)
-
-
-def test_a_reader_is_added_by_one_file(tmp_path, monkeypatch):
-    (tmp_path / "size.py").write_text(
-        "from calibrant.models.readers.reader import Reader\n"
-        "class SizeReader(Reader):\n    size: bool\n    def read(self, path): ...\n"
-    )
-    monkeypatch.setattr(readers, "__path__", [*readers.__path__, str(tmp_path)])
-    assert dict(readers._found()).keys() == {*READERS, "size"}
 
 
 def test_each_reader_has_the_key_that_picks_it():

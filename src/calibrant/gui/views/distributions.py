@@ -78,7 +78,11 @@ def _likelihood(target: Form, name: str) -> None:
     kind = LIKELIHOODS.get(name)
     form = Form(page, place, *([kind] if kind else []), long_form=_by_name)
     form.suggestions = dict.fromkeys(form.fields, tuple(page.document.table("parameters")))
-    options = {"": "automatic", **{key: key for key in LIKELIHOODS}, _OWN: "your own function"}
+    options = {
+        "": "automatic",
+        **{key: key for key in LIKELIHOODS.names()},
+        _OWN: "your own function",
+    }
     about = "Samplers take normal, and optimisers go by the metric."
     if kind:
         about = (inspect.getdoc(kind) or "").replace("`", "")
@@ -87,7 +91,7 @@ def _likelihood(target: Form, name: str) -> None:
         page.edit(lambda: target.set({"likelihood": other or None}))
 
     with box("fields"):
-        is_own = bool(name) and not kind
+        is_own = bool(name) and name not in LIKELIHOODS.names()
         labelled_select("Likelihood", options, _OWN if is_own else name, choose, about)
         if is_own and not isinstance(target.values["likelihood"], dict):
             target.fields["likelihood"] = free_field(

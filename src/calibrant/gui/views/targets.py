@@ -36,6 +36,7 @@ _KINDS = {
     "json": "a part of JSON",
     "line": "the start of a line",
     "instructions": "PEST instructions",
+    "reader": "your own function",
 }
 _UNSET = "None: minimise the output itself"
 
@@ -110,7 +111,7 @@ def _ask_target(page: Page, suggested: str, simulated: dict[str, Any]) -> None:
 
 def _target(page: Page, name: str, is_function: bool) -> ui.element:
     form = Form(page, ("targets", name), TargetKeys)
-    form.suggestions["metric"] = list(METRICS)
+    form.suggestions["metric"] = METRICS.names()
     form.shows("simulated", "likelihood")
     with card(name) as actions:
         with actions:

@@ -38,11 +38,7 @@ class OutputReading:
             self._add("model.outputs", reader, home)
         self._names = _all_names([reader for _, _, reader in self._readers[self._first_shared :]])
         self.files = [reader.file for _, _, reader in self._readers]
-        self.sources = {
-            files.existing(home, reader.instructions)
-            for _, _, reader in self._readers
-            if isinstance(reader, InstructionsReader)
-        }
+        self.sources = {path for _, _, reader in self._readers for path in reader.sources(home)}
 
     def fingerprint(self) -> dict[str, str]:
         """What decides the values that are read."""

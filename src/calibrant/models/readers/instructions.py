@@ -40,6 +40,9 @@ class InstructionsReader(Reader):
             raise StudyError(f"{path.name} reads no value. Add one to it, such as !name!.")
         return reader
 
+    def sources(self, home: Path) -> set[Path]:
+        return {existing(home, self.instructions)}
+
     def fingerprint(self) -> str:
         return f"{super().fingerprint()} {self._digest}"
 

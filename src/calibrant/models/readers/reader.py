@@ -29,6 +29,10 @@ class Reader(Keys):
         """The reader with any file of its own read, from beside the study file."""
         return self
 
+    def sources(self, home: Path) -> set[Path]:
+        """The files of its own that a worker on another machine needs."""
+        return set()
+
     def fingerprint(self) -> str:
         """All that decides what it reads."""
         return self.model_dump_json(exclude={"factor"}, exclude_defaults=True)
