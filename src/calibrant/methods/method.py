@@ -93,6 +93,10 @@ class Method(Limits):
 
     def prepare(self, problem: Problem, evaluator: Evaluator) -> None:
         """Called before `search` in a study's last stage, to reserve runs for the end."""
+        if self.method_kind == "optimiser":
+            from calibrant.methods.optimise._final_runs import reserve_final_runs  # slow to import
+
+            reserve_final_runs(problem, evaluator)
 
     @classmethod
     def title(cls) -> str:

@@ -53,7 +53,7 @@ class MethodContract:
 
         parameters = PARAMETERS | {
             "n": cb.Parameter(1, 6, integer=True),
-            "shape": cb.Parameter(choices=["flat", "steep"]),
+            "shape": cb.Parameter(choices=("flat", "steep")),
             "k": 7,
             "ratio": cb.Parameter(expression="a / b"),
             "delay": cb.Parameter(0.5, 3, prior=stats.gamma(2)),
@@ -112,7 +112,7 @@ class MethodContract:
         monkeypatch.setattr(
             "calibrant.engine.evaluator.MOST_FREE_POINTS", 1000
         )  # only to end sooner
-        parameters = {"a": cb.Parameter(1, 3, integer=True), "b": cb.Parameter(choices=[0.5, 1.0])}
+        parameters = {"a": cb.Parameter(1, 3, integer=True), "b": cb.Parameter(choices=(0.5, 1.0))}
         assert len(fit(method, parameters=parameters, max_runs=500).runs) <= 6
 
     def test_stops_at_the_threshold(self, method: str) -> None:
