@@ -17,7 +17,6 @@ from calibrant.diagnostics.summary import REASONS
 from calibrant.engine.executors.settings import ExecutorSettings
 from calibrant.engine.store import schema as store
 from calibrant.formats import schema
-from calibrant.formats.validation import fields_of
 from calibrant.methods import METHODS
 from calibrant.methods.method import Limits
 from calibrant.models.readers import READERS
@@ -27,6 +26,7 @@ from calibrant.problem.likelihood import LIKELIHOODS
 from calibrant.problem.metrics import METRICS
 from calibrant.problem.pairing import Aggregate
 from calibrant.problem.target import Penalty
+from calibrant.validation import fields_of
 
 REFERENCE = Path(__file__).with_name("reference.md")
 

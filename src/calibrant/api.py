@@ -15,7 +15,6 @@ from calibrant.errors import StudyError, listing, suggestion
 from calibrant.formats.building import build_study
 from calibrant.formats.stages import as_stages
 from calibrant.formats.study_file import find_study_file, read_study, results_folder
-from calibrant.formats.validation import validated
 from calibrant.methods.method import Limits, Method
 from calibrant.models.fingerprint.bytecode import unseeded_draw
 from calibrant.models.fingerprint.functions import functions_behind
@@ -25,6 +24,7 @@ from calibrant.study.result import Result, load_result
 from calibrant.study.runner import run_study
 from calibrant.study.study import Study
 from calibrant.study.tracebacks import hide_internal_frames
+from calibrant.validation import validated
 
 StrPath: TypeAlias = str | PathLike[str]
 AnyMethod: TypeAlias = str | Mapping[str, Any] | Method

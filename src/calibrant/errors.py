@@ -1,14 +1,48 @@
-"""What can go wrong, said in sentences to the modeller."""
+"""The exception hierarchy, and helpers for the text of error messages."""
 
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from difflib import get_close_matches
+from pathlib import PurePath
+from typing import TypeAlias
+
+KeyPath: TypeAlias = tuple[str | int, ...]
+"""The path to a key of a study file: `("parameters", "beta", "min")`, or `("method", 0)`."""
 
 _MOST_NAMES_LISTED = 30
 
 
 class CalibrantError(Exception):
-    """Base of every error that Calibrant raises on purpose."""
+    """Base of every error that Calibrant raises on purpose.
+
+    The message reads `file: place: cause`, and its parts are also attributes: `file` and `line`
+    (None if unknown), `keys` (the path to the key at fault, such as `("parameters", "k", "min")`)
+    and `cause` (the message without those three).
+    """
+
+    def __init__(
+        self, *args: object, at: KeyPath | str = (), about: KeyPath = (), line: int | None = None
+    ) -> None:
+        """`at` and `line` open the message. `about` ends `keys`, but is not written."""
+        super().__init__(*args)
+        self.file: PurePath | None = None
+        self.line, self.keys, self.cause = line, about, str(self)
+        if line is not None:
+            self.args = (f"line {line}: {self}",)
+        self._locate(at)
+
+    def _locate(self, place: KeyPath | PurePath | str, qualifier: str = "") -> None:
+        if isinstance(place, PurePath):
+            self.file, name = place, place.name
+        elif isinstance(place, tuple):
+            self.keys, name = (*place, *self.keys), f"{key_name(place)} {qualifier}".rstrip()
+            self.cause = f"{qualifier}: {self.cause}" if qualifier else self.cause
+        elif name := place:
+            # A line inside this place is not one of the study file, so it stays in the text.
+            self.cause = f"{place}: {self.cause if self.line is None else self}"
+            self.line = None
+        if name:
+            self.args = (f"{name}: {self}",)
 
 
 class StudyError(CalibrantError, ValueError):
@@ -21,6 +55,10 @@ class StoreError(CalibrantError):
 
 class StoreInUseError(StoreError):
     """Another process is running the study."""
+
+
+class EmptyStoreError(StoreError):
+    """The store holds no study yet."""
 
 
 class ExecutorError(CalibrantError):
@@ -36,13 +74,22 @@ class ShortOutputError(OutputError):
 
 
 @contextmanager
-def located(place: object) -> Iterator[None]:
-    """Put `place`, a file or a key, in front of the errors raised inside."""
+def located(place: KeyPath | PurePath | str, qualifier: str = "") -> Iterator[None]:
+    """Prefix the errors raised inside with a key path, the study file, or any other label.
+
+    A `qualifier`, such as "in experiment dry", follows a key path.
+    """
     try:
         yield
     except (StudyError, OutputError) as error:
-        error.args = (f"{place}: {error}",)
+        error._locate(place, qualifier)
         raise
+
+
+def key_name(keys: KeyPath) -> str:
+    """A key path as messages write it: `parameters.beta.min`, or `method 2.points`."""
+    steps = (f" {key + 1}" if isinstance(key, int) else f".{key}" for key in keys)
+    return "".join(steps).removeprefix(".")
 
 
 def printable(text: str) -> str:

@@ -64,17 +64,18 @@ def test_an_edit_is_read_back_as_mpcotool_reads_it(document):
 
 
 @pytest.mark.parametrize(
-    ("edit", "opening"),
+    ("edit", "cause"),
     [
-        ({("variables", 1, "minimum"): 5}, "variables 2.minimum: that is above the maximum"),
-        ({("variables", 1, "nsweeps"): 0}, "variables 2.nsweeps: write a whole number"),
-        ({("algorithm",): "Monte-Carlo"}, "nsimulations: this is needed"),
+        ({("variables", 1, "minimum"): 5}, "that is above the maximum"),
+        ({("variables", 1, "nsweeps"): 0}, "write a whole number"),
+        ({("variables", 1, "maximum"): None}, 'variable needs the attribute "maximum"'),
     ],
 )
-def test_a_mistake_names_its_field(document, edit, opening):
+def test_a_mistake_names_its_field(document, edit, cause):
     document.set(edit)
     [mistake] = check(document).mistakes
-    assert mistake.startswith(opening)
+    assert [mistake.keys] == list(edit)
+    assert mistake.cause.startswith(cause)
 
 
 def test_every_reference_input_survives_an_edit_and_its_reversal(shared):

@@ -6,12 +6,11 @@ from pathlib import Path
 from typing import Any
 
 from calibrant.diagnostic import collecting
-from calibrant.errors import StudyError, listing, located, suggestion
+from calibrant.errors import KeyPath, StudyError, listing, located, suggestion
 from calibrant.formats.parameters import as_parameters, read_parameter_table
 from calibrant.formats.schema import ExperimentKeys, StudyFile, TargetKeys
 from calibrant.formats.stages import as_stages
 from calibrant.formats.targets import as_reader, as_target
-from calibrant.formats.validation import validated
 from calibrant.models.command.model import CommandModel
 from calibrant.models.files import existing, portable
 from calibrant.models.function.model import FunctionModel
@@ -22,6 +21,7 @@ from calibrant.problem.problem import Problem
 from calibrant.problem.space import Space, Values
 from calibrant.problem.target import Experiment
 from calibrant.study.study import Study
+from calibrant.validation import validated
 
 
 def build_study(
@@ -46,26 +46,26 @@ def _study(
     function: Callable[..., Any] | None,
     left_out: Collection[Path],
 ) -> Study:
-    top = validated(StudyFile, tables, "")
-    settings = validated(ModelSettings, top.model, "model")
+    top = validated(StudyFile, tables)
+    settings = validated(ModelSettings, top.model, ("model",))
     stages = as_stages(top.method, home)
     experiments = _experiments(top)
     parameters = _parameters(top, home, [stage.constants for stage in stages])
     space = Space(parameters, top.constraints)
     keys = {
-        name: validated(TargetKeys, each, f"targets.{name}") for name, each in top.targets.items()
+        name: validated(TargetKeys, each, ("targets", name)) for name, each in top.targets.items()
     }
     observed = {
         name: {label: each.observed.get(name, own.observed) for label, each in experiments.items()}
         for name, own in keys.items()
     }
     readers = {
-        name: as_reader(own, f"targets.{name}")
+        name: as_reader(own, ("targets", name))
         for name, own in keys.items()
         if not settings.function and (own.simulated is not None or not settings.outputs)
     }
     targets = {
-        name: as_target(own, observed[name], readers.get(name), parameters, home, f"targets.{name}")
+        name: as_target(own, observed[name], readers.get(name), parameters, home, ("targets", name))
         for name, own in keys.items()
     }
     model: Model
@@ -73,7 +73,9 @@ def _study(
         model = FunctionModel(settings, space, function, None if function else home, left_out)
     else:
         if not targets:
-            raise StudyError("targets: there are none. Add [targets.NAME] for an output to fit.")
+            raise StudyError(
+                "there are none. Add [targets.NAME] for an output to fit.", at=("targets",)
+            )
         by_experiment = {
             label: {
                 name: reader.for_experiment(label)
@@ -113,12 +115,14 @@ def _experiments(top: StudyFile) -> dict[str, ExperimentKeys]:
     for label, experiment in top.experiments.items():
         if not re.fullmatch(r"[\w+-][\w .,+=()-]*", label):
             raise StudyError(
-                f'experiments: "{label}" cannot be the name of a folder. Use letters, digits and -.'
+                f'"{label}" cannot be the name of a folder. Use letters, digits and -.',
+                at=("experiments",),
             )
         for name in experiment.observed.keys() - top.targets.keys():
             raise StudyError(
-                f'experiments.{label}.observed: "{name}" is not a target. There are: '
-                f"{listing(top.targets)}.{suggestion(name, top.targets)}"
+                f'"{name}" is not a target. There are: '
+                f"{listing(top.targets)}.{suggestion(name, top.targets)}",
+                at=("experiments", label, "observed"),
             )
     return top.experiments or {"": ExperimentKeys()}
 
@@ -127,25 +131,29 @@ def _parameters(top: StudyFile, home: Path, by_stage: list[Values]) -> dict[str,
     """The parameters, with the constants that only experiments or stages give."""
     given = top.parameters
     if isinstance(given, str):
-        with located("parameters"):
+        with located(("parameters",)):
             given = read_parameter_table(existing(home, given))
     parameters = as_parameters(given)
     declared = set(parameters)
-    groups = {f"experiments.{label}": each.constants for label, each in top.experiments.items()}
+    groups: dict[KeyPath, Values] = {
+        ("experiments", label): each.constants for label, each in top.experiments.items()
+    }
     for place, constants in groups.items():
         for name in constants.keys() & declared:
             if parameters[name].value is None:
                 raise StudyError(
-                    f'{place}.constants: "{name}" is not a constant. Remove one of the two.'
+                    f'"{name}" is not a constant. Remove one of the two.', at=(*place, "constants")
                 )
-    for family in (groups, {f"method {i}": each for i, each in enumerate(by_stage, 1)}):
+    stages: dict[KeyPath, Values] = {("method", i): each for i, each in enumerate(by_stage)}
+    for family in (groups, stages):
         # The last value stands as the study's own, as the last stage's problem is the study's.
         own = {k: v for each in family.values() for k, v in each.items() if k not in declared}
         for place, constants in family.items():
             for name in sorted(own.keys() - constants.keys()):
                 raise StudyError(
-                    f'{place}.constants: "{name}" has no value here. Give it one, or a default '
-                    f"under [parameters].{suggestion(name, [*constants, *declared])}"
+                    f'"{name}" has no value here. Give it one, or a default '
+                    f"under [parameters].{suggestion(name, [*constants, *declared])}",
+                    at=(*place, "constants"),
                 )
         parameters |= as_parameters(own)
     return parameters
@@ -171,5 +179,5 @@ def _protect_observations(
             file = each.get("file") if isinstance(each, Mapping) else each
             if isinstance(file, str) and (home / portable(file)).resolve() in made:
                 raise StudyError(
-                    f"targets.{name}: a run in place would overwrite {file}. Rename it."
+                    f"a run in place would overwrite {file}. Rename it.", at=("targets", name)
                 )

@@ -7,17 +7,19 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from calibrant.errors import StudyError, listing, located
-from calibrant.formats.validation import validated
+from calibrant.errors import KeyPath, StudyError, listing, located
 from calibrant.models import loading
 from calibrant.models.fingerprint.files import digest
 from calibrant.models.fingerprint.functions import function_fingerprint
 from calibrant.problem.likelihood import LIKELIHOODS, Likelihood, OwnLikelihood
+from calibrant.validation import validated
 
 
-def as_likelihood(given: Any, parameters: Collection[str], home: Path, target: str) -> Likelihood:
+def as_likelihood(
+    given: Any, parameters: Collection[str], home: Path, target: KeyPath
+) -> Likelihood:
     """A name, a table of a name and its keys, or a function."""
-    place = f"{target}.likelihood"
+    place = (*target, "likelihood")
     keys = dict(given) if isinstance(given, Mapping) else {"name": given}
     name = keys.pop("name", "normal")
     with located(place):
@@ -32,11 +34,11 @@ def as_likelihood(given: Any, parameters: Collection[str], home: Path, target: s
     return validated(found, keys, place, also=["name"])
 
 
-def with_sigma(given: Any, parameter: str, target: str) -> dict[str, Any]:
+def with_sigma(given: Any, parameter: str, target: KeyPath) -> dict[str, Any]:
     """A likelihood's table, with the parameter that the target's `sigma` names moved into it."""
     keys = dict(given) if isinstance(given, Mapping) else {"name": given or "normal"}
     if "sigma" in keys:
-        raise StudyError(f"{target}: sigma is given twice, also in the likelihood. Remove one.")
+        raise StudyError("sigma is given twice, also in the likelihood. Remove one.", at=target)
     return keys | {"sigma": parameter}
 
 

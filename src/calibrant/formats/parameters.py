@@ -8,18 +8,18 @@ from typing import Any
 
 import numpy as np
 
-from calibrant.errors import StudyError
-from calibrant.formats.validation import validated
+from calibrant.errors import KeyPath, StudyError
 from calibrant.problem.parameter import Parameter
 from calibrant.tables import read_records
+from calibrant.validation import validated
 
 
 def as_parameters(given: Mapping[str, Any]) -> dict[str, Parameter]:
     """Each is a table of keys, a (min, max) pair, a frozen distribution or a constant."""
-    return {name: _as_parameter(each, f"parameters.{name}") for name, each in given.items()}
+    return {name: _as_parameter(each, ("parameters", name)) for name, each in given.items()}
 
 
-def _as_parameter(given: Any, place: str) -> Parameter:
+def _as_parameter(given: Any, place: KeyPath) -> Parameter:
     if isinstance(given, Parameter):
         return given
     if isinstance(given, np.generic | np.ndarray):
@@ -27,19 +27,21 @@ def _as_parameter(given: Any, place: str) -> Parameter:
     if isinstance(given, list | tuple):
         if len(given) != 2 or any(isinstance(end, str) for end in given):
             raise StudyError(
-                f"{place}: a list is a pair of bounds. For values to pick among, give choices; "
-                "to hand data to a function, bind it with functools.partial."
+                "a list is a pair of bounds. For values to pick among, give choices; "
+                "to hand data to a function, bind it with functools.partial.",
+                at=place,
             )
         given = {"min": given[0], "max": given[1]}
     elif hasattr(given, "dist"):
         given = {"prior": given}
     elif isinstance(given, range | set):
         raise StudyError(
-            f"{place}: for whole numbers, give Parameter(min, max, integer=True); for values to "
-            "pick among, Parameter(choices=[...])."
+            "for whole numbers, give Parameter(min, max, integer=True); for values to "
+            "pick among, Parameter(choices=[...]).",
+            at=place,
         )
     elif isinstance(given, np.random.Generator):
-        raise StudyError(f"{place}: leave it out. An argument rng gets a new generator each run.")
+        raise StudyError("leave it out. An argument rng gets a new generator each run.", at=place)
     elif not isinstance(given, Mapping):
         given = {"value": given}
     return validated(Parameter, given, place)

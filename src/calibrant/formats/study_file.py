@@ -50,7 +50,7 @@ def read_study(
     translate: Callable[[Path, str], Translation] | None = None,
 ) -> Study:
     """Read a study file and all that it names. With `translate`, it is that tool's input."""
-    with located(file.name), collecting() as diagnostics:
+    with located(file), collecting() as diagnostics:
         text = _text_of(file)
         translation = (translate or _translated)(file, text) or Translation(_toml(text))
         home = file.parent.resolve()
@@ -58,8 +58,8 @@ def read_study(
         try:
             study = build_study(translation.tables, home, left_out=left_out)
         except StudyError as error:
-            key, colon, cause = str(error).partition(": ")
-            error.args = (translation.places.get(key, key) + colon + cause,)
+            if error.keys in translation.places:
+                raise StudyError(error.cause, at=translation.places[error.keys]) from None
             raise
         study = translation.adjust(dataclasses.replace(study, file=file, text=text))
     return study.with_diagnostics([*map(Diagnostic.note, translation.notes), *diagnostics])
@@ -69,7 +69,7 @@ def convert(file: Path) -> str:
     """Another tool's input as the text of a study file, to be saved beside it."""
     from calibrant.formats.converting import study_text
 
-    with located(file.name):
+    with located(file):
         translation = _translated(file, _text_of(file))
         if translation is None:
             raise StudyError("this is neither a PEST control file nor an MPCOTool input.")
@@ -97,17 +97,18 @@ def _toml(text: str) -> dict[str, Any]:
     try:
         return tomllib.loads(text)
     except (tomllib.TOMLDecodeError, RecursionError) as error:
-        raise StudyError(_explain(str(error), text)) from None
+        raise _syntax_error(str(error), text) from None
 
 
-def _explain(message: str, text: str) -> str:
+def _syntax_error(message: str, text: str) -> StudyError:
     hint = next((hint for start, hint in _HINTS.items() if message.startswith(start)), "")
     place = re.search(r" \(at line (\d+), column \d+\)", message)
     if not place:
-        return f"not valid TOML: {message}. {hint}".strip()
+        return StudyError(f"not valid TOML: {message}. {hint}".strip())
     line = text.split("\n")[int(place[1]) - 1].strip()[:200]
     if re.search(r"=\s*[-+]?\d[\d.]*[dD][-+]?\d", line):
         hint = "Write an exponent with e, as in 5e-2."
     if "\xa0" in line:
         hint = "It holds a no-break space, as pasted text may. Type its blanks again."
-    return f"line {place[1]}: not valid TOML: {message.replace(place[0], '')}. {hint}\n  {line}"
+    cause = f"not valid TOML: {message.replace(place[0], '')}. {hint}\n  {line}"
+    return StudyError(cause, line=int(place[1]))

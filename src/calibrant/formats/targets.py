@@ -9,10 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from calibrant.errors import OutputError, StudyError, located
+from calibrant.errors import KeyPath, OutputError, StudyError, located
 from calibrant.formats.likelihoods import as_likelihood, with_sigma
 from calibrant.formats.schema import FunctionOutput, ObservedFile, TargetKeys
-from calibrant.formats.validation import fields_of, validated
 from calibrant.models import loading
 from calibrant.models.files import existing
 from calibrant.models.fingerprint.files import digest
@@ -26,18 +25,20 @@ from calibrant.problem.pairing.matching import comparable, match_keys
 from calibrant.problem.target import Target
 from calibrant.series import NAMED, Array, Series
 from calibrant.tables import read_series
+from calibrant.validation import fields_of, validated
 
 
-def as_reader(keys: TargetKeys, place: str) -> Reader:
+def as_reader(keys: TargetKeys, place: KeyPath) -> Reader:
     """The reader of a command's output."""
     if keys.simulated is None:
         raise StudyError(
-            f"{place}: say where the command leaves this output, such as "
-            'simulated = { file = "out.csv", column = "flow" }.'
+            "say where the command leaves this output, such as "
+            'simulated = { file = "out.csv", column = "flow" }.',
+            at=place,
         )
     kind = READERS[reader_kind(keys.simulated)]
     others = [key for key, each in READERS.items() if each is not kind and key in fields_of(each)]
-    return validated(kind, keys.simulated, f"{place}.simulated", also=others)
+    return validated(kind, keys.simulated, (*place, "simulated"), also=others)
 
 
 def as_target(
@@ -46,23 +47,27 @@ def as_target(
     reader: Reader | None,
     parameters: Collection[str],
     home: Path,
-    place: str,
+    place: KeyPath,
 ) -> Target:
     """A target with its observations read. `observed` gives them for each experiment."""
-    output = reader or validated(FunctionOutput, keys.simulated or {}, f"{place}.simulated")
+    output = reader or validated(FunctionOutput, keys.simulated or {}, (*place, "simulated"))
     marks = np.ravel(np.array(getattr(output, "missing", []), dtype=object))
     given = {label: each for label, each in observed.items() if each is not None}
     if given and keys.goal != "min":
-        raise StudyError(f"{place}: goal is for a target without observations. Remove one.")
+        raise StudyError(
+            "goal is for a target without observations. Remove one.", at=place, about=("goal",)
+        )
     for key in () if given else keys.model_fields_set - {"simulated", "observed", "goal", "weight"}:
         if key != "metric" or keys.metric != "rmse":
-            raise StudyError(f"{place}: {key} needs observed values. Add them, or remove it.")
+            raise StudyError(
+                f"{key} needs observed values. Add them, or remove it.", at=place, about=(key,)
+            )
     sigma, named = keys.sigma, keys.likelihood
     is_parameter = isinstance(sigma, str) and sigma in parameters
     if is_parameter and (named or not has_column(given, sigma, home)):
         named, sigma = with_sigma(named, sigma, place), None
     likelihood = None if named is None else as_likelihood(named, parameters, home, place)
-    with located(f"{place}.metric"):
+    with located((*place, "metric")):
         by_likelihood = likelihood and "metric" not in keys.model_fields_set
         metric = DEVIANCE if by_likelihood else as_metric(keys.metric, home)
     return Target(
@@ -112,7 +117,7 @@ def has_column(observed: Mapping[str, Any], column: str, home: Path) -> bool:
     """Whether the observations come from a table that has this column."""
     label, given = next(iter(observed.items()))
     try:
-        _observed(given, column, label, home, "")
+        _observed(given, column, label, home, ())
     except StudyError:
         return False
     return True
@@ -126,25 +131,25 @@ def _is_named(given: Any, *, has_reader: bool) -> bool:
     return not lacks_file and all(isinstance(value, int | float) for value in given.values())
 
 
-def _by_name(given: Mapping[str, float], sigma: Any, place: str) -> Observed:
+def _by_name(given: Mapping[str, float], sigma: Any, place: KeyPath) -> Observed:
     if isinstance(sigma, Mapping):
         for name in sorted(given.keys() ^ sigma.keys()):
-            raise StudyError(f'{place}: "{name}" is in only one of observed and sigma. Add it.')
+            raise StudyError(f'"{name}" is in only one of observed and sigma. Add it.', at=place)
         sigma = [sigma[name] for name in given]
     plain = _observed(list(given.values()), sigma, "", Path(), place)
     names = np.array(list(given), dtype=str)
     return dataclasses.replace(plain, series=Series(plain.series.values, (names,), NAMED))
 
 
-def _observed(given: Any, sigma: Any, experiment: str, home: Path, place: str) -> Observed:
+def _observed(given: Any, sigma: Any, experiment: str, home: Path, place: KeyPath) -> Observed:
     source = None
     if isinstance(given, str):
         given = {"file": given}
     if isinstance(given, Mapping):
-        source = validated(ObservedFile, _for_experiment(given, experiment), f"{place}.observed")
-    with located(f"{place}.observed"):
+        source = validated(ObservedFile, _for_experiment(given, experiment), (*place, "observed"))
+    with located((*place, "observed")):
         series = _read(source, home) if source else _from_python(given)
-    with located(f"{place}.sigma"):
+    with located((*place, "sigma")):
         if isinstance(sigma, str):
             if source is None:
                 raise StudyError("a column's name needs observations from a file. Give numbers.")

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from calibrant.errors import KeyPath
 from calibrant.study.study import Study
 
 
@@ -19,7 +20,7 @@ class Translation:
     `comments` stand above the tables that they name; that of "" opens the file. `notes` are shown
     before the first run. `adjust` adds what a study file cannot say, and must not change the loss.
     `left_out` are files that belong to the study and not to the model, as the input file does.
-    `places` says where a key of the tables comes from, for the errors that open with that key.
+    `places` says where a key of the tables comes from, for the errors at that key.
     """
 
     tables: Mapping[str, Any]
@@ -27,4 +28,4 @@ class Translation:
     notes: Sequence[str] = ()
     adjust: Callable[[Study], Study] = _unchanged
     left_out: Sequence[Path] = ()
-    places: Mapping[str, str] = field(default_factory=dict)
+    places: Mapping[KeyPath, str] = field(default_factory=dict)

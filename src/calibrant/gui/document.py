@@ -7,11 +7,11 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
-from calibrant.errors import StudyError
+from calibrant.errors import KeyPath, StudyError
 from calibrant.formats.mpcotool.writing import settings_of, with_setting
 from calibrant.formats.study_file import results_folder
 from calibrant.gui import mpcotool_keys
-from calibrant.gui.toml_edits import Place, with_value
+from calibrant.gui.toml_edits import with_value
 from calibrant.report.tables import replacing
 from calibrant.tables import decode
 
@@ -44,7 +44,7 @@ class Document:
         """Whether there is an edit to take back."""
         return bool(self._history)
 
-    def get(self, place: Place, default: Any = None) -> Any:
+    def get(self, place: KeyPath, default: Any = None) -> Any:
         """The value at a place."""
         node: Any = self.tables
         for step in place:
@@ -68,7 +68,7 @@ class Document:
         self._take(content)
         return True
 
-    def set(self, values: Mapping[Place, Any], *others: Change) -> None:
+    def set(self, values: Mapping[KeyPath, Any], *others: Change) -> None:
         """Set keys, or remove those given None, in one step with changes to other files."""
         text = self.text
         for place, value in values.items():

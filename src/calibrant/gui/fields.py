@@ -12,8 +12,8 @@ from pydantic import TypeAdapter
 from pydantic.fields import FieldInfo
 
 from calibrant.errors import StudyError
-from calibrant.formats.validation import fields_of, table_in, validated
 from calibrant.gui.toml_edits import written
+from calibrant.validation import fields_of, table_in, validated
 
 _PIECES = re.compile(r""""(?:[^"\\]|\\.)*"|'[^']*'|.""", re.DOTALL)
 _RANGES = ("calibrate", "validate", "limits")

@@ -9,7 +9,6 @@ from pathlib import Path
 from typing import Any
 
 from calibrant.errors import CalibrantError, StudyError, located
-from calibrant.formats.validation import validated
 from calibrant.gui.numbers import NUMBER, Token, tokens_in
 from calibrant.models.readers import READERS, reader_kind
 from calibrant.tables import TableLayout, files, read_series
@@ -19,6 +18,7 @@ from calibrant.tables.names import matches
 from calibrant.tables.numbers import is_number
 from calibrant.tables.sniffer import Sniffer
 from calibrant.tables.table import CELL_BREAK, Table
+from calibrant.validation import validated
 
 _ROWS_SHOWN, _FARTHEST_LABEL = 8, 200
 _TIME = re.compile(r"(?:time|date|day|hour|minute|second|year)s?(?![a-z])", re.IGNORECASE)

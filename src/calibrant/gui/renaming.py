@@ -8,11 +8,10 @@ from typing import Any
 
 import tomlkit
 
-from calibrant.errors import StudyError
+from calibrant.errors import KeyPath, StudyError
 from calibrant.formats.targets import has_column
 from calibrant.gui.document import Document
 from calibrant.gui.templating import check_name, check_unused, rewritten
-from calibrant.gui.toml_edits import Place
 
 _MARK = "CalibrantRenames"
 # The keys of a stage, and of an experiment, that are tables by name.
@@ -78,7 +77,7 @@ def _in_place_of(
     return _in_expression(value, new) if _is_expression(place) else None
 
 
-def _marked(node: Any, place: Place) -> Iterator[tuple[Place, str | None]]:
+def _marked(node: Any, place: KeyPath) -> Iterator[tuple[KeyPath, str | None]]:
     """The place of the mark, with the text that holds it, or None if a key does."""
     if isinstance(node, str) and _MARK in node:
         yield place, node
@@ -89,7 +88,7 @@ def _marked(node: Any, place: Place) -> Iterator[tuple[Place, str | None]]:
             yield from _marked(inner, (*place, step))
 
 
-def _is_name(table: str, place: Place) -> bool:
+def _is_name(table: str, place: KeyPath) -> bool:
     match place:
         case (top, name):
             return (top, name) == (table, _MARK)
@@ -100,7 +99,7 @@ def _is_name(table: str, place: Place) -> bool:
     return False
 
 
-def _is_expression(place: Place) -> bool:
+def _is_expression(place: KeyPath) -> bool:
     match place:
         case ("constraints", _) | ("parameters" | "penalties", _, "expression"):
             return True

@@ -9,12 +9,11 @@ from collections.abc import Callable, Collection, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-from calibrant.errors import StudyError
+from calibrant.errors import KeyPath, StudyError
 from calibrant.formats.parameters import as_parameters
 from calibrant.gui.document import Change, Document
 from calibrant.gui.folder import files_in, holds, text_of, unused, within
 from calibrant.gui.numbers import Token, lines_of, tokens_in
-from calibrant.gui.toml_edits import Place
 from calibrant.models.templates.template import Template
 from calibrant.problem.parameter import Value
 from calibrant.problem.space import RESERVED, Space
@@ -60,7 +59,7 @@ def add_input(document: Document, name: str) -> None:
     text, encoding = text_of(path)
     template = unused(path.with_name(f"{path.name}.tpl"))
     literal = re.sub(r"\{\{(?=[ \t]*[^\W\d])", '{{"{{"}}', text)
-    keys: dict[Place, Any] = {}
+    keys: dict[KeyPath, Any] = {}
     if not document.table("model").keys() & {"command", "commands", "function"}:
         for files in ([], spare_files(document)):
             if len(commands := commands_for(document.home, [name], files)) == 1:

@@ -2,22 +2,20 @@
 
 import re
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, TypeAlias
+from typing import Any
 
 import tomlkit
 from tomlkit.items import AoT, Array, InlineTable, Item, Table
 
+from calibrant.errors import KeyPath
 from calibrant.formats.schema import StudyFile
-
-Place: TypeAlias = tuple[str | int, ...]
-"""The way to a key, such as `("parameters", "beta", "min")` or `("method", 0)`."""
 
 _WITH_HEADERS = ("targets", "experiments")
 _ABOVE_HEADER = re.compile(r"(?<=\n)((?:[ \t]*#.*\n)+)([ \t]*\[.*)")
 _MARK = "#calibrant-comment-"
 
 
-def with_value(text: str, place: Place, value: Any) -> str:
+def with_value(text: str, place: KeyPath, value: Any) -> str:
     """The text with a key set, and the tables above it made. None removes the key."""
     return _edited(text, lambda document: _put(document, place, 0, value))
 
@@ -67,7 +65,7 @@ def _edited(text: str, edit: Callable[[Any], None]) -> str:
     return edited if text.startswith("\n") else edited.lstrip("\n")
 
 
-def _put(node: Any, place: Place, depth: int, value: Any) -> None:
+def _put(node: Any, place: KeyPath, depth: int, value: Any) -> None:
     key, is_last = place[depth], depth == len(place) - 1
     old: Any = node[key] if isinstance(key, int) or key in node else None
     if is_last and value is None:
@@ -86,7 +84,7 @@ def _put(node: Any, place: Place, depth: int, value: Any) -> None:
             node[key].add(tomlkit.nl())
 
 
-def _merged(old: Any, rest: Place, value: Any) -> Any:
+def _merged(old: Any, rest: KeyPath, value: Any) -> Any:
     """An inline table is written anew, as tomlkit spaces one unevenly after a change."""
     if not rest:
         return value
@@ -95,7 +93,7 @@ def _merged(old: Any, rest: Place, value: Any) -> Any:
     return {key: each for key, each in keys.items() if each is not None}
 
 
-def _item(value: Any, place: Place) -> Item:
+def _item(value: Any, place: KeyPath) -> Item:
     has_header = (len(place) == 1 and place[0] in StudyFile.model_fields) or (
         len(place) == 2 and place[0] in _WITH_HEADERS
     )

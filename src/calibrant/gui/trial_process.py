@@ -18,7 +18,6 @@ from calibrant.formats.building import build_study
 from calibrant.formats.schema import TargetKeys
 from calibrant.formats.study_file import read_study
 from calibrant.formats.targets import as_reader
-from calibrant.formats.validation import validated
 from calibrant.gui.document import Document
 from calibrant.gui.folder import files_in, within
 from calibrant.models.command.outputs import OutputReading
@@ -33,6 +32,7 @@ from calibrant.problem.space import Values
 from calibrant.series import Series
 from calibrant.study.study import Study
 from calibrant.study.trial import first_allowed
+from calibrant.validation import validated
 
 _SEED = run_seeds(0)(1)
 # A study needs a target. This one is never found, which keeps all that the model has written.
@@ -90,7 +90,7 @@ def paired(document: Document, study: Study, trial: Trial) -> list[Fit]:
 def _read_again(document: Document, problem: Problem, values: Values, first: Path) -> Outputs:
     shared = validated(ModelSettings, document.table("model"), "model").outputs
     readers = {
-        name: as_reader(validated(TargetKeys, keys, ""), "")
+        name: as_reader(validated(TargetKeys, keys), ())
         for name, keys in document.table("targets").items()
         if "simulated" in keys
     }
@@ -129,9 +129,9 @@ def _run(file: Path) -> Trial:
     if outcome.folder is None:
         return trial
     label = next(iter(study.problem.experiments))
-    place = error.removeprefix(f"experiment {label}: ")
-    if place.startswith(("targets.", "model.outputs")):
-        error = ""
+    keys = outcome.error.keys if isinstance(outcome.error, CalibrantError) else ()
+    if keys[:1] == ("targets",) or keys[:2] == ("model", "outputs"):
+        error = ""  # the model ran; only the reading of its outputs failed
     folder, new = outcome.folder / label, _dates(document).items() - before.items()
     copy_into(folder, [(name, document.home / name) for name, _ in new])
     with tempfile.TemporaryDirectory(dir=keep) as inputs:

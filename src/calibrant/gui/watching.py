@@ -17,7 +17,7 @@ from calibrant.engine.fail_fast import failure_signature
 from calibrant.engine.store import connection
 from calibrant.engine.store.reader import StoreReader, among, columns
 from calibrant.engine.store.rows import RunRow, SearchRow
-from calibrant.errors import CalibrantError, StoreError
+from calibrant.errors import CalibrantError, EmptyStoreError
 from calibrant.problem.findings import column_for
 from calibrant.problem.fit import Fit, fits_of
 from calibrant.problem.problem import Problem
@@ -25,6 +25,7 @@ from calibrant.problem.snapshot import load_problem
 from calibrant.problem.space import Values
 
 _PAGE, _MOST_KINDS = 20_000, 20
+_REASONS = REASONS | {"max_time": "the time limit is reached", "interrupted": "it was interrupted"}
 _VALUE = "coalesce(json_extract(written, :way), json_extract(asked, :way))"
 
 
@@ -62,7 +63,7 @@ class Status:
     def reason(self) -> str:
         """Why it stopped, without the advice that is meant for a terminal."""
         stopped, own = self.search.stopped or "unfinished", self.search.findings.reason
-        return (own if stopped == "finished" and own else REASONS[stopped]).partition("; re")[0]
+        return own if stopped == "finished" and own else _REASONS[stopped]
 
 
 class Watch:
@@ -79,10 +80,8 @@ class Watch:
                 return None
             try:
                 store = stack.enter_context(self._opened())
-            except StoreError as error:
-                if "holds no study yet" in str(error):
-                    return None
-                raise
+            except EmptyStoreError:
+                return None
             for study in reversed(store.studies()):
                 if searches := store.searches(study.id):
                     break

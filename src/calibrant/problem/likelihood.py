@@ -89,7 +89,7 @@ class Likelihood(BaseModel):
             argument = getattr(self, key)
             if isinstance(argument, float) and not low < argument < high:
                 span = f"above {low:g}" if high == math.inf else f"between {low:g} and {high:g}"
-                raise StudyError(f"{key} is {argument:g}. It must be {span}.")
+                raise StudyError(f"{key} is {argument:g}. It must be {span}.", about=(key,))
         _ = self.expressions
 
 

@@ -48,14 +48,14 @@ class Term:
         self.label = f"{name} ({experiment})" if experiment else name
         self.weight = weight * target.comparison.weight
         self.metric_name = target.metric.name if target.observed else "value"
-        self.place = f"targets.{name}" + (f" in experiment {experiment}" if experiment else "")
+        self.place = ("targets", name), f"in experiment {experiment}" if experiment else ""
         self.calibration: Pairing | None = None
         self.validation: Pairing | None = None
         self.observed = np.zeros(1)  # over sigma, as the metric sees them
         self.likelihood = target.likelihood or Normal()
         self.by_likelihood = target.metric == DEVIANCE
         if target.observed:
-            with located(self.place):
+            with located(*self.place):
                 pair = partial(
                     Pairing,
                     target.observed[experiment],
@@ -69,7 +69,7 @@ class Term:
                 self.observed = self.calibration.observed / self.calibration.sigma
                 self._scaled = bool((self.calibration.sigma != 1).any())
                 self._check_metric()
-                with located("likelihood"):
+                with located(("likelihood",)):
                     self.likelihood.check(self.calibration)
 
     def output(self, outputs: Outputs) -> Series:
@@ -99,7 +99,8 @@ class Term:
         if output.values.size != 1:
             raise StudyError(
                 f"the model gave {output.values.size} values, and there is nothing to compare "
-                "them with. Give observed values, or make the model give one number to minimise."
+                "them with. Give observed values, or make the model give one number to minimise.",
+                about=("observed",),
             )
         if not math.isfinite(output.values[0]) or output.values[0] in self.target.missing:
             raise OutputError(
@@ -153,7 +154,7 @@ def score_terms(
                     raise OutputError("the likelihood is 0: is its spread within its range?")
                 raise OutputError(f"the metric is {scores[-1]}: are the values far too large?")
         except CalibrantError:
-            with located(term.place):  # entered only now, as it costs more than a small metric
+            with located(*term.place):  # entered only now, as it costs more than a small metric
                 raise
         residuals.append(simulated - term.observed)
     return scores, residuals

@@ -19,7 +19,7 @@ from pydantic.dataclasses import dataclass
 from calibrant.errors import StudyError, listing
 from calibrant.problem.expression import Expression
 from calibrant.problem.prior import Prior
-from calibrant.validation_errors import complaint
+from calibrant.validation import study_error
 
 Value: TypeAlias = bool | int | float | str
 Kind = TypeVar("Kind", bound=type[Any])
@@ -48,7 +48,7 @@ def _with_sentences(kind: Kind) -> Kind:
         try:
             make(self, **named)
         except ValidationError as error:
-            raise StudyError(complaint(error, kind, named, "Parameter")) from None
+            raise study_error(error, kind, named, "Parameter") from None
 
     kind.__init__ = checked
     return kind
@@ -192,7 +192,9 @@ class Parameter:
         if self.format is not None and not PRINTF.fullmatch(self.format):
             raise StudyError(f'"{self.format}" is not a format for one number. Write, say, "%.4e".')
         if self.factor == 0:
-            raise StudyError("factor is 0, so the model would never see the value. Remove it.")
+            raise StudyError(
+                "factor is 0, so the model would never see the value. Remove it.", about=("factor",)
+            )
         if self.expression is not None:
             Expression(self.expression)
         elif self.choices is not None:
@@ -207,18 +209,23 @@ class Parameter:
 
     def _check_choices(self, choices: tuple[Value, ...]) -> None:
         if not choices or len(set(choices)) < len(choices):
-            raise StudyError("choices must list one or more values, each once.")
+            raise StudyError("choices must list one or more values, each once.", about=("choices",))
         if self.start is not None and self.start not in choices:
-            raise StudyError(f"start {self.start!r} is not among the choices: {listing(choices)}.")
+            raise StudyError(
+                f"start {self.start!r} is not among the choices: {listing(choices)}.",
+                about=("start",),
+            )
 
     def _check_bounds(self) -> None:
         if self.prior is None and (self.min is None or self.max is None):
             raise StudyError("give both min and max, or choices, a prior, or an expression.")
         low, high = self._given_bounds
         if low > high:
-            raise StudyError(f"min ({low:g}) is above max ({high:g}). Swap them.")
+            raise StudyError(f"min ({low:g}) is above max ({high:g}). Swap them.", about=("min",))
         if low == high:
-            raise StudyError(f"min and max are both {low:g}. Write a constant as a bare number.")
+            raise StudyError(
+                f"min and max are both {low:g}. Write a constant as a bare number.", about=("min",)
+            )
         if self.prior and not self._prior_mass[0] < self._prior_mass[1]:
             raise StudyError("the prior has no weight between min and max. Widen them.")
         low, high = self.bounds
@@ -227,13 +234,19 @@ class Parameter:
         if self.scale == "log" and low <= 0:
             raise StudyError(f"a log scale needs min above 0, not {low:g}. Raise min.")
         if self.limits and not self.limits[0] <= low <= high <= self.limits[1]:
-            raise StudyError("limits must enclose min and max. Widen the limits.")
+            raise StudyError(
+                "limits must enclose min and max. Widen the limits.", about=("limits",)
+            )
 
     def _check_start(self) -> None:
         low, high = self.hard_bounds
         if isinstance(self.start, str):
-            raise StudyError(f'start is the text "{self.start}". Write a number, without quotes.')
+            raise StudyError(
+                f'start is the text "{self.start}". Write a number, without quotes.',
+                about=("start",),
+            )
         if self.start is not None and not low <= self.start <= high:
             raise StudyError(
-                f"start ({self.start:g}) is outside {low:g} to {high:g}. Move it or the bounds."
+                f"start ({self.start:g}) is outside {low:g} to {high:g}. Move it or the bounds.",
+                about=("start",),
             )

@@ -43,11 +43,12 @@ class Problem(Space):
         for name, target in self.targets.items():
             if target.comparison.goal == "max" and self.combine not in ("sum", "maximum"):
                 raise StudyError(
-                    f'targets.{name}: goal = "max" needs a loss that keeps signs, and combine = '
-                    f'{self.combine!r} takes sizes. Use "sum".'
+                    f'goal = "max" needs a loss that keeps signs, and combine = '
+                    f'{self.combine!r} takes sizes. Use "sum".',
+                    at=("targets", name),
                 )
             if target.likelihood:
-                with located(f"targets.{name}.likelihood"):
+                with located(("targets", name, "likelihood")):
                     self._check_likelihood(target.likelihood, is_loss=target.metric == DEVIANCE)
 
     @cached_property
@@ -89,8 +90,9 @@ class Problem(Space):
             name == "" and series.key_names != NAMED for (_, name), series in outputs.items()
         ):
             raise StudyError(
-                f"targets: there are {len(self.targets)}, but the function returns one array. "
-                "Return a dict from the targets' names to their values."
+                f"there are {len(self.targets)}, but the function returns one array. "
+                "Return a dict from the targets' names to their values.",
+                at=("targets",),
             )
         known = self.constants | values if self._in_deviance else values
         scores, residuals = score_terms(self.terms, outputs, known)
@@ -232,4 +234,4 @@ class Problem(Space):
 
     @cached_property
     def _penalties(self) -> list[tuple[Penalty, Expression]]:
-        return [(p, self._parse(f"penalties.{n}", p.expression)) for n, p in self.penalties.items()]
+        return [(p, self._parse(("penalties", n), p.expression)) for n, p in self.penalties.items()]

@@ -10,7 +10,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from calibrant.errors import StudyError, located
+from calibrant.errors import KeyPath, StudyError, located
 from calibrant.problem.expression import Expression
 from calibrant.problem.parameter import Parameter, Value
 from calibrant.problem.slack import margins_of
@@ -37,10 +37,11 @@ class Space:
         for name in self.parameters:
             if name in RESERVED:
                 raise StudyError(
-                    f'parameters.{name}: Calibrant fills in "{name}" itself. Pick another name.'
+                    f'Calibrant fills in "{name}" itself. Pick another name.',
+                    at=("parameters", name),
                 )
         if not self.names:
-            raise StudyError("parameters: none is free. Give at least one a min and a max.")
+            raise StudyError("none is free. Give at least one a min and a max.", at=("parameters",))
         _ = self._derived, self._conditions
 
     @cached_property
@@ -249,7 +250,7 @@ class Space:
     def _derived(self) -> dict[str, Expression]:
         """The expressions, each after those that it needs."""
         found = {
-            name: self._parse(f"parameters.{name}", parameter.expression)
+            name: self._parse(("parameters", name), parameter.expression)
             for name, parameter in self.parameters.items()
             if parameter.expression is not None
         }
@@ -259,21 +260,22 @@ class Space:
         except CycleError as error:
             circle = " -> ".join(error.args[1])
             raise StudyError(
-                f"parameters: the expressions go in a circle ({circle}). Give one of them bounds."
+                f"the expressions go in a circle ({circle}). Give one of them bounds.",
+                at=("parameters",),
             ) from None
 
     @cached_property
     def _conditions(self) -> dict[str, Expression]:
-        found = {n: self._parse(f"constraints.{n}", text) for n, text in self.constraints.items()}
+        found = {n: self._parse(("constraints", n), text) for n, text in self.constraints.items()}
         for name, condition in found.items():
             if not condition.is_condition:
                 raise StudyError(
-                    f'constraints.{name}: "{condition.text}" is not a condition. '
-                    'Write a comparison such as "a <= b".'
+                    f'"{condition.text}" is not a condition. Write a comparison such as "a <= b".',
+                    at=("constraints", name),
                 )
         return found
 
-    def _parse(self, place: str, text: str) -> Expression:
+    def _parse(self, place: KeyPath, text: str) -> Expression:
         with located(place):
             expression = Expression(text)
             expression.check_names(self.parameters)

@@ -111,6 +111,6 @@ def _check_names(key: str, names: Iterable[str], known: Collection[str], kind: s
     for name in names:
         if name not in known:
             raise StudyError(
-                f'{key}: "{name}" is not a {kind}. There are: {listing(known)}.'
-                f"{suggestion(name, known)}"
+                f'"{name}" is not a {kind}. There are: {listing(known)}.{suggestion(name, known)}',
+                at=(key,),
             )

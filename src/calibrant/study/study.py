@@ -8,7 +8,7 @@ from typing import Any, Self
 
 from calibrant.diagnostic import Diagnostic, collecting
 from calibrant.engine.executors.settings import ExecutorSettings
-from calibrant.errors import StudyError, located
+from calibrant.errors import KeyPath, StudyError, located
 from calibrant.methods.method import Limits
 from calibrant.models.model import Model
 from calibrant.problem.expression import Expression
@@ -51,9 +51,9 @@ class Study:
         with collecting(muted=True):  # its checks have warned already
             return dataclasses.replace(self, diagnostics=diagnostics) if more else self
 
-    def place_of(self, stage: int) -> str:
-        """What messages call a stage."""
-        return "method" if len(self.stages) == 1 else f"method {stage}"
+    def place_of(self, stage: int) -> KeyPath:
+        """The key path of a stage, counted from 1."""
+        return ("method",) if len(self.stages) == 1 else ("method", stage - 1)
 
     def with_stages(self, stages: Sequence[Stage]) -> Self:
         """The study with other methods.
@@ -106,8 +106,9 @@ class Study:
         for name in real:
             if low[name] == high[name] and ends[0][name] != ends[1][name]:
                 raise StudyError(
-                    f"parameters.{name}: its format writes min and max both as {low[name]}. "
-                    "Give the placeholder more digits, such as .4e."
+                    f"its format writes min and max both as {low[name]}. "
+                    "Give the placeholder more digits, such as .4e.",
+                    at=("parameters", name),
                 )
 
     def _needed(self, *, by_loss: bool) -> set[str]:
@@ -130,8 +131,9 @@ class Study:
         for name in self.problem.names:
             if name not in needed:
                 raise StudyError(
-                    f"parameters.{name}: nothing uses it, so it cannot be fitted. "
-                    f"{self.model.how_to_use(name)}, or remove it."
+                    f"nothing uses it, so it cannot be fitted. "
+                    f"{self.model.how_to_use(name)}, or remove it.",
+                    at=("parameters", name),
                 )
 
 

@@ -4,7 +4,7 @@ import pytest
 
 from calibrant.errors import OutputError
 from calibrant.models.readers import READERS, reader_kind
-from calibrant.validation_errors import fields_of
+from calibrant.validation import fields_of
 
 LOG = "step 1 peak = 1.5D+01\r\nstep 2 peak = -2.0-100\r\nstep 3 peak = 7\r\n"
 DOCUMENT = json.dumps(

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from calibrant.engine.store.schema import APPLICATION_ID, FORMAT, TABLES
-from calibrant.errors import StoreError
+from calibrant.errors import EmptyStoreError, StoreError
 
 # WAL mode needs memory shared between all who open the file, which no network file system gives.
 # So it is used only on these, and anything unknown gets a rollback journal.
@@ -69,7 +69,7 @@ def for_reading(path: Path) -> sqlite3.Connection:
         on_error.callback(connection.close)
         connection.execute("PRAGMA query_only = ON")
         if _is_blank(connection):
-            raise StoreError(f"{path} holds no study yet. Run the study first.")
+            raise EmptyStoreError(f"{path} holds no study yet. Run the study first.")
         _check_format(connection, path)
         on_error.pop_all()
     return connection

@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterator, Sequence
 from typing import NoReturn
 
-from calibrant.errors import StudyError, listing, suggestion
+from calibrant.errors import KeyPath, StudyError, listing, suggestion
 from calibrant.formats.mpcotool.document import Attribute, Element
 from calibrant.models.readers.line import leading_number
 
@@ -38,8 +38,8 @@ _WHOLE = re.compile(r"\s*([-+]?\d{1,20})(?!\d)(.*)", re.ASCII | re.DOTALL)
 class Attributes:
     """One element's settings. With no `default`, one is required. Doubts go into `notes`."""
 
-    def __init__(self, element: Element, notes: list[str]) -> None:
-        self._element, self._notes = element, notes
+    def __init__(self, element: Element, notes: list[str], keys: KeyPath = ()) -> None:
+        self._element, self._notes, self._keys = element, notes, keys
         self._known = _KNOWN.get(element.tag, _KNOWN["optimize"]).split()
         self._taken: set[str] = set()
 
@@ -96,9 +96,12 @@ class Attributes:
 
     def refuse(self, name: str, remedy: str) -> NoReturn:
         """Raise the error for an attribute, or for its element if it is not given."""
-        if found := self.find(name):
-            raise StudyError(f'line {found.line}: {found.key}="{found.text[:80]}": {remedy}')
-        raise StudyError(f"line {self._element.line}: {remedy}")
+        found = self.find(name)
+        given = f'{found.key}="{found.text[:80]}": ' if found else ""
+        line = (found or self._element).line
+        error = StudyError(given + remedy, about=(*self._keys, name), line=line)
+        error.cause = remedy
+        raise error
 
     def misspellings(self) -> Iterator[str]:
         """A note on each ignored attribute that looks meant as one that is missing."""

@@ -65,7 +65,7 @@ def _from_xml(text: str) -> Element:
         open_elements.append(element)
 
     def refuse_entity(*_: object) -> None:
-        raise StudyError(f"line {here()}: {_NO_ENTITIES}")
+        raise StudyError(f"{_NO_ENTITIES}", line=here())
 
     parser.StartElementHandler = start
     parser.EndElementHandler = lambda _: open_elements.pop()
@@ -76,20 +76,22 @@ def _from_xml(text: str) -> Element:
     except expat.ExpatError as error:
         line = skipped + error.lineno
         raise StudyError(
-            f"line {line}: not valid XML: {expat.ErrorString(error.code)}. Close every element, "
-            f"put each value in straight quotes, and write & as &amp;.{_quoted(text, line)}"
+            f"not valid XML: {expat.ErrorString(error.code)}. Close every element, "
+            f"put each value in straight quotes, and write & as &amp;.{_quoted(text, line)}",
+            line=line,
         ) from None
     return roots[0]
 
 
 def _check_tag(tag: str, above: list[Element], line: int) -> None:
     if len(above) > 1:
-        raise StudyError(f"line {line}: <{tag}> is inside <{above[-1].tag}>. End that one with />.")
+        raise StudyError(f"<{tag}> is inside <{above[-1].tag}>. End that one with />.", line=line)
     known = _CHILDREN if above else _ROOTS
     if tag not in known:
         raise StudyError(
-            f"line {line}: an MPCOTool input has <{known[0]}> or <{known[1]}> here, not <{tag}>."
-            f"{suggestion(tag, known)}"
+            f"an MPCOTool input has <{known[0]}> or <{known[1]}> here, not <{tag}>."
+            f"{suggestion(tag, known)}",
+            line=line,
         )
 
 
@@ -99,7 +101,7 @@ def _attribute_lines(data: bytes, position: int, line: int) -> dict[str, int]:
     while match := _ATTRIBUTE.match(data, position):
         own = lines[match[1].decode()] = line + data.count(b"\n", position, match.start(1))
         if _ENTITY.search(match[2]):  # after an external DTD, expat would drop it in silence
-            raise StudyError(f"line {own}: {_NO_ENTITIES}")
+            raise StudyError(f"{_NO_ENTITIES}", line=own)
         line, position = line + match[0].count(b"\n"), match.end()
     return lines
 
@@ -131,8 +133,9 @@ def _from_json(text: str) -> Element:
         top = decoder.decode(text)
     except json.JSONDecodeError as error:
         raise StudyError(
-            f"line {error.lineno}: not valid JSON: {error.msg}. Use straight double quotes, and "
-            f"commas only between items.{_quoted(text, error.lineno)}"
+            f"not valid JSON: {error.msg}. Use straight double quotes, and "
+            f"commas only between items.{_quoted(text, error.lineno)}",
+            line=error.lineno,
         ) from None
     except RecursionError:
         raise StudyError("line 1: this JSON is nested too deeply for an MPCOTool input.") from None
@@ -142,7 +145,7 @@ def _from_json(text: str) -> Element:
     for tag in _CHILDREN:
         items, line = top.members.get(f"{tag}s", ([], top.line))
         if not (isinstance(items, list) and all(isinstance(item, _Object) for item in items)):
-            raise StudyError(f'line {line}: "{tag}s" must be a list of objects: [{{ ... }}].')
+            raise StudyError(f'"{tag}s" must be a list of objects: [{{ ... }}].', line=line)
         root.attributes.pop(f"{tag}s", None)
         root.children += [_as_element(tag, item) for item in items]
     return root

@@ -10,7 +10,6 @@ from calibrant.errors import StudyError, suggestion
 from calibrant.formats.mpcotool.attributes import Attributes
 from calibrant.formats.mpcotool.document import Element, read_document
 from calibrant.formats.mpcotool.setup import Experiment, Setup, Slot, Variable
-from calibrant.formats.validation import validated
 from calibrant.methods.design._grid import MAX_POINTS, GridDesign
 from calibrant.methods.design.monte_carlo import MonteCarlo
 from calibrant.methods.design.orthogonal import Orthogonal
@@ -20,6 +19,7 @@ from calibrant.methods.evolve.genetic import Genetic
 from calibrant.methods.optimise.climb import Climb
 from calibrant.models.files import portable
 from calibrant.problem.parameter import PRINTF
+from calibrant.validation import validated
 
 _DESIGNS: dict[str, type[Sweep | Orthogonal | MonteCarlo]] = {
     "sweep": Sweep,
@@ -84,9 +84,10 @@ def read_setup(text: str, home: Path) -> tuple[Setup, list[str]]:
 
 
 def _children(document: Element, tag: str, notes: list[str]) -> list[Attributes]:
-    found = [Attributes(child, notes) for child in document.children if child.tag == tag]
+    children = (child for child in document.children if child.tag == tag)
+    found = [Attributes(child, notes, (f"{tag}s", i)) for i, child in enumerate(children)]
     if not found:
-        raise StudyError(f"line {document.line}: there is no {tag}. Add at least one.")
+        raise StudyError(f"there is no {tag}. Add at least one.", line=document.line)
     return found
 
 

@@ -104,7 +104,7 @@ def _skipped(sections: Sections) -> list[str]:
         absent = [name for name in _READ if name not in sections.by_name]
         near = suggestion(section.name, [n for n in absent if n[:5] == section.name[:5]])
         if near and section.name not in _PASSED_OVER:
-            raise StudyError(f'line {section.number}: there is no section "{section.name}".{near}')
+            raise StudyError(f'there is no section "{section.name}".{near}', line=section.number)
     return [f"* {section.name}" for section in others if section.lines]
 
 
@@ -133,6 +133,7 @@ def _check_count(settings: Settings, key: str, found: Sized, section: str) -> No
     count, place = settings.counts.get(key, (len(found), ""))
     if count != len(found):
         raise StudyError(
-            f'{place}: {key.upper()} is {count}, but "* {section}" has {len(found)} of those. '
-            "Correct the count, or add what is missing."
+            f'{key.upper()} is {count}, but "* {section}" has {len(found)} of those. '
+            "Correct the count, or add what is missing.",
+            at=place,
         )

@@ -66,8 +66,9 @@ def row_of(line: Line, fields: str, needed: int = 0) -> Row:
     names, words = fields.split(), line.words
     if len(words) < needed:
         raise StudyError(
-            f"line {line.number}: there are {len(words)} values, where {needed} are needed: "
-            f"{' '.join(names[:needed]).upper()}. Add what is missing."
+            f"there are {len(words)} values, where {needed} are needed: "
+            f"{' '.join(names[:needed]).upper()}. Add what is missing.",
+            line=line.number,
         )
     return Row(f"line {line.number}", dict(zip(names, words, strict=False)))
 
@@ -86,8 +87,9 @@ class ExternalTables:
             path = in_any_case(self._home, portable(name))
             if not path.is_file():
                 raise StudyError(
-                    f'line {line.number}: there is no table "{name}" in {self._home}. Paths are '
-                    "relative to the control file."
+                    f'there is no table "{name}" in {self._home}. Paths are '
+                    "relative to the control file.",
+                    line=line.number,
                 )
             self.paths.append(path)
             given = re.findall(r"""\s(\w+)\s*=\s*("[^"]*"|'[^']*'|\S+)""", line.text)
@@ -110,13 +112,15 @@ def _table(path: Path, options: Mapping[str, str], needed: list[str]) -> Iterato
             header = [cell.lower() for cell in cells]
             for name in (name for name in needed if name not in header):
                 raise StudyError(
-                    f'{place}: there is no column "{name}". It has: {listing(header)}. Add it, or '
-                    "give the separator after the table's name, as in sep=; or sep=w for blanks."
+                    f'there is no column "{name}". It has: {listing(header)}. Add it, or '
+                    "give the separator after the table's name, as in sep=; or sep=w for blanks.",
+                    at=place,
                 )
         elif any(cells[len(header) :]):
             raise StudyError(
-                f"{place}: there are {len(cells)} values under {len(header)} names. Put quotes "
-                "around a value that holds the separator."
+                f"there are {len(cells)} values under {len(header)} names. Put quotes "
+                "around a value that holds the separator.",
+                at=place,
             )
         else:
             pairs = zip(header, cells, strict=False)
@@ -130,5 +134,5 @@ def _cells(line: Line, separator: str, place: str) -> list[str]:
     try:
         [cells] = csv.reader([line.text], delimiter=delimiter, skipinitialspace=True)
     except (csv.Error, ValueError) as error:
-        raise StudyError(f"{place}: cannot split this line: {error}. Correct it.") from None
+        raise StudyError(f"cannot split this line: {error}. Correct it.", at=place) from None
     return [cell.strip() for cell in cells]

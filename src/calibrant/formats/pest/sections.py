@@ -51,7 +51,7 @@ def split_sections(text: str) -> Sections:
     lines = (_line(number, each) for number, each in enumerate(text.split("\n"), 1))
     first, *rest = [line for line in lines if line.text] or [Line(1, "")]
     if first.text.lower().split()[:1] != ["pcf"]:
-        raise StudyError(f'line {first.number}: a PEST control file opens with "pcf". Add that.')
+        raise StudyError('a PEST control file opens with "pcf". Add that.', line=first.number)
     found, section = Sections({}, {}), None
     for line in rest:
         if line.text.startswith("++"):
@@ -62,7 +62,7 @@ def split_sections(text: str) -> Sections:
             section = found.by_name.setdefault(name, Section(name, line.number))
         elif section is None:
             raise StudyError(
-                f'line {line.number}: this belongs to no section. Put "* control data" above it.'
+                'this belongs to no section. Put "* control data" above it.', line=line.number
             )
         else:
             section.lines.append(line)

@@ -71,8 +71,9 @@ def _classic(sections: Sections) -> Iterator[Row]:
         yield row_of(line, fields, needed)
     if len(section.lines) < len(_CLASSIC) - 1:  # the last has only flags for PEST's own output
         raise StudyError(
-            f'line {section.number}: "* control data" has {len(section.lines)} lines, where '
-            f"{len(_CLASSIC)} are needed. Add those that are missing."
+            f'"* control data" has {len(section.lines)} lines, where '
+            f"{len(_CLASSIC)} are needed. Add those that are missing.",
+            line=section.number,
         )
 
 

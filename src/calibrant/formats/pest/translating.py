@@ -64,7 +64,10 @@ def translate(file: Path, text: str) -> Translation:
         [_ignored(control), *model.notes, *_differences(control)],
         lambda study: dataclasses.replace(study, afterwards=afterwards),
         left_out=control.tables,
-        places={"model.command": f"line {first}", "model.commands": f"lines {first} to {last}"},
+        places={
+            ("model", "command"): f"line {first}",
+            ("model", "commands"): f"lines {first} to {last}",
+        },
     )
 
 

@@ -6,11 +6,10 @@ from typing import Any
 
 from nicegui import ui
 
-from calibrant.errors import CalibrantError, StudyError
+from calibrant.errors import CalibrantError, KeyPath, StudyError
 from calibrant.gui.fields import fields_for, free_field
 from calibrant.gui.renaming import rename
 from calibrant.gui.templating import check_unused
-from calibrant.gui.toml_edits import Place
 from calibrant.gui.views.controls import Control, plain_input
 from calibrant.gui.views.page import Page, sentence
 from calibrant.gui.views.parts import box, button, dialog, folded, icon_button, notice, text
@@ -22,7 +21,7 @@ class Form:
     """The fields of the table at a place. `long_form` gives the table that a short form means."""
 
     def __init__(
-        self, page: Page, place: Place, *kinds: Any, long_form: Callable[[Any], Any] | None = None
+        self, page: Page, place: KeyPath, *kinds: Any, long_form: Callable[[Any], Any] | None = None
     ) -> None:
         self.page, self.place, self._long_form = page, place, long_form
         self.fields = {key: each for kind in kinds for key, each in fields_for(kind).items()}
@@ -42,7 +41,7 @@ class Form:
         """Save keys, or remove those given None."""
         document, place = self.page.document, self.place
         whole = {k: v for k, v in (self.values | dict(keys)).items() if v is not None}
-        edits: dict[Place, Any] = {(*place, key): value for key, value in keys.items()}
+        edits: dict[KeyPath, Any] = {(*place, key): value for key, value in keys.items()}
         if not isinstance(document.get(place, {}), dict):
             edits = {place: whole}
         elif not whole and len(place) > 2:
@@ -181,7 +180,7 @@ def rename_button(page: Page, table: str, name: str) -> None:
     icon_button("edit", title, lambda: ask_name(page, title, change, name, note, "Rename"))
 
 
-def remove_button(page: Page, place: Place) -> None:
+def remove_button(page: Page, place: KeyPath) -> None:
     """A button that removes the key at a place."""
     remove = partial(page.document.set, {place: None})
     icon_button("delete", f"Remove {place[-1]}", partial(page.edit, remove))

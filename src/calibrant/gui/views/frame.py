@@ -7,7 +7,7 @@ from urllib.parse import urlencode
 from nicegui import ui
 
 from calibrant.errors import CalibrantError
-from calibrant.gui.checking import lacks
+from calibrant.gui.checking import lacks, message_of
 from calibrant.gui.views import foreign, method, model, other_tables, parameters, running, targets
 from calibrant.gui.views.experiments import show_experiments
 from calibrant.gui.views.file_text import show_file
@@ -20,7 +20,7 @@ from calibrant.report.figures.style import AMBER, BLUE, RED
 
 
 class Screen(NamedTuple):
-    """`tables` open the mistakes that are mended here. One with an `icon` is not a step."""
+    """`tables` are the top-level keys that are edited here. One with an `icon` is not a step."""
 
     title: str
     show: Callable[[Page], None]
@@ -131,7 +131,7 @@ class _Frame:
                 if name == page.screen:
                     step.props("aria-current=step")
 
-    def _mark(self, unplaced: list[str]) -> None:
+    def _mark(self, unplaced: list[CalibrantError]) -> None:
         page, document = self._page, self._page.document
         self._undo.set_enabled(document.can_undo)
         saved = "Changes are saved as you make them" if document.content else "Not written yet"
@@ -146,8 +146,8 @@ class _Frame:
         for name, badge in self._badges.items():
             badge.set_visibility(name in flawed)
         here = [m for m in unplaced if page.screen in ("file", "run", self._screen_of(m))]
-        self._trouble.set_text("\n".join(map(sentence, here)))
+        self._trouble.set_text("\n".join(sentence(message_of(each)) for each in here))
 
-    def _screen_of(self, mistake: str) -> str:
-        table = mistake.replace(".", " ").replace(":", " ").partition(" ")[0]
+    def _screen_of(self, mistake: CalibrantError) -> str:
+        table = mistake.keys[0] if mistake.keys else None
         return next((name for name, each in self._screens.items() if table in each.tables), "file")

@@ -4,8 +4,9 @@ import inspect
 from functools import partial
 from typing import Any
 
+from calibrant.errors import KeyPath
 from calibrant.formats.schema import StageKeys
-from calibrant.gui.toml_edits import Place, with_stages
+from calibrant.gui.toml_edits import with_stages
 from calibrant.gui.views.controls import labelled_select
 from calibrant.gui.views.form import Form
 from calibrant.gui.views.page import Page
@@ -13,18 +14,19 @@ from calibrant.gui.views.parts import box, button, card, heading, icon_button, t
 from calibrant.methods import find_method, method_names
 from calibrant.methods.method import Limits
 
-_FAMILIES = {
-    "optimise": "finds the best fit",
-    "evolve": "evolves a population",
-    "design": "explores the ranges",
-    "infer": "samples what is plausible",
+_KINDS = {
+    "optimiser": "optimiser",
+    "multiobjective": "multi-objective optimiser",
+    "design": "design or sensitivity analysis",
+    "sampler": "posterior sampler or history matching",
+    "": "other",
 }
 
 
 def show_method(page: Page) -> None:
     """Draw it."""
     given = page.document.get(("method",))
-    places: list[Place] = [("method",)]
+    places: list[KeyPath] = [("method",)]
     if isinstance(given, list):
         places = [("method", index) for index in range(len(given))]
     order = list(range(len(places)))
@@ -51,7 +53,7 @@ def _arrange(page: Page, order: list[Any]) -> None:
     page.edit(lambda: page.document.write(with_stages(page.document.text, order)))
 
 
-def _stage(page: Page, place: Place) -> None:
+def _stage(page: Page, place: KeyPath) -> None:
     def form_of(kind: Any) -> Form:
         return Form(page, place, kind, StageKeys, long_form=lambda name: {"name": name})
 
@@ -81,13 +83,16 @@ def _stage(page: Page, place: Place) -> None:
 
 
 def _names() -> dict[str, str]:
-    families = {name: find_method(name).__module__.split(".")[-2] for name in method_names()}
-    rank = {family: place for place, family in enumerate(_FAMILIES)}
-    ordered = sorted(families, key=lambda name: rank.get(families[name], len(rank)))
-    return {name: f"{name}  ·  {_FAMILIES.get(families[name], families[name])}" for name in ordered}
+    kinds = {name: find_method(name).method_kind for name in method_names()}
+    return {
+        name: f"{name}  ·  {label}"
+        for kind, label in _KINDS.items()
+        for name in kinds
+        if kinds[name] == kind
+    }
 
 
-def _own_class(page: Page, place: Place) -> Any:
+def _own_class(page: Page, place: KeyPath) -> Any:
     """The user's own method, once the check has loaded it."""
     study = page.check and page.check.study
     return type(study.stages[int(place[-1]) if place[1:] else 0].method) if study else Limits

@@ -4,11 +4,11 @@ from functools import partial
 from typing import get_args, get_origin
 
 from calibrant.formats.schema import StudyFile
-from calibrant.formats.validation import table_in
 from calibrant.gui.fields import Field, fields_for, free_field
 from calibrant.gui.views.form import Form, add_entry, ask_name, remove_button
 from calibrant.gui.views.page import Page
 from calibrant.gui.views.parts import box, button, card, heading, paged, text
+from calibrant.validation import table_in
 
 _FIELDS = fields_for(StudyFile)
 _ENTRIES = 10

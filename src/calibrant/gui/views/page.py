@@ -6,10 +6,9 @@ from typing import Any
 
 from nicegui import background_tasks, run, ui
 
-from calibrant.errors import CalibrantError
+from calibrant.errors import CalibrantError, KeyPath
 from calibrant.gui.checking import Check, assign, check
 from calibrant.gui.document import ChangedOutsideError, Document
-from calibrant.gui.toml_edits import Place
 from calibrant.gui.workspace import Workspace
 
 
@@ -29,11 +28,11 @@ class Page:
         self.screen = ""
         self.choices: dict[str, Any] = {}
         self.draft: tuple[bytes | None, str] | None = None  # the file, and text typed in its place
-        self.error_places: dict[Place, Callable[[str], object]] = {}
+        self.error_places: dict[KeyPath, Callable[[str], object]] = {}
         self.after_check: list[Callable[[], object]] = []
         self.draw: Callable[[], None] = lambda: None
         self.draw_dialog: Callable[[], None] | None = None
-        self.mark: Callable[[list[str]], None] = lambda unplaced: None
+        self.mark: Callable[[list[CalibrantError]], None] = lambda unplaced: None
         self.root = ui.context.client.content
 
     def show(self, screen: str = "") -> None:

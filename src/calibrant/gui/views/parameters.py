@@ -143,7 +143,7 @@ def _new_parameter(page: Page, source: templating.Source, token: Token) -> None:
                 )
             )
         except (CalibrantError, OSError) as error:
-            trouble.set_text(sentence(str(error).removeprefix(f"parameters.{chosen}: ")))
+            trouble.set_text(sentence(error.cause if isinstance(error, CalibrantError) else error))
         else:
             asking.close()
 

@@ -61,13 +61,15 @@ def show_targets(page: Page) -> None:
 async def _pair(page: Page, plots: dict[str, ui.element]) -> None:
     """Plot the trial run against the observations, each target in its place."""
     study, trial = page.check.study if page.check else None, page.activity.trial
-    fits, trouble = [], ""
+    fits, trouble, found, unobserved = [], "", None, False
     if study and trial and not trial.error:
         try:
             fits = await run.io_bound(paired, page.document, study, trial)
         except (CalibrantError, OSError) as error:
             trouble = str(error)
-    found = assign(trouble, [("targets", name) for name in page.document.table("targets")])
+            if isinstance(error, CalibrantError):
+                found = assign(error, [("targets", n) for n in page.document.table("targets")])
+                unobserved = error.keys[2:] == ("observed",)
     for name, plot in plots.items():
         if plot.is_deleted:
             continue
@@ -75,7 +77,7 @@ async def _pair(page: Page, plots: dict[str, ui.element]) -> None:
         with plot.clear():
             if own := [fit for fit in fits if fit.term.name == name]:
                 show_fits(own, 250)
-            elif is_its_own and "nothing to compare" in trouble:
+            elif is_its_own and unobserved:
                 text("Pick the observations to see them beside the model.", "empty")
             elif is_its_own:
                 notice(sentence(found[1] if found else trouble), "bad")

@@ -62,7 +62,7 @@ class CommandModel(Model):
         self._readings = {
             label: OutputReading(home, own, settings.outputs) for label, own in readers.items()
         }
-        with located("model.folder"):
+        with located(("model", "folder")):
             source = (
                 None if settings.folder is None else ModelFolder(home, settings.folder, left_out)
             )
@@ -82,7 +82,7 @@ class CommandModel(Model):
         share_precision(file for plan in self._folders.values() for _, file in plan.templates)
         self._streams = {f for each in self._readings.values() for f in each.files if f in STREAMS}
         made = {name for folder in self._folders.values() for name in folder.made}
-        self._key = "model.commands" if settings.commands else "model.command"
+        self._key = ("model", "commands" if settings.commands else "command")
         copied = (source.path, next(iter(self._folders.values())).entries) if source else None
         with located(self._key):
             self._commands = [
@@ -110,7 +110,8 @@ class CommandModel(Model):
             for name in [*folder.outputs, *(name for name, _ in folder.templates)]:
                 name.check(values, lambda _, name=name: f'the file name "{name.text}"')  # type: ignore[misc]
             for _, file in folder.templates:
-                file.check(values, f"model.templates: {file.path.name}, line {{}}".format)
+                with located(("model", "templates")):
+                    file.check(values, f"{file.path.name}, line {{}}".format)
 
     def fingerprint(self) -> dict[str, str]:
         parts = {labels.COMMAND: "; ".join(command.text for command in self._commands)}
@@ -281,8 +282,9 @@ class CommandModel(Model):
         if error.errno not in (errno.ENOENT, errno.ENOEXEC, errno.EACCES):
             return OutputError(f"{program} could not start: {error.strerror}")
         return StudyError(
-            f'{self._key}: "{program}" could not start: {error.strerror}. A script needs a first '
-            "line such as #!/bin/sh, Unix line ends, and permission to execute."
+            f'"{program}" could not start: {error.strerror}. A script needs a first '
+            "line such as #!/bin/sh, Unix line ends, and permission to execute.",
+            at=self._key,
         )
 
     def _command_lines(self, task: Task, label: str) -> list[str]:

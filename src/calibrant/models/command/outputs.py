@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from calibrant.errors import OutputError, StudyError, located
+from calibrant.errors import KeyPath, OutputError, StudyError, located
 from calibrant.models import files
 from calibrant.models.fingerprint import labels
 from calibrant.models.readers import Reader
@@ -25,17 +25,17 @@ class OutputReading:
     ) -> None:
         self._ends_lines: set[str] = set()
         self._own: dict[str, int] = {}
-        self._readers: list[tuple[str, Template, Reader]] = []
+        self._readers: list[tuple[KeyPath, Template, Reader]] = []
         known: dict[str, int] = {}
         for name, reader in own.items():
             keys = reader.model_dump_json(exclude={"factor"})
             if keys not in known:
                 known[keys] = len(self._readers)
-                self._add(f"targets.{name}.simulated", reader, home)
+                self._add(("targets", name, "simulated"), reader, home)
             self._own[name] = known[keys]
         self._first_shared = len(self._readers)
         for reader in shared:
-            self._add("model.outputs", reader, home)
+            self._add(("model", "outputs"), reader, home)
         self._names = _all_names([reader for _, _, reader in self._readers[self._first_shared :]])
         self.files = [reader.file for _, _, reader in self._readers]
         self.sources = {path for _, _, reader in self._readers for path in reader.sources(home)}
@@ -74,7 +74,7 @@ class OutputReading:
         elif name in self._ends_lines and last in b"0123456789.":
             raise OutputError(f"{path.name} is truncated: unlike before, it stops inside a line")
 
-    def _add(self, place: str, reader: Reader, home: Path) -> None:
+    def _add(self, place: KeyPath, reader: Reader, home: Path) -> None:
         with located(place):
             self._readers.append((place, Template(files.inside(reader.file)), reader.loaded(home)))
 
@@ -86,8 +86,9 @@ def _all_names(readers: Sequence[Reader]) -> Key:
         for name in reader.names.tolist():
             if name.lower() in found:
                 raise StudyError(
-                    f"model.outputs: {found[name.lower()][1]} and {reader.instructions} both read "
-                    f'"{name}". Rename it in one of them.'
+                    f"{found[name.lower()][1]} and {reader.instructions} both read "
+                    f'"{name}". Rename it in one of them.',
+                    at=("model", "outputs"),
                 )
             found[name.lower()] = name, reader.instructions
     return np.array([name for name, _ in found.values()], dtype=str)

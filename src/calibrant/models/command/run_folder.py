@@ -49,13 +49,13 @@ class RunFolder:
         def own(name: str) -> str:
             return fill_experiment(name, experiment)
 
-        with located("model.templates"):
+        with located(("model", "templates")):
             for name, file in {**settings.templates, **templates}.items():
                 self.templates.append((Template(files.inside(name)), self._load(name, own(file))))
         self.made = [name.text for name, _ in self.templates] + [out.text for out in self.outputs]
-        with located("model.links"):
+        with located(("model", "links")):
             self._links = files.listed(home, map(own, settings.links))
-        with located("model.files"):
+        with located(("model", "files")):
             found = files.walk(files.listed(home, map(own, settings.files)), left_out)
             entries = (source.entries if source else {}) | dict(found)
         self._spellings = self._other_spellings(entries) if source else {}
@@ -183,7 +183,8 @@ class RunFolder:
             shared = files.escapes(name) or any(Path(name).is_relative_to(k) for k in self._links)
             if shared:
                 raise StudyError(
-                    f'model: "{name}" is outside the run\'s folder, or in a linked one, so runs '
+                    f'"{name}" is outside the run\'s folder, or in a linked one, so runs '
                     "would overwrite each other. Give a name inside it, or "
-                    + ("a folder that holds it." if self._lasting else "set in_place = true.")
+                    + ("a folder that holds it." if self._lasting else "set in_place = true."),
+                    at=("model",),
                 )

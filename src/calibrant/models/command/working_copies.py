@@ -34,8 +34,9 @@ class WorkingCopies:
                 self._fill(copy)
             except (FileNotFoundError, PermissionError) as error:
                 raise StudyError(
-                    f"model.folder: cannot copy {error.filename}: {error.strerror}. Make it "
-                    "readable, or move it out of the folder."
+                    f"cannot copy {error.filename}: {error.strerror}. Make it "
+                    "readable, or move it out of the folder.",
+                    at=("model", "folder"),
                 ) from None
         try:
             yield copy

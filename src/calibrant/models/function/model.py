@@ -39,12 +39,12 @@ class FunctionModel(Model):
         arguments = list(space.parameters), varying, settings.vectorized
         self._script: Path | None = None
         self._make_call: Callable[[], Call] = partial(Call, function, *arguments)  # type: ignore[arg-type]
-        with located("model.function" if home else "model"):
+        with located(("model", "function") if home else ("model",)):
             if home and settings.function:
                 self._script = loading.source_file(settings.function, home)
                 self._make_call = partial(loading.load_call, settings.function, home, *arguments)
             self._call = self._make_call()
-        with located("model.files"):
+        with located(("model", "files")):
             self._files = files.listed(home, settings.files) if home else {}
         self._perform: Callable[[Sequence[Task]], list[Outcome]] = self._call
         self.used, self.defaults = self._call.used, self._call.defaults

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TypeAlias
 
-from calibrant.errors import OutputError, StudyError, listing, suggestion
+from calibrant.errors import KeyPath, OutputError, StudyError, listing, suggestion
 from calibrant.problem.parameter import Value
 from calibrant.tables import decode
 
@@ -60,24 +60,26 @@ class Template:
         """The text with each placeholder replaced by its value."""
         return "".join(p if isinstance(p, str) else p.write(values[p.name]) for p in self.parts)
 
-    def check(self, examples: Mapping[str, Value], place: Callable[[int], str]) -> None:
+    def check(self, examples: Mapping[str, Value], place: Callable[[int], KeyPath | str]) -> None:
         """Refuse a placeholder with no parameter, or a format that does not suit its value."""
         for each in self.placeholders:
             if each.name not in examples:
                 raise StudyError(
-                    f"{place(each.line)}: {{{{{each.name}}}}} is not a parameter. Add it under "
+                    f"{{{{{each.name}}}}} is not a parameter. Add it under "
                     f"[parameters], or use one of: {listing(examples)}."
-                    f"{suggestion(each.name, examples)}"
+                    f"{suggestion(each.name, examples)}",
+                    at=place(each.line),
                 )
             try:
                 each.write(examples[each.name])
             except OutputError as error:
-                raise StudyError(f"{place(each.line)}: {error}") from None
+                raise StudyError(str(error), at=place(each.line)) from None
             except (ValueError, OverflowError) as error:
                 raise StudyError(
-                    f"{place(each.line)}: {{{{{each.name}:{each.spec}}}}} cannot write "
+                    f"{{{{{each.name}:{each.spec}}}}} cannot write "
                     f"{examples[each.name]!r}: {error}. Use a Python format such as "
-                    f"{_python_format(each.spec)}."
+                    f"{_python_format(each.spec)}.",
+                    at=place(each.line),
                 ) from None
 
 

@@ -1,14 +1,24 @@
-"""Put what pydantic finds wrong with a table of keys into a sentence."""
+"""Validate a table of keys with pydantic, and turn its errors into a `StudyError`."""
 
 import dataclasses
 import json
 from collections.abc import Mapping, Sequence
-from typing import Any, get_args
+from typing import Any, TypeVar, get_args
 
-from pydantic import BaseModel, ValidationError
+from pydantic import BaseModel, TypeAdapter, ValidationError
 from pydantic.fields import FieldInfo
 
-from calibrant.errors import listing, suggestion
+from calibrant.errors import KeyPath, StudyError, listing, suggestion
+
+T = TypeVar("T")
+
+
+def validated(kind: type[T], keys: Any, place: KeyPath | str = (), also: Sequence[str] = ()) -> T:
+    """Make a `kind` from a table of keys. `also` names keys that the caller has taken out."""
+    try:
+        return TypeAdapter(kind).validate_python(keys)
+    except ValidationError as error:
+        raise study_error(error, kind, keys, place, also) from None
 
 
 def fields_of(kind: Any) -> dict[str, FieldInfo]:
@@ -25,17 +35,19 @@ def table_in(annotation: Any) -> Any:
     return next(filter(None, map(table_in, get_args(annotation))), None)
 
 
-def complaint(
-    refusal: ValidationError, kind: Any, keys: Any, place: str, also: Sequence[str] = ()
-) -> str:
-    """Why these `keys` make no `kind`. `also` names keys that the caller has taken out."""
-    errors: Sequence[Any] = refusal.errors()
+def study_error(
+    invalid: ValidationError, kind: Any, keys: Any, place: KeyPath | str, also: Sequence[str] = ()
+) -> StudyError:
+    """The first of pydantic's errors, with its key path and a remedy."""
+    errors: Sequence[Any] = invalid.errors()
     # A misspelt key also leaves a needed one missing; the spelling is the cause.
     unknown = [e for e in errors if e["type"] in ("extra_forbidden", "unexpected_keyword_argument")]
     error = (unknown or errors)[0]
     path = _path(error["loc"], keys)
+    about: KeyPath = ()
     if unknown or error["type"] == "missing":
         path, name = _path(error["loc"][:-1], keys), str(error["loc"][-1])
+        about = (name,)
         for step in path:
             if step in fields_of(kind):
                 kind = table_in(fields_of(kind)[step].annotation) or kind
@@ -46,13 +58,14 @@ def complaint(
                 f'there is no key "{name}". There are: {listing(known)}.{suggestion(name, known)}'
             )
     elif error["type"] == "value_error":
+        about = getattr(error["ctx"]["error"], "keys", ())
         cause = str(error["ctx"]["error"]).rstrip(".?") + (
             "?" if str(error["ctx"]["error"]).endswith("?") else "."
         )
     else:
         cause = _wrong_value([each for each in errors if _path(each["loc"], keys) == path])
-    where = ".".join(filter(None, [place, *path]))
-    return f"{where}: {cause}" if where else cause
+    at = ".".join(filter(None, [place, *path])) if isinstance(place, str) else (*place, *path)
+    return StudyError(cause, at=at, about=about)
 
 
 def _path(location: Sequence[Any], node: Any) -> list[str]:
