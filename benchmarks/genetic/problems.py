@@ -75,7 +75,7 @@ def _royal_road(x):
 
 
 def trap(bits):
-    """Blocks of five bits, in which every slope leads away from the optimum, all ones."""
+    """Deceptive blocks of five bits: hill climbing leads away from the optimum, all ones."""
     return Case(f"trap, {bits} bits", _traps, bits, BIT)
 
 

@@ -11,7 +11,7 @@ OPTIMISERS = [name for name in method_names() if issubclass(find_method(name), O
 
 
 @pytest.mark.parametrize("method", OPTIMISERS)
-def test_the_best_of_a_stochastic_model_is_confirmed_by_fresh_runs(method):
+def test_the_best_of_a_stochastic_model_is_confirmed_by_independent_replications(method):
     def model(x, rng):
         return [x + rng.normal(0, 0.3), 1 + rng.normal(0, 0.3)]
 
@@ -27,7 +27,7 @@ def test_the_best_of_a_stochastic_model_is_confirmed_by_fresh_runs(method):
     assert result.metrics.value[0] == pytest.approx(result.loss)
 
 
-def test_a_point_that_is_only_lucky_does_not_win():
+def test_a_point_with_one_low_sampled_loss_does_not_win():
     def model(x, rng):
         return rng.normal(1, 2) if x > 0.5 else rng.normal(0, 0.1)
 
@@ -36,7 +36,7 @@ def test_a_point_that_is_only_lucky_does_not_win():
     assert result.loss > result.runs.loss.min() + 1
 
 
-def test_a_design_warns_that_its_best_was_lucky():
+def test_a_design_warns_of_selection_bias():
     result = cb.calibrate(lambda x, rng: rng.normal(), {"x": (0, 1)}, method="sobol", max_runs=20)
     assert result.loss_interval is None
     assert any("luck flatters" in warning for warning in result.warnings)

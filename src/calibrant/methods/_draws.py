@@ -1,4 +1,4 @@
-"""The little that some methods ask of a random generator, so that another can be handed in."""
+"""The part of NumPy's `Generator` that MPCOTool's methods use, so that GSL's can replace it."""
 
 from typing import Protocol
 
@@ -9,10 +9,10 @@ from calibrant.series import Array
 
 
 class Draws(Protocol):
-    """NumPy's `Generator` is one. Arrays are filled row by row."""
+    """A source of random draws, such as NumPy's `Generator`. Arrays are filled row by row."""
 
     def random(self, size: int | tuple[int, ...]) -> Array:
-        """Uniform numbers from 0 to below 1."""
+        """Uniform variates on [0, 1)."""
 
     def integers(self, below: int, /, *, size: int) -> NDArray[np.int64]:
-        """Uniform whole numbers from 0 to `below` - 1."""
+        """Uniform integers from 0 to `below` - 1."""

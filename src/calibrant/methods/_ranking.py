@@ -1,4 +1,4 @@
-"""Points with their losses, for methods that keep their coordinates unrounded."""
+"""Evaluated points and truncation selection, for methods that keep their coordinates unrounded."""
 
 import heapq
 import itertools
@@ -21,7 +21,7 @@ Evaluate: TypeAlias = Callable[[Iterable[Array]], Iterator[Scored]]
 
 
 def scoring(evaluator: Evaluator) -> Evaluate:
-    """Runs any number of points through the evaluator, order kept."""
+    """A function that evaluates a stream of points, in order."""
 
     def evaluate(points: Iterable[Array]) -> Iterator[Scored]:
         asked, kept = itertools.tee(points)
@@ -31,6 +31,6 @@ def scoring(evaluator: Evaluator) -> Evaluate:
 
 
 def lowest(scored: Iterable[Scored], count: int) -> list[Scored]:
-    """The best of those that have a loss, best first. Of equals, the earlier leads."""
-    usable = (each for each in scored if each.loss < math.inf)
-    return heapq.nsmallest(count, usable, key=lambda each: each.loss)
+    """The `count` points of lowest finite loss, in ascending order. The sort is stable."""
+    finite = (each for each in scored if each.loss < math.inf)
+    return heapq.nsmallest(count, finite, key=lambda each: each.loss)

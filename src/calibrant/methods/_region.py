@@ -1,4 +1,4 @@
-"""A box of ranges that may move and shrink within the parameters' hard limits."""
+"""The search region: a box that may move and shrink within the parameters' hard limits."""
 
 import dataclasses
 from collections.abc import Mapping
@@ -19,9 +19,9 @@ _TINY = np.finfo(float).tiny
 
 @dataclass(frozen=True, eq=False)
 class Region:
-    """The ranges `lower` to `upper`, inside the limits `floor` to `ceiling`.
+    """The box from `lower` to `upper`, inside the hard limits `floor` to `ceiling`.
 
-    `unordered` marks choices. `priors` has, by coordinate, a prior and the range it is cut to.
+    `unordered` marks choices. `priors` has, by coordinate, a prior and its truncation bounds.
     """
 
     lower: Array
@@ -75,41 +75,41 @@ class Region:
         return scaled
 
     def unscaled(self, scaled: ArrayLike) -> Array:
-        """The inverse of `scaled`, made whole where it must be and kept within the limits."""
+        """The inverse of `scaled`, with integers rounded, and clipped to the hard limits."""
         with np.errstate(over="ignore"):
-            point = self._in_own_units(np.array(scaled, dtype=float))
+            point = self._untransformed(np.array(scaled, dtype=float))
         np.clip(point, self.floor, self.ceiling, out=point)
         return point
 
     def at(self, position: Array, parts: ArrayLike = 1) -> Array:
-        """The points so far along ranges that are cut into `parts` of equal probability."""
-        origin, width = self._frame
-        point = self._in_own_units(origin + position * (width / np.asarray(parts)))
+        """Inverse-transform sampling: the points at the quantiles `position / parts`."""
+        origin, width = self._origin_and_width
+        point = self._untransformed(origin + position * (width / np.asarray(parts)))
         np.minimum(np.maximum(point, self.lower), self.upper, out=point)  # quicker than np.clip
         for i, (prior, low, high) in self.priors.items():
-            shares = np.clip(position / np.asarray(parts), 1e-12, 1 - 1e-12)[..., i]
+            quantiles = np.clip(position / np.asarray(parts), 1e-12, 1 - 1e-12)[..., i]
             below, above = prior.distribution.cdf([low - 1e-9 if prior.discrete else low, high])
             if below < above:  # else the range is a point, or lies where the prior has no weight
-                drawn = prior.distribution.ppf(below + shares * (above - below))
+                drawn = prior.distribution.ppf(below + quantiles * (above - below))
                 point[..., i] = np.clip(drawn, low, high)
         return point
 
-    def share(self, point: Array) -> Array:
-        """How far along each range a point lies, from 0 to 1."""
-        origin, width = self._frame
-        share: Array = (self.scaled(point) - origin) / width
-        return share
+    def to_unit(self, point: Array) -> Array:
+        """A point's coordinates in the unit cube, without regard to the priors."""
+        origin, width = self._origin_and_width
+        unit: Array = (self.scaled(point) - origin) / width
+        return unit
 
     def around(self, points: Array, margin: Array) -> Self:
-        """The box that holds the points, with a margin on each side. Choices all stay open."""
+        """The bounding box of the points, with a margin on each side. Choices all stay open."""
         scaled = self.scaled(points)
         lower = np.where(self.unordered, self.lower, self.unscaled(scaled.min(axis=0) - margin))
         upper = np.where(self.unordered, self.upper, self.unscaled(scaled.max(axis=0) + margin))
         priors = {i: (prior, lower[i], upper[i]) for i, (prior, _, _) in self.priors.items()}
         return dataclasses.replace(self, lower=lower, upper=upper, priors=priors)
 
-    def _in_own_units(self, scaled: Array) -> Array:
-        """Works in place, and skips what it can: breeding calls it for every child."""
+    def _untransformed(self, scaled: Array) -> Array:
+        """Undo the log scale and round, in place. It is called for every genome that is decoded."""
         any_logarithmic, any_discrete = self._kinds
         if any_logarithmic:
             np.exp(scaled, out=scaled, where=self.logarithmic)
@@ -122,8 +122,8 @@ class Region:
         return bool(self.logarithmic.any()), bool(self.discrete.any())
 
     @cached_property
-    def _frame(self) -> tuple[Array, Array]:
-        margin = 0.5 * self.discrete  # so that the end values get as wide a share as the others
+    def _origin_and_width(self) -> tuple[Array, Array]:
+        margin = 0.5 * self.discrete  # so that the end values are as likely as the others
         origin = self.scaled(self.lower - margin)
         return origin, self.scaled(self.upper + margin) - origin
 

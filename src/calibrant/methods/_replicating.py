@@ -1,4 +1,4 @@
-"""What a stochastic model gives at a point, as against what it gave once by luck."""
+"""Replication of a stochastic model: estimates of a point's loss, free of selection bias."""
 
 import math
 from collections.abc import Sequence
@@ -12,13 +12,15 @@ from calibrant.problem.run import Run
 from calibrant.series import Array
 
 Statistic: TypeAlias = Literal["mean", "median"] | float
-"""How replications are summed up; a number is that quantile."""
+"""The statistic of the replications; a number is that quantile."""
 
-_MOST_FRESH = 100
+# Heuristics: the replications that estimate the winner's loss, after the race has selected it.
+_CONFIRMATION_FRACTION = 0.4  # of the remaining runs
+_MAX_CONFIRMATIONS = 100
 
 
 def estimate(samples: Array, statistic: Statistic) -> Array:
-    """One value for each column of the replications."""
+    """The statistic of each column. A row is a replication."""
     if len(samples) == 1:
         return np.array(samples[0])
     if statistic == "mean":
@@ -27,10 +29,10 @@ def estimate(samples: Array, statistic: Statistic) -> Array:
 
 
 def interval(samples: Array, statistic: Statistic) -> Array:
-    """The lower and upper ends for each column's `estimate`; NaN from a single replication.
+    """The confidence interval of each column's `estimate`; NaN from a single replication.
 
-    Student's for a mean. For a quantile, the order statistics that bracket it by the normal
-    approximation to the binomial, which assumes nothing of the noise.
+    Student's t interval for a mean. For a quantile, the distribution-free interval between
+    order statistics, with the normal approximation to the binomial.
     """
     from scipy.special import ndtri, stdtrit
 
@@ -39,26 +41,30 @@ def interval(samples: Array, statistic: Statistic) -> Array:
         return np.full((2, *samples.shape[1:]), np.nan)
     tails = np.array([1 - CONFIDENCE, 1 + CONFIDENCE]) / 2
     if statistic == "mean":
-        error = samples.std(axis=0, ddof=1) / math.sqrt(count)
-        return np.array(samples.mean(axis=0) + np.multiply.outer(stdtrit(count - 1, tails), error))
+        standard_error = samples.std(axis=0, ddof=1) / math.sqrt(count)
+        return np.array(
+            samples.mean(axis=0) + np.multiply.outer(stdtrit(count - 1, tails), standard_error)
+        )
     level = _level(statistic)
-    places = ndtri(tails) * math.sqrt(count * level * (1 - level))
-    levels = np.clip(level + places / (count + 1), 0, 1)
+    rank_offsets = ndtri(tails) * math.sqrt(count * level * (1 - level))
+    levels = np.clip(level + rank_offsets / (count + 1), 0, 1)
     return np.array(np.quantile(samples, levels, axis=0, method="weibull"))
 
 
-def replicate(evaluator: Evaluator, points: Sequence[Array], times: int) -> list[list[Run]]:
+def replicate(evaluator: Evaluator, points: Sequence[Array], replications: int) -> list[list[Run]]:
     """Run each point so many times, with fresh seeds, and return its successful runs."""
-    runs = evaluator.map(point for point in points for _ in range(times))
+    runs = evaluator.map(point for point in points for _ in range(replications))
     return [
-        [run for run in runs[i * times : (i + 1) * times] if run.ok] for i in range(len(points))
+        [run for run in runs[i * replications : (i + 1) * replications] if run.ok]
+        for i in range(len(points))
     ]
 
 
 def race(evaluator: Evaluator, points: Sequence[Array], runs: int, statistic: Statistic) -> Array:
     """The best of some points, by successive halving (Karnin et al. 2013) within so many runs.
 
-    The first is the favourite: it stays in, and wins unless another is clearly better.
+    The first is the incumbent. It is never eliminated, and wins unless the last challenger is
+    better by more than the standard error of the difference.
     """
     rounds = max(1, math.ceil(math.log2(len(points))))
     losses: dict[int, list[float]] = {i: [] for i in range(min(len(points), runs // (2 * rounds)))}
@@ -70,29 +76,29 @@ def race(evaluator: Evaluator, points: Sequence[Array], runs: int, statistic: St
         results = replicate(evaluator, [points[i] for i in losses], runs // (rounds * len(losses)))
         for i, its_runs in zip(losses, results, strict=True):
             losses[i] += [run.loss for run in its_runs]
-        rivals = sorted(set(losses) - {0}, key=value)
-        if len(rivals) == 1:
+        challengers = sorted(set(losses) - {0}, key=value)
+        if len(challengers) == 1:
             return points[
-                rivals[0] if _clearly_lower(losses[rivals[0]], losses[0], statistic) else 0
+                challengers[0] if _outperforms(losses[challengers[0]], losses[0], statistic) else 0
             ]
-        losses = {i: losses[i] for i in [0, *rivals[: math.ceil(len(losses) / 2) - 1 or 1]]}
+        losses = {i: losses[i] for i in [0, *challengers[: math.ceil(len(losses) / 2) - 1 or 1]]}
     return points[0]
 
 
 def confirm_best(evaluator: Evaluator, points: Sequence[Array], statistic: Statistic) -> list[Run]:
-    """Spend the remaining runs: three fifths to pick a point, the rest on runs of it alone.
+    """Spend the remaining runs on a race, then on independent replications of its winner.
 
-    Those played no part in the choice, so luck has not favoured them.
+    Only those are returned: they played no part in the selection, so they are unbiased.
     """
     budget = evaluator.remaining
-    fresh = min(math.ceil(0.4 * budget), _MOST_FRESH)
-    winner = race(evaluator, points, budget - fresh, statistic)
-    [runs] = replicate(evaluator, [winner], fresh - 1)
+    confirmations = min(math.ceil(_CONFIRMATION_FRACTION * budget), _MAX_CONFIRMATIONS)
+    winner = race(evaluator, points, budget - confirmations, statistic)
+    [runs] = replicate(evaluator, [winner], confirmations - 1)
     return [run for run in [*runs, evaluator.keep(winner)] if run.ok]
 
 
 def best_of(runs: Sequence[Run], statistic: Statistic, name: str = "") -> Best:
-    """The account of a point's fresh runs. The last of them stands for it in the files."""
+    """Summarise a point's independent replications. The last stands for it in the files."""
     losses = np.array([run.loss for run in runs])
     scores = estimate(np.array([run.scores for run in runs]), statistic).tolist()
     lower, upper = (None if np.isnan(end) else float(end) for end in interval(losses, statistic))
@@ -105,9 +111,9 @@ def _level(statistic: Statistic) -> float:
     return 0.5 if isinstance(statistic, str) else statistic
 
 
-def _clearly_lower(rival: list[float], favourite: list[float], statistic: Statistic) -> bool:
-    if min(len(rival), len(favourite)) < 2:
-        return len(rival) > len(favourite)
-    samples = np.array(rival), np.array(favourite)
-    gap = estimate(samples[1], statistic) - estimate(samples[0], statistic)
-    return bool(gap > math.sqrt(sum(each.var(ddof=1) / each.size for each in samples)))
+def _outperforms(challenger: list[float], incumbent: list[float], statistic: Statistic) -> bool:
+    if min(len(challenger), len(incumbent)) < 2:
+        return len(challenger) > len(incumbent)
+    samples = np.array(challenger), np.array(incumbent)
+    difference = estimate(samples[1], statistic) - estimate(samples[0], statistic)
+    return bool(difference > math.sqrt(sum(each.var(ddof=1) / each.size for each in samples)))

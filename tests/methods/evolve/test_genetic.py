@@ -15,7 +15,7 @@ def breed(model, parameters, **options):
 
 
 @given(st.integers(1, 9), st.integers(1, 40), st.sampled_from(["linear", "log"]))
-def test_every_whole_number_has_a_genome(low, span, scale):
+def test_every_integer_has_a_genome(low, span, scale):
     coding = Coding.of(Space({"n": cb.Parameter(low, low + span, integer=True, scale=scale)}), None)
     for n in range(low, low + span + 1):
         assert coding.decode(coding.encode(np.array([n]))) == [n]
@@ -26,7 +26,7 @@ def test_bits_make_an_even_grid_that_stops_short_of_the_maximum():
     assert sorted(runs.x) == list(range(8))
 
 
-def test_finds_the_deepest_of_many_valleys():
+def test_finds_the_global_minimum_of_a_multimodal_loss():
     def model(x, k, n, kind):
         ripples = x * x + 3 * (1 - math.cos(2 * math.pi * x))
         return ripples + math.log10(k) ** 2 + abs(n - 17) / 5 + (kind != "c")
@@ -40,11 +40,17 @@ def test_finds_the_deepest_of_many_valleys():
     assert breed(model, parameters).loss < 0.3
 
 
-def test_generations_and_shares_set_the_number_of_runs():
+def test_generations_and_fractions_set_the_number_of_runs():
     method = {"name": "genetic", "population": 10, "generations": 4}
     stages = [method, {"name": "sweep", "points": 1}]  # so that no run goes to confirming its best
     runs = cb.calibrate(lambda x, rng: x + rng.random(), {"x": (0, 1)}, method=stages).runs
     assert (runs.stage == 1).sum() == 10 + 3 * 7
+
+
+@pytest.mark.parametrize(("options", "converged"), [({"generations": 2}, False), ({}, True)])
+def test_has_converged_only_if_its_own_test_ended_it(options, converged):
+    result = breed(lambda x: x, {"x": (0, 8)}, bits=3, **options)
+    assert (result.stopped, result._summary.findings.converged) == ("finished", converged)
 
 
 def test_a_start_joins_the_first_generation():

@@ -69,7 +69,7 @@ def test_the_compromise_of_a_command_has_its_files_in_best(decay):
     assert decay.calls == 12
 
 
-def test_reports_a_noisy_front_without_bias_and_with_honest_intervals(noisy):
+def test_reports_a_noisy_front_without_bias_and_with_calibrated_intervals(noisy):
     front = noisy.front
     true = two_bowls(front.x, front.y)
     assert np.median(np.sqrt(true["f"]) + np.sqrt(true["g"])) < 1.15
@@ -91,7 +91,7 @@ def test_a_fifth_of_the_search_replicates(noisy):
     assert search.duplicated(["x", "y"]).mean() == pytest.approx(0.2, abs=0.04)
 
 
-def test_without_confirmation_luck_shows_and_is_warned_of():
+def test_without_confirmation_selection_bias_shows_and_is_warned_of():
     result = fit(noisy_bowls, options={"confirm": 0, "replications": 3}, max_runs=1500)
     front = result.front
     assert (two_bowls(front.x, front.y)["f"] - front.f).mean() > 0.03

@@ -15,7 +15,7 @@ from benchmarks.genetic import problems, tables
 from benchmarks.genetic.counting import Counter, Ended, count
 from calibrant.methods import find_method
 from calibrant.methods.evolve._genome import Coding
-from calibrant.methods.evolve._steady_state import Child, Population, poisson
+from calibrant.methods.evolve._steady_state import GenomePopulation, Offspring, poisson
 from calibrant.problem.space import Space
 from tests.projects import eventually
 
@@ -27,9 +27,9 @@ def genome(text):
 
 
 def population_of(losses):
-    population = Population(len(losses))
+    population = GenomePopulation(len(losses))
     for text, loss in losses.items():
-        population.merge(Child(genome(text), None), loss, "worst")
+        population.merge(Offspring(genome(text), None), loss, "worst")
     return population
 
 
@@ -37,7 +37,7 @@ def test_gray_neighbours_differ_by_one_bit_in_every_gene():
     space = Space({"a": cb.Parameter(0, 1), "b": cb.Parameter(0, 1)})
     coding = Coding.of(space, {"a": 5, "b": 32}, gray=True)
     levels = [np.array([i, 2**31 + 16 - i]) for i in range(32)]
-    genomes = np.array([coding.spelling(each) for each in levels])
+    genomes = np.array([coding.from_levels(each) for each in levels])
     assert np.array_equal([coding.levels(each) for each in genomes], levels)
     changes = genomes[1:] ^ genomes[:-1]
     assert set(changes[:, :5].sum(axis=1)) == set(changes[:, 5:].sum(axis=1)) == {1}
@@ -57,16 +57,16 @@ def test_gray_neighbours_differ_by_one_bit_in_every_gene():
 )
 def test_a_child_takes_the_place_that_its_rule_gives(replacement, loss, losses):
     population = population_of({"0000": 1, "1111": 3, "0011": 5})
-    population.merge(Child(genome("1110"), (0, 1)), loss, replacement)
+    population.merge(Offspring(genome("1110"), (0, 1)), loss, replacement)
     assert population.losses.tolist() == losses
     assert any(each.tolist() == [1, 1, 1, 0] for each in population.genomes) == (
         losses != [1, 3, 5]
     )
 
 
-def test_a_late_founder_replaces_the_worst_and_a_failure_gets_no_place():
+def test_a_late_initial_genome_replaces_the_worst_and_a_failure_gets_no_place():
     population = population_of({"00": 1, "11": 3})
-    population.merge(Child(genome("01"), None), 2, "both-parents")
+    population.merge(Offspring(genome("01"), None), 2, "both-parents")
     assert population.losses.tolist() == [1, 2]
     assert not population_of({"00": math.inf}).genomes
 

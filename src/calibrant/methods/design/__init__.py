@@ -1,1 +1,1 @@
-"""Methods that lay out their points beforehand."""
+"""Designs of experiments: grids, space-filling samples and sensitivity designs."""

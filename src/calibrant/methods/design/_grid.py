@@ -1,8 +1,10 @@
-"""What the designs on a grid share."""
+"""The base class of the full factorial designs."""
 
 import itertools
 import math
+import sys
 from abc import abstractmethod
+from bisect import bisect
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -15,15 +17,16 @@ from calibrant.errors import StudyError
 from calibrant.methods._draws import Draws
 from calibrant.methods._ranking import Scored, lowest
 from calibrant.methods._region import Region, check_names
-from calibrant.methods.design._refinement import RefinedDesign
+from calibrant.methods.design._refinement import BLOCK_SIZE, DEFAULT_RUNS, RefinedDesign
 from calibrant.problem.findings import Findings
 from calibrant.problem.problem import Problem
 from calibrant.series import Array
 
 MAX_POINTS = 100_000_000
-_BLOCK = 1024
-_DEFAULT_RUNS = 1000
-_FAILURES_BEFORE_SCOUTING, _SCOUTS = 10, 20
+
+# Heuristics: if the first runs all fail, random cells tell a bad corner from a broken model.
+_FAILURES_BEFORE_SPOT_CHECK = 10
+_SPOT_CHECKS = 20
 
 
 class GridDesign(RefinedDesign):
@@ -52,8 +55,8 @@ class GridDesign(RefinedDesign):
     def grid(self, region: Region, shape: list[int], rng: Draws) -> Iterator[Array]:
         """The point of every cell in turn, made a block at a time."""
         size = math.prod(shape)
-        for start in range(0, size, _BLOCK):
-            indices = np.arange(start, min(start + _BLOCK, size))
+        for start in range(0, size, BLOCK_SIZE):
+            indices = np.arange(start, min(start + BLOCK_SIZE, size))
             yield from self.place(region, _cells(indices, shape), shape, rng)
 
     def margin(self, region: Region, spread: Array, shape: Sequence[int]) -> Array:
@@ -67,14 +70,14 @@ class GridDesign(RefinedDesign):
         self, region: Region, shape: list[int], evaluator: Evaluator, rng: Generator
     ) -> Iterator[Scored]:
         size = math.prod(shape)
-        scouted: set[int] = set()
+        checked: set[int] = set()
         taken = 0
 
         def in_order() -> Iterator[Array]:
             nonlocal taken
             for index, point in enumerate(self.grid(region, shape, rng)):
                 taken = index + 1
-                if index not in scouted:
+                if index not in checked:
                     yield point
 
         failures, any_ok = 0, False
@@ -82,33 +85,31 @@ class GridDesign(RefinedDesign):
             yield Scored(run.point, run.loss)
             any_ok |= run.ok
             failures += run.status == "failed"
-            if not any_ok and failures == _FAILURES_BEFORE_SCOUTING and not scouted:
-                # A bad corner, or a broken model? Cells from all over the grid will tell.
-                far = taken + rng.choice(size - taken, min(_SCOUTS, size - taken), replace=False)
-                scouted.update(far.tolist())
-                scouts = evaluator.map(self.place(region, _cells(far, shape), shape, rng))
-                yield from (Scored(scout.point, scout.loss) for scout in scouts)
+            if not any_ok and failures == _FAILURES_BEFORE_SPOT_CHECK and not checked:
+                left = size - taken
+                sample = taken + rng.choice(left, min(_SPOT_CHECKS, left), replace=False)
+                checked.update(sample.tolist())
+                checks = evaluator.map(self.place(region, _cells(sample, shape), shape, rng))
+                yield from (Scored(each.point, each.loss) for each in checks)
 
     def shape(self, problem: Problem) -> list[int]:
-        """How many values each parameter takes."""
+        """The number of levels of each parameter."""
         given = self.points if isinstance(self.points, dict) else {}
-        most = np.where(problem.discrete, problem.upper - problem.lower + 1, np.inf)
+        max_levels = np.where(problem.discrete, problem.upper - problem.lower + 1, np.inf)
 
         def shape_with(default: int) -> list[int]:
             return [
                 len(parameter.choices or ()) or int(min(given.get(name, default), limit))
-                for name, parameter, limit in zip(problem.names, problem.free, most, strict=True)
+                for name, parameter, limit in zip(
+                    problem.names, problem.free, max_levels, strict=True
+                )
             ]
 
         if isinstance(self.points, int):
             return shape_with(self.points)
-        low, high = 2, self.max_runs // self.iterations if self.max_runs else _DEFAULT_RUNS
-        budget = high
-        while low < high:
-            middle = (low + high + 1) // 2
-            fits = math.prod(shape_with(middle)) <= budget
-            low, high = (middle, high) if fits else (low, middle - 1)
-        return shape_with(low)
+        budget = self.max_runs // self.iterations if self.max_runs else DEFAULT_RUNS
+        levels = range(3, min(budget, sys.maxsize) + 1)  # 2 is taken even if it does not fit
+        return shape_with(2 + bisect(levels, budget, key=lambda n: math.prod(shape_with(n))))
 
     def default_runs(self, problem: Problem) -> int:
         return math.prod(self.shape(problem)) * self.iterations

@@ -1,4 +1,4 @@
-"""What the designs that draw `max_runs` points share."""
+"""The base class of the designs that sample `max_runs` points."""
 
 import itertools
 from abc import abstractmethod
@@ -9,12 +9,15 @@ from numpy.random import Generator
 from calibrant.engine.evaluator import Evaluator
 from calibrant.methods._ranking import Scored, lowest, scoring
 from calibrant.methods._region import Region
-from calibrant.methods.design._refinement import RefinedDesign
+from calibrant.methods.design._refinement import BLOCK_SIZE, DEFAULT_RUNS, RefinedDesign
 from calibrant.problem.findings import Findings
 from calibrant.problem.problem import Problem
 from calibrant.series import Array
 
-BLOCK = 1024
+# Heuristic defaults of refinement.
+_MIN_ELITE = 4
+_POINTS_PER_ELITE = 20
+_TOLERANCE = 0.5
 
 
 class RandomDesign(RefinedDesign):
@@ -22,39 +25,40 @@ class RandomDesign(RefinedDesign):
 
     @abstractmethod
     def blocks(self, size: int, dimension: int, rng: Generator) -> Iterator[Array]:
-        """`size` points in the unit cube, in blocks of at most `BLOCK` rows."""
+        """`size` points in the unit cube, in blocks of at most `BLOCK_SIZE` rows."""
 
     def search(self, problem: Problem, evaluator: Evaluator, rng: Generator) -> Findings:
         region, evaluate = Region.of(problem, priors=True), scoring(evaluator)
         elite: list[Scored] = []
-        for to_go in range(self.iterations, 1, -1):
-            size = max(1, evaluator.remaining // to_go)
+        for iterations_left in range(self.iterations, 1, -1):
+            size = max(1, evaluator.remaining // iterations_left)
             batch = evaluate(placed(region, self.blocks(size, region.dimension, rng)))
-            elite = lowest(itertools.chain(elite, batch), self.keep or max(4, size // 20))
-            if self.keep or len(elite) > 1:  # one lucky run among failures spans no range
+            keep = self.keep or max(_MIN_ELITE, size // _POINTS_PER_ELITE)
+            elite = lowest(itertools.chain(elite, batch), keep)
+            if self.keep or len(elite) > 1:  # a single successful run spans no range
                 region = self.refined(region, elite)
-        self.spend(region, evaluator, rng)
+        self.last_iteration(region, evaluator, rng)
         return Findings()
 
-    def spend(self, region: Region, evaluator: Evaluator, rng: Generator) -> None:
-        """The last iteration, which takes all that is left of the budget."""
-        # Again and again: refused and repeated points are free, and the budget may be raised.
+    def last_iteration(self, region: Region, evaluator: Evaluator, rng: Generator) -> None:
+        """Sample until the budget is spent."""
+        # A loop, as refused and repeated points are free, and the budget may be raised.
         while size := evaluator.remaining:
             for _ in evaluator.stream(placed(region, self.blocks(size, region.dimension, rng))):
                 pass
 
     def margin(self, region: Region, spread: Array, shape: Sequence[int]) -> Array:
-        return (0.5 if self.tolerance is None else self.tolerance) * spread * 0.5
+        return (_TOLERANCE if self.tolerance is None else self.tolerance) * spread * 0.5
 
     def default_runs(self, problem: Problem) -> int:
-        return 1000 * self.iterations
+        return DEFAULT_RUNS * self.iterations
 
 
 def placed(region: Region, blocks: Iterator[Array]) -> Iterator[Array]:
-    """The points of a region that blocks in the unit cube stand for."""
+    """Map blocks of points from the unit cube into a region."""
     return (point for block in blocks for point in region.at(block))
 
 
 def block_sizes(size: int) -> Iterator[int]:
     """The sizes of the blocks that make up `size` points."""
-    return (min(BLOCK, size - start) for start in range(0, size, BLOCK))
+    return (min(BLOCK_SIZE, size - start) for start in range(0, size, BLOCK_SIZE))

@@ -1,4 +1,4 @@
-"""Repeat a design on ranges that close in on its best points, as MPCOTool does."""
+"""Iterative refinement, as in MPCOTool: repeat a design on a box around its elite points."""
 
 from abc import abstractmethod
 from collections.abc import Iterable, Sequence
@@ -12,9 +12,12 @@ from calibrant.methods._region import Region
 from calibrant.methods.method import Method
 from calibrant.series import Array
 
+DEFAULT_RUNS = 1000  # an iteration
+BLOCK_SIZE = 1024  # points generated at a time; a power of two, as a Sobol' sequence requires
+
 
 class RefinedDesign(Method):
-    """The options of refinement, and its step from one iteration's ranges to the next's."""
+    """The options of refinement, and the update of the search region between iterations."""
 
     method_kind = "design"
     uses_residuals: ClassVar[bool] = False
@@ -30,13 +33,13 @@ class RefinedDesign(Method):
     tolerance: FiniteFloat | None = Field(
         None,
         ge=0,
-        description="Widens the next ranges by this share of the kept points' spread; on a grid, "
-        "by so many of the new spacings on each side. Default: 0.5; on a grid, one old cell.",
+        description="Widens the next ranges by this fraction of the kept points' spread; on a "
+        "grid, by so many new spacings on each side. Default: 0.5; on a grid, one old cell.",
     )
 
     @abstractmethod
     def margin(self, region: Region, spread: Array, shape: Sequence[int]) -> Array:
-        """What to add on each side of the kept points, which span `spread`."""
+        """What to add on each side of the elite points, which span `spread`."""
 
     def refined(self, region: Region, elite: Iterable[Scored], shape: Sequence[int] = ()) -> Region:
         """The next ranges. They may leave `min` and `max` where there are wider `limits`."""

@@ -1,4 +1,4 @@
-"""What the sensitivity designs share."""
+"""The base class of the designs for global sensitivity analysis."""
 
 import itertools
 from abc import abstractmethod
@@ -20,15 +20,15 @@ Columns: TypeAlias = dict[str, list[Any]]
 
 
 class Block(NamedTuple):
-    """Points that are of use only together. `unit` is where the design put them."""
+    """Points analysed together, such as a Morris trajectory. `unit` is in the unit cube."""
 
     unit: Array
     points: Array
 
 
 @dataclass
-class _Sample:
-    """The whole blocks so far. Each of `outputs` has a row a run: the loss, then each score."""
+class _CompleteBlocks:
+    """The complete blocks. Each of `outputs` has a row a run: the loss, then each score."""
 
     units: list[Array] = field(default_factory=list)
     outputs: list[Array] = field(default_factory=list)
@@ -36,12 +36,12 @@ class _Sample:
 
 
 class SensitivityDesign(Method):
-    """Runs as many blocks as the budget holds, and has SALib analyse those that are whole."""
+    """Runs as many blocks as the budget holds, and has SALib analyse the complete ones."""
 
     method_kind = "design"
     uses_residuals: ClassVar[bool] = False
-    _blocks_are: ClassVar[str]
-    _fewest: ClassVar[int]
+    _block_noun: ClassVar[str]
+    _min_blocks: ClassVar[int]
 
     @abstractmethod
     def block_size(self, problem: Problem) -> int:
@@ -57,7 +57,7 @@ class SensitivityDesign(Method):
     ) -> Columns:
         """The indices of one output, which has a value for each point of each block in turn."""
 
-    def doubts(self, table: Columns) -> list[str]:
+    def precision_warnings(self, table: Columns) -> list[str]:
         """Warnings about the indices themselves."""
         return []
 
@@ -66,24 +66,28 @@ class SensitivityDesign(Method):
 
     def search(self, problem: Problem, evaluator: Evaluator, rng: Generator) -> Findings:
         seed = int(rng.integers(1, 2**31))  # given 0, SALib would use NumPy's global generator
-        size, blocks, sample = self.block_size(problem), self.blocks(problem, rng), _Sample()
+        size, blocks, sample = (
+            self.block_size(problem),
+            self.blocks(problem, rng),
+            _CompleteBlocks(),
+        )
         try:
-            # Again and again: refused and repeated points are free, and the budget may be raised.
+            # A loop, as refused and repeated points are free, and the budget may be raised.
             while count := evaluator.remaining // size or int(not sample.done):
                 before = evaluator.remaining
                 for _ in self._run(itertools.islice(blocks, count), size, evaluator, sample):
-                    if sample.done.bit_count() == 1 and sample.done >= self._fewest:
+                    if sample.done.bit_count() == 1 and sample.done >= self._min_blocks:
                         evaluator.publish(self._findings(problem, sample, seed))
-                if evaluator.remaining == before and count >= self._fewest:
+                if evaluator.remaining == before and count >= self._min_blocks:
                     break
         except Stop:
             evaluator.publish(self._findings(problem, sample, seed))
             raise
         evaluator.publish(self._findings(problem, sample, seed))
-        return Findings(reason=f"the design is done, with {sample.done:,} {self._blocks_are}")
+        return Findings(reason=f"the design is done, with {sample.done:,} {self._block_noun}")
 
     def _run(
-        self, blocks: Iterator[Block], size: int, evaluator: Evaluator, sample: _Sample
+        self, blocks: Iterator[Block], size: int, evaluator: Evaluator, sample: _CompleteBlocks
     ) -> Iterator[None]:
         """Add the blocks to the sample, pausing after each."""
         ahead, behind = itertools.tee(blocks)
@@ -96,18 +100,18 @@ class SensitivityDesign(Method):
                 sample.outputs.append(np.array([(run.loss, *run.scores) for run in own]))
             yield
 
-    def _findings(self, problem: Problem, sample: _Sample, seed: int) -> Findings:
-        whole, warnings = len(sample.outputs), []
-        if whole < sample.done:
+    def _findings(self, problem: Problem, sample: _CompleteBlocks, seed: int) -> Findings:
+        complete, warnings = len(sample.outputs), []
+        if complete < sample.done:
             warnings.append(
-                f"{sample.done - whole:,} of {sample.done:,} {self._blocks_are} are left out, as "
-                "each has a failed or refused run. The sensitivities describe only where the model "
+                f"{sample.done - complete:,} of {sample.done:,} {self._block_noun} are left out, "
+                "as each has a failed or refused run. The indices describe only where the model "
                 "runs, and may be biased. Narrow the ranges to avoid this."
             )
-        if whole < self._fewest:
+        if complete < self._min_blocks:
             warnings.append(
-                f"There are no sensitivities: they need at least {self._fewest} whole "
-                f"{self._blocks_are} of {self.block_size(problem)} runs each. Raise max_runs."
+                f"There are no sensitivities: they need at least {self._min_blocks} complete "
+                f"{self._block_noun} of {self.block_size(problem)} runs each. Raise max_runs."
             )
             return Findings(warnings=warnings)
         labels = [term.label for term in problem.terms] if len(problem.terms) > 1 else []
@@ -129,7 +133,9 @@ class SensitivityDesign(Method):
             )
         if not table:
             return Findings(warnings=warnings)
-        return Findings(tables={"sensitivity": table}, warnings=warnings + self.doubts(table))
+        return Findings(
+            tables={"sensitivity": table}, warnings=warnings + self.precision_warnings(table)
+        )
 
 
 def unit_problem(problem: Problem) -> dict[str, Any]:

@@ -1,4 +1,4 @@
-"""Independent random points."""
+"""Monte Carlo sampling."""
 
 from collections.abc import Iterator
 
@@ -8,7 +8,7 @@ from calibrant.series import Array
 
 
 class MonteCarlo(RandomDesign):
-    """Independent draws from the priors.
+    """Monte Carlo sampling: independent draws from the priors.
 
     Pick it when the runs must be a plain random sample. `sobol` covers the ranges more evenly.
     """

@@ -12,20 +12,20 @@ from calibrant.problem.findings import CONFIDENCE
 from calibrant.problem.problem import Problem
 from calibrant.series import Array
 
-_DEFAULT_TRAJECTORIES = 20
+_DEFAULT_TRAJECTORIES = 20  # heuristic
 
 
 class Morris(SensitivityDesign):
-    """Ranks the parameters by the effect of changing one at a time, from many places; Morris
-    (1991), with the mean absolute effect of Campolongo et al. (2007).
+    """The method of elementary effects (Morris 1991), with the mean absolute effect mu* of
+    Campolongo et al. (2007): ranks the parameters by changing one at a time, from many points.
 
     Pick it to find, in some tens of runs a parameter, which ones can be fixed before a fit.
     """
 
     _traits = ("grid",)
 
-    _blocks_are: ClassVar[str] = "trajectories"
-    _fewest: ClassVar[int] = 4
+    _block_noun: ClassVar[str] = "trajectories"
+    _min_blocks: ClassVar[int] = 4
 
     levels: int = Field(
         4, ge=2, multiple_of=2, description="The values that each parameter takes; an even number."
@@ -44,9 +44,9 @@ class Morris(SensitivityDesign):
         while True:
             seed = int(rng.integers(2**31))
             unit = sample(unit_problem(problem), 1, num_levels=self.levels, seed=seed)
-            # A prior may have no ends, so its levels are the middles of equally likely slices.
-            middles = (unit * (self.levels - 1) + 0.5) / self.levels
-            points = problem.from_prior(np.where(has_prior, middles, unit))
+            # A prior may be unbounded, so its levels are the midpoints of equally probable strata.
+            midpoints = (unit * (self.levels - 1) + 0.5) / self.levels
+            points = problem.from_prior(np.where(has_prior, midpoints, unit))
             for i, parameter in enumerate(problem.free):
                 if parameter.choices and len(parameter.choices) > 2:  # no order: any two of them
                     pair = rng.choice(len(parameter.choices), 2, replace=False)

@@ -10,7 +10,7 @@ from calibrant.series import Array
 
 
 class Orthogonal(GridDesign):
-    """One random point in each cell of a grid.
+    """Stratified sampling: one random point in each cell of a grid.
 
     Pick it over `sweep` to cover as evenly while trying a new value of every parameter in each run.
     """

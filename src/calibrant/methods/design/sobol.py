@@ -6,12 +6,13 @@ from numpy.random import Generator
 
 from calibrant.engine.evaluator import Evaluator
 from calibrant.methods._region import Region
-from calibrant.methods.design._random import BLOCK, RandomDesign, block_sizes, placed
+from calibrant.methods.design._random import RandomDesign, block_sizes, placed
+from calibrant.methods.design._refinement import BLOCK_SIZE
 from calibrant.series import Array
 
 
 class Sobol(RandomDesign):
-    """A scrambled low-discrepancy sequence through the priors; Sobol' (1967).
+    """Quasi-Monte Carlo sampling of the priors, by a scrambled Sobol' (1967) sequence.
 
     Pick it to cover the ranges evenly: it stays even when cut short, and when extended.
     """
@@ -20,9 +21,9 @@ class Sobol(RandomDesign):
         from scipy.stats import qmc
 
         sequence = qmc.Sobol(dimension, rng=rng)
-        return (sequence.random(BLOCK)[:rows] for rows in block_sizes(size))
+        return (sequence.random(BLOCK_SIZE)[:rows] for rows in block_sizes(size))
 
-    def spend(self, region: Region, evaluator: Evaluator, rng: Generator) -> None:
+    def last_iteration(self, region: Region, evaluator: Evaluator, rng: Generator) -> None:
         # One sequence, however often the budget is raised.
         points = placed(region, self.blocks(2**30, region.dimension, rng))
         while size := evaluator.remaining:

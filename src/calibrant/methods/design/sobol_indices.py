@@ -1,4 +1,4 @@
-"""Variance-based sensitivity."""
+"""Variance-based sensitivity analysis."""
 
 import warnings
 from collections.abc import Iterator, Sequence
@@ -12,20 +12,21 @@ from calibrant.problem.findings import CONFIDENCE
 from calibrant.problem.problem import Problem
 from calibrant.series import Array
 
-_DEFAULT_SAMPLES = 1024
-_ROUGH = 0.15
+# Heuristics.
+_DEFAULT_SAMPLES = 1024  # the base sample size N
+_MAX_HALF_WIDTH = 0.15  # of an index's confidence interval, beyond which there is a warning
 
 
 class SobolIndices(SensitivityDesign):
-    """Each parameter's share of the variance, alone and with its interactions; Sobol' (2001),
-    with the estimators of Saltelli et al. (2010).
+    """First-order and total-order Sobol' (2001) indices, by the estimators of Saltelli et al.
+    (2010): each parameter's fraction of the variance, alone and with its interactions.
 
     Pick it to measure how much each parameter matters, if about a thousand runs a parameter are
     affordable. `morris` ranks them in far fewer.
     """
 
-    _blocks_are: ClassVar[str] = "samples"
-    _fewest: ClassVar[int] = 16
+    _block_noun: ClassVar[str] = "samples"
+    _min_blocks: ClassVar[int] = 16
 
     def block_size(self, problem: Problem) -> int:
         return problem.dimension + 2
@@ -68,11 +69,11 @@ class SobolIndices(SensitivityDesign):
             "total_order_margin": found["ST_conf"].tolist(),
         }
 
-    def doubts(self, table: Columns) -> list[str]:
+    def precision_warnings(self, table: Columns) -> list[str]:
         widest = max(*table["first_order_margin"], *table["total_order_margin"])
-        if widest <= _ROUGH:
+        if widest <= _MAX_HALF_WIDTH:
             return []
         return [
-            f"The sensitivity indices are rough: some are known only to within {widest:.2f}. "
-            "Raise max_runs; four times the runs halve the margins."
+            f"The Sobol' indices are imprecise: the widest {CONFIDENCE:.0%} confidence interval is "
+            f"+/- {widest:.2f}. Raise max_runs; four times the runs halve the intervals."
         ]

@@ -1,4 +1,4 @@
-"""A regular grid."""
+"""Grid search."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,7 +10,8 @@ from calibrant.series import Array
 
 
 class Sweep(GridDesign):
-    """Every combination of evenly spaced values, from `min` to `max` on each parameter's scale.
+    """Grid search: every combination of evenly spaced values from `min` to `max`, on each
+    parameter's scale.
 
     Pick it to map the loss over two or three parameters; beyond that the grid grows too large.
     """

@@ -1,4 +1,4 @@
-"""The front as it is reported: its table, its compromise, and its confirmation by fresh runs."""
+"""The reported Pareto front: its table, its compromise, and its independent replication."""
 
 import math
 from typing import Any
@@ -15,28 +15,37 @@ from calibrant.methods._replicating import (
     replicate,
 )
 from calibrant.methods.evolve import _pareto
-from calibrant.methods.evolve._members import Member, Population, objectives_of
+from calibrant.methods.evolve._pareto_population import (
+    ParetoPopulation,
+    ReplicatedPoint,
+    objectives_of,
+)
 from calibrant.problem.findings import Best, Findings, column_for
 from calibrant.problem.problem import Problem
 from calibrant.problem.run import Run
 from calibrant.series import Array
 
-_COMPROMISE = "the point of the front nearest to the best of every target"
-_FEWEST_FRESH, _MOST_SNAPSHOTS, _RACERS = 4, 60, 16
+_COMPROMISE = "the point of the Pareto front nearest to the ideal point"
 _UNCONFIRMED = (
-    "The front is not confirmed by fresh runs, so luck flatters it. Let the study spend its "
-    "budget, with confirm above 0."
+    "The Pareto front is not confirmed by independent replications, so selection bias makes it "
+    "look better than it is. Let the study spend its budget, with confirm above 0."
 )
 
+# Heuristics.
+_MIN_REPLICATIONS = 4  # of each point of the final front
+_POINTS_PER_REPLICATION = 3  # the final front's size over the replications of each point
+_RACE_SIZE = 16  # with a single objective
+_MAX_SNAPSHOTS = 60  # of the front, for the hypervolume's history
 
-class Front:
+
+class FrontTracker:
     """Follows a population, and publishes its front."""
 
     def __init__(
         self,
         problem: Problem,
         evaluator: Evaluator,
-        population: Population,
+        population: ParetoPopulation,
         replications: int,
         statistic: Statistic,
     ) -> None:
@@ -48,7 +57,7 @@ class Front:
         """The front after so many runs, by the search's own estimates."""
         if members := self._population.front():
             self._snapshots.append((runs, objectives_of(members)))
-            if len(self._snapshots) > _MOST_SNAPSHOTS:
+            if len(self._snapshots) > _MAX_SNAPSHOTS:
                 del self._snapshots[-2:0:-2]
             self._publish(members, None, [_UNCONFIRMED] if self._problem.stochastic else [])
 
@@ -58,44 +67,51 @@ class Front:
         members = self._population.front()
         if not self._problem.stochastic:
             if members[0].objectives.size > 1:
-                middle = members[_pareto.compromise(objectives_of(members))]
-                run = self._evaluator.keep(middle.point)
+                compromise = members[_pareto.compromise(objectives_of(members))]
+                run = self._evaluator.keep(compromise.point)
                 self._publish(members, Best(run.number, _COMPROMISE) if run.ok else None, [])
         elif members[0].objectives.size > 1:
             self._confirm_front()
         else:
-            points = [member.point for member in self._population.contenders(_RACERS)]
-            if fresh := confirm_best(self._evaluator, points, self._statistic):
-                self._publish([self._member_of(fresh)], best_of(fresh, self._statistic), [])
+            points = [member.point for member in self._population.candidates(_RACE_SIZE)]
+            if replicated := confirm_best(self._evaluator, points, self._statistic):
+                self._publish(
+                    [self._member_of(replicated)], best_of(replicated, self._statistic), []
+                )
 
     def _confirm_front(self) -> None:
         budget = self._evaluator.remaining - 1
-        # As many points as the noise left in each lets us tell apart: both grow as the root.
-        times = min(max(round(math.sqrt(budget / 3)), _FEWEST_FRESH), self._replications)
-        contenders = self._population.contenders(max(1, budget // times))
-        times = min(budget // len(contenders), self._replications)
-        fresh = replicate(self._evaluator, [member.point for member in contenders], times)
-        tried = [(old, runs) for old, runs in zip(contenders, fresh, strict=True) if runs]
+        # The points and the replications of each both grow as the square root of the budget.
+        times = round(math.sqrt(budget / _POINTS_PER_REPLICATION))
+        times = min(max(times, _MIN_REPLICATIONS), self._replications)
+        candidates = self._population.candidates(max(1, budget // times))
+        times = min(budget // len(candidates), self._replications)
+        replicated = replicate(self._evaluator, [member.point for member in candidates], times)
+        tried = [
+            (original, runs) for original, runs in zip(candidates, replicated, strict=True) if runs
+        ]
         if not tried:
             return
-        standing = _not_clearly_dominated(
+        kept = _not_significantly_dominated(
             [self._member_of(runs) for _, runs in tried], self._statistic
         )
-        olds, fresh = [tried[i][0] for i in standing], [tried[i][1] for i in standing]
-        # Chosen by the search's estimates, as choosing by the fresh ones would favour luck again.
-        chosen = fresh[_pareto.compromise(objectives_of(olds))]
+        originals, replicated = [tried[i][0] for i in kept], [tried[i][1] for i in kept]
+        # Chosen by the search's estimates, as the replications must stay free of selection bias.
+        chosen = replicated[_pareto.compromise(objectives_of(originals))]
         if (last := self._evaluator.keep(chosen[0].point)).ok:
             chosen[:] = [*chosen, last][-self._replications :]
         best = best_of(chosen, self._statistic, _COMPROMISE)
-        self._publish(list(map(self._member_of, fresh)), best, [])
+        self._publish(list(map(self._member_of, replicated)), best, [])
 
-    def _member_of(self, runs: list[Run]) -> Member:
-        member = Member(self._problem, runs[0], len(runs))
+    def _member_of(self, runs: list[Run]) -> ReplicatedPoint:
+        member = ReplicatedPoint(self._problem, runs[0], len(runs))
         for run in runs:
             member.add(self._problem, run, self._statistic)
         return member
 
-    def _publish(self, members: list[Member], best: Best | None, warnings: list[str]) -> None:
+    def _publish(
+        self, members: list[ReplicatedPoint], best: Best | None, warnings: list[str]
+    ) -> None:
         members = sorted(members, key=lambda member: member.objectives.tolist())
         tables = {"front": self._table(members)}
         latest = self._snapshots[-1][1]
@@ -106,7 +122,7 @@ class Front:
             }
         self._evaluator.publish(Findings(tables=tables, warnings=warnings, best=best))
 
-    def _table(self, members: list[Member]) -> dict[str, list[Any]]:
+    def _table(self, members: list[ReplicatedPoint]) -> dict[str, list[Any]]:
         problem, targets = self._problem, self._problem.objective_names
         names = [name for name, each in problem.parameters.items() if each.value is None]
         table = {column_for(name, targets): [m.values[name] for m in members] for name in names}
@@ -121,14 +137,14 @@ class Front:
         return table
 
 
-def _not_clearly_dominated(members: list[Member], statistic: Statistic) -> list[int]:
-    """Drop a point only if another's whole interval is better in every objective.
+def _not_significantly_dominated(members: list[ReplicatedPoint], statistic: Statistic) -> list[int]:
+    """Drop a point only if another's whole confidence interval is better in every objective.
 
-    Dropping all that merely look dominated would keep the lucky ones, and bias the rest.
+    Dropping all that merely look dominated would bring back the selection bias.
     """
     width = members[0].objectives.size
     ends = np.array([interval(np.array(m.results)[:, :width], statistic) for m in members])
     lower, upper = ends[:, None, 0], ends[None, :, 1]
-    beaten = np.any(np.all(upper <= lower, axis=2) & np.any(upper < lower, axis=2), axis=1)
-    standing: list[int] = np.flatnonzero(~beaten).tolist()
-    return standing
+    dominated = np.any(np.all(upper <= lower, axis=2) & np.any(upper < lower, axis=2), axis=1)
+    kept: list[int] = np.flatnonzero(~dominated).tolist()
+    return kept

@@ -1,4 +1,4 @@
-"""Points as strings of bits, and the operators that breed them."""
+"""Binary and Gray coding of points, and the variation operators on bit strings."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -16,14 +16,14 @@ from calibrant.series import Array
 Genome: TypeAlias = NDArray[np.uint8]
 
 MOST_BITS = 32
-_REAL_BITS = 16
+_DEFAULT_BITS = 16  # for a real parameter; heuristic
 
 _GeneLength: TypeAlias = Annotated[int, Field(ge=1, le=MOST_BITS)]
 Bits: TypeAlias = Annotated[
     _GeneLength | dict[str, _GeneLength] | None,
     Field(
-        description="For each real parameter, or a table by name. Default: 16, and for whole "
-        "numbers and choices as many as they need."
+        description="For each real parameter, or a table by name. Default: 16, and for integers "
+        "and choices as many as they need."
     ),
 ]
 
@@ -31,8 +31,8 @@ Bits: TypeAlias = Annotated[
 class Coding:
     """A gene for each parameter, least significant bit first.
 
-    A gene of n bits spells one of 2**n evenly spaced levels, from the lower bound to just short
-    of the upper. Whole numbers and choices each take an equal share of the levels. In `gray` code,
+    A gene of n bits encodes one of 2**n evenly spaced levels, from the lower bound to just short
+    of the upper. Integers and choices each take an equal share of the levels. In `gray` code,
     neighbouring levels differ by one bit.
     """
 
@@ -40,69 +40,71 @@ class Coding:
         self.region, self.bits, self.gray = region, np.array(bits), gray
         self.length = int(self.bits.sum())
         self._starts = np.cumsum(self.bits) - self.bits
-        self._places = np.concatenate([np.arange(count) for count in bits])
+        self._bit_positions = np.concatenate([np.arange(count) for count in bits])
         self._level_count = 2.0**self.bits
-        self._tops = np.repeat(self._starts + self.bits - 1, self.bits)
-        self._middles = 0.5 * region.discrete
+        self._most_significant = np.repeat(self._starts + self.bits - 1, self.bits)
+        self._midpoints = 0.5 * region.discrete
 
     @classmethod
     def of(cls, space: Space, bits: int | Mapping[str, int] | None, *, gray: bool = False) -> Self:
         """One number of `bits` holds for the real parameters; a table, for those that it names."""
         region = Region.of(space)
         named = bits if isinstance(bits, Mapping) else {}
-        real = bits if isinstance(bits, int) else _REAL_BITS
+        real = bits if isinstance(bits, int) else _DEFAULT_BITS
         return cls(
             region,
             [
-                named.get(name) or (_whole_bits(region, i) if region.discrete[i] else real)
+                named.get(name) or (_integer_bits(region, i) if region.discrete[i] else real)
                 for i, name in enumerate(space.names)
             ],
             gray=gray,
         )
 
     def levels(self, genome: Genome) -> NDArray[np.int64]:
-        """The number that each gene spells."""
+        """The integer that each gene encodes."""
         if self.gray:  # a binary digit is the parity of the bits from it to the top of its gene
             parity = np.bitwise_xor.accumulate(genome)
-            genome = parity[self._tops] ^ parity ^ genome
-        return np.add.reduceat(genome.astype(np.int64) << self._places, self._starts)
+            genome = parity[self._most_significant] ^ parity ^ genome
+        return np.add.reduceat(genome.astype(np.int64) << self._bit_positions, self._starts)
 
-    def spelling(self, levels: NDArray[np.int64]) -> Genome:
+    def from_levels(self, levels: NDArray[np.int64]) -> Genome:
         """The inverse of `levels`."""
         if self.gray:
             levels = levels ^ levels >> 1
-        return np.array(np.repeat(levels, self.bits) >> self._places & 1, dtype=np.uint8)
+        return np.array(np.repeat(levels, self.bits) >> self._bit_positions & 1, dtype=np.uint8)
 
     def decode(self, genome: Genome) -> Array:
         """The point that a genome stands for."""
-        return self.region.at(self.levels(genome) + self._middles, self._level_count)
+        return self.region.at(self.levels(genome) + self._midpoints, self._level_count)
 
     def encode(self, point: Array) -> Genome:
         """The genome that comes nearest to a point."""
-        position = self.region.share(point) * self._level_count - 0.5 * self.region.discrete
-        return self.spelling(np.clip(np.rint(position), 0, self._level_count - 1).astype(np.int64))
+        position = self.region.to_unit(point) * self._level_count - 0.5 * self.region.discrete
+        return self.from_levels(
+            np.clip(np.rint(position), 0, self._level_count - 1).astype(np.int64)
+        )
 
     def random(self, rng: Draws) -> Genome:
-        """Any genome, drawn byte by byte in whole words of 32 bits."""
+        """A uniformly random genome, drawn byte by byte in whole words of 32 bits."""
         drawn = rng.integers(256, size=4 * math.ceil(self.length / 32)).astype(np.uint8)
         return np.unpackbits(drawn, bitorder="little")[: self.length]
 
-    def mutated(self, genome: Genome, rng: Draws) -> Genome:
+    def bit_flip_mutation(self, genome: Genome, rng: Draws) -> Genome:
         """A copy with any one bit flipped."""
         return _flipped(genome, rng.integers(self.length, size=1)[0])
 
-    def crossed(self, first: Genome, second: Genome, rng: Draws) -> Genome:
-        """Each bit from either parent: uniform crossover."""
+    def uniform_crossover(self, first: Genome, second: Genome, rng: Draws) -> Genome:
+        """Each bit is from either parent, with equal probability."""
         return np.where(rng.integers(2, size=self.length), first, second)
 
-    def adapted(self, genome: Genome, rng: Draws) -> Genome:
-        """A copy with one bit of one gene flipped, the less significant the likelier."""
+    def adaptation(self, genome: Genome, rng: Draws) -> Genome:
+        """MPCOTool's local mutation: flip one bit of one gene, favouring the less significant."""
         gene = rng.integers(self.bits.size, size=1)[0]
-        return _flipped(genome, self._starts[gene] + favouring_first(self.bits[gene], rng))
+        return _flipped(genome, self._starts[gene] + linear_ranking(self.bits[gene], rng))
 
 
-def favouring_first(count: int, rng: Draws) -> int:
-    """An index below `count`, with a chance that falls linearly from the first to the last."""
+def linear_ranking(count: int, rng: Draws) -> int:
+    """Linear ranking selection: an index below `count`, with linearly decreasing probability."""
     return min(int((1 - math.sqrt(rng.random(1)[0])) * count), count - 1)
 
 
@@ -112,8 +114,8 @@ def _flipped(genome: Genome, bit: int) -> Genome:
     return child
 
 
-def _whole_bits(region: Region, i: int) -> int:
-    """Enough bits to reach every whole number, and two more where shares would be uneven."""
+def _integer_bits(region: Region, i: int) -> int:
+    """Enough bits to reach every integer, and two more where they would be unevenly likely."""
     count = float(region.upper[i] - region.lower[i] + 1)
     if region.logarithmic[i]:  # the largest numbers have the narrowest shares
         count = (region.upper[i] + 0.5) * math.log(

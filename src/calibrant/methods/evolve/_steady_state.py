@@ -1,4 +1,4 @@
-"""What the asynchronous genetic algorithms share: one population, changed a child at a time."""
+"""The steady-state genetic algorithm that `async-genetic` and `distributed-genetic` share."""
 
 import itertools
 import math
@@ -19,53 +19,56 @@ from calibrant.methods.optimise._optimiser import Optimiser
 from calibrant.problem.problem import Problem
 
 Uniform: TypeAlias = Callable[[], float]
-"""Draws a number from 0 to below 1."""
+"""Draws a uniform variate on [0, 1)."""
 
 Parents: TypeAlias = tuple[int, int]
-"""Two places in the population. Others may have taken them by the time that a child returns."""
+"""Two indices in the population. Others may have taken them by the time that a child returns."""
 
 Replacement: TypeAlias = Annotated[
     Literal["worst", "nearer-parent", "both-parents"],
     Field(
-        description='Whom a child is held against. It replaces the "worst" of the population, or '
-        'its "nearer-parent" in bits, if it is no worse; with "both-parents" it replaces the '
-        "nearer only if it beats both, which is slower and keeps more variety."
+        description='The replacement rule. A child that is no worse replaces the "worst" of the '
+        'population, or its "nearer-parent" by Hamming distance; with "both-parents" it replaces '
+        "the nearer only if it beats both, which is slower and keeps more diversity."
     ),
 ]
 
-_FREE_CHILDREN_PER_FLIP = 4
+# Heuristic: mutation flips one more bit for so many duplicate or infeasible offspring in a row.
+_DUPLICATES_PER_EXTRA_FLIP = 4
 
 
 @dataclass(slots=True, eq=False)
-class Child:
-    """One that is out to be run. A founder has no parents."""
+class Offspring:
+    """A genome that is being evaluated. One of the initial population has no parents."""
 
     genome: Genome
     parents: Parents | None
     has_worker: bool = False
 
 
-class Population:
-    """Up to `size` genomes, each in a place of its own, with their losses."""
+class GenomePopulation:
+    """Up to `size` genomes, with their losses."""
 
     def __init__(self, size: int) -> None:
         self.size = size
         self.genomes: list[Genome] = []
         self.losses = np.empty(size)
 
-    def merge(self, child: Child, loss: float, replacement: Replacement) -> None:
-        """Give a child a vacant place, or one that it wins; or else drop it."""
+    def merge(self, child: Offspring, loss: float, replacement: Replacement) -> None:
+        """Add a child while there is room, and after that apply the replacement rule."""
         if loss == math.inf:
             return
         if len(self.genomes) < self.size:
             self.losses[len(self.genomes)] = loss
             self.genomes.append(child.genome)
-        elif (place := self._place_won(child, loss, replacement)) is not None:
-            self.genomes[place], self.losses[place] = child.genome, loss
+        elif (index := self._index_to_replace(child, loss, replacement)) is not None:
+            self.genomes[index], self.losses[index] = child.genome, loss
 
-    def _place_won(self, child: Child, loss: float, replacement: Replacement) -> int | None:
+    def _index_to_replace(
+        self, child: Offspring, loss: float, replacement: Replacement
+    ) -> int | None:
         if replacement == "worst" or child.parents is None:
-            place = int(self.losses.argmax())
+            index = int(self.losses.argmax())
         else:
             first, second = child.parents
             if replacement == "both-parents" and loss >= min(
@@ -74,8 +77,8 @@ class Population:
                 return None
             to_first = np.count_nonzero(child.genome ^ self.genomes[first])
             to_second = np.count_nonzero(child.genome ^ self.genomes[second])
-            place = first if to_first <= to_second else second
-        return place if loss <= self.losses[place] else None  # a tie wins, to cross plateaus
+            index = first if to_first <= to_second else second
+        return index if loss <= self.losses[index] else None  # a tie wins, to cross plateaus
 
 
 class SteadyState(Optimiser):
@@ -83,7 +86,7 @@ class SteadyState(Optimiser):
 
     _traits = ("genetic",)
 
-    population: int = Field(20, ge=2, description="How many points are kept to breed from.")
+    population: int = Field(20, ge=2, description="The size of the population.")
     mutation: float = Field(
         1, ge=0, le=100, description="How many of a child's bits are flipped, on average."
     )
@@ -94,52 +97,52 @@ class SteadyState(Optimiser):
     )
 
     @abstractmethod
-    def parents(self, population: Population, uniform: Uniform) -> Parents:
-        """Choose whom to breed from, in a population of at least two."""
+    def parents(self, population: GenomePopulation, uniform: Uniform) -> Parents:
+        """Select two parents from a population of at least two."""
 
     def search(self, problem: Problem, evaluator: Evaluator, rng: Generator) -> NoReturn:
         coding = Coding.of(problem, self.bits, gray=self.gray)
-        population = Population(self.population)
+        population = GenomePopulation(self.population)
         has_start = any(parameter.start is not None for parameter in problem.free)
         given = [coding.encode(problem.start)] if has_start else []
-        founders = itertools.chain(given, (coding.random(rng) for _ in itertools.count()))
+        initial = itertools.chain(given, (coding.random(rng) for _ in itertools.count()))
         uniform = random.Random(rng.bytes(16)).random  # much quicker than NumPy, one at a time
-        started = busy = free_in_a_row = 0
+        started = busy = duplicates = 0
         while True:
             while busy < evaluator.workers:
-                # No worker waits for the first population: it gets a further founder, or a
-                # child of those that are back.
+                # No worker waits for the first population: it gets a further random genome, or a
+                # child of those already evaluated.
                 if started < self.population or len(population.genomes) < 2:
-                    child = Child(next(founders), None)
+                    child = Offspring(next(initial), None)
                 else:
-                    child = self.breed(population, free_in_a_row, uniform)
+                    child = self.breed(population, duplicates, uniform)
                 child.has_worker = evaluator.submit(coding.decode(child.genome), child)
                 if child.has_worker:
-                    started, busy, free_in_a_row = started + 1, busy + 1, 0
+                    started, busy, duplicates = started + 1, busy + 1, 0
                 else:
-                    free_in_a_row += 1
+                    duplicates += 1
             run = evaluator.wait()
             busy -= run.tag.has_worker
             population.merge(run.tag, run.loss, self.replacement)
 
-    def breed(self, population: Population, free_in_a_row: int, uniform: Uniform) -> Child:
-        """Crossover, then mutation, which grows for as long as it gives nothing new to run."""
+    def breed(self, population: GenomePopulation, duplicates: int, uniform: Uniform) -> Offspring:
+        """Two-point crossover, then mutation at a rate that grows while it gives duplicates."""
         parents = self.parents(population, uniform)
         first, second = population.genomes[parents[0]], population.genomes[parents[1]]
-        genome = crossed_at_two_points(first, second, uniform)
-        flips = poisson(self.mutation, uniform) + free_in_a_row // _FREE_CHILDREN_PER_FLIP
+        genome = two_point_crossover(first, second, uniform)
+        flips = poisson(self.mutation, uniform) + duplicates // _DUPLICATES_PER_EXTRA_FLIP
         if not flips and genome.tobytes() in (first.tobytes(), second.tobytes()):
             flips = 1
         for _ in range(min(flips, genome.size)):
             genome[int(uniform() * genome.size)] ^= 1
-        return Child(genome, parents)
+        return Offspring(genome, parents)
 
     def check(self, problem: Problem) -> None:
         check_names("bits", self.bits, problem)
 
 
-def crossed_at_two_points(first: Genome, second: Genome, uniform: Uniform) -> Genome:
-    """The first, with a stretch of the second. The parents' order picks which of two children."""
+def two_point_crossover(first: Genome, second: Genome, uniform: Uniform) -> Genome:
+    """The first parent, with a random segment of the second."""
     start, end = int(uniform() * (first.size + 1)), int(uniform() * (first.size + 1))
     if start > end:
         start, end = end, start
@@ -149,8 +152,8 @@ def crossed_at_two_points(first: Genome, second: Genome, uniform: Uniform) -> Ge
 
 
 def poisson(mean: float, uniform: Uniform) -> int:
-    """How many of very many bits flip, each by its own small chance; Knuth's method."""
-    count, product, least = 0, uniform(), math.exp(-mean)
-    while product > least:
+    """A Poisson variate, by Knuth's multiplication method."""
+    count, product, limit = 0, uniform(), math.exp(-mean)
+    while product > limit:
         count, product = count + 1, product * uniform()
     return count

@@ -1,4 +1,4 @@
-"""Crossover and mutation of points in the unit cube."""
+"""Simulated binary crossover and polynomial mutation, in the unit cube."""
 
 import numpy as np
 from numpy.random import Generator
@@ -11,10 +11,12 @@ from calibrant.series import Array
 # wide one seldom gains near the front, so each child draws its own, as in OpenMOLE.
 _CROSSOVER_INDICES = (2.0, 5.0, 20.0)
 _MUTATION_INDICES = (2.0, 5.0, 20.0, 100.0)
+_CROSSOVER_RATE = 0.5  # for each coordinate; the customary value for SBX
+_MAX_MUTATION_RATE = 0.5  # heuristic; below it the rate is 1/n, as in Deb et al. (2002)
 
 
 class Variation:
-    """Makes children for a problem. Choices have no order, so they are swapped or drawn anew."""
+    """The variation operators. Choices have no order, so they are swapped or drawn anew."""
 
     def __init__(self, problem: Problem, rng: Generator) -> None:
         self._rng = rng
@@ -26,19 +28,20 @@ class Variation:
         rng, size = self._rng, first.size
         crossing, spread, side, mutating, step = rng.random((5, size))
         index = _CROSSOVER_INDICES[rng.integers(len(_CROSSOVER_INDICES))]
-        crossed = simulated_binary(first, second, spread, side < 0.5, index)
-        child: Array = np.where(crossing < 0.5, np.where(self._is_choice, second, crossed), first)
+        crossed = simulated_binary_crossover(first, second, spread, side < 0.5, index)
+        crossed = np.where(self._is_choice, second, crossed)
+        child: Array = np.where(crossing < _CROSSOVER_RATE, crossed, first)
 
-        mutated = mutating < min(0.5, 1 / size)
+        mutated = mutating < min(_MAX_MUTATION_RATE, 1 / size)
         if np.array_equal(child, first):
             mutated[mutating.argmin()] = True
-        shift = polynomial(step, _MUTATION_INDICES[rng.integers(len(_MUTATION_INDICES))])
-        shift = np.copysign(np.maximum(np.abs(shift), self._cell), shift)  # to another whole number
+        shift = polynomial_mutation(step, _MUTATION_INDICES[rng.integers(len(_MUTATION_INDICES))])
+        shift = np.copysign(np.maximum(np.abs(shift), self._cell), shift)  # to another integer
         child = np.where(mutated, np.where(self._is_choice, step, child + shift), child)
         return child.clip(0, 1)
 
 
-def simulated_binary(
+def simulated_binary_crossover(
     first: Array, second: Array, u: Array, near_first: NDArray[np.bool_], index: float
 ) -> Array:
     """SBX, from uniform draws `u`; Deb and Agrawal (1995)."""
@@ -47,7 +50,7 @@ def simulated_binary(
     return child
 
 
-def polynomial(u: Array, index: float) -> Array:
+def polynomial_mutation(u: Array, index: float) -> Array:
     """The step of polynomial mutation, from uniform draws `u`; Deb and Goyal (1996)."""
     power = 1 / (index + 1)
     return np.where(u < 0.5, (2 * u) ** power - 1, 1 - (2 - 2 * u) ** power)

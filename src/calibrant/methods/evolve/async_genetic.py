@@ -1,8 +1,8 @@
 """The asynchronous genetic algorithm, AGA."""
 
 from calibrant.methods.evolve._steady_state import (
+    GenomePopulation,
     Parents,
-    Population,
     Replacement,
     SteadyState,
     Uniform,
@@ -10,10 +10,10 @@ from calibrant.methods.evolve._steady_state import (
 
 
 class AsyncGenetic(SteadyState):
-    """A genetic algorithm with no generations: each idle worker gets a child of two good parents,
-    and each child that returns may replace the worst; the AGA of Zeigler and Moon (1997).
+    """The asynchronous genetic algorithm (AGA) of Zeigler and Moon (1997): steady state, with
+    tournament selection. Each idle worker gets a child, which may replace the worst member.
 
-    Pick it to keep many workers busy when run times are uneven. It closes in sooner than
+    Pick it to keep many workers busy when run times are uneven. It converges sooner than
     `distributed-genetic`, and is likelier to settle on a local minimum. On several workers its
     runs depend on the order of finishing.
     """
@@ -22,12 +22,12 @@ class AsyncGenetic(SteadyState):
 
     replacement: Replacement = "worst"
 
-    def parents(self, population: Population, uniform: Uniform) -> Parents:
+    def parents(self, population: GenomePopulation, uniform: Uniform) -> Parents:
         return tournament(population, uniform), tournament(population, uniform)
 
 
-def tournament(population: Population, uniform: Uniform) -> int:
-    """The better of two at random. Only ranks matter, so the scale of the loss does not."""
+def tournament(population: GenomePopulation, uniform: Uniform) -> int:
+    """Binary tournament selection. Only ranks matter, so the scale of the loss does not."""
     count = len(population.genomes)
     one, other = int(uniform() * count), int(uniform() * count)
     return one if population.losses[one] <= population.losses[other] else other

@@ -1,8 +1,8 @@
 """The distributed asynchronous genetic algorithm, DAGA, in its controller form."""
 
 from calibrant.methods.evolve._steady_state import (
+    GenomePopulation,
     Parents,
-    Population,
     Replacement,
     SteadyState,
     Uniform,
@@ -10,21 +10,21 @@ from calibrant.methods.evolve._steady_state import (
 
 
 class DistributedGenetic(SteadyState):
-    """A genetic algorithm with no generations and no selection: each idle worker gets a child of
-    any two parents, and a child may replace only the parent that it is more like; the DAGA of
-    Zeigler and Moon (1997), with one controller.
+    """The distributed asynchronous genetic algorithm (DAGA) of Zeigler and Moon (1997), with one
+    controller: steady state, with random mating and crowding. Each idle worker gets a child,
+    which may replace only the parent that it is more like.
 
-    Pick it for a loss with many or misleading minima, when workers are many and run times uneven.
-    Like replaces like, so it keeps several basins alive, and needs more runs than `async-genetic`.
+    Pick it for a loss with many or deceptive minima, when workers are many and run times uneven.
+    Crowding keeps several basins populated, so it needs more runs than `async-genetic`.
     The published rule is `replacement = "both-parents"`, which is slower still, and surer on
-    misleading losses. On several workers its runs depend on the order of finishing.
+    deceptive losses. On several workers its runs depend on the order of finishing.
     """
 
     depends_on = "order"
 
     replacement: Replacement = "nearer-parent"
 
-    def parents(self, population: Population, uniform: Uniform) -> Parents:
+    def parents(self, population: GenomePopulation, uniform: Uniform) -> Parents:
         count = len(population.genomes)
         first, second = int(uniform() * count), int(uniform() * (count - 1))
         return first, second + (second >= first)
