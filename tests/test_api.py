@@ -1,4 +1,5 @@
 import doctest
+import inspect
 import pickle
 import random
 import re
@@ -9,14 +10,14 @@ import pandas as pd
 import pytest
 
 import calibrant as cb
-from calibrant import api
 from tests.projects import same_runs
 
 FIVE = {"name": "sweep", "points": 5}
 
 
-def test_docstring_examples_run():
-    outcome = doctest.testmod(api)
+@pytest.mark.parametrize("name", ["calibrate", "Evaluator", "NoFitError", "Result"])
+def test_docstring_examples_run(name):
+    outcome = doctest.testmod(inspect.getmodule(getattr(cb, name)))
     assert outcome.attempted
     assert not outcome.failed
 
@@ -166,7 +167,7 @@ RNG = np.random.default_rng(1)
         (lambda x, rng: rng.normal(x), {}, None),
     ],
 )
-def test_chance_that_is_not_declared_is_noticed(model, keys, draw):
+def test_undeclared_randomness_is_noticed(model, keys, draw):
     result = cb.calibrate(model, {"x": (0, 1)}, method=FIVE, **keys)
     found = [re.search(r"random numbers \((.*?)\)", each) for each in result.warnings]
     assert [each[1] for each in found if each] == ([draw] if draw else [])

@@ -33,7 +33,7 @@ STORE = "runs.db"
 _STUDY_SUFFIXES = (".toml", ".pst", ".xml", ".json")
 _OUTPUT_LIKE = ("__len__", "__float__", "__array__")
 _TABLES = ("targets", "experiments", "penalties", "loss")
-_OTHERS_WORDS = {"n_jobs": "workers", "n_trials": "max_runs", "random_state": "seed"}
+_FOREIGN_KEYWORDS = {"n_jobs": "workers", "n_trials": "max_runs", "random_state": "seed"}
 
 
 @hide_internal_frames
@@ -65,11 +65,6 @@ def calibrate(
 ) -> Result:
     """Fit a Python function to observations.
 
-    >>> from calibrant import calibrate
-    >>> result = calibrate(lambda a: [a, 2 * a], {"a": (0, 5)}, observed=[1.5, 3.0], seed=1)
-    >>> round(result.best["a"], 4)
-    1.5
-
     Args:
         model: Takes the parameters as keywords, and `seed` or `rng` if it is stochastic. Returns
             a number, an array, or a mapping from the targets' names to those.
@@ -86,22 +81,37 @@ def calibrate(
         constraints: Conditions such as "a < b". A point that breaks one is not run.
         method: A name, a mapping such as {"name": "sweep", "points": 9}, a `Method`, or a list
             of those, which makes stages.
-        max_runs: The budget, over all stages. `max_time` and `threshold` apply to each stage.
+        max_runs: The budget, over all stages.
+        max_time: Start no run after so many seconds, or a duration such as "2h", in each stage.
+        threshold: End each stage once a run's loss is at most this.
         seed: Makes the study repeatable. `Result.seed` gives the one that was drawn.
         workers: How many runs to do at once. Default: one, or all that an `executor` has.
         executor: A name, a mapping of the keys of `[executor]`, a Dask client, or any
             `concurrent.futures` executor. With "mpi", only rank 0 returns from this call.
         store: A file in which to keep every run. Repeating the call then resumes.
         fresh: Start anew, beside the runs in the store.
+        vectorized: The function takes an array for each parameter, and returns a row a point.
+        stochastic: Whether its outputs are random. Default: whether it takes `seed` or `rng`.
+        isolate: Call it in a process of its own, so that a crash is only a failed run.
+        timeout: Seconds after which a run is ended, and fails.
+        retries: How often to repeat a failing run, with the same seed.
+        version: Change it to start a new study, after an edit that Calibrant cannot see.
         **tables: `targets`, `experiments`, `penalties` and `loss`, as in a study file. So
             `targets={"flow": {"calibrate": ["2013", "2015"]}}` adds to what `observed` gives.
 
-    The other arguments are the keys of the same names under `[model]` in a study file.
+    Returns:
+        The `Result`: the best values, their uncertainty, every run, and the verdict.
 
     Raises:
         StudyError: The arguments hold a mistake.
         NoFitError: No run succeeded.
         Interrupted: On Ctrl-C. It is a `KeyboardInterrupt`, and has the `result` so far.
+
+    Example:
+        >>> from calibrant import calibrate
+        >>> result = calibrate(lambda a: [a, 2 * a], {"a": (0, 5)}, observed=[1.5, 3.0], seed=1)
+        >>> round(result.best["a"], 4)
+        1.5
     """
     serve_on_worker_ranks(executor.get("name") if isinstance(executor, Mapping) else executor)
     _check_arguments(model, parameters, store, tables)
@@ -130,7 +140,7 @@ def calibrate(
         function=model,
     )
     if stochastic is None and not study.problem.stochastic:
-        study = study.with_diagnostics(_about_chance(model))
+        study = study.with_diagnostics(_undeclared_randomness(model))
     limits = _limits(max_runs=max_runs, max_time=max_time, threshold=threshold, seed=seed)
     study, pool = _with_executor(
         study, executor, 1 if workers is None and executor == "local" else workers, None
@@ -159,9 +169,30 @@ def run(
     executor: Any = None,
     scheduler: str | None = None,
 ) -> Result:
-    """Run or resume a study file, as `calibrant run` does; the keywords are its flags.
+    """Run or resume a study file, as `calibrant run` does. Keywords override the file.
 
-    It raises what `calibrate` raises.
+    Args:
+        study: A study file, its folder, or a PEST or MPCOTool input.
+        workers: How many runs to do at once.
+        method: As for `calibrate`.
+        max_runs: The budget, over all stages.
+        seed: Makes the study repeatable.
+        out: The results folder. Default: `NAME.calibrant`, beside the file.
+        fresh: Start anew, beside the runs in the store.
+        executor: As for `calibrate`.
+        scheduler: The address of a running Dask scheduler.
+
+    Returns:
+        The `Result`. The store, the report and the best run's files are in the results folder.
+
+    Raises:
+        StudyError: The file or the arguments hold a mistake.
+        StoreError: The store is in use, damaged or cannot be written.
+        NoFitError: No run succeeded.
+        Interrupted: On Ctrl-C, with the `result` so far.
+
+    Example:
+        result = run("study.toml", workers=4, max_runs=500)
     """
     return run_file(
         Path(study), for_library(), workers, method, max_runs, seed, out, fresh, executor, scheduler
@@ -170,9 +201,21 @@ def run(
 
 @hide_internal_frames
 def load(path: StrPath, *, study: int | None = None) -> Result:
-    """Read a result from its store, its results folder or its study file, also while it runs.
+    """Read a stored result, also while its study runs.
 
-    `study` picks an earlier one by number, from before the model was changed or `--fresh` given.
+    Args:
+        path: The store, its results folder or its study file.
+        study: The number of an earlier study, from before the model was changed or `--fresh`
+            given. Default: the one run last.
+
+    Returns:
+        The `Result` of the runs stored so far.
+
+    Raises:
+        StoreError: There is no such store or study, or it cannot be read.
+
+    Example:
+        best = load("study.toml").best
     """
     store = find_store(Path(path))
     named = Path(path, "study.toml") if Path(path).is_dir() else Path(path)
@@ -208,9 +251,8 @@ def run_file(
     scheduler: str | None,
 ) -> Result:
     """`run`, with a choice of how progress is shown."""
-    serve_on_worker_ranks(
-        executor or (scheduler and "dask")
-    )  # before any file, which it may not see
+    # Before reading any file, which a worker rank may not see.
+    serve_on_worker_ranks(executor or (scheduler and "dask"))
     file = find_study_file(path)
     folder = results_folder(file, None if out is None else Path(out))
     study, pool = _with_executor(read_study(file, folder), executor, workers, scheduler)
@@ -264,15 +306,15 @@ def _check_arguments(model: Any, parameters: Any, store: Any, tables: Mapping[st
         raise StudyError('store: give the name of a file, such as "runs.db".')
     known = [n for n in (*inspect.signature(calibrate).parameters, *_TABLES) if n != "tables"]
     for name in sorted(tables.keys() - _TABLES):
-        hint = suggestion(_OTHERS_WORDS.get(name, name), known) or (
+        hint = suggestion(_FOREIGN_KEYWORDS.get(name, name), known) or (
             f' An option of the method goes in method={{"name": ..., "{name}": ...}}, and a value '
             f"for the function among the parameters. The arguments are: {listing(known)}."
         )
         raise TypeError(f'calibrate() has no argument "{name}".{hint}')
 
 
-def _about_chance(model: Callable[..., Any]) -> list[Diagnostic]:
-    """Unnoticed, a model's chance would pass its luckiest run off as the best fit."""
+def _undeclared_randomness(model: Callable[..., Any]) -> list[Diagnostic]:
+    """Warn of a stochastic model taken as deterministic, whose best loss has selection bias."""
     if not (draw := unseeded_draw(functions_behind(model))):
         return []
     message = (

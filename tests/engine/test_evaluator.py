@@ -145,7 +145,7 @@ def test_a_point_off_by_rounding_gets_the_recorded_run(tmp_path):
     assert seen == [1, 2, 1, 4]
 
 
-def test_after_parting_from_the_record_old_runs_are_a_cache_and_count_for_the_best(tmp_path):
+def test_after_diverging_from_the_record_old_runs_are_a_cache_and_count_for_the_best(tmp_path):
     def fit(*xs):
         method = scripted(lambda evaluator, rng: evaluator.map([[x] for x in xs]) and None)
         return cb.calibrate(uneven, X, method=method, store=tmp_path / "runs.db")

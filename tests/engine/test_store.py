@@ -22,7 +22,7 @@ def query(path, statement):
         return database.execute(statement).fetchone()
 
 
-def test_carries_its_format_and_rests_as_one_file(tmp_path):
+def test_carries_its_format_and_closes_as_one_file(tmp_path):
     fit(tmp_path / "runs.db")
     assert query(tmp_path / "runs.db", "PRAGMA user_version") == (1,)
     assert query(tmp_path / "runs.db", "PRAGMA journal_mode") == ("delete",)
@@ -138,8 +138,8 @@ def test_a_second_run_is_refused_while_show_and_report_work(decay):
     assert (process.returncode, decay.calls) == (0, 9)
 
 
-def test_past_the_room_for_outputs_only_the_best_runs_keep_theirs(tmp_path, monkeypatch):
-    monkeypatch.setattr(stage_runner, "OUTPUT_BYTES", 10 * 800)
+def test_past_the_output_limit_only_the_best_runs_keep_theirs(tmp_path, monkeypatch):
+    monkeypatch.setattr(stage_runner, "MAX_OUTPUT_BYTES", 10 * 800)
     path = tmp_path / "runs.db"
     first = fit(path)
     leaders = first.runs.loss == first.runs.loss.cummin()

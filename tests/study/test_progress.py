@@ -26,12 +26,12 @@ def cell(monkeypatch):
     return lines
 
 
-def test_a_notebook_gets_one_line_that_calls_luck_by_its_name(cell, capfd):
+def test_a_notebook_gets_one_line_with_the_lowest_sampled_loss(cell, capfd):
     result = cb.calibrate(lambda x, rng: x + 1, {"x": (0, 1)}, method=FIVE)
     result.predict(3)
 
     assert cell == [
-        "sweep: 5/5 runs, 0 failed, luckiest run's loss 1",
+        "sweep: 5/5 runs, 0 failed, lowest sampled loss 1",
         "predict: 3/3 runs, 0 failed",
     ]
     assert str(result).startswith("Luckiest loss 1")

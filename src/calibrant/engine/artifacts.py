@@ -11,9 +11,9 @@ from pathlib import Path
 from calibrant.models.model import Outcome
 from calibrant.problem.space import Values
 
-MOST_FAILED = 5
-_MOST_UNDELETED = 4
-_KEPT = ("best", "failed", "report.html")
+MAX_FAILED_KEPT = 5  # heuristic: enough to debug from
+_MAX_PENDING_DELETIONS = 4  # heuristic: bounds the disk that undeleted folders take
+_ARCHIVED = ("best", "failed", "report.html")
 
 
 class RunArtifacts:
@@ -22,13 +22,13 @@ class RunArtifacts:
     def __init__(self, folder: Path | None) -> None:
         self._folder = folder
         self._failed = 0
-        self._janitor: ThreadPoolExecutor | None = None
+        self._deleter: ThreadPoolExecutor | None = None
         self._deleting: deque[Future[None]] = deque()
         self.scratch: Path | None = None
 
     @contextlib.contextmanager
     def opened(self, study: int, previous: int | None) -> Iterator[None]:
-        """Shelve the files of the study that ran before, and make a place for runs' folders."""
+        """Archive the previous study's files, and create the scratch folder for runs."""
         if self._folder is None:
             yield
             return
@@ -43,19 +43,19 @@ class RunArtifacts:
             draft.unlink(missing_ok=True)
         self.scratch = Path(tempfile.mkdtemp(prefix=".running-", dir=self._folder))
         try:
-            with ThreadPoolExecutor(1) as self._janitor:
+            with ThreadPoolExecutor(1) as self._deleter:
                 yield
         finally:
-            self._janitor = None
+            self._deleter = None
             remove(self.scratch)
 
     def discard(self, files: Path | None) -> None:
         """Delete a run's folder while the next run goes on: it takes as long as a short run."""
-        if files is None or self._janitor is None:
+        if files is None or self._deleter is None:
             remove(files)
             return
-        self._deleting.append(self._janitor.submit(remove, files))
-        if len(self._deleting) > _MOST_UNDELETED:
+        self._deleting.append(self._deleter.submit(remove, files))
+        if len(self._deleting) > _MAX_PENDING_DELETIONS:
             self._deleting.popleft().result()
 
     def keep_best(self, number: int, files: Path) -> None:
@@ -77,13 +77,13 @@ class RunArtifacts:
         return None
 
     @property
-    def takes_failed(self) -> bool:
+    def keeps_failed(self) -> bool:
         """Whether another failed run would be kept."""
-        return self._folder is not None and self._failed < MOST_FAILED
+        return self._folder is not None and self._failed < MAX_FAILED_KEPT
 
     def keep_failed(self, outcome: Outcome, values: Values, error: Exception) -> None:
-        """Keep a failed run's files with an account of it, if it is among the first few."""
-        if self._folder is None or not self.takes_failed:
+        """Keep a failed run's files with a `failure.txt`, if it is among the first few."""
+        if self._folder is None or not self.keeps_failed:
             self.discard(outcome.folder)
             return
         kept = self._folder / "failed" / f"run-{outcome.number}"
@@ -115,7 +115,7 @@ def remove(folder: Path | None) -> None:
 
 
 def _move(source: Path, destination: Path) -> None:
-    for name in _KEPT:
+    for name in _ARCHIVED:
         if (source / name).exists() and not (destination / name).exists():
             destination.mkdir(parents=True, exist_ok=True)
             (source / name).rename(destination / name)

@@ -1,4 +1,4 @@
-"""Keep the workers fed, and stop feeding them when the study is to end."""
+"""Dispatch queued requests to idle workers, until a stopping criterion is met."""
 
 import math
 import time
@@ -9,11 +9,12 @@ from calibrant.engine.recorder import Recorder
 from calibrant.engine.request import Request
 from calibrant.models.model import Model, Outcome
 
-BATCH = 1024
+MAX_BATCH = 1024  # points in one call of a vectorized model; heuristic
+_LOOK_AHEAD = 32  # outstanding requests for each worker beyond the first; heuristic
 
 
 class Dispatcher:
-    """A queue of requests before an executor.
+    """A queue of requests in front of an executor.
 
     A worker gets its next batch only when its last is committed, so a kill costs one batch each.
     """
@@ -40,21 +41,21 @@ class Dispatcher:
         return self._executor.workers
 
     def look_ahead(self, workers: int) -> int:
-        """How many requests to have out, so that one slow run does not leave workers idle."""
-        return BATCH if self._model.vectorized else 32 * workers - 31
+        """How many requests to keep outstanding, so that a slow run leaves no worker idle."""
+        return MAX_BATCH if self._model.vectorized else 1 + _LOOK_AHEAD * (workers - 1)
 
     @property
-    def halt(self) -> str:
+    def stop_reason(self) -> str:
         """Why no more runs may start; empty if they may."""
-        if self._recorder.tally.loss <= self._threshold:
+        if self._recorder.progress.loss <= self._threshold:
             return "threshold"
-        if self._recorder.hopeless:
+        if self._recorder.gave_up:
             return "failures"
         return "max_time" if time.monotonic() >= self._deadline else ""
 
     @property
-    def cut_short(self) -> bool:
-        """Whether a halt has left requests without a run."""
+    def has_queued(self) -> bool:
+        """Whether stopping has left requests without a run."""
         return bool(self._queue)
 
     def add(self, request: Request) -> None:
@@ -63,26 +64,26 @@ class Dispatcher:
         if request.key is not None:
             self.unfinished[request.key] = request
         if not self._model.vectorized:
-            self._feed()
+            self._dispatch()
 
     def step(self) -> bool:
         """Wait for one batch and record it; False if nothing is left that may run."""
-        self._feed()
+        self._dispatch()
         if not self._batches:
             return False
         if outcomes := self._executor.finished():
-            self._take(outcomes)
+            self._record(outcomes)
         if self._queue and not self._model.vectorized:
-            self._feed()
+            self._dispatch()
         return True
 
-    def salvage(self) -> None:
+    def collect_finished(self) -> None:
         """Record what has finished, without waiting for the rest."""
-        for outcomes in self._executor.salvage():
-            self._take(outcomes)
+        for outcomes in self._executor.collect_finished():
+            self._record(outcomes)
 
-    def _feed(self) -> None:
-        while self._queue and self._batches < self._executor.workers and not self.halt:
+    def _dispatch(self) -> None:
+        while self._queue and self._batches < self._executor.workers and not self.stop_reason:
             tasks = []
             for _ in range(self._batch_size() if self._model.vectorized else 1):
                 request = self._queue.popleft()
@@ -90,15 +91,17 @@ class Dispatcher:
                 self._running[request.task.number] = request
                 tasks.append(request.task)
             self._batches += 1
-            wanted = self._recorder.wanted
-            self._executor.start(tasks, wanted._replace(loss=math.inf) if request.keep else wanted)
+            retention = self._recorder.retention
+            self._executor.start(
+                tasks, retention._replace(loss=math.inf) if request.keep else retention
+            )
 
     def _batch_size(self) -> int:
         # Random numbers are drawn batch by batch, so those batches must not depend on the workers.
         idle = 1 if self._model.stochastic else max(1, self.workers - self._batches)
-        return min(BATCH, math.ceil(len(self._queue) / idle))
+        return min(MAX_BATCH, math.ceil(len(self._queue) / idle))
 
-    def _take(self, outcomes: list[Outcome]) -> None:
+    def _record(self, outcomes: list[Outcome]) -> None:
         self._batches -= 1
         finished = [(self._running.pop(outcome.number), outcome) for outcome in outcomes]
         self._queue.extendleft(reversed(self._recorder.record(finished)))

@@ -1,4 +1,4 @@
-"""All that a method sees of the engine."""
+"""The Evaluator: a method's only interface to the engine."""
 
 import dataclasses
 import heapq
@@ -15,7 +15,7 @@ from calibrant.engine.dispatcher import Dispatcher
 from calibrant.engine.recorder import Recorder
 from calibrant.engine.replay import Replay
 from calibrant.engine.request import Request
-from calibrant.engine.reserve import Reserve
+from calibrant.engine.reserve import BudgetReserve
 from calibrant.engine.shortlist import Shortlist
 from calibrant.models.model import Task
 from calibrant.problem.findings import Findings
@@ -26,6 +26,7 @@ from calibrant.series import Array
 T = TypeVar("T")
 Point: TypeAlias = ArrayLike | Mapping[str, Any]
 
+# Consecutive refused or cached points after which a method counts as exhausted; heuristic.
 MOST_FREE_POINTS = 10_000
 
 
@@ -37,19 +38,30 @@ class Stop(BaseException):
 
 
 @dataclasses.dataclass
-class _Inbox:
-    """The runs that one search has submitted: how many are owed, and those that are ready."""
+class _Submissions:
+    """The runs that one search has submitted: how many are outstanding, and a heap of the done."""
 
-    owed: int = 0
+    outstanding: int = 0
     ready: list[tuple[int, int, Request, Any]] = dataclasses.field(default_factory=list)
 
 
 class Evaluator:
-    """Turns points into runs. It alone knows about budgets, seeds, the cache and the store.
+    """Evaluates points for a method, and handles the budget, seeds, cache and store.
 
-    When the budget or the time is used up, or the threshold is met, a request ends the method.
-    A method need do nothing about that, nor about resuming, provided that all it does follows
-    from its `rng` and from the answers that it gets here.
+    A method gets one as an argument of `Method.search`. A point is an array with a coordinate
+    for each of `problem.names`, or a mapping from those names to values.
+
+    When the budget or the time is used up, or the threshold is met, the next request ends the
+    method. A method need not handle that, nor resuming, provided that it is a deterministic
+    function of its `rng` and of the runs returned here.
+
+    Example:
+        >>> import calibrant as cb
+        >>> class Grid(cb.Method):
+        ...     def search(self, problem, evaluator, rng):
+        ...         evaluator.map([{"x": 0}, {"x": 1}, {"x": 2}])
+        >>> cb.calibrate(lambda x: (x - 1) ** 2, {"x": (0, 2)}, method=Grid()).best
+        {'x': 1.0}
     """
 
     def __init__(
@@ -63,42 +75,52 @@ class Evaluator:
         on_publish: Callable[[Findings], None],
         stored: int = 0,
     ) -> None:
-        self._problem, self._requests, self._replay = problem, requests, replay
+        self._problem, self._make_request, self._replay = problem, requests, replay
         self._dispatcher, self._recorder = dispatcher, recorder
         self._seed_of, self._on_publish = seed_of, on_publish
-        self._free_points, self._most_free = 0, MOST_FREE_POINTS + stored
+        self._uncounted, self._max_uncounted = 0, MOST_FREE_POINTS + stored
         self._best: Run | None = None
-        self._inboxes: dict[greenlet, _Inbox] = {}
+        self._submissions: dict[greenlet, _Submissions] = {}
         self._gathered: set[greenlet] = set()
         self._serial = itertools.count()
-        self._notable = Shortlist()
-        self._reserve = Reserve()
+        self._shortlist = Shortlist()
+        self._reserve = BudgetReserve()
 
     @property
     def workers(self) -> int:
         """How many runs can be done at once."""
-        return self._replay.leg.workers
+        return self._replay.segment.workers
 
     @property
     def budget(self) -> int:
-        """How many runs may be asked for in all."""
-        return self._replay.leg.budget
+        """The most runs that the method may request in all."""
+        return self._replay.segment.budget
 
     @property
     def remaining(self) -> int:
-        """How many more runs may be asked for."""
+        """How many more runs may be requested."""
         return self._reserve.allowed(self.budget, self._replay.position)
 
     @property
     def best(self) -> Run | None:
-        """The best of the runs asked for. To be repeatable, it waits for those in flight."""
+        """The run with the lowest loss so far, or None. It first waits for the runs in flight."""
         self._drain()
         return self._best
 
     def map(self, points: Iterable[Point]) -> list[Run]:
-        """Run a batch of points, all at once, and return the runs in the same order."""
+        """Evaluate a batch of points in parallel, and wait for them all.
+
+        Args:
+            points: The points. One that is refused or cached does not count toward the budget.
+
+        Returns:
+            A run for each point, in the same order.
+
+        Example:
+            losses = [run.loss for run in evaluator.map(population)]
+        """
         self._check_progress()
-        requests = [self._ask(point) for point in points]
+        requests = [self._request(point) for point in points]
         waiting = requests[::-1]
 
         def ready() -> bool:
@@ -106,145 +128,210 @@ class Evaluator:
                 waiting.pop()
             return not waiting
 
-        self._until(ready)
+        self._wait_until(ready)
         return [request.run for request in requests if request.run]
 
     def stream(self, points: Iterable[Point]) -> Iterator[Run]:
-        """As `map`, for any number of points: it takes them a little ahead of the runs."""
+        """Evaluate any number of points lazily, reading a little ahead to keep workers busy.
+
+        Args:
+            points: The points, which may come from an endless generator.
+
+        Returns:
+            An iterator over their runs, in the same order.
+
+        Example:
+            feasible = [run for run in evaluator.stream(design) if run.ok]
+        """
         self._check_progress()
         window: deque[Request] = deque()
         stop = None
         try:
             for point in points:
-                window.append(self._ask(point))
+                window.append(self._request(point))
                 while len(window) >= self._dispatcher.look_ahead(self.workers):
-                    yield self._answer(window.popleft())
+                    yield self._wait_for(window.popleft())
         except Stop as raised:
             stop = raised
         while window:
-            yield self._answer(window.popleft())
+            yield self._wait_for(window.popleft())
         if stop:
             raise stop
 
     def keep(self, point: Point) -> Run:
-        """Run a point that is to be named as the best, and keep its files. It may cost a run."""
-        return self._answer(self._ask(point, keep=True))
+        """Evaluate a point that will be reported as the best, and keep its files in `best/`.
+
+        Args:
+            point: The point. A command is run again even if it is cached, which costs a run.
+
+        Returns:
+            Its run.
+
+        Example:
+            final = evaluator.keep(estimate)
+        """
+        return self._wait_for(self._request(point, keep=True))
 
     def notable_runs(self) -> tuple[list[Run], list[Run]]:
         """For a stochastic model: the few runs with the lowest losses, and the latest few."""
         self._drain()
-        return self._notable.lowest(), self._notable.latest()
+        return self._shortlist.lowest(), self._shortlist.latest()
 
     def submit(self, point: Point, tag: Any = None) -> bool:
-        """Start a run without waiting for it. `tag` comes back as that of the run.
+        """Start a run asynchronously; `wait` returns it.
 
-        Returns whether it takes a worker, which a refused or repeated point does not.
+        Args:
+            point: The point.
+            tag: Any object, which comes back as `Run.tag`.
+
+        Returns:
+            Whether it occupies a worker, which a refused or cached point does not.
+
+        Example:
+            evaluator.submit(child, tag=parent_index)
         """
         self._check_progress()
-        request = self._ask(point)
-        inbox, serial = self._inboxes.setdefault(getcurrent(), _Inbox()), next(self._serial)
-        inbox.owed += 1
+        request = self._request(point)
+        submitted, serial = (
+            self._submissions.setdefault(getcurrent(), _Submissions()),
+            next(self._serial),
+        )
+        submitted.outstanding += 1
 
         def deliver() -> None:
-            heapq.heappush(inbox.ready, (request.order, serial, request, tag))
+            heapq.heappush(submitted.ready, (request.finish_order, serial, request, tag))
 
         if request.run:
             deliver()
         else:
             request.listeners += (deliver,)
-        return self._free_points == 0  # which a run that counts has just reset
+        return self._uncounted == 0  # which a run that counts has just reset
 
     def wait(self) -> Run:
-        """The next submitted run to finish."""
-        inbox = self._inboxes.get(getcurrent())
-        if inbox is None or not inbox.owed:
+        """Wait for the next submitted run to finish.
+
+        Returns:
+            That run, with its `tag`. A replay returns runs in the recorded order.
+
+        Raises:
+            RuntimeError: No submitted run is outstanding.
+
+        Example:
+            run = evaluator.wait()
+        """
+        submitted = self._submissions.get(getcurrent())
+        if submitted is None or not submitted.outstanding:
             raise RuntimeError("wait() was called with no run submitted")
-        self._until(lambda: bool(inbox.ready))
-        inbox.owed -= 1
-        _, _, request, tag = heapq.heappop(inbox.ready)
+        self._wait_until(lambda: bool(submitted.ready))
+        submitted.outstanding -= 1
+        _, _, request, tag = heapq.heappop(submitted.ready)
         assert request.run is not None
         return request.run if tag is None else dataclasses.replace(request.run, tag=tag)
 
     def gather(self, searches: Iterable[Callable[[], T]]) -> list[T]:
-        """Call several blocking searches at once, and return what each returns.
+        """Run several blocking searches concurrently, as coroutines.
 
-        They take turns in a fixed order, each until its next wait, so they need no locks and
-        their runs do not depend on which finishes first.
+        They are scheduled round-robin, each until its next wait, so they need no locks and their
+        runs do not depend on which finishes first.
+
+        Args:
+            searches: Functions of no arguments that use this evaluator.
+
+        Returns:
+            What each returns, in the same order.
+
+        Example:
+            minima = evaluator.gather([partial(minimise, start) for start in starts])
         """
-        threads = [greenlet(search) for search in searches]
+        coroutines = [greenlet(search) for search in searches]
         results: dict[greenlet, T] = {}
-        turns: deque[tuple[greenlet, Callable[[], bool] | None]] = deque((t, None) for t in threads)
-        self._gathered.update(threads)
+        schedule: deque[tuple[greenlet, Callable[[], bool] | None]] = deque(
+            (t, None) for t in coroutines
+        )
+        self._gathered.update(coroutines)
         try:
-            while turns:
-                thread, ready = turns.popleft()
+            while schedule:
+                coroutine, ready = schedule.popleft()
                 if ready:
-                    self._until(ready)
-                handed = thread.switch()
-                if thread.dead:
-                    results[thread] = handed
+                    self._wait_until(ready)
+                yielded = coroutine.switch()
+                if coroutine.dead:
+                    results[coroutine] = yielded
                 else:
-                    turns.append((thread, handed))
+                    schedule.append((coroutine, yielded))
         finally:
-            for thread in threads:
-                if thread:  # begun and not ended
-                    thread.throw()
-                self._gathered.discard(thread)
-                self._inboxes.pop(thread, None)
-        return [results[thread] for thread in threads]
+            for coroutine in coroutines:
+                if coroutine:  # begun and not ended
+                    coroutine.throw()
+                self._gathered.discard(coroutine)
+                self._submissions.pop(coroutine, None)
+        return [results[coroutine] for coroutine in coroutines]
 
     def publish(self, findings: Findings) -> None:
-        """Store what has been found so far. It stands if the budget ends the method."""
+        """Store intermediate findings, which are kept even if the budget ends the method.
+
+        Args:
+            findings: What to add to, or replace in, those published before.
+
+        Example:
+            evaluator.publish(Findings(plan="4 chains of 500 draws"))
+        """
         self._on_publish(findings)
 
     def reserve(self, runs: int | Callable[[int], int], finale: Callable[[Run], None]) -> None:
-        """Hold back the last runs of the budget for `finale`, which gets the best run.
+        """Reserve the last runs of the budget for a final step, such as replicating the best.
 
-        `runs` may be a function of the budget, or of what an extension adds to it. The finale
-        is called when the method returns or has spent the rest, and not at all if the runs
-        would be over a quarter of the budget, or if the threshold or the time ends the study.
+        The step is called when the method returns or has spent the rest. It is skipped if it
+        needs over a quarter of the budget, or if the threshold or the time ends the study.
+
+        Args:
+            runs: How many; or a function of the budget, or of what an extension adds to it.
+            finale: The final step. It gets the best run, and may use this evaluator.
+
+        Example:
+            evaluator.reserve(10, lambda best: evaluator.map([best.point] * 10))
         """
         self._reserve.runs = runs if callable(runs) else lambda _: runs
         self._reserve.finale = finale
 
     def finish(self, *, returned: bool) -> None:
-        """For the study, after the method: do the runs that are owed."""
+        """For the study, after the method: finish the runs in flight, and call any finale."""
         self._drain()
         if returned:
-            self._play_finale()
+            self._run_finale()
 
-    def _ask(self, point: Point, keep: bool = False) -> Request:
-        request = self._requests(self._as_array(point), keep)
-        self._free_points += 1
+    def _request(self, point: Point, keep: bool = False) -> Request:
+        request = self._make_request(self._as_array(point), keep)
+        self._uncounted += 1
         if request.run:
             return request
-        if self._reserve.runs and not self.remaining and self._reserve.held(self.budget):
+        if self._reserve.runs and not self.remaining and self._reserve.reserved(self.budget):
             budget = self.budget
-            self._play_finale()
+            self._run_finale()
             if self.budget <= budget:  # else the study was extended, and goes on
                 raise Stop("max_runs")
-            self._reserve.spent_budget, self._free_points = budget, 1
-        if twin := self._dispatcher.unfinished.get(request.key):
-            return twin
+            self._reserve.spent_budget, self._uncounted = budget, 1
+        if duplicate := self._dispatcher.unfinished.get(request.key):
+            return duplicate
         if found := self._replay.find(request):
             row, is_recorded = found
-            request.run, request.order = self._recorder.recall(row, request), row.id
+            request.run, request.finish_order = self._recorder.recall(row, request), row.id
             if is_recorded:
-                self._free_points = 0
-                self._recorder.tally.runs += 1
-            self._note(request)
+                self._uncounted = 0
+                self._recorder.progress.runs += 1
+            self._observe(request)
             return request
         if not self.remaining:
             raise Stop("max_runs")
-        if halt := self._dispatcher.halt:
-            raise Stop(halt)
+        if stop_reason := self._dispatcher.stop_reason:
+            raise Stop(stop_reason)
         number = self._replay.take_number(self._dispatcher.workers)
         request.position = self._replay.position
         request.task = Task(
             number, self._seed_of(number), self._problem.inputs(request.values), request.values
         )
-        request.listeners = (lambda: self._note(request),)
-        self._free_points = 0
+        request.listeners = (lambda: self._observe(request),)
+        self._uncounted = 0
         self._dispatcher.add(request)
         return request
 
@@ -258,38 +345,38 @@ class Evaluator:
             )
         return array
 
-    def _answer(self, request: Request) -> Run:
-        self._until(lambda: request.run is not None)
+    def _wait_for(self, request: Request) -> Run:
+        self._wait_until(lambda: request.run is not None)
         assert request.run is not None
         return request.run
 
-    def _until(self, ready: Callable[[], bool]) -> None:
+    def _wait_until(self, ready: Callable[[], bool]) -> None:
         current = getcurrent()
-        if current in self._gathered and not self._reserve.playing:
-            # Even if it is ready: a replay, where all is ready, must take the same turns.
+        if current in self._gathered and not self._reserve.active_runs:
+            # Even if it is ready: a replay, where all is ready, must switch in the same order.
             assert current.parent is not None
             current.parent.switch(ready)
             return
         while not ready():
             if not self._dispatcher.step():
-                raise Stop(self._dispatcher.halt)
+                raise Stop(self._dispatcher.stop_reason)
 
     def _drain(self) -> None:
         while self._dispatcher.step():
             pass
 
-    def _note(self, request: Request) -> None:
+    def _observe(self, request: Request) -> None:
         run, best = request.run, self._best
         request.listeners = ()
         if run and run.ok and self._problem.stochastic:
-            self._notable.add(run)
+            self._shortlist.add(run)
         if run and run.ok and (best is None or (run.loss, run.number) < (best.loss, best.number)):
             self._best = run
 
     def _check_progress(self) -> None:
-        if self._free_points > self._most_free and not self._reserve.playing:
+        if self._uncounted > self._max_uncounted and not self._reserve.active_runs:
             raise Stop("exhausted")
 
-    def _play_finale(self) -> None:
+    def _run_finale(self) -> None:
         self._drain()
-        self._reserve.play(self._best, self.budget, self._replay.position)
+        self._reserve.run_finale(self._best, self.budget, self._replay.position)

@@ -1,4 +1,4 @@
-"""Tell a model that never works from one that fails in a part of its range."""
+"""Fail fast on a model that never works, but not on one that fails in part of its range."""
 
 import re
 
@@ -8,9 +8,10 @@ from calibrant.errors import ShortOutputError, StudyError
 from calibrant.problem.space import Space
 from calibrant.series import Array
 
-ALIKE = 25
-ALIKE_TOO_SHORT = 3
-ANYHOW = 1000
+# Heuristics. A spread is the range that the failed points cover, as a fraction of the bounds.
+MAX_FAILURES = 1000
+MAX_IDENTICAL_FAILURES, _MIN_SPREAD = 25, 0.45  # in every parameter
+MAX_SHORT_OUTPUTS, _MIN_MEAN_SPREAD = 3, 0.3
 
 
 def failure_signature(cause: str) -> str:
@@ -19,9 +20,9 @@ def failure_signature(cause: str) -> str:
 
 
 class FailFast:
-    """Follows the runs until one succeeds.
+    """Tracks the failed runs until one succeeds.
 
-    Failures only condemn the model once they are spread over the bounds: a search may well begin
+    Failures only end the study once they are spread over the bounds: a search may well begin
     in a corner where the model cannot work.
     """
 
@@ -30,7 +31,7 @@ class FailFast:
         self._errors: list[Exception] = []
         self._points: list[Array] = []
 
-    def hopeless(self, point: Array, error: Exception) -> bool:
+    def should_give_up(self, point: Array, error: Exception) -> bool:
         """Note a failure, and say whether to give up. Raise if it shows a mistake in the study."""
         if isinstance(error, StudyError):
             raise error
@@ -38,11 +39,13 @@ class FailFast:
         self._points.append(self._space.to_unit(point))
         count = len(self._errors)
         spread = np.ptp(self._points, axis=0)[self._space.upper > self._space.lower]
-        if count >= ALIKE_TOO_SHORT and (not spread.size or spread.mean() >= 0.3):
+        if count >= MAX_SHORT_OUTPUTS and (not spread.size or spread.mean() >= _MIN_MEAN_SPREAD):
             self.conclude()
-        kinds = {failure_signature(str(each)) for each in self._errors}
-        return count >= ANYHOW or (
-            count >= ALIKE and len(kinds) == 1 and bool((spread >= 0.45).all())
+        signatures = {failure_signature(str(each)) for each in self._errors}
+        return count >= MAX_FAILURES or (
+            count >= MAX_IDENTICAL_FAILURES
+            and len(signatures) == 1
+            and bool((spread >= _MIN_SPREAD).all())
         )
 
     def conclude(self) -> None:

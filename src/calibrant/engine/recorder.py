@@ -10,7 +10,7 @@ from calibrant.engine.artifacts import RunArtifacts, remove
 from calibrant.engine.executors.executor import FileRetention
 from calibrant.engine.fail_fast import FailFast
 from calibrant.engine.request import Request
-from calibrant.engine.store.connection import cannot_write
+from calibrant.engine.store.connection import write_error
 from calibrant.engine.store.rows import RunRow
 from calibrant.engine.store.store import Store
 from calibrant.errors import OutputError, StudyError
@@ -19,29 +19,29 @@ from calibrant.problem.loss import Score
 from calibrant.problem.problem import Problem
 from calibrant.problem.run import Run
 
-OUTPUT_BYTES = 2_000_000_000
-_FULL_DISK_BYTES = 100_000
+MAX_OUTPUT_BYTES = 2_000_000_000  # stored for a study; heuristic
+_FULL_DISK_BYTES = 100_000  # with less free, a failure is put down to the disk; heuristic
 
 
 @dataclass
 class SearchProgress:
-    """How a search stands. The progress display reads it from another thread."""
+    """A search's counts and best loss. The progress display reads it from another thread."""
 
     label: str
     budget: int
     runs: int = 0
     failed: int = 0
-    made: int = 0  # today, as against replayed
+    new_runs: int = 0  # not replayed
     loss: float = math.inf
     first_failure: str = ""
-    loss_words: str = "best loss"  # what to call `loss`; empty where it means nothing
+    loss_label: str = "best loss"  # empty where `loss` means nothing
 
 
 class Recorder:
     """Turns outcomes and stored rows into runs.
 
-    Outputs are kept until `room` bytes are used, and then only those of a run that is the best so
-    far; but always where the method `needs_outputs` to be replayed.
+    Outputs are kept until `output_limit` bytes are used, and then only those of each new best
+    run; but always where the method `needs_outputs` to be replayed.
     """
 
     def __init__(
@@ -50,48 +50,44 @@ class Recorder:
         store: Store,
         search: int,
         artifacts: RunArtifacts,
-        tally: SearchProgress,
+        progress: SearchProgress,
         *,
         best: RunRow | None,
-        room: int,
+        output_limit: int,
         retries: int,
         needs_outputs: bool,
     ) -> None:
-        self._problem, self._store, self._search, self._artifacts = (
-            problem,
-            store,
-            search,
-            artifacts,
-        )
-        self._room, self._retries, self._needs_outputs = room, retries, needs_outputs
+        self._problem, self._store, self._search = problem, store, search
+        self._artifacts = artifacts
+        self._bytes_left, self._retries, self._needs_outputs = output_limit, retries, needs_outputs
         self._best = best.rank if best else (math.inf, 0)
-        self._first_failures = FailFast(problem)
-        self.tally, tally.loss = tally, self._best[0]
-        self.hopeless = False
+        self._fail_fast = FailFast(problem)
+        self.progress, progress.loss = progress, self._best[0]
+        self.gave_up = False
 
     @property
-    def wanted(self) -> FileRetention:
+    def retention(self) -> FileRetention:
         """Whose files would be kept, were they to finish now."""
-        return FileRetention(self._best[0], self._artifacts.takes_failed)
+        return FileRetention(self._best[0], self._artifacts.keeps_failed)
 
     def record(self, finished: Sequence[tuple[Request, Outcome]]) -> list[Request]:
         """Give each request its run, and return those that are to be tried again instead."""
         rows: list[RunRow] = []
-        again = []
+        retried = []
         for request, outcome in finished:
-            verdict = self._judge(request, outcome)
+            score = self._score(request, outcome)
             request.attempts += 1
-            if isinstance(verdict, OutputError) and request.attempts <= self._retries:
+            if isinstance(score, OutputError) and request.attempts <= self._retries:
                 remove(outcome.folder)
-                again.append(request)
+                retried.append(request)
             else:
-                request.order = self._store.last_id + len(rows) + 1
-                rows.append(self._row(request, outcome, verdict))
+                request.finish_order = self._store.last_id + len(rows) + 1
+                rows.append(self._row(request, outcome, score))
         if rows:
             self._store.add_runs(rows)
-            self.tally.runs += len(rows)
-            self.tally.made += len(rows)
-        return again
+            self.progress.runs += len(rows)
+            self.progress.new_runs += len(rows)
+        return retried
 
     def recall(self, row: RunRow, request: Request) -> Run:
         """A stored run, as it was when it finished."""
@@ -113,20 +109,20 @@ class Recorder:
     def conclude(self) -> None:
         """Raise if no run has succeeded, and the failures show a mistake in the study."""
         if self._best[0] == math.inf:
-            self._first_failures.conclude()
+            self._fail_fast.conclude()
 
-    def _judge(self, request: Request, outcome: Outcome) -> Score | Exception:
+    def _score(self, request: Request, outcome: Outcome) -> Score | Exception:
         try:
             return outcome.error or self._problem.score(request.values, outcome.outputs)
         except (OutputError, StudyError) as error:
             return error.with_traceback(None)
 
-    def _row(self, request: Request, outcome: Outcome, verdict: Score | Exception) -> RunRow:
+    def _row(self, request: Request, outcome: Outcome, score: Score | Exception) -> RunRow:
         assert request.task is not None
         number, seed, seconds = outcome.number, request.task.seed, outcome.seconds
         loss = scores = cause = layout = packed = None
-        if isinstance(verdict, Score):
-            loss, scores = verdict.loss, repr(list(verdict.scores))
+        if isinstance(score, Score):
+            loss, scores = score.loss, repr(list(score.scores))
             keep = self._note_success(outcome, loss, request.keep)
             run = Run(
                 number,
@@ -134,14 +130,14 @@ class Recorder:
                 request.values,
                 "ok",
                 loss,
-                verdict.scores,
-                verdict.residuals,
+                score.scores,
+                score.residuals,
                 seed,
                 seconds,
             )
         else:
-            cause, keep = str(verdict), False
-            self._note_failure(request, outcome, verdict)
+            cause, keep = str(score), False
+            self._note_failure(request, outcome, score)
             run = Run(
                 number,
                 request.point,
@@ -151,22 +147,22 @@ class Recorder:
                 seconds=seconds,
                 cause=cause,
             )
-        if outcome.outputs and (keep or self._room > 0 or self._needs_outputs):
+        if outcome.outputs and (keep or self._bytes_left > 0 or self._needs_outputs):
             layout, packed = self._store.pack(outcome.outputs)
-            self._room -= len(packed)
+            self._bytes_left -= len(packed)
         request.run = run
         return RunRow(
-            request.order, self._search, request.position, number, request.key, run.status, loss,
-            seed, seconds, request.asked, request.written, scores, cause, outcome.detail or None,
-            layout, packed,
+            request.finish_order, self._search, request.position, number, request.key, run.status,
+            loss, seed, seconds, request.asked, request.written, scores, cause,
+            outcome.detail or None, layout, packed,
         )  # fmt: skip
 
-    def _note_success(self, outcome: Outcome, loss: float, named: bool) -> bool:
+    def _note_success(self, outcome: Outcome, loss: float, is_designated: bool) -> bool:
         is_best = (loss, outcome.number) < self._best
         if is_best:
-            self._best, self.tally.loss = (loss, outcome.number), loss
-            self.hopeless = False
-        is_best |= named
+            self._best, self.progress.loss = (loss, outcome.number), loss
+            self.gave_up = False
+        is_best |= is_designated
         if outcome.folder and is_best:
             # Before the commit: a kill in between then repeats the run, and `best` is never stale.
             self._artifacts.keep_best(outcome.number, outcome.folder)
@@ -178,11 +174,11 @@ class Recorder:
         scratch = self._artifacts.scratch
         if scratch and shutil.disk_usage(scratch).free < _FULL_DISK_BYTES:
             # Not the fault of this point, so it must not be stored as one that fails.
-            raise cannot_write(scratch.parent, "no space is left on the device")
+            raise write_error(scratch.parent, "no space is left on the device")
         self._artifacts.keep_failed(outcome, request.values, error)
-        self.tally.failed += 1
-        self.tally.first_failure = (
-            self.tally.first_failure or f"Run {outcome.number} failed: {error}"
+        self.progress.failed += 1
+        self.progress.first_failure = (
+            self.progress.first_failure or f"Run {outcome.number} failed: {error}"
         )
         if self._best[0] == math.inf:
-            self.hopeless |= self._first_failures.hopeless(request.point, error)
+            self.gave_up |= self._fail_fast.should_give_up(request.point, error)

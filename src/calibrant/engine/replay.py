@@ -11,6 +11,10 @@ from calibrant.engine.store.rows import RunRow, SearchRow
 from calibrant.engine.store.store import Store
 from calibrant.problem.space import Space
 
+# Heuristic tolerances for rounding differences between machines; _ATOL is a fraction of the range.
+_RTOL, _ATOL = 1e-9, 1e-13
+_MAX_NEAR_MATCHES = 4096  # remembered for the cache; bounds the memory
+
 
 class ReplaySegment(NamedTuple):
     """The budget and workers that a method sees once it has asked for `start` runs."""
@@ -21,7 +25,7 @@ class ReplaySegment(NamedTuple):
 
 
 class Replay:
-    """A search's place in its record.
+    """A cursor in a search's recorded runs.
 
     `position` counts the runs that it has asked for, recorded or new. Runs of the `comparable`
     searches serve as a cache. `last_number` is the highest run number in the study.
@@ -41,22 +45,22 @@ class Replay:
     ) -> None:
         self._store, self._search, self._cache = store, search.id, Cache(store, comparable)
         self._widths = dict(zip(space.names, (space.upper - space.lower).tolist(), strict=True))
-        self._today, self._last_number, self._outputs = (budget, workers), last_number, outputs
+        self._current, self._last_number, self._outputs = (budget, workers), last_number, outputs
         self.position = 0
         self.length = store.largest("position", [search.id])
         self._rows = store.recorded(search.id, outputs=outputs)
         self._next = next(self._rows, None)
         self._near: dict[int | None, RunRow] = {}
-        self._legs = [ReplaySegment(*leg) for leg in search.legs]
-        self._begin_today(self.length)
+        self._segments = [ReplaySegment(*segment) for segment in search.legs]
+        self._begin_segment(self.length)
 
     @property
-    def leg(self) -> ReplaySegment:
+    def segment(self) -> ReplaySegment:
         """The budget and workers that hold now."""
-        latest = self._legs[-1]
+        latest = self._segments[-1]
         if latest.start <= self.position:
             return latest
-        return [leg for leg in self._legs if leg.start <= self.position][-1]
+        return [segment for segment in self._segments if segment.start <= self.position][-1]
 
     def find(self, request: Request) -> tuple[RunRow, bool] | None:
         """The stored run that answers a request, and whether it is the next one of the record."""
@@ -67,11 +71,11 @@ class Replay:
             if cached := self._cached(request):
                 return cached
             if not self._is_near(expected, request):
-                return self._part(request)
-            if len(self._near) < 4096:
+                return self._diverge(request)
+            if len(self._near) < _MAX_NEAR_MATCHES:
                 self._near[request.key] = expected
         if not self._is_usable(expected):
-            return self._part(request)
+            return self._diverge(request)
         self.position += 1
         self._next = next(self._rows, None)
         return expected, True
@@ -82,9 +86,9 @@ class Replay:
         `workers` is how many there are by now, which the method sees from this run on.
         """
         self.position += 1
-        if workers != self._today[1] and self._next is None:
-            self._today = self._today[0], workers
-            self._begin_today(self.position)
+        if workers != self._current[1] and self._next is None:
+            self._current = self._current[0], workers
+            self._begin_segment(self.position)
         if self._next is not None and self._next.position is not None:
             return self._next.number - (self._next.position - self.position)
         self._last_number += 1
@@ -112,24 +116,24 @@ class Replay:
         recorded, asked = json.loads(row.asked), json.loads(request.asked)
         return recorded.keys() == asked.keys() and all(
             math.isclose(
-                value, asked[name], rel_tol=1e-9, abs_tol=1e-13 * self._widths.get(name, 0)
+                value, asked[name], rel_tol=_RTOL, abs_tol=_ATOL * self._widths.get(name, 0)
             )
             if isinstance(value, float) and isinstance(asked[name], float)
             else value == asked[name]
             for name, value in recorded.items()
         )
 
-    def _part(self, request: Request) -> tuple[RunRow, bool] | None:
+    def _diverge(self, request: Request) -> tuple[RunRow, bool] | None:
         self._next = None
         with self._store.transaction():
-            self._store.part_from_record(self._search, self.position + 1)
-            # The method chose this point under the old leg, and must do so again in a replay.
-            smaller = self._today[0] <= self.position
-            self._begin_today(self.position + (not smaller))
+            self._store.truncate_replay(self._search, self.position + 1)
+            # The method chose this point under the old segment, and must again in a replay.
+            smaller = self._current[0] <= self.position
+            self._begin_segment(self.position + (not smaller))
         return self._cached(request)
 
-    def _begin_today(self, start: int) -> None:
-        self._legs = [leg for leg in self._legs if leg.start < start]
-        if not self._legs or self._legs[-1][1:] != self._today:
-            self._legs.append(ReplaySegment(start if self._legs else 0, *self._today))
-        self._store.set_legs(self._search, self._legs)
+    def _begin_segment(self, start: int) -> None:
+        self._segments = [segment for segment in self._segments if segment.start < start]
+        if not self._segments or self._segments[-1][1:] != self._current:
+            self._segments.append(ReplaySegment(start if self._segments else 0, *self._current))
+        self._store.set_legs(self._search, self._segments)

@@ -1,4 +1,4 @@
-"""A point on its way to becoming a run."""
+"""Requests for runs, their cache keys, and their seeds."""
 
 import functools
 import hashlib
@@ -33,7 +33,7 @@ _quoted = functools.lru_cache(maxsize=4096, typed=True)(json.dumps)
 
 @dataclass(slots=True, eq=False)
 class Request:
-    """`asked` and `written` are as in the store. `run` and `order` are set when it finishes."""
+    """`asked` and `written` are the store's columns. Finishing sets `run` and `finish_order`."""
 
     point: Array
     values: Values
@@ -46,20 +46,20 @@ class Request:
     keep: bool = False  # its files, as those of the best run
     attempts: int = 0
     run: Run | None = None
-    order: int = 0
+    finish_order: int = 0
     listeners: tuple[Callable[[], None], ...] = ()
 
 
 class RequestFactory:
-    """Makes requests. `held` has the values that a stage fixes, which are stored with each run."""
+    """Makes requests. `fixed` has the values that a stage fixes, which are stored with each run."""
 
-    def __init__(self, problem: Problem, model: Model, held: Values) -> None:
-        self._problem, self._model, self._held = problem, model, held
+    def __init__(self, problem: Problem, model: Model, fixed: Values) -> None:
+        self._problem, self._model, self._fixed = problem, model, fixed
 
     def __call__(self, point: Array, keep: bool = False) -> Request:
         """The request for a point; already answered if the point is refused."""
         problem = self._problem
-        asked = self._held | problem.free_values(point)
+        asked = self._fixed | problem.free_values(point)
         written = self._as_written(asked) if self._model.rounds else None
         given = asked | written if written else asked
         request = Request(point, problem.with_derived(given), given, keep=keep)
@@ -86,7 +86,7 @@ class RequestFactory:
 
 
 def run_seeds(seed: int) -> Callable[[int], int]:
-    """The seed of each run, by its number. The mixing is one to one, so no two runs share one."""
+    """The seed of each run, by its number. An xorshift-multiply hash, which is a bijection."""
     base = int(np.random.SeedSequence(seed).generate_state(1)[0])
 
     def seed_of(number: int) -> int:

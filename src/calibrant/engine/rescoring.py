@@ -1,4 +1,4 @@
-"""Bring stored runs up to date with today's targets, bounds and constraints."""
+"""Bring stored runs up to date with the current targets, bounds and constraints."""
 
 import json
 from collections.abc import Sequence
@@ -14,32 +14,34 @@ def rescore(
 ) -> int:
     """Update the searches that were scored otherwise; return how many runs got a new score.
 
-    If today's targets fit none of the stored outputs, that is a mistake, and nothing changes.
+    If the current targets fit none of the stored outputs, that is a mistake, and nothing changes.
     """
-    scored, mistake = 0, None
+    scored, study_error = 0, None
     with store.transaction():
         for search in searches:
             if (search.region, search.scoring) == (region, scoring):
                 continue
-            anew = search.scoring != scoring
-            for old in store.runs([search.id], outputs=anew):
+            is_stale = search.scoring != scoring
+            for old in store.runs([search.id], outputs=is_stale):
                 row = old
                 try:
-                    row = _scored(store, old, problem) if anew else old
-                    scored += anew and old.outputs is not None
+                    row = _rescored(store, old, problem) if is_stale else old
+                    scored += is_stale and old.outputs is not None
                 except (OutputError, StudyError) as error:
                     row = old._replace(status="failed", loss=None, scores=None, cause=str(error))
-                    mistake = error if isinstance(error, StudyError | ShortOutputError) else mistake
-                row = _placed(row, problem)
+                    study_error = (
+                        error if isinstance(error, StudyError | ShortOutputError) else study_error
+                    )
+                row = _with_feasibility(row, problem)
                 if row != old:
                     store.set_score(row)
             store.set_problem(search.id, region, scoring)
-        if mistake and not scored:
-            raise StudyError(str(mistake))
+        if study_error and not scored:
+            raise StudyError(str(study_error))
     return scored
 
 
-def _scored(store: Store, row: RunRow, problem: Problem) -> RunRow:
+def _rescored(store: Store, row: RunRow, problem: Problem) -> RunRow:
     outputs = store.outputs(row)
     if outputs is not None:
         score = problem.score(problem.with_derived(row.values), outputs)
@@ -52,8 +54,8 @@ def _scored(store: Store, row: RunRow, problem: Problem) -> RunRow:
     return row._replace(status="excluded", loss=None, scores=None, cause=cause)
 
 
-def _placed(row: RunRow, problem: Problem) -> RunRow:
-    """A run that today's bounds or constraints would refuse cannot be the best."""
+def _with_feasibility(row: RunRow, problem: Problem) -> RunRow:
+    """A run that the current bounds or constraints would refuse cannot be the best."""
     if row.loss is None:
         return row
     refusal = problem.violation(problem.with_derived(row.values))

@@ -1,37 +1,43 @@
-"""The last runs of a budget, held back for a finale."""
+"""The last runs of a budget, reserved for a method's final step."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
 
 from calibrant.problem.run import Run
 
+_MAX_FRACTION = 0.25  # of the budget; heuristic
+
 
 @dataclass
-class Reserve:
+class BudgetReserve:
     """`runs` says how many of a budget the `finale` needs; by default there is none."""
 
     runs: Callable[[int], int] | None = None
     finale: Callable[[Run], None] | None = None
-    spent_budget: int = 0  # that under which the last finale was played
-    playing: int = 0  # the runs that were held for it, while it plays
+    spent_budget: int = 0  # that under which the finale last ran
+    active_runs: int = 0  # the runs reserved for it, while it runs
 
-    def held(self, budget: int) -> int:
-        """How many runs the search may not have. Never over a quarter: then none are held."""
-        if self.runs is None or self.playing:
+    def reserved(self, budget: int) -> int:
+        """How many runs are reserved: none, if the finale would take too much of the budget."""
+        if self.runs is None or self.active_runs:
             return 0
         runs = self.runs(budget - self.spent_budget if budget > self.spent_budget else budget)
-        return runs if 4 * runs <= budget else 0
+        return runs if runs <= _MAX_FRACTION * budget else 0
 
     def allowed(self, budget: int, asked: int) -> int:
         """How many more runs may be asked for now."""
         left = budget - asked
-        return min(left, self.playing) if self.playing else max(0, left - self.held(budget))
+        return (
+            min(left, self.active_runs)
+            if self.active_runs
+            else max(0, left - self.reserved(budget))
+        )
 
-    def play(self, best: Run | None, budget: int, asked: int) -> None:
+    def run_finale(self, best: Run | None, budget: int, asked: int) -> None:
         """Call the finale, if it has a best run to work on and runs to spend."""
-        if self.finale and best and self.held(budget) and asked < budget:
-            self.playing = self.held(budget)
+        if self.finale and best and self.reserved(budget) and asked < budget:
+            self.active_runs = self.reserved(budget)
             try:
                 self.finale(best)
             finally:
-                self.playing = 0
+                self.active_runs = 0

@@ -1,14 +1,14 @@
-"""The few runs worth remembering, whatever the order in which they finish."""
+"""Candidates for a stochastic model's best point, independent of the order of finishing."""
 
 import heapq
 
 from calibrant.problem.run import Run
 
-_LOWEST, _LATEST = 8, 48
+_LOWEST, _LATEST = 8, 48  # how many of each are kept; heuristic
 
 
 class Shortlist:
-    """Those with the lowest losses, and those asked for last."""
+    """The runs with the lowest losses, and those requested last."""
 
     def __init__(self) -> None:
         self._runs: list[Run] = []

@@ -16,11 +16,24 @@ Status: TypeAlias = Literal["ok", "failed", "refused"]
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Run:
-    """The answer to one point.
+    """One evaluation of the model at a point, as the `Evaluator` returns it.
 
-    A failed run, and a point that bounds or constraints refuse, has an infinite `loss` and no
-    `residuals`. `point` and `values` are what the model was given, after any rounding.
-    `tag` is whatever was handed to `submit` with the point.
+    Attributes:
+        number: Its number in the study, from 1; 0 if the point was refused.
+        point: The free parameters' coordinates, in the order of `problem.names`, after rounding.
+        values: The parameters' values by name, derived ones too, as the model got them.
+        status: "ok"; "failed"; or "refused" by bounds or constraints, and so never run.
+        loss: What is minimised. Infinite unless the status is "ok".
+        scores: The metric of each target in each experiment.
+        residuals: The weighted residuals, or None. A cached or replayed run has them only if the
+            method declares `uses_residuals`.
+        seed: The seed that the model was given.
+        seconds: The run's wall time.
+        cause: Why it failed or was refused; otherwise empty.
+        tag: What was passed to `Evaluator.submit` with the point.
+
+    Example:
+        best = min(evaluator.map(points), key=lambda run: run.loss)
     """
 
     number: int
@@ -37,5 +50,5 @@ class Run:
 
     @property
     def ok(self) -> bool:
-        """Whether it has a loss."""
+        """Whether its status is "ok", so that it has a loss."""
         return self.status == "ok"

@@ -24,7 +24,7 @@ from calibrant.problem.problem import Problem
 from calibrant.problem.run import Outputs
 from calibrant.problem.space import Values
 from calibrant.study.progress import ProgressDisplay
-from calibrant.study.resume import choose_study
+from calibrant.study.resume import resume_or_create
 from calibrant.study.stage import Stage
 from calibrant.study.stage_runner import RunContext, StageRunner, WarmStart
 from calibrant.study.study import Study
@@ -52,8 +52,8 @@ class Predictor:
         if not summary.best:
             raise StudyError("no run has succeeded, so there is nothing to predict from.")
         study = self.study()
-        is_same = not changes and (study is None or study.fingerprint() == summary.fingerprint)
-        if is_same and not summary.problem.stochastic:
+        is_unchanged = not changes and (study is None or study.fingerprint() == summary.fingerprint)
+        if is_unchanged and not summary.problem.stochastic:
             if summary.samples is None and summary.outputs:
                 return [summary.outputs]
             if runs <= len(summary.simulations):
@@ -82,15 +82,15 @@ class Predictor:
         if self.folder:
             self.folder.mkdir(parents=True, exist_ok=True)
         with opened(self.folder and self.folder / "runs.db") as store:
-            row, _ = choose_study(store, study, fresh=False)
+            row, _ = resume_or_create(store, study, fresh=False)
             with (
                 artifacts.opened(row.id, None),
                 ExecutorFactory(settings, self.pool).opened(
                     study.model, artifacts.scratch, self.progress.say
                 ) as executor,
             ):
-                place = RunContext(study, row, store, executor, artifacts, self.progress, False)
-                StageRunner(place, 1, WarmStart(), None).run()
+                context = RunContext(study, row, store, executor, artifacts, self.progress, False)
+                StageRunner(context, 1, WarmStart(), None).run()
             searches = [search.id for search in store.searches(row.id)]
             found = store.outputs_of(searches, (run.number for run in method.done if run.ok))
         failed = [run for run in method.done if not run.ok]
@@ -123,7 +123,7 @@ class Predict(Method):
             raise StudyError(f"{name} was not in the study when it was run. Run it again first.")
 
 
-class _Unscored(Problem):
+class _UnscoredProblem(Problem):
     """A scenario has no observations to match, and no bounds to keep."""
 
     def score(self, values: Values, outputs: Outputs) -> Score:
@@ -134,26 +134,26 @@ class _Unscored(Problem):
 
 
 def _scenario(study: Study, method: Predict, changes: Values) -> Study:
-    whole, model = study.problem, study.model
-    known = [*whole.parameters, *model.defaults]
+    full, model = study.problem, study.model
+    known = [*full.parameters, *model.defaults]
     for name in sorted(changes.keys() - known):
         raise StudyError(
             f'"{name}" is not a parameter or a constant. There are: {listing(known)}.'
             f"{suggestion(name, known)}"
         )
     if more := {n: Parameter(value=v) for n, v in changes.items() if n in model.defaults}:
-        whole = dataclasses.replace(whole, parameters={**whole.parameters, **more})
-        model = model.for_space(whole)
-    for name in (name for name in changes if whole.parameters[name].expression):
+        full = dataclasses.replace(full, parameters={**full.parameters, **more})
+        model = model.for_space(full)
+    for name in (name for name in changes if full.parameters[name].expression):
         raise StudyError(f"{name} follows from an expression. Set what that uses instead.")
     experiments = {
         label: each.model_copy(
             update={"constants": {n: changes.get(n, v) for n, v in each.constants.items()}}
         )
-        for label, each in whole.experiments.items()
+        for label, each in full.experiments.items()
     }
-    parts = {field.name: getattr(whole, field.name) for field in dataclasses.fields(whole)}
+    parts = {field.name: getattr(full, field.name) for field in dataclasses.fields(full)}
     parts["experiments"] = experiments
     stage = Stage(method, constants=study.stages[-1].constants | changes)
-    problem = _Unscored(**parts)
+    problem = _UnscoredProblem(**parts)
     return dataclasses.replace(study, problem=problem, model=model, stages=[stage])

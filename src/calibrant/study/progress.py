@@ -14,18 +14,21 @@ from calibrant.engine.recorder import SearchProgress
 if TYPE_CHECKING:
     from rich.console import RenderableType
 
-_FIRST_LINE, _LONGEST_PAUSE = 2.0, 60.0
-_SHORTEST_STALL = 20.0
+# Heuristics, in seconds.
+_POLL = 0.25
+_MIN_INTERVAL, _MAX_INTERVAL = 2.0, 60.0  # between lines of a log
+_NOTEBOOK_INTERVALS = 0.5, 5.0  # before and after _MAX_INTERVAL has passed
+_MIN_STALL, _STALL_FACTOR = 20.0, 10  # a stall is also so many times the longest earlier gap
 
 
 class ProgressDisplay:
-    """Shows nothing."""
+    """The base of the displays, which shows nothing."""
 
     def say(self, message: str) -> None:
         """Tell the user one thing."""
 
     @contextlib.contextmanager
-    def following(self, tally: SearchProgress) -> Iterator[None]:
+    def tracking(self, progress: SearchProgress) -> Iterator[None]:
         """Show a search while it runs."""
         yield
 
@@ -34,15 +37,19 @@ class StallDetector:
     """Notices, once, that runs have stopped ending."""
 
     def __init__(self) -> None:
-        self._made, self._since, self._longest, self._told = 0, 0.0, 0.0, False
+        self._runs, self._since, self._longest, self._reported = 0, 0.0, 0.0, False
 
-    def hint(self, made: int, elapsed: float) -> str:
+    def hint(self, new_runs: int, elapsed: float) -> str:
         """What to tell the user, given how many runs have ended after so many seconds."""
         pause = elapsed - self._since
-        if made > self._made:
-            self._made, self._since, self._longest = made, elapsed, max(self._longest, pause)
-        elif made and not self._told and pause > max(_SHORTEST_STALL, 10 * self._longest):
-            self._told = True
+        if new_runs > self._runs:
+            self._runs, self._since, self._longest = new_runs, elapsed, max(self._longest, pause)
+        elif (
+            new_runs
+            and not self._reported
+            and pause > max(_MIN_STALL, _STALL_FACTOR * self._longest)
+        ):
+            self._reported = True
             return (
                 f"No run has ended for {pause:.0f} s, far longer than before. If the model hangs, "
                 "interrupt the study, give the model a timeout, and resume."
@@ -58,36 +65,36 @@ class LogProgress(ProgressDisplay):
             print(message, file=sys.stderr, flush=True)
 
     @contextlib.contextmanager
-    def following(self, tally: SearchProgress) -> Iterator[None]:
+    def tracking(self, progress: SearchProgress) -> Iterator[None]:
         done, started = threading.Event(), time.monotonic()
 
-        def follow() -> None:
-            told, next_line, stall = False, self._pause(0), StallDetector()
-            while not done.wait(0.25):
-                if tally.first_failure and not told:
-                    told = True
-                    self.say(tally.first_failure)
+        def poll() -> None:
+            reported, next_line, stall = False, self._interval(0), StallDetector()
+            while not done.wait(_POLL):
+                if progress.first_failure and not reported:
+                    reported = True
+                    self.say(progress.first_failure)
                 elapsed = time.monotonic() - started
-                if hint := stall.hint(tally.made, elapsed):
+                if hint := stall.hint(progress.new_runs, elapsed):
                     self.say(hint)
                 if elapsed >= next_line:
-                    next_line += self._pause(next_line)
-                    self._show(tally, elapsed)
+                    next_line += self._interval(next_line)
+                    self._show(progress, elapsed)
 
-        thread = threading.Thread(target=follow, daemon=True)
+        thread = threading.Thread(target=poll, daemon=True)
         thread.start()
         try:
             yield
         finally:
             done.set()
             thread.join()
-        self._show(tally, time.monotonic() - started, ended=True)
+        self._show(progress, time.monotonic() - started, ended=True)
 
-    def _pause(self, elapsed: float) -> float:
-        return min(max(elapsed, _FIRST_LINE), _LONGEST_PAUSE)
+    def _interval(self, elapsed: float) -> float:
+        return min(max(elapsed, _MIN_INTERVAL), _MAX_INTERVAL)
 
-    def _show(self, tally: SearchProgress, elapsed: float, ended: bool = False) -> None:
-        self.say(_line(tally, 0 if ended else elapsed))
+    def _show(self, progress: SearchProgress, elapsed: float, ended: bool = False) -> None:
+        self.say(_line(progress, 0 if ended else elapsed))
 
 
 class TerminalProgress(LogProgress):
@@ -103,7 +110,7 @@ class TerminalProgress(LogProgress):
             self._console.print(message, soft_wrap=True)
 
     @contextlib.contextmanager
-    def following(self, tally: SearchProgress) -> Iterator[None]:
+    def tracking(self, progress: SearchProgress) -> Iterator[None]:
         from rich.live import Live
         from rich.progress_bar import ProgressBar
         from rich.table import Table
@@ -112,19 +119,19 @@ class TerminalProgress(LogProgress):
 
         def draw() -> "RenderableType":
             row = Table.grid(padding=(0, 1))
-            bar = ProgressBar(total=tally.budget, completed=tally.runs, width=16)
-            row.add_row(tally.label, bar, _state(tally, time.monotonic() - started))
+            bar = ProgressBar(total=progress.budget, completed=progress.runs, width=16)
+            row.add_row(progress.label, bar, _state(progress, time.monotonic() - started))
             return row
 
         live = Live(
             console=self._console, get_renderable=draw, transient=True, redirect_stdout=False
         )
-        with live, super().following(tally):
+        with live, super().tracking(progress):
             yield
 
-    def _show(self, tally: SearchProgress, elapsed: float, ended: bool = False) -> None:
+    def _show(self, progress: SearchProgress, elapsed: float, ended: bool = False) -> None:
         if ended:
-            super()._show(tally, elapsed, ended)
+            super()._show(progress, elapsed, ended)
 
 
 class NotebookProgress(LogProgress):
@@ -141,20 +148,20 @@ class NotebookProgress(LogProgress):
         self._display({"text/plain": message}, raw=True)
 
     @contextlib.contextmanager
-    def following(self, tally: SearchProgress) -> Iterator[None]:
-        self._line = self._display({"text/plain": f"{tally.label}:"}, raw=True, display_id=True)
+    def tracking(self, progress: SearchProgress) -> Iterator[None]:
+        self._line = self._display({"text/plain": f"{progress.label}:"}, raw=True, display_id=True)
         try:
-            with super().following(tally):
+            with super().tracking(progress):
                 yield
         except BaseException:  # the line must not go on promising a time left
-            self._show(tally, 0, ended=True)
+            self._show(progress, 0, ended=True)
             raise
 
-    def _pause(self, elapsed: float) -> float:
-        return 0.5 if elapsed < _LONGEST_PAUSE else 5.0
+    def _interval(self, elapsed: float) -> float:
+        return _NOTEBOOK_INTERVALS[elapsed >= _MAX_INTERVAL]
 
-    def _show(self, tally: SearchProgress, elapsed: float, ended: bool = False) -> None:
-        self._line.update({"text/plain": _line(tally, 0 if ended else elapsed)}, raw=True)
+    def _show(self, progress: SearchProgress, elapsed: float, ended: bool = False) -> None:
+        self._line.update({"text/plain": _line(progress, 0 if ended else elapsed)}, raw=True)
 
 
 def for_library() -> ProgressDisplay:
@@ -172,15 +179,15 @@ def for_command_line() -> ProgressDisplay:
     return TerminalProgress() if sys.stderr.isatty() else LogProgress()
 
 
-def _line(tally: SearchProgress, elapsed: float) -> str:
-    return f"{tally.label}: {_state(tally, elapsed)}"
+def _line(progress: SearchProgress, elapsed: float) -> str:
+    return f"{progress.label}: {_state(progress, elapsed)}"
 
 
-def _state(tally: SearchProgress, elapsed: float) -> str:
-    state = f"{tally.runs:,}/{tally.budget:,} runs, {tally.failed:,} failed"
-    if tally.loss_words and math.isfinite(tally.loss):
-        state += f", {tally.loss_words} {tally.loss:.6g}"
-    if tally.made and elapsed:
-        left = max(0, tally.budget - tally.runs) * elapsed / tally.made
+def _state(progress: SearchProgress, elapsed: float) -> str:
+    state = f"{progress.runs:,}/{progress.budget:,} runs, {progress.failed:,} failed"
+    if progress.loss_label and math.isfinite(progress.loss):
+        state += f", {progress.loss_label} {progress.loss:.6g}"
+    if progress.new_runs and elapsed:
+        left = max(0, progress.budget - progress.runs) * elapsed / progress.new_runs
         state += f", at most {datetime.timedelta(seconds=round(left))} left"
     return state

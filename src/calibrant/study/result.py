@@ -1,4 +1,4 @@
-"""What a study has found."""
+"""`Result`: a study's estimates, tables, figures and verdict."""
 
 import contextlib
 import math
@@ -29,10 +29,10 @@ if TYPE_CHECKING:
     import pandas as pd
     import plotly.graph_objects as go
 
-# Up to so many runs are held, whatever then happens to the store, and drawn in a report.
+# The most runs held in memory, whatever then happens to the store, or plotted; heuristic.
 _MOST_RUNS_HELD = 20_000
 
-Predicting: TypeAlias = Callable[[StudySummary, int, Values, int], list[Outputs]]
+PredictFunction: TypeAlias = Callable[[StudySummary, int, Values, int], list[Outputs]]
 
 
 class Result:
@@ -40,12 +40,19 @@ class Result:
 
     Attributes:
         best: The best run's values, free and derived, after any rounding.
-        loss: Its loss. For a stochastic model, an optimiser gives the mean of fresh runs there.
-        loss_interval: The 90% interval of that mean, or None.
+        loss: Its loss. For a stochastic model, an optimiser gives the mean of new replications.
+        loss_interval: The 90% confidence interval of that mean, or None.
         method: The method's name; those of several stages are joined by commas.
         seed: The seed that repeats the study.
-        stopped: Why it ended, as one word; `reason` is the same in a sentence.
+        stopped: Why it ended, as one word.
+        reason: The same in a sentence.
         warnings: What to know before trusting the fit.
+
+    Example:
+        >>> import calibrant as cb
+        >>> result = cb.calibrate(lambda a: [a, 2 * a, 3 * a], {"a": (0, 5)}, [1.1, 1.9, 3.0])
+        >>> result.uncertainty.loc["a", ["value", "standard_error"]].astype(float).round(3).tolist()
+        [0.993, 0.026]
     """
 
     def __init__(
@@ -54,16 +61,18 @@ class Result:
         store: StoreReader,
         path: Path | None,
         notes: Sequence[Diagnostic],
-        predictor: Predicting,
+        predictor: PredictFunction,
     ) -> None:
         self._summary, self._predictor = summary, predictor
         self._source: RunRows | StoreReader | Path = path or store
         if summary.runs <= _MOST_RUNS_HELD:
-            self._source = _held(RunRows.of(store, summary))
+            self._source = _in_memory(RunRows.of(store, summary))
         self.best: dict[str, Any] = summary.best
-        self.loss, named = summary.loss, summary.findings.best
+        self.loss, designated = summary.loss, summary.findings.best
         self.loss_interval = (
-            None if not named or named.lower is None else [named.lower, named.upper]
+            None
+            if not designated or designated.lower is None
+            else [designated.lower, designated.upper]
         )
         self.method, self.seed = summary.method, summary.seed
         self.stopped, self.reason = summary.stopped, summary.reason
@@ -90,9 +99,9 @@ class Result:
     @property
     def uncertainty(self) -> "pd.DataFrame | None":
         """After a least-squares fit, a row for each continuous parameter: `value`,
-        `standard_error`, and the `lower` and `upper` ends of its 90% interval.
+        `standard_error`, and the `lower` and `upper` ends of its 90% confidence interval.
 
-        They are NaN for a parameter that the fit does not determine; `warnings` says why.
+        They are NaN for a parameter that is not identifiable; `warnings` says why.
         """
         found = uncertainty_of(self._summary)
         return None if found is None else tables.by_parameter(found.records())
@@ -105,7 +114,7 @@ class Result:
 
     @property
     def sensitivity(self) -> "pd.DataFrame | None":
-        """The indices of `morris` or `sobol-indices`, by parameter, with their 90% margins.
+        """The indices of `morris` or `sobol-indices`, by parameter, with 90% confidence margins.
 
         `target` is "loss"; where there are several targets, rows for each one's metric follow.
         """
@@ -114,9 +123,9 @@ class Result:
 
     @property
     def front(self) -> "pd.DataFrame | None":
-        """The trade-offs that `nsga2` found: each parameter, each target's metric, `replications`.
+        """The Pareto front of `nsga2`: each parameter, each target's metric, `replications`.
 
-        For a stochastic model, `NAME.lower` and `NAME.upper` are each metric's 90% interval.
+        For a stochastic model, `NAME.lower` and `NAME.upper` bound a 90% confidence interval.
         """
         return self._published("front")
 
@@ -138,11 +147,11 @@ class Result:
 
     @property
     def waves(self) -> "pd.DataFrame | None":
-        """A row for each wave of `history-matching`: its `runs`, the `volume` of the prior left,
+        """A row for each wave of `history-matching`: its `runs`, the NROY `volume`,
         and the shares of its points that are `matching` and of the emulators `validated`.
 
-        `TARGET.implausibility` is the median over its points. `NAME.min` and `NAME.max` are what
-        is left of each parameter.
+        `TARGET.implausibility` is the median over its points. `NAME.min` and `NAME.max` are each
+        parameter's NROY range.
         """
         table = self._published("waves")
         return (
@@ -161,10 +170,10 @@ class Result:
     @property
     def posterior(self) -> "pd.DataFrame | None":
         """The samples by parameter, derived ones too: `mean`, `sd`, `median`, the `lower` and
-        `upper` ends of the 90% interval, `r_hat` (for chains) and `effective_size`.
+        `upper` ends of the 90% credible interval, `r_hat` (for chains) and `effective_size`.
 
         Choices that are text have `shares` instead. After `history-matching`, this describes the
-        region that is not ruled out, which is no posterior.
+        NROY (not ruled out yet) space, which is no posterior.
         """
         found = self._summary.posterior
         return None if found is None else tables.posterior_table(found.records())
@@ -174,8 +183,8 @@ class Result:
         """After `abc-rejection` or `abc-smc`, what held-out runs show, by parameter.
 
         `error` is that of cross-validation: 0 is perfect, and 1 no better than the prior. Then
-        come whether the parameter is `informed` by the data, the `coverage` of its 90% intervals,
-        and the `p_value` of the coverage test, which is small where they are wrong.
+        come whether the parameter is `informed` by the data, the `coverage` of its 90% credible
+        intervals, and the `p_value` of the coverage test, which is small where they are wrong.
         """
         records = check_records(self._summary)
         return tables.by_parameter(records).astype({"informed": bool}) if records else None
@@ -191,7 +200,7 @@ class Result:
         from calibrant.diagnostics.verdict import verdict_on
 
         try:
-            runs = self._drawn_runs
+            runs = self._thinned_runs
         except StoreError:  # a large store is gone; most questions need no table of runs
             runs = runs_table(RunRows([], []), self._summary)
         return verdict_on(self._summary, runs)
@@ -201,7 +210,7 @@ class Result:
         """The report's figures by name, such as "Loss over runs", as Plotly figures."""
         from calibrant.report.contents import Figures, sections_of
 
-        return Figures(sections_of(self._summary, self._drawn_runs))
+        return Figures(sections_of(self._summary, self._thinned_runs))
 
     @hide_internal_frames
     def predict(
@@ -212,11 +221,22 @@ class Result:
         seed: int = 0,
         **named: Any,
     ) -> "pd.DataFrame":
-        """The model's outputs at so many of the samples, shuffled; or else at the best values.
+        """Run the model at posterior samples, or without samples at the best values.
 
-        There is a row a run, and a column for each output and key. Further keywords set constants,
-        parameters or a function's other arguments; so does `constants`, for names that cannot be
-        keywords here.
+        Args:
+            runs: How many samples to draw, or replications of a stochastic model to do.
+            constants: As `**named`, for names that cannot be keywords here.
+            seed: Picks the samples and the runs' seeds.
+            **named: New values of constants, parameters or a function's other arguments.
+
+        Returns:
+            A table with a row a run, and a column for each output and key.
+
+        Raises:
+            StudyError: A name is unknown, or new runs are needed and the result has no model.
+
+        Example:
+            band = result.predict(100, weeks=30)["users"].quantile([0.05, 0.95])
         """
         from calibrant.diagnostics.predictions import predictions_table
 
@@ -231,10 +251,19 @@ class Result:
 
     @hide_internal_frames
     def to_arviz(self) -> Any:
-        """The samples as ArviZ's `InferenceData`, or from ArviZ 1 on, its `DataTree`.
+        """Convert the samples for ArviZ.
 
-        ArviZ knows no weights, so weighted samples become as many equal draws as they are worth.
+        ArviZ has no weights, so weighted samples are resampled to their effective sample size.
         A choice of text becomes its index.
+
+        Returns:
+            An `InferenceData`, or from ArviZ 1 on, a `DataTree`.
+
+        Raises:
+            StudyError: The method gave no samples.
+
+        Example:
+            arviz.plot_trace(result.to_arviz())
         """
         from calibrant.report.for_arviz import as_arviz
 
@@ -243,23 +272,40 @@ class Result:
         return as_arviz(self._summary, self._summary.samples)
 
     def report(self, to: str | PathLike[str]) -> Path:
-        """Write the report as one HTML page that needs no network, and return its path."""
+        """Write the report as one HTML page that needs no network.
+
+        Args:
+            to: The file to write or replace.
+
+        Returns:
+            Its path.
+
+        Example:
+            result.report("fit.html")
+        """
         from calibrant.report.page import render_page
 
         path = Path(to)
-        page = render_page(self._summary, self._drawn_runs, self.warnings)
+        page = render_page(self._summary, self._thinned_runs, self.warnings)
         with tables.replacing(path) as draft:
             draft.write_text(page, encoding="utf-8")
         return path
 
     def to_dict(self) -> dict[str, Any]:
-        """The summary that `--json` prints."""
+        """The summary that `--json` prints.
+
+        Returns:
+            Plain data for `json.dumps`. A key that does not apply is None.
+
+        Example:
+            failed = result.to_dict()["failed"]
+        """
         summary, uncertainty = self._summary, uncertainty_of(self._summary)
-        named, front = summary.findings.best, summary.findings.tables.get("front")
+        designated, front = summary.findings.best, summary.findings.tables.get("front")
         return {
             "best": self.best,
             "loss": self.loss if math.isfinite(self.loss) else None,
-            "replications": named.replications if named else int(bool(self.best)),
+            "replications": designated.replications if designated else int(bool(self.best)),
             "loss_interval": self.loss_interval,
             "front": len(next(iter(front.values()))) if front else None,
             "metrics": tables.metric_records(summary.fits),
@@ -295,7 +341,7 @@ class Result:
         """A copy elsewhere cannot reach a store in memory, so it takes the runs; not the model."""
         state = vars(self) | {"_predictor": _no_model}
         if isinstance(self._source, StoreReader):
-            state["_source"] = _held(RunRows.of(self._source, self._summary))
+            state["_source"] = _in_memory(RunRows.of(self._source, self._summary))
         return state
 
     @contextlib.contextmanager
@@ -309,7 +355,7 @@ class Result:
             yield self._source
 
     @cached_property
-    def _drawn_runs(self) -> "pd.DataFrame":
+    def _thinned_runs(self) -> "pd.DataFrame":
         with self._rows() as rows:
             return runs_table(rows, self._summary, most=_MOST_RUNS_HELD)
 
@@ -321,7 +367,7 @@ class Result:
 
 
 def load_result(
-    path: Path, study: int | None = None, predictor: Predicting | None = None
+    path: Path, study: int | None = None, predictor: PredictFunction | None = None
 ) -> Result:
     """The result in a store, which may still be being written."""
     with _reading(path) as store:
@@ -332,7 +378,7 @@ def _no_model(summary: StudySummary, runs: int, changes: Values, seed: int) -> l
     raise StudyError("this copy of the result has no model. Predict from the original.")
 
 
-def _held(rows: RunRows) -> RunRows:
+def _in_memory(rows: RunRows) -> RunRows:
     return RunRows(rows.searches, list(rows.runs))
 
 

@@ -1,4 +1,4 @@
-"""Which of a store's studies a model continues, if any."""
+"""Match a model's fingerprint to the stored study that it resumes, if any."""
 
 import platform
 import secrets
@@ -11,13 +11,13 @@ from calibrant.errors import listing
 from calibrant.study.study import Study
 
 
-def choose_study(store: Store, study: Study, fresh: bool) -> tuple[StudyRow, list[Diagnostic]]:
+def resume_or_create(store: Store, study: Study, fresh: bool) -> tuple[StudyRow, list[Diagnostic]]:
     """The stored study whose runs this model would repeat, or else a new one and why."""
     fingerprint, rows = study.fingerprint(), store.studies()
     same = [row for row in rows if row.fingerprint == fingerprint]
     notes = []
     with store.transaction():
-        if same and not fresh and not _never_worked(store, same[-1]):
+        if same and not fresh and not _all_failed(store, same[-1]):
             row = same[-1]
         else:
             row = store.add_study(fingerprint, secrets.randbits(32))
@@ -43,7 +43,7 @@ def choose_study(store: Store, study: Study, fresh: bool) -> tuple[StudyRow, lis
     return row, notes
 
 
-def _never_worked(store: Store, row: StudyRow) -> bool:
+def _all_failed(store: Store, row: StudyRow) -> bool:
     """Whether a study ended with nothing but failures, which a mended machine need not repeat."""
     searches = store.searches(row.id)
     ids = [search.id for search in searches]

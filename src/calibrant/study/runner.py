@@ -8,24 +8,34 @@ from pathlib import Path
 from calibrant.diagnostic import Diagnostic, collecting
 from calibrant.engine.artifacts import RunArtifacts
 from calibrant.engine.executors.factory import ExecutorFactory, serve_on_worker_ranks
-from calibrant.engine.store.connection import cannot_write
+from calibrant.engine.store.connection import write_error
 from calibrant.engine.store.store import opened
 from calibrant.errors import CalibrantError, StudyError, located
 from calibrant.study.best_folder import write_best_folder
 from calibrant.study.prediction import PREDICTIONS, Predictor
 from calibrant.study.progress import ProgressDisplay
 from calibrant.study.result import Result
-from calibrant.study.resume import choose_study
+from calibrant.study.resume import resume_or_create
 from calibrant.study.stage_runner import RunContext, StageRunner, WarmStart
 from calibrant.study.stored_results import read_summary
 from calibrant.study.study import Study
 from calibrant.wording import counted
 
-_NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EROFS, errno.EACCES)
+_WRITE_ERRNOS = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EROFS, errno.EACCES)
 
 
 class Interrupted(KeyboardInterrupt):
-    """Ctrl-C during a study. `result` holds the runs that had finished."""
+    """Ctrl-C during a study. It is a `KeyboardInterrupt`.
+
+    Attributes:
+        result: The `Result` of the runs that had finished.
+
+    Example:
+        try:
+            result = calibrate(model, parameters, observed, store="runs.db")
+        except Interrupted as interruption:
+            result = interruption.result
+    """
 
     def __init__(self, result: Result, is_stored: bool = False) -> None:
         advice = "Repeat the call to resume" if is_stored else "With store=, it could be resumed"
@@ -37,7 +47,19 @@ class Interrupted(KeyboardInterrupt):
 
 
 class NoFitError(CalibrantError):
-    """No run succeeded. `result` holds the failed ones."""
+    """No run succeeded. The message gives the commonest cause.
+
+    Attributes:
+        result: The `Result`, whose `runs` has each failed run and its `cause`.
+
+    Example:
+        >>> import calibrant as cb
+        >>> try:
+        ...     cb.calibrate(lambda x: float("nan"), {"x": (0, 1)}, max_runs=3)
+        ... except cb.NoFitError as error:
+        ...     print(set(error.result.runs["status"]))
+        {'failed'}
+    """
 
     def __init__(self, result: Result, message: str) -> None:
         super().__init__(message)
@@ -59,24 +81,24 @@ def run_study(
 
     `max_runs` caps all the stages together. `workers` and `pool` overrule the study's executor.
     """
-    where = ExecutorFactory(
+    factory = ExecutorFactory(
         study.executor.model_copy(update={"workers": workers} if workers else {}), pool
     )
-    serve_on_worker_ranks(where.name)
+    serve_on_worker_ranks(factory.name)
     folder = path.parent if path and files else None
     artifacts, interrupted = RunArtifacts(folder), False
-    with _room_explained(path):
+    with _write_errors_translated(path):
         if path:
             path.parent.mkdir(parents=True, exist_ok=True)
         with opened(path) as store:
             previous = store.studies()[-1:]
-            row, notes = choose_study(store, study, fresh)
+            row, notes = resume_or_create(store, study, fresh)
             for each in (*notes, *study.diagnostics):
                 progress.say(str(each))
             with artifacts.opened(row.id, previous[0].id if previous else None):
                 try:
                     with (
-                        where.opened(study.model, artifacts.scratch, progress.say) as executor,
+                        factory.opened(study.model, artifacts.scratch, progress.say) as executor,
                         _in_file(study),
                         collecting(muted=True),  # the best run is paired again when it is read
                     ):
@@ -89,8 +111,8 @@ def run_study(
                     interrupted = True
                 summary = read_summary(store, row.id, study.problem)
                 notes += map(Diagnostic.note, write_best_folder(study, summary, artifacts))
-            apart = folder and folder / PREDICTIONS
-            predictor = Predictor(lambda: study, apart, progress, workers, pool)
+            predictions = folder and folder / PREDICTIONS
+            predictor = Predictor(lambda: study, predictions, progress, workers, pool)
             result = Result(summary, store, path, notes, predictor)
             if folder:
                 result.report(folder / "report.html")
@@ -99,21 +121,21 @@ def run_study(
     if interrupted:
         raise Interrupted(result, path is not None)
     if not summary.best:
-        raise NoFitError(result, _why_no_fit(result, folder))
+        raise NoFitError(result, _no_fit_message(result, folder))
     return result
 
 
-def _run_stages(place: RunContext, cap: int | None) -> None:
-    legacy = WarmStart()
-    for number in range(1, len(place.study.stages) + 1):
-        search = StageRunner(place, number, legacy, cap)
-        search.run()
-        legacy, cap = search.legacy, None if cap is None else max(0, cap - search.runs)
-        if not legacy.values or (cap == 0 and number < len(place.study.stages)):
+def _run_stages(context: RunContext, cap: int | None) -> None:
+    warm_start = WarmStart()
+    for number in range(1, len(context.study.stages) + 1):
+        stage = StageRunner(context, number, warm_start, cap)
+        stage.run()
+        warm_start, cap = stage.warm_start, None if cap is None else max(0, cap - stage.runs)
+        if not warm_start.values or (cap == 0 and number < len(context.study.stages)):
             return
 
 
-def _why_no_fit(result: Result, folder: Path | None) -> str:
+def _no_fit_message(result: Result, folder: Path | None) -> str:
     summary = result._summary
     if not summary.failures:
         return (
@@ -125,6 +147,7 @@ def _why_no_fit(result: Result, folder: Path | None) -> str:
         f"no run succeeded: all {summary.failed} failed. Run {first.number}: {first.cause}",
         first.detail,
     ]
+    # Python's own TypeError, as from range(2.0). It only adds advice.
     if "cannot be interpreted as an integer" in first.cause:
         lines.append("A parameter that is a whole number needs integer=True, whatever its bounds.")
     if folder:
@@ -137,7 +160,7 @@ def _in_file(study: Study) -> contextlib.AbstractContextManager[None]:
 
 
 @contextlib.contextmanager
-def _room_explained(path: Path | None) -> Iterator[None]:
+def _write_errors_translated(path: Path | None) -> Iterator[None]:
     try:
         yield
     except (FileExistsError, NotADirectoryError) as error:
@@ -145,6 +168,6 @@ def _room_explained(path: Path | None) -> Iterator[None]:
             f"{error.filename} is a file, where a folder is needed. Choose another place."
         ) from error
     except OSError as error:
-        if error.errno not in _NO_ROOM:
+        if error.errno not in _WRITE_ERRNOS:
             raise
-        raise cannot_write(error.filename or path, error.strerror or "") from error
+        raise write_error(error.filename or path, error.strerror or "") from error

@@ -1,4 +1,4 @@
-"""One method's turn in a study, and the problem that it is given."""
+"""One stage of a study: its method, and the problem that it is given."""
 
 import dataclasses
 import json
@@ -27,70 +27,72 @@ class Stage:
     constants: Values = field(default_factory=dict)
     carry: Callable[[Values], Mapping[str, Value]] | None = None
 
-    def own_constants(self, whole: Problem) -> Values:
+    def own_constants(self, full: Problem) -> Values:
         """Its constants that differ from the study's."""
-        return {n: v for n, v in self.constants.items() if whole.constants.get(n) != v}
+        return {n: v for n, v in self.constants.items() if full.constants.get(n) != v}
 
-    def scope(self, whole: Problem) -> str:
+    def scope(self, full: Problem) -> str:
         """What makes its losses incomparable with the study's own. Equal scopes share runs."""
-        targets = sorted(self.targets or whole.targets)
+        targets = sorted(self.targets or full.targets)
         own = {
-            "targets": targets != sorted(whole.targets) and targets,
-            "constants": self.own_constants(whole),
+            "targets": targets != sorted(full.targets) and targets,
+            "constants": self.own_constants(full),
         }
         return json.dumps({key: part for key, part in own.items() if part}, sort_keys=True)
 
-    def scoped(self, whole: Problem) -> Problem:
+    def scoped(self, full: Problem) -> Problem:
         """The study's problem under this stage's targets and constants."""
-        _check_names("targets", self.targets or (), whole.targets, "target")
-        _check_names("constants", self.constants, [*whole.names, *whole.constants], "parameter")
-        if self.scope(whole) == "{}":
-            return whole
-        targets = {n: t for n, t in whole.targets.items() if n in (self.targets or whole.targets)}
-        return dataclasses.replace(whole, targets=targets, parameters=_fixed(whole, self.constants))
+        _check_names("targets", self.targets or (), full.targets, "target")
+        _check_names("constants", self.constants, [*full.names, *full.constants], "parameter")
+        if self.scope(full) == "{}":
+            return full
+        targets = {n: t for n, t in full.targets.items() if n in (self.targets or full.targets)}
+        return dataclasses.replace(
+            full, targets=targets, parameters=_with_constants(full, self.constants)
+        )
 
-    def narrowed(self, scoped: Problem, before: Values) -> tuple[Problem, Values]:
+    def narrowed(self, scoped: Problem, previous: Values) -> tuple[Problem, Values]:
         """The problem that the method sees, and the values at which it holds the other unknowns."""
         _check_names("parameters", self.parameters or (), scoped.names, "free parameter")
-        before = self._carried(scoped, before) if before else {}
+        previous = self._carried(scoped, previous) if previous else {}
         starts = {
-            n: _within(scoped.parameters[n], v) for n, v in before.items() if n in scoped.names
+            n: _clipped(scoped.parameters[n], v) for n, v in previous.items() if n in scoped.names
         }
-        otherwise = scoped.free_values(scoped.start) | starts
-        held = {n: otherwise[n] for n in scoped.names if n not in (self.parameters or scoped.names)}
-        if not (starts or held):
-            return scoped, held
-        parameters = _fixed(scoped, held) | {
+        defaults = scoped.free_values(scoped.start) | starts
+        fixed = {n: defaults[n] for n in scoped.names if n not in (self.parameters or scoped.names)}
+        if not (starts or fixed):
+            return scoped, fixed
+        parameters = _with_constants(scoped, fixed) | {
             name: dataclasses.replace(scoped.parameters[name], start=value)
             for name, value in starts.items()
-            if name not in held
+            if name not in fixed
         }
-        return dataclasses.replace(scoped, parameters=parameters), held
+        return dataclasses.replace(scoped, parameters=parameters), fixed
 
-    def with_starts(self, problem: Problem, before: Values, samples: Sequence[Values]) -> Problem:
+    def with_starts(self, problem: Problem, previous: Values, samples: Sequence[Values]) -> Problem:
         """The narrowed problem, with the samples that the stage before left as its `starts`."""
-        otherwise, points = problem.free_values(problem.start), []
+        defaults, points = problem.free_values(problem.start), []
         for sample in samples:
-            values = self._carried(problem, before | sample)
-            known = {n: _within(problem.parameters[n], values[n]) for n in otherwise if n in values}
-            points.append(problem.point(otherwise | known))
+            values = self._carried(problem, previous | sample)
+            known = {n: _clipped(problem.parameters[n], values[n]) for n in defaults if n in values}
+            points.append(problem.point(defaults | known))
         return dataclasses.replace(problem, starts=np.array(points)) if points else problem
 
-    def _carried(self, scoped: Problem, before: Values) -> Values:
+    def _carried(self, scoped: Problem, previous: Values) -> Values:
         if self.carry is None:
-            return before
+            return previous
         try:
-            carried = dict(self.carry(dict(before)))
+            carried = dict(self.carry(dict(previous)))
         except Exception as error:
             raise StudyError(
                 f"carry: {type(error).__name__}: {error}. It takes a dict of the values so far, "
                 "and returns a dict of new ones."
             ) from error
         _check_names("carry", carried, scoped.parameters, "parameter")
-        return before | {n: getattr(v, "item", lambda v=v: v)() for n, v in carried.items()}
+        return previous | {n: getattr(v, "item", lambda v=v: v)() for n, v in carried.items()}
 
 
-def _fixed(problem: Problem, values: Values) -> dict[str, Parameter]:
+def _with_constants(problem: Problem, values: Values) -> dict[str, Parameter]:
     return {
         name: Parameter(value=values[name], factor=old.factor, offset=old.offset)
         if name in values
@@ -99,7 +101,7 @@ def _fixed(problem: Problem, values: Values) -> dict[str, Parameter]:
     }
 
 
-def _within(parameter: Parameter, value: Value) -> Value:
+def _clipped(parameter: Parameter, value: Value) -> Value:
     if parameter.choices or isinstance(value, str):
         return value
     low, high = parameter.hard_bounds

@@ -1,4 +1,4 @@
-"""Run one stage: put the engine together, and let the method use it."""
+"""Run one stage: assemble the engine, and call the method."""
 
 import dataclasses
 from collections.abc import Sequence
@@ -11,7 +11,7 @@ from calibrant.engine.artifacts import RunArtifacts
 from calibrant.engine.dispatcher import Dispatcher
 from calibrant.engine.evaluator import Evaluator, Stop
 from calibrant.engine.executors.executor import Executor
-from calibrant.engine.recorder import OUTPUT_BYTES, Recorder, SearchProgress
+from calibrant.engine.recorder import MAX_OUTPUT_BYTES, Recorder, SearchProgress
 from calibrant.engine.replay import Replay
 from calibrant.engine.request import RequestFactory, run_seeds
 from calibrant.engine.rescoring import rescore
@@ -26,7 +26,7 @@ from calibrant.problem.space import Values
 from calibrant.study.progress import ProgressDisplay
 from calibrant.study.study import Study
 
-_MOST_STARTS = 1000
+_MAX_STARTS = 1000  # samples passed to the next stage; heuristic
 
 
 @dataclass(frozen=True)
@@ -51,33 +51,40 @@ class WarmStart:
 
 
 class StageRunner:
-    """Stage `number`, starting from what came `before`, with at most `cap` runs."""
+    """Stage `number`, warm-started from the `previous` one, with at most `cap` runs."""
 
-    def __init__(self, place: RunContext, number: int, before: WarmStart, cap: int | None) -> None:
-        self._place, self._number = place, number
-        study, store = place.study, place.store
+    def __init__(
+        self, context: RunContext, number: int, previous: WarmStart, cap: int | None
+    ) -> None:
+        self._context, self._number = context, number
+        study, store = context.study, context.store
         self._stage = stage = study.stages[number - 1]
         self._method = method = stage.method
         scoped = stage.scoped(study.problem)
         with located(study.place_of(number)):
-            narrowed, held = stage.narrowed(scoped, before.values)
-            self._problem = stage.with_starts(narrowed, before.values, before.samples)
-        self._held = held | stage.own_constants(study.problem)
+            narrowed, fixed = stage.narrowed(scoped, previous.values)
+            self._problem = stage.with_starts(narrowed, previous.values, previous.samples)
+        self._fixed = fixed | stage.own_constants(study.problem)
         own_budget = method.max_runs or method.default_runs(self._problem)
         self._budget = own_budget if cap is None else min(own_budget, cap)
         self._findings = declared_by(method)
-        self._row, self._max_time = self._find_row(scoped)
-        searches = store.searches(place.row.id)
-        self._all = [search.id for search in searches]
+        self._row, self._max_time = self._open_search(scoped)
+        searches = store.searches(context.row.id)
+        self._all_searches = [search.id for search in searches]
         self._comparable = [search.id for search in searches if search.scope == self._row.scope]
         self.stopped = ""
         self.runs = 0
-        self.legacy = before
+        self.warm_start = previous
 
     def run(self) -> None:
-        """Replay the record, and go on from there. Afterwards `legacy` is its own."""
-        place, store, method, own = self._place, self._place.store, self._method, [self._row.id]
-        place.executor.begin(self._problem)
+        """Replay the record, and go on from there. It sets `warm_start` for the next stage."""
+        context, store, method, own = (
+            self._context,
+            self._context.store,
+            self._method,
+            [self._row.id],
+        )
+        context.executor.begin(self._problem)
         counts = store.counts(own)
         replay = Replay(
             store,
@@ -85,39 +92,39 @@ class StageRunner:
             self._problem,
             self._comparable,
             budget=self._budget,
-            workers=place.executor.workers,
-            last_number=store.largest("number", self._all),
+            workers=context.executor.workers,
+            last_number=store.largest("number", self._all_searches),
             outputs=method.uses_residuals,
         )
         if replay.length:
-            place.progress.say(
+            context.progress.say(
                 f"Resuming {method.title()} from {sum(counts.values()):,} stored runs."
             )
         best = store.best(self._comparable)
         if best and (outputs := store.outputs(best)):
             self._problem.name_targets(outputs)  # a replay may never look at any
-        tally = SearchProgress(method.title(), self._budget, failed=counts.get("failed", 0))
-        if not place.is_scored:
-            tally.loss_words = ""
+        progress = SearchProgress(method.title(), self._budget, failed=counts.get("failed", 0))
+        if not context.is_scored:
+            progress.loss_label = ""
         elif self._problem.stochastic:
-            tally.loss_words = "luckiest run's loss"
+            progress.loss_label = "lowest sampled loss"
         recorder = Recorder(
             self._problem,
             store,
             self._row.id,
-            place.artifacts,
-            tally,
+            context.artifacts,
+            progress,
             best=best,
-            room=OUTPUT_BYTES - store.output_bytes(self._all),
-            retries=place.study.model.retries,
+            output_limit=MAX_OUTPUT_BYTES - store.output_bytes(self._all_searches),
+            retries=context.study.model.retries,
             needs_outputs=method.uses_residuals,
         )
         dispatcher = Dispatcher(
-            place.executor, place.study.model, recorder, method.threshold, self._max_time
+            context.executor, context.study.model, recorder, method.threshold, self._max_time
         )
         evaluator = Evaluator(
             self._problem,
-            RequestFactory(self._problem, place.study.model, self._held),
+            RequestFactory(self._problem, context.study.model, self._fixed),
             replay,
             dispatcher,
             recorder,
@@ -126,23 +133,25 @@ class StageRunner:
             stored=sum(store.counts(self._comparable).values()),
         )
         try:
-            with place.progress.following(tally):
+            with context.progress.tracking(progress):
                 stopped = self._search(evaluator)
         except KeyboardInterrupt:
             store.connection.rollback()
-            dispatcher.salvage()
+            dispatcher.collect_finished()
             self._end("interrupted")
             raise
         self._end(
-            dispatcher.halt if dispatcher.cut_short or dispatcher.halt == "threshold" else stopped
+            dispatcher.stop_reason
+            if dispatcher.has_queued or dispatcher.stop_reason == "threshold"
+            else stopped
         )
         recorder.conclude()
         self.runs = replay.position
-        self._hand_over(evaluator)
+        self._set_warm_start(evaluator)
 
     def _search(self, evaluator: Evaluator) -> str:
         rng = np.random.default_rng([self._row.seed, self._number])
-        if self._number == len(self._place.study.stages):
+        if self._number == len(self._context.study.stages):
             self._method.prepare(self._problem, evaluator)
         try:
             if findings := self._method.search(self._problem, evaluator, rng):
@@ -154,49 +163,49 @@ class StageRunner:
             return stop.stopped
         return "max_runs" if spent else "finished"
 
-    def _hand_over(self, evaluator: Evaluator) -> None:
+    def _set_warm_start(self, evaluator: Evaluator) -> None:
         # Only from this stage's own runs: a later stage's must not change where that one starts.
-        best, recorded = evaluator.best, self._place.store.best([self._row.id])
+        best, recorded = evaluator.best, self._context.store.best([self._row.id])
         if recorded and (best is None or recorded.rank < (best.loss, best.number)):
             values = self._problem.with_derived(recorded.values)
         else:
             values = best.values if best else {}
         rows = []
-        if self._number < len(self._place.study.stages) and (
+        if self._number < len(self._context.study.stages) and (
             samples := Samples.read(self._problem, self._findings.tables.get("samples", {}))
         ):
             rng = np.random.default_rng(self._row.seed)
-            rows = [samples.row(i) for i in samples.shuffled(min(len(samples), _MOST_STARTS), rng)]
+            rows = [samples.row(i) for i in samples.shuffled(min(len(samples), _MAX_STARTS), rng)]
         if values:
-            self.legacy = WarmStart(self._problem.constants | values, rows)
+            self.warm_start = WarmStart(self._problem.constants | values, rows)
 
     def _publish(self, findings: Findings) -> None:
         if findings.plan and findings.plan != self._findings.plan:
-            self._place.progress.say(f"{self._method.title()}: {findings.plan}")
+            self._context.progress.say(f"{self._method.title()}: {findings.plan}")
         self._findings = self._findings.updated(findings)
-        self._place.store.set_findings(self._row.id, self._findings)
+        self._context.store.set_findings(self._row.id, self._findings)
 
     def _end(self, stopped: str) -> None:
         self.stopped = stopped
-        self._place.store.set_findings(self._row.id, self._findings, stopped)
+        self._context.store.set_findings(self._row.id, self._findings, stopped)
 
-    def _find_row(self, scoped: Problem) -> tuple[SearchRow, float | None]:
+    def _open_search(self, scoped: Problem) -> tuple[SearchRow, float | None]:
         """This stage's search in the store, with the runs rescored, and the time that it has."""
-        place, store, method = self._place, self._place.store, self._method
-        given = [method.seed, *(stage.method.seed for stage in place.study.stages)]
-        seed = next((each for each in given if each is not None), place.row.seed)
-        scope = self._stage.scope(place.study.problem)
+        context, store, method = self._context, self._context.store, self._method
+        given = [method.seed, *(stage.method.seed for stage in context.study.stages)]
+        seed = next((each for each in given if each is not None), context.row.seed)
+        scope = self._stage.scope(context.study.problem)
         region, scoring = (
             store.add_document(dump_region(scoped)),
             store.add_document(dump_scoring(scoped)),
         )
-        comparable = [search for search in store.searches(place.row.id) if search.scope == scope]
+        comparable = [search for search in store.searches(context.row.id) if search.scope == scope]
         if count := rescore(store, comparable, scoped, region, scoring):
-            place.progress.say(f"The targets have changed: {count:,} stored runs were rescored.")
+            context.progress.say(f"The targets have changed: {count:,} stored runs were rescored.")
         options = method.model_dump(mode="json", fallback=repr)
         row = SearchRow(
             0,
-            place.row.id,
+            context.row.id,
             self._number,
             method.title(),
             seed,
@@ -214,7 +223,7 @@ class StageRunner:
                 row = dataclasses.replace(row, id=old.id, legs=old.legs)
                 if (old.region, old.scoring) == (region, scoring):  # else they are out of date
                     row = dataclasses.replace(row, findings=old.findings.updated(self._findings))
-                is_last = self._number == len(place.study.stages)
+                is_last = self._number == len(context.study.stages)
                 if not is_last and (old.stopped, old.options) == ("max_time", options):
                     max_time = 0.0  # its time is spent, and the next stage has built on its runs
         return store.save_search(row), max_time

@@ -1,4 +1,4 @@
-"""From a store to what people are shown. Nothing here runs any of the user's code."""
+"""Read a study's summary and table of runs from a store, without running the user's code."""
 
 import collections
 import dataclasses
@@ -17,6 +17,7 @@ from calibrant.diagnostics.summary import Failure, StudySummary
 from calibrant.engine.fail_fast import failure_signature
 from calibrant.engine.store.reader import StoreReader
 from calibrant.engine.store.rows import RunRow, SearchRow
+from calibrant.engine.store.schema import STOCHASTIC_LABEL
 from calibrant.errors import StoreError, listing
 from calibrant.problem.findings import Findings, column_for
 from calibrant.problem.fit import fits_of
@@ -29,14 +30,16 @@ from calibrant.problem.space import Values
 if TYPE_CHECKING:
     import pandas as pd
 
-_MOST_KINDS = 20
-_MOST_SIMULATIONS, _MOST_SIMULATED_VALUES = 400, 2_000_000
+# Heuristics that bound the memory of a summary.
+_MAX_FAILURE_GROUPS = 20
+_MIN_SIMULATIONS, _MAX_SIMULATIONS, _MAX_SIMULATED_VALUES = 20, 400, 2_000_000
+_RECORDS_A_PAGE = 20_000
 
 
 def read_summary(
-    store: StoreReader, study: int | None, live: Problem | None = None
+    store: StoreReader, study: int | None, source: Problem | None = None
 ) -> StudySummary:
-    """The state of a study; by default of the one run last. `live` lends its metric functions."""
+    """The state of a study; by default of the one run last. `source` lends its metric functions."""
     rows = {row.id: row for row in store.studies() if store.searches(row.id)}
     if not rows:
         raise StoreError("the store holds no study yet. Run the study first.")
@@ -49,15 +52,13 @@ def read_summary(
         {s.stage: s for s in searches if s.stage <= last.stage}.values(), key=lambda s: s.stage
     )
     with collecting(muted=True):  # the study's own diagnostics are stored
-        problem = _problem(
-            store, last, row.fingerprint["whether the model is stochastic"] == "True", live
-        )
-    comparable, named = [s.id for s in searches if s.scope == last.scope], last.findings.best
-    best = store.numbered(comparable, named.run) if named else None
-    named, best = named if best else None, best or store.best(comparable)
+        problem = _problem(store, last, row.fingerprint[STOCHASTIC_LABEL] == "True", source)
+    comparable, designated = [s.id for s in searches if s.scope == last.scope], last.findings.best
+    best = store.numbered(comparable, designated.run) if designated else None
+    designated, best = designated if best else None, best or store.best(comparable)
     loss, scores = (best.rank[0], json.loads(best.scores or "")) if best else (math.inf, [])
-    if named and named.loss is not None:
-        loss, scores = named.loss, list(named.scores)
+    if designated and designated.loss is not None:
+        loss, scores = designated.loss, list(designated.scores)
     outputs = store.outputs(best) if best else None
     values = problem.with_derived(best.values) if best else {}
     counts, failures = store.counts(ids), _failures(store, ids)
@@ -76,7 +77,7 @@ def read_summary(
         seed=last.seed,
         stages=declared,
         stopped=last.stopped or "unfinished",
-        findings=dataclasses.replace(findings, reason=last.findings.reason, best=named),
+        findings=dataclasses.replace(findings, reason=last.findings.reason, best=designated),
         runs=sum(counts.values()),
         failed=sum(failure.count for failure in failures),
         failures=failures,
@@ -101,7 +102,7 @@ def _simulations(
     if not (samples and best):
         return []
     size = sum(series.values.size for series in best.values())
-    count = min(_MOST_SIMULATIONS, max(20, _MOST_SIMULATED_VALUES // max(size, 1)))
+    count = min(_MAX_SIMULATIONS, max(_MIN_SIMULATIONS, _MAX_SIMULATED_VALUES // max(size, 1)))
     rows = samples.shuffled(count, np.random.default_rng(0))
     outputs = store.outputs_of(searches, (samples.runs[row] for row in rows))
     return [(samples.row(i), outputs[samples.runs[i]]) for i in rows if samples.runs[i] in outputs]
@@ -150,7 +151,7 @@ def runs_table(rows: RunRows, summary: StudySummary, most: int | None = None) ->
         if row.scores and row.search in comparable:
             record.update(zip(score_names, json.loads(row.scores), strict=False))
         records.append(record)
-        if len(records) == 20_000:  # columns take a tenth of the room of records
+        if len(records) == _RECORDS_A_PAGE:  # columns take a tenth of the memory of records
             pages.append(pd.DataFrame(records))
             records = []
     names = [column_for(name) for name, p in problem.parameters.items() if p.value is None]
@@ -169,32 +170,34 @@ def runs_table(rows: RunRows, summary: StudySummary, most: int | None = None) ->
 
 
 def _problem(
-    store: StoreReader, search: SearchRow, stochastic: bool, live: Problem | None
+    store: StoreReader, search: SearchRow, stochastic: bool, source: Problem | None
 ) -> Problem:
     region, scoring = store.document(search.region), store.document(search.scoring)
-    return load_problem(region, scoring, stochastic, live.targets if live else {})
+    return load_problem(region, scoring, stochastic, source.targets if source else {})
 
 
 def _failures(store: StoreReader, searches: list[int]) -> list[Failure]:
-    """The kinds of failure, the commonest first. Rare kinds beyond the first few count as one."""
+    """Failures grouped by signature, the commonest first. Groups past the limit are pooled."""
     counts: collections.Counter[str] = collections.Counter()
     first: dict[str, RunRow] = {}
     for row in store.runs(searches, status="failed"):
-        kind = failure_signature(row.cause or "")
-        kind = kind if kind in counts or len(counts) < _MOST_KINDS else ""
-        counts[kind] += 1
-        if kind not in first or row.number < first[kind].number:  # whichever finished first
-            first[kind] = row
+        signature = failure_signature(row.cause or "")
+        signature = signature if signature in counts or len(counts) < _MAX_FAILURE_GROUPS else ""
+        counts[signature] += 1
+        if (
+            signature not in first or row.number < first[signature].number
+        ):  # whichever finished first
+            first[signature] = row
     return [
         Failure(
             count,
             row.number,
-            ("" if kind else "others, such as: ") + (row.cause or ""),
+            ("" if signature else "others, such as: ") + (row.cause or ""),
             row.detail or "",
             row.values,
         )
-        for kind, count in sorted(
+        for signature, count in sorted(
             counts.items(), key=lambda each: (-each[1], first[each[0]].number)
         )
-        for row in [first[kind]]
+        for row in [first[signature]]
     ]

@@ -8,6 +8,7 @@ from typing import Any, Self
 
 from calibrant.diagnostic import Diagnostic, collecting
 from calibrant.engine.executors.settings import ExecutorSettings
+from calibrant.engine.store.schema import STOCHASTIC_LABEL
 from calibrant.errors import KeyPath, StudyError, located
 from calibrant.methods.method import Limits
 from calibrant.models.model import Model
@@ -39,7 +40,7 @@ class Study:
     def __post_init__(self) -> None:
         self._check_used()
         self._check_formats()
-        object.__setattr__(self, "stages", [self._without_idle(stage) for stage in self.stages])
+        object.__setattr__(self, "stages", [self._without_inactive(stage) for stage in self.stages])
         for number, stage in enumerate(self.stages, 1):
             with located(self.place_of(number)):
                 problem, _ = stage.narrowed(stage.scoped(self.problem), {})
@@ -78,20 +79,23 @@ class Study:
         return dataclasses.replace(self, stages=stages)
 
     def fingerprint(self) -> dict[str, str]:
-        """All that shapes the outputs. Bounds, metrics and observations do not."""
+        """All that shapes the outputs. Bounds, metrics and observations do not.
+
+        The labels and values are stored: rewording one would start every study anew.
+        """
         problem, parts = self.problem, self.model.fingerprint()
         parts["the list of free parameters"] = ", ".join(sorted(problem.names))
-        for name in sorted(self._reaching_model()):
+        for name in sorted(self._model_inputs()):
             each = problem.parameters[name]
             kind = "parameter" if each.value is None else "constant"
             parts[f"the {kind} {name}"] = _definition(each)
         for label, experiment in problem.experiments.items():
             if label:
                 parts[f"the experiment {label}"] = repr(sorted(experiment.constants.items()))
-        parts["whether the model is stochastic"] = str(problem.stochastic)
+        parts[STOCHASTIC_LABEL] = str(problem.stochastic)
         return parts | ({} if self.version is None else {"the model's version": self.version})
 
-    def _reaching_model(self) -> set[str]:
+    def _model_inputs(self) -> set[str]:
         used = self.model.used & self.problem.parameters.keys()
         return set().union(*map(self.problem.dependencies, used))
 
@@ -116,9 +120,9 @@ class Study:
         names = problem.used_by_likelihoods(in_loss=by_loss)
         for penalty in problem.penalties.values():
             names |= Expression(penalty.expression).names
-        return self._reaching_model().union(*map(problem.dependencies, names))
+        return self._model_inputs().union(*map(problem.dependencies, names))
 
-    def _without_idle(self, stage: Stage) -> Stage:
+    def _without_inactive(self, stage: Stage) -> Stage:
         """A method that follows the loss would waste runs on what only a likelihood uses."""
         names, needed = self.problem.names, self._needed(by_loss=True)
         if stage.parameters or stage.method.uses_likelihood or needed.issuperset(names):

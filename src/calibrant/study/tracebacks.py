@@ -26,14 +26,14 @@ def hide_internal_frames(
         try:
             return function(*arguments, **keywords)
         except (CalibrantError, KeyboardInterrupt) as error:
-            error.__cause__ = error.__cause__ if _is_from_outside(error.__cause__) else None
+            error.__cause__ = error.__cause__ if _is_from_user_code(error.__cause__) else None
             error.__traceback__ = None
             raise
 
     return call
 
 
-def _is_from_outside(cause: BaseException | None) -> bool:
+def _is_from_user_code(cause: BaseException | None) -> bool:
     """Whether it passed through code that is neither Calibrant's nor a library's."""
     frames = traceback.walk_tb(cause.__traceback__) if cause else ()
     modules = (sys.modules.get(frame.f_globals.get("__name__", "")) for frame, _ in frames)

@@ -21,16 +21,16 @@ FileArchive: TypeAlias = list[ArchiveEntry]
 
 def pack(entries: Iterable[tuple[str, Path]], *, keep_links: bool = False) -> FileArchive:
     """Read some paths, each under a name. A folder's content must be listed too."""
-    parcel = []
+    archive = []
     for name, path in entries:
         mode = (path.lstat() if keep_links else path.stat()).st_mode
         if stat.S_ISLNK(mode):
-            parcel.append(ArchiveEntry(name, mode, os.fsencode(path.readlink())))
+            archive.append(ArchiveEntry(name, mode, os.fsencode(path.readlink())))
         elif stat.S_ISREG(mode):
-            parcel.append(ArchiveEntry(name, mode, zlib.compress(path.read_bytes(), 1)))
+            archive.append(ArchiveEntry(name, mode, zlib.compress(path.read_bytes(), 1)))
         elif stat.S_ISDIR(mode):
-            parcel.append(ArchiveEntry(name, mode, b""))
-    return parcel
+            archive.append(ArchiveEntry(name, mode, b""))
+    return archive
 
 
 def pack_folder(folder: Path, mirror: Path | None) -> FileArchive:
@@ -45,10 +45,10 @@ def pack_folder(folder: Path, mirror: Path | None) -> FileArchive:
     ]
 
 
-def unpack(parcel: FileArchive, folder: Path) -> None:
-    """Lay a parcel out in a folder."""
+def unpack(archive: FileArchive, folder: Path) -> None:
+    """Lay an archive out in a folder."""
     folder.mkdir(parents=True, exist_ok=True)
-    for name, mode, content in parcel:
+    for name, mode, content in archive:
         path = folder / name
         path.parent.mkdir(parents=True, exist_ok=True)
         if stat.S_ISDIR(mode):

@@ -19,7 +19,7 @@ class BatchJobs:
     def __init__(self, settings: ExecutorSettings, say: Callable[[str], None]) -> None:
         self._settings, self._say = settings, say
         self._had_workers = False
-        self._refusals = refusals = list[Exception]()
+        self._errors = errors = list[Exception]()
         kind = getattr(dask_jobqueue, _CLUSTERS[settings.name or ""])
 
         class Job(kind.job_cls):  # type: ignore[misc,name-defined]
@@ -27,7 +27,7 @@ class BatchJobs:
                 try:
                     await super().start()
                 except (OSError, RuntimeError, ValueError) as error:  # Dask would only log it
-                    refusals.append(error)
+                    errors.append(error)
                     self.status = Status.failed
 
         try:
@@ -36,11 +36,11 @@ class BatchJobs:
             raise StudyError(f"executor: {error}") from None
         self._submit()
 
-    def tend(self, workers: int) -> None:
+    def maintain(self, workers: int) -> None:
         """Raise if the jobs were refused, and submit them again once all have ended."""
-        if self._refusals and not workers:
+        if self._errors and not workers:
             raise ExecutorError(
-                f"{self._settings.name} did not take the jobs: {str(self._refusals[0]).strip()}\n"
+                f"{self._settings.name} did not take the jobs: {str(self._errors[0]).strip()}\n"
                 "Run on a machine that can submit jobs, and check the keys under [executor]."
             )
         if self._had_workers and not workers:

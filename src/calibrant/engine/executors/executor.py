@@ -1,10 +1,12 @@
-"""What every executor offers the engine."""
+"""The interface of executors."""
 
 from collections.abc import Sequence
 from typing import NamedTuple, Protocol
 
 from calibrant.models.model import Outcome, Task
 from calibrant.problem.problem import Problem
+
+POLL_SECONDS = 0.5  # the longest blocking wait, so that Ctrl-C is heard; heuristic
 
 
 class FileRetention(NamedTuple):
@@ -22,13 +24,13 @@ class Executor(Protocol):
         """How many batches can be done at once. On a cluster it changes."""
 
     def begin(self, problem: Problem) -> None:
-        """Learn the problem of the tasks that follow."""
+        """Set the problem of the tasks that follow."""
 
-    def start(self, tasks: Sequence[Task], wanted: FileRetention) -> None:
+    def start(self, tasks: Sequence[Task], retention: FileRetention) -> None:
         """Begin a batch, without waiting for it."""
 
     def finished(self) -> list[Outcome]:
         """Wait for any one batch; or return nothing, as there may now be more workers."""
 
-    def salvage(self) -> list[list[Outcome]]:
+    def collect_finished(self) -> list[list[Outcome]]:
         """The batches that have finished but were not yet taken."""

@@ -17,14 +17,14 @@ from calibrant.extras import require
 from calibrant.models.model import Model
 from calibrant.models.processes.supervisor import allowed_cores
 
-_SIZES = ("PMI_SIZE", "OMPI_COMM_WORLD_SIZE")
+_WORLD_SIZE_VARIABLES = ("PMI_SIZE", "OMPI_COMM_WORLD_SIZE")
 
 
 def under_mpiexec() -> bool:
     """Whether this process is one of several that an MPI launcher started."""
     if "calibrant.engine.executors.on_mpi" in sys.modules:  # which has hidden the variables
         return True
-    sizes = [os.environ.get(name, "") for name in _SIZES]
+    sizes = [os.environ.get(name, "") for name in _WORLD_SIZE_VARIABLES]
     if "PMIX_RANK" in os.environ:
         sizes.append(os.environ.get("SLURM_STEP_NUM_TASKS", ""))
     return any(size.isdigit() and int(size) > 1 for size in sizes)
@@ -34,14 +34,14 @@ def serve_on_worker_ranks(name: object) -> None:
     """Under MPI, return on rank 0 alone: the others do its runs, and then exit."""
     if name == "mpi" or (name is None and under_mpiexec()):
         require("mpi4py", "mpi", "MPI")
-        from calibrant.engine.executors.on_mpi import serve_unless_first
+        from calibrant.engine.executors.on_mpi import serve_unless_root
 
-        serve_unless_first()
+        serve_unless_root()
 
 
 @dataclass(frozen=True)
 class ExecutorFactory:
-    """Where runs are done: as the settings say, or on a `pool` or Dask client that the user has."""
+    """Makes the executor: from the settings, or around the user's `pool` or Dask client."""
 
     settings: ExecutorSettings = field(default_factory=ExecutorSettings)
     pool: Any = None

@@ -1,7 +1,7 @@
-"""What passes between the process that searches and a worker elsewhere.
+"""Messages between the main process and a remote worker.
 
-An order first travels light. A worker that lacks the brief or the model's files says so, and gets
-the order again with them: so each has them once, and the files only if it cannot see ours.
+A batch is first sent bare. A worker that lacks the model spec or the model's files says so, and
+gets the batch again with them: so each gets them once, and the files only if it cannot see ours.
 """
 
 from collections.abc import Callable, Sequence
@@ -15,7 +15,7 @@ from calibrant.problem.problem import Problem
 
 
 class ModelSpec(NamedTuple):
-    """How to make the model from a study folder such as `home`, and judge its runs.
+    """How to make the model from a study folder such as `home`, and score its runs.
 
     `stamps` has the size and time of each of its files, by which a worker knows that it sees them.
     """
@@ -28,26 +28,26 @@ class ModelSpec(NamedTuple):
 
 
 class TaskBatch(NamedTuple):
-    """Tasks of one stage of one study. `brief` is pickled, so that it is only unpacked if new."""
+    """Tasks of one stage of one study. `spec` is pickled, so that it is only unpacked if new."""
 
     study: str
     stage: int
     tasks: Sequence[Task]
-    wanted: FileRetention
-    brief: bytes | None = None
+    retention: FileRetention
+    spec: bytes | None = None
     files: FileArchive | None = None
 
 
 class Reply(NamedTuple):
-    """The outcomes, and the folders of those that were wanted; or what the worker `lacks`."""
+    """The outcomes, and the retained folders; or else what the worker is `missing`."""
 
     outcomes: list[Outcome]
     folders: dict[int, FileArchive]
-    lacks: Literal["", "brief", "files"] = ""
+    missing: Literal["", "spec", "files"] = ""
     worker: str = ""
 
 
-def stamp(path: Path) -> tuple[int, int]:
+def file_stamp(path: Path) -> tuple[int, int]:
     """A file's size and time; (-1, -1) if it is not there."""
     try:
         status = path.stat()

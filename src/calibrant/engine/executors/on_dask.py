@@ -22,72 +22,77 @@ from calibrant.errors import ExecutorError, OutputError
 from calibrant.models.model import Model, Outcome
 from calibrant.models.processes.supervisor import allowed_cores
 
-CONNECT_SECONDS = 20
-_RECOUNT = 1.0  # seconds between counts of the workers
+CONNECT_SECONDS = 20  # heuristic
+_RECOUNT_SECONDS = 1.0  # seconds between counts of the workers; heuristic
 
 
-def _perform(order: TaskBatch, owner: int) -> Reply:
+def _run_batch(batch: TaskBatch, owner: int) -> Reply:
     worker = distributed.get_worker()
-    return remote_worker.perform(order, worker.state.nthreads, owner)._replace(
+    return remote_worker.run_batch(batch, worker.state.nthreads, owner)._replace(
         worker=worker.address
     )
 
 
-class _Link(NamedTuple):
-    """A client. `planned` is how many workers it is to have; `tend` hears how many it has."""
+class _Connection(NamedTuple):
+    """A client. `planned` is its intended number of workers; `maintain` gets the actual one."""
 
     client: Any
     planned: int = 0
-    tend: Callable[[int], object] = int
+    maintain: Callable[[int], object] = int
 
 
-class _Dask(FuturesExecutor):
+class _DaskExecutor(FuturesExecutor):
     def __init__(
         self,
-        link: _Link,
+        connection: _Connection,
         model: Model,
         scratch: Path | None,
-        most: int | None,
+        max_workers: int | None,
         say: Callable[[str], None],
     ) -> None:
         super().__init__(model, scratch)
-        self._link, self._client, self._most, self._say = link, link.client, most, say
+        self._connection, self._client, self._max_workers, self._say = (
+            connection,
+            connection.client,
+            max_workers,
+            say,
+        )
         self._threads, self._counted, self._sent = -1, 0.0, 0
 
     @property
     def workers(self) -> int:
         self._count()
-        count = max(self._threads, self._link.planned, 1)
-        return min(count, self._most or count)
+        count = max(self._threads, self._connection.planned, 1)
+        return min(count, self._max_workers or count)
 
     def receive(self, *, wait: bool) -> tuple[TaskBatch, Reply] | None:
         if wait:
             self._count()
         return super().receive(wait=wait)
 
-    def send(self, order: TaskBatch, worker: str = "") -> None:
+    def send(self, batch: TaskBatch, worker: str = "") -> None:
         self._sent += 1
         where = {"workers": [worker], "allow_other_workers": True} if worker else {}
         with self._connected():
             key = f"calibrant-{self.study}-{self._sent}"
-            # Wrapped, or Dask would search the order for futures, and take it apart on the way.
-            future = self._client.submit(_Sealed(order), os.getpid(), key=key, **where)
-        self.expect(future, order)
+            # Wrapped, or Dask would search the batch for futures, and take it apart on the way.
+            future = self._client.submit(_OpaqueBatch(batch), os.getpid(), key=key, **where)
+        self.expect(future, batch)
 
-    def reply_of(self, future: Any, order: TaskBatch) -> Reply:
+    def reply_of(self, future: Any, batch: TaskBatch) -> Reply:
         try:
             with self._connected():
                 reply: Reply = future.result()
         except distributed.KilledWorker:
             error = OutputError("the run killed every worker that tried it; set isolate = true")
-            return Reply([Outcome(task.number, {}, error) for task in order.tasks], {})
+            return Reply([Outcome(task.number, {}, error) for task in batch.tasks], {})
         return reply
 
     def _count(self) -> None:
-        if time.monotonic() - self._counted > _RECOUNT:
+        if time.monotonic() - self._counted > _RECOUNT_SECONDS:
             with self._connected():
                 threads = sum(self._client.nthreads().values())
-            self._link.tend(threads)
+            self._connection.maintain(threads)
             if not threads and self._threads:
                 self._say("Waiting for the cluster to have a worker.")
             self._threads, self._counted = threads, time.monotonic()
@@ -109,12 +114,12 @@ class _Dask(FuturesExecutor):
             raise _lost(error) from error
 
 
-class _Sealed:
-    def __init__(self, order: TaskBatch) -> None:
-        self._order = order
+class _OpaqueBatch:
+    def __init__(self, batch: TaskBatch) -> None:
+        self._batch = batch
 
     def __call__(self, owner: int) -> Reply:
-        return _perform(self._order, owner)
+        return _run_batch(self._batch, owner)
 
 
 def _lost(error: Exception) -> ExecutorError:
@@ -134,9 +139,11 @@ def on_dask(
 ) -> Iterator[RemoteExecutor]:
     """Use the `given` client, and leave it open; or else make one as the settings say."""
     with contextlib.ExitStack() as stack:
-        link = _Link(given) if given else _connect(settings, stack, say)
-        client = link.client
-        executor = _Dask(link, model, scratch, model.max_workers or settings.workers, say)
+        connection = _Connection(given) if given else _connect(settings, stack, say)
+        client = connection.client
+        executor = _DaskExecutor(
+            connection, model, scratch, model.max_workers or settings.workers, say
+        )
         try:
             yield executor
         finally:
@@ -148,7 +155,7 @@ def on_dask(
 
 def _connect(
     settings: ExecutorSettings, stack: contextlib.ExitStack, say: Callable[[str], None]
-) -> _Link:
+) -> _Connection:
     if settings.scheduler:
         try:
             client = distributed.Client(
@@ -159,12 +166,14 @@ def _connect(
                 f"no Dask scheduler answers at {settings.scheduler} ({error}). Check the address "
                 "that `dask scheduler` printed."
             ) from None
-        return _Link(stack.enter_context(client))
+        return _Connection(stack.enter_context(client))
     if settings.name in QUEUES:
         from calibrant.engine.executors.batch_jobs import BatchJobs
 
         jobs = BatchJobs(settings, say)
-        return _Link(_client_of(jobs.cluster, stack), settings.jobs * settings.cores, jobs.tend)
+        return _Connection(
+            _client_of(jobs.cluster, stack), settings.jobs * settings.cores, jobs.maintain
+        )
     workers = settings.workers or allowed_cores()
     stack.enter_context(_main_module_hidden())
     cluster = distributed.LocalCluster(
@@ -177,7 +186,7 @@ def _connect(
         scheduler_kwargs={"dashboard": False},
         silence_logs=logging.CRITICAL,
     )
-    return _Link(_client_of(cluster, stack), workers)
+    return _Connection(_client_of(cluster, stack), workers)
 
 
 def _client_of(cluster: Any, stack: contextlib.ExitStack) -> Any:

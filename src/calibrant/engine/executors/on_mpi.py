@@ -17,14 +17,15 @@ from typing import Any, NamedTuple, NoReturn
 
 from calibrant.engine.executors.messages import Reply, TaskBatch
 from calibrant.engine.executors.remote import RemoteExecutor
-from calibrant.engine.executors.remote_worker import RemoteWorker, share_cores
+from calibrant.engine.executors.remote_worker import RemoteWorker, limit_threads
 from calibrant.errors import CalibrantError, ExecutorError
 from calibrant.models.model import Model
 from calibrant.models.processes.supervisor import allowed_cores
 
 _LAUNCHER_VARIABLES = ("PMI_", "PMIX_", "OMPI_", "HYDRA_", "MPI_LOCAL")
-_SHORTEST_NAP, _LONGEST_NAP = 5e-5, 0.01
-_TIME_TO_STOP, _TIME_TO_PRINT = 20.0, 0.3
+# Heuristics, in seconds. The sleep between polls is the time waited so far over _BACKOFF.
+_MIN_SLEEP, _MAX_SLEEP, _BACKOFF = 5e-5, 0.01, 20
+_SHUTDOWN_SECONDS, _FLUSH_SECONDS = 20.0, 0.3
 
 
 class _Open(NamedTuple):
@@ -34,11 +35,11 @@ class _Open(NamedTuple):
 _CLOSE, _CLOSED, _QUIT = "close", "closed", "quit"
 
 
-class _World:
+class _Communicator:
     """Messages to and from the other ranks, and from this rank's own threads.
 
-    MPI's blocking calls spin, and would take a core from the simulators. So waiting is by naps
-    that grow with the wait: a quick run is answered at once, and a slow one costs nothing.
+    MPI's blocking calls spin, and would take a core from the simulators. So it polls with
+    a back-off: a quick run is answered at once, and a slow one costs nothing.
     """
 
     def __init__(self) -> None:
@@ -54,33 +55,33 @@ class _World:
             ) from None
         self.comm, self._status, self._mpi = MPI.COMM_WORLD.Dup(), MPI.Status(), MPI
         self.rank, self.size = self.comm.Get_rank(), self.comm.Get_size()
-        self.neighbours = self.comm.Split_type(MPI.COMM_TYPE_SHARED).Get_size()
+        self.ranks_on_node = self.comm.Split_type(MPI.COMM_TYPE_SHARED).Get_size()
         self.own: queue.SimpleQueue[Any] = queue.SimpleQueue()
         self._sending: deque[Any] = deque()
         # A simulator that itself uses MPI must not take itself for a rank of this job.
         for name in [name for name in os.environ if name.startswith(_LAUNCHER_VARIABLES)]:
             del os.environ[name]
         if self.rank == 0:
-            atexit.register(self._dismiss)
+            atexit.register(self._shut_down_ranks)
 
     def send(self, message: Any, rank: int) -> None:
         self._sending.append(self.comm.isend(message, rank))
 
-    def poll(self, nap: float = 0.0) -> tuple[int, Any] | None:
+    def poll(self, sleep: float = 0.0) -> tuple[int, Any] | None:
         """A message and its sender; this rank's own come as from -1."""
         while self._sending and self._sending[0].Test():
             self._sending.popleft()
         if self.own.empty() and (found := self.comm.improbe(status=self._status)):
             return self._status.Get_source(), found.recv()
         try:
-            return -1, self.own.get(nap > 0, nap)
+            return -1, self.own.get(sleep > 0, sleep)
         except queue.Empty:
             return None
 
     def wait(self, give_up: Callable[[], bool] = bool) -> tuple[int, Any] | None:
-        started, nap = time.monotonic(), 0.0
-        while not (message := self.poll(nap)) and not give_up():
-            nap = min(max((time.monotonic() - started) / 20, _SHORTEST_NAP), _LONGEST_NAP)
+        started, sleep = time.monotonic(), 0.0
+        while not (message := self.poll(sleep)) and not give_up():
+            sleep = min(max((time.monotonic() - started) / _BACKOFF, _MIN_SLEEP), _MAX_SLEEP)
         return message
 
     def finalize(self) -> None:
@@ -90,10 +91,10 @@ class _World:
         """End the job with this status. A launcher may report any other after a plain exit."""
         sys.stdout.flush()
         sys.stderr.flush()
-        time.sleep(_TIME_TO_PRINT)
+        time.sleep(_FLUSH_SECONDS)
         self.comm.Abort(status)
 
-    def _dismiss(self) -> None:
+    def _shut_down_ranks(self) -> None:
         if hasattr(sys, "last_value"):  # the script ends in a traceback
             self.abort(1)
         for rank in range(1, self.size):
@@ -101,39 +102,39 @@ class _World:
 
 
 @functools.cache
-def _world() -> _World:
+def _world() -> _Communicator:
     """MPI can be started only once in a process."""
-    return _World()
+    return _Communicator()
 
 
-class _Rank:
+class _RankWorkers:
     """One rank's workers. Their replies come to `world.own`."""
 
-    def __init__(self, world: _World, slots: int) -> None:
+    def __init__(self, world: _Communicator, slots: int) -> None:
         cores = allowed_cores()
-        is_pinned = cores < (os.cpu_count() or 1) and cores < world.neighbours
-        share_cores(max(1, cores // (slots * (1 if is_pinned else world.neighbours))))
+        is_pinned = cores < (os.cpu_count() or 1) and cores < world.ranks_on_node
+        limit_threads(max(1, cores // (slots * (1 if is_pinned else world.ranks_on_node))))
         # On rank 0, as with several slots, a function gets processes and leaves the search alone.
-        self._site = RemoteWorker(max(slots, 2) if world.rank == 0 else slots)
+        self._worker = RemoteWorker(max(slots, 2) if world.rank == 0 else slots)
         self._world, self._threads = world, ThreadPoolExecutor(slots)
 
-    def take(self, order: TaskBatch) -> None:
-        self._threads.submit(self._perform, order)
+    def take(self, batch: TaskBatch) -> None:
+        self._threads.submit(self._run_batch, batch)
 
     def close(self) -> None:
-        self._site.close()
+        self._worker.close()
         self._threads.shutdown(wait=False, cancel_futures=True)
 
-    def _perform(self, order: TaskBatch) -> None:
+    def _run_batch(self, batch: TaskBatch) -> None:
         answer: Reply | BaseException
         try:
-            answer = self._site.perform(order)
+            answer = self._worker.run_batch(batch)
         except BaseException as error:
-            answer = _portable(error, self._world.rank)
-        self._world.own.put((order.study, order.tasks[0].number, answer))
+            answer = _picklable(error, self._world.rank)
+        self._world.own.put((batch.study, batch.tasks[0].number, answer))
 
 
-def _portable(error: BaseException, rank: int) -> BaseException:
+def _picklable(error: BaseException, rank: int) -> BaseException:
     with contextlib.suppress(Exception):
         if isinstance(error, CalibrantError | OSError):
             pickle.loads(pickle.dumps(error))
@@ -141,26 +142,28 @@ def _portable(error: BaseException, rank: int) -> BaseException:
     return ExecutorError(f"rank {rank} failed: {type(error).__name__}: {error}")
 
 
-class _Mpi(RemoteExecutor):
-    def __init__(self, world: _World, slots: int, model: Model, scratch: Path | None) -> None:
+class _MpiExecutor(RemoteExecutor):
+    def __init__(
+        self, world: _Communicator, slots: int, model: Model, scratch: Path | None
+    ) -> None:
         super().__init__(model, scratch)
-        self._world, self.own = world, _Rank(world, slots)
+        self._world, self.own = world, _RankWorkers(world, slots)
         self._workers = min(world.size * slots, model.max_workers or world.size * slots)
         # Rank 0 comes last, as it has the search to do.
         self._idle = [*[0] * slots, *list(range(world.size - 1, 0, -1)) * slots]
-        self._orders: dict[int, TaskBatch] = {}
+        self._batches: dict[int, TaskBatch] = {}
 
     @property
     def workers(self) -> int:
         return self._workers
 
-    def send(self, order: TaskBatch, worker: str = "") -> None:
+    def send(self, batch: TaskBatch, worker: str = "") -> None:
         rank = int(worker) if worker else self._idle.pop()
-        self._orders[order.tasks[0].number] = order
+        self._batches[batch.tasks[0].number] = batch
         if rank:
-            self._world.send(order, rank)
+            self._world.send(batch, rank)
         else:
-            self.own.take(order)
+            self.own.take(batch)
 
     def receive(self, *, wait: bool) -> tuple[TaskBatch, Reply] | None:
         message = self._world.wait() if wait else self._world.poll()
@@ -173,17 +176,17 @@ class _Mpi(RemoteExecutor):
             if wait:
                 raise answer
             return None
-        if answer.lacks:
-            return self._orders[number], answer._replace(worker=str(rank))
+        if answer.missing:
+            return self._batches[number], answer._replace(worker=str(rank))
         self._idle.insert(len(self._idle) if rank else 0, rank)
-        return self._orders.pop(number), answer
+        return self._batches.pop(number), answer
 
 
 @contextlib.contextmanager
 def on_mpi(model: Model, slots: int, scratch: Path | None) -> Iterator[RemoteExecutor]:
     """On rank 0: use every rank, each for so many runs at once."""
     world = _world()
-    executor = _Mpi(world, slots, model, scratch)
+    executor = _MpiExecutor(world, slots, model, scratch)
     for rank in range(1, world.size):
         world.send(_Open(slots), rank)
     try:
@@ -192,7 +195,7 @@ def on_mpi(model: Model, slots: int, scratch: Path | None) -> Iterator[RemoteExe
         for rank in range(1, world.size):
             world.send(_CLOSE, rank)
         executor.own.close()
-        closed, deadline = 1, time.monotonic() + _TIME_TO_STOP
+        closed, deadline = 1, time.monotonic() + _SHUTDOWN_SECONDS
         while closed < world.size and (message := world.wait(lambda: time.monotonic() > deadline)):
             closed += message[1] == _CLOSED
 
@@ -203,29 +206,29 @@ def fail_job(status: int) -> None:
         _world().abort(status)
 
 
-def serve_unless_first() -> None:
+def serve_unless_root() -> None:
     """Return on rank 0. Every other rank does runs until that one exits, and then exits too."""
     world = _world()
     if world.rank:
         _serve(world)
 
 
-def _serve(world: _World) -> NoReturn:
-    rank: _Rank | None = None
+def _serve(world: _Communicator) -> NoReturn:
+    rank: _RankWorkers | None = None
     signalled: list[float] = []
     for number in (signal.SIGINT, signal.SIGTERM):  # rank 0 gets it too, and tells us what to do
         signal.signal(number, lambda *_: signalled.append(time.monotonic()))
 
-    def forsaken() -> bool:
-        return bool(rank and signalled) and time.monotonic() - signalled[0] > _TIME_TO_STOP
+    def is_orphaned() -> bool:
+        return bool(rank and signalled) and time.monotonic() - signalled[0] > _SHUTDOWN_SECONDS
 
-    while (message := world.wait(forsaken)) and message[1] != _QUIT:
+    while (message := world.wait(is_orphaned)) and message[1] != _QUIT:
         sender, content = message
         if sender < 0:
             if rank:
                 world.send(content, 0)
         elif isinstance(content, _Open):
-            rank = _Rank(world, content.slots)
+            rank = _RankWorkers(world, content.slots)
             signalled.clear()
         elif rank and content == _CLOSE:
             rank.close()

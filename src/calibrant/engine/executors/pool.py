@@ -9,13 +9,14 @@ from pathlib import Path
 from typing import Any
 
 from calibrant.engine.executors import remote_worker
+from calibrant.engine.executors.executor import POLL_SECONDS
 from calibrant.engine.executors.messages import Reply, TaskBatch
 from calibrant.engine.executors.remote import RemoteExecutor
 from calibrant.errors import ExecutorError
 from calibrant.models.model import Model
 from calibrant.models.processes.supervisor import allowed_cores
 
-_PATIENCE = 0.5
+_CLOSE_SECONDS, _CLOSE_CALLS = 2, 4  # the wait for workers to close, and calls for each; heuristic
 
 
 class FuturesExecutor(RemoteExecutor):
@@ -26,25 +27,25 @@ class FuturesExecutor(RemoteExecutor):
         self.pending: dict[Any, TaskBatch] = {}
         self._done: queue.SimpleQueue[Any] = queue.SimpleQueue()
 
-    def expect(self, future: Any, order: TaskBatch) -> None:
-        """Note the future of an order."""
-        self.pending[future] = order
+    def expect(self, future: Any, batch: TaskBatch) -> None:
+        """Note the future of a batch."""
+        self.pending[future] = batch
         future.add_done_callback(self._done.put)
 
     def receive(self, *, wait: bool) -> tuple[TaskBatch, Reply] | None:
         try:
-            future = self._done.get(wait, _PATIENCE)
+            future = self._done.get(wait, POLL_SECONDS)
         except queue.Empty:
             return None
-        order = self.pending.pop(future)
+        batch = self.pending.pop(future)
         try:
-            return order, self.reply_of(future, order)
+            return batch, self.reply_of(future, batch)
         except Exception:
             if wait:
                 raise
             return None
 
-    def reply_of(self, future: Any, order: TaskBatch) -> Reply:
+    def reply_of(self, future: Any, batch: TaskBatch) -> Reply:
         """What a finished future holds."""
         try:
             reply: Reply = future.result()
@@ -53,7 +54,7 @@ class FuturesExecutor(RemoteExecutor):
         return reply
 
 
-class _Pool(FuturesExecutor):
+class _PoolExecutor(FuturesExecutor):
     def __init__(
         self, pool: concurrent.futures.Executor, workers: int, model: Model, scratch: Path | None
     ) -> None:
@@ -64,9 +65,9 @@ class _Pool(FuturesExecutor):
     def workers(self) -> int:
         return self._workers
 
-    def send(self, order: TaskBatch, worker: str = "") -> None:
+    def send(self, batch: TaskBatch, worker: str = "") -> None:
         try:
-            self.expect(self._pool.submit(remote_worker.perform, order, 1, os.getpid()), order)
+            self.expect(self._pool.submit(remote_worker.run_batch, batch, 1, os.getpid()), batch)
         except RuntimeError as error:  # broken, or shut down
             raise _broken(error) from error
 
@@ -77,17 +78,20 @@ def on_pool(
 ) -> Iterator[RemoteExecutor]:
     """Use a pool, and leave it open."""
     workers = workers or getattr(pool, "_max_workers", None) or allowed_cores()
-    executor = _Pool(pool, workers, model, scratch)
+    executor = _PoolExecutor(pool, workers, model, scratch)
     try:
         yield executor
     finally:
         for future in executor.pending:
             future.cancel()
         remote_worker.close(executor.study)
-        # No pool can address each worker. One that this misses closes its site when it exits.
+        # No pool can address each worker. One that this misses closes its model when it exits.
         with contextlib.suppress(RuntimeError):
-            closing = [pool.submit(remote_worker.close, executor.study) for _ in range(4 * workers)]
-            concurrent.futures.wait(closing, timeout=2)
+            closing = [
+                pool.submit(remote_worker.close, executor.study)
+                for _ in range(_CLOSE_CALLS * workers)
+            ]
+            concurrent.futures.wait(closing, timeout=_CLOSE_SECONDS)
 
 
 def _broken(error: BaseException) -> ExecutorError:

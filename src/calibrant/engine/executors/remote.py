@@ -1,4 +1,4 @@
-"""What all executors with workers elsewhere share: orders out, replies and files back."""
+"""The base of executors with remote workers: batches out, replies and files back."""
 
 import functools
 import secrets
@@ -8,7 +8,7 @@ from pathlib import Path
 
 from calibrant.engine.executors.archives import FileArchive, mirrored, pack, unpack
 from calibrant.engine.executors.executor import FileRetention
-from calibrant.engine.executors.messages import ModelSpec, Reply, TaskBatch, stamp
+from calibrant.engine.executors.messages import ModelSpec, Reply, TaskBatch, file_stamp
 from calibrant.errors import StudyError
 from calibrant.models.function.serialisation import pickled
 from calibrant.models.model import Model, Outcome, Task
@@ -16,49 +16,49 @@ from calibrant.problem.problem import Problem
 
 
 class RemoteExecutor(ABC):
-    """An executor, given a way to `send` an order and `receive` a reply."""
+    """An executor, given a way to `send` a batch and `receive` a reply."""
 
     def __init__(self, model: Model, scratch: Path | None) -> None:
         self.study, self._stage = secrets.token_hex(8), 0
         self._recipe, self._scratch = model.recipe(), scratch
-        self._brief, self._has_folders = b"", model.has_folders
+        self._spec, self._has_folders = b"", model.has_folders
 
     @property
     @abstractmethod
     def workers(self) -> int:
-        """How many orders can be done at once."""
+        """How many batches can be done at once."""
 
     @abstractmethod
-    def send(self, order: TaskBatch, worker: str = "") -> None:
-        """Hand an order to an idle worker; if possible to `worker`, whose reply had that name."""
+    def send(self, batch: TaskBatch, worker: str = "") -> None:
+        """Hand a batch to an idle worker; if possible to `worker`, whose reply had that name."""
 
     @abstractmethod
     def receive(self, *, wait: bool) -> tuple[TaskBatch, Reply] | None:
-        """The next reply, with its order. It may give up waiting after a while."""
+        """The next reply, with its batch. It may give up waiting after a while."""
 
     def begin(self, problem: Problem) -> None:
         recipe, self._stage = self._recipe, self._stage + 1
-        stamps = {path: stamp(path) for path in recipe.sources}
-        judge = problem if self._has_folders else None
-        brief = ModelSpec(recipe.make, recipe.home, stamps, judge, self._scratch)
+        stamps = {path: file_stamp(path) for path in recipe.sources}
+        scorer = problem if self._has_folders else None
+        spec = ModelSpec(recipe.make, recipe.home, stamps, scorer, self._scratch)
         try:
-            self._brief = pickled(brief)
-        except StudyError:  # its module holds what cannot travel, so workers must import that
-            self._brief = pickled(brief, by_value=False)
+            self._spec = pickled(spec)
+        except StudyError:  # its module cannot be pickled by value, so workers must import it
+            self._spec = pickled(spec, by_value=False)
 
-    def start(self, tasks: Sequence[Task], wanted: FileRetention) -> None:
-        self.send(TaskBatch(self.study, self._stage, tasks, wanted))
+    def start(self, tasks: Sequence[Task], retention: FileRetention) -> None:
+        self.send(TaskBatch(self.study, self._stage, tasks, retention))
 
     def finished(self) -> list[Outcome]:
         while answered := self.receive(wait=True):
-            order, reply = answered
-            if not reply.lacks:
+            batch, reply = answered
+            if not reply.missing:
                 return self._outcomes(reply)
-            files = self._files if reply.lacks == "files" else order.files
-            self.send(order._replace(brief=self._brief, files=files), reply.worker)
+            files = self._files if reply.missing == "files" else batch.files
+            self.send(batch._replace(spec=self._spec, files=files), reply.worker)
         return []
 
-    def salvage(self) -> list[list[Outcome]]:
+    def collect_finished(self) -> list[list[Outcome]]:
         replies = iter(lambda: self.receive(wait=False), None)
         return [self._outcomes(each[1]) for each in replies if each and each[1].outcomes]
 

@@ -11,35 +11,35 @@ from pathlib import Path
 
 from calibrant.engine.artifacts import remove
 from calibrant.engine.executors.archives import mirrored, pack_folder, unpack
-from calibrant.engine.executors.messages import ModelSpec, Reply, TaskBatch, stamp
+from calibrant.engine.executors.messages import ModelSpec, Reply, TaskBatch, file_stamp
 from calibrant.errors import CalibrantError, StudyError, located
 from calibrant.models.model import Model, Outcome, Task
 from calibrant.models.processes.supervisor import THREAD_SETTINGS
 
 
 class RemoteWorker:
-    """Does the orders of one study, up to `slots` at once."""
+    """Does the batches of one study, up to `slots` at once."""
 
     def __init__(self, slots: int) -> None:
         self._slots = slots
         self._lock = threading.Lock()
         self._stack = contextlib.ExitStack()
-        self._brief: ModelSpec | None = None
+        self._spec: ModelSpec | None = None
         self._stage = 0
         self._model: Model | None = None
         self._mirror: Path | None = None
 
-    def perform(self, order: TaskBatch) -> Reply:
-        """Do the tasks, or say what is lacking."""
-        if self._model is None or self._stage != order.stage:
+    def run_batch(self, batch: TaskBatch) -> Reply:
+        """Run the tasks, or reply with what is missing."""
+        if self._model is None or self._stage != batch.stage:
             with self._lock, located(f"on the worker {platform.node()}"):
-                if lacking := self._prepare(order):
-                    return lacking
+                if request := self._prepare(batch):
+                    return request
         assert self._model is not None
-        outcomes, folders = self._model.run(order.tasks), {}
-        for i, (task, outcome) in enumerate(zip(order.tasks, outcomes, strict=True)):
+        outcomes, folders = self._model.run(batch.tasks), {}
+        for i, (task, outcome) in enumerate(zip(batch.tasks, outcomes, strict=True)):
             if outcome.folder:
-                if self._is_wanted(order, task, outcome):
+                if self._retains_files(batch, task, outcome):
                     folders[task.number] = pack_folder(outcome.folder, self._mirror)
                 remove(outcome.folder)
                 outcomes[i] = outcome._replace(folder=None)
@@ -50,48 +50,48 @@ class RemoteWorker:
         with self._lock:
             self._stack.close()
 
-    def _prepare(self, order: TaskBatch) -> Reply | None:
-        if self._stage != order.stage:
-            if order.brief is None:
-                return Reply([], {}, "brief")
-            self._brief, self._stage = _unpickled(order.brief), order.stage
-        brief = self._brief
-        assert brief is not None
+    def _prepare(self, batch: TaskBatch) -> Reply | None:
+        if self._stage != batch.stage:
+            if batch.spec is None:
+                return Reply([], {}, "spec")
+            self._spec, self._stage = _unpickled(batch.spec), batch.stage
+        spec = self._spec
+        assert spec is not None
         if self._model is not None:
             return None
-        sees_ours = all(stamp(path) == theirs for path, theirs in brief.stamps.items())
-        if not sees_ours and order.files is None:
+        shares_files = all(file_stamp(path) == expected for path, expected in spec.stamps.items())
+        if not shares_files and batch.files is None:
             return Reply([], {}, "files")
         # Beside the store if we see that, where it is tidied away even if we are killed.
-        parent = brief.scratch if brief.scratch and brief.scratch.is_dir() else None
-        own, home = Path(tempfile.mkdtemp(prefix="calibrant-", dir=parent)), brief.home
+        parent = spec.scratch if spec.scratch and spec.scratch.is_dir() else None
+        own, home = Path(tempfile.mkdtemp(prefix="calibrant-", dir=parent)), spec.home
         self._stack.callback(remove, own)
-        if not sees_ours:
-            self._mirror, home = own / "mirror", own / "mirror" / mirrored(brief.home)
-            unpack(order.files or [], self._mirror)
+        if not shares_files:
+            self._mirror, home = own / "mirror", own / "mirror" / mirrored(spec.home)
+            unpack(batch.files or [], self._mirror)
             home.mkdir(parents=True, exist_ok=True)
-        model = brief.make_model(home)
+        model = spec.make_model(home)
         self._stack.enter_context(model.opened(self._slots, own))
         self._model = model
         return None
 
-    def _is_wanted(self, order: TaskBatch, task: Task, outcome: Outcome) -> bool:
-        assert self._brief is not None
-        if outcome.error or self._brief.problem is None:
-            return order.wanted.failed
+    def _retains_files(self, batch: TaskBatch, task: Task, outcome: Outcome) -> bool:
+        assert self._spec is not None
+        if outcome.error or self._spec.problem is None:
+            return batch.retention.failed
         try:
             with self._lock:  # a problem remembers how it last paired
                 return (
-                    self._brief.problem.score(task.values, outcome.outputs).loss
-                    <= order.wanted.loss
+                    self._spec.problem.score(task.values, outcome.outputs).loss
+                    <= batch.retention.loss
                 )
         except CalibrantError:
-            return order.wanted.failed
+            return batch.retention.failed
 
 
-def _unpickled(brief: bytes) -> ModelSpec:
+def _unpickled(spec: bytes) -> ModelSpec:
     try:
-        unpacked: ModelSpec = pickle.loads(brief)
+        unpacked: ModelSpec = pickle.loads(spec)
     except Exception as error:
         raise StudyError(
             f"the model cannot be loaded: {type(error).__name__}: {error}. Give the workers the "
@@ -100,7 +100,7 @@ def _unpickled(brief: bytes) -> ModelSpec:
     return unpacked
 
 
-def share_cores(threads: int) -> None:
+def limit_threads(threads: int) -> None:
     """Hold this process's numerical libraries, and its children's, to so many threads."""
     from threadpoolctl import threadpool_limits
 
@@ -109,24 +109,24 @@ def share_cores(threads: int) -> None:
         threadpool_limits(threads)
 
 
-# A pool calls plain functions, so its workers can keep their sites nowhere but in the module.
-_SITES: dict[str, RemoteWorker] = {}
-_SITES_LOCK = threading.Lock()
+# A pool calls plain functions, so its workers can keep their state nowhere but in the module.
+_WORKERS: dict[str, RemoteWorker] = {}
+_WORKERS_LOCK = threading.Lock()
 
 
-def perform(order: TaskBatch, slots: int, owner: int | None) -> Reply:
-    """Do an order in a pool's worker. `owner` is the process that searches, which may be this."""
-    with _SITES_LOCK:
-        if order.study not in _SITES:
+def run_batch(batch: TaskBatch, slots: int, owner: int | None) -> Reply:
+    """Do a batch in a pool's worker. `owner` is the main process, which may be this."""
+    with _WORKERS_LOCK:
+        if batch.study not in _WORKERS:
             if owner != os.getpid():
-                share_cores(1)
-            _SITES[order.study] = RemoteWorker(slots)
-            Finalize(None, close, [order.study], exitpriority=0)  # unlike atexit, also after a fork
-        site = _SITES[order.study]
-    return site.perform(order)
+                limit_threads(1)
+            _WORKERS[batch.study] = RemoteWorker(slots)
+            Finalize(None, close, [batch.study], exitpriority=0)  # unlike atexit, also after a fork
+        worker = _WORKERS[batch.study]
+    return worker.run_batch(batch)
 
 
 def close(study: str) -> None:
-    """Close this process's site of a study, if it has one."""
-    if site := _SITES.pop(study, None):
-        site.close()
+    """Close this process's worker for a study, if it has one."""
+    if worker := _WORKERS.pop(study, None):
+        worker.close()

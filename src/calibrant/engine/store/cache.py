@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from calibrant.engine.store.reader import StoreReader, among, columns
 from calibrant.engine.store.rows import RunRow
 
-_BITS = 25  # 4 MB, which gives 0.3% of false alarms at a million runs
+_BITS = 25  # 4 MB, which gives 0.3% of false positives at a million runs
 _MASK = 2**_BITS - 1
 
 
@@ -18,7 +18,7 @@ class Cache:
     """
 
     def __init__(self, store: StoreReader, searches: Sequence[int]) -> None:
-        self._connection, self._among = store.connection, among(searches)
+        self._connection, self._condition = store.connection, among(searches)
         self._filter: bytearray | None = None
         self._indexed = 0
         self._connection.execute("DROP TABLE IF EXISTS temp.keys")
@@ -27,17 +27,17 @@ class Cache:
         )
 
     def find(self, key: int) -> list[RunRow]:
-        """The runs with this key. It is noted, as a run with it is about to be made if none is."""
+        """The runs with this key. The key joins the filter, as a miss leads to a new run."""
         if self._filter is None:  # not before it is needed: a plain replay never asks
             self._filter = bytearray(2**_BITS // 8)
-            query = f"SELECT key FROM runs WHERE {self._among} AND key IS NOT NULL"
+            query = f"SELECT key FROM runs WHERE {self._condition} AND key IS NOT NULL"
             for (stored,) in self._connection.execute(query):
-                _note(self._filter, stored)
-        if not _note(self._filter, key):
+                _test_and_set(self._filter, stored)
+        if not _test_and_set(self._filter, key):
             return []
         execute = self._connection.execute
         execute(
-            f"INSERT INTO temp.keys SELECT key, id FROM runs WHERE id > ? AND {self._among} "
+            f"INSERT INTO temp.keys SELECT key, id FROM runs WHERE id > ? AND {self._condition} "
             "AND key IS NOT NULL",
             (self._indexed,),
         )
@@ -46,7 +46,7 @@ class Cache:
         return [RunRow(*row) for row in execute(query, (key,)).fetchall()]
 
 
-def _note(bits: bytearray, key: int) -> bool:
+def _test_and_set(bits: bytearray, key: int) -> bool:
     """Set the key's two bits, and return whether both were set already."""
     first, second = key & _MASK, key >> _BITS & _MASK
     seen = bits[first >> 3] >> (first & 7) & bits[second >> 3] >> (second & 7) & 1

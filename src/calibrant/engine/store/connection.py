@@ -1,4 +1,4 @@
-"""Open the store's file safely, and put what goes wrong with it into words."""
+"""Open the store's file safely, and translate SQLite's errors."""
 
 import contextlib
 import sqlite3
@@ -10,7 +10,7 @@ from calibrant.errors import EmptyStoreError, StoreError
 
 # WAL mode needs memory shared between all who open the file, which no network file system gives.
 # So it is used only on these, and anything unknown gets a rollback journal.
-_LOCAL = {
+_LOCAL_FILE_SYSTEMS = {
     "apfs",
     "btrfs",
     "ext2",
@@ -24,7 +24,7 @@ _LOCAL = {
     "xfs",
     "zfs",
 }
-_PATIENCE = 600.0  # seconds to wait for another process's reading or writing
+_BUSY_TIMEOUT = 600.0  # seconds to wait for another process's lock; heuristic
 
 
 def is_local(path: Path) -> bool:
@@ -34,7 +34,11 @@ def is_local(path: Path) -> bool:
     path = path.resolve()
     mounts = [m for m in psutil.disk_partitions(all=True) if path.is_relative_to(m.mountpoint)]
     mount = max(reversed(mounts), key=lambda each: len(each.mountpoint), default=None)
-    return mount is not None and mount.fstype.lower() in _LOCAL and "remote" not in mount.opts
+    return (
+        mount is not None
+        and mount.fstype.lower() in _LOCAL_FILE_SYSTEMS
+        and "remote" not in mount.opts
+    )
 
 
 def for_writing(path: Path | None) -> sqlite3.Connection:
@@ -49,9 +53,9 @@ def for_writing(path: Path | None) -> sqlite3.Connection:
             )
         _check_format(connection, path)
         if path:
-            [verdict] = connection.execute("PRAGMA quick_check(1)").fetchone()
-            if verdict != "ok":
-                raise _damaged(path, verdict.splitlines()[-1])
+            [integrity] = connection.execute("PRAGMA quick_check(1)").fetchone()
+            if integrity != "ok":
+                raise _damaged(path, integrity.splitlines()[-1])
             mode = "WAL" if is_local(path) else "TRUNCATE"
             connection.execute(f"PRAGMA journal_mode = {mode}")
             connection.execute("PRAGMA wal_autocheckpoint = 4000")
@@ -75,7 +79,7 @@ def for_reading(path: Path) -> sqlite3.Connection:
     return connection
 
 
-def put_to_rest(connection: sqlite3.Connection) -> None:
+def close_as_single_file(connection: sqlite3.Connection) -> None:
     """Close a store as one file, which can be copied and read anywhere."""
     with contextlib.suppress(sqlite3.Error):  # a reader may prevent it, at no harm
         connection.rollback()
@@ -96,10 +100,10 @@ def explained(path: Path | None) -> Iterator[None]:
             raise _damaged(path, str(error)) from error
         if name.startswith(("SQLITE_BUSY", "SQLITE_LOCKED")):
             raise StoreError(f"{path} is locked. Close the program that has it open.") from error
-        raise cannot_write(path, str(error)) from error
+        raise write_error(path, str(error)) from error
 
 
-def cannot_write(path: Path | None, cause: str) -> StoreError:
+def write_error(path: Path | None, cause: str) -> StoreError:
     """The error for a full or read-only disk."""
     return StoreError(
         f"cannot write to {path}: {cause}. Is the disk full, over its quota, or read-only? "
@@ -109,7 +113,7 @@ def cannot_write(path: Path | None, cause: str) -> StoreError:
 
 def _connect(address: str) -> sqlite3.Connection:
     return sqlite3.connect(
-        address, uri=True, timeout=_PATIENCE, isolation_level=None, check_same_thread=False
+        address, uri=True, timeout=_BUSY_TIMEOUT, isolation_level=None, check_same_thread=False
     )
 
 

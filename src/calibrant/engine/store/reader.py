@@ -1,4 +1,4 @@
-"""Questions put to a store."""
+"""Read-only queries of a store."""
 
 import json
 import sqlite3
@@ -15,6 +15,9 @@ from calibrant.problem.run import Outputs
 from calibrant.problem.snapshot import load_array
 from calibrant.series import Key, Series
 
+# Heuristics that bound memory: output layouts cached, and rows a query.
+CACHED_LAYOUTS = 8
+_PAGE, PAGE_WITH_OUTPUTS = 4096, 32
 _COLUMNS = ", ".join(f"runs.{name}" for name in RunRow._fields[:-1])
 
 
@@ -33,7 +36,7 @@ class StoreReader:
 
     def __init__(self, connection: sqlite3.Connection) -> None:
         self.connection = connection
-        self._layout = lru_cache(maxsize=8)(self._load_layout)
+        self._layout = lru_cache(maxsize=CACHED_LAYOUTS)(self._load_layout)
 
     def studies(self) -> list[StudyRow]:
         """Every study; the one run last comes last."""
@@ -103,7 +106,7 @@ class StoreReader:
         """The runs in their order of finishing."""
         query = (
             f"SELECT {columns(outputs)} FROM runs WHERE id > ? AND {among(searches)} "
-            f"AND ? IN ('', status) ORDER BY id LIMIT {32 if outputs else 4096}"
+            f"AND ? IN ('', status) ORDER BY id LIMIT {PAGE_WITH_OUTPUTS if outputs else _PAGE}"
         )
         last = 0
         while page := self._all(query, last, status):

@@ -12,7 +12,13 @@ from typing import Any
 
 from calibrant.diagnostic import Diagnostic
 from calibrant.engine.store import connection as connections
-from calibrant.engine.store.reader import StoreReader, among, columns
+from calibrant.engine.store.reader import (
+    CACHED_LAYOUTS,
+    PAGE_WITH_OUTPUTS,
+    StoreReader,
+    among,
+    columns,
+)
 from calibrant.engine.store.rows import RunRow, SearchRow, StudyRow
 from calibrant.errors import StoreInUseError
 from calibrant.problem.findings import Findings
@@ -20,8 +26,9 @@ from calibrant.problem.run import Outputs
 from calibrant.problem.snapshot import dump_array
 
 _INSERT = f"INSERT INTO runs VALUES ({', '.join('?' * len(RunRow._fields))})"
-# A run that took this long is worth waiting for the disk, so that it outlasts a power cut.
-_WORTH_A_SYNC = 0.25
+# Runs that took this long are synced to the disk, to survive a power cut; heuristic.
+_MIN_SYNC_SECONDS = 0.25
+_REPLAY_PAGE = 512  # rows a query; heuristic
 
 
 class Store(StoreReader):
@@ -109,7 +116,7 @@ class Store(StoreReader):
             ]
         )
         if shape not in self._layouts:
-            if len(self._layouts) >= 8:
+            if len(self._layouts) >= CACHED_LAYOUTS:
                 self._layouts.clear()
             self._layouts[shape] = self.add_document(
                 [
@@ -122,7 +129,7 @@ class Store(StoreReader):
 
     def add_runs(self, rows: Sequence[RunRow]) -> None:
         """Commit runs that finished together."""
-        if self._wal and self._synced != (rows[0].seconds * len(rows) > _WORTH_A_SYNC):
+        if self._wal and self._synced != (rows[0].seconds * len(rows) > _MIN_SYNC_SECONDS):
             self._synced = not self._synced
             self.connection.execute(f"PRAGMA synchronous = {'FULL' if self._synced else 'NORMAL'}")
         if len(rows) == 1:
@@ -140,7 +147,7 @@ class Store(StoreReader):
         )
 
     def output_bytes(self, searches: Sequence[int]) -> int:
-        """The room that these searches' outputs take."""
+        """The bytes that these searches' outputs take."""
         return (
             self._all(f"SELECT sum(length(outputs)) FROM runs WHERE {among(searches)}")[0][0] or 0
         )
@@ -157,14 +164,15 @@ class Store(StoreReader):
         )
         query = (
             f"SELECT {columns(outputs)} FROM temp.asked AS a JOIN runs USING (id) "
-            f"WHERE a.position > ? ORDER BY a.position LIMIT {32 if outputs else 512}"
+            "WHERE a.position > ? ORDER BY a.position "
+            f"LIMIT {PAGE_WITH_OUTPUTS if outputs else _REPLAY_PAGE}"
         )
         last = 0
         while page := self._all(query, last):
             yield from map(RunRow._make, page)
             last = page[-1][2]
 
-    def part_from_record(self, search: int, position: int) -> None:
+    def truncate_replay(self, search: int, position: int) -> None:
         """Take the runs from `position` on out of a search's replay. They stay in the store."""
         self._all(
             "UPDATE runs SET position = NULL WHERE search = ? AND position >= ?", search, position
@@ -173,14 +181,14 @@ class Store(StoreReader):
 
 @contextlib.contextmanager
 def opened(path: Path | None) -> Iterator[Store]:
-    """Take sole charge of a store. One in memory stays open afterwards, to be read."""
+    """Open a store under an exclusive lock. One in memory stays open afterwards, to be read."""
     with contextlib.ExitStack() as stack:
         stack.enter_context(connections.explained(path))
         if path:
             stack.enter_context(_lock(path))
         connection = connections.for_writing(path)
         if path:
-            stack.callback(connections.put_to_rest, connection)
+            stack.callback(connections.close_as_single_file, connection)
         yield Store(connection)
 
 
