@@ -35,7 +35,7 @@ def load(reference: str, home: Path) -> Any:
         raise StudyError(f"{place}: {error}") from None
     except (Exception, SystemExit) as error:
         advice = "Keep what it does as a script under if __name__ == '__main__'"
-        advice = "Mend it" if isinstance(error, SyntaxError | ImportError) else advice
+        advice = "Correct it" if isinstance(error, SyntaxError | ImportError) else advice
         raise StudyError(
             f"{place} cannot be imported. {advice}.\n{user_traceback(error)}"
         ) from None

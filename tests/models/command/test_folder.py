@@ -74,6 +74,9 @@ def test_results_are_neither_copied_nor_fingerprinted(model):
     project.write("other.toml", STUDY)
     project.write("summary.json", json.dumps(first.to_dict(), indent=2))
     first.report(project.folder / "fit.html")
+    project.write("summary.txt", str(first))
+    noisy = cb.calibrate(lambda k, rng: k + rng.random(), {"k": (0, 1)}, method="sobol", max_runs=4)
+    project.write("noisy.log", str(noisy))
     write_table(first.runs, project.folder / "runs.csv")
 
     assert cb.run(project.study, workers=1).to_dict()["study"] == first.to_dict()["study"]

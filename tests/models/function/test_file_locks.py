@@ -3,7 +3,7 @@ import time
 import calibrant as cb
 
 
-def test_runs_that_write_one_file_take_turns_and_the_wait_is_not_timed(tmp_path, caplog):
+def test_runs_that_write_one_file_lock_it_and_the_wait_is_not_timed(tmp_path, caplog):
     def through_a_file(x):
         with (tmp_path / "temp.inp").open("w") as file:
             file.write(repr(x))

@@ -60,7 +60,7 @@ def test_printing_does_not_disturb_a_worker():
     assert cb.calibrate(noisy, X, method=FIVE, isolate=True).runs.loss.tolist() == [0, 1, 2, 3, 4]
 
 
-def test_a_function_that_cannot_travel_says_so():
+def test_a_function_that_cannot_be_serialised_says_so():
     lock = threading.Lock()
     with pytest.raises(cb.StudyError, match="cannot be loaded in a worker process"):
         cb.calibrate(lambda x: lock.locked(), X, workers=2)

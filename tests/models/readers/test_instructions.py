@@ -7,13 +7,15 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from calibrant.errors import OutputError, StudyError
-from calibrant.models.readers.instruction_cursor import Cursor
+from calibrant.models.readers.instruction_cursor import InstructionCursor
 from calibrant.models.readers.instruction_file import parse_instructions
 from calibrant.models.readers.instructions import InstructionsReader
 
 
 def follow(instructions, output):
-    return Cursor(output, "m.out").follow(parse_instructions(f"pif @\n{instructions}", "m.ins"))
+    return InstructionCursor(output, "m.out").follow(
+        parse_instructions(f"pif @\n{instructions}", "m.ins")
+    )
 
 
 def read(instructions, output, **keys):
@@ -87,7 +89,7 @@ def test_an_output_that_does_not_suit_fails_with_both_places(instructions, outpu
         ("pif @\n\n!a!", "line 3: a line cannot begin"),
         ("pif @\n& !a!", 'line 2: "&" has no line'),
         ("pif @\nl1 !a! l1", 'line 2: "l1" must come first'),
-        ("pif @\nl0 !a!", "line 2: .* leads nowhere"),
+        ("pif @\nl0 !a!", "line 2: .* does not move"),
         ("pif @\n@x !a!", "line 2: a marker is not closed"),
         ("pif @\nl1 @@", "line 2: a marker is empty"),
         ("pif @\nl1 [a]5:2", "line 2: the columns"),
@@ -187,7 +189,7 @@ def test_published_files_are_read_as_pyemu_reads_them(shared, tmp_path, names):
     assert read(instructions, output) == expected.obsval.to_dict()
 
 
-def test_further_separators_part_numbers(shared):
+def test_further_separators_delimit_numbers(shared):
     folder = shared / "data/pest/secondary-marker"
 
     values = read(folder / "out3.dat.ins", folder / "out3.dat_bak", separators="|")

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 import calibrant as cb
 from calibrant.errors import OutputError
-from calibrant.models.templates.fixed_width import fitted
+from calibrant.models.templates.fixed_width import format_to_width
 from calibrant.models.templates.pest import parse_template
 from calibrant.models.templates.template import Rounding, Template
 
@@ -41,18 +41,18 @@ def template(text, **parameters):
     ],
 )
 def test_a_number_takes_the_spelling_with_the_most_digits(value, width, text):
-    assert fitted(value, width) == text
+    assert format_to_width(value, width) == text
 
 
 @given(numbers, st.integers(3, 30))
 def test_a_number_fits_has_a_point_and_is_not_rounded_again(value, width):
-    text = fitted(value, width)
+    text = format_to_width(value, width)
     if text is None:
         assert width < 9 or abs(value) > 1e308
         return
     assert len(text) <= width
     assert "." in text
-    assert fitted(float(text), width) == text
+    assert format_to_width(float(text), width) == text
     assert float(text) == value or width < 24
 
 
@@ -60,12 +60,12 @@ def test_a_number_fits_has_a_point_and_is_not_rounded_again(value, width):
 def test_no_ordinary_format_of_that_width_comes_closer(value, width, decimals, kind):
     other = f"{value:.{decimals}{kind}}"
     if len(other) <= width and float(other) and math.isfinite(float(other)):
-        assert abs(float(fitted(value, width)) - value) <= abs(float(other) - value)
+        assert abs(float(format_to_width(value, width)) - value) <= abs(float(other) - value)
 
 
 @given(st.floats(-1e300, 1e300), st.integers(10, 30))
 def test_a_wide_field_suits_a_strict_parser(value, width):
-    assert isinstance(json.loads(fitted(value, width)), float)
+    assert isinstance(json.loads(format_to_width(value, width)), float)
 
 
 @given(

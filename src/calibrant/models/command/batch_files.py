@@ -1,4 +1,4 @@
-"""The plain commands of Windows' batch files, in the words of a POSIX shell."""
+"""Translate simple Windows batch files into POSIX shell scripts."""
 
 import re
 from collections.abc import Callable
@@ -22,14 +22,14 @@ BUILT_IN = {
     "cd": "cd",
     "chdir": "cd",
 }
-_SILENT = re.compile(
+_NO_OP = re.compile(
     r"(rem|pause|cls|title|color|chcp|setlocal|endlocal)(\s.*)?|echo\s+o(n|ff)|[:#].*|", re.I
 )
 _IF = re.compile(r'if\s+(not\s+)?(?:exist\s+("[^"]*"|\S+)|errorlevel\s+(\d+))\s+([^(\s].*)', re.I)
 _ECHO = re.compile(r"echo(?:[.\s]([^<>|&]*))?([<>|&].*)?", re.I)
 _SET = re.compile(r'set\s+"?(\w+)=(.*?)"?', re.I)
 _EXIT = re.compile(r"exit(?:\s+/b)?(\s+\S+)?|goto\s+:eof", re.I)
-_BEYOND = re.compile(
+_UNSUPPORTED = re.compile(
     r"(goto|for(?=\s+[%/])|if(?!\s+(\[|test\b|!))|set(?=\s+/)|xcopy|robocopy)\b", re.I
 )
 _VARIABLE = re.compile(r"%~dp0\\?|%~?(\d)|%(\*)|%(\w+)%|%%")
@@ -46,7 +46,7 @@ def as_shell_script(text: str, command: Callable[[str], str], path: Callable[[st
 
 def _statement(line: str, command: Callable[[str], str], path: Callable[[str], str]) -> str:
     line = line.strip(" \t@\x1a")
-    if _SILENT.fullmatch(line):
+    if _NO_OP.fullmatch(line):
         return ""
     if match := _IF.fullmatch(line):
         test = f"-e {path(match[2])}" if match[2] else f"$? -ge {match[3]}"
@@ -60,7 +60,7 @@ def _statement(line: str, command: Callable[[str], str], path: Callable[[str], s
         return f"export {name}={_quoted(value.replace(';', ':') if name == 'PATH' else value)}"
     if match := _EXIT.fullmatch(line):
         return f"exit{match[1] or ''}"
-    if match := _BEYOND.match(line):
+    if match := _UNSUPPORTED.match(line):
         raise StudyError(
             f'this use of "{match[1]}" needs Windows. Write the file as a shell script, with '
             "#!/bin/sh as its first line."

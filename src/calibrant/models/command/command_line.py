@@ -12,20 +12,20 @@ from pathlib import Path
 from calibrant.errors import StudyError
 from calibrant.models.command.system_command import SystemCommand
 from calibrant.models.files import existing, inside, portable
-from calibrant.models.templates.template import Placeholder, Template, tighten
+from calibrant.models.templates.template import Placeholder, Template, strip_placeholders
 from calibrant.problem.parameter import Value
 
 _OPERATOR = re.compile(r"\d?>>?.*|<|\|\|?|&&?|;")
 _LOCAL_PATH = re.compile(r"""(?<![^\s;&|(<='"])\.\.?/[^\s;&|()<>'"]+""")
 _NUMBERED = re.compile(r"(?<!\S)[\w.-]+\{\{run\}\}(?:[\w.-]|\{\{\w+\}\})*(?![^\s;)])")
 _SCRIPTS = (".py", ".sh", ".r", ".jl", ".pl", ".rb", ".js", ".jar")
-_HARMLESS = re.compile(r"[\w.+-]+", re.ASCII)
+_SHELL_SAFE = re.compile(r"[\w.+-]+", re.ASCII)
 
 
 class CommandLine:
     """A command whose `./name`s have been looked up beside the study file.
 
-    `made` names the files that a run writes for itself; those are never looked up there.
+    `generated` names the files that a run writes for itself; those are never looked up there.
     `numbered` are its arguments with `{{run}}` in a name, and so the files of one run alone.
     `sources` lists the files that it was found to use. `copied` is the folder that each worker
     copies, if there is one, with the copy's entries; `programs` is then as in `SystemCommand`.
@@ -35,21 +35,25 @@ class CommandLine:
         self,
         command: str | Sequence[str],
         home: Path,
-        made: Collection[str],
+        generated: Collection[str],
         *,
         shell: bool,
         first: bool,
         copied: tuple[Path, Mapping[str, Path]] | None = None,
     ) -> None:
-        self._home, self._made, self.shell = home, made, shell or copied is not None
+        self._home, self._generated, self.shell = home, generated, shell or copied is not None
         self.programs: dict[str, bytes | None] = {}
         self.text = command if isinstance(command, str) else shlex.join(command)
         self.sources: dict[str, Path] = {}
-        self.numbered = [Template(name) for name in set(_NUMBERED.findall(tighten(self.text)))]
+        self.numbered = [
+            Template(name) for name in set(_NUMBERED.findall(strip_placeholders(self.text)))
+        ]
         if not self.text.strip():
             raise StudyError("the command is empty. Give the program and its arguments.")
         if copied:
-            found = SystemCommand(tighten(self.text), home, *copied, made, first=first)
+            found = SystemCommand(
+                strip_placeholders(self.text), home, *copied, generated, first=first
+            )
             self.sources, self.programs = found.sources, found.programs
             self.words = [Template(found.text)]
             return
@@ -73,7 +77,7 @@ class CommandLine:
         variables: dict[str, str] = {}
         for part in self.words[0].parts:
             text = part if isinstance(part, str) else part.write(values[part.name])
-            if isinstance(part, Placeholder) and not _HARMLESS.fullmatch(text):
+            if isinstance(part, Placeholder) and not _SHELL_SAFE.fullmatch(text):
                 # A shell does not parse what a variable expands to.
                 name = f"CALIBRANT_VALUE_{len(variables)}"
                 variables[name] = text
@@ -99,20 +103,20 @@ class CommandLine:
                 "it under files."
             )
 
-    def unseen(self, folder: Path) -> list[str]:
+    def missing_arguments(self, folder: Path) -> list[str]:
         """Its arguments that name a file beside the study file which `folder` lacks."""
         words = self.text.split() if self.shell else [word.text for word in self.words[1:]]
         return [
             word
             for word in words
-            if word not in self._made
+            if word not in self._generated
             and _is_file(self._home / word)
             and not (folder / word).exists()
         ]
 
     @staticmethod
     def _split(command: str) -> list[str]:
-        lexer = shlex.shlex(tighten(command), posix=True)
+        lexer = shlex.shlex(strip_placeholders(command), posix=True)
         lexer.whitespace_split, lexer.commenters = True, ""
         lexer.escape = ""  # backslashes belong to Windows paths
         try:
@@ -132,7 +136,7 @@ class CommandLine:
         if not (name.startswith(("./", "../")) or Path(name).is_absolute()):
             return word
         path = self._home / name
-        if portable(os.path.normpath(name)) in self._made or not _exists(path):
+        if portable(os.path.normpath(name)) in self._generated or not _exists(path):
             return word
         if path.resolve() == self._home:
             return word
@@ -142,7 +146,7 @@ class CommandLine:
 
     def _locate_program(self, word: str, first: bool) -> str:
         name = portable(word)
-        if "{{" in word or portable(os.path.normpath(name)) in self._made:
+        if "{{" in word or portable(os.path.normpath(name)) in self._generated:
             return word
         path = self._home / name
         if "/" not in name:
@@ -159,7 +163,7 @@ class CommandLine:
         if not path.is_file():
             if first:
                 raise StudyError(
-                    f'there is no program "{word}" ({path}). Build it, or mend the path.'
+                    f'there is no program "{word}" ({path}). Build it, or correct the path.'
                 )
             return word  # an earlier command may make it
         if not os.access(path, os.X_OK):

@@ -1,4 +1,4 @@
-"""Why a command's run failed, in words."""
+"""Error messages for a command's failed run."""
 
 import re
 from collections.abc import Collection, Sequence
@@ -11,7 +11,7 @@ from calibrant.models.processes.supervisor import RunWatch, exit_cause, tail
 from calibrant.tables.cells import FAILURE
 
 # What GNU's and Intel's Fortran print after the cause, or beside it.
-_AFTERWORD = re.compile(
+_FORTRAN_TRAILER = re.compile(
     r"^(?:Backtrace for this error|Error termination\. Backtrace|Image +PC +Routine)(?s:.*)"
     r"|^Note: The following floating-point exceptions.*"
     r"|^Program received signal.*",
@@ -20,7 +20,7 @@ _AFTERWORD = re.compile(
 
 
 class KilledError(OutputError):
-    """The model was ended in the midst of its work."""
+    """The command was killed, on a timeout or for too much output."""
 
 
 def missing_output(path: Path, provided: Collection[str], logs: Path) -> OutputError:
@@ -28,41 +28,41 @@ def missing_output(path: Path, provided: Collection[str], logs: Path) -> OutputE
     left = sorted(each.name for each in path.parent.glob("*") if each.name not in STREAMS)
     written = [name for name in left if name not in provided]
     # Fortran's bare STOP gives status 0, so the only sign of the cause is what was printed.
-    said = _last_words(logs)
+    message = _last_error_line(logs)
     return OutputError(
         f"the output file {path.name} is missing"
-        + (f', and the command ended with "{said}"' if said else "")
+        + (f', and the command ended with "{message}"' if message else "")
         + f". Its folder holds: {listing(left) or 'nothing'}.{suggestion(path.name, written)}"
     )
 
 
 def failed_command(
-    command: CommandLine, status: int, watch: RunWatch, place: Path, logs: Path
+    command: CommandLine, status: int, watch: RunWatch, cwd: Path, logs: Path
 ) -> OutputError:
-    """The error for a command that ran in `place` and was cut short, or ended with `status`."""
-    if watch.verdict:
-        return KilledError(f"the command {watch.verdict}")
+    """The error for a command that ran in `cwd` and was killed, or exited with `status`."""
+    if watch.kill_reason:
+        return KilledError(f"the command {watch.kill_reason}")
     cause = f"the command {exit_cause(status)}"
-    if said := _last_words(logs):
-        cause += f": {said}"
-    for name in command.unseen(place)[:1]:
+    if message := _last_error_line(logs):
+        cause += f": {message}"
+    for name in command.missing_arguments(cwd)[:1]:
         cause += f'. The run\'s folder has no {name}: write "./{name}", or list it under files'
     return OutputError(cause)
 
 
-def account(commands: Sequence[str], logs: Path) -> str:
-    """What was started and what it last said."""
+def failure_detail(commands: Sequence[str], logs: Path) -> str:
+    """The command lines, and the tail of stderr or else stdout."""
     lines = [f"Command: {each}" for each in commands]
-    if said := tail(logs / "stderr"):
-        lines.append(f"Its error output ends:\n{said}")
-    elif said := tail(logs / "stdout", 600):
-        lines.append(f"Its output ends:\n{said}")
+    if message := tail(logs / "stderr"):
+        lines.append(f"Its error output ends:\n{message}")
+    elif message := tail(logs / "stdout", 600):
+        lines.append(f"Its output ends:\n{message}")
     return "\n".join(lines)
 
 
-def _last_words(logs: Path) -> str:
-    """The last line of error output, or else a complaint among the last lines printed."""
-    lines = _AFTERWORD.sub("", tail(logs / "stderr", 16_000)).strip().splitlines()
+def _last_error_line(logs: Path) -> str:
+    """The last line of stderr, or else an error message among the last lines of stdout."""
+    lines = _FORTRAN_TRAILER.sub("", tail(logs / "stderr", 16_000)).strip().splitlines()
     if not lines:
         lines = list(filter(FAILURE.search, tail(logs / "stdout", 600).splitlines()[-3:]))
     return lines[-1].strip()[:300] if lines else ""

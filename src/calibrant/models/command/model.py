@@ -23,7 +23,7 @@ from calibrant.models.command.run_folder import STREAMS, RunFolder
 from calibrant.models.fingerprint import labels
 from calibrant.models.fingerprint.files import file_digest, imported_files, local_modules
 from calibrant.models.model import Model, Outcome, Recipe, Task
-from calibrant.models.processes.supervisor import Supervisor, end_group
+from calibrant.models.processes.supervisor import Supervisor, kill_group
 from calibrant.models.readers import Reader
 from calibrant.models.settings import ModelSettings
 from calibrant.models.templates.pest import share_precision
@@ -51,7 +51,7 @@ class CommandModel(Model):
         left_out: Collection[Path] = (),
     ) -> None:
         self._settings, self._home = settings, home
-        self._again = partial(
+        self._rebuild = partial(
             CommandModel,
             settings,
             parameters=parameters,
@@ -79,14 +79,18 @@ class CommandModel(Model):
             )
             for label, reading in self._readings.items()
         }
-        share_precision(file for plan in self._folders.values() for _, file in plan.templates)
+        share_precision(
+            file for run_folder in self._folders.values() for _, file in run_folder.templates
+        )
         self._streams = {f for each in self._readings.values() for f in each.files if f in STREAMS}
-        made = {name for folder in self._folders.values() for name in folder.made}
+        generated = {name for folder in self._folders.values() for name in folder.generated}
         self._key = ("model", "commands" if settings.commands else "command")
         copied = (source.path, next(iter(self._folders.values())).entries) if source else None
         with located(self._key):
             self._commands = [
-                CommandLine(command, home, made, shell=settings.shell, first=i == 0, copied=copied)
+                CommandLine(
+                    command, home, generated, shell=settings.shell, first=i == 0, copied=copied
+                )
                 for i, command in enumerate(settings.commands or [settings.command or ""])
             ]
             for folder in () if settings.in_place else self._folders.values():
@@ -121,10 +125,8 @@ class CommandModel(Model):
                 parts |= local_modules(path)
         for label, folder in self._folders.items():
             own = folder.fingerprint() | self._readings[label].fingerprint()
-            parts |= {
-                labels.IN_EXPERIMENT.format(part, label) if label else part: value
-                for part, value in own.items()
-            }
+            for part, value in own.items():
+                parts[labels.IN_EXPERIMENT.format(part, label) if label else part] = value
         return parts
 
     def recipe(self) -> Recipe:
@@ -137,16 +139,16 @@ class CommandModel(Model):
             sources |= {*folder.entries.values(), *(file.path for _, file in folder.templates)}
         for reading in self._readings.values():
             sources |= reading.sources
-        return Recipe(self._again, self._home, sorted(sources))
+        return Recipe(self._rebuild, self._home, sorted(sources))
 
     def as_written(self, inputs: Values) -> Values:
         return self._rounding(inputs)
 
     def write_inputs(self, task: Task, folder: Path) -> dict[Path, list[int]]:
         written: dict[Path, list[int]] = {}
-        for label, plan in self._folders.items():
+        for label, run_folder in self._folders.items():
             (folder / label).mkdir(parents=True, exist_ok=True)
-            written |= plan.prepare(folder / label, self._values(task, label))
+            written |= run_folder.prepare(folder / label, self._values(task, label))
         return written
 
     def commands(self, task: Task) -> list[str]:
@@ -164,9 +166,9 @@ class CommandModel(Model):
                 stack.callback(shutil.rmtree, root, ignore_errors=True)
                 self._copies = {
                     label: working_copies.WorkingCopies(
-                        root / label, partial(self._fill_copy, plan)
+                        root / label, partial(self._fill_copy, run_folder)
                     )
-                    for label, plan in self._folders.items()
+                    for label, run_folder in self._folders.items()
                 }
             self._supervisor = Supervisor(workers)
             stack.callback(self._supervisor.close)
@@ -186,7 +188,7 @@ class CommandModel(Model):
             except (OutputError, StudyError) as error:
                 if label:
                     error.args = (f"experiment {label}: {error}",)
-                detail = failures.account(self._command_lines(task, label), own)
+                detail = failures.failure_detail(self._command_lines(task, label), own)
                 return Outcome(
                     task.number, {}, error, detail, time.perf_counter() - started, folder
                 )
@@ -195,77 +197,77 @@ class CommandModel(Model):
     def _run_experiment(
         self, task: Task, label: str, folder: Path
     ) -> dict[tuple[str, str], Series]:
-        values, plan = self._values(task, label), self._folders[label]
+        values, run_folder = self._values(task, label), self._folders[label]
 
         def find(name: str) -> Path:
-            path = plan.find(folder if name in STREAMS else place, name)
+            path = run_folder.find(folder if name in STREAMS else cwd, name)
             if not path.is_file():
-                raise failures.missing_output(path, plan.provided, folder)
+                raise failures.missing_output(path, run_folder.provided, folder)
             return path
 
-        with self._prepared(label, values, folder) as place:
-            self._execute(values, place, folder)
+        with self._prepared(label, values, folder) as cwd:
+            self._execute(values, cwd, folder)
             outputs = self._readings[label].read(values, find)
         return {(label, name): series for name, series in outputs.items()}
 
     @contextmanager
     def _prepared(self, label: str, values: Values, folder: Path) -> Iterator[Path]:
-        """Give the place to run in, with the inputs written. The run's files end up in `folder`."""
-        plan = self._folders[label]
+        """Yield the working directory, with the inputs written. The run's files go to `folder`."""
+        run_folder = self._folders[label]
         if self._settings.folder is None:
-            place = self._home if self._settings.in_place else folder
-            plan.prepare(place, values)
+            cwd = self._home if self._settings.in_place else folder
+            run_folder.prepare(cwd, values)
             try:
-                yield place
+                yield cwd
             finally:
                 if self._settings.in_place:
-                    files.copy_into(folder, plan.own_files(values).items())
+                    files.copy_into(folder, run_folder.own_files(values).items())
             return
-        with self._copies[label].borrowed() as copy:
+        with self._copies[label].acquire() as copy:
             started = folder.stat().st_mtime_ns  # by the clock that dates the model's files
-            plan.prepare(copy, values)
-            plan.link_spellings(copy)
+            run_folder.prepare(copy, values)
+            run_folder.link_case_variants(copy)
             try:
                 yield copy
             except OutputError as error:
-                plan.collect(copy, values, folder)
-                traces = working_copies.written_since(copy, started)
-                files.copy_into(folder, (each for each in traces if each[0] not in STREAMS))
+                run_folder.collect(copy, values, folder)
+                artifacts = working_copies.written_since(copy, started)
+                files.copy_into(folder, (each for each in artifacts if each[0] not in STREAMS))
                 if isinstance(error, failures.KilledError):
                     working_copies.discard(copy)
                 raise
             finally:
-                plan.collect(copy, values, folder)
+                run_folder.collect(copy, values, folder)
                 for command in self._commands:  # else they would pile up, one for each run
                     for path in (copy / name.fill(values) for name in command.numbered):
                         if path.parent == copy and path.is_file() and not path.is_symlink():
                             path.replace(folder / path.name)
 
-    def _fill_copy(self, plan: RunFolder, copy: Path) -> None:
-        plan.fill(copy)
+    def _fill_copy(self, run_folder: RunFolder, copy: Path) -> None:
+        run_folder.fill(copy)
         for command in self._commands:
             files.make_programs(copy, command.programs)
 
-    def _execute(self, values: Values, place: Path, folder: Path) -> None:
+    def _execute(self, values: Values, cwd: Path, folder: Path) -> None:
         logs = [folder / name for name in STREAMS if name not in self._streams]
         read = [folder / name for name in self._streams]
-        mark = self._supervisor.new_mark()
+        tag = self._supervisor.new_tag()
         with (
             (folder / "stdout").open("ab", buffering=0) as stdout,
             (folder / "stderr").open("ab", buffering=0) as stderr,
-            self._supervisor.watching(mark, self._settings.timeout, logs, read) as watch,
+            self._supervisor.watching(tag, self._settings.timeout, logs, read) as watch,
         ):
             for command in self._commands:
                 words, variables = command.fill(values)
                 if self._settings.folder is not None:  # so that scripts find its programs too
-                    variables["PATH"] = os.pathsep.join([*os.get_exec_path(), str(place)])
+                    variables["PATH"] = os.pathsep.join([*os.get_exec_path(), str(cwd)])
                 try:
                     watch.process = self._supervisor.start(
                         words,
-                        mark,
+                        tag,
                         variables,
                         shell=command.shell,
-                        cwd=place,
+                        cwd=cwd,
                         stdin=subprocess.DEVNULL,
                         stdout=stdout,
                         stderr=stderr,
@@ -273,17 +275,17 @@ class CommandModel(Model):
                 except OSError as error:
                     raise self._not_started(words[0], error) from None
                 status = watch.process.wait()
-                if status or watch.verdict or command is self._commands[-1]:
-                    end_group(watch.process)
-                if status or watch.verdict:
-                    raise failures.failed_command(command, status, watch, place, folder)
+                if status or watch.kill_reason or command is self._commands[-1]:
+                    kill_group(watch.process)
+                if status or watch.kill_reason:
+                    raise failures.failed_command(command, status, watch, cwd, folder)
 
     def _not_started(self, program: str, error: OSError) -> Exception:
         if error.errno not in (errno.ENOENT, errno.ENOEXEC, errno.EACCES):
             return OutputError(f"{program} could not start: {error.strerror}")
         return StudyError(
             f'"{program}" could not start: {error.strerror}. A script needs a first '
-            "line such as #!/bin/sh, Unix line ends, and permission to execute.",
+            "line such as #!/bin/sh, Unix line endings, and permission to execute.",
             at=self._key,
         )
 

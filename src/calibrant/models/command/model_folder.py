@@ -1,4 +1,4 @@
-"""The folder that a model lives in: which of its files are the model, and how they are spelled."""
+"""The model's folder: which of its files belong to the model, and which are results."""
 
 import contextlib
 import os
@@ -16,17 +16,19 @@ _PEST_RESULT = (
     r"|upg\.csv|phi\.\w+\.csv|(?<=\d\.)(par|obs|pcs)\.(csv|jcb)|(?<=\d\.)base\.(par|rei))"
     r"(\.?\d+|\.bak)?"
 )
-_LITTER = re.compile(r".*~|\..*\.sw[op]|\.DS_Store|Thumbs\.db|nohup\.out|slurm-\d+\.out")
+_TEMPORARY_FILE = re.compile(r".*~|\..*\.sw[op]|\.DS_Store|Thumbs\.db|nohup\.out|slurm-\d+\.out")
 _STUDY_TABLES = re.compile(rb"^\[model\].*^\[targets[.\]]", re.MULTILINE | re.DOTALL)
-# How a report, an exported table, and a saved summary or log of Calibrant's open.
+# Signatures of Calibrant's own reports, exported tables, and saved summaries and logs. What earlier
+# releases wrote must keep matching, or it would enter the fingerprint.
 _OWN_OUTPUT = re.compile(
     rb"(?i:<!doctype html>).{,1000}<title>Calibration report"
     rb"|run[,\t][^\n]*loss.status.seed.seconds.stage|target.experiment.range."
-    rb'|\{\s+"best": \{|(?:Best|Luckiest) loss \S+, in run \d|Ignored PEST settings: ',
+    rb'|\{\s+"best": \{|Ignored PEST settings: '
+    rb"|(?:Best|Luckiest|Lowest sampled) loss \S+, in run \d",
     re.DOTALL,
 )
-_OWN_ENDINGS = (".html", ".csv", ".tsv", ".json", ".txt", ".log", ".out")
-_OPENING_BYTES = 65_536
+_OWN_SUFFIXES = (".html", ".csv", ".tsv", ".json", ".txt", ".log", ".out")
+_HEAD_BYTES = 65_536
 
 
 class ModelFolder:
@@ -40,7 +42,7 @@ class ModelFolder:
         self.path = files.existing(home, name)
         if not self.path.is_dir():
             raise StudyError(f'"{name}" is a file. Name the folder that holds the model.')
-        self._left_out, self._printed_to = left_out, _own_streams()
+        self._left_out, self._redirect_targets = left_out, _own_streams()
         self.environments: dict[str, Path] = {}
         self.entries = dict(self._walk(self.path, "", {self.path.resolve()}))
 
@@ -52,7 +54,7 @@ class ModelFolder:
             if files.is_left_out(path, self._left_out):
                 continue
             if path.is_file():
-                if not (is_result(path.name) or self._is_incidental(path)):
+                if not (is_result(path.name) or self._is_ignored(path)):
                     yield name, path
             elif (path / "pyvenv.cfg").is_file():
                 self.environments[name] = path
@@ -60,19 +62,19 @@ class ModelFolder:
                 yield name, path
                 yield from self._walk(path, f"{name}/", above | {path.resolve()})
 
-    def _is_incidental(self, path: Path) -> bool:
+    def _is_ignored(self, path: Path) -> bool:
         status = path.stat()
         return bool(
-            _LITTER.fullmatch(path.name)
-            or (status.st_dev, status.st_ino) in self._printed_to
+            _TEMPORARY_FILE.fullmatch(path.name)
+            or (status.st_dev, status.st_ino) in self._redirect_targets
             or (path.suffix == ".toml" and _STUDY_TABLES.search(path.read_bytes()))
-            or (path.suffix in _OWN_ENDINGS and _is_own_output(path))
+            or (path.suffix in _OWN_SUFFIXES and _is_own_output(path))
         )
 
 
 def _is_own_output(path: Path) -> bool:
     with contextlib.suppress(OSError), path.open("rb") as file:
-        return bool(_OWN_OUTPUT.match(file.read(_OPENING_BYTES)))
+        return bool(_OWN_OUTPUT.match(file.read(_HEAD_BYTES)))
     return False
 
 

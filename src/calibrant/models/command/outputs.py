@@ -1,4 +1,4 @@
-"""All that is read from the files of a run, each file once."""
+"""Apply the targets' readers to a run's files, each distinct reader once."""
 
 import os
 from collections.abc import Callable, Mapping, Sequence
@@ -23,7 +23,7 @@ class OutputReading:
     def __init__(
         self, home: Path, own: Mapping[str, Reader], shared: Sequence[InstructionsReader]
     ) -> None:
-        self._ends_lines: set[str] = set()
+        self._newline_terminated: set[str] = set()
         self._own: dict[str, int] = {}
         self._readers: list[tuple[KeyPath, Template, Reader]] = []
         known: dict[str, int] = {}
@@ -70,8 +70,8 @@ class OutputReading:
             file.seek(-1, os.SEEK_END)
             last = file.read()
         if last == b"\n":
-            self._ends_lines.add(name)
-        elif name in self._ends_lines and last in b"0123456789.":
+            self._newline_terminated.add(name)
+        elif name in self._newline_terminated and last in b"0123456789.":
             raise OutputError(f"{path.name} is truncated: unlike before, it stops inside a line")
 
     def _add(self, place: KeyPath, reader: Reader, home: Path) -> None:

@@ -22,9 +22,9 @@ STREAMS = ("stdout", "stderr")
 
 
 class RunFolder:
-    """The plan of a run's folder in one experiment. Paths in `left_out` are never copied.
+    """The layout of a run's folder in one experiment. Paths in `left_out` are never copied.
 
-    With a `source`, runs take turns in lasting copies of that: `fill` makes one, and `prepare`
+    With a `source`, runs reuse working copies of it: `fill` makes one, and `prepare`
     and `collect` come before and after each run.
     """
 
@@ -39,7 +39,7 @@ class RunFolder:
         left_out: Collection[Path],
         source: ModelFolder | None = None,
     ) -> None:
-        self._lasting = source is not None
+        self._reused = source is not None
         self._home, self._in_place, self._parameters = home, settings.in_place, parameters
         self.outputs = [
             Template(files.inside(name)) for name in dict.fromkeys(outputs) if name not in STREAMS
@@ -52,24 +52,24 @@ class RunFolder:
         with located(("model", "templates")):
             for name, file in {**settings.templates, **templates}.items():
                 self.templates.append((Template(files.inside(name)), self._load(name, own(file))))
-        self.made = [name.text for name, _ in self.templates] + [out.text for out in self.outputs]
+        self.generated = [name.text for name, _ in self.templates] + [o.text for o in self.outputs]
         with located(("model", "links")):
             self._links = files.listed(home, map(own, settings.links))
         with located(("model", "files")):
             found = files.walk(files.listed(home, map(own, settings.files)), left_out)
             entries = (source.entries if source else {}) | dict(found)
-        self._spellings = self._other_spellings(entries) if source else {}
+        self._case_variants = self._find_case_variants(entries) if source else {}
         linked = tuple(f"{name}/" for name in self._links) if source else ()
         # An old output among the files must never pass for a new one.
-        old = self._made_among(entries) | self._spellings.keys()
+        old = self._generated_among(entries) | self._case_variants.keys()
         self._copies = [
             (name, path)
             for name, path in entries.items()
             if name not in old and not f"{name}/".startswith(linked)
         ]
         self._environments = source.environments if source else {}
-        self._check_made()
-        self.provided = [*self.made, *self._links, *(name for name, _ in self._copies)]
+        self._check_generated()
+        self.provided = [*self.generated, *self._links, *(name for name, _ in self._copies)]
 
     @property
     def entries(self) -> dict[str, Path]:
@@ -83,7 +83,7 @@ class RunFolder:
 
     def prepare(self, folder: Path, values: Values) -> dict[Path, list[int]]:
         """Lay out the inputs. Returns the lines filled in, by file."""
-        if self._lasting:
+        if self._reused:
             for name in self._names(values):
                 (folder / name).unlink(missing_ok=True)
         elif folder == self._home:
@@ -100,25 +100,25 @@ class RunFolder:
             written[path] = template.lines
         return written
 
-    def link_spellings(self, copy: Path) -> None:
+    def link_case_variants(self, copy: Path) -> None:
         """Let a model from Windows open an input as the folder spells it, or in lower case."""
         inputs = {name.text for name, _ in self.templates if not name.placeholders}
         lower = {str(Path(name).with_name(Path(name).name.lower())): name for name in inputs}
-        for other, name in (lower | self._spellings).items():
+        for other, name in (lower | self._case_variants).items():
             if name in inputs and not (copy / other).exists():
                 with contextlib.suppress(OSError):
                     (copy / other).symlink_to(copy / name)
 
     def find(self, folder: Path, name: str) -> Path:
-        """Where the model has left an output. In a lasting copy, its case may differ."""
-        if not self._lasting or (folder / name).exists():
+        """Where the model has left an output. In a working copy, its case may differ."""
+        if not self._reused or (folder / name).exists():
             return folder / name
         path = files.in_any_case(folder, name)
         is_given = path.relative_to(folder).as_posix() in self.provided
         return folder / name if is_given else path
 
     def collect(self, copy: Path, values: Values, folder: Path) -> None:
-        """Move a run's inputs and outputs out of a lasting copy, into the run's own folder."""
+        """Move a run's inputs and outputs out of a working copy, into the run's own folder."""
         for name in self._names(values):
             path = self.find(copy, name)
             if path.is_symlink():
@@ -166,25 +166,29 @@ class RunFolder:
     def _names(self, values: Values) -> list[str]:
         return [name.fill(values) for name in (*(n for n, _ in self.templates), *self.outputs)]
 
-    def _made_among(self, names: Collection[str]) -> set[str]:
-        found = set(self.made)
-        for made in (each for each in self.made if "{{" in each):
-            pattern = re.sub(r"\{\{.*?\}\}", "*", made.replace("[", "[[]"))
+    def _generated_among(self, names: Collection[str]) -> set[str]:
+        found = set(self.generated)
+        for generated in (each for each in self.generated if "{{" in each):
+            pattern = re.sub(r"\{\{.*?\}\}", "*", generated.replace("[", "[[]"))
             found.update(name for name in names if fnmatch.fnmatchcase(name, pattern))
         return found
 
-    def _other_spellings(self, names: Collection[str]) -> dict[str, str]:
+    def _find_case_variants(self, names: Collection[str]) -> dict[str, str]:
         """The files that are an input or an output in another case, and which one each is."""
-        absent = {made.casefold(): made for made in self.made if made not in names}
+        absent = {
+            generated.casefold(): generated
+            for generated in self.generated
+            if generated not in names
+        }
         return {name: absent[name.casefold()] for name in names if name.casefold() in absent}
 
-    def _check_made(self) -> None:
-        for name in () if self._in_place else self.made:
+    def _check_generated(self) -> None:
+        for name in () if self._in_place else self.generated:
             shared = files.escapes(name) or any(Path(name).is_relative_to(k) for k in self._links)
             if shared:
                 raise StudyError(
                     f'"{name}" is outside the run\'s folder, or in a linked one, so runs '
                     "would overwrite each other. Give a name inside it, or "
-                    + ("a folder that holds it." if self._lasting else "set in_place = true."),
+                    + ("a folder that holds it." if self._reused else "set in_place = true."),
                     at=("model",),
                 )

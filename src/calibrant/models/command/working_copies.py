@@ -10,11 +10,11 @@ from pathlib import Path
 
 from calibrant.errors import StudyError
 
-_MOST_TRACE_BYTES = 20_000_000
+_MAX_ARTIFACT_BYTES = 20_000_000  # heuristic: enough for logs, not for bulk output
 
 
 class WorkingCopies:
-    """Lends each copy to one run at a time. `fill` makes a new one, given its place."""
+    """A pool of copies, each held by one run at a time. `fill` populates a new one."""
 
     def __init__(self, root: Path, fill: Callable[[Path], None]) -> None:
         self._root, self._fill = root, fill
@@ -23,7 +23,7 @@ class WorkingCopies:
         self._lock = threading.Lock()
 
     @contextlib.contextmanager
-    def borrowed(self) -> Iterator[Path]:
+    def acquire(self) -> Iterator[Path]:
         """A copy that no other run is using."""
         with self._lock:
             used = self._idle.pop() if self._idle else None
@@ -48,15 +48,15 @@ class WorkingCopies:
 def discard(copy: Path) -> None:
     """Give up a copy, as one in which a killed model may have left locks and half-written files."""
     with contextlib.suppress(OSError):
-        copy = copy.rename(copy.with_name(f"{copy.name}-spoilt"))
+        copy = copy.rename(copy.with_name(f"{copy.name}-discarded"))
     shutil.rmtree(copy, ignore_errors=True)
 
 
 def written_since(copy: Path, nanoseconds: int) -> Iterator[tuple[str, Path]]:
-    """What a model has lately written, such as its own logs, apart from very large files."""
+    """The files modified since a time, such as the model's logs, except very large ones."""
     for folder, _, names in os.walk(copy):
         for path in (Path(folder, name) for name in names):
             if path.is_file() and not path.is_symlink():
                 status = path.stat()
-                if status.st_mtime_ns >= nanoseconds and status.st_size <= _MOST_TRACE_BYTES:
+                if status.st_mtime_ns >= nanoseconds and status.st_size <= _MAX_ARTIFACT_BYTES:
                     yield path.relative_to(copy).as_posix(), path

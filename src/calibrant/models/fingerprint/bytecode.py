@@ -19,7 +19,7 @@ _READS = ("LOAD_GLOBAL", "LOAD_NAME")
 _GENERATORS = (np.random.Generator, np.random.RandomState, random.Random)
 
 
-class Change(NamedTuple):
+class Mutation(NamedTuple):
     """Something that is added to in place: a variable `name`, or that attribute of a `holder`.
 
     `rebinds` is true of `+=` on the name itself, and false of `.append` or `[key] +=`.
@@ -65,7 +65,7 @@ def assigned_by(function: FunctionType) -> set[str]:
 
 
 @functools.lru_cache(maxsize=1024)
-def changes_in(source: str) -> frozenset[Change]:
+def mutations_in(source: str) -> frozenset[Mutation]:
     """All that some source counts or logs in."""
     try:
         tree = ast.parse(textwrap.dedent(source))
@@ -81,9 +81,9 @@ def changes_in(source: str) -> frozenset[Change]:
             case ast.Call(ast.Attribute(value=holder, attr=action)) if action in _MUTATORS:
                 changed.append((holder, False))
     return frozenset(
-        Change(ast.unparse(node.value), node.attr, rebinds)
+        Mutation(ast.unparse(node.value), node.attr, rebinds)
         if isinstance(node, ast.Attribute)
-        else Change(None, ast.unparse(node), rebinds)
+        else Mutation(None, ast.unparse(node), rebinds)
         for node, rebinds in changed
     )
 

@@ -7,18 +7,19 @@ from pathlib import Path
 
 from calibrant.models.fingerprint import labels
 
-# A larger file is known by its size and by samples, so that starting a study stays quick.
+# A larger file is digested by its size and by samples, so that starting a study stays quick.
+# Heuristics, on which stored digests depend.
 WHOLE_FILE_BYTES = 256_000_000
 _SAMPLES, _SAMPLE_BYTES = 256, 65_536
 
 
 def digest(data: bytes) -> str:
-    """A short digest."""
+    """SHA-256, truncated to 16 hex digits."""
     return hashlib.sha256(data).hexdigest()[:16]
 
 
 def file_digest(path: Path) -> str:
-    """The digest of a file's content; its date and place play no part."""
+    """The digest of a file's content; its date and path play no part."""
     size = path.stat().st_size
     try:
         with path.open("rb") as file:
@@ -44,12 +45,12 @@ def local_modules(script: Path, root: Path | None = None) -> dict[str, str]:
 
 def imported_files(script: Path, root: Path | None = None) -> set[Path]:
     """The modules beside a Python script that it imports, however indirectly."""
-    seen, waiting = {script}, [script] if script.suffix == ".py" else []
-    while waiting:
-        for path in _imports(waiting.pop(), root or script.parent):
+    seen, stack = {script}, [script] if script.suffix == ".py" else []
+    while stack:
+        for path in _imports(stack.pop(), root or script.parent):
             if path not in seen:
                 seen.add(path)
-                waiting.append(path)
+                stack.append(path)
     return seen - {script}
 
 

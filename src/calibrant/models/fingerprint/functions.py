@@ -15,21 +15,22 @@ import numpy as np
 
 from calibrant.models.fingerprint import labels
 from calibrant.models.fingerprint.bytecode import (
-    Change,
+    Mutation,
     assigned_by,
-    changes_in,
     codes_in,
+    mutations_in,
     source_of,
     variables_of,
 )
 from calibrant.models.fingerprint.files import digest, file_digest, local_modules, relative_name
 
 # Objects of these packages change as they are used, or stand for this process, and hold no data.
-_RESTLESS = (
+_STATEFUL_PACKAGES = (
     "_io", "_thread", "calibrant", "concurrent", "io", "itertools", "logging", "multiprocessing",
     "numpy.random", "queue", "random", "rich", "tqdm", "threading", "unittest",
 )  # fmt: skip
-_MOST_OBJECTS_DEEP, _LONGEST_TEXT = 40, 100_000
+# Heuristic limits on recursion and memory. Stored digests depend on them.
+_MAX_DEPTH, _MAX_TEXT_LENGTH = 40, 100_000
 _OWN_CLASS = ("cls", "type(self)", "self.__class__")
 
 
@@ -38,33 +39,33 @@ def function_fingerprint(function: Any) -> dict[str, str]:
 
     The rest of its file is left out, so that editing the call to `calibrate` loses no run.
     """
-    walk = _Walk(function)
+    walk = _ReferenceWalk(function)
     if walk.changed:  # only now is it known which variables are the model's own state
-        walk = _Walk(function, walk.changed)
+        walk = _ReferenceWalk(function, walk.changed)
     return walk.parts | {labels.FUNCTION: digest(walk.text.encode())}
 
 
 def functions_behind(function: Any) -> list[FunctionType]:
     """The user's own functions and methods that it may come to call."""
-    return _Walk(function).functions
+    return _ReferenceWalk(function).functions
 
 
-class _Walk:
+class _ReferenceWalk:
     """Describes all that `root` refers to, apart from its `state`, as a `text`.
 
     `changed` collects that state: the globals that a function assigns to, and the attributes of
-    classes that one counts in. Each is the id of its namespace or class, and its name.
+    classes that one mutates. Each is the id of its namespace or class, and its name.
     """
 
     def __init__(self, root: Any, state: Collection[tuple[int, str]] = ()) -> None:
         self.parts: dict[str, str] = {}
         self.functions: list[FunctionType] = []
         self.changed: set[tuple[int, str]] = set()
-        self._state, self._waiting = state, [root]
+        self._state, self._queue = state, [root]
         # Agents refer to one another, and so do their classes: following every path never ends.
-        self._known: dict[int, tuple[Any, str]] = {}
-        self._changes_by: Callable[[type], set[Change]] = functools.cache(_changes_by)
-        self.text = "".join(self._describe(item, frozenset()) for item in self._waiting)
+        self._visited: dict[int, tuple[Any, str]] = {}
+        self._mutations_by: Callable[[type], set[Mutation]] = functools.cache(_mutations_by)
+        self.text = "".join(self._describe(item, frozenset()) for item in self._queue)
 
     def _describe(self, item: Any, path: frozenset[int]) -> str:
         if item is None or isinstance(item, str | bytes | int | float | complex | np.generic):
@@ -73,20 +74,20 @@ class _Walk:
             return f"{item.shape}{item.dtype}{digest(item.tobytes())}"
         if id(item) in path:
             return labels.CYCLE
-        if id(item) in self._known:
-            return self._known[id(item)][1]
+        if id(item) in self._visited:
+            return self._visited[id(item)][1]
         if isinstance(item, ModuleType):
             return _describe_module(item, self.parts)
         is_code = isinstance(item, FunctionType | type) and not is_installed(item)
         is_object = not (is_code or is_installed(type(item)) or isinstance(item, Enum))
-        is_object |= len(path) > _MOST_OBJECTS_DEEP / 2 and type(item) in (dict, list)
-        if len(path) > _MOST_OBJECTS_DEEP and (is_code or is_object):
-            self._waiting.append(item)
+        is_object |= len(path) > _MAX_DEPTH / 2 and type(item) in (dict, list)
+        if len(path) > _MAX_DEPTH and (is_code or is_object):
+            self._queue.append(item)
             return labels.DEFERRED
-        if len(path) > 2 * _MOST_OBJECTS_DEEP:
+        if len(path) > 2 * _MAX_DEPTH:
             return labels.TOO_DEEP
         if is_object:
-            self._known[id(item)] = item, labels.OBJECT.format(len(self._known))
+            self._visited[id(item)] = item, labels.OBJECT.format(len(self._visited))
         if is_code and isinstance(item, FunctionType):
             text = self._describe_function(item, path | {id(item)})
         else:
@@ -94,7 +95,10 @@ class _Walk:
             inner = [self._describe(one, below) for one in self._contents(item)]
             text = f"({','.join(sorted(inner) if isinstance(item, set | frozenset) else inner)})"
         if is_code:
-            self._known[id(item)] = item, digest(text.encode()) if text[_LONGEST_TEXT:] else text
+            self._visited[id(item)] = (
+                item,
+                digest(text.encode()) if text[_MAX_TEXT_LENGTH:] else text,
+            )
         return text
 
     def _contents(self, item: Any) -> Iterable[Any]:
@@ -119,23 +123,23 @@ class _Walk:
         if isinstance(item, staticmethod | classmethod | property):
             return [getattr(item, "__func__", None) or getattr(item, "fget", None)]
         if not is_installed(kind) and hasattr(item, "__dict__"):
-            counted = {change.name for change in self._changes_by(kind)}
-            return [kind, {name: v for name, v in vars(item).items() if name not in counted}]
-        if not f"{kind.__module__}.".startswith(tuple(f"{name}." for name in _RESTLESS)):
+            mutated = {change.name for change in self._mutations_by(kind)}
+            return [kind, {name: v for name, v in vars(item).items() if name not in mutated}]
+        if not f"{kind.__module__}.".startswith(tuple(f"{name}." for name in _STATEFUL_PACKAGES)):
             with contextlib.suppress(Exception):  # an interpolator, a sparse matrix, a date
                 return [kind, *item.__reduce_ex__(2)[1:3]]
         return [kind]
 
     def _members(self, kind: type) -> Mapping[str, Any]:
         """`self.energy += 1` leaves the class's own `energy` as it is: a value to start from."""
-        changes = self._changes_by(kind)
-        counted = {c.name for c in changes if not c.rebinds or c.holder in _OWN_CLASS}
+        changes = self._mutations_by(kind)
+        mutated = {c.name for c in changes if not c.rebinds or c.holder in _OWN_CLASS}
         return {
             name: value
             for name, value in vars(kind).items()
-            if name not in counted
+            if name not in mutated
             and (id(kind), name) not in self._state
-            and (isinstance(value, FunctionType) or not _is_machinery(name))
+            and (isinstance(value, FunctionType) or not _is_internal(name))
         }
 
     def _describe_function(self, function: FunctionType, path: frozenset[int]) -> str:
@@ -144,7 +148,7 @@ class _Walk:
         home, assigned = id(function.__globals__), assigned_by(function)
         self.changed |= {(home, name) for name in assigned - set(code.co_freevars)}
         # Counters and logs that the function itself changes say nothing about its outputs.
-        for holder, name, _ in changes_in(source):
+        for holder, name, _ in mutations_in(source):
             if holder is None and not isinstance(referred.get(name), type | ModuleType):
                 assigned.add(name)
             elif holder and isinstance(referred.get(holder), type):
@@ -152,7 +156,7 @@ class _Walk:
         names = {name for each in codes_in(code) for name in each.co_names}
         for name in names & sys.modules.keys() - referred.keys():  # imported in its body
             _describe_module(sys.modules[name], self.parts)
-        steady = [
+        constants = [
             (name, referred[name])
             for name in sorted(referred.keys() - assigned)
             if (home, name) not in self._state
@@ -160,20 +164,20 @@ class _Walk:
         is_lambda = code.co_name == "<lambda>"  # its source is the whole line, with the call around
         own = source if source and not is_lambda else _code_text(code)
         defaults = [function.__defaults__, function.__kwdefaults__]
-        return own + self._describe([defaults, steady], path)
+        return own + self._describe([defaults, constants], path)
 
 
-def _changes_by(kind: type) -> set[Change]:
-    """What the methods of a class count or log in."""
+def _mutations_by(kind: type) -> set[Mutation]:
+    """The attributes that a class's methods mutate, such as counters and logs."""
     methods = (getattr(each, "__func__", each) for each in vars(kind).values() if _is_method(each))
-    return {change for method in methods for change in changes_in(source_of(method))}
+    return {change for method in methods for change in mutations_in(source_of(method))}
 
 
 def _is_method(member: object) -> bool:
     return isinstance(member, FunctionType | classmethod | staticmethod)
 
 
-def _is_machinery(name: str) -> bool:
+def _is_internal(name: str) -> bool:
     """Whether Python put it in a class, as `__module__`, `_member_map_` or `_abc_impl`."""
     return name.startswith("_") and (name.endswith("_") or name.startswith(("_abc_", "_field")))
 

@@ -78,8 +78,8 @@ class Call:
         try:
             return self.function(**keywords)
         except (Exception, SystemExit) as error:
-            said = f": {str(error)[:300]}" if str(error) else ""
-            raise OutputError(f"the function raised {type(error).__name__}{said}") from error
+            message = f": {str(error)[:300]}" if str(error) else ""
+            raise OutputError(f"the function raised {type(error).__name__}{message}") from error
 
     def _keywords(self, tasks: Sequence[Task], label: str) -> dict[str, Any]:
         first = tasks[0]

@@ -1,4 +1,4 @@
-"""Make workers take turns at a file that each of them writes.
+"""File locks that make workers wait for one another where they write the same file.
 
 Many libraries drive their engine through a file of a fixed name, such as temp.inp. Two workers in
 one folder would then read each other's results, with no sign of it.
@@ -16,28 +16,28 @@ if sys.platform != "win32":
     import fcntl
 
 
-class Waiting(NamedTuple):
-    """A worker's word that it waits for a file; with no `path`, that it goes on."""
+class LockWait(NamedTuple):
+    """A worker's message that it is blocked on a lock; with no `path`, that it has acquired it."""
 
     path: str = ""
 
 
 class FileLocks:
-    """A run that opens a file to write it anew holds a lock on it until the run ends.
+    """A run that opens a file with O_TRUNC holds a lock on it until the run ends.
 
     Each lock is one byte of `lock_file`, so the system frees it when a worker is killed. Only what
     Python itself opens is seen, and nothing on Windows.
     """
 
-    def __init__(self, lock_file: str, tell: Callable[[Waiting], None]) -> None:
+    def __init__(self, lock_file: str, notify: Callable[[LockWait], None]) -> None:
         self._descriptor = os.open(lock_file, os.O_RDWR | os.O_CREAT, 0o600)
-        self._tell, self._process = tell, os.getpid()
+        self._notify, self._process = notify, os.getpid()
         self._in_run = self._holds = False
         sys.addaudithook(self._on_event)
 
     @contextlib.contextmanager
     def in_run(self) -> Iterator[None]:
-        """Take locks as files are opened, and give them all up at the end."""
+        """Acquire locks as files are opened, and release them all at the end."""
         self._in_run = True
         try:
             yield
@@ -51,13 +51,15 @@ class FileLocks:
         if event != "open" or not self._in_run:
             return
         name, _, flags = details
-        anew = flags & os.O_TRUNC and not isinstance(name, int)
-        if anew and os.getpid() == self._process:  # a forked child must not wait for its parent
+        truncates = flags & os.O_TRUNC and not isinstance(name, int)
+        if (
+            truncates and os.getpid() == self._process
+        ):  # a forked child must not wait for its parent
             path = os.path.realpath(os.fsdecode(name))
             if os.path.isfile(path) or not os.path.exists(path):  # noqa: PTH110, PTH113
-                self._take(path)
+                self._acquire(path)
 
-    def _take(self, path: str) -> None:
+    def _acquire(self, path: str) -> None:
         if sys.platform == "win32":
             return
         byte = int.from_bytes(hashlib.blake2b(os.fsencode(path), digest_size=7).digest())
@@ -66,9 +68,9 @@ class FileLocks:
         except OSError as error:
             if error.errno not in (errno.EACCES, errno.EAGAIN):  # a file system with no locks
                 return
-            self._tell(Waiting(path))
+            self._notify(LockWait(path))
             try:
                 fcntl.lockf(self._descriptor, fcntl.LOCK_EX, 1, byte)
             finally:
-                self._tell(Waiting())
+                self._notify(LockWait())
         self._holds = True

@@ -13,8 +13,8 @@ from typing import Any
 
 from calibrant.errors import OutputError, printable
 from calibrant.models.function.call import Call
-from calibrant.models.function.file_locks import Waiting
-from calibrant.models.function.serialisation import cannot_travel, pickled
+from calibrant.models.function.file_locks import LockWait
+from calibrant.models.function.serialisation import pickled, serialisation_error
 from calibrant.models.model import Outcome, Task
 from calibrant.models.processes.supervisor import RunWatch, Supervisor, exit_cause, tail
 
@@ -22,26 +22,26 @@ _SERVE = (
     "import sys; sys.path.append(sys.argv[1]); "
     "import calibrant.models.function.worker as w; w.serve()"
 )
-_BROKEN = (EOFError, OSError, pickle.UnpicklingError)
+_PIPE_ERRORS = (EOFError, OSError, pickle.UnpicklingError)
 
 
-class _Worker:
+class _WorkerProcess:
     def __init__(self, supervisor: Supervisor, scratch: Path) -> None:
-        self.mark = supervisor.new_mark()
-        self.log = scratch / f"worker-{self.mark}.log"
+        self.tag = supervisor.new_tag()
+        self.log = scratch / f"worker-{self.tag}.log"
         command = [sys.executable, "-P", "-c", _SERVE, str(Path(__file__).parents[3])]
         with self.log.open("ab") as log:
             self.process = supervisor.start(
-                command, self.mark, {}, stdin=subprocess.PIPE, stdout=subprocess.PIPE, stderr=log
+                command, self.tag, {}, stdin=subprocess.PIPE, stdout=subprocess.PIPE, stderr=log
             )
 
-    def ask(self, message: object) -> Any:
+    def request(self, message: object) -> Any:
         assert self.process.stdin is not None
         pickle.dump(message, self.process.stdin)
         self.process.stdin.flush()
-        return self.listen()
+        return self.receive()
 
-    def listen(self) -> Any:
+    def receive(self) -> Any:
         assert self.process.stdout is not None
         return pickle.load(self.process.stdout)
 
@@ -66,11 +66,11 @@ class WorkerPool:
     ) -> None:
         self._make_call, self._timeout = make_call, timeout
         self._scratch = scratch
-        self._lock_file = str(scratch / "turns.lock") if workers > 1 else ""
-        self._told = False
+        self._lock_file = str(scratch / "files.lock") if workers > 1 else ""
+        self._warned = False
         self._payload = pickled(make_call, by_value=False)
         self._supervisor = Supervisor(workers)
-        self._idle: queue.SimpleQueue[_Worker] = queue.SimpleQueue()
+        self._idle: queue.SimpleQueue[_WorkerProcess] = queue.SimpleQueue()
 
     def __call__(self, tasks: Sequence[Task]) -> list[Outcome]:
         """Do the tasks in one call. If the worker is lost, they all fail."""
@@ -81,18 +81,18 @@ class WorkerPool:
         started = time.perf_counter()
         timeout = self._timeout and self._timeout * len(tasks[0].inputs)
         outcomes: list[Outcome] | None = None
-        with self._supervisor.watching(worker.mark, timeout, [worker.log]) as watch:
+        with self._supervisor.watching(worker.tag, timeout, [worker.log]) as watch:
             watch.process = worker.process
-            with contextlib.suppress(*_BROKEN):
+            with contextlib.suppress(*_PIPE_ERRORS):
                 outcomes = self._outcomes(worker, tasks, watch)
-        if outcomes is not None and not watch.verdict:
+        if outcomes is not None and not watch.kill_reason:
             self._idle.put(worker)
             return outcomes
         with contextlib.suppress(subprocess.TimeoutExpired):
             worker.process.wait(1)
-        self._supervisor.end(worker.mark, worker.process)
+        self._supervisor.kill(worker.tag, worker.process)
         worker.close()
-        cause = watch.verdict or f"crashed: its process {exit_cause(worker.process.returncode)}"
+        cause = watch.kill_reason or f"crashed: its process {exit_cause(worker.process.returncode)}"
         error, seconds = OutputError(f"the function {cause}"), time.perf_counter() - started
         detail = tail(worker.log)
         worker.log.unlink(missing_ok=True)
@@ -104,42 +104,44 @@ class WorkerPool:
         while not self._idle.empty():
             self._idle.get().close()
 
-    def _outcomes(self, worker: _Worker, tasks: Sequence[Task], watch: RunWatch) -> list[Outcome]:
-        """The worker's answer. The time that it waits for its turn at a file is not timed."""
-        answer, timeout, since = worker.ask(tasks), watch.timeout, time.monotonic()
-        while isinstance(answer, Waiting):
+    def _outcomes(
+        self, worker: _WorkerProcess, tasks: Sequence[Task], watch: RunWatch
+    ) -> list[Outcome]:
+        """The worker's reply. Time spent waiting for a file lock does not count to the timeout."""
+        reply, timeout, since = worker.request(tasks), watch.timeout, time.monotonic()
+        while isinstance(reply, LockWait):
             now = time.monotonic()
-            if answer.path:
+            if reply.path:
                 watch.timeout, since = None, now
-                self._tell_of(answer.path)
+                self._warn_of_contention(reply.path)
             else:
                 watch.started, since = watch.started + now - since, now
                 watch.timeout = timeout
-            answer = worker.listen()
-        outcomes: list[Outcome] = answer
+            reply = worker.receive()
+        outcomes: list[Outcome] = reply
         return outcomes
 
-    def _tell_of(self, path: str) -> None:
-        if not self._told:
-            self._told = True
+    def _warn_of_contention(self, path: str) -> None:
+        if not self._warned:
+            self._warned = True
             logging.getLogger("calibrant").warning(
                 "Several runs write %s, so they take turns. To run them at once, give each its "
                 "own files, as in a tempfile.TemporaryDirectory().",
                 printable(path),
             )
 
-    def _start(self, second_try: bool = False) -> _Worker:
-        worker = _Worker(self._supervisor, self._scratch)
+    def _start(self, is_retry: bool = False) -> _WorkerProcess:
+        worker = _WorkerProcess(self._supervisor, self._scratch)
         try:
-            complaint = worker.ask(
+            load_error = worker.request(
                 (sys.path, sys.dont_write_bytecode, self._payload, self._lock_file)
             )
-        except _BROKEN:
-            complaint = f"it {exit_cause(worker.process.wait())}. {tail(worker.log)}"
-        if complaint is None:
+        except _PIPE_ERRORS:
+            load_error = f"it {exit_cause(worker.process.wait())}. {tail(worker.log)}"
+        if load_error is None:
             return worker
         worker.close()
-        if second_try:
-            raise cannot_travel(complaint)
+        if is_retry:
+            raise serialisation_error(load_error)
         self._payload = pickled(self._make_call)  # its module is one that workers cannot import
-        return self._start(second_try=True)
+        return self._start(is_retry=True)

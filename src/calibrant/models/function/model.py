@@ -34,7 +34,7 @@ class FunctionModel(Model):
         left_out: Collection[Path] = (),
     ) -> None:
         self._settings, self._home, self._left_out = settings, home, left_out
-        self._again = partial(_again, settings, space, function)
+        self._rebuild = partial(_rebuild, settings, space, function)
         varying = space.parameters.keys() - space.constants.keys()
         arguments = list(space.parameters), varying, settings.vectorized
         self._script: Path | None = None
@@ -46,7 +46,7 @@ class FunctionModel(Model):
             self._call = self._make_call()
         with located(("model", "files")):
             self._files = files.listed(home, settings.files) if home else {}
-        self._perform: Callable[[Sequence[Task]], list[Outcome]] = self._call
+        self._execute: Callable[[Sequence[Task]], list[Outcome]] = self._call
         self.used, self.defaults = self._call.used, self._call.defaults
         random = bool(self._call.supplied & {"seed", "rng"})
         self.stochastic = random if settings.stochastic is None else settings.stochastic
@@ -71,7 +71,7 @@ class FunctionModel(Model):
         sources = {path for _, path in files.walk(self._files, self._left_out)}
         if self._script:
             sources |= {self._script, *imported_files(self._script)}
-        return Recipe(self._again, self._home or Path.cwd(), sorted(sources))
+        return Recipe(self._rebuild, self._home or Path.cwd(), sorted(sources))
 
     @contextmanager
     def opened(self, workers: int, scratch: Path | None) -> Iterator[None]:
@@ -79,25 +79,25 @@ class FunctionModel(Model):
         with ExitStack() as stack:
             if self._home:
                 stack.enter_context(loading.beside(self._home, self._script))
-            self._perform = self._call
+            self._execute = self._call
             if workers > 1 or settings.timeout or settings.isolate:
                 from calibrant.models.function.isolation import WorkerPool
 
                 scratch = scratch or Path(stack.enter_context(tempfile.TemporaryDirectory()))
                 pool = WorkerPool(self._make_call, settings.timeout, workers, scratch)
                 stack.callback(pool.close)
-                self._perform = pool
+                self._execute = pool
             yield
 
     def run(self, tasks: Sequence[Task]) -> list[Outcome]:
-        outcomes = self._perform(tasks)
+        outcomes = self._execute(tasks)
         if len(tasks) > 1 and isinstance(outcomes[0].error, OutputError):
             half = len(tasks) // 2  # one bad point must not fail its whole batch
             return self.run(tasks[:half]) + self.run(tasks[half:])
         return outcomes
 
 
-def _again(
+def _rebuild(
     settings: ModelSettings, space: Space, function: Callable[..., Any] | None, home: Path
 ) -> FunctionModel:
     return FunctionModel(settings, space, function, None if function else home)

@@ -34,7 +34,7 @@ def named_outputs(returned: Any) -> dict[str, Series]:
     for name in returned:
         try:
             outputs[str(name)] = as_series(returned[name])
-        except OutputError as error:  # notes and other extras may ride along
+        except OutputError as error:  # notes and other extras are allowed
             errors.append(f"{name}: {error}")
             if returned[name] is None:
                 outputs[str(name)] = Series(np.array([np.nan]))

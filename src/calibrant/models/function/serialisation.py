@@ -1,4 +1,4 @@
-"""Send the user's functions to other processes, which may be unable to import them."""
+"""Serialise the user's functions for processes that may be unable to import them."""
 
 import contextlib
 import io
@@ -12,10 +12,10 @@ import cloudpickle
 from calibrant.errors import StudyError
 from calibrant.models.fingerprint.functions import is_installed
 
-_REGISTRY = threading.Lock()  # cloudpickle's is one for the whole process
+_REGISTRY_LOCK = threading.Lock()  # cloudpickle's is one for the whole process
 
 
-class _Noting(cloudpickle.Pickler):  # type: ignore[misc]
+class _ByValuePickler(cloudpickle.Pickler):  # type: ignore[misc]
     """Marks each of the user's own modules, as it meets them, to be pickled by value."""
 
     def __init__(self, file: io.BytesIO, stack: contextlib.ExitStack) -> None:
@@ -40,15 +40,15 @@ class _Noting(cloudpickle.Pickler):  # type: ignore[misc]
 def pickled(item: object, *, by_value: bool = True) -> bytes:
     """Pickle something, with the code of the user's own modules unless `by_value` is off."""
     try:
-        with _REGISTRY, contextlib.ExitStack() as stack:
+        with _REGISTRY_LOCK, contextlib.ExitStack() as stack:
             file = io.BytesIO()
-            (_Noting(file, stack) if by_value else cloudpickle.Pickler(file)).dump(item)
+            (_ByValuePickler(file, stack) if by_value else cloudpickle.Pickler(file)).dump(item)
     except Exception as error:
-        raise cannot_travel(error) from None
+        raise serialisation_error(error) from None
     return file.getvalue()
 
 
-def cannot_travel(cause: object) -> StudyError:
+def serialisation_error(cause: object) -> StudyError:
     """The error for a function that works only in the process that made it."""
     return StudyError(
         f"model: the function cannot be loaded in a worker process: {cause}. Open files and "

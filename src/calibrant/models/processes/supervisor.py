@@ -1,4 +1,4 @@
-"""Start the model's processes, time them, bound their logs, and leave none behind."""
+"""Start the model's processes, enforce timeouts, truncate logs, and leave no orphans."""
 
 import contextlib
 import itertools
@@ -20,11 +20,12 @@ from calibrant.tables import MAX_BYTES
 
 Process: TypeAlias = subprocess.Popen[bytes]
 
-LOG_BYTES = 8_000_000
-_TICK = 0.05
+# Heuristics: a log is cut back to its tail at LOG_BYTES, and timeouts are checked this often.
+LOG_BYTES, _LOG_TAIL_BYTES = 8_000_000, 64_000
+_POLL_SECONDS, _SIGNAL_GRACE_SECONDS = 0.05, 0.5
 # A starting process briefly holds every file that any thread has open. If one is a program being
 # copied for another run, Linux refuses to execute it until then ("Text file busy").
-_STARTING = threading.Lock()
+_SPAWN_LOCK = threading.Lock()
 THREAD_SETTINGS = (
     "OMP_NUM_THREADS",
     "OPENBLAS_NUM_THREADS",
@@ -44,15 +45,15 @@ def allowed_cores() -> int:
 
 @dataclass(eq=False)
 class RunWatch:
-    """A stretch of work under supervision. `verdict` says why it was cut short, if it was."""
+    """One supervised run. `kill_reason` says why it was killed, if it was."""
 
-    mark: str
+    tag: str
     timeout: float | None
     logs: Sequence[Path]
     outputs: Sequence[Path]
     started: float
     process: Process | None = None
-    verdict: str = ""
+    kill_reason: str = ""
 
 
 class Supervisor:
@@ -64,7 +65,7 @@ class Supervisor:
         self._environment = (
             dict.fromkeys(THREAD_SETTINGS if workers > 1 else (), share) | os.environ
         )
-        self._marks = itertools.count()
+        self._tags = itertools.count()
         self._watches: set[RunWatch] = set()
         self._closed = threading.Event()
         self._watchdog: Process = subprocess.Popen(
@@ -74,76 +75,76 @@ class Supervisor:
             stderr=subprocess.DEVNULL,
             start_new_session=True,
         )
-        self._patrol = threading.Thread(target=self._keep_watch, daemon=True)
-        self._patrol.start()
+        self._monitor_thread = threading.Thread(target=self._monitor, daemon=True)
+        self._monitor_thread.start()
 
-    def new_mark(self) -> str:
-        """A label for processes that are to end together."""
-        return str(next(self._marks))
+    def new_tag(self) -> str:
+        """A tag for processes that are to be killed together."""
+        return str(next(self._tags))
 
     def start(
-        self, command: str | Sequence[str], mark: str, variables: Mapping[str, str], **options: Any
+        self, command: str | Sequence[str], tag: str, variables: Mapping[str, str], **options: Any
     ) -> Process:
-        """Start a process, out of reach of the terminal's Ctrl-C, which is ours to handle."""
+        """Start a process in a new session, out of reach of the terminal's Ctrl-C."""
         if self._closed.is_set():
             raise OutputError("the study has stopped")
-        environment = {**self._environment, **variables, self._variable: mark}
-        with _STARTING:
+        environment = {**self._environment, **variables, self._variable: tag}
+        with _SPAWN_LOCK:
             process: Process = subprocess.Popen(
                 command, env=environment, start_new_session=True, **options
             )
         if self._closed.is_set():  # closed just now, too early to have seen this one
-            self.end(mark, process)
+            self.kill(tag, process)
         return process
 
     @contextlib.contextmanager
     def watching(
-        self, mark: str, timeout: float | None, logs: Sequence[Path], outputs: Sequence[Path] = ()
+        self, tag: str, timeout: float | None, logs: Sequence[Path], outputs: Sequence[Path] = ()
     ) -> Iterator[RunWatch]:
-        """End the marked processes on timeout, or if one of the `outputs` grows too large."""
-        watch = RunWatch(mark, timeout, logs, outputs, time.monotonic())
+        """Kill the tagged processes on timeout, or if one of the `outputs` grows too large."""
+        watch = RunWatch(tag, timeout, logs, outputs, time.monotonic())
         self._watches.add(watch)
         try:
             yield watch
         except KeyboardInterrupt:
-            self.end(mark, watch.process)
+            self.kill(tag, watch.process)
             raise
         finally:
             self._watches.discard(watch)
 
-    def end(self, mark: str, process: Process | None) -> None:
+    def kill(self, tag: str, process: Process | None) -> None:
         """Kill a process and everything that it started."""
         running = [process.pid] if process and process.poll() is None else []
-        watchdog.end_marked(self._variable, mark, running)
+        watchdog.kill_tagged(self._variable, tag, running)
         if process:
             if running:
-                end_group(process)
+                kill_group(process)
             process.wait()
 
     def close(self) -> None:
         """Kill whatever still runs."""
         self._closed.set()
-        self._patrol.join()
+        self._monitor_thread.join()
         for watch in list(self._watches):
-            self.end(watch.mark, watch.process)
-        watchdog.end_marked(self._variable)
+            self.kill(watch.tag, watch.process)
+        watchdog.kill_tagged(self._variable)
         self._watchdog.kill()
         self._watchdog.communicate()
 
-    def _keep_watch(self) -> None:
-        while not self._closed.wait(_TICK):
+    def _monitor(self) -> None:
+        while not self._closed.wait(_POLL_SECONDS):
             for watch in list(self._watches):
                 for log in watch.logs:
-                    _shorten(log)
+                    _truncate_log(log)
                 if watch.timeout and time.monotonic() - watch.started > watch.timeout:
-                    watch.verdict = f"timed out after {watch.timeout:g} s"
+                    watch.kill_reason = f"timed out after {watch.timeout:g} s"
                 elif any(_size(output) > MAX_BYTES for output in watch.outputs):
-                    watch.verdict = f"printed more than the limit of {MAX_BYTES / 1e6:,.0f} MB"
-                if watch.verdict and watch in self._watches:
-                    self.end(watch.mark, watch.process)
+                    watch.kill_reason = f"printed more than the limit of {MAX_BYTES / 1e6:,.0f} MB"
+                if watch.kill_reason and watch in self._watches:
+                    self.kill(watch.tag, watch.process)
 
 
-def end_group(process: Process) -> None:
+def kill_group(process: Process) -> None:
     """Kill what a process has left running in the background."""
     if sys.platform != "win32":
         with contextlib.suppress(ProcessLookupError, PermissionError):
@@ -157,7 +158,7 @@ def exit_cause(status: int) -> str:
     if -status in (signal.SIGTERM, signal.SIGINT):
         # A scheduler signals the whole job. Let our own signal arrive, so that the run counts
         # as interrupted, to be done again, and not as failed.
-        time.sleep(0.5)
+        time.sleep(_SIGNAL_GRACE_SECONDS)
     with contextlib.suppress(ValueError):
         return f"was killed by {signal.Signals(-status).name} ({signal.strsignal(-status)})"
     return f"was killed by signal {-status}"
@@ -180,11 +181,11 @@ def _size(path: Path) -> int:
         return 0
 
 
-def _shorten(log: Path) -> None:
+def _truncate_log(log: Path) -> None:
     """Keep only the end of a long log. Its writer appends, and so carries on from there."""
     if _size(log) > LOG_BYTES:
         with contextlib.suppress(OSError):
-            end = tail(log, 64_000)
+            ending = tail(log, _LOG_TAIL_BYTES)
             os.truncate(log, 0)
             with log.open("a", encoding="utf-8") as file:
-                file.write(f"[Calibrant dropped earlier output]\n{end}\n")
+                file.write(f"[Calibrant dropped earlier output]\n{ending}\n")

@@ -1,8 +1,8 @@
-"""End the processes that carry a mark in their environment.
+"""Kill the processes that carry a tag in their environment.
 
-A mark follows a process through `setsid` and the death of its parents, as a process group does
+A tag follows a process through `setsid` and the death of its parents, as a process group does
 not. Run as a script, this waits for its standard input to close, which it does when Calibrant is
-killed, and then ends what Calibrant left running.
+killed, and then kills what Calibrant left running.
 """
 
 import contextlib
@@ -10,29 +10,29 @@ import sys
 import time
 from collections.abc import Iterable
 
-_PATIENCE = 5.0
+_KILL_SECONDS = 5.0  # heuristic: how long to keep trying
 
 
-def end_marked(variable: str, value: str | None = None, roots: Iterable[int] = ()) -> None:
+def kill_tagged(variable: str, value: str | None = None, roots: Iterable[int] = ()) -> None:
     """Kill each process with this variable (and value), the `roots`, and all their children."""
     import psutil
 
-    def marked(process: psutil.Process) -> bool:
+    def is_tagged(process: psutil.Process) -> bool:
         try:
             found = process.environ().get(variable)
         except (psutil.Error, OSError):
             return False
         return found is not None and value in (None, found)
 
-    pids, deadline = set(roots), time.monotonic() + _PATIENCE
-    while time.monotonic() < deadline:  # again and again, as they may fork while we look
-        doomed = {each for each in psutil.process_iter() if each.pid in pids or marked(each)}
-        for process in list(doomed):
+    pids, deadline = set(roots), time.monotonic() + _KILL_SECONDS
+    while time.monotonic() < deadline:  # repeated, as they may fork during a scan
+        processes = {each for each in psutil.process_iter() if each.pid in pids or is_tagged(each)}
+        for process in list(processes):
             with contextlib.suppress(psutil.Error):
-                doomed.update(process.children(recursive=True))
-        if not doomed:
+                processes.update(process.children(recursive=True))
+        if not processes:
             return
-        for process in doomed:
+        for process in processes:
             with contextlib.suppress(psutil.Error):
                 process.kill()
         pids.clear()
@@ -41,4 +41,4 @@ def end_marked(variable: str, value: str | None = None, roots: Iterable[int] = (
 
 if __name__ == "__main__":
     sys.stdin.buffer.read()
-    end_marked(sys.argv[1])
+    kill_tagged(sys.argv[1])

@@ -1,21 +1,21 @@
-"""Follow an instruction file through a model's output, never going back."""
+"""Apply a PEST instruction file to a model's output, in one forward pass."""
 
 import math
 import re
 
 from calibrant.errors import OutputError
-from calibrant.models.readers.instruction_file import READING, Instructions, Item
+from calibrant.models.readers.instruction_file import READING, Instruction, InstructionFile
 from calibrant.tables import parse_number
 
 
-class _LostError(Exception):
+class _InstructionError(Exception):
     """An instruction cannot be followed; the message says why."""
 
 
-class Cursor:
-    """A place in an output: the line's number, and how many of its characters are used up.
+class InstructionCursor:
+    """A position in an output: the line's number, and how many of its characters are consumed.
 
-    `separators` part numbers, as blanks and commas do. PEST counts columns in bytes, which are
+    `separators` delimit numbers, as blanks and commas do. PEST counts columns in bytes, which are
     not characters in a text that `is_utf8`.
     """
 
@@ -26,9 +26,9 @@ class Cursor:
         blank, separator = re.escape(f" \t{separators}"), re.escape(self._separators)
         self._word = re.compile(f"[{separator}]*+([^{separator}]+)")
         self._to_blank = re.compile(f"[^{blank}]*+[{blank}]+")
-        self._number, self._line, self._used = 0, "", 0
+        self._number, self._line, self._column = 0, "", 0
 
-    def follow(self, instructions: Instructions) -> list[float]:
+    def follow(self, instructions: InstructionFile) -> list[float]:
         """The values of the observations, in the order in which they are named."""
         values = []
         for row in instructions.rows:
@@ -41,79 +41,79 @@ class Cursor:
                         values.append(_value(self._take(item), item.text))
                     else:
                         self._take(item)
-            except _LostError as error:
+            except _InstructionError as error:
                 raise OutputError(
                     f"{self._file}, line {self._number}: {error} ({instructions.file}, line "
                     f"{item.line})"
                 ) from None
         return values
 
-    def _find_line(self, row: list[Item]) -> int:
+    def _find_line(self, row: list[Instruction]) -> int:
         """Go to a row's line, and say how many of its items that has taken."""
         if row[0].kind == "advance":
             if self._number + row[0].first > len(self._lines):
                 wanted, self._number = self._number + row[0].first, len(self._lines)
-                raise _LostError(f"the file ends here, before line {wanted}")
+                raise _InstructionError(f"the file ends here, before line {wanted}")
             self._number += row[0].first
-            self._line, self._used = self._lines[self._number - 1], 0
+            self._line, self._column = self._lines[self._number - 1], 0
             return 1
         count = next((i for i, item in enumerate(row) if i and item.kind != "secondary"), len(row))
         markers = [item.text for item in row[:count]]
         for index in range(self._number, len(self._lines)):
             line = self._lines[index]
-            if markers[0] in line and (used := _after_all(line, markers)):
-                self._number, self._line, self._used = index + 1, line, used
+            if markers[0] in line and (column := _end_of_markers(line, markers)):
+                self._number, self._line, self._column = index + 1, line, column
                 return count
         self._number = min(self._number + 1, len(self._lines))
         wanted_text = " and then ".join(f'"{marker}"' for marker in markers)
-        raise _LostError(f"no line from here on holds {wanted_text}")
+        raise _InstructionError(f"no line from here on holds {wanted_text}")
 
-    def _move(self, item: Item) -> None:
-        line, used = self._line, self._used
+    def _move(self, item: Instruction) -> None:
+        line, column = self._line, self._column
         if item.kind == "secondary":
-            self._used = _after_all(line, [item.text], used)
-            if not self._used:
-                raise _LostError(f'there is no "{item.text}" after column {used}')
+            self._column = _end_of_markers(line, [item.text], column)
+            if not self._column:
+                raise _InstructionError(f'there is no "{item.text}" after column {column}')
         elif item.kind == "blanks":
-            match = self._to_blank.match(line, used)
+            match = self._to_blank.match(line, column)
             # Some writers of instruction files count a comma as a blank, where there is no other.
-            self._used = match.end() if match else line.find(",", used) + 1
-            if not self._used:
-                raise _LostError(f"w finds no blank after column {used}")
+            self._column = match.end() if match else line.find(",", column) + 1
+            if not self._column:
+                raise _InstructionError(f"w finds no blank after column {column}")
         else:
-            self._used = self._characters(item.first)
-            if self._used > len(line):
-                raise _LostError(f"the line ends before column {item.first}")
-            if self._used < used:
-                raise _LostError(f"t{item.first} would move back from column {used}")
+            self._column = self._characters(item.first)
+            if self._column > len(line):
+                raise _InstructionError(f"the line ends before column {item.first}")
+            if self._column < column:
+                raise _InstructionError(f"t{item.first} would move back from column {column}")
 
-    def _take(self, item: Item) -> str:
+    def _take(self, item: Instruction) -> str:
         """The text of a number."""
         line, name = self._line, item.text or "dum"
         if item.kind == "free":
-            match = self._word.match(line, self._used)
+            match = self._word.match(line, self._column)
             if not match:
-                raise _LostError(f"the line ends before {name}")
-            self._used = match.end()
+                raise _InstructionError(f"the line ends before {name}")
+            self._column = match.end()
             return self._up_to(item.until, *match.span(1)) if item.until else match[1]
         first, last = self._characters(item.first - 1), self._characters(item.last)
-        match = self._word.match(line, max(first, self._used) if item.kind == "semi" else first)
+        match = self._word.match(line, max(first, self._column) if item.kind == "semi" else first)
         if not match or match.start(1) >= last:
-            raise _LostError(f"columns {item.first} to {item.last} hold nothing for {name}")
+            raise _InstructionError(f"columns {item.first} to {item.last} hold nothing for {name}")
         if item.kind == "fixed":
-            self._used = last
+            self._column = last
             return line[first:last].strip(self._separators)
         start, end = match.span(1)
         while start and line[start - 1] not in self._separators:
             start -= 1
-        if start < self._used and not _is_number(line[start:end]):
-            start = self._used  # it touches what was read before it, as in x=1.5
+        if start < self._column and not _is_number(line[start:end]):
+            start = self._column  # it touches what was read before it, as in x=1.5
         return self._up_to(item.until, start, end)
 
     def _up_to(self, marker: str, start: int, end: int) -> str:
         if marker and 0 <= (found := self._line.find(marker, start + 1)) < end:
             end = found
-        self._used = end
+        self._column = end
         return self._line[start:end]
 
     def _characters(self, columns: int) -> int:
@@ -123,14 +123,14 @@ class Cursor:
         return len(data[:columns].decode(errors="ignore")) + max(0, columns - len(data))
 
 
-def _after_all(line: str, markers: list[str], used: int = 0) -> int:
+def _end_of_markers(line: str, markers: list[str], column: int = 0) -> int:
     """The column on which the last of the markers ends; 0 if they are not all there, in turn."""
     for marker in markers:
-        found = line.find(marker, used)
+        found = line.find(marker, column)
         if found < 0:
             return 0
-        used = found + len(marker)
-    return used
+        column = found + len(marker)
+    return column
 
 
 def _value(text: str, name: str) -> float:
@@ -138,9 +138,9 @@ def _value(text: str, name: str) -> float:
         value = parse_number(text)
     except ValueError:
         why = " (Fortran's mark for a number too wide)" if "**" in text else ""
-        raise _LostError(f'{name} is "{text[:40]}", which is not a number{why}') from None
+        raise _InstructionError(f'{name} is "{text[:40]}", which is not a number{why}') from None
     if not math.isfinite(value):
-        raise _LostError(f"{name} is {text[:40]}")
+        raise _InstructionError(f"{name} is {text[:40]}")
     return value
 
 

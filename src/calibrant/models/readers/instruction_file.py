@@ -1,4 +1,4 @@
-"""PEST's instruction files, parsed. `cursor.py` follows them through an output."""
+"""PEST's instruction files, parsed. `instruction_cursor.py` applies them to an output."""
 
 import re
 from collections.abc import Iterator
@@ -19,7 +19,7 @@ _MOVE = re.compile(r"([lt])(\d{1,12})", re.IGNORECASE | re.ASCII)
 _COLUMNS = re.compile(r"(?:\[(.+)\]|\((.+)\))(\d{1,12}):(\d{1,12})", re.ASCII)
 
 
-class Item(NamedTuple):
+class Instruction(NamedTuple):
     """One instruction and its line in the file.
 
     `text` is a marker, or the name of an observation, which is empty for `dum`. `first` is a count
@@ -35,22 +35,22 @@ class Item(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Instructions:
+class InstructionFile:
     """The items for each line of an output that is visited, and the line that names each value."""
 
     file: str
-    rows: list[list[Item]]
+    rows: list[list[Instruction]]
     observations: dict[str, int]
 
 
-def load_instructions(path: Path) -> Instructions:
+def load_instructions(path: Path) -> InstructionFile:
     """Read an instruction file."""
     if not path.is_file():
         raise StudyError(f"{path.name} is a folder. Name an instruction file.")
     return parse_instructions(decode(path.read_bytes())[0], path.name)
 
 
-def parse_instructions(text: str, file: str) -> Instructions:
+def parse_instructions(text: str, file: str) -> InstructionFile:
     """The instructions in the text of a `file`."""
     header, *lines = re.split(r"\r\n?|\n", text.removeprefix("\ufeff").rstrip("\x1a"))
     with located(file):
@@ -60,10 +60,10 @@ def parse_instructions(text: str, file: str) -> Instructions:
                 'line 1: an instruction file opens with "pif" and a marker delimiter, as in '
                 '"pif @". That cannot be a letter, a digit or one of ! [ ] ( ) : &.'
             )
-        rows: list[list[Item]] = []
+        rows: list[list[Instruction]] = []
         for number, line in enumerate(lines, 2):
             _add_line(rows, list(_words(line, match[1], number)), match[1], number)
-        return Instructions(file, rows, _observations(rows))
+        return InstructionFile(file, rows, _observations(rows))
 
 
 def _words(line: str, delimiter: str, number: int) -> Iterator[str]:
@@ -78,7 +78,7 @@ def _words(line: str, delimiter: str, number: int) -> Iterator[str]:
             yield from _WORD.findall(piece)
 
 
-def _add_line(rows: list[list[Item]], words: list[str], delimiter: str, number: int) -> None:
+def _add_line(rows: list[list[Instruction]], words: list[str], delimiter: str, number: int) -> None:
     if not words:
         return
     if words[0] == "&":
@@ -102,19 +102,19 @@ def _add_line(rows: list[list[Item]], words: list[str], delimiter: str, number: 
         row.append(item)
 
 
-def _item(word: str, delimiter: str, line: int, *, opening: bool) -> Item:
+def _item(word: str, delimiter: str, line: int, *, opening: bool) -> Instruction:
     if word[0] == delimiter:
         if len(word) == 1:
             raise StudyError(f"line {line}: a marker is empty. Put text between its delimiters.")
-        return Item("primary" if opening else "secondary", line, word[1:])
+        return Instruction("primary" if opening else "secondary", line, word[1:])
     if word[0] == word[-1] == "!" and word[1:-1].strip():
-        return Item("free", line, _name(word[1:-1]))
+        return Instruction("free", line, _name(word[1:-1]))
     if word in ("w", "W"):
-        return Item("blanks", line)
+        return Instruction("blanks", line)
     if move := _MOVE.fullmatch(word):
         if int(move[2]) == 0:
-            raise StudyError(f'line {line}: "{word}" leads nowhere. Counts begin at 1.')
-        return Item("advance" if move[1] in "lL" else "tab", line, first=int(move[2]))
+            raise StudyError(f'line {line}: "{word}" does not move. Counts begin at 1.')
+        return Instruction("advance" if move[1] in "lL" else "tab", line, first=int(move[2]))
     if (columns := _COLUMNS.fullmatch(word)) and (columns[1] or columns[2]).strip():
         first, last = int(columns[3]), int(columns[4])
         if not 1 <= first <= last:
@@ -123,7 +123,7 @@ def _item(word: str, delimiter: str, line: int, *, opening: bool) -> Item:
                 "lower comes first."
             )
         kind: Kind = "fixed" if columns[1] else "semi"
-        return Item(kind, line, _name(columns[1] or columns[2]), first, last)
+        return Instruction(kind, line, _name(columns[1] or columns[2]), first, last)
     raise StudyError(
         f'line {line}: "{word[:60]}" is not an instruction. There are: lN, {delimiter}marker'
         f"{delimiter}, w, tN, !name!, [name]a:b, (name)a:b and &."
@@ -134,8 +134,8 @@ def _name(text: str) -> str:
     return "" if text.strip().lower() == "dum" else text.strip()
 
 
-def _observations(rows: list[list[Item]]) -> dict[str, int]:
-    found: dict[str, Item] = {}
+def _observations(rows: list[list[Instruction]]) -> dict[str, int]:
+    found: dict[str, Instruction] = {}
     for item in (item for row in rows for item in row if item.kind in READING and item.text):
         if (earlier := found.setdefault(item.text.lower(), item)) is not item:
             raise StudyError(

@@ -9,8 +9,8 @@ from pydantic import Field, PrivateAttr
 from calibrant.errors import StudyError
 from calibrant.models.files import existing
 from calibrant.models.fingerprint.files import file_digest
-from calibrant.models.readers.instruction_cursor import Cursor
-from calibrant.models.readers.instruction_file import Instructions, load_instructions
+from calibrant.models.readers.instruction_cursor import InstructionCursor
+from calibrant.models.readers.instruction_file import InstructionFile, load_instructions
 from calibrant.models.readers.reader import Reader, read_output
 from calibrant.series import NAMED, Key, Series
 
@@ -20,10 +20,10 @@ class InstructionsReader(Reader):
 
     instructions: str = Field(description="The instruction file, beside the study file.")
     separators: str = Field(
-        "", description="Characters that part numbers, besides blank and comma."
+        "", description="Characters that separate numbers, besides blank and comma."
     )
 
-    _parsed: Instructions = PrivateAttr()
+    _parsed: InstructionFile = PrivateAttr()
     _names: Key = PrivateAttr()
     _digest: str = PrivateAttr("")
 
@@ -48,5 +48,5 @@ class InstructionsReader(Reader):
 
     def read(self, path: Path) -> Series:
         text, encoding = read_output(path)
-        cursor = Cursor(text, path.name, self.separators, is_utf8=encoding == "utf-8")
+        cursor = InstructionCursor(text, path.name, self.separators, is_utf8=encoding == "utf-8")
         return Series(np.array(cursor.follow(self._parsed)), (self._names,), NAMED)

@@ -21,10 +21,10 @@ class JsonReader(Reader):
 
     path: str = Field(
         alias="json",
-        description="The way to it, such as `results.flow` or `wells[0].head`. A name applied to "
+        description="Its path, such as `results.flow` or `wells[0].head`. A name applied to "
         "a list is taken from each item.",
     )
-    key: str | list[str] = Field([], description="The way to the key, or to several.")
+    key: str | list[str] = Field([], description="The path of the key, or of several.")
     missing: Missing = Field([])
 
     def read(self, path: Path) -> Series:
@@ -50,8 +50,10 @@ class JsonReader(Reader):
             raise OutputError(f"in {path.name}, {self.path} holds {shown}, not a number") from None
 
 
-def _steps(way: str) -> list[str]:
-    return [step for step in re.split(r"[.\[\]]", way.removeprefix("$")) if step not in ("", "*")]
+def _steps(expression: str) -> list[str]:
+    return [
+        step for step in re.split(r"[.\[\]]", expression.removeprefix("$")) if step not in ("", "*")
+    ]
 
 
 def _follow(node: Any, steps: list[str], path: Path) -> Any:

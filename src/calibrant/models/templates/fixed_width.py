@@ -5,12 +5,12 @@ import math
 from collections.abc import Iterator
 from decimal import Decimal
 
-# From this width on, a digit is worth less than being read by strict parsers, such as JSON's.
-_ROOMY = 10
+# Heuristic: from this width on, suiting strict parsers (JSON's) matters more than an extra digit.
+_STRICT_WIDTH = 10
 
 
 @functools.lru_cache(maxsize=4096)
-def fitted(value: float, width: int) -> str | None:
+def format_to_width(value: float, width: int) -> str | None:
     """The nearest number that fits, or None if not one digit does.
 
     It always has a point, since a Fortran format would otherwise put one of its own.
@@ -22,13 +22,15 @@ def fitted(value: float, width: int) -> str | None:
     for count in range(min(exact, width - len(sign) - 1), 0, -1):
         rounded = repr(size) if count == exact else f"{size:.{count - 1}e}"
         _, digits, exponent = Decimal(rounded).normalize().as_tuple()
-        for text in _spellings("".join(map(str, digits)), int(exponent), terse=width < _ROOMY):
+        for text in _notations(
+            "".join(map(str, digits)), int(exponent), terse=width < _STRICT_WIDTH
+        ):
             if len(sign + text) <= width and math.isfinite(float(text)):
                 return sign + text
     return None
 
 
-def _spellings(digits: str, exponent: int, *, terse: bool) -> Iterator[str]:
+def _notations(digits: str, exponent: int, *, terse: bool) -> Iterator[str]:
     """Ways to write digits * 10**exponent, the most usual first."""
     point = len(digits) + exponent
     whole = digits[: max(point, 0)] + "0" * exponent

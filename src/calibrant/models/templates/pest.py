@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from typing import NamedTuple
 
 from calibrant.errors import OutputError, StudyError, suggestion
-from calibrant.models.templates.fixed_width import fitted
+from calibrant.models.templates.fixed_width import format_to_width
 from calibrant.models.templates.template import Parts, Placeholder, Template
 from calibrant.problem.parameter import Parameter, Value
 from calibrant.problem.space import RESERVED
@@ -24,28 +24,28 @@ class Slot(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Field(Placeholder):
+class FixedWidthField(Placeholder):
     """Writes exactly `width` characters. `spec` is the width that decides how many are digits."""
 
     width: int
     parameter: Parameter
 
     def write(self, value: Value) -> str:
-        room = int(self.spec)
+        width_limit = int(self.spec)
         if isinstance(value, float):
-            text = self._number(value, room)
+            text = self._number(value, width_limit)
         else:
             text = str(value).lower() if isinstance(value, bool) else str(value)
-        if text is None or len(text) > room:
+        if text is None or len(text) > width_limit:
             raise OutputError(
-                f"{self.name} = {value!r} does not fit in {room} characters. Widen its narrowest "
-                "field in the templates."
+                f"{self.name} = {value!r} does not fit in {width_limit} characters. Widen its "
+                "narrowest field in the templates."
             )
         return text.rjust(self.width)
 
-    def _number(self, value: float, room: int) -> str | None:
+    def _number(self, value: float, width_limit: int) -> str | None:
         """Round, though never from inside the bounds to outside, where no run is made."""
-        text, parameter = fitted(value, room), self.parameter
+        text, parameter = format_to_width(value, width_limit), self.parameter
         if not parameter.free or parameter.discrete:
             return text
         low, high = parameter.hard_bounds
@@ -53,13 +53,20 @@ class Field(Placeholder):
         if not ends[0] <= value <= ends[1]:
             return text
         if text is None:
-            return fitted(0.0, room) if abs(value) < 1 and ends[0] <= 0 <= ends[1] else None
+            return (
+                format_to_width(0.0, width_limit)
+                if abs(value) < 1 and ends[0] <= 0 <= ends[1]
+                else None
+            )
         inward = 1 if value - ends[0] < ends[1] - value else -1
-        nudge = abs(float(text) - value)
-        while text and nudge and not low <= parameter.from_model(float(text)) <= high:
-            if nudge > ends[1] - ends[0]:
+        shift = abs(float(text) - value)
+        while text and shift and not low <= parameter.from_model(float(text)) <= high:
+            if shift > ends[1] - ends[0]:
                 return None
-            text, nudge = fitted(value + math.copysign(nudge, inward), room), 1.5 * nudge
+            text, shift = (
+                format_to_width(value + math.copysign(shift, inward), width_limit),
+                1.5 * shift,
+            )
         return text
 
 
@@ -105,28 +112,32 @@ def parse_template(text: str, parameters: Mapping[str, Parameter]) -> Parts | No
         return None
     by_folded = {name.lower(): name for name in parameters}
 
-    def field(slot: Slot) -> Field:
+    def field(slot: Slot) -> FixedWidthField:
         name = slot.name if slot.name in parameters else by_folded.get(study_name(slot.name))
         if name is None:
             raise StudyError(
                 f'line {slot.line}: "{slot.name}" is not a parameter. Add it to the parameters, or '
-                f"mend the field.{suggestion(slot.name, parameters)}"
+                f"correct the field.{suggestion(slot.name, parameters)}"
             )
-        return Field(name, str(slot.width), slot.line, slot.width, parameters[name])
+        return FixedWidthField(name, str(slot.width), slot.line, slot.width, parameters[name])
 
     return [piece if isinstance(piece, str) else field(piece) for piece in pieces]
 
 
 def share_precision(templates: Iterable[Template]) -> None:
     """Make all the fields of a parameter show one number: that which its narrowest can hold."""
-    own = [t for t in templates if any(isinstance(each, Field) for each in t.placeholders)]
+    own = [
+        t for t in templates if any(isinstance(each, FixedWidthField) for each in t.placeholders)
+    ]
     narrowest: dict[str, int] = {}
-    for field in (each for t in own for each in t.placeholders if isinstance(each, Field)):
+    for field in (
+        each for t in own for each in t.placeholders if isinstance(each, FixedWidthField)
+    ):
         narrowest[field.name] = min(field.width, narrowest.get(field.name, field.width))
     for template in own:
         template.parts = [
             dataclasses.replace(part, spec=str(narrowest[part.name]))
-            if isinstance(part, Field) and part.width != narrowest[part.name]
+            if isinstance(part, FixedWidthField) and part.width != narrowest[part.name]
             else part
             for part in template.parts
         ]

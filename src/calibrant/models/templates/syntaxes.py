@@ -1,4 +1,4 @@
-"""Tell a template in another tool's syntax by its text."""
+"""Detect which syntax a template is in."""
 
 from collections.abc import Callable, Mapping
 from pathlib import Path
