@@ -22,7 +22,7 @@ def measured(folder):
 
 
 def fit(folder, suction=190, outlet=OUTLET, method="auto"):
-    """The result for roughness and conductivity, and the run-off at its best values."""
+    """The result for roughness and conductivity, and the runoff at its best values."""
     rain, flow = measured(folder)
     basin = read_terrain(folder / "treynor_dem.asc").basin(outlet)
 

@@ -1,4 +1,4 @@
-"""`calibrant watershed`: the run-off simulator."""
+"""`calibrant watershed`: the runoff simulator."""
 
 import json
 from pathlib import Path
@@ -47,12 +47,12 @@ def watershed(
     ] = "0.05",
     conductivity: Annotated[
         str | None,
-        _flag("VALUE", "The soil's, in mm/h; given as --manning is. Default: no infiltration."),
+        _flag("VALUE", "Saturated, in mm/h; given as --manning is. Default: no infiltration."),
     ] = None,
-    suction: Annotated[str | None, _flag("VALUE", "The soil's, in mm. Default: 190.")] = None,
+    suction: Annotated[str | None, _flag("VALUE", "Wetting front, in mm. Default: 190.")] = None,
     deficit: Annotated[
         str | None,
-        _flag("VALUE", "The share of the soil that water can still fill. Default: 0.21."),
+        _flag("VALUE", "The soil moisture deficit, as a fraction. Default: 0.21."),
     ] = None,
     soil_steps: Annotated[
         int | None, _flag("N", "Infiltrate by the DEVS model, in N steps. Default: exactly.")
@@ -102,7 +102,7 @@ def watershed(
         bool, typer.Option("--json", help="Print one JSON object on standard output.")
     ] = False,
 ) -> None:
-    """Simulate the run-off from a storm on a terrain."""
+    """Simulate the runoff from a storm on a terrain."""
     with handled():
         import pandas as pd
 
@@ -117,21 +117,21 @@ def watershed(
             "suction_mm": _field("--suction", suction),
             "deficit": _field("--deficit", deficit),
         }
-        traits = {k: v for k, v in (given | {"steps": soil_steps}).items() if v is not None}
-        if traits and conductivity is None:
+        soil = {k: v for k, v in (given | {"steps": soil_steps}).items() if v is not None}
+        if soil and conductivity is None:
             raise StudyError("nothing infiltrates without --conductivity. Give it, in mm/h.")
         model = ws.Watershed(
             _clipped(terrain, outlet, outlet_xy, clip),
             _field("--manning", manning),
             None
             if conductivity is None
-            else ws.Soil(_field("--conductivity", conductivity), **traits),
+            else ws.Soil(_field("--conductivity", conductivity), **soil),
             zones=zones,
             neighbours=neighbours,
             water_surface=water_surface,
         )
-        storm = ws.read_rain(rain, rain_zones)
-        runoff = model.simulate(storm, hours, every_minutes=every_minutes, solver=chosen)
+        hyetograph = ws.read_rain(rain, rain_zones)
+        runoff = model.simulate(hyetograph, hours, every_minutes=every_minutes, solver=chosen)
         if out:
             table = {"minutes": runoff.minutes.round(9), "m3_per_s": runoff.m3_per_s}
             write_table(pd.DataFrame(table), out)

@@ -3,6 +3,7 @@
 import contextlib
 import importlib
 import sys
+import traceback
 from collections.abc import Iterator
 from pathlib import Path
 from types import ModuleType
@@ -10,7 +11,6 @@ from typing import Any
 
 from calibrant.errors import StudyError, listing, suggestion
 from calibrant.models.files import existing
-from calibrant.models.function.call import Call, user_traceback
 
 
 def source_file(reference: str, home: Path) -> Path | None:
@@ -47,9 +47,12 @@ def load(reference: str, home: Path) -> Any:
     return getattr(module, name)
 
 
-def load_call(reference: str, home: Path, *arguments: Any) -> Call:
-    """The function, ready to be called as a model."""
-    return Call(load(reference, home), *arguments)
+def user_traceback(error: BaseException) -> str:
+    """Where in the user's code an error arose, without the frames that led there."""
+    frames, ours = traceback.extract_tb(error.__traceback__), str(Path(__file__).parent)
+    own = [frame for frame in frames if not frame.filename.startswith(("<frozen", ours))]
+    lines = traceback.format_list(own[-6:]) + traceback.format_exception_only(error)
+    return "".join(lines).rstrip()[-2000:]
 
 
 @contextlib.contextmanager

@@ -148,7 +148,7 @@ def test_spaces_nest_and_share_their_ports_with_their_cells():
         ({"cell": lambda *at: Beacon("east", math.nan), "quantum": 1}, "Beacon[0, 0] sends [nan]"),
     ],
 )
-def test_mistakes(options, text):
+def test_invalid_arguments_are_refused(options, text):
     with pytest.raises(SimulationError, match=re.escape(text)):
         simulate(CellSpace(**{"shape": (2, 2), "cell": lambda *at: Beacon(), **options}))
 

@@ -25,7 +25,7 @@ def test_bad_couplings():
         shop.connect(sink, "in", till, "in")
     with says('"job" is an input port of shop'):
         shop.connect(till, "out", shop, "job")
-    with says("Sink is not a part of shop. Add it first"):
+    with says("Sink is not a component of shop. Add it first"):
         shop.connect(till, "out", Sink(), "in")
     with says("'till' is not a model"):
         shop.connect("till", "out", sink, "in")

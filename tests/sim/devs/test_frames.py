@@ -82,7 +82,7 @@ def test_a_model_may_need_no_generator():
     assert math.isnan(summary["turnaround"])
 
 
-def test_mistakes():
+def test_invalid_arguments_are_refused():
     with pytest.raises(SimulationError, match="around Server would never stop"):
         Frame(delay(1), Generator(2)).run()
     with pytest.raises(SimulationError, match="Sink has 0 outputs"):

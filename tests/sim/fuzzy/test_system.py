@@ -188,6 +188,6 @@ def test_the_figure_has_a_curve_for_each_label_and_keeps_text_as_text():
         (lambda: FuzzySystem([X, Y], BARE)(1, z=2), "one value for each of: x, y"),
     ],
 )
-def test_mistakes(mistake, text):
+def test_invalid_arguments_are_refused(mistake, text):
     with pytest.raises(cb.StudyError, match=re.escape(text)):
         mistake()

@@ -22,7 +22,7 @@ SILT, M = (5, 190, 0.21), 39.9
 PLOT = Terrain([[0.0]], 1000**0.5, outlet_slope=1)
 
 
-def soaked(rain, hours, steps=None, solver=None):
+def infiltrated(rain, hours, steps=None, solver=None):
     model = Watershed(PLOT, 1e-4, Soil(*SILT, steps=steps))
     runoff = model.simulate(rain, hours, solver=solver)
     total = runoff.outflow_m3 + runoff.infiltrated_m3 + runoff.stored_m3
@@ -34,14 +34,14 @@ def soaked(rain, hours, steps=None, solver=None):
     ("solver", "within"), [(Adaptive(), 1e-6), (FixedStep(1e-3), 1e-6), (Quantized(0.5), 1e-3)]
 )
 @pytest.mark.parametrize("hours", [0.05, 0.2, 2])
-def test_steady_rain_soaks_in_as_mein_and_larson_have_it(solver, within, hours):
+def test_steady_rain_infiltrates_as_mein_and_larson_have_it(solver, within, hours):
     ponding = 5 * M / 45
 
     def lateness(f):
         return ponding / 50 + (f - ponding - M * np.log((M + f) / (M + ponding))) / 5 - hours
 
     exact = 50 * hours if 50 * hours < ponding else brentq(lateness, ponding, 100)
-    assert soaked(Rain([0], [50]), hours, solver=solver) == pytest.approx(exact, rel=within)
+    assert infiltrated(Rain([0], [50]), hours, solver=solver) == pytest.approx(exact, rel=within)
 
 
 def test_the_devs_model_gives_the_report_s_two_steps():
@@ -51,7 +51,7 @@ def test_the_devs_model_gives_the_report_s_two_steps():
 
 
 def test_more_steps_approach_the_exact_volume():
-    excess = [100 - soaked(Rain([0], [50]), 2, steps) for steps in (1, 10, 200, None)]
+    excess = [100 - infiltrated(Rain([0], [50]), 2, steps) for steps in (1, 10, 200, None)]
     assert excess[0] == pytest.approx(81.0, abs=0.05)
     assert excess[0] > excess[1] > excess[2]
     assert excess[2:] == pytest.approx([65.2, 65.2], abs=0.05)
@@ -66,7 +66,7 @@ def test_ponding_ends_and_starts_again_with_the_rain(steps):
         return min(rate, 5 * (1 + M / max(f[0], 1e-9)))
 
     exact = solve_ivp(taken, (0, 2), [0], rtol=1e-8, max_step=0.01).y[0, -1]
-    assert soaked(Rain(minutes, rates), 2, steps) == pytest.approx(exact, rel=2e-3)
+    assert infiltrated(Rain(minutes, rates), 2, steps) == pytest.approx(exact, rel=2e-3)
 
 
 def test_the_devs_model_never_gives_negative_excess():
@@ -76,7 +76,7 @@ def test_the_devs_model_never_gives_negative_excess():
     assert min(rate for _, rate in excess) == 0
 
 
-def test_water_from_sealed_ground_soaks_in_below_unless_only_rain_may():
+def test_water_from_impervious_ground_infiltrates_below_unless_only_rain_may():
     slope, zones = Terrain([2.0, 1.0], 10), [0, 1]
     rain = Rain([0, 30], {0: [10, 0], 1: [0, 0]}, zones)
     exact, stepped = (

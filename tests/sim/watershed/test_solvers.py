@@ -198,7 +198,7 @@ def test_outputs_are_smooth_enough_for_derivatives():
     assert gap(slope(1e-7), slope(5e-3)) < 0.05
 
 
-def test_the_readable_model_makes_the_same_events():
+def test_the_devs_model_makes_the_same_events():
     terrain = valley(4)
     done = simulate(cell_space(terrain, 0.1, 2), 3, inputs=[(0, "rain", 30), (2, "rain", 0)])
     runoff = Watershed(terrain, 0.1).simulate(STORM, 3, solver=Quantized(2))

@@ -3,7 +3,6 @@
 import functools
 import inspect
 import time
-import traceback
 from collections.abc import Callable, Collection, Sequence
 from pathlib import Path
 from typing import Any
@@ -12,6 +11,7 @@ import numpy as np
 
 from calibrant.errors import CalibrantError, OutputError, StudyError, listing, suggestion
 from calibrant.models.function.returned import named_outputs, rows_of
+from calibrant.models.loading import load, user_traceback
 from calibrant.models.model import Outcome, Task
 from calibrant.series import Series
 
@@ -98,9 +98,6 @@ class Call:
         return keywords
 
 
-def user_traceback(error: BaseException) -> str:
-    """Where in the user's code an error arose, without the frames that led there."""
-    frames, ours = traceback.extract_tb(error.__traceback__), str(Path(__file__).parents[1])
-    own = [frame for frame in frames if not frame.filename.startswith(("<frozen", ours))]
-    lines = traceback.format_list(own[-6:]) + traceback.format_exception_only(error)
-    return "".join(lines).rstrip()[-2000:]
+def load_call(reference: str, home: Path, *arguments: Any) -> Call:
+    """The function that a study file names, ready to be called as a model."""
+    return Call(load(reference, home), *arguments)

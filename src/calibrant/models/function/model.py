@@ -16,7 +16,7 @@ from calibrant.models.fingerprint.files import (
     local_modules,
 )
 from calibrant.models.fingerprint.functions import function_fingerprint
-from calibrant.models.function.call import Call
+from calibrant.models.function.call import Call, load_call
 from calibrant.models.model import Model, Outcome, Recipe, Task
 from calibrant.models.settings import ModelSettings
 from calibrant.problem.space import Space
@@ -42,7 +42,7 @@ class FunctionModel(Model):
         with located(("model", "function") if home else ("model",)):
             if home and settings.function:
                 self._script = loading.source_file(settings.function, home)
-                self._make_call = partial(loading.load_call, settings.function, home, *arguments)
+                self._make_call = partial(load_call, settings.function, home, *arguments)
             self._call = self._make_call()
         with located(("model", "files")):
             self._files = files.listed(home, settings.files) if home else {}

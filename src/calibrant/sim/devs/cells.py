@@ -8,8 +8,8 @@ from functools import partial
 from typing import Any, Generic, Literal, TypeVar
 
 from calibrant.sim.devs.errors import SimulationError
-from calibrant.sim.devs.models import Atomic, Coupled, declared, label
-from calibrant.sim.devs.quantizing import Quantized
+from calibrant.sim.devs.models import Atomic, Coupled, declared_ports, label
+from calibrant.sim.devs.quantisation import QuantizedOutput
 
 Cell = TypeVar("Cell", bound=Atomic)
 
@@ -28,21 +28,24 @@ _SIDES = {
 
 
 class CellSpace(Coupled, Generic[Cell]):
-    """A row or a grid of atomic models. `cell(index)` or `cell(row, column)` makes each.
+    """A coupled model whose components are a row or a grid of atomic cells.
 
     Cells have a port for each side, which they need not declare: "west", "east", and in a grid
-    "north" (the row before) and "south"; with `neighbours=8` also "northwest" and its kin. What
-    a cell sends "east" arrives on its neighbour's "west". What it sends on "neighbours" goes to
-    every side.
+    "north" (the row before), "south" and, with 8 neighbours, "northwest" and so on. What a cell
+    sends "east" arrives on its neighbour's "west"; what it sends on "neighbours" goes to all.
 
-    There is no cell where `mask` is false. What is sent there is lost, as it is over an edge,
-    unless `edges="wrap"` joins opposite edges.
+    Args:
+        shape: A count, or (rows, columns).
+        cell: Makes each cell, as `cell(index)` or `cell(row, column)`.
+        neighbours: In a grid, 4 (von Neumann, the default) or 8 (Moore).
+        edges: "closed" loses what is sent over an edge; "wrap" joins opposite edges.
+        mask: False where there is no cell. What is sent there is lost.
+        quantum: Numbers sent to neighbours are rounded to a multiple of it, and sent on a change.
+        inputs, outputs: Its own ports, coupled to each cell that declares the same name.
 
-    With a `quantum`, each number sent to neighbours is rounded to a multiple of it, and is passed
-    on only if it differs from the last on that port.
-
-    The space's `inputs` and `outputs` are coupled to each cell that declares a port of the same
-    name. `add` and `connect` work as in any coupled model.
+    Example:
+        >>> list(CellSpace((2, 2), lambda row, column: Atomic()).neighbours(0, 0))
+        ['east', 'south']
     """
 
     def __init__(
@@ -62,24 +65,26 @@ class CellSpace(Coupled, Generic[Cell]):
         self.shape = self._checked_shape(shape)
         allowed = (2,) if len(self.shape) == 1 else (4, 8)
         if neighbours is not None and neighbours not in allowed:
-            raise self._mistake(
+            raise self._model_error(
                 f"a cell has 2 neighbours in a row, 4 or 8 in a grid: {neighbours=}."
             )
         if edges not in ("closed", "wrap"):
-            raise self._mistake(f'edges must be "closed" or "wrap", not {edges!r}.')
+            raise self._model_error(f'edges must be "closed" or "wrap", not {edges!r}.')
         if quantum is not None and not 0 < quantum < math.inf:
-            raise self._mistake(f"the quantum must be above 0, not {quantum}. None is for none.")
+            raise self._model_error(
+                f"the quantum must be above 0, not {quantum}. None is for none."
+            )
         self._sides = list(_SIDES)[: neighbours or allowed[0]]
         self._wraps, self._quantum = edges == "wrap", quantum
         self._rows, self._columns = (1, *self.shape)[-2:]
-        # A site is a place in the grid, counted row by row; a position is a place among the parts.
+        # A site indexes the grid, row by row; a position indexes the components.
         self._sites: Sequence[int] = range(self._rows * self._columns)
         self._position_at: Mapping[int, int] | range = range(len(self._sites))
         if mask is not None:
             self._sites = self._unmasked(mask)
             self._position_at = {site: position for position, site in enumerate(self._sites)}
-        self._cells = [self._made(cell, index) for index in self._indices()]
-        self._couple_namesakes()
+        self._cells = [self._add_cell(cell, index) for index in self._indices()]
+        self._couple_shared_ports()
 
     def __getitem__(self, index: int | tuple[int, ...]) -> Cell:
         """The cell at `space[index]` or `space[row, column]`."""
@@ -109,7 +114,7 @@ class CellSpace(Coupled, Generic[Cell]):
         values[self._sites] = [getattr(cell, attribute) for cell in self._cells]
         return values.reshape(self.shape)
 
-    def _mistake(self, text: str) -> SimulationError:
+    def _model_error(self, text: str) -> SimulationError:
         return SimulationError(f"{label(self)}: {text}")
 
     def _checked_shape(self, shape: Any) -> tuple[int, ...]:
@@ -118,14 +123,16 @@ class CellSpace(Coupled, Generic[Cell]):
         except TypeError:
             sizes = ()
         if len(sizes) not in (1, 2) or min(sizes) < 1:
-            raise self._mistake(f"the shape must be a count or (rows, columns), not {shape!r}.")
+            raise self._model_error(f"the shape must be a count or (rows, columns), not {shape!r}.")
         return sizes
 
     def _unmasked(self, mask: Any) -> list[int]:
         import numpy as np
 
         if np.shape(mask) != self.shape:
-            raise self._mistake(f"the mask has shape {np.shape(mask)}, and the space {self.shape}.")
+            raise self._model_error(
+                f"the mask has shape {np.shape(mask)}, and the space {self.shape}."
+            )
         return [int(site) for site in np.flatnonzero(mask)]
 
     def _indices(self) -> Iterator[tuple[int, ...]]:
@@ -133,22 +140,24 @@ class CellSpace(Coupled, Generic[Cell]):
             return zip(self._sites)
         return map(divmod, self._sites, itertools.repeat(self._columns))
 
-    def _made(self, cell: Callable[..., Cell], index: tuple[int, ...]) -> Cell:
+    def _add_cell(self, cell: Callable[..., Cell], index: tuple[int, ...]) -> Cell:
         made = cell(*index)
         if not isinstance(made, Atomic):
-            raise self._mistake(f"the cell at {list(index)} is {made!r}. Return an Atomic model.")
+            raise self._model_error(
+                f"the cell at {list(index)} is {made!r}. Return an Atomic model."
+            )
         return self.add(made)
 
-    def _couple_namesakes(self) -> None:
-        for port in declared(self, "inputs"):
-            for cell in self._having(port, "inputs"):
+    def _couple_shared_ports(self) -> None:
+        for port in declared_ports(self, "inputs"):
+            for cell in self._cells_with_port(port, "inputs"):
                 self.connect(self, port, cell, port)
-        for port in declared(self, "outputs"):
-            for cell in self._having(port, "outputs"):
+        for port in declared_ports(self, "outputs"):
+            for cell in self._cells_with_port(port, "outputs"):
                 self.connect(cell, port, self, port)
 
-    def _having(self, port: str, side: str) -> list[Cell]:
-        return [cell for cell in self._cells if port in declared(cell, side)]
+    def _cells_with_port(self, port: str, side: str) -> list[Cell]:
+        return [cell for cell in self._cells if port in declared_ports(cell, side)]
 
     def _position(self, index: int | tuple[int, ...]) -> int:
         index = index if isinstance(index, tuple) else (index,)
@@ -187,10 +196,10 @@ class CellSpace(Coupled, Generic[Cell]):
         if self._quantum is None:
             return output
         ports = [*self._sides, _EVERY_SIDE]
-        return Quantized(output, ports, self._quantum, partial(self._cell_mistake, position))
+        return QuantizedOutput(output, ports, self._quantum, partial(self._cell_error, position))
 
-    def _cell_mistake(self, position: int, text: str) -> SimulationError:
-        return self._mistake(f"{self._labels()[position]} {text}")
+    def _cell_error(self, position: int, text: str) -> SimulationError:
+        return self._model_error(f"{self._labels()[position]} {text}")
 
     def _labels(self) -> list[str]:
         cells = [f"{label(cell)}{list(index)}" for index, cell in self.items()]

@@ -6,7 +6,7 @@ from calibrant.errors import CalibrantError, listing, suggestion
 
 
 class SimulationError(CalibrantError, ValueError):
-    """A mistake in a DEVS model or its couplings. The message names the model."""
+    """An error in a DEVS model or its couplings. The message names the model."""
 
 
 def unknown_port(model: str, side: str, port: object, known: Sequence[str]) -> SimulationError:

@@ -7,15 +7,17 @@ from typing import Any
 
 from calibrant.errors import listing
 from calibrant.sim.devs.errors import SimulationError
-from calibrant.sim.devs.models import Atomic, Bags, Coupled, declared, label, titled
+from calibrant.sim.devs.models import Atomic, Bags, Coupled, declared_ports, display_name, label
 from calibrant.sim.devs.simulation import Simulation
 
 
 class Generator(Atomic):
-    """Sends a value on "out" after each interval, until they end or something arrives on "stop".
+    """Sends a value on "out" after each interval, until they end or input arrives on "stop".
 
-    `intervals` is a number, an array or other iterable of them, or a function that draws one.
-    The values are 0, 1, 2, ..., or what `make` returns for each of those; at most `count` of them.
+    Args:
+        intervals: The interarrival times: a number, an iterable, or a function that draws one.
+        make: Turns 0, 1, 2, ... into the values to send. Default: those numbers.
+        count: The most values to send.
     """
 
     inputs, outputs = ("stop",), ("out",)
@@ -57,16 +59,17 @@ class Generator(Atomic):
 
 
 class Transducer(Atomic):
-    """Counts what comes on "arrived" and on "done", and times each value from one to the other.
+    """Counts the values on "arrived" and on "done", and measures each one's turnaround time.
 
-    Values are paired if they are equal (unhashable ones, if they are the same object), or if their
-    `key`s are. What happens before the time `warm_up` is not counted. With `reports`, it sends
-    itself on "report" after each change, for an acceptor; a frame that has one turns this on.
+    Args:
+        warm_up: What happens before this time is not counted.
+        key: Values are paired by this function of them. Default: by equality, or else identity.
+        reports: Send itself on "report" after each change. A frame with an acceptor turns it on.
 
     Attributes:
         time: That of the last change.
         arrived, done: The counts since the warm-up.
-        inside: How many have arrived and are not done.
+        inside: The number in the system.
         turnarounds: The time that each value took, in the order of finishing.
     """
 
@@ -123,8 +126,9 @@ class Transducer(Atomic):
     def summary(self, time: float | None = None) -> dict[str, float]:
         """The measures from the warm-up to `time`, or to the last change.
 
-        They are the counts `arrived` and `done`, the `throughput` in a unit of time, the mean
-        `turnaround`, and the mean number `inside`. A mean of nothing is NaN.
+        Returns:
+            The counts `arrived` and `done`, the `throughput` per unit time, the mean `turnaround`
+            and the time-averaged number `inside`. A mean of nothing is NaN.
         """
         time = self.time if time is None else time
         span = time - self._warm_up if time > self._warm_up else math.nan
@@ -173,11 +177,18 @@ class Acceptor(Atomic):
 
 
 class Frame(Coupled):
-    """A model that a generator feeds, a transducer measures, and an acceptor may stop.
+    """An experimental frame around a model.
 
-    `input` and `output` name the model's ports, and may be left out where it has only one.
-    A model that needs no feeding needs no generator. Any model with the same ports may be the
-    generator or the acceptor.
+    Args:
+        model: The model under study.
+        generator: Feeds it, if it needs input. Any model with a generator's ports will do.
+        transducer: Measures it. Default: a new one.
+        acceptor: Stops it. Any model with an acceptor's ports will do.
+        input, output: The model's ports, where it has several.
+
+    Example:
+        >>> Frame(Generator(2)).run(until=10)["throughput"]
+        0.5
     """
 
     outputs = ("stop",)
@@ -205,13 +216,14 @@ class Frame(Coupled):
             self.transducer.reports = True
             self.connect(self.transducer, "report", acceptor, "report")
             self.connect(acceptor, "stop", self, "stop")
-            if generator is not None and "stop" in declared(generator, "inputs"):
+            if generator is not None and "stop" in declared_ports(generator, "inputs"):
                 self.connect(acceptor, "stop", generator, "stop")
 
     def run(self, until: float | None = None) -> dict[str, float]:
         """Simulate until that time, the acceptor's stop or the last event; a later call goes on.
 
-        It returns the transducer's summary, which a study's model can return as its targets.
+        Returns:
+            The transducer's summary, which a study's model can return as its targets.
         """
         if until is None and self.acceptor is None and getattr(self.generator, "_endless", False):
             raise SimulationError(
@@ -225,8 +237,8 @@ class Frame(Coupled):
 
 
 def _only_port(model: Atomic | Coupled, side: str) -> str:
-    ports = declared(model, side)
+    ports = declared_ports(model, side)
     if len(ports) == 1:
         return ports[0]
     remedy = f"Name one as the frame's {side[:-1]}: {listing(ports)}." if ports else "Give it one."
-    raise SimulationError(f"{titled(label(model), model)} has {len(ports)} {side}. {remedy}")
+    raise SimulationError(f"{display_name(label(model), model)} has {len(ports)} {side}. {remedy}")

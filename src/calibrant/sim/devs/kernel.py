@@ -1,4 +1,4 @@
-"""The event loop. Its cost follows the models that act, however many others wait."""
+"""The Parallel DEVS simulator. Its cost follows the active models, however many are passive."""
 
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sized
@@ -9,61 +9,62 @@ from typing import Any
 
 from calibrant.errors import listing
 from calibrant.sim.devs.errors import SimulationError, unknown_port
-from calibrant.sim.devs.models import Bags, declared, is_unwritten
-from calibrant.sim.devs.network import End, Network, Routes, Sender
+from calibrant.sim.devs.flattening import Endpoint, FlatModel, Routes, Sender
+from calibrant.sim.devs.models import Bags, declared_ports, is_stub
 from calibrant.sim.devs.tracing import Trace
 
-_MOST_REPEATS = 100
+_MAX_REPEATS = 100  # heuristic: recurrences of one imminent set that show a zero-time loop
+_MAX_STALE_TIMES = 64  # heuristic: cancelled times that the heap may hold, beyond half of it
 
 
 class Kernel:
-    """The clock and the agenda of a network.
+    """The clock and the event calendar of a flattened model.
 
-    In a step, every model that is due sends its output; then each that was due or has received
-    something makes one transition. A time advance of zero leads to another step at the same time.
+    In a step, every imminent model sends its output; then each that is imminent or has input
+    makes one transition. A time advance of zero leads to another step at the same time.
     """
 
     def __init__(
-        self, network: Network, start: float, zero_time_limit: float, trace: Trace | None
+        self, flat: FlatModel, start: float, zero_time_limit: float, trace: Trace | None
     ) -> None:
         self.time = start
-        self._models = trace.models(network) if trace else network.models
-        self._network, self._zero_time_limit, self._trace = network, zero_time_limit, trace
+        self._models = trace.models(flat) if trace else flat.models
+        self._flat, self._zero_time_limit, self._trace = flat, zero_time_limit, trace
         count = len(self._models)
         self._senders: list[Sender | None] = [None] * count
-        self._last, self._due = [start] * count, [inf] * count
+        self._last_times, self._next_times = [start] * count, [inf] * count
         self._imminent: list[int] = []  # due now
-        self._agenda: dict[float, set[int]] = {}  # due later
-        self._times: list[float] = []  # a heap of the agenda's times, and of some cancelled ones
+        self._calendar: dict[float, set[int]] = {}  # due later
+        self._times: list[float] = []  # a heap of the calendar's times, and of some cancelled ones
         self._steps = self._events = 0  # since the clock last moved
-        self._repeats = Counter[int]()  # of each set of due models, beyond the limit
+        self._repeats = Counter[int]()  # of each imminent set, beyond the limit
         self._in_step = False
         for number, model in enumerate(self._models):
             try:
                 advance = model.time_advance()
                 if advance != inf:
-                    self._due[number] = start + self._checked(advance, number)
-                    self.schedule(number, self._due[number])
+                    self._next_times[number] = start + self._checked(advance, number)
+                    self.schedule(number, self._next_times[number])
             except Exception as error:
                 self._locate(error, number)
                 raise
 
     def schedule(self, number: int, time: float) -> None:
-        """Put a model on the agenda."""
+        """Put a model on the calendar."""
         self._check_between_steps()
         if time == self.time:
             self._imminent.append(number)
-        elif time in self._agenda:
-            self._agenda[time].add(number)
+        elif time in self._calendar:
+            self._calendar[time].add(number)
         elif time != inf:
-            self._agenda[time] = {number}
+            self._calendar[time] = {number}
             heappush(self._times, time)
 
     def next_time(self) -> float:
         """The time of the next step."""
         if self._imminent:
             return self.time
-        while self._times and self._times[0] not in self._agenda:
+        while self._times and self._times[0] not in self._calendar:
             heappop(self._times)
         return self._times[0] if self._times else inf
 
@@ -78,8 +79,8 @@ class Kernel:
         This is one function, with its state in local names, as a call costs a tenth of an event.
         """
         self._check_between_steps()
-        models, senders, last, due = self._models, self._senders, self._last, self._due
-        agenda, times, imminent, now = self._agenda, self._times, self._imminent, self.time
+        models, senders, last, due = self._models, self._senders, self._last_times, self._next_times
+        calendar, times, imminent, now = self._calendar, self._times, self._imminent, self.time
         steps, events, seen = self._steps, self._events, len(watched)
         number = 0
         self._in_step = True
@@ -95,13 +96,13 @@ class Kernel:
                     if not times or times[0] > until or len(watched) > seen:
                         break
                     time = heappop(times)
-                    if time not in agenda:
+                    if time not in calendar:
                         continue
                     self.time = now = time
-                    imminent = sorted(agenda.pop(now))
+                    imminent = sorted(calendar.pop(now))
                     steps = events = 0
 
-                mail: dict[int, Bags | None] = dict.fromkeys(imminent)
+                inboxes: dict[int, Bags | None] = dict.fromkeys(imminent)
                 for number in imminent:
                     output, routes = senders[number] or self._sender(number)
                     sent = output()
@@ -119,16 +120,16 @@ class Kernel:
                             ends = self._uncoupled(number, port, routes)
                         if bag:
                             for receiver, entry in ends:
-                                bags = mail.get(receiver)
+                                bags = inboxes.get(receiver)
                                 if bags is None:
-                                    mail[receiver] = {entry: [*bag]}
+                                    inboxes[receiver] = {entry: [*bag]}
                                 elif entry in bags:
                                     bags[entry] += bag
                                 else:
                                     bags[entry] = [*bag]
 
                 imminent = []
-                for number, bags in mail.items():
+                for number, bags in inboxes.items():
                     model = models[number]
                     if bags is None:
                         model.internal()
@@ -152,10 +153,10 @@ class Kernel:
                     due[number] = time = now + advance
                     if time == now:  # the advance is lost in rounding
                         imminent.append(number)
-                    elif time in agenda:
-                        agenda[time].add(number)
+                    elif time in calendar:
+                        calendar[time].add(number)
                     elif time != inf:
-                        agenda[time] = {number}
+                        calendar[time] = {number}
                         heappush(times, time)
                 if once:
                     break
@@ -173,39 +174,41 @@ class Kernel:
             )
 
     def _cancel(self, number: int, time: float) -> None:
-        agenda = self._agenda
-        if len(agenda[time]) > 1:
-            agenda[time].remove(number)
+        calendar = self._calendar
+        if len(calendar[time]) > 1:
+            calendar[time].remove(number)
             return
-        del agenda[time]
-        if len(self._times) > 2 * len(agenda) + 64:  # else a timer that is often reset fills it
-            self._times[:] = sorted(agenda)
+        del calendar[time]
+        if (
+            len(self._times) > 2 * len(calendar) + _MAX_STALE_TIMES
+        ):  # as when a timer is often reset
+            self._times[:] = sorted(calendar)
 
     def _sender(self, number: int) -> Sender:
-        output, routes = self._network.sender(number)
+        output, routes = self._flat.sender(number)
         if self._trace:
-            output = partial(self._trace.output, self._network.names[number], output)
+            output = partial(self._trace.output, self._flat.names[number], output)
         sender = self._senders[number] = output, routes
         return sender
 
-    def _uncoupled(self, number: int, port: str, routes: Routes) -> list[End]:
-        known = declared(self._network.models[number], "outputs")
+    def _uncoupled(self, number: int, port: str, routes: Routes) -> list[Endpoint]:
+        known = declared_ports(self._flat.models[number], "outputs")
         if port not in known:
-            name = self._network.title(number)
+            name = self._flat.title(number)
             raise unknown_port(
                 name, "outputs", port, list(dict.fromkeys([*known, *routes]))
             ) from None
         return routes.setdefault(port, [])
 
     def _checked(self, advance: Any, number: int) -> float:
-        if advance is None and is_unwritten(self._network.models[number].time_advance):
+        if advance is None and is_stub(self._flat.models[number].time_advance):
             return inf
         try:
             if advance >= 0:
                 return float(advance)
         except (TypeError, ValueError):
             pass
-        raise self._mistake(
+        raise self._model_error(
             number,
             f"its time advance is {advance if isinstance(advance, float) else repr(advance)}. "
             "Return a number from 0 up, or math.inf to wait for input.",
@@ -214,14 +217,14 @@ class Kernel:
     def _as_bags(self, sent: object, number: int) -> Mapping[str, Any]:
         if isinstance(sent, Mapping):
             return sent
-        raise self._mistake(
+        raise self._model_error(
             number, f'its output is {repr(sent)[:60]}. Return {{"port": [values]}}, or nothing.'
         )
 
     def _as_bag(self, bag: object, number: int, port: str) -> list[Any]:
         if isinstance(bag, Iterable) and not isinstance(bag, str | bytes | Mapping):
             return list(bag)
-        raise self._mistake(
+        raise self._model_error(
             number, f'it sends {repr(bag)[:60]} on "{port}". Put what it sends in a list.'
         )
 
@@ -230,19 +233,19 @@ class Kernel:
         if events - len(imminent) <= self._zero_time_limit:
             self._repeats.clear()
         self._repeats[due := hash(tuple(imminent))] += 1
-        if steps <= len(self._models) and self._repeats[due] <= _MOST_REPEATS:
+        if steps <= len(self._models) and self._repeats[due] <= _MAX_REPEATS:
             return
-        names = listing(self._network.title(number) for number in imminent)
+        names = listing(self._flat.title(number) for number in imminent)
         raise SimulationError(
             f"an endless zero-time loop: the clock has stood at {self.time:g} for {events:,} "
             f"events, with {names} still due. Give a model in the loop a time advance above 0, "
             "or raise zero_time_limit if the loop does end."
         )
 
-    def _mistake(self, number: int, text: str) -> SimulationError:
-        return SimulationError(f"{self._network.title(number)}, at time {self.time:g}: {text}")
+    def _model_error(self, number: int, text: str) -> SimulationError:
+        return SimulationError(f"{self._flat.title(number)}, at time {self.time:g}: {text}")
 
     def _locate(self, error: Exception, number: int) -> None:
         """An error in the user's code keeps its type and traceback, and gains the place."""
         if not isinstance(error, SimulationError):
-            error.add_note(f"In {self._network.title(number)}, at time {self.time:g}.")
+            error.add_note(f"In {self._flat.title(number)}, at time {self.time:g}.")

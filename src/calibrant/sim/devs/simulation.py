@@ -5,22 +5,29 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import TYPE_CHECKING, Any, Self
 
 from calibrant.sim.devs.errors import SimulationError, unknown_port
+from calibrant.sim.devs.flattening import OUTSIDE, FlatModel
 from calibrant.sim.devs.kernel import Kernel
-from calibrant.sim.devs.models import Atomic, Bags, Coupled, declared, label, titled
-from calibrant.sim.devs.network import OUTSIDE, Network
+from calibrant.sim.devs.models import Atomic, Bags, Coupled, declared_ports, display_name, label
 from calibrant.sim.devs.tracing import Trace
 
 if TYPE_CHECKING:
     import pandas as pd
 
-_ZERO_TIME_LIMIT = 1_000_000
+_ZERO_TIME_LIMIT = 1_000_000  # heuristic: reached within seconds
 
 
 class Simulation:
-    """A model and its clock, which begins at `start`. Parts and couplings are fixed from now on.
+    """A model and its clock. Its components and couplings are fixed from here on.
 
-    `trace` is True to record every event, or the names of attributes to record as well.
-    A loop that makes more than `zero_time_limit` events while the clock stands still is an error.
+    Args:
+        model: Atomic or coupled. It holds the state, so build one for each simulation.
+        start: The initial time.
+        trace: True to record every event, or the names of attributes to record as well.
+        zero_time_limit: A loop that makes more events than this at one time is an error.
+
+    Example:
+        >>> Simulation(Generator(2)).step()
+        {'out': [0]}
     """
 
     def __init__(
@@ -34,13 +41,13 @@ class Simulation:
         if not math.isfinite(start):
             raise SimulationError(f"start must be a finite time, not {start}.")
         self.model = model
-        self._outside = _Outside(self._now)
-        network = Network(model, self._outside)
-        self._outside.outputs = declared(model, "inputs")
-        self._outside.received = {port: [] for port in declared(model, "outputs")}
+        self._outside = _Environment(self._now)
+        flat = FlatModel(model, self._outside)
+        self._outside.outputs = declared_ports(model, "inputs")
+        self._outside.received = {port: [] for port in declared_ports(model, "outputs")}
         states = [] if isinstance(trace, bool) else [trace] if isinstance(trace, str) else trace
         self._trace = Trace(states, self._now) if trace else None
-        self._kernel = Kernel(network, float(start), zero_time_limit, self._trace)
+        self._kernel = Kernel(flat, float(start), zero_time_limit, self._trace)
 
     @property
     def time(self) -> float:
@@ -109,7 +116,7 @@ class Simulation:
 
     def _check_port(self, port: str, side: str, known: Sequence[str]) -> None:
         if port not in known:
-            raise unknown_port(titled(label(self.model), self.model), side, port, known)
+            raise unknown_port(display_name(label(self.model), self.model), side, port, known)
 
 
 def simulate(
@@ -124,8 +131,13 @@ def simulate(
 ) -> Simulation:
     """Run a model to the time `until`, or until nothing is scheduled.
 
-    `inputs` holds a `(time, port, value)` for each value from outside. The other options are
-    those of `Simulation` and its `run`, with which the simulation that is returned can go on.
+    Args:
+        inputs: A `(time, port, value)` for each external event.
+        stop: An output port. The first value to leave it ends the run.
+        model, start, trace, zero_time_limit: As for `Simulation`.
+
+    Returns:
+        The simulation, which can be continued.
     """
     simulation = Simulation(model, start=start, trace=trace, zero_time_limit=zero_time_limit)
     for time, port, value in inputs:
@@ -133,8 +145,8 @@ def simulate(
     return simulation.run(until, stop=stop)
 
 
-class _Outside(Atomic):
-    """The world around the model. It is scheduled by `inject`, so that its times are exact."""
+class _Environment(Atomic):
+    """The model's environment. It is scheduled by `inject`, so that its times are exact."""
 
     def __init__(self, clock: Callable[[], float]) -> None:
         self._clock = clock

@@ -4,8 +4,8 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from copy import deepcopy
 from typing import TYPE_CHECKING, Any
 
+from calibrant.sim.devs.flattening import OUTSIDE, FlatModel
 from calibrant.sim.devs.models import Atomic, Bags
-from calibrant.sim.devs.network import OUTSIDE, Network
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -20,11 +20,11 @@ class Trace:
         self._states, self._clock = states, clock
         self._rows: list[tuple[Any, ...]] = []
 
-    def models(self, network: Network) -> list[Atomic]:
-        """Stand-ins for the network's models, which record their transitions."""
+    def models(self, flat: FlatModel) -> list[Atomic]:
+        """Proxies for the atomic models, which record their transitions."""
         return [
-            _Traced(model, network.names[number], self, number == OUTSIDE)
-            for number, model in enumerate(network.models)
+            _Traced(model, flat.names[number], self, number == OUTSIDE)
+            for number, model in enumerate(flat.models)
         ]
 
     def output(self, name: str, output: Callable[[], Any]) -> Any:
@@ -43,12 +43,12 @@ class Trace:
                 for value in bag:
                     # The copy of an object that equals only itself could not be looked up.
                     kind: Any = type(value)
-                    kept = value if kind.__eq__ is object.__eq__ else _kept(value)
-                    self._rows.append((time, name, event, port, kept, *blank))
+                    recorded = value if kind.__eq__ is object.__eq__ else _snapshot(value)
+                    self._rows.append((time, name, event, port, recorded, *blank))
 
     def transition(self, name: str, event: str, model: Atomic) -> None:
         """Record a transition that has just been made."""
-        states = [_kept(getattr(model, state, None)) for state in self._states]
+        states = [_snapshot(getattr(model, state, None)) for state in self._states]
         self._rows.append((self._clock(), name, event, None, None, *states))
 
     def table(self) -> "pd.DataFrame":
@@ -88,7 +88,7 @@ class _Traced(Atomic):
             self._trace.transition(self._name, event, self._model)
 
 
-def _kept(value: Any) -> Any:
+def _snapshot(value: Any) -> Any:
     """A value as it is now, though a model may change it later."""
     try:
         return deepcopy(value)

@@ -1,35 +1,36 @@
-"""The five layers. The first axis of an array counts labels or rules."""
+"""Zero-order Sugeno inference, in Jang's (1993) five layers.
+
+The first axis of an array counts labels or rules.
+"""
 
 from collections.abc import Sequence
-from typing import TypeAlias
 
 import numpy as np
-from numpy.typing import NDArray
 
-Array: TypeAlias = NDArray[np.float64]
+from calibrant.series import Array
 
-# A bell is never 0, so the strengths have a sum to divide by. This keeps that true of floats.
-_FARTHEST = 1e300
+# Keeps memberships from underflowing to 0, so that the firing strengths can be normalised.
+_MAX_DISTANCE = 1e300
 
 
-def bell(x: Array, centre: Array, width: Array, exponent: Array) -> Array:
-    """Layer 1: Jang's membership, 1 at the centre and 1/2 at a `width` from it."""
+def generalised_bell(x: Array, centre: Array, width: Array, exponent: Array) -> Array:
+    """Layer 1: the membership function, 1 at the centre and 1/2 at a `width` from it."""
     with np.errstate(over="ignore"):
         distance: Array = np.abs((x - centre) / width) ** (2 * exponent)
-    membership: Array = 1 / (1 + np.minimum(distance, _FARTHEST))
+    membership: Array = 1 / (1 + np.minimum(distance, _MAX_DISTANCE))
     return membership
 
 
-def strengths(memberships: Sequence[Array]) -> Array:
-    """Layer 2: the least membership of each combination of labels, the last input fastest."""
-    least = memberships[0]
+def firing_strengths(memberships: Sequence[Array]) -> Array:
+    """Layer 2: the minimum t-norm over each combination of labels, the last input fastest."""
+    strength = memberships[0]
     for membership in memberships[1:]:
-        pairs = np.minimum(least[:, None], membership)
-        least = pairs.reshape(len(least) * len(membership), *pairs.shape[2:])
-    return least
+        pairs = np.minimum(strength[:, None], membership)
+        strength = pairs.reshape(len(strength) * len(membership), *pairs.shape[2:])
+    return strength
 
 
-def blend(strength: Array, outputs: Array) -> Array:
-    """Layers 3 to 5: normalise the strengths, multiply by the rules' outputs, and add up."""
+def defuzzify(strength: Array, outputs: Array) -> Array:
+    """Layers 3 to 5: the average of the consequents, weighted by normalised firing strength."""
     weighted: Array = (strength * outputs).sum(axis=0) / strength.sum(axis=0)
     return weighted

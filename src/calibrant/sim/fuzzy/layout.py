@@ -1,4 +1,4 @@
-"""The named values that make a fuzzy system, and the range in which a study searches each."""
+"""The parameters of a fuzzy system, with their starts and bounds."""
 
 import itertools
 import math
@@ -6,21 +6,22 @@ from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 from calibrant.errors import StudyError, listing, suggestion
-from calibrant.sim.fuzzy.variable import Variable, bells, centres, searched
+from calibrant.sim.fuzzy.variable import Variable, centres, membership_parameters, search_range
 
-_WIDTHS = (0.005, 1.0)  # as shares of the range
+# Heuristic bounds for tuning.
+_WIDTHS = (0.005, 1.0)  # as fractions of the range
 _EXPONENTS = (0.5, 4.0)
 
 
-class Slot(NamedTuple):
+class ParameterRef(NamedTuple):
     """Where a number of the system comes from: a named value, its mirror image (-1), or 0."""
 
     name: str
     sign: int = 1
 
 
-class Layout:
-    """A slot for each shape, output label and rule; and for each name, its start and its range."""
+class ParameterLayout:
+    """The parameter behind each membership function, output label and rule."""
 
     def __init__(self, inputs: Sequence[Variable], output: Variable, symmetric: bool) -> None:
         self.starts: dict[str, float | str] = {}
@@ -28,87 +29,91 @@ class Layout:
         self._inputs, self._output, self._symmetric = inputs, output, symmetric
         self.shapes = [self._shapes(variable) for variable in inputs]
         self.levels = self._centres(output, centres(output))
-        self.conditions = list(itertools.product(*(variable.labels for variable in inputs)))
+        self.antecedents = list(itertools.product(*(variable.labels for variable in inputs)))
         self.rules = self._rules()
 
     def rule_values(self, rules: Mapping[Any, float | str]) -> dict[str, float | str]:
         """The named values for rules that are given by their inputs' labels."""
-        slots, labels = dict(zip(self.conditions, self.rules, strict=True)), [*self._output.labels]
+        refs, labels = dict(zip(self.antecedents, self.rules, strict=True)), [*self._output.labels]
         values: dict[str, float | str] = {}
-        for key, then in rules.items():
-            condition = (key,) if isinstance(key, str) else key
-            if condition not in slots:
+        for key, consequent in rules.items():
+            antecedent = (key,) if isinstance(key, str) else key
+            if antecedent not in refs:
                 wanted = "; ".join(f"{v.name}: {listing(v.labels)}" for v in self._inputs)
                 raise StudyError(f"rule {key!r}: name one label of each input, in order: {wanted}.")
-            if labels and then not in labels:
-                raise not_a_label(f"rule {key!r}", then, self._output)
-            if not labels and isinstance(then, str):
+            if labels and consequent not in labels:
+                raise not_a_label(f"rule {key!r}", consequent, self._output)
+            if not labels and isinstance(consequent, str):
                 raise StudyError(f"rule {key!r}: {self._output.name} has no labels. Give a number.")
-            name, sign = slots[condition]
-            image = labels[-1 - labels.index(then)] if isinstance(then, str) else -then
-            value = image if sign < 0 else then
-            if image != then if sign == 0 else values.setdefault(name, value) != value:
+            name, sign = refs[antecedent]
+            mirrored = (
+                labels[-1 - labels.index(consequent)]
+                if isinstance(consequent, str)
+                else -consequent
+            )
+            value = mirrored if sign < 0 else consequent
+            if mirrored != consequent if sign == 0 else values.setdefault(name, value) != value:
                 raise StudyError(
                     f"rule {key!r}: in a symmetric system, opposite labels give opposite outputs. "
                     "Leave this rule out."
                 )
         return values
 
-    def _shapes(self, variable: Variable) -> list[list[Slot]]:
-        """The slots of an input's centres, of its widths, and of its exponents."""
-        middles, widths, exponents = zip(*bells(variable), strict=True)
+    def _shapes(self, variable: Variable) -> list[list[ParameterRef]]:
+        """The parameters of an input's centres, of its widths, and of its exponents."""
+        label_centres, widths, exponents = zip(*membership_parameters(variable), strict=True)
         span = variable.max - variable.min
         return [
-            self._centres(variable, middles),
-            self._even(variable, "width", widths, (_WIDTHS[0] * span, _WIDTHS[1] * span)),
-            self._even(variable, "exponent", exponents, _EXPONENTS),
+            self._centres(variable, label_centres),
+            self._unsigned_refs(variable, "width", widths, (_WIDTHS[0] * span, _WIDTHS[1] * span)),
+            self._unsigned_refs(variable, "exponent", exponents, _EXPONENTS),
         ]
 
-    def _centres(self, variable: Variable, starts: Sequence[float]) -> list[Slot]:
-        """Each centre keeps to a stretch of its own, so that "small" stays below "large"."""
+    def _centres(self, variable: Variable, starts: Sequence[float]) -> list[ParameterRef]:
+        """Each centre keeps to an interval of its own, so that "small" stays below "large"."""
         if any(a >= b for a, b in itertools.pairwise(starts)):
             raise StudyError(f"{variable.name}: give its labels in order, from low to high.")
         self._check_mirrored(variable, starts, -1)
-        low, high = searched(variable)
-        fences = [low, *((a + b) / 2 for a, b in itertools.pairwise(starts)), high]
+        low, high = search_range(variable)
+        boundaries = [low, *((a + b) / 2 for a, b in itertools.pairwise(starts)), high]
         names = [f"{variable.name}_{label}_centre" for label in variable.labels]
-        slots = self._slots(names, odd=True)
-        for k, slot in enumerate(slots):
-            if slot.sign > 0:
-                self._add(slot.name, starts[k], (fences[k], fences[k + 1]))
-        return slots
+        refs = self._refs(names, odd=True)
+        for k, ref in enumerate(refs):
+            if ref.sign > 0:
+                self._add(ref.name, starts[k], (boundaries[k], boundaries[k + 1]))
+        return refs
 
-    def _even(
+    def _unsigned_refs(
         self, variable: Variable, what: str, starts: Sequence[float], bounds: tuple[float, float]
-    ) -> list[Slot]:
+    ) -> list[ParameterRef]:
         self._check_mirrored(variable, starts, 1)
         names = [f"{variable.name}_{label}_{what}" for label in variable.labels]
-        slots = self._slots(names, odd=False)
-        for name, start, slot in zip(names, starts, slots, strict=True):
-            if slot.name == name:
+        refs = self._refs(names, odd=False)
+        for name, start, ref in zip(names, starts, refs, strict=True):
+            if ref.name == name:
                 self._add(name, start, bounds)
-        return slots
+        return refs
 
-    def _rules(self) -> list[Slot]:
+    def _rules(self) -> list[ParameterRef]:
         output, labels = self._output, list(self._output.labels)
-        names = ["_".join([output.name, "if", *condition]) for condition in self.conditions]
-        slots = self._slots(names, odd=True)
-        for slot in slots:
-            if slot.sign > 0 and labels:
-                self._add(slot.name, labels[len(labels) // 2], None)
-            elif slot.sign > 0:
-                self._add(slot.name, (output.min + output.max) / 2, searched(output))
-        return slots
+        names = ["_".join([output.name, "if", *antecedent]) for antecedent in self.antecedents]
+        refs = self._refs(names, odd=True)
+        for ref in refs:
+            if ref.sign > 0 and labels:
+                self._add(ref.name, labels[len(labels) // 2], None)
+            elif ref.sign > 0:
+                self._add(ref.name, (output.min + output.max) / 2, search_range(output))
+        return refs
 
-    def _slots(self, names: Sequence[str], odd: bool) -> list[Slot]:
+    def _refs(self, names: Sequence[str], odd: bool) -> list[ParameterRef]:
         """Under symmetry the first half mirrors the second, and the middle of an odd list is 0."""
-        slots = [Slot(name) for name in names]
+        refs = [ParameterRef(name) for name in names]
         if self._symmetric:
             half = len(names) // 2
-            slots[:half] = [Slot(name, -1 if odd else 1) for name in names[::-1][:half]]
+            refs[:half] = [ParameterRef(name, -1 if odd else 1) for name in names[::-1][:half]]
             if odd and len(names) % 2:
-                slots[half] = Slot(names[half], 0)
-        return slots
+                refs[half] = ParameterRef(names[half], 0)
+        return refs
 
     def _add(self, name: str, start: float | str, bounds: tuple[float, float] | None) -> None:
         if name in self.starts:

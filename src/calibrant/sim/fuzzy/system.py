@@ -1,4 +1,4 @@
-"""A fuzzy system: call it, tune it, read it."""
+"""A tunable fuzzy inference system."""
 
 import copy
 import csv
@@ -12,8 +12,9 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from calibrant.errors import StudyError, listing, suggestion
-from calibrant.sim.fuzzy.inference import Array, bell, blend, strengths
-from calibrant.sim.fuzzy.layout import Layout, Slot, not_a_label
+from calibrant.series import Array
+from calibrant.sim.fuzzy.inference import defuzzify, firing_strengths, generalised_bell
+from calibrant.sim.fuzzy.layout import ParameterLayout, ParameterRef, not_a_label
 from calibrant.sim.fuzzy.variable import Variable
 
 if TYPE_CHECKING:
@@ -27,8 +28,16 @@ _SHAPE = ("_centre", "_center", "_width", "_exponent")
 class FuzzySystem:
     """A zero-order Sugeno system, with one rule for each combination of the inputs' labels.
 
-    `rules` maps a label of each input, as a tuple, to a label of the output or to a number. Those
-    left out give the middle one. A `symmetric` system keeps f(-x) = -f(x), with half the values.
+    Args:
+        inputs, output: The linguistic variables.
+        rules: From an antecedent (a tuple with a label of each input) to its consequent (a label
+            of the output, or a number). Those left out give the middle one.
+        symmetric: Keep f(-x) = -f(x), with half the parameters.
+
+    Example:
+        >>> heat = Variable("heat", 10, 40, ["cool", "hot"])
+        >>> float(FuzzySystem(heat, Variable("fan", 0, 100), {"cool": 0, "hot": 100})(25))
+        50.0
     """
 
     def __init__(
@@ -53,8 +62,8 @@ class FuzzySystem:
                 )
             if [*self._names, output.name].count(variable.name) > 1:
                 raise StudyError(f'two variables are called "{variable.name}". Rename one.')
-        self._layout = Layout(self.inputs, output, symmetric)
-        self._take(self._layout.starts | self._layout.rule_values(rules or {}))
+        self._layout = ParameterLayout(self.inputs, output, symmetric)
+        self._set_values(self._layout.starts | self._layout.rule_values(rules or {}))
 
     def __call__(self, *values: ArrayLike, **named: ArrayLike) -> Any:
         """The output for numbers or arrays, given in the inputs' order or by their names.
@@ -66,11 +75,13 @@ class FuzzySystem:
         axes = max(x.ndim for x in xs)
         # Labels come first, then runs if there are any, then the axes of the points.
         new = (..., *[None] * (axes - (self._outputs.ndim > 1 and axes > 1)))
-        memberships = [bell(x, *shape[new]) for x, shape in zip(xs, self._shapes, strict=True)]
-        return blend(strengths(memberships), self._outputs[new])
+        memberships = [
+            generalised_bell(x, *shape[new]) for x, shape in zip(xs, self._shapes, strict=True)
+        ]
+        return defuzzify(firing_strengths(memberships), self._outputs[new])
 
     def parameters(self) -> dict[str, "Parameter"]:
-        """The memberships and rules as a study's parameters, which start at the present values."""
+        """Return the membership functions' and rules' parameters, which start where they are."""
         from calibrant.problem.parameter import Parameter
 
         return {name: Parameter(**keys) for name, keys in self._parameter_keys().items()}
@@ -89,7 +100,7 @@ class FuzzySystem:
     def tuned(self, values: Mapping[str, Any]) -> Self:
         """A copy with some or all of its parameters set: each to a value, or an array of one a run.
 
-        The study's other parameters are passed over, so `result.best` may be given as it is.
+        The study's other parameters are ignored, so `result.best` may be given as it is.
         """
         for name in values.keys() - self._values.keys():
             owner = name.startswith(tuple(f"{v.name}_" for v in (*self.inputs, self.output)))
@@ -99,29 +110,31 @@ class FuzzySystem:
                     f"{suggestion(name, self._values)}"
                 )
         system = copy.copy(self)
-        system._take({name: values.get(name, value) for name, value in self._values.items()})
+        system._set_values({name: values.get(name, value) for name, value in self._values.items()})
         return system
 
     def rules(self) -> str:
         """The rules in words, one a line."""
         self._check_single("print its rules")
         labels, lines = list(self.output.labels), []
-        for k, condition in enumerate(self._layout.conditions):
-            given = " and ".join(f"{n} is {x}" for n, x in zip(self._names, condition, strict=True))
-            then = f"{self._outputs[k] + 0:.4g}"
+        for k, antecedent in enumerate(self._layout.antecedents):
+            given = " and ".join(
+                f"{n} is {x}" for n, x in zip(self._names, antecedent, strict=True)
+            )
+            consequent = f"{self._outputs[k] + 0:.4g}"
             if labels and (self._layout.rules[k].sign or len(labels) % 2):
-                then = f"{labels[self._label_index(self._layout.rules[k])]} ({then})"
-            lines.append(f"if {given} then {self.output.name} is {then}")
+                consequent = f"{labels[self._label_index(self._layout.rules[k])]} ({consequent})"
+            lines.append(f"if {given} then {self.output.name} is {consequent}")
         return "\n".join(lines)
 
     def figure(self) -> "Figure":
-        """The memberships of each input, as a Plotly figure: `.show()` it or `.write_html(...)`."""
-        from calibrant.sim.fuzzy.drawing import memberships_figure
+        """Return each input's membership functions, as a Plotly figure."""
+        from calibrant.sim.fuzzy.figure import memberships_figure
 
         self._check_single("draw it")
         return memberships_figure(self.inputs, self._shapes)
 
-    def _take(self, values: dict[str, Any]) -> None:
+    def _set_values(self, values: dict[str, Any]) -> None:
         """Arrange the named values as arrays, with the runs, if any, on the last axis."""
         layout = self._layout
         self._values = {name: np.array(value) for name, value in values.items()}
@@ -129,7 +142,7 @@ class FuzzySystem:
         if len(runs) > 1 or len(shape := runs.pop()) > 1:
             raise StudyError("give each parameter one value, or an array with one value a run.")
         self._shapes = [
-            np.array([self._numbers(slots, shape) for slots in own]) for own in layout.shapes
+            np.array([self._numbers(refs, shape) for refs in own]) for own in layout.shapes
         ]
         for own, numbers in zip(layout.shapes, self._shapes, strict=True):
             if (numbers[1:] <= 0).any():
@@ -138,13 +151,13 @@ class FuzzySystem:
         if layout.levels:
             picked = np.array([np.broadcast_to(self._label_index(s), shape) for s in layout.rules])
             self._outputs = np.take_along_axis(self._numbers(layout.levels, shape), picked, axis=0)
-            self._outputs[[slot.sign == 0 for slot in layout.rules]] = 0
+            self._outputs[[ref.sign == 0 for ref in layout.rules]] = 0
         else:
             self._outputs = self._numbers(layout.rules, shape)
 
-    def _numbers(self, slots: Sequence[Slot], shape: tuple[int, ...]) -> Array:
-        numbers = np.zeros((len(slots), *shape))
-        for k, (name, sign) in enumerate(slots):
+    def _numbers(self, refs: Sequence[ParameterRef], shape: tuple[int, ...]) -> Array:
+        numbers = np.zeros((len(refs), *shape))
+        for k, (name, sign) in enumerate(refs):
             if sign:
                 if self._values[name].dtype.kind not in "iuf":
                     raise StudyError(
@@ -154,7 +167,7 @@ class FuzzySystem:
                 numbers[k] *= sign
         return numbers
 
-    def _label_index(self, rule: Slot) -> NDArray[np.intp]:
+    def _label_index(self, rule: ParameterRef) -> NDArray[np.intp]:
         labels = list(self.output.labels)
         if rule.sign == 0:
             return np.array(len(labels) // 2)

@@ -1,4 +1,4 @@
-"""An input or the output of a fuzzy system, and the parameters of its labels."""
+"""Linguistic variables, and the parameters of their membership functions."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -7,17 +7,19 @@ from typing import Any
 
 from calibrant.errors import StudyError
 
-# Centres and outputs are searched this share of the range beyond each end, as in the report.
+# Centres and outputs are searched this fraction beyond each end; Zeigler and Moon (1997).
 _MARGIN = 0.3
 
 
 @dataclass(frozen=True)
 class Variable:
-    """A quantity, the range in which it mostly lies, and the names of its labels from low to high.
+    """A linguistic variable: an input or the output of a fuzzy system.
 
-    The labels are spread evenly over the range. To place them yourself, give a mapping from each
-    to its `(centre, width, exponent)`, or for the output to its value. An output with no labels
-    has a number of its own in each rule.
+    Args:
+        name: It opens the names of its parameters.
+        min, max: The range in which it mostly lies.
+        labels: From low to high, spread evenly; or a mapping from each to its `(centre, width,
+            exponent)`, or for the output to its value. With none, each rule outputs a number.
     """
 
     name: str
@@ -41,13 +43,13 @@ class Variable:
             )
 
 
-def searched(variable: Variable) -> tuple[float, float]:
+def search_range(variable: Variable) -> tuple[float, float]:
     """The range, widened: the best centre of an outer label is often beyond the data."""
     margin = _MARGIN * (variable.max - variable.min)
     return variable.min - margin, variable.max + margin
 
 
-def bells(variable: Variable) -> list[tuple[float, float, float]]:
+def membership_parameters(variable: Variable) -> list[tuple[float, float, float]]:
     """Each label's centre, width and exponent. Evenly spread neighbours cross at 1/2."""
     if not isinstance(variable.labels, Mapping):
         width = (variable.max - variable.min) / max(len(variable.labels) - 1, 1) / 2

@@ -1,4 +1,4 @@
-"""Merge blocks of cells into single ones that hold and pass on about as much water."""
+"""Spatial aggregation: merge blocks of cells, preserving their storage and outflow."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -7,22 +7,22 @@ import numpy as np
 
 from calibrant.series import Array
 from calibrant.sim.watershed.drainage import Indices
-from calibrant.sim.watershed.network import Network
+from calibrant.sim.watershed.network import FlowNetwork
 
 
 @dataclass(frozen=True, eq=False)
-class Blocks:
+class Aggregation:
     """A coarse network, whose weights are the shares of each block's outflow, and the fine one."""
 
-    fine: Network
-    coarse: Network
+    fine: FlowNetwork
+    coarse: FlowNetwork
     block_of: Indices
     side: int
 
     def by_storage(self, conveyance: Array, b: float) -> Array:
         """Under steady rain, each block holds what its cells do. Then q = K R^b in both."""
-        depth = self._mean((self.fine.drained / conveyance) ** (1 / b))
-        matched: Array = self.coarse.drained / self.coarse.area / depth**b
+        depth = self._mean((self.fine.contributing_area / conveyance) ** (1 / b))
+        matched: Array = self.coarse.contributing_area / self.coarse.area / depth**b
         return matched
 
     def by_report(self, conveyance: Array, b: float) -> Array:
@@ -35,10 +35,10 @@ class Blocks:
         return matched
 
     def by_fitting(self, start: Array, hydrograph: Callable[[Array], Array], goal: Array) -> Array:
-        """Scale `start` at the ridges and at the outlet, for the least largest error."""
+        """Scale `start` at the ridges and at the outlet, to minimise the maximum error."""
         from scipy.optimize import minimize
 
-        size = np.log(self.coarse.drained)
+        size = np.log(self.coarse.contributing_area)
         down = (size - size.min()) / (np.ptp(size) or 1)
 
         def scaled(logs: Array) -> Array:
@@ -48,6 +48,7 @@ class Blocks:
         def error(logs: Array) -> float:
             return float(np.abs(hydrograph(scaled(logs)) - goal).max() / (goal.max() or 1))
 
+        # Heuristic settings, in the logarithms of the two scale factors.
         options = {"initial_simplex": [[0, 0], [0.2, 0], [0, 0.2]], "xatol": 0.01, "fatol": 1e-4}
         found = minimize(error, [0, 0], method="Nelder-Mead", bounds=[(-5, 5)] * 2, options=options)
         return scaled(found.x)
@@ -56,7 +57,7 @@ class Blocks:
         return np.bincount(self.block_of, values) / self.coarse.area
 
 
-def merge(fine: Network, side: int) -> Blocks:
+def merge(fine: FlowNetwork, side: int) -> Aggregation:
     """Squares of `side` cells, linked as the steady flow of the fine cells crosses between them.
 
     The terrain is not resampled, so narrow valleys, divides and the basin's area all stay.
@@ -75,9 +76,11 @@ def merge(fine: Network, side: int) -> Blocks:
     source, target = block_of[fine.source], np.append(block_of, count)[fine.target]
     onward = target > source
     pairs, pair = np.unique((source * (count + 1) + target)[onward], return_inverse=True)
-    flow = np.bincount(pair, (fine.weight * (fine.drained / fine.total)[fine.source])[onward])
+    flow = np.bincount(
+        pair, (fine.weight * (fine.contributing_area / fine.total)[fine.source])[onward]
+    )
     source, target = np.divmod(pairs, count + 1)
-    coarse = Network(
+    coarse = FlowNetwork(
         np.append(block_of, -1)[fine.cell_of],
         np.bincount(block_of).astype(float),
         source,
@@ -85,4 +88,4 @@ def merge(fine: Network, side: int) -> Blocks:
         flow / np.bincount(source, flow)[source],
         np.zeros(0),
     )
-    return Blocks(fine, coarse, block_of, side)
+    return Aggregation(fine, coarse, block_of, side)

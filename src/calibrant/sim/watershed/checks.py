@@ -1,4 +1,4 @@
-"""Checks on the numbers that a modeller gives."""
+"""Validation of numerical arguments."""
 
 import math
 from typing import Any
@@ -19,14 +19,14 @@ def positive(name: str, given: Any) -> float:
     raise StudyError(f"{name} is {given}. Give a number above 0.")
 
 
-def counting(name: str, given: Any) -> int:
+def positive_integer(name: str, given: Any) -> int:
     """A whole number from 1 up."""
     if not positive(name, given).is_integer():
         raise StudyError(f"{name} is {given}. Give a whole number.")
     return int(float(given))
 
 
-def numbers(name: str, given: Any) -> Array:
+def as_array(name: str, given: Any) -> Array:
     """A new array, with NaN for what is masked."""
     try:
         if isinstance(given, np.ma.MaskedArray):

@@ -1,4 +1,4 @@
-"""A property of the ground: one value, a value for each zone, or a grid."""
+"""A spatial field, such as roughness: one value, a value for each zone, or a grid."""
 
 import functools
 from collections.abc import Mapping
@@ -11,12 +11,12 @@ from numpy.typing import ArrayLike
 
 from calibrant.errors import StudyError, listing
 from calibrant.series import Array
-from calibrant.sim.watershed.checks import numbers
-from calibrant.sim.watershed.rasters import Frame, Raster, read_raster
+from calibrant.sim.watershed.checks import as_array
+from calibrant.sim.watershed.rasters import Georeference, Raster, read_raster
 from calibrant.sim.watershed.terrain import StrPath, Terrain
 
 Grid: TypeAlias = ArrayLike | StrPath
-Field: TypeAlias = Grid | Mapping[int, float]
+SpatialField: TypeAlias = Grid | Mapping[int, float]
 
 
 def as_grid(name: str, given: Grid, terrain: Terrain) -> Array:
@@ -25,12 +25,16 @@ def as_grid(name: str, given: Grid, terrain: Terrain) -> Array:
     if isinstance(given, str | PathLike):
         raster, name = read_grid(given), f"{name}: {Path(given).name}"
         grid = raster.values
-        if grid.shape == shape and terrain._frame and _apart(raster.frame, terrain._frame, shape):
+        if (
+            grid.shape == shape
+            and terrain._frame
+            and _misaligned(raster.frame, terrain._frame, shape)
+        ):
             raise StudyError(
                 f"{name} lies elsewhere on the map. Resample it to the terrain's grid."
             )
     else:
-        grid = numbers(name, given)
+        grid = as_array(name, given)
         grid = grid.reshape(shape) if 1 in shape and grid.shape == (max(shape),) else grid
     if grid.shape != shape:
         raise StudyError(
@@ -66,22 +70,28 @@ def as_zones(name: str, given: Grid, terrain: Terrain) -> Array:
 
 
 def as_field(
-    name: str, given: Field, terrain: Terrain, zones: Array | None, *, zero: bool, most: float
+    name: str,
+    given: SpatialField,
+    terrain: Terrain,
+    zones: Array | None,
+    *,
+    zero: bool,
+    most: float,
 ) -> Array:
     """One number or a grid, up to `most`, and above 0 unless `zero` is allowed."""
     if isinstance(given, Mapping):
         if zones is None:
             raise StudyError(f"{name} is given by zone, but there are no zones. Give their grid.")
-        values, by_zone = np.full(zones.shape, np.nan), numbers(name, list(given.items()))
+        values, by_zone = np.full(zones.shape, np.nan), as_array(name, list(given.items()))
         for zone, value in by_zone:
             values[zones == zone] = value
         if (lacking := np.isnan(values) & terrain._inside).any():
             missing = listing(int(zone) for zone in np.unique(zones[lacking]))
             raise StudyError(f"{name} has no value for zone {missing}. Give one for every zone.")
-    elif isinstance(given, str | PathLike) or numbers(name, given).ndim:
+    elif isinstance(given, str | PathLike) or as_array(name, given).ndim:
         values = as_grid(name, given, terrain)
     else:
-        values = numbers(name, given)
+        values = as_array(name, given)
     used = values[terrain._inside] if values.ndim else values.reshape(1)
     if (bad := ~((used >= 0 if zero else used > 0) & (used <= most))).any():
         raise StudyError(
@@ -91,7 +101,7 @@ def as_field(
     return values
 
 
-def _apart(one: Frame, other: Frame, shape: tuple[int, ...]) -> bool:
+def _misaligned(one: Georeference, other: Georeference, shape: tuple[int, ...]) -> bool:
     """Whether a corner of one grid is more than half a cell from the other's."""
     shift = np.array([one.west - other.west, one.south - other.south])
     stretch = np.subtract(one.cell, other.cell) * shape[::-1]

@@ -4,28 +4,25 @@ import html
 import json
 import math
 from importlib import resources
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from calibrant.series import Array
 
-if TYPE_CHECKING:
-    from calibrant.sim.watershed.runoff import Runoff
-
 _MUTED, _GRID, _BLUE, _PALE, _RED = "#5f6f7e", "#edf0f3", "#1b6ca8", "#9db4c6", "#b5382f"
 _FONT = "-apple-system, 'Segoe UI', Roboto, Arial, sans-serif"
-_MOST_PIXELS, _MOST_POINTS = 500, 20_000
+_MAX_PIXELS, _MAX_POINTS = 500, 20_000  # heuristic limits on the page's size
 _PAGE = """<!doctype html>
 <html lang="en"><meta charset="utf-8"><meta name="viewport" content="width=device-width">
-<title>Run-off</title>
+<title>Runoff</title>
 <style>
 body {{ font: 15px/1.5 {font}; color: #1f2d3a; max-width: 920px; margin: auto; padding: 24px }}
 h1 {{ font-size: 22px; margin: 0 }} h2 {{ font-size: 16px; margin: 16px 0 0 }}
 dl {{ display: flex; flex-wrap: wrap; gap: 8px 36px }} dt {{ color: #5f6f7e; font-size: 13px }}
 dd {{ margin: 0; font-size: 17px }} p {{ background: #fbf3e8; padding: 6px 12px }}
 </style>
-<h1>Run-off</h1><dl>{facts}</dl>{warnings}
+<h1>Runoff</h1><dl>{facts}</dl>{warnings}
 <h2>Rain and outflow</h2><div id="flow"></div><h2>Peak depth</h2><div id="depth"></div>
 <script>{plotly}</script>
 <script>
@@ -39,28 +36,36 @@ for (const [id, figure] of Object.entries({figures}))
 """
 
 
-def page(runoff: "Runoff") -> str:
-    """The page, which needs nothing else."""
-    about = runoff.to_dict()
+def page(
+    about: dict[str, Any],
+    minutes: Array,
+    flows: list[tuple[str, Array]],
+    rain: tuple[Array, Array],
+    peak_mm: Array,
+) -> str:
+    """A self-contained page. `about` is `Runoff.to_dict()`; `rain` has periods' ends and rates."""
     facts = {
         "Area": f"{about['area_m2'] / 1e6:.4g} km²",
         "Peak": f"{about['peak_m3_per_s']:.4g} m³/s at {about['peak_minutes']:g} min",
     }
     for name in ("rain", "outflow", "infiltrated", "stored"):
         volume = about[f"{name}_m3"]
-        facts[name.title()] = f"{volume:,.0f} m³" if runoff.rain_m3 >= 1000 else f"{volume:.3g} m³"
-    figures = json.dumps({"flow": _flow(runoff), "depth": _depth(runoff, about["outlet"])})
+        facts[name.title()] = (
+            f"{volume:,.0f} m³" if about["rain_m3"] >= 1000 else f"{volume:.3g} m³"
+        )
+    figures = json.dumps({"flow": _flow(minutes, flows, *rain), "depth": _depth(peak_mm, about)})
     return _PAGE.format(
         font=_FONT,
         facts="".join(f"<div><dt>{name}</dt><dd>{fact}</dd></div>" for name, fact in facts.items()),
-        warnings="".join(f"<p>{html.escape(warning)}</p>" for warning in runoff.warnings),
+        warnings="".join(f"<p>{html.escape(warning)}</p>" for warning in about["warnings"]),
         plotly=(resources.files("plotly") / "package_data" / "plotly.min.js").read_text("utf-8"),
         figures=figures.replace("<", "\\u003c"),
     )
 
 
-def _flow(runoff: "Runoff") -> dict[str, Any]:
-    ends, rates = runoff._rain
+def _flow(
+    minutes: Array, flows: list[tuple[str, Array]], ends: Array, rates: Array
+) -> dict[str, Any]:
     rain = {
         "x": _listed(np.append(0, ends)),
         "y": _listed(np.append(rates, rates[-1])),
@@ -71,15 +76,15 @@ def _flow(runoff: "Runoff") -> dict[str, Any]:
         "line": {"shape": "hv", "color": _PALE, "width": 1},
         "showlegend": False,
     }
-    every = math.ceil(runoff.minutes.size / _MOST_POINTS)
-    flows = [
+    every = math.ceil(minutes.size / _MAX_POINTS)
+    lines = [
         {
-            "x": _listed(runoff.minutes[::every]),
+            "x": _listed(minutes[::every]),
             "y": _listed(flow[::every]),
             "name": html.escape(str(name), quote=False),
             "mode": "lines",
         }
-        for name, flow in [("outlet", runoff.m3_per_s), *runoff._gauges.items()]
+        for name, flow in flows
     ]
     layout = _layout(
         380,
@@ -88,15 +93,15 @@ def _flow(runoff: "Runoff") -> dict[str, Any]:
         yaxis=_axis("outflow, m³/s", domain=[0, 0.72], rangemode="tozero"),
         yaxis2=_axis("rain, mm/h", domain=[0.77, 1], autorange="reversed"),
     )
-    return {"data": [*flows, rain], "layout": layout}
+    return {"data": [*lines, rain], "layout": layout}
 
 
-def _depth(runoff: "Runoff", outlet: list[int]) -> dict[str, Any]:
+def _depth(peak_mm: Array, about: dict[str, Any]) -> dict[str, Any]:
     """In logarithms, as streams are a hundred times deeper than slopes."""
-    rows, columns = np.nonzero(~np.isnan(runoff.peak_depth_mm))
+    rows, columns = np.nonzero(~np.isnan(peak_mm))
     top, left = int(rows.min()), int(columns.min())
-    depths = runoff.peak_depth_mm[top : rows.max() + 1, left : columns.max() + 1]
-    side = math.ceil(max(depths.shape) / _MOST_PIXELS)
+    depths = peak_mm[top : rows.max() + 1, left : columns.max() + 1]
+    side = math.ceil(max(depths.shape) / _MAX_PIXELS)
     for axis in (0, 1):  # by the largest, so that a narrow stream still shows
         depths = np.fmax.reduceat(depths, np.arange(0, depths.shape[axis], side), axis)
     deepest = max(float(np.nanmax(depths)), 1e-3)
@@ -123,9 +128,9 @@ def _depth(runoff: "Runoff", outlet: list[int]) -> dict[str, Any]:
         "hoverongaps": False,
         "hovertemplate": "row %{y}, column %{x}: %{customdata:.3~g} mm<extra></extra>",
     }
+    outlet, (dx, dy) = about["outlet"], about["cell_m"]
     marker = {"symbol": "circle-open", "size": 12, "color": _RED, "line": {"width": 2}}
     mark = {"x": outlet[1:], "y": outlet[:1], "name": "outlet", "mode": "markers", "marker": marker}
-    dx, dy = runoff._terrain.cell_m
     strip = not 0.05 < depths.shape[0] / depths.shape[1] < 20
     to_scale = {} if strip else {"scaleanchor": "x", "scaleratio": dy / dx}
     layout = _layout(

@@ -1,4 +1,4 @@
-"""Zeigler and Moon's DEVS model of infiltration, which turns rain into the rain that runs off."""
+"""Zeigler and Moon's DEVS model of Green-Ampt infiltration, which gives the rainfall excess."""
 
 import math
 from typing import Any
@@ -8,18 +8,21 @@ import numpy as np
 from calibrant.errors import StudyError
 from calibrant.series import Array
 from calibrant.sim.devs import Atomic, simulate
-from calibrant.sim.watershed.checks import counting
-from calibrant.sim.watershed.solvers.laws import Storm
+from calibrant.sim.watershed.checks import positive_integer
+from calibrant.sim.watershed.solvers.laws import Forcing
 from calibrant.sim.watershed.solvers.solver import rain_volume
 
-_MOST_KINDS = 500
+_MAX_CELL_CLASSES = 500  # heuristic: each takes a simulation in plain Python
 
 
 class GreenAmpt(Atomic):
-    """Takes a rate of "rain", and gives each new rate of "excess"; in mm and hours.
+    """An atomic model that takes a rate of "rain", and gives each new rate of "excess".
 
-    The soil takes all until it ponds. Its rate then falls in `steps`, each of which takes in the
-    exact volume in the exact time, and ends at the conductivity. Lighter rain ends the ponding.
+    All infiltrates until ponding. The rate then falls to the conductivity in steps, each with the
+    exact volume and duration. Lighter rain ends the ponding. Units are mm and hours.
+
+    Args:
+        conductivity_mm_per_h, suction_mm, deficit, steps: As for `Soil`; one number each.
     """
 
     inputs, outputs = ("rain",), ("excess",)
@@ -28,14 +31,14 @@ class GreenAmpt(Atomic):
         self, conductivity_mm_per_h: float, suction_mm: float, deficit: float, steps: int = 1
     ) -> None:
         self.k, self.m = conductivity_mm_per_h, suction_mm * deficit
-        self.steps = counting("steps", steps)
+        self.steps = positive_integer("steps", steps)
         self.rain = self.soaked = self.told = 0.0
         self.capacity: float | None = None  # while it is ponded
         self.marks: list[float] = []  # the depths at which the steps to come end
 
     @property
     def rate(self) -> float:
-        """Of infiltration."""
+        """The infiltration rate."""
         return self.rain if self.capacity is None else self.capacity
 
     def time_advance(self) -> float:
@@ -53,7 +56,7 @@ class GreenAmpt(Atomic):
             self.told = self.rain - self.rate
             return
         self.soaked += self.rate * self.time_advance()
-        self.marks = self._ladder() if self.capacity is None else self.marks[1:]
+        self.marks = self._step_depths() if self.capacity is None else self.marks[1:]
         self.capacity = min(self._mean_rate(self.marks[0]) if self.marks else self.k, self.rain)
 
     def external(self, elapsed: float, inputs: dict[str, list[Any]]) -> None:
@@ -62,7 +65,7 @@ class GreenAmpt(Atomic):
         if self.capacity is not None and self.rain < self.capacity:
             self.capacity, self.marks = None, []
 
-    def _ladder(self) -> list[float]:
+    def _step_depths(self) -> list[float]:
         """Depths in equal ratios, up to where the capacity is K (1 + 0.2 / steps)."""
         last = 5 * self.steps * self.m
         if not 0 < self.soaked < last:
@@ -75,22 +78,22 @@ class GreenAmpt(Atomic):
         return self.k * more / (more - self.m * math.log1p(more / (self.m + self.soaked)))
 
 
-def without_infiltration(storm: Storm, area: Array, steps: int) -> tuple[Storm, float]:
-    """The excess as a storm on sealed ground, and the volume that the soil took."""
-    traits = np.column_stack([storm.zone, storm.conductivity, storm.suction])
-    kinds, kind = np.unique(traits, axis=0, return_inverse=True)
-    if len(kinds) > _MOST_KINDS:
+def rainfall_excess(forcing: Forcing, area: Array, steps: int) -> tuple[Forcing, float]:
+    """The rainfall excess as rain on impervious ground, and the infiltrated volume."""
+    properties = np.column_stack([forcing.zone, forcing.conductivity, forcing.suction])
+    kinds, kind = np.unique(properties, axis=0, return_inverse=True)
+    if len(kinds) > _MAX_CELL_CLASSES:
         raise StudyError(
             f"the soil has steps, which takes a DEVS model for each of {len(kinds):,} kinds of "
-            f"cell; the limit is {_MOST_KINDS}. Give the soil by zone, or leave out steps."
+            f"cell; the limit is {_MAX_CELL_CLASSES}. Give the soil by zone, or leave out steps."
         )
-    starts, end, changes = np.append(0.0, storm.ends[:-1]), storm.ends[-1], []
+    starts, end, changes = np.append(0.0, forcing.ends[:-1]), forcing.ends[-1], []
     for zone, conductivity, suction in kinds.tolist():
-        rain = [(t, "rain", r) for t, r in zip(starts, storm.rates[:, int(zone)], strict=True)]
+        rain = [(t, "rain", r) for t, r in zip(starts, forcing.rates[:, int(zone)], strict=True)]
         done = simulate(GreenAmpt(conductivity, suction, 1, steps), end, inputs=rain)
         changes.append(np.array([(0.0, 0.0), *done.outputs["excess"]]).T)
     times = np.unique(np.concatenate([when[when < end] for when, _ in changes]))
     rates = np.column_stack([x[np.searchsorted(when, times, "right") - 1] for when, x in changes])
     ends, none = np.append(times[1:], end), np.zeros_like(area)
-    excess = storm._replace(ends=ends, rates=rates, zone=kind.ravel(), conductivity=none)
-    return excess, max(rain_volume(storm, area) - rain_volume(excess, area), 0.0)
+    excess = forcing._replace(ends=ends, rates=rates, zone=kind.ravel(), conductivity=none)
+    return excess, max(rain_volume(forcing, area) - rain_volume(excess, area), 0.0)

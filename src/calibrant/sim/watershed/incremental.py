@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from calibrant.errors import StudyError
-from calibrant.sim.watershed.checks import counting
-from calibrant.sim.watershed.drainage import Indices, followed
+from calibrant.sim.watershed.checks import positive_integer
+from calibrant.sim.watershed.drainage import Indices, follow_to_end
 from calibrant.sim.watershed.model import Watershed
 from calibrant.sim.watershed.terrain import Cell
 
@@ -30,36 +30,41 @@ def upstream_first(
         parameters: By name, the (row, column) or the zone that each acts on.
         block: Gauges within one square of so many cells a side share a stage.
         **options: For every stage's method, such as `name`, `threshold` and `max_runs`.
+
+    Returns:
+        The stages, from upstream down.
     """
     if model.water_surface:
         raise StudyError(
             "with water_surface, water can back up, so fit all the parameters at once."
         )
-    side, cells = counting("block", block), model._cells_at(gauges)
+    side, cells = positive_integer("block", block), model._cells_at(gauges)
     groups: dict[Cell, list[str]] = {}
     for index in np.argsort(cells, kind="stable").tolist():
         name = [*gauges][index]
         square = int(gauges[name][0]) // side, int(gauges[name][1]) // side
-        groups[square] = [*groups.pop(square, []), name]  # a square's turn comes with its last
+        groups[square] = [*groups.pop(square, []), name]  # ordered by its last gauge
     stages = [{**options, "parameters": [], "targets": names} for names in groups.values()]
-    turn = {name: number for number, names in enumerate(groups.values()) for name in names}
-    seen_by = _first_gauge(model, cells, np.array([turn[name] for name in gauges], dtype=np.intp))
+    stage_of = {name: number for number, names in enumerate(groups.values()) for name in names}
+    seen_by = _first_gauge(
+        model, cells, np.array([stage_of[name] for name in gauges], dtype=np.intp)
+    )
     for name, place in parameters.items():
-        turns = seen_by[_cells_of(model, name, place)]
-        if not (turns >= 0).any():
+        stage_numbers = seen_by[_cells_of(model, name, place)]
+        if not (stage_numbers >= 0).any():
             raise StudyError(f"no gauge lies below {name}. Add one, or make {name} a constant.")
-        stages[np.bincount(turns[turns >= 0]).argmax()]["parameters"].append(name)
+        stages[np.bincount(stage_numbers[stage_numbers >= 0]).argmax()]["parameters"].append(name)
     return [stage for stage in stages if stage["parameters"]]
 
 
-def _first_gauge(model: Watershed, cells: Indices, turns: Indices) -> Indices:
-    """For each cell, the turn of the first gauge on its main way down, or -1."""
+def _first_gauge(model: Watershed, cells: Indices, stage_numbers: Indices) -> Indices:
+    """For each cell, the stage of the first gauge on its main flow path, or -1."""
     network = model._network
     count = network.area.size
     strongest = np.lexsort((network.weight, network.source))[network.first[1:] - 1]
-    end, turn = np.append(network.target[strongest], count), np.full(count + 1, -1)
-    end[cells], turn[cells] = cells, turns
-    first: Indices = turn[followed(end)]
+    end, stage_of = np.append(network.target[strongest], count), np.full(count + 1, -1)
+    end[cells], stage_of[cells] = cells, stage_numbers
+    first: Indices = stage_of[follow_to_end(end)]
     return first
 
 

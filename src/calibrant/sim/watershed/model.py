@@ -1,4 +1,4 @@
-"""Zeigler and Moon's (1997) run-off model: a store of water on every cell of a terrain."""
+"""Zeigler and Moon's (1997) runoff model: a nonlinear reservoir on every cell of a terrain."""
 
 import copy
 import math
@@ -10,26 +10,25 @@ import numpy as np
 
 from calibrant.errors import StudyError
 from calibrant.series import Array
-from calibrant.sim.watershed import aggregation
-from calibrant.sim.watershed.checks import counting, positive
+from calibrant.sim.watershed.aggregation import merge
+from calibrant.sim.watershed.checks import positive, positive_integer
 from calibrant.sim.watershed.drainage import Indices
-from calibrant.sim.watershed.fields import Field, Grid, as_field, as_zones
-from calibrant.sim.watershed.green_ampt import without_infiltration
-from calibrant.sim.watershed.network import Network, both_ways, downhill
+from calibrant.sim.watershed.fields import Grid, SpatialField, as_field, as_zones
+from calibrant.sim.watershed.green_ampt import rainfall_excess
+from calibrant.sim.watershed.network import FlowNetwork, diffusive_network, kinematic_network
 from calibrant.sim.watershed.rain import Rain
 from calibrant.sim.watershed.runoff import Runoff, summarise
 from calibrant.sim.watershed.soil import Soil
 from calibrant.sim.watershed.solvers import Adaptive
-from calibrant.sim.watershed.solvers.laws import MANNING_EXPONENT, Links, Storm
+from calibrant.sim.watershed.solvers.laws import MANNING_EXPONENT, Forcing, Links
 from calibrant.sim.watershed.solvers.solver import Solver
 from calibrant.sim.watershed.terrain import Cell, Terrain
 
-Kept = TypeVar("Kept")
+Cached = TypeVar("Kept")
 
-_MANNING = 0.05
+_DEFAULT_MANNING = 0.05
 _MANNING_FACTOR = 36.0  # C = 36 / n, for depths in mm and flows in mm/h
-_MOST_ROWS = 5_000_000
-_MOST_KEPT = 8
+_MAX_ROWS, _MAX_CACHED = 5_000_000, 8  # heuristic limits on memory
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +38,7 @@ class Watershed:
     `manning` and `coefficient` are each one number, a mapping by zone, a grid or a file.
 
     Args:
+        terrain: The basin.
         manning: Manning's n, which makes C = 36 / n. Default: 0.05.
         soil: Default: nothing infiltrates.
         zones: A grid or a file of whole numbers, for what is given by zone.
@@ -47,21 +47,27 @@ class Watershed:
         coefficient: C itself, in place of `manning`.
         slope_exponent: a.
         depth_exponent: b.
+
+    Example:
+        >>> plane = Terrain([3.0, 2.0, 1.0], cell_m=100)
+        >>> runoff = Watershed(plane, manning=0.05).simulate(Rain([0], [36]), hours=5)
+        >>> round(float(runoff.m3_per_s[-1]), 3)
+        0.3
     """
 
     terrain: Terrain
-    manning: Field | None = None
+    manning: SpatialField | None = None
     soil: Soil | None = None
     _: KW_ONLY
     zones: Grid | None = field(default=None, repr=False)
     neighbours: int = 4
     water_surface: bool = False
-    coefficient: Field | None = None
+    coefficient: SpatialField | None = None
     slope_exponent: float = 0.5
     depth_exponent: float = MANNING_EXPONENT
     _zones: Array | None = field(init=False, repr=False)
     _soil: tuple[Array, Array] = field(init=False, repr=False)
-    _network: Network = field(init=False, repr=False)
+    _network: FlowNetwork = field(init=False, repr=False)
     _coefficient: Array = field(init=False, repr=False)
 
     def __post_init__(self) -> None:
@@ -76,7 +82,7 @@ class Watershed:
             )
         zones = None if self.zones is None else as_zones("zones", self.zones, terrain)
         if self.coefficient is None:
-            given = _MANNING if self.manning is None else self.manning
+            given = _DEFAULT_MANNING if self.manning is None else self.manning
             n = as_field("manning", given, terrain, zones, zero=False, most=100)
             c = np.asarray(_MANNING_FACTOR / np.maximum(n, 1e-9))
         elif self.manning is None:
@@ -84,8 +90,11 @@ class Watershed:
         else:
             raise StudyError("both manning and coefficient are given. Leave one out.")
         soil = (self.soil or Soil(0.0))._on(terrain, zones)
-        a, link = float(self.slope_exponent), both_ways if self.water_surface else downhill
-        network = self._kept(1, lambda: link(terrain, self.neighbours, a))
+        a, link = (
+            float(self.slope_exponent),
+            diffusive_network if self.water_surface else kinematic_network,
+        )
+        network = self._cached(1, lambda: link(terrain, self.neighbours, a))
         vars(self).update(_zones=zones, _soil=soil, _network=network, _coefficient=network.means(c))
 
     def simulate(
@@ -97,9 +106,10 @@ class Watershed:
         gauges: Mapping[str, Cell] | None = None,
         solver: Solver | None = None,
     ) -> Runoff:
-        """Let the rain fall on dry ground.
+        """Simulate a storm on dry ground, and return its `Runoff`.
 
         Args:
+            rain: The hyetograph.
             hours: Default: twice as long as the rain's table, and at least an hour beyond it.
             every_minutes: Between the rows of the hydrograph. It does not affect the solver.
             gauges: By name, the (row, column) of other cells whose outflow is wanted.
@@ -111,24 +121,24 @@ class Watershed:
         if not isinstance(solver, Solver):
             raise StudyError("solver must be Adaptive(), FixedStep(...) or Quantized(...).")
         minutes = _times(rain, hours, every_minutes)
-        storm = self._storm(rain, minutes[-1] / 60, self._cells_at(gauges))
-        running, lost = storm, 0.0
+        forcing = self._forcing(rain, minutes[-1] / 60, self._cells_at(gauges))
+        effective, losses = forcing, 0.0
         if self.soil and self.soil.steps:
-            running, lost = without_infiltration(storm, self._network.area, self.soil.steps)
-        solution = solver._solve(self._links(), running, minutes / 60)
+            effective, losses = rainfall_excess(forcing, self._network.area, self.soil.steps)
+        solution = solver._solve(self._links(), effective, minutes / 60)
         return summarise(
-            self.terrain, self._network, rain, storm, solution, minutes, [*gauges], lost
+            self.terrain, self._network, rain, forcing, solution, minutes, [*gauges], losses
         )
 
     def coarsened(self, side: int, rule: str = "storage", rain: Rain | None = None) -> "Watershed":
-        """A faster model of the same basin, whose cells are squares of `side` by `side` of these.
+        """Return a faster model of the basin, whose cells merge `side` by `side` of these.
 
         Args:
             rule: "storage": a square holds as much as its cells under steady rain. "report": as
                 much as under a flow that only passes through. "fitted": the first, then adjusted
                 until its hydrograph is closest to this model's under `rain`.
         """
-        side = counting("side", side)
+        side = positive_integer("side", side)
         if rule not in ("storage", "report", "fitted"):
             raise StudyError(f'there is no rule "{rule}". There are: storage, report, fitted.')
         if (rule == "fitted") != (rain is not None):
@@ -137,7 +147,7 @@ class Watershed:
             return self
         if self.water_surface or self._network.area.max() > 1:
             raise StudyError("only a fine model without water_surface can be coarsened.")
-        blocks = self._kept(side, lambda: aggregation.merge(self._network, side))
+        blocks = self._cached(side, lambda: merge(self._network, side))
         matched = blocks.by_report if rule == "report" else blocks.by_storage
         conveyance = self._coefficient * self._network.total
         coarse = self._with(blocks.coarse, matched(conveyance, self.depth_exponent))
@@ -150,18 +160,18 @@ class Watershed:
         )
         return self._with(blocks.coarse, best)
 
-    def _with(self, network: Network, coefficient: Array) -> "Watershed":
+    def _with(self, network: FlowNetwork, coefficient: Array) -> "Watershed":
         changed = copy.copy(self)
         vars(changed).update(_network=network, _coefficient=coefficient)
         return changed
 
-    def _kept(self, side: int, make: Callable[[], Kept]) -> Kept:
-        kept: dict[Any, Kept] = self.terrain._kept
+    def _cached(self, side: int, make: Callable[[], Cached]) -> Cached:
+        cache: dict[Any, Cached] = self.terrain._kept
         key = (side, self.neighbours, self.water_surface, self.slope_exponent)
-        if (found := kept.get(key)) is None:
-            if len(kept) >= _MOST_KEPT:
-                kept.clear()
-            found = kept[key] = make()
+        if (found := cache.get(key)) is None:
+            if len(cache) >= _MAX_CACHED:
+                cache.clear()
+            found = cache[key] = make()
         return found
 
     def _cells_at(self, gauges: Mapping[str, Cell]) -> Indices:
@@ -186,24 +196,26 @@ class Watershed:
             surface and self.neighbours == 1,
         )
 
-    def _storm(self, rain: Rain, hours: float, gauges: Indices) -> Storm:
+    def _forcing(self, rain: Rain, hours: float, gauges: Indices) -> Forcing:
         network, (ends, rates) = self._network, rain._periods(hours)
         rates, zone = rain._on(self.terrain, network, rates)
         wet = rates.max(axis=0)[zone] > 0
         if not wet.all():
             wet = (
-                np.ones_like(wet) if self.water_surface else network.gathered(wet.astype(float)) > 0
+                np.ones_like(wet)
+                if self.water_surface
+                else network.accumulate(wet.astype(float)) > 0
             )
         conductivity, suction = (network.means(np.asarray(grid)) for grid in self._soil)
         rates = np.ascontiguousarray(rates)
-        return Storm(ends, rates, zone, conductivity, suction, np.flatnonzero(wet), gauges)
+        return Forcing(ends, rates, zone, conductivity, suction, np.flatnonzero(wet), gauges)
 
 
 def _times(rain: Rain, hours: float | None, every_minutes: float) -> Array:
     """The minutes of the hydrograph's rows. The last is the end, however the others fall."""
     every, last = positive("every_minutes", every_minutes), float(rain.minutes[-1])
     end = last + max(last, 60) if hours is None else 60 * positive("hours", hours)
-    if end / every > _MOST_ROWS:
+    if end / every > _MAX_ROWS:
         raise StudyError(
             f"{end / 60:.6g} hours make a hydrograph of {end / every:.3g} rows. "
             "Give fewer hours, or more minutes between the rows."

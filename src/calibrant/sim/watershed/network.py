@@ -1,4 +1,4 @@
-"""The links between cells, for a terrain and a neighbourhood."""
+"""The flow network: the links between the cells of a terrain."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -6,13 +6,13 @@ from functools import cached_property
 import numpy as np
 
 from calibrant.series import Array
-from calibrant.sim.watershed.compiled import compiled
-from calibrant.sim.watershed.drainage import Indices, bordered
+from calibrant.sim.watershed.drainage import Indices, padded
+from calibrant.sim.watershed.jit import jit
 from calibrant.sim.watershed.terrain import Terrain
 
 
 @dataclass(frozen=True, eq=False)
-class Network:
+class FlowNetwork:
     """Cells in the order in which they drain, and their links in the order of their sources."""
 
     cell_of: Indices
@@ -42,19 +42,19 @@ class Network:
         return np.bincount(self.source, self.weight, self.area.size).astype(float)
 
     @cached_property
-    def drained(self) -> Array:
-        """The area whose rain passes through each cell, once the flow is steady."""
-        return self.gathered(self.area)
+    def contributing_area(self) -> Array:
+        """The upslope area that drains through each cell, itself included."""
+        return self.accumulate(self.area)
 
     @cached_property
     def _places(self) -> tuple[Indices, Indices]:
         places = np.flatnonzero(self.cell_of >= 0)
         return places, self.cell_of.ravel()[places]
 
-    def gathered(self, amounts: Array) -> Array:
-        """What passes through each cell, if each adds its own amount."""
+    def accumulate(self, amounts: Array) -> Array:
+        """Flow accumulation: what passes through each cell, if each adds its own amount."""
         passing = np.append(amounts, 0.0)
-        _gather(self.source, self.target, self.weight / self.total[self.source], passing)
+        _accumulate(self.source, self.target, self.weight / self.total[self.source], passing)
         return passing[:-1]
 
     def means(self, grid: Array) -> Array:
@@ -64,15 +64,15 @@ class Network:
         places, cells = self._places
         return np.bincount(cells, grid.ravel()[places], self.area.size) / self.area
 
-    def mapped(self, values: Array) -> Array:
+    def to_grid(self, values: Array) -> Array:
         """The cells' values on the terrain's grid."""
         return np.append(values, np.nan)[self.cell_of]
 
 
-def downhill(terrain: Terrain, neighbours: int, a: float) -> Network:
+def kinematic_network(terrain: Terrain, neighbours: int, a: float) -> FlowNetwork:
     """Links along the slopes of the ground, with its pits filled."""
     drainage = terrain._drainage
-    cells = np.flatnonzero(drainage.way >= 0)
+    cells = np.flatnonzero(drainage.direction >= 0)
     sides = 4 if neighbours == 4 else 8
     weights = np.empty((cells.size, sides))
     for side in range(sides):
@@ -81,43 +81,45 @@ def downhill(terrain: Terrain, neighbours: int, a: float) -> Network:
         weights[:, side] = np.where(slope > 0, slope**a / drainage.widths[side], 0)
     if neighbours == 1:
         weights[np.arange(sides) != weights.argmax(axis=1)[:, None]] = 0
-    row, way = np.nonzero(weights)
+    row, direction = np.nonzero(weights)
     # A cell on a flat, or in a valley that runs from corner to corner, has its one way out.
     stuck = cells[~weights.any(axis=1)]
     source = np.concatenate([cells[row], stuck])
-    target = source + drainage.offsets[np.concatenate([way, drainage.way[stuck]])]
-    weight = drainage.slope[stuck] ** a / drainage.widths[drainage.way[stuck]]
-    return _numbered(terrain, a, source, target, np.concatenate([weights[row, way], weight]), None)
+    target = source + drainage.offsets[np.concatenate([direction, drainage.direction[stuck]])]
+    weight = drainage.slope[stuck] ** a / drainage.widths[drainage.direction[stuck]]
+    return _numbered(
+        terrain, a, source, target, np.concatenate([weights[row, direction], weight]), None
+    )
 
 
-def both_ways(terrain: Terrain, neighbours: int, a: float) -> Network:
+def diffusive_network(terrain: Terrain, neighbours: int, a: float) -> FlowNetwork:
     """Links to all neighbours, for when the water's surface sets the slope. Pits stay, to pond."""
-    drainage, ground = terrain._drainage, bordered(terrain._ground, np.nan)
+    drainage, ground = terrain._drainage, padded(terrain._ground, np.nan)
     cells = np.flatnonzero(~np.isnan(ground))
-    row, way = np.nonzero(
+    row, direction = np.nonzero(
         ~np.isnan(ground[cells[:, None] + drainage.offsets[: 4 if neighbours == 4 else 8]])
     )
-    source, width = cells[row], drainage.widths[way]
-    target = source + drainage.offsets[way]
+    source, width = cells[row], drainage.widths[direction]
+    target = source + drainage.offsets[direction]
     drop = 1000 * (ground[source] - ground[target])
     return _numbered(terrain, a, source, target, (1000 * width) ** -a / width, drop)
 
 
 def _numbered(
     terrain: Terrain, a: float, source: Indices, target: Indices, weight: Array, drop: Array | None
-) -> Network:
+) -> FlowNetwork:
     """Add the outlet's links, and number the cells of the bordered grid."""
-    drainage, outlets = terrain._drainage, np.flatnonzero(bordered(terrain._outlets))
-    order = np.flatnonzero(bordered(terrain._inside))
+    drainage, outlets = terrain._drainage, np.flatnonzero(padded(terrain._outlets))
+    order = np.flatnonzero(padded(terrain._inside))
     if drop is None:
-        order = _draining_order(order, source, target, drainage.way.size)
-    number = np.full(drainage.way.size, -1)
+        order = _topological_order(order, source, target, drainage.direction.size)
+    number = np.full(drainage.direction.size, -1)
     number[order] = np.arange(order.size)
     leaving = np.full(outlets.size, terrain._exit_slope**a / terrain._exit_width)
     source = number[np.concatenate([source, outlets])]
     by_source = np.argsort(source, kind="stable")
-    return Network(
-        np.ascontiguousarray(drainage.unbordered(number)),
+    return FlowNetwork(
+        np.ascontiguousarray(drainage.unpadded(number)),
         np.ones(order.size),
         source[by_source],
         np.concatenate([number[target], np.full(outlets.size, order.size)])[by_source],
@@ -126,18 +128,20 @@ def _numbered(
     )
 
 
-def _draining_order(cells: Indices, source: Indices, target: Indices, size: int) -> Indices:
-    """Rank after rank from the ridges, so that a processor can work on several cells at once."""
+def _topological_order(cells: Indices, source: Indices, target: Indices, size: int) -> Indices:
+    """Level by level from the ridges, so that a processor can work on several cells at once."""
     by_source, waiting = np.argsort(source, kind="stable"), np.bincount(target, minlength=size)
     first = np.concatenate([[0], np.cumsum(np.bincount(source, minlength=size))])
-    ridges, order = cells[waiting[cells] == 0], np.empty_like(cells)
-    order[: ridges.size] = ridges
-    _release(order, ridges.size, first, target[by_source], waiting)
+    sources, order = cells[waiting[cells] == 0], np.empty_like(cells)
+    order[: sources.size] = sources
+    _kahn_sort(order, sources.size, first, target[by_source], waiting)
     return order
 
 
-@compiled
-def _release(order: Indices, tail: int, first: Indices, target: Indices, waiting: Indices) -> None:
+@jit
+def _kahn_sort(
+    order: Indices, tail: int, first: Indices, target: Indices, waiting: Indices
+) -> None:
     """Kahn's (1962) topological sort."""
     for head in range(order.size):
         for link in range(first[order[head]], first[order[head] + 1]):
@@ -147,7 +151,7 @@ def _release(order: Indices, tail: int, first: Indices, target: Indices, waiting
                 tail += 1
 
 
-@compiled
-def _gather(source: Indices, target: Indices, share: Array, passing: Array) -> None:
+@jit
+def _accumulate(source: Indices, target: Indices, share: Array, passing: Array) -> None:
     for link in range(source.size):
         passing[target[link]] += share[link] * passing[source[link]]

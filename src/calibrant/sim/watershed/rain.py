@@ -1,4 +1,4 @@
-"""Rain as a table of rates, uniform or by zone."""
+"""Hyetographs: rainfall intensity over time, uniform or by zone."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -10,20 +10,20 @@ import numpy as np
 
 from calibrant.errors import StudyError, listing, located
 from calibrant.series import Array, Series
-from calibrant.sim.watershed.checks import numbers
+from calibrant.sim.watershed.checks import as_array
 from calibrant.sim.watershed.drainage import Indices
 from calibrant.sim.watershed.fields import Grid, as_zones, read_grid
-from calibrant.sim.watershed.network import Network
+from calibrant.sim.watershed.network import FlowNetwork
 from calibrant.sim.watershed.terrain import StrPath, Terrain
 from calibrant.tables import TableLayout, read_series
 from calibrant.tables.names import NoColumnError
 
-_HEAVIEST = 10_000.0
+_MAX_MM_PER_H = 10_000.0  # heuristic: more is taken for a slip in the units
 
 
 @dataclass(frozen=True, eq=False)
 class Rain:
-    """Each rate holds until the next row, and the last to the end. Before the first it is dry.
+    """A hyetograph: dry before its first row, and then each rate holds until the next row.
 
     Args:
         minutes: From the start of the simulation.
@@ -36,7 +36,7 @@ class Rain:
     zones: Grid | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
-        minutes = np.atleast_1d(numbers("minutes", self.minutes))
+        minutes = np.atleast_1d(as_array("minutes", self.minutes))
         if minutes.ndim > 1 or not minutes.size or not np.isfinite(minutes).all():
             raise StudyError("minutes must be a list of finite numbers, with one for each rate.")
         if minutes.min() < 0:
@@ -60,7 +60,7 @@ class Rain:
         return np.column_stack([self.mm_per_h] if self.zones is None else [*self.mm_per_h.values()])
 
     def _periods(self, hours: float) -> tuple[Array, Array]:
-        """When each spell of steady rain ends, up to `hours`, and its rates."""
+        """When each period of steady rain ends, up to `hours`, and its rates."""
         starts, rates = self.minutes / 60, self._table
         if starts[0] > 0:
             starts, rates = np.append(0.0, starts), np.vstack([0 * rates[:1], rates])
@@ -69,13 +69,13 @@ class Rain:
         )
         return np.append(starts[new][1:], hours), rates[new]
 
-    def _on(self, terrain: Terrain, network: Network, rates: Array) -> tuple[Array, Indices]:
+    def _on(self, terrain: Terrain, network: FlowNetwork, rates: Array) -> tuple[Array, Indices]:
         """A column of `rates` for each kind of cell, and each cell's column."""
         if self.zones is None:
             return rates, np.zeros(network.area.size, dtype=np.intp)
         zones, names = as_zones("the rain's zones", self.zones, terrain), list(self.mm_per_h)
         column = np.full(zones.shape, -1.0)
-        for index, zone in enumerate(numbers("the rain's zones", names)):
+        for index, zone in enumerate(as_array("the rain's zones", names)):
             column[zones == zone] = index
         if (lacking := terrain._inside & (column < 0)).any():
             missing = listing(int(zone) for zone in np.unique(zones[lacking]))
@@ -89,9 +89,11 @@ class Rain:
 
 
 def read_rain(path: StrPath, zones: Grid | None = None) -> Rain:
-    """Read a table with the columns `minutes` and `mm_per_h`.
+    """Return the `Rain` in a table.
 
-    With `zones`, a grid or a file, it has a column for each in their place: `zone_1`, `zone_2`...
+    Args:
+        path: A table with the columns `minutes` and `mm_per_h`.
+        zones: A grid or a file. The rates are then in the columns `zone_1`, `zone_2`...
     """
     file = Path(path)
     if zones is None:
@@ -101,7 +103,7 @@ def read_rain(path: StrPath, zones: Grid | None = None) -> Rain:
         grid = (
             read_grid(zones).values
             if isinstance(zones, str | PathLike)
-            else numbers("zones", zones)
+            else as_array("zones", zones)
         )
         rates = {}
         for zone in np.unique(grid[np.isfinite(grid)]).tolist():
@@ -135,13 +137,13 @@ def _read(file: Path, column: str) -> Series:
 
 
 def _rates(name: str, given: Any, minutes: Array) -> Array:
-    rates = np.atleast_1d(numbers(name, given))
+    rates = np.atleast_1d(as_array(name, given))
     if rates.shape != minutes.shape:
         raise StudyError(f"{name} has {rates.size} rates for {minutes.size} times. Give one each.")
-    if (bad := np.flatnonzero(~((rates >= 0) & (rates <= _HEAVIEST)))).size:
+    if (bad := np.flatnonzero(~((rates >= 0) & (rates <= _MAX_MM_PER_H)))).size:
         rate = "missing" if np.isnan(rates[bad[0]]) else f"{rates[bad[0]]:g}"
         raise StudyError(
             f"{name} is {rate} at minute {minutes[bad[0]]:g}. "
-            f"Give a rate from 0 to {_HEAVIEST:,.0f} mm/h."
+            f"Give a rate from 0 to {_MAX_MM_PER_H:,.0f} mm/h."
         )
     return rates

@@ -1,4 +1,4 @@
-"""What a simulation gives."""
+"""The result of a simulation."""
 
 import math
 from collections.abc import Sequence
@@ -9,10 +9,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from calibrant.series import Array
-from calibrant.sim.watershed.network import Network
+from calibrant.sim.watershed.figure import page
+from calibrant.sim.watershed.network import FlowNetwork
 from calibrant.sim.watershed.rain import Rain
 from calibrant.sim.watershed.rasters import write_raster
-from calibrant.sim.watershed.solvers.laws import Storm
+from calibrant.sim.watershed.solvers.laws import Forcing
 from calibrant.sim.watershed.solvers.solver import Solution, rain_volume
 from calibrant.sim.watershed.terrain import StrPath, Terrain
 
@@ -31,7 +32,7 @@ class Runoff:
         stored_m3: On the surface at the end.
         peak_depth_mm: On the terrain's grid, with NaN outside the basin.
         steps: The solver's steps, or events.
-        warnings: Sentences on what was assumed, or may be wrong.
+        warnings: What was assumed, or may be wrong.
     """
 
     minutes: Array
@@ -79,14 +80,14 @@ class Runoff:
 
     def save_depths(self, path: StrPath) -> None:
         """Write `peak_depth_mm` as an .asc or .tif file that overlays the terrain's."""
-        write_raster(self._terrain._placed(self.peak_depth_mm), Path(path))
+        write_raster(self._terrain._as_raster(self.peak_depth_mm), Path(path))
 
     def save_figure(self, path: StrPath) -> None:
         """Draw rain, hydrograph, balance and peak depths, as one page that needs no network."""
-        from calibrant.sim.watershed.figure import page
-
+        flows = [("outlet", self.m3_per_s), *self._gauges.items()]
+        text = page(self.to_dict(), self.minutes, flows, self._rain, self.peak_depth_mm)
         Path(path).parent.mkdir(parents=True, exist_ok=True)
-        Path(path).write_text(page(self), encoding="utf-8")
+        Path(path).write_text(text, encoding="utf-8")
 
     def __repr__(self) -> str:
         about = self.to_dict()
@@ -117,18 +118,18 @@ class Runoff:
 
 def summarise(
     terrain: Terrain,
-    network: Network,
+    network: FlowNetwork,
     rain: Rain,
-    storm: Storm,
+    forcing: Forcing,
     solution: Solution,
     minutes: Array,
     gauges: Sequence[str],
-    lost: float,
+    losses: float,
 ) -> Runoff:
-    """A solution in cubic metres. `lost` is what soaked in before the solver saw the rain."""
+    """A solution in cubic metres. `losses` is what infiltrated before the solver saw the rain."""
     m3 = math.prod(terrain.cell_m) / 1000
     flows = solution.flows.T * (m3 / 3600)
-    falling = storm.rates @ np.bincount(storm.zone, network.area, storm.rates.shape[1])
+    falling = forcing.rates @ np.bincount(forcing.zone, network.area, forcing.rates.shape[1])
     warnings = [*terrain._warnings, *filter(None, [solution.warning])]
     if rain._table[-1].any() and rain.minutes[-1] < minutes[-1] and rain.minutes.size > 1:
         warnings.append(
@@ -138,14 +139,14 @@ def summarise(
     return Runoff(
         minutes,
         flows[0],
-        rain_volume(storm, network.area) * m3,
+        rain_volume(forcing, network.area) * m3,
         solution.outflow * m3,
-        (float((solution.soaked * network.area).sum()) + lost) * m3,
+        (float((solution.infiltrated * network.area).sum()) + losses) * m3,
         float((solution.depth * network.area).sum()) * m3,
-        network.mapped(solution.peak),
+        network.to_grid(solution.peak),
         solution.steps,
         tuple(warnings),
         dict(zip(gauges, flows[1:], strict=True)),
         terrain,
-        (60 * storm.ends, falling / network.area.sum()),
+        (60 * forcing.ends, falling / network.area.sum()),
     )

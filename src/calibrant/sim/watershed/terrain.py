@@ -13,22 +13,23 @@ from scipy import ndimage
 
 from calibrant.errors import StudyError, located
 from calibrant.series import Array
-from calibrant.sim.watershed.checks import numbers, positive
-from calibrant.sim.watershed.drainage import LEAST_SLOPE, Drainage, Mask, bordered, drain
-from calibrant.sim.watershed.rasters import Frame, Raster, read_raster
+from calibrant.sim.watershed.checks import as_array, positive
+from calibrant.sim.watershed.drainage import MIN_SLOPE, Drainage, Mask, drain, padded
+from calibrant.sim.watershed.rasters import Georeference, Raster, read_raster
 from calibrant.sim.watershed.rasters.units import FOOT, cell_in_metres, find_units
 
 Cell: TypeAlias = tuple[int, int]
 StrPath: TypeAlias = str | PathLike[str]
 
-_AROUND = np.ones((3, 3), dtype=bool)
-_LOWEST, _HIGHEST = -9000.0, 30_000.0
-_FOREIGN_SHARE = 0.1
+_MOORE = np.ones((3, 3), dtype=bool)
+_MIN_ELEVATION, _MAX_ELEVATION = -9000.0, 30_000.0  # heuristic: beyond is a no-data mark
+# Heuristic thresholds of warnings: a fraction of the cells, and a ratio of contributing areas.
+_MAX_MISROUTED, _OFF_STREAM_RATIO = 0.1, 10
 
 
 @dataclass(frozen=True, eq=False)
 class Terrain:
-    """A basin: its edges are closed, and all of it drains to one outlet.
+    """A digital elevation model (DEM) whose edges are closed, so that all drains to one outlet.
 
     Args:
         elevation_m: Rows from north to south, with NaN for no data. A list is one row.
@@ -43,12 +44,12 @@ class Terrain:
     outlet: Cell | None = None
     outlet_slope: float | None = None
     _: KW_ONLY
-    _frame: Frame | None = field(default=None, repr=False)
+    _frame: Georeference | None = field(default=None, repr=False)
     _notes: tuple[str, ...] = field(default=(), repr=False)
     _clipped: bool = field(default=False, repr=False)
 
     def __post_init__(self) -> None:
-        elevation = np.atleast_2d(numbers("elevation_m", self.elevation_m))
+        elevation = np.atleast_2d(as_array("elevation_m", self.elevation_m))
         if elevation.ndim > 2:
             raise StudyError(f"elevation_m has {elevation.ndim} dimensions. Give rows and columns.")
         elevation[np.isinf(elevation)] = np.nan
@@ -70,7 +71,7 @@ class Terrain:
 
     def cell_at(self, x: float, y: float) -> Cell:
         """The (row, column) at these coordinates of the map."""
-        frame, (rows, columns) = self._placed(self.elevation_m).frame, self.elevation_m.shape
+        frame, (rows, columns) = self._as_raster(self.elevation_m).frame, self.elevation_m.shape
         right, up = (x - frame.west) / frame.cell[0], (y - frame.south) / frame.cell[1]
         if not (0 <= right <= columns and 0 <= up <= rows):
             raise StudyError(
@@ -81,7 +82,7 @@ class Terrain:
         return max(rows - 1 - int(up), 0), min(int(right), columns - 1)
 
     def basin(self, outlet: Cell | None = None) -> "Terrain":
-        """Only the cells whose steepest path leads to the outlet, on a grid of the same shape.
+        """Delineate the catchment of `outlet`, and return it on a grid of the same shape.
 
         If no outlet has been chosen, it is the largest basin on the grid.
         """
@@ -93,9 +94,9 @@ class Terrain:
         known, slope = (self, None) if self._clipped else (whole, self.outlet_slope)
         natural, notes = known._natural, self._notes
         if whole.outlet is not None:
-            if slope is None and natural.unbordered(natural.way)[whole.outlet] >= 0:
-                slope = float(natural.unbordered(natural.slope)[whole.outlet])
-            notes += known._missed_stream(whole.outlet)
+            if slope is None and natural.unpadded(natural.direction)[whole.outlet] >= 0:
+                slope = float(natural.unpadded(natural.slope)[whole.outlet])
+            notes += known._off_stream_warning(whole.outlet)
         kept = np.where(known._upstream(whole._outlets), whole.elevation_m, np.nan)
         return dataclasses.replace(
             whole, elevation_m=kept, outlet_slope=slope, _notes=notes, _clipped=True
@@ -103,7 +104,7 @@ class Terrain:
 
     def _checked(self, name: str, cell: Any) -> Cell:
         """A (row, column) that has an elevation."""
-        place, (rows, columns) = numbers(name, cell), self.elevation_m.shape
+        place, (rows, columns) = as_array(name, cell), self.elevation_m.shape
         whole = place.shape == (2,) and all(number.is_integer() for number in place.tolist())
         if not (whole and 0 <= place[0] < rows and 0 <= place[1] < columns):
             raise StudyError(
@@ -115,13 +116,13 @@ class Terrain:
             raise StudyError(f"{name}, at row {row}, column {column}, is outside the basin.")
         return row, column
 
-    def _placed(self, values: Array) -> Raster:
-        return Raster(values, self._frame or Frame(0.0, 0.0, self.cell_m))
+    def _as_raster(self, values: Array) -> Raster:
+        return Raster(values, self._frame or Georeference(0.0, 0.0, self.cell_m))
 
     @cached_property
     def _inside(self) -> Mask:
         """The cells joined to the outlet; where that is to be found, the largest such piece."""
-        pieces, _ = ndimage.label(~np.isnan(self.elevation_m), _AROUND)
+        pieces, _ = ndimage.label(~np.isnan(self.elevation_m), _MOORE)
         largest = np.bincount(pieces.ravel())[1:].argmax() + 1
         inside: Mask = pieces == (pieces[self.outlet] if self.outlet else largest)
         return inside
@@ -134,14 +135,14 @@ class Terrain:
     def _edge(self) -> Mask:
         """The rim. A hole in the data is no way out."""
         outside, _ = ndimage.label(np.pad(~self._inside, 1, constant_values=True))
-        beside: Mask = ndimage.binary_dilation(outside == outside[0, 0], _AROUND)[1:-1, 1:-1]
+        beside: Mask = ndimage.binary_dilation(outside == outside[0, 0], _MOORE)[1:-1, 1:-1]
         return beside & self._inside
 
     @cached_property
     def _lowest(self) -> Mask:
         """The lowest level stretch of the edge; of several, the longest."""
         lowest = self._edge & (self._ground == self._ground[self._edge].min())
-        stretches, _ = ndimage.label(lowest, _AROUND)
+        stretches, _ = ndimage.label(lowest, _MOORE)
         longest: Mask = stretches == np.bincount(stretches.ravel())[1:].argmax() + 1
         return longest
 
@@ -165,19 +166,19 @@ class Terrain:
         if self.outlet_slope is not None:
             return float(self.outlet_slope)
         drainage = self._drainage
-        outlets = np.flatnonzero(bordered(self._outlets))[:, None]
+        outlets = np.flatnonzero(padded(self._outlets))[:, None]
         rises = drainage.filled[outlets + drainage.offsets] - drainage.filled[outlets]
         rises /= drainage.widths
         for slopes in (rises[:, :4], rises):
             if (slopes > 0).any():
                 return float(slopes[slopes > 0].min())
-        return LEAST_SLOPE
+        return MIN_SLOPE
 
     @cached_property
     def _exit_width(self) -> float:
         """How far water travels across an outlet, toward its open side."""
         drainage, (rows, columns) = self._drainage, self.elevation_m.shape
-        outlets = np.flatnonzero(bordered(self._outlets))[:, None]
+        outlets = np.flatnonzero(padded(self._outlets))[:, None]
         is_open = np.isnan(drainage.filled[outlets + drainage.offsets[:4]])
         sideways = rows == 1 or (columns > 1 and is_open[:, :2].sum() > is_open[:, 2:].sum())
         return float(self.cell_m[0 if sideways else 1])
@@ -186,11 +187,13 @@ class Terrain:
     def _warnings(self) -> tuple[str, ...]:
         notes, cells = self._notes, int(self._inside.sum())
         if apart := int(np.count_nonzero(~np.isnan(self.elevation_m))) - cells:
-            notes += (f"No-data parts {apart:,} of the cells from the outlet. They are left out.",)
-        foreign = cells - int(self._upstream(self._outlets).sum())
-        if foreign > _FOREIGN_SHARE * cells:
             notes += (
-                f"{foreign:,} of the {cells:,} cells slope to other parts of the edge, and were "
+                f"No-data cuts off {apart:,} of the cells from the outlet. They are left out.",
+            )
+        misrouted = cells - int(self._upstream(self._outlets).sum())
+        if misrouted > _MAX_MISROUTED * cells:
+            notes += (
+                f"{misrouted:,} of the {cells:,} cells slope to other parts of the edge, and were "
                 "led to the outlet all the same. Clip to one basin, with --clip or basin().",
             )
         return notes
@@ -202,11 +205,11 @@ class Terrain:
 
     def _largest(self) -> Cell | None:
         """Where the largest basin leaves the grid, unless that is at the lowest of the edge."""
-        stops = bordered(self._lowest)
-        counts = np.bincount(self._natural.ends(stops), bordered(self._inside), stops.size)
+        stops = padded(self._lowest)
+        counts = np.bincount(self._natural.ends(stops), padded(self._inside), stops.size)
         if counts[stops].sum() >= counts.max():
             return None
-        row, column = np.argwhere(self._natural.unbordered(counts) == counts.max())[0]
+        row, column = np.argwhere(self._natural.unpadded(counts) == counts.max())[0]
         return int(row), int(column)
 
     def _only(self, cell: Cell) -> Mask:
@@ -215,19 +218,19 @@ class Terrain:
         return mask
 
     def _upstream(self, cells: Mask) -> Mask:
-        stops = bordered(cells)
-        return self._natural.unbordered(stops[self._natural.ends(stops)])
+        stops = padded(cells)
+        return self._natural.unpadded(stops[self._natural.ends(stops)])
 
-    def _missed_stream(self, outlet: Cell) -> tuple[str, ...]:
+    def _off_stream_warning(self, outlet: Cell) -> tuple[str, ...]:
         """A gauge's coordinates often fall one cell beside the stream that the elevations show."""
         natural = self._natural
-        if (way := natural.unbordered(natural.way)[outlet]) < 0:
+        if (direction := natural.unpadded(natural.direction)[outlet]) < 0:
             return ()
         across = self.elevation_m.shape[1] + 2
-        down, right = divmod(int(natural.offsets[way]) + across + 1, across)
+        down, right = divmod(int(natural.offsets[direction]) + across + 1, across)
         below = outlet[0] + down - 1, outlet[1] + right - 1
         own, other = (int(self._upstream(self._only(cell)).sum()) for cell in (outlet, below))
-        if other < 10 * own:
+        if other < _OFF_STREAM_RATIO * own:
             return ()
         return (
             f"The outlet drains {own:,} of the cells, but the next one down, at row {below[0]}, "
@@ -238,21 +241,26 @@ class Terrain:
 def read_terrain(
     path: StrPath, *, units: str | None = None, outlet_slope: float | None = None
 ) -> Terrain:
-    """Read an ESRI ASCII grid or a GeoTIFF.
+    """Return the `Terrain` in a file.
 
-    `units` are those of the map: "metres", "degrees", or "feet", which holds for the elevations
-    too. By default they come from the projection, or else from the cell size.
+    Args:
+        path: An ESRI ASCII grid or a GeoTIFF.
+        units: The map's: "metres", "degrees", or "feet", which holds for the elevations too.
+            Default: from the projection, or else from the cell size.
+        outlet_slope: As for `Terrain`.
     """
     raster = read_raster(Path(path))
     with located(Path(path).name):
         notes = []
-        absurd = (raster.values < _LOWEST) | (raster.values > _HIGHEST)
-        if absurd.any():
-            notes.append(f"Elevations such as {raster.values[absurd][0]:g} were taken as no data.")
-            raster.values[absurd] = np.nan
+        implausible = (raster.values < _MIN_ELEVATION) | (raster.values > _MAX_ELEVATION)
+        if implausible.any():
+            notes.append(
+                f"Elevations such as {raster.values[implausible][0]:g} were taken as no data."
+            )
+            raster.values[implausible] = np.nan
         if units is None:
-            units, doubt = find_units(raster)
-            notes += [doubt] if doubt else []
+            units, warning = find_units(raster)
+            notes += [warning] if warning else []
         elevation = raster.values * (FOOT if units == "feet" else 1)
         cell = cell_in_metres(raster, units)
         return Terrain(elevation, cell, None, outlet_slope, _frame=raster.frame, _notes=(*notes,))

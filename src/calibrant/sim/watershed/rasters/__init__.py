@@ -4,9 +4,9 @@ from pathlib import Path
 
 from calibrant.errors import StudyError, located
 from calibrant.sim.watershed.rasters import esri, geotiff
-from calibrant.sim.watershed.rasters.raster import Frame, Raster
+from calibrant.sim.watershed.rasters.raster import Georeference, Raster
 
-__all__ = ["Frame", "Raster", "read_raster", "write_raster"]
+__all__ = ["Georeference", "Raster", "read_raster", "write_raster"]
 
 _WRITERS = {".asc": esri.write, ".tif": geotiff.write, ".tiff": geotiff.write}
 

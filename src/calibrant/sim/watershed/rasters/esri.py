@@ -8,7 +8,7 @@ import numpy as np
 
 from calibrant.errors import StudyError, suggestion
 from calibrant.series import Array
-from calibrant.sim.watershed.rasters.raster import Frame, Raster
+from calibrant.sim.watershed.rasters.raster import Georeference, Raster
 from calibrant.tables import decode, parse_number
 from calibrant.tables.table import quote
 
@@ -28,7 +28,7 @@ _SYNONYMS = {
     "no_data_value": "nodata_value",
 }
 _ENTRY = re.compile(r"([a-z_]+)[\s=:,;]*(.*?)[\s,;]*")
-_GAPS = ("nan", "na", "null", "*")
+_MISSING_MARKS = ("nan", "na", "null", "*")
 _NOT_A_GRID = (
     'this is neither GeoTIFF nor ESRI ASCII, which begins with "ncols" and "nrows". '
     "Save the grid as one of those."
@@ -74,7 +74,7 @@ def _header(lines: list[str]) -> tuple[dict[str, str], int]:
         if not bare.strip(",;"):
             continue
         entry = _ENTRY.fullmatch(bare)
-        if not entry or entry[1] in _GAPS:
+        if not entry or entry[1] in _MISSING_MARKS:
             return header, index
         key = _SYNONYMS.get(entry[1], entry[1])
         if key in header:
@@ -110,7 +110,7 @@ def _count(header: dict[str, str], key: str) -> int:
     return int(count)
 
 
-def _frame(header: dict[str, str], projection: str) -> Frame:
+def _frame(header: dict[str, str], projection: str) -> Georeference:
     if len(sizes := header.get("cellsize", "").split()) == 2:
         header = header | {"dx": sizes[0], "dy": sizes[1]}
     keys = ("dx", "dy") if header.keys() & {"dx", "dy"} else ("cellsize", "cellsize")
@@ -119,15 +119,15 @@ def _frame(header: dict[str, str], projection: str) -> Frame:
         raise StudyError(f"the header's cell size is {min(dx, dy):g}. Give a number above 0.")
     west = _number(header, "xllcorner", _number(header, "xllcenter", dx / 2) - dx / 2)
     south = _number(header, "yllcorner", _number(header, "yllcenter", dy / 2) - dy / 2)
-    return Frame(west, south, (dx, dy), projection)
+    return Georeference(west, south, (dx, dy), projection)
 
 
 def _values(lines: list[str], start: int, rows: int, columns: int) -> Array:
     body = "\n".join(lines[start:]).replace(";", " ").replace('"', "")
     if "," in body:
-        # Commas part the values if blanks alone give too few, or if they follow the numbers.
-        parting = len(body.replace(",", " ").split()) == rows * columns or "." in body
-        body = body.replace(",", " " if parting else ".")
+        # Commas separate the values if blanks alone give too few, or if they follow the numbers.
+        separates = len(body.replace(",", " ").split()) == rows * columns or "." in body
+        body = body.replace(",", " " if separates else ".")
     parsed = [
         (number, _row(line, number))
         for number, line in enumerate(body.split("\n"), start + 1)
@@ -165,4 +165,4 @@ def _row(line: str, number: int) -> Array:
 
 
 def _parsed(cell: str) -> float:
-    return math.nan if cell.lower() in _GAPS else parse_number(cell)
+    return math.nan if cell.lower() in _MISSING_MARKS else parse_number(cell)

@@ -7,7 +7,7 @@ import numpy as np
 
 from calibrant.errors import StudyError
 from calibrant.extras import require
-from calibrant.sim.watershed.rasters.raster import Frame, Raster
+from calibrant.sim.watershed.rasters.raster import Georeference, Raster
 
 STARTS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 
@@ -37,7 +37,7 @@ def read(path: Path) -> Raster:
     rows, columns = values.shape
     west, south = place.c + min(0, place.a * columns), place.f + min(0, place.e * rows)
     upright = values[:: -1 if place.e > 0 else 1, :: -1 if place.a < 0 else 1]
-    return Raster(upright, Frame(west, south, (abs(place.a), abs(place.e)), projection))
+    return Raster(upright, Georeference(west, south, (abs(place.a), abs(place.e)), projection))
 
 
 def write(raster: Raster, path: Path) -> None:

@@ -6,7 +6,7 @@ from calibrant.series import Array
 
 
 @dataclass(frozen=True)
-class Frame:
+class Georeference:
     """A grid's place on the map, in the map's own units."""
 
     west: float
@@ -22,4 +22,4 @@ class Raster:
     """Rows from north to south, with NaN for no data."""
 
     values: Array
-    frame: Frame
+    frame: Georeference

@@ -11,11 +11,13 @@ from calibrant.sim.watershed.rasters.raster import Raster
 FOOT = 0.3048
 
 _RADIUS, _ECCENTRICITY_SQUARED = 6_378_137.0, 0.00669438  # WGS 84
+# Heuristic: with no projection, a cell size below the first is in degrees, above the second metres.
+_SURELY_DEGREES, _SURELY_METRES = 0.005, 0.25
 _WEB_MERCATOR = re.compile("pseudo.mercator|web.mercator|mercator.auxiliary")
 
 
 def find_units(raster: Raster) -> tuple[str, str]:
-    """The map's units, and a sentence if the modeller should check them."""
+    """The map's units, and a warning if the modeller should check them."""
     text, size = raster.frame.projection.lower(), max(raster.frame.cell)
     if text.startswith(("geogc", "geodcrs")) or re.search(
         r'geographic|^comp\w+\["[^"]*",\s*geog', text
@@ -24,13 +26,13 @@ def find_units(raster: Raster) -> tuple[str, str]:
     units = re.findall(r'unit\["([^"]*)|^units\s+(\w+)', text.partition("vert_cs")[0], re.MULTILINE)
     if units and re.search("foot|feet|ft", "".join(units[-1])):
         return "feet", "The projection is in feet, so the elevations were taken as feet too."
-    if text or size > 0.25 or not _on_the_globe(raster):
+    if text or size > _SURELY_METRES or not _on_the_globe(raster):
         return "metres", ""
     # Cells of millimetres, or ground steeper than 45 degrees on average, are not what was meant.
     steps = np.abs(np.concatenate([np.diff(raster.values, axis=axis).ravel() for axis in (0, 1)]))
     steps = steps[np.isfinite(steps)]
     guess, other = "metres", "degrees"
-    if size < 0.005 or (steps.size and steps.mean() > size):
+    if size < _SURELY_DEGREES or (steps.size and steps.mean() > size):
         guess, other = other, guess
     return guess, (
         f"The file has no projection, and its cell size of {size:.4g} was taken as {guess}. "

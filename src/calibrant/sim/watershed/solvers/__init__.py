@@ -1,4 +1,4 @@
-"""The ways to advance one model through time. Each is compiled only when it is first used."""
+"""The time integrators. Each is compiled only when it is first used."""
 
 from dataclasses import dataclass
 
@@ -6,19 +6,19 @@ from calibrant.errors import StudyError
 from calibrant.series import Array
 from calibrant.sim.watershed.checks import positive
 from calibrant.sim.watershed.solvers import explicit, implicit, quantized
-from calibrant.sim.watershed.solvers.laws import Links, Storm
+from calibrant.sim.watershed.solvers.laws import Forcing, Links
 from calibrant.sim.watershed.solvers.solver import Solution, Solver
 
-_MOST_STEPS = 50_000_000
+_MAX_STEPS = 50_000_000  # heuristic: more is taken for a slip in the units
 
 
 @dataclass(frozen=True)
 class Adaptive(Solver):
-    """The default, which chooses its own steps: an implicit sweep downhill.
+    """The default solver: implicit, with adaptive steps; explicit with `water_surface`.
 
-    Under a sloping water surface there is no fixed downhill, and it takes explicit steps.
-    `tolerance` is the usual error of the hydrograph, as a share of its peak. At a sharp front
-    or corner the error can be several times that.
+    Args:
+        tolerance: The typical error of the hydrograph, as a fraction of its peak. At a sharp
+            front or corner the error can be several times that.
     """
 
     tolerance: float = 0.003
@@ -27,33 +27,34 @@ class Adaptive(Solver):
         if not 1e-7 <= positive("tolerance", self.tolerance) < 1:
             raise StudyError(f"tolerance is {self.tolerance}. Give a share, from 1e-7 to below 1.")
 
-    def _solve(self, links: Links, storm: Storm, hours: Array) -> Solution:
+    def _solve(self, links: Links, forcing: Forcing, hours: Array) -> Solution:
         if links.surface:
-            return explicit.solve(links, storm, hours, 0.0, float(self.tolerance))
-        return implicit.solve(links, storm, hours, float(self.tolerance))
+            return explicit.solve(links, forcing, hours, 0.0, float(self.tolerance))
+        return implicit.solve(links, forcing, hours, float(self.tolerance))
 
 
 @dataclass(frozen=True)
 class FixedStep(Solver):
-    """Forward Euler, the report's DM(dt). It warns if the step is too long to be stable."""
+    """Forward Euler with steps of `step_hours`: DM(dt). It warns if they are unstable."""
 
     step_hours: float
 
     def __post_init__(self) -> None:
         positive("step_hours", self.step_hours)
 
-    def _solve(self, links: Links, storm: Storm, hours: Array) -> Solution:
-        if (steps := hours[-1] / self.step_hours) > _MOST_STEPS:
+    def _solve(self, links: Links, forcing: Forcing, hours: Array) -> Solution:
+        if (steps := hours[-1] / self.step_hours) > _MAX_STEPS:
             raise StudyError(f"the simulation would take {steps:.3g} steps. Give a longer step.")
-        return explicit.solve(links, storm, hours, float(self.step_hours), 0.0)
+        return explicit.solve(links, forcing, hours, float(self.step_hours), 0.0)
 
 
 @dataclass(frozen=True)
 class Quantized(Solver):
-    """Flows in whole quanta, changed event by event: the report's QM(D).
+    """A discrete-event solver whose flows change by whole quanta: Zeigler and Moon's QM(D).
 
-    The quantum is in mm/h over one cell. With `granule_hours`, cells fire only at multiples of
-    it: QM(D, d). The granule must be as short as a stable fixed step.
+    Args:
+        quantum_mm_per_h: D, over one cell.
+        granule_hours: Cells fire only at its multiples: QM(D, d). Keep it to a stable fixed step.
     """
 
     quantum_mm_per_h: float
@@ -64,6 +65,6 @@ class Quantized(Solver):
         if self.granule_hours is not None:
             positive("granule_hours", self.granule_hours)
 
-    def _solve(self, links: Links, storm: Storm, hours: Array) -> Solution:
+    def _solve(self, links: Links, forcing: Forcing, hours: Array) -> Solution:
         granule = float(self.granule_hours or 0)
-        return quantized.solve(links, storm, hours, float(self.quantum_mm_per_h), granule)
+        return quantized.solve(links, forcing, hours, float(self.quantum_mm_per_h), granule)

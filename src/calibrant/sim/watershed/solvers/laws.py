@@ -1,11 +1,11 @@
-"""What every solver is given, and the two laws that they share. Units are mm and hours."""
+"""What every solver is given, and the flow law and Green-Ampt infiltration, in mm and hours."""
 
 import math
 from typing import NamedTuple
 
 from calibrant.series import Array
-from calibrant.sim.watershed.compiled import inner
 from calibrant.sim.watershed.drainage import Indices
+from calibrant.sim.watershed.jit import inlined
 
 MANNING_EXPONENT = 5 / 3
 
@@ -32,7 +32,7 @@ class Links(NamedTuple):
     """Whether only a cell's link with the largest flow carries any."""
 
 
-class Storm(NamedTuple):
+class Forcing(NamedTuple):
     """The rain, and the soil that it falls on."""
 
     ends: Array
@@ -49,7 +49,7 @@ class Storm(NamedTuple):
     """Those whose outflow is recorded, after the outlet's."""
 
 
-@inner
+@inlined
 def link_flow(links: Links, link: int, power: float, above: float) -> float:
     """C * S^a * R^b / W, given R^b, and by how much R is `above` the depth at the other end."""
     flow: float = links.weight[link] * power
@@ -61,14 +61,14 @@ def link_flow(links: Links, link: int, power: float, above: float) -> float:
     return flow
 
 
-@inner
+@inlined
 def levelling(links: Links, cell: int) -> float:
     """The share of its head that a link can pass on, and leave the water sloping the same way."""
     sharing: int = links.first[cell + 1] - links.first[cell]
     return 1 / (max(sharing, 4) + 1)
 
 
-@inner
+@inlined
 def levelling_flow(links: Links, cell: int, link: int, above: float, hours: float) -> float:
     """The most that a link can carry for so long, and leave the water sloping the same way."""
     if not links.surface or links.target[link] == links.area.size:
@@ -77,39 +77,49 @@ def levelling_flow(links: Links, cell: int, link: int, above: float, hours: floa
     return head * levelling(links, cell) / hours
 
 
-@inner
-def ponded(soaked: float, conductivity: float, suction: float, hours: float) -> float:
-    """The depth d that a ponded soil takes in: d - M ln(1 + d / (M + F)) = K t."""
-    plain, total = conductivity * hours, suction + soaked
+@inlined
+def ponded_infiltration(
+    infiltrated: float, conductivity: float, suction: float, hours: float
+) -> float:
+    """Green-Ampt's cumulative depth d under ponding: d - M ln(1 + d / (M + F)) = K t."""
+    plain, total = conductivity * hours, suction + infiltrated
     if suction == 0 or plain == 0:
         return plain
     # The logarithm is 2 (z + z^3 / 3 + ...), and its first term alone makes a quadratic.
-    half = soaked - plain / 2
+    half = infiltrated - plain / 2
     depth = math.sqrt(half * half + 2 * plain * total) - half
     z = depth / (2 * total + depth)
     if z < 0.01:  # one step of Newton's method, with the next term
-        return depth + suction * z * z * z * (2 / 3) * (total + depth) / (soaked + depth)
+        return depth + suction * z * z * z * (2 / 3) * (total + depth) / (infiltrated + depth)
     for _ in range(20):
         excess = depth - suction * math.log1p(depth / total) - plain
-        change = excess * (total + depth) / (soaked + depth)
+        change = excess * (total + depth) / (infiltrated + depth)
         depth -= change
         if abs(change) < 1e-4 * depth:
             break
     return depth
 
 
-@inner
+@inlined
 def infiltration(
-    soaked: float, conductivity: float, suction: float, depth: float, supply: float, hours: float
+    infiltrated: float,
+    conductivity: float,
+    suction: float,
+    depth: float,
+    supply: float,
+    hours: float,
 ) -> float:
-    """What a soil takes of a standing `depth`, and of a `supply` that comes evenly over `hours`."""
+    """The infiltration from a standing `depth`, and from a `supply` spread over `hours`."""
     if depth + supply <= conductivity * hours:
         return depth + supply
     before = 0.0
     if depth == 0:
-        # Until it ponds, at F = K M / (r - K), it takes all.
-        before = max(conductivity * suction / (supply / hours - conductivity) - soaked, 0.0)
+        # All infiltrates until ponding, at F = K M / (r - K); Mein and Larson (1973).
+        before = max(conductivity * suction / (supply / hours - conductivity) - infiltrated, 0.0)
         if before >= supply:
             return supply
         hours *= 1 - before / supply
-    return min(before + ponded(soaked + before, conductivity, suction, hours), depth + supply)
+    return min(
+        before + ponded_infiltration(infiltrated + before, conductivity, suction, hours),
+        depth + supply,
+    )

@@ -6,10 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from calibrant.series import Array
-from calibrant.sim.watershed.solvers.laws import Links, Storm
+from calibrant.sim.watershed.solvers.laws import Forcing, Links
 
-# Compiled code cannot be interrupted, so it returns after about so many updates of a cell.
-_WORK = 20_000_000
+# Compiled code cannot be interrupted, so it returns after about so many updates (heuristic).
+_UPDATES_A_CALL = 20_000_000
+# Heuristic: errors are relative to the peak storage so far, or to this fraction of all the rain.
+NEGLIGIBLE_STORAGE = 1e-5
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,7 +22,7 @@ class Solution:
     """Volumes an hour: a row for each time asked for; a column for the outlet and each gauge."""
     depth: Array
     peak: Array
-    soaked: Array
+    infiltrated: Array
     outflow: float
     steps: int
     warning: str = ""
@@ -30,30 +32,32 @@ class Solver(ABC):
     """A way to advance the model through time."""
 
     @abstractmethod
-    def _solve(self, links: Links, storm: Storm, hours: Array) -> Solution:
+    def _solve(self, links: Links, forcing: Forcing, hours: Array) -> Solution:
         """Simulate from dry ground, and give the flows at these times."""
 
 
-def rain_volume(storm: Storm, area: Array) -> float:
+def rain_volume(forcing: Forcing, area: Array) -> float:
     """All that falls."""
-    return float((np.diff(storm.ends, prepend=0) @ storm.rates)[storm.zone] @ area)
+    return float((np.diff(forcing.ends, prepend=0) @ forcing.rates)[forcing.zone] @ area)
 
 
-def unsigned(links: Links, storm: Storm) -> tuple[Links, Storm]:
+def unsigned(links: Links, forcing: Forcing) -> tuple[Links, Forcing]:
     """An index that cannot be negative needs no check, which saves a quarter of a sweep's time."""
     return (
         links._replace(first=links.first.astype("u4"), target=links.target.astype("u4")),
-        storm._replace(cells=storm.cells.astype("u4"), zone=storm.zone.astype("u4")),
+        forcing._replace(cells=forcing.cells.astype("u4"), zone=forcing.zone.astype("u4")),
     )
 
 
-def new_log(storm: Storm) -> Array:
+def new_log(forcing: Forcing) -> Array:
     """Room for the steps of one call of a kernel. A row is the time, and then the flows."""
-    return np.zeros((min(2 + _WORK // (storm.cells.size + 1), 2000), storm.gauges.size + 2))
+    return np.zeros(
+        (min(2 + _UPDATES_A_CALL // (forcing.cells.size + 1), 2000), forcing.gauges.size + 2)
+    )
 
 
 def resampled(log: Array, hours: Array, corners: Array) -> Array:
-    """The flows between the steps, by cubics that do not overshoot; Fritsch and Butland (1984).
+    """Monotone cubic (PCHIP) interpolation of the flows; Fritsch and Butland (1984).
 
     At the `corners`, the times when the rain changes, the slope may jump.
     """

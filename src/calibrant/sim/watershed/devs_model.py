@@ -16,7 +16,7 @@ _SIDES = {"west": (0, -1), "east": (0, 1), "north": (-1, 0), "south": (1, 0)}
 _B = 5 / 3
 
 
-class Store(Atomic):
+class SurfaceStorage(Atomic):
     """The water on one cell. Each link carries `level * quantum`, so the depth changes evenly."""
 
     inputs = ("rain",)
@@ -30,7 +30,7 @@ class Store(Atomic):
 
     @property
     def rate(self) -> float:
-        """Of the depth."""
+        """The depth's rate of change."""
         return sum(self.inflows.values()) - self.quantum * sum(self.levels.values())
 
     def next_change(self) -> tuple[float, str, int]:
@@ -60,24 +60,29 @@ class Store(Atomic):
         self.inflows |= {port: bag[-1] for port, bag in inputs.items()}
 
 
-def cell_space(terrain: Terrain, manning: float, quantum_mm_per_h: float) -> CellSpace[Store]:
-    """Manning's law to 4 neighbours, for `calibrant.sim.devs.simulate`. Pits keep their water.
+def cell_space(
+    terrain: Terrain, manning: float, quantum_mm_per_h: float
+) -> CellSpace[SurfaceStorage]:
+    """The `Quantized` model as a DEVS cell space, with 4 neighbours. Pits keep their water.
 
-    Time is in hours. It takes "rain" in mm/h, and gives "outflow" in mm/h over one cell.
+    Returns:
+        A model in hours, which takes "rain" in mm/h and gives "outflow" in mm/h over one cell.
     """
     c, quantum = 36 / positive("manning", manning), positive("the quantum", quantum_mm_per_h)
     ground, (dx, dy) = np.pad(terrain._ground, 1, constant_values=np.nan), terrain.cell_m
 
-    def store(row: int, column: int) -> Store:
+    def make_cell(row: int, column: int) -> SurfaceStorage:
         if terrain._outlets[row, column]:
-            return Store({"outflow": c * terrain._exit_slope**0.5 / terrain._exit_width}, quantum)
+            return SurfaceStorage(
+                {"outflow": c * terrain._exit_slope**0.5 / terrain._exit_width}, quantum
+            )
         links = {}
         for side, (down, across) in _SIDES.items():
             width = dx if across else dy
             fall = ground[row + 1, column + 1] - ground[row + 1 + down, column + 1 + across]
             if fall > 0:
                 links[side] = c * math.sqrt(fall / width) / width
-        return Store(links, quantum)
+        return SurfaceStorage(links, quantum)
 
     shape = terrain.elevation_m.shape
-    return CellSpace(shape, store, mask=terrain._inside, inputs=["rain"], outputs=["outflow"])
+    return CellSpace(shape, make_cell, mask=terrain._inside, inputs=["rain"], outputs=["outflow"])

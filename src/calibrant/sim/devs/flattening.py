@@ -12,42 +12,42 @@ from calibrant.sim.devs.models import (
     Atomic,
     Coupled,
     added_twice,
-    declared,
+    declared_ports,
+    display_name,
     label,
     not_a_model,
-    titled,
 )
 
 # The number of a model and one of its ports. Atomic models count up from OUTSIDE. Coupled model k
 # has two numbers: -2k - 1 for its inputs, and -2k - 2 for its outputs.
-End: TypeAlias = tuple[int, str]
-Routes: TypeAlias = dict[str, list[End]]
+Endpoint: TypeAlias = tuple[int, str]
+Routes: TypeAlias = dict[str, list[Endpoint]]
 Sender: TypeAlias = tuple[Callable[[], Any], Routes]
 
 OUTSIDE = 0
 
 
-class _Scope(NamedTuple):
-    """A coupled model, and the number under which each of its parts receives."""
+class _CoupledScope(NamedTuple):
+    """A coupled model, and the number under which each of its components receives."""
 
     model: Coupled
     numbers: list[int]
 
 
-class Network:
+class FlatModel:
     """The atomic models of `root`, depth first in the order of adding, after `outside`.
 
-    That one sends what enters `root`, and receives what leaves it.
+    That model sends what enters `root`, and receives what leaves it.
     """
 
     def __init__(self, root: Atomic | Coupled, outside: Atomic) -> None:
         if not isinstance(root, Atomic | Coupled):
             raise not_a_model(root)
         self.models = [outside]
-        self._scopes: list[_Scope] = []
+        self._scopes: list[_CoupledScope] = []
         self._spaces: list[tuple[int, CellSpace[Any]]] = []
         self._routes: dict[int, Routes] = {}
-        self._number(root if isinstance(root, Coupled) else _enclosed(root))
+        self._number(root if isinstance(root, Coupled) else _wrap_atomic(root))
         self._resolve()
 
     def sender(self, number: int) -> Sender:
@@ -75,39 +75,39 @@ class Network:
 
     def title(self, number: int) -> str:
         """What a message calls an atomic model."""
-        return titled(self.names[number], self.models[number])
+        return display_name(self.names[number], self.models[number])
 
     def _number(self, root: Coupled) -> None:
         models, seen = self.models, {id(root)}
-        stack = [self._opened(root)]  # not recursion, as hierarchies may be thousands deep
+        stack = [self._enter_scope(root)]  # not recursion, as hierarchies may be thousands deep
         while stack:
-            parts, numbers = stack[-1]
-            for part in parts:
-                if id(part) in seen:
-                    raise added_twice(part)
-                seen.add(id(part))
-                if isinstance(part, Atomic):
+            components, numbers = stack[-1]
+            for component in components:
+                if id(component) in seen:
+                    raise added_twice(component)
+                seen.add(id(component))
+                if isinstance(component, Atomic):
                     numbers.append(len(models))
-                    models.append(part)
+                    models.append(component)
                 else:
                     numbers.append(-2 * len(self._scopes) - 1)
-                    stack.append(self._opened(part))
+                    stack.append(self._enter_scope(component))
                     break
             else:
                 stack.pop()
 
-    def _opened(self, model: Coupled) -> tuple[Iterator[Atomic | Coupled], list[int]]:
-        scope = _Scope(model, [])
+    def _enter_scope(self, model: Coupled) -> tuple[Iterator[Atomic | Coupled], list[int]]:
+        scope = _CoupledScope(model, [])
         self._scopes.append(scope)
         if isinstance(model, CellSpace):
             self._spaces.append((len(self.models), model))
-        return iter(model._wiring.parts), scope.numbers
+        return iter(model._wiring.components), scope.numbers
 
     def _resolve(self) -> None:
         routes = self._routes
-        indirect: dict[End, None] = {}  # the ports that lead to a coupled model's
+        indirect: dict[Endpoint, None] = {}  # the ports that lead to a coupled model's
         for k, (model, numbers) in enumerate(self._scopes):
-            # The last of each list is at the position ITSELF.
+            # The last of each list is at the position SELF.
             sources = [n if n > 0 else n - 1 for n in numbers] + [-2 * k - 1 if k else OUTSIDE]
             receivers = [*numbers, -2 * k - 2 if k else OUTSIDE]
             for start, output, end, port in model._wiring.couplings:
@@ -118,22 +118,22 @@ class Network:
                     routes[source] = {output: [(receiver, port)]}
                 if receiver < 0 <= source:
                     indirect[source, output] = None
-        known: dict[End, list[End]] = {}
+        known: dict[Endpoint, list[Endpoint]] = {}
         for source, output in indirect:
-            direct: list[End] = []
+            direct: list[Endpoint] = []
             for hop in routes[source][output]:
                 if hop[0] >= 0:
                     direct.append(hop)
                     continue
                 if hop not in known:
-                    known[hop] = self._reached(hop)
+                    known[hop] = self._destinations(hop)
                 direct += known[hop]
             routes[source][output] = direct
 
-    def _reached(self, start: End) -> list[End]:
-        """The ports of atomic models to which a port leads, once for each way there."""
-        found: list[End] = []
-        path: dict[End, None] = {}
+    def _destinations(self, start: Endpoint) -> list[Endpoint]:
+        """The ports of atomic models to which a port leads, once for each path."""
+        found: list[Endpoint] = []
+        path: dict[Endpoint, None] = {}
         stack = [iter([start])]
         while stack:
             for end in stack[-1]:
@@ -157,9 +157,9 @@ class Network:
         return found
 
 
-def _enclosed(model: Atomic) -> Coupled:
-    """A coupled model that has the ports of its one part."""
-    whole = Coupled(declared(model, "inputs"), declared(model, "outputs"))
+def _wrap_atomic(model: Atomic) -> Coupled:
+    """A coupled model that has the ports of its one component."""
+    whole = Coupled(declared_ports(model, "inputs"), declared_ports(model, "outputs"))
     whole.add(model)
     for port in whole.inputs:
         whole.connect(whole, port, model, port)
