@@ -140,15 +140,15 @@ def run(
 def check(study: StudyFile, out: Out = None) -> None:
     """Do one run, and show what was written, read and paired."""
     with handled():
+        from calibrant.cli.trial_text import trial_lines
         from calibrant.errors import OutputError, located, printable
         from calibrant.formats.study_file import find_study_file, read_study
-        from calibrant.study.trial import try_once
 
         file, folder = find_study_file(study), _results(study, out)
         checked = read_study(file, folder)
         try:
             with located(file.name):
-                for line in try_once(checked, folder / "check"):
+                for line in trial_lines(checked, folder / "check"):
                     typer.echo(printable(line))
         except OutputError as error:
             fail(error, NO_FIT)

@@ -1,4 +1,4 @@
-"""One trial run, in a process of its own, and its outputs paired with the observations."""
+"""The app's trial run: `study.trial` in a child process, so that it can be cancelled or crash."""
 
 import asyncio
 import contextlib
@@ -11,8 +11,6 @@ from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 
-from calibrant.engine.artifacts import remove
-from calibrant.engine.request import run_seeds
 from calibrant.errors import CalibrantError, OutputError
 from calibrant.formats.building import build_study
 from calibrant.formats.schema import TargetKeys
@@ -23,25 +21,24 @@ from calibrant.gui.folder import files_in, within
 from calibrant.models.command.outputs import OutputReading
 from calibrant.models.command.run_folder import STREAMS
 from calibrant.models.files import copy_into
-from calibrant.models.model import Task
 from calibrant.models.settings import ModelSettings
-from calibrant.problem.fit import Fit, fits_of
+from calibrant.problem.fit import Fit
 from calibrant.problem.problem import Problem
 from calibrant.problem.run import Outputs
 from calibrant.problem.space import Values
 from calibrant.series import Series
 from calibrant.study.study import Study
-from calibrant.study.trial import first_allowed
+from calibrant.study.trial import TRIAL_SEED, prepare_trial, run_trial, score_trial
 from calibrant.validation import validated
 
-_SEED = run_seeds(0)(1)
+_MAX_LOG = 4000  # characters shown of a crashed process's output; heuristic
 # A study needs a target. This one is never found, which keeps all that the model has written.
 _NO_TARGET = {"none": {"simulated": {"file": "stdout", "regex": "(?!)"}}}
 
 
 @dataclass(frozen=True)
 class Trial:
-    """What came of it. `error` is empty if the model itself ran, whatever could then be read."""
+    """A trial as the app shows it. `error` is empty if the model ran, even if reading failed."""
 
     error: str = ""
     detail: str = ""
@@ -72,19 +69,19 @@ async def try_once(file: Path) -> Trial:
                 process.terminate()
             raise
         if status or not answer.exists():
-            said = log.read_text(encoding="utf-8", errors="replace")[-4000:]
-            return Trial(f"the trial ended with status {status}.", said)
+            printed = log.read_text(encoding="utf-8", errors="replace")[-_MAX_LOG:]
+            return Trial(f"the trial ended with status {status}.", printed)
         return Trial(**pickle.loads(answer.read_bytes()))
 
 
 def paired(document: Document, study: Study, trial: Trial) -> list[Fit]:
-    """The trial beside today's observations. A command's files are read anew, not made anew."""
+    """Pair the trial with the current observations. A command's files are reread, not remade."""
     problem, outputs = study.problem, trial.outputs
     tried = {name: value for name, value in trial.values.items() if name in problem.names}
     values = problem.with_derived(problem.free_values(problem.start) | tried)
     if document.kind == "study" and trial.folder:
         outputs = _read_again(document, problem, values, trial.folder)
-    return fits_of(problem, values, outputs, list(problem.score(values, outputs).scores))
+    return score_trial(problem, values, outputs).fits
 
 
 def _read_again(document: Document, problem: Problem, values: Values, first: Path) -> Outputs:
@@ -101,7 +98,12 @@ def _read_again(document: Document, problem: Problem, values: Values, first: Pat
             for term in problem.terms
             if term.experiment == label and term.name in readers
         }
-        names: Values = {"seed": _SEED, "run": 1, "experiment": label, "python": sys.executable}
+        names: Values = {
+            "seed": TRIAL_SEED,
+            "run": 1,
+            "experiment": label,
+            "python": sys.executable,
+        }
         find = partial(_output, first.parent / label if label else first)
         found = OutputReading(document.home, own, shared).read(inputs | names, find)
         outputs |= {(label, name): series for name, series in found.items()}
@@ -110,39 +112,37 @@ def _read_again(document: Document, problem: Problem, values: Values, first: Pat
 
 def _output(folder: Path, name: str) -> Path:
     if not (path := within(folder, name)).is_file():
-        raise OutputError(f"the trial run left no {name}. Mend the name, or try the model again.")
+        raise OutputError(
+            f"the trial run left no {name}. Correct the name, or try the model again."
+        )
     return path
 
 
 def _run(file: Path) -> Trial:
     document = Document(file)
-    study, keep = _runnable(document), document.results / "trial"
-    values = first_allowed(study).values
-    task = Task(1, _SEED, study.problem.inputs(values))
-    remove(keep)
-    keep.mkdir(parents=True)
-    before = _dates(document)
-    with study.model.opened(1, keep):
-        [outcome] = study.model.run([task])
+    study, before = _runnable(document), _modification_times(document)
+    inputs = prepare_trial(study, document.results / "trial")
+    outcome = run_trial(study, inputs)
     error = str(outcome.error or "")
-    trial = Trial(error, outcome.detail, values, outcome.seconds, outcome.outputs)
+    trial = Trial(error, outcome.detail, inputs.task.values, outcome.seconds, outcome.outputs)
     if outcome.folder is None:
         return trial
-    label = next(iter(study.problem.experiments))
     keys = outcome.error.keys if isinstance(outcome.error, CalibrantError) else ()
     if keys[:1] == ("targets",) or keys[:2] == ("model", "outputs"):
         error = ""  # the model ran; only the reading of its outputs failed
-    folder, new = outcome.folder / label, _dates(document).items() - before.items()
-    copy_into(folder, [(name, document.home / name) for name, _ in new])
-    with tempfile.TemporaryDirectory(dir=keep) as inputs:
-        study.model.write_inputs(task, Path(inputs))
-        given = set(files_in(Path(inputs, label)))
-    written = [n for n in files_in(folder) if n not in given and (folder / n).stat().st_size]
+    label = next(iter(study.problem.experiments))
+    folder, changed = outcome.folder / label, _modification_times(document).items() - before.items()
+    copy_into(folder, [(name, document.home / name) for name, _ in changed])
+    written = [
+        name
+        for name in files_in(folder)
+        if Path(label, name) not in inputs.files and (folder / name).stat().st_size
+    ]
     written.sort(key=lambda name: name in STREAMS)
     return dataclasses.replace(trial, error=error, folder=folder, files=written)
 
 
-def _dates(document: Document) -> dict[str, int]:
+def _modification_times(document: Document) -> dict[str, int]:
     """When each file was written, for a model that runs in the study's own folder."""
     names = files_in(document.home) if document.get(("model", "in_place")) else []
     return {name: (document.home / name).stat().st_mtime_ns for name in names}

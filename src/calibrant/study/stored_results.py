@@ -18,7 +18,7 @@ from calibrant.engine.fail_fast import failure_signature
 from calibrant.engine.store.reader import StoreReader
 from calibrant.engine.store.rows import RunRow, SearchRow
 from calibrant.engine.store.schema import STOCHASTIC_LABEL
-from calibrant.errors import StoreError, listing
+from calibrant.errors import EmptyStoreError, StoreError, listing
 from calibrant.problem.findings import Findings, column_for
 from calibrant.problem.fit import fits_of
 from calibrant.problem.problem import Problem
@@ -42,7 +42,7 @@ def read_summary(
     """The state of a study; by default of the one run last. `source` lends its metric functions."""
     rows = {row.id: row for row in store.studies() if store.searches(row.id)}
     if not rows:
-        raise StoreError("the store holds no study yet. Run the study first.")
+        raise EmptyStoreError("the store holds no study yet. Run the study first.")
     if study is not None and study not in rows:
         raise StoreError(f"the store has no study {study}. It has: {listing(sorted(rows))}.")
     row = rows[study or list(rows)[-1]]

@@ -1,0 +1,123 @@
+"""The text of `calibrant check`: a trial run's values, inputs, outputs and pairs."""
+
+from collections.abc import Iterator
+from itertools import islice
+from pathlib import Path
+
+from calibrant.errors import OutputError, ShortOutputError, StudyError
+from calibrant.problem.fit import Fit
+from calibrant.problem.pairing.keys import format_key
+from calibrant.problem.parameter import Value
+from calibrant.problem.problem import Problem
+from calibrant.problem.run import Outputs
+from calibrant.report.text import aligned, metric_lines
+from calibrant.study.study import Study
+from calibrant.study.trial import TrialInputs, prepare_trial, run_trial, score_trial
+from calibrant.wording import counted, show
+
+# How much is listed; heuristics.
+_MAX_LINES, _MAX_LINE_LENGTH = 12, 200
+_MAX_OUTPUTS = 40
+
+
+def trial_lines(study: Study, scratch: Path) -> Iterator[str]:
+    """Do a trial run in `scratch`, and describe each step as it ends.
+
+    Raises `OutputError` if the run fails, and `StudyError` if it shows a mistake.
+    """
+    problem = study.problem
+    yield from (f"Warning: {each}\n" for each in study.diagnostics)
+    inputs = prepare_trial(study, scratch)
+    values = inputs.task.values
+    yield "Values"
+    yield from aligned(
+        [(n, _value(n, v, problem)) for n, v in (values | problem.constants).items()]
+    )
+    yield from _written(inputs)
+    outcome = run_trial(study, inputs)
+    if outcome.folder:
+        yield f"\nThe run's files are in {outcome.folder}"
+    try:
+        if outcome.error:
+            raise outcome.error
+        yield from _read(outcome.outputs)
+        scored = score_trial(problem, values, outcome.outputs)
+    except ShortOutputError as error:
+        raise StudyError(str(error)) from None
+    except OutputError as error:
+        advice = "If only these values are at fault, give the parameters a start that works."
+        lines = f"the run failed: {error}", outcome.detail, advice
+        raise OutputError("\n".join(filter(None, lines))) from None
+    for fit in scored.fits:
+        yield from _paired(fit)
+    yield from ["", "Fit", *metric_lines(scored.fits), f"  loss {show(scored.loss)}"]
+    yield from (
+        f"\nWarning: {each}" for each in scored.diagnostics if each not in study.diagnostics
+    )
+    method = study.stages[0].method
+    budget = method.max_runs or method.default_runs(problem)
+    yield (
+        f"\nThe study is ready. A run took {outcome.seconds:.3g} s, and {method.title()} may do "
+        f"up to {budget:,}."
+    )
+
+
+def _value(name: str, value: Value, problem: Problem) -> str:
+    """A value; or that of each experiment, where they give their own."""
+    own = {label: each.constants.get(name, value) for label, each in problem.experiments.items()}
+    if set(own.values()) <= {value}:
+        return show(value)
+    return ", ".join(f"{show(each)} ({label})" for label, each in own.items())
+
+
+def _written(inputs: TrialInputs) -> Iterator[str]:
+    for name, lines in inputs.filled_lines.items():
+        yield f"\nWritten to {name}"
+        yield from aligned(
+            [(f"line {n}:", line.strip()[:_MAX_LINE_LENGTH]) for n, line in lines[:_MAX_LINES]]
+        )
+        if len(lines) > _MAX_LINES:
+            yield f"  and {len(lines) - _MAX_LINES} more lines"
+    if inputs.commands:
+        yield from ["", "Run", *(f"  {command}" for command in inputs.commands)]
+
+
+def _read(outputs: Outputs) -> Iterator[str]:
+    yield "\nRead"
+    for (experiment, name), series in islice(outputs.items(), _MAX_OUTPUTS):
+        size = series.values.size
+        label = (name or "the model's output") + (f" ({experiment})" if experiment else "")
+        first = ", ".join(map(show, series.values[:5].tolist())) + (", ..." if size > 5 else "")
+        span = f" of shape {series.shape}, row by row" if len(series.shape) > 1 else ""
+        if series.keys and size:
+            span = f" from {format_key(series.keys, 0)} to {format_key(series.keys, -1)}"
+        yield f"  {label}: {counted(size, 'value')}{span}: {first}"
+    if len(outputs) > _MAX_OUTPUTS:
+        yield f"  and {len(outputs) - _MAX_OUTPUTS:,} more outputs"
+
+
+def _paired(fit: Fit) -> Iterator[str]:
+    if fit.error:
+        yield f"\nWarning: {fit.term.label} cannot be validated: {fit.error}"
+    if fit.pairing is None or fit.error:
+        return
+    pairing, size = fit.pairing, fit.simulated.size
+    how = "by key" if pairing.by_key else "by position"
+    notes = [f"{counted(size, 'pair')} to {fit.range}, {how}"]
+    if len(pairing.keys) > 1 and pairing.axis_name:
+        notes += [f"ranges and interpolation go along {pairing.axis_name}"]
+    notes += [f"{pairing.interpolated:,} interpolated"] if pairing.interpolated else []
+    if pairing.gaps:
+        notes += [f"{counted(pairing.gaps, 'gap')} in the observations left out"]
+    yield f"\nPaired for {fit.term.label}: {'; '.join(notes)}"
+    rows = [
+        (
+            format_key(pairing.keys, i),
+            show(float(pairing.observed[i])),
+            show(float(fit.simulated[i])),
+        )
+        for i in (range(size) if size <= 16 else [*range(6), *range(size - 3, size)])
+    ]
+    if size > len(rows):
+        rows.insert(6, ("...", "", ""))
+    yield from aligned([(", ".join(pairing.key_names), "observed", "simulated"), *rows])
