@@ -1,4 +1,4 @@
-"""Whether chains have mixed; Vehtari, Gelman, Simpson, Carpenter and Bürkner (2021).
+"""R-hat and effective sample size; Vehtari, Gelman, Simpson, Carpenter and Bürkner (2021).
 
 `draws` has one row a chain, for one parameter. A result is NaN where the draws cannot tell.
 """
@@ -9,24 +9,24 @@ import numpy as np
 
 from calibrant.series import Array
 
-MIXED = 1.05  # the R-hat above which chains are said to disagree
-ENOUGH = 400  # the effective size that the paper asks for
+MIXED = 1.05  # the largest R-hat of converged chains; heuristic, laxer than the paper's 1.01
+ENOUGH = 400  # the smallest effective sample size that the paper recommends
 
 
 def r_hat(draws: Array) -> float:
-    """The larger of the split R-hats of the draws' ranks and of their folded ranks."""
-    if _is_mute(draws):
+    """The larger of the rank-normalised split R-hat and its folded counterpart."""
+    if _is_degenerate(draws):
         return math.nan
     halves = _split(draws)
     folded = np.abs(halves - np.median(halves))
-    return float(np.fmax(_r_hat(_normal_scores(halves)), _r_hat(_normal_scores(folded))))
+    return float(np.fmax(_r_hat(_rank_normalised(halves)), _r_hat(_rank_normalised(folded))))
 
 
 def effective_size(draws: Array) -> float:
-    """How many independent draws would tell as much about the bulk; equations 10 to 13."""
-    if _is_mute(draws):
+    """The bulk effective sample size; equations 10 to 13."""
+    if _is_degenerate(draws):
         return math.nan
-    scores = _normal_scores(_split(draws))
+    scores = _rank_normalised(_split(draws))
     length = scores.shape[1]
     spectrum = np.fft.rfft(scores - scores.mean(axis=1, keepdims=True), 2 * length)
     covariance = np.fft.irfft(np.abs(spectrum) ** 2)[:, :length].mean(axis=0) / length
@@ -35,11 +35,11 @@ def effective_size(draws: Array) -> float:
     correlation[0] = 1
     pairs = correlation[: length // 2 * 2].reshape(-1, 2).sum(axis=1)
     # Geyer's (1992) initial monotone sequence: all that follows the first negative pair is noise.
-    time = 2 * np.minimum.accumulate(np.maximum(pairs, 0)).sum() - 1
-    return float(scores.size / max(time, 1 / math.log10(scores.size)))
+    autocorrelation_time = 2 * np.minimum.accumulate(np.maximum(pairs, 0)).sum() - 1
+    return float(scores.size / max(autocorrelation_time, 1 / math.log10(scores.size)))
 
 
-def _is_mute(draws: Array) -> bool:
+def _is_degenerate(draws: Array) -> bool:
     return draws.shape[1] < 4 or not np.ptp(_split(draws)) > 0
 
 
@@ -48,13 +48,12 @@ def _split(draws: Array) -> Array:
     return np.concatenate([draws[:, :half], draws[:, -half:]])
 
 
-def _normal_scores(draws: Array) -> Array:
+def _rank_normalised(draws: Array) -> Array:
     """Equation 14, with tied draws sharing their mean rank."""
     from scipy.special import ndtri
+    from scipy.stats import rankdata
 
-    _, places, counts = np.unique(draws, return_inverse=True, return_counts=True)
-    ranks = np.cumsum(counts) - (counts - 1) / 2
-    scores: Array = ndtri((ranks - 3 / 8) / (draws.size + 1 / 4))[places].reshape(draws.shape)
+    scores: Array = ndtri((rankdata(draws) - 3 / 8) / (draws.size + 1 / 4)).reshape(draws.shape)
     return scores
 
 

@@ -8,11 +8,12 @@ import numpy as np
 from numpy.random import Generator
 from numpy.typing import ArrayLike, NDArray
 
+from calibrant.numerics.importance_sampling import systematic_resample
 from calibrant.problem.findings import column_for
 from calibrant.problem.space import Space, Values
 from calibrant.series import Array
 
-MOST_SAMPLES = 20_000  # a method thins to so many, as they are stored and read in one piece
+MAX_SAMPLES = 20_000  # a method thins to so many, as they are stored and read in one piece
 
 INDEX = ("chain", "draw")
 _RUN, _CHAIN = "/run", "/chain"  # stored with the samples, but no columns of theirs
@@ -42,10 +43,10 @@ class Samples:
     ) -> Self:
         """The samples at these points, one a row. There must be at least one."""
         rows = [space.values(point) for point in points]
-        shares = np.ones(len(rows)) if weights is None else np.asarray(weights, dtype=float)
+        raw = np.ones(len(rows)) if weights is None else np.asarray(weights, dtype=float)
         values = {name: [row[name] for row in rows] for name in space.parameters if name in rows[0]}
         numbers = [0] * len(rows) if runs is None else [int(run) for run in runs]
-        return cls(values, shares / shares.sum(), numbers, chains)
+        return cls(values, raw / raw.sum(), numbers, chains)
 
     @classmethod
     def read(cls, space: Space, table: Mapping[str, Sequence[Any]]) -> Self | None:
@@ -79,7 +80,7 @@ class Samples:
 
     @property
     def effective_size(self) -> float:
-        """How many equal weights would tell as much; Kish (1965). It knows nothing of chains."""
+        """Kish's (1965) effective sample size of the weights. It ignores autocorrelation."""
         return 1 / float(self.weights @ self.weights)
 
     def row(self, index: int) -> Values:
@@ -92,23 +93,20 @@ class Samples:
         return column.astype(float) if column.dtype.kind in "biuf" else None
 
     def shuffled(self, count: int, rng: Generator) -> NDArray[np.intp]:
-        """The rows of so many samples of equal weight, in random order.
-
-        The resampling is systematic, so no row comes more often than its weight demands.
-        """
+        """The rows of `count` equally weighted samples, by systematic resampling, shuffled."""
         order = rng.permutation(len(self))
-        marks = (np.arange(count) + rng.random()) / count
-        places = np.searchsorted(np.cumsum(self.weights[order]), marks, side="right")
-        return rng.permutation(order[np.minimum(places, len(self) - 1)])
+        return rng.permutation(order[systematic_resample(self.weights[order], count, rng)])
 
 
 def without_origins(table: Mapping[str, Sequence[Any]]) -> dict[str, Sequence[Any]]:
-    """The columns of a published table that are meant for people."""
+    """A published table without its internal columns of run and chain numbers."""
     return {name: column for name, column in table.items() if name not in (_RUN, _CHAIN)}
 
 
-def quantiles(values: Array, weights: Array, shares: ArrayLike) -> Array:
-    """The values below which these shares of the weight lie, along the first axis."""
-    shares = np.asarray(shares, dtype=np.float64)
-    found: Array = np.quantile(values, shares, axis=0, weights=weights, method="inverted_cdf")
+def quantiles(values: Array, weights: Array, probabilities: ArrayLike) -> Array:
+    """Weighted quantiles along the first axis, by the inverse of the empirical CDF."""
+    probabilities = np.asarray(probabilities, dtype=np.float64)
+    found: Array = np.quantile(
+        values, probabilities, axis=0, weights=weights, method="inverted_cdf"
+    )
     return found

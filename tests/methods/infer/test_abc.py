@@ -87,7 +87,7 @@ def test_each_target_is_divided_by_its_standard_deviation():
     assert sorted(plain.samples.a) == sorted(a[plain.runs.loss <= 2e5])
 
 
-def test_a_few_wild_runs_do_not_mute_an_output():
+def test_a_few_outliers_do_not_mute_an_output():
     def model(a, b):
         return np.column_stack([np.where(a > 2.95, 1e12, 1e3 * a), b])
 

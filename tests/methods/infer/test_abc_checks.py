@@ -28,7 +28,7 @@ def faults(result):
 
 
 @pytest.mark.parametrize("method", ["abc-rejection", "abc-smc"])
-def test_a_sound_study_passes_and_its_idle_parameter_is_named(method):
+def test_a_sound_study_passes_and_its_uninformed_parameter_is_named(method):
     result = study(method)
     assert result.checks.informed.tolist() == [True, False]
     assert result.checks.error["told"] == pytest.approx(0.09, abs=0.05)  # 0.3² / (1 + 0.3²), about
@@ -83,7 +83,7 @@ def test_a_regression_that_overdoes_it_is_found_too_narrow(monkeypatch):
     assert "are too narrow" in faults(result)[0]
 
 
-def test_the_p_value_is_honest_and_sees_a_width_that_is_off_by_half():
+def test_the_p_value_is_calibrated_and_sees_a_width_that_is_off_by_half():
     normal = np.random.default_rng(0).normal(size=(100, 2000))
     right, wide = (
         np.array(checks._coverage(stats.norm.cdf(normal / k))["p_value"]) for k in (1, 1.5)

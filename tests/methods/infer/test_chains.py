@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 import calibrant as cb
-from calibrant.numerics import mcmc_diagnostics as mixing
+from calibrant.numerics import mcmc_diagnostics
 from tests import epidemics
 
 both = pytest.mark.parametrize("method", ["metropolis", "de-mc"])
@@ -50,7 +50,7 @@ def test_with_no_likelihood_or_sigma_a_line_has_students_posterior():
 
 
 @both
-def test_separate_peaks_get_their_shares(method):
+def test_separate_modes_get_their_weights(method):
     prior = stats.norm(0.3, 1)
     result = cb.calibrate(lambda x: x**2, {"x": prior}, 1.0, sigma=0.05, method=method, seed=1)
     share = prior.pdf(1) / (prior.pdf(1) + prior.pdf(-1))
@@ -84,7 +84,7 @@ def test_data_can_pull_far_into_the_tail_of_a_prior():
     assert result.samples.x.std() == pytest.approx(np.sqrt(0.5), rel=0.12)
 
 
-def test_a_bare_number_is_minus_the_log_likelihood_and_the_walk_alone_samples_it():
+def test_a_bare_number_is_minus_the_log_likelihood_and_the_random_walk_alone_samples_it():
     method = {"name": "metropolis", "jumps": False, "chains": 2, "steps": 1500, "burn_in": 300}
     result = cb.calibrate(lambda x: abs(x - 2), {"x": (-20, 20)}, method=method, seed=1)
     assert result.samples.index.levshape == (2, 1200)
@@ -115,7 +115,7 @@ def test_a_stage_starts_from_the_samples_of_the_one_before():
     assert np.std(calls[800:]) == pytest.approx(0.1, rel=0.3)
 
 
-def test_arviz_takes_the_chains_and_agrees_on_their_mixing():
+def test_arviz_takes_the_chains_and_agrees_on_r_hat_and_effective_sample_size():
     parameters = {"a": (-10, 10), "b": (-10, 10), "chain": cb.Parameter(expression="a + b")}
     result = cb.calibrate(
         lambda a, b: a + b * X, parameters, Y, method="de-mc", max_runs=1500, seed=1
@@ -125,5 +125,7 @@ def test_arviz_takes_the_chains_and_agrees_on_their_mixing():
     for name in ("a", "chain_"):
         draws = result.samples[name].unstack().to_numpy()
         assert (data.posterior[name].to_numpy() == draws).all()
-        assert mixing.r_hat(draws) == pytest.approx(float(arviz.rhat(data)[name]))
-        assert mixing.effective_size(draws) == pytest.approx(float(arviz.ess(data)[name]), rel=0.05)
+        assert mcmc_diagnostics.r_hat(draws) == pytest.approx(float(arviz.rhat(data)[name]))
+        assert mcmc_diagnostics.effective_size(draws) == pytest.approx(
+            float(arviz.ess(data)[name]), rel=0.05
+        )

@@ -10,17 +10,20 @@ from pydantic import Field, model_validator
 from calibrant.engine.evaluator import Evaluator
 from calibrant.errors import StudyError
 from calibrant.methods.design.latin_hypercube import LatinHypercube
-from calibrant.methods.infer._abc.checks import checks_of
-from calibrant.methods.infer._abc.generations import Population, thinned, within
+from calibrant.methods.infer._abc.checks import validation_tables
+from calibrant.methods.infer._abc.generations import Particles, thinned, within
 from calibrant.methods.infer._abc.method import Abc, check_adjust, publishing
-from calibrant.methods.infer._abc.pool import Pool
-from calibrant.methods.infer._abc.telling import Accepted, shortfall
+from calibrant.methods.infer._abc.posterior import AbcPosterior, too_few_accepted
+from calibrant.methods.infer._abc.reference_table import ReferenceTable
 from calibrant.problem.findings import Findings
 from calibrant.problem.problem import Problem
 
+# The default acceptance rate; heuristics.
+_RATE, _MAX_RATE, _MIN_ACCEPTED = 0.01, 0.1, 200
+
 
 class AbcRejection(Abc):
-    """Draws from the priors, and keeps the runs nearest to the data; Pritchard et al. (1999).
+    """Rejection ABC: accepts the prior draws nearest to the data; Pritchard et al. (1999).
 
     Pick it for a quick model with no likelihood, for GLUE, or to try several tolerances: a new
     `epsilon` or `share` needs no new run.
@@ -50,30 +53,36 @@ class AbcRejection(Abc):
         check_adjust(problem, self.adjust)
 
     def search(self, problem: Problem, evaluator: Evaluator, rng: Generator) -> None:
-        pool = self.pool(problem)
-        with publishing(evaluator, lambda is_last: self._findings(pool, is_last)) as now_and_then:
+        table = self.reference_table(problem)
+        with publishing(
+            evaluator, lambda is_last: self._findings(table, is_last)
+        ) as publish_if_due:
             # Again and again: refused and repeated points are free, and the budget may be raised.
             while size := evaluator.remaining:
-                shares = LatinHypercube().blocks(size, problem.dimension, rng)
-                for run in evaluator.stream(p for each in shares for p in problem.from_prior(each)):
-                    pool.add(run)
-                    now_and_then()
+                quantiles = LatinHypercube().blocks(size, problem.dimension, rng)
+                for run in evaluator.stream(
+                    p for each in quantiles for p in problem.from_prior(each)
+                ):
+                    table.add(run)
+                    publish_if_due()
 
-    def _findings(self, pool: Pool, is_last: bool) -> Findings:
-        if not len(pool):
+    def _findings(self, table: ReferenceTable, is_last: bool) -> Findings:
+        if not len(table):
             return Findings()
-        pool.rescale()
+        table.rescale()
         if self.epsilon is None:
-            share = self.share or min(max(0.01, 200 / pool.draws), 0.1)
-            count = max(1, math.floor(share * pool.draws + 0.5))
-            rows = np.sort(np.argsort(pool.distances, kind="stable")[:count])
-            tolerance = float(pool.distances[rows].max())
+            share = self.share or min(max(_RATE, _MIN_ACCEPTED / table.draws), _MAX_RATE)
+            count = max(1, math.floor(share * table.draws + 0.5))
+            rows = np.sort(np.argsort(table.distances, kind="stable")[:count])
+            tolerance = float(table.distances[rows].max())
         else:
-            rows, tolerance = within(pool.distances, self.epsilon), self.epsilon
-        kept = Population(thinned(rows), np.ones(thinned(rows).size), tolerance, rows.size)
+            rows, tolerance = within(table.distances, self.epsilon), self.epsilon
+        kept = Particles(thinned(rows), np.ones(thinned(rows).size), tolerance, rows.size)
         if not rows.size:
             advice = "Raise epsilon, or give a share in its place: neither needs a new run."
-            warning = f"{shortfall(pool, kept)} So there are no samples. {advice}"
-            return Accepted(pool, kept, (warning,)).findings()
-        accepted = Accepted(pool, kept).adjusted() if self.adjust else Accepted(pool, kept)
-        return accepted.findings(checks_of(accepted, len(pool)) if is_last else None)
+            warning = f"{too_few_accepted(table, kept)} So there are no samples. {advice}"
+            return AbcPosterior(table, kept, (warning,)).findings()
+        accepted = (
+            AbcPosterior(table, kept).adjusted() if self.adjust else AbcPosterior(table, kept)
+        )
+        return accepted.findings(validation_tables(accepted, len(table)) if is_last else None)

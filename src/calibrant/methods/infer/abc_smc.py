@@ -4,16 +4,16 @@ from numpy.random import Generator
 from pydantic import Field
 
 from calibrant.engine.evaluator import Evaluator
-from calibrant.methods.infer._abc.checks import checks_of
+from calibrant.methods.infer._abc.checks import validation_tables
 from calibrant.methods.infer._abc.generations import Generations
-from calibrant.methods.infer._abc.method import Abc, check_adjust, publishing, why_not_adjust
-from calibrant.methods.infer._abc.telling import WIDER, Accepted
+from calibrant.methods.infer._abc.method import Abc, adjustment_obstacle, check_adjust, publishing
+from calibrant.methods.infer._abc.posterior import ADJUSTED_ESS_FACTOR, AbcPosterior
 from calibrant.problem.findings import Findings
 from calibrant.problem.problem import Problem
 
 
 class AbcSmc(Abc):
-    """Generations of runs, each drawn around the best so far; Beaumont et al. (2009).
+    """Sequential Monte Carlo ABC with adaptive tolerances and kernels; Beaumont et al. (2009).
 
     Pick it first for a stochastic model with no likelihood. It sets its own tolerances, scales
     and kernels, follows separate modes, and weights every run of the budget into the result.
@@ -30,29 +30,31 @@ class AbcSmc(Abc):
         check_adjust(problem, self.adjust)
 
     def search(self, problem: Problem, evaluator: Evaluator, rng: Generator) -> None:
-        generations = Generations(self.pool(problem), evaluator, rng, self.epsilon)
-        with publishing(evaluator, lambda last: self._findings(generations, last)) as now_and_then:
+        generations = Generations(self.reference_table(problem), evaluator, rng, self.epsilon)
+        with publishing(
+            evaluator, lambda last: self._findings(generations, last)
+        ) as publish_if_due:
             generations.begin()
             while evaluator.remaining:
-                now_and_then()
+                publish_if_due()
                 generations.advance()
 
     def _findings(self, generations: Generations, is_last: bool) -> Findings:
-        if not len(generations.pool):
+        if not len(generations.table):
             return Findings()
         accepted = self._accepted(generations)
         if not is_last:
             return accepted.findings()
         return accepted.findings(
-            checks_of(accepted, generations.from_prior, generations.log_weights)
+            validation_tables(accepted, generations.from_prior, generations.log_weights)
         )
 
-    def _accepted(self, generations: Generations) -> Accepted:
-        can_adjust = not why_not_adjust(generations.pool.problem)
+    def _accepted(self, generations: Generations) -> AbcPosterior:
+        can_adjust = not adjustment_obstacle(generations.table.problem)
         if self.epsilon is None and can_adjust and self.adjust is not False:
-            wider = Accepted.reached(generations, None, WIDER).adjusted()
-            if wider.moved is not None:
+            wider = AbcPosterior.reached(generations, None, ADJUSTED_ESS_FACTOR).adjusted()
+            if wider.adjusted_points is not None:
                 return wider
-            return Accepted.reached(generations, None).adjusted()
-        accepted = Accepted.reached(generations, self.epsilon)
+            return AbcPosterior.reached(generations, None).adjusted()
+        accepted = AbcPosterior.reached(generations, self.epsilon)
         return accepted.adjusted() if self.adjust else accepted

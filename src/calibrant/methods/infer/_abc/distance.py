@@ -1,4 +1,4 @@
-"""How far a run is from the observations, with outputs of different scales made comparable."""
+"""The ABC distance: the loss, with summary statistics of different scales normalised."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -12,12 +12,14 @@ from calibrant.problem.pairing.keys import kind
 from calibrant.problem.problem import Problem
 from calibrant.series import Array
 
-Spread: TypeAlias = Callable[[Array], Array]
+ScaleEstimator: TypeAlias = Callable[[Array], Array]
 """The scale of each column."""
 
-_ALIKE = 10  # values whose spreads are within this factor share one scale
-_LONGEST_LIST = 50  # more values than this are a series, even without a key
-_WILD = 2.0  # times the typical size; no normal or uniform output has so large a deviation
+# Heuristics.
+_MAX_SCALE_RATIO = 10  # values whose scales are within this factor share one
+_MAX_SUMMARIES = 50  # more values than this are a series, even without a key
+_MAX_DEVIATION = 2.0  # times the winsorised mean size; no normal or uniform output exceeds it
+_WINSORISING_QUANTILE = 0.9
 _BLOCK = 500_000  # values worked on at once
 
 
@@ -41,23 +43,23 @@ _IN_UNITS: dict[object, Callable[[Array], Array]] = {
 _UNITLESS = (METRICS["nse"], METRICS["kge"], DEVIANCE)
 
 
-def deviation(columns: Array) -> Array:
-    """The standard deviation, unless a few wild runs make it so large as to mute the output."""
+def robust_deviation(columns: Array) -> Array:
+    """The standard deviation, capped so that a few outliers cannot mute an output."""
     size = np.maximum(np.maximum(columns.max(axis=0), -columns.min(axis=0)), 1e-300)
     mean = sum((columns[rows] / size).sum(axis=0) for rows in blocks(columns)) / len(columns)
     total = sum(((columns[rows] / size - mean) ** 2).sum(axis=0) for rows in blocks(columns))
-    most = _WILD * typical_size(columns[: max(100, _BLOCK // columns.shape[1])])
+    cap = _MAX_DEVIATION * winsorised_mean_size(columns[: max(100, _BLOCK // columns.shape[1])])
     own = size * np.sqrt(total / len(columns))
-    return np.asarray(np.where(most > 0, np.minimum(own, most), own))
+    return np.asarray(np.where(cap > 0, np.minimum(own, cap), own))
 
 
-def typical_size(columns: Array) -> Array:
-    """The mean size, with the largest tenth cut down to the rest.
+def winsorised_mean_size(columns: Array) -> Array:
+    """The mean absolute value, winsorised at the top.
 
-    Wild runs do not inflate it, and an output that no run can match gets little weight.
+    Outliers do not inflate it, and an output that no run can match gets little weight.
     """
     sizes = np.abs(columns)
-    cut = np.minimum(sizes, np.quantile(sizes, 0.9, axis=0)).mean(axis=0)
+    cut = np.minimum(sizes, np.quantile(sizes, _WINSORISING_QUANTILE, axis=0)).mean(axis=0)
     return np.asarray(np.where(cut > 0, cut, sizes.mean(axis=0)))
 
 
@@ -84,24 +86,30 @@ class Distance:
 
     @classmethod
     def fitted(
-        cls, problem: Problem, residuals: Array, scores: Array, spread: Spread, *, by_value: bool
+        cls,
+        problem: Problem,
+        residuals: Array,
+        scores: Array,
+        estimator: ScaleEstimator,
+        *,
+        by_value: bool,
     ) -> Self:
         """With the scales of these runs. Unless `by_value`, like values of a target share one."""
         scales = []
-        for i, (term, columns) in enumerate(parts(problem)):
+        for i, (term, columns) in enumerate(term_columns(problem)):
             if term.calibration and (term.calibration.has_sigma or term.target.metric in _UNITLESS):
                 scales.append(np.ones(1))
             elif _is_in_units(term):
-                scales.append(_scales_of(term, residuals[:, columns], spread, by_value))
+                scales.append(_scales_of(term, residuals[:, columns], estimator, by_value))
             else:
-                own = spread(scores[:, [i]] - np.median(scores[:, i]))
+                own = estimator(scores[:, [i]] - np.median(scores[:, i]))
                 scales.append(np.where(own > 0, own, 1.0))
         is_shared = has_one_target(problem) and all(scale.size == 1 for scale in scales)
-        is_idle = all((scale == 1).all() for scale in scales)
-        return cls(problem, None if is_idle or (is_shared and not by_value) else tuple(scales))
+        is_identity = all((scale == 1).all() for scale in scales)
+        return cls(problem, None if is_identity or (is_shared and not by_value) else tuple(scales))
 
     @property
-    def is_quick(self) -> bool:
+    def is_vectorised(self) -> bool:
         """Whether `between` needs no call of a metric for each run."""
         return all(_is_in_units(t) or t.target.metric == METRICS["nse"] for t in self.problem.terms)
 
@@ -111,15 +119,15 @@ class Distance:
         found = np.empty(len(residuals))
         for rows in blocks(residuals):
             found[rows] = self._combined(residuals[rows], scores[rows].T)
-            misses = residuals[rows, residuals.shape[1] - len(self.problem.penalties) :]
-            found[rows] += _squares(misses)
+            penalties = residuals[rows, residuals.shape[1] - len(self.problem.penalties) :]
+            found[rows] += _squares(penalties)
         return found
 
     @np.errstate(all="ignore")
     def between(self, residuals: Array, origin: Array) -> Array:
         """From each run to the one with the residuals `origin`, as if that had been observed."""
         errors, scores = residuals - origin, []
-        for term, columns in parts(self.problem):
+        for term, columns in term_columns(self.problem):
             observed = term.observed + origin[columns]
             if _is_in_units(term):
                 scores.append(np.empty(0))
@@ -132,7 +140,7 @@ class Distance:
 
     def _combined(self, errors: Array, scores: Array | list[Array]) -> Array:
         losses = []
-        for i, (term, columns) in enumerate(parts(self.problem)):
+        for i, (term, columns) in enumerate(term_columns(self.problem)):
             scale = self.scales[i] if self.scales else np.ones(1)
             if _is_in_units(term):
                 loss = term.weight * _IN_UNITS[term.target.metric](errors[:, columns] / scale)
@@ -142,7 +150,8 @@ class Distance:
         return _combine(self.problem.combine, np.array(losses))
 
 
-def parts(problem: Problem) -> Iterator[tuple[Term, slice]]:
+def term_columns(problem: Problem) -> Iterator[tuple[Term, slice]]:
+    """Each term, with its columns among the residuals."""
     start = 0
     for term in problem.terms:
         yield term, slice(start, start + term.observed.size)
@@ -153,13 +162,13 @@ def _is_in_units(term: Term) -> bool:
     return term.calibration is not None and term.target.metric in _IN_UNITS
 
 
-def _scales_of(term: Term, errors: Array, spread: Spread, by_value: bool) -> Array:
-    own, size = spread(errors), np.abs(term.observed) + np.abs(errors[0])
+def _scales_of(term: Term, errors: Array, estimator: ScaleEstimator, by_value: bool) -> Array:
+    own, size = estimator(errors), np.abs(term.observed) + np.abs(errors[0])
     varies = own > 1e-13 * size
     if not varies.any():
         return np.array([size.max() or 1.0])
     largest = own.max()
-    if not by_value and (_is_series(term) or largest <= _ALIKE * own[varies].min()):
+    if not by_value and (_is_series(term) or largest <= _MAX_SCALE_RATIO * own[varies].min()):
         return np.array([largest * np.sqrt(np.mean((own / largest) ** 2))])
     return np.where(varies, own, np.where(size > 0, size, own[varies].min()))
 
@@ -168,7 +177,7 @@ def _is_series(term: Term) -> bool:
     """Whether its values are one quantity along an axis, and not a list of statistics."""
     assert term.calibration is not None
     keys = () if term.calibration.key_names == ("row",) else term.calibration.keys
-    return term.observed.size > _LONGEST_LIST or any(kind(key) != "text" for key in keys)
+    return term.observed.size > _MAX_SUMMARIES or any(kind(key) != "text" for key in keys)
 
 
 def _combine(rule: Combine, losses: Array) -> Array:

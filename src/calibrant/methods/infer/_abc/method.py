@@ -8,17 +8,18 @@ from pydantic import Field, FiniteFloat
 
 from calibrant.engine.evaluator import Evaluator, Stop
 from calibrant.errors import StudyError
-from calibrant.methods.infer._abc.pool import Pool
+from calibrant.methods.infer._abc.reference_table import ReferenceTable
 from calibrant.methods.method import Method
 from calibrant.problem.findings import Findings
 from calibrant.problem.metrics import METRICS
 from calibrant.problem.problem import Problem
 
-_PAUSE = 5.0  # seconds, at the least, between two accounts of a search that goes on
+_PUBLISH_INTERVAL = 5.0  # seconds, at the least, between interim results
+_PUBLISH_COST_RATIO = 30  # and so many times as long as the last one took
 
 
 class Abc(Method):
-    """A method that keeps the parameters of the runs that come near the observations."""
+    """Approximate Bayesian computation: accepts the runs within a tolerance of the observations."""
 
     _traits = ("abc",)
     method_kind = "sampler"
@@ -48,13 +49,13 @@ class Abc(Method):
                 "loss: for an NSE or KGE above 0.7, write epsilon = 0.3."
             )
 
-    def pool(self, problem: Problem) -> Pool:
-        """An empty one, with the distance that the options ask for."""
-        return Pool(problem, self.normalise, in_loss_units=self.epsilon is not None)
+    def reference_table(self, problem: Problem) -> ReferenceTable:
+        """An empty reference table, with the distance that the options ask for."""
+        return ReferenceTable(problem, self.normalise, in_loss_units=self.epsilon is not None)
 
 
-def why_not_adjust(problem: Problem) -> str:
-    """What stands against the regression; empty if nothing does."""
+def adjustment_obstacle(problem: Problem) -> str:
+    """Why regression adjustment is impossible; empty if it is possible."""
     if not problem.stochastic:
         return "it would move every sample of a deterministic model to the best fit"
     if not problem.has_residuals:
@@ -64,7 +65,7 @@ def why_not_adjust(problem: Problem) -> str:
 
 def check_adjust(problem: Problem, adjust: bool | None) -> None:
     """Raise if the regression is asked for, and cannot be made."""
-    if adjust and (cause := why_not_adjust(problem)):
+    if adjust and (cause := adjustment_obstacle(problem)):
         raise StudyError(f"adjust is true, but {cause}. Remove it.")
 
 
@@ -77,16 +78,18 @@ def publishing(
     It gives a function to call often, which now and then publishes the tables of
     `findings(False)`. As that goes by the clock, `findings` must not steer the search.
     """
-    due = time.monotonic() + _PAUSE
+    due = time.monotonic() + _PUBLISH_INTERVAL
 
-    def now_and_then() -> None:
+    def publish_if_due() -> None:
         nonlocal due
         if (began := time.monotonic()) >= due:
             evaluator.publish(Findings(tables=findings(False).tables))
-            due = time.monotonic() + max(_PAUSE, 30 * (time.monotonic() - began))
+            due = time.monotonic() + max(
+                _PUBLISH_INTERVAL, _PUBLISH_COST_RATIO * (time.monotonic() - began)
+            )
 
     try:
-        yield now_and_then
+        yield publish_if_due
     except Stop:
         evaluator.publish(findings(True))
         raise

@@ -1,1 +1,1 @@
-"""What `metropolis` and `de-mc` share. All of it works in the coordinates of `from_normal`."""
+"""Shared parts of the MCMC samplers. `z` is a point in normal scores: its prior is N(0, I)."""

@@ -1,4 +1,4 @@
-"""The posterior density, by way of runs."""
+"""The log posterior density, evaluated by running the model."""
 
 import math
 from collections.abc import Iterable
@@ -13,7 +13,7 @@ from calibrant.series import Array
 
 
 class States(NamedTuple):
-    """Places, one a row, with their points, log densities (`log_posterior`) and runs' numbers."""
+    """Evaluated points, one a row: normal scores, values, log posterior and run number."""
 
     z: Array
     points: Array
@@ -21,33 +21,41 @@ class States(NamedTuple):
     runs: NDArray[np.int64]
 
     def take(self, rows: slice | NDArray[np.intp] | NDArray[np.bool_]) -> Self:
-        """Some of them."""
+        """The states in these rows."""
         return type(self)(
             self.z[rows], self.points[rows], self.log_posterior[rows], self.runs[rows]
         )
 
     @classmethod
     def joined(cls, several: Iterable[Self]) -> Self:
-        """All of them, one after another."""
+        """The concatenation of several sets of states."""
         return cls._make(map(np.concatenate, zip(*several, strict=True)))
 
 
 class LogPosterior:
-    """Runs places, and remembers the number of the `likeliest` run."""
+    """The unnormalised log posterior. It tracks the number of the maximum-likelihood run."""
 
     def __init__(self, problem: Problem, evaluator: Evaluator) -> None:
         self.problem, self.evaluator = problem, evaluator
-        self.likeliest, self._most = 0, -math.inf
+        self.max_likelihood_run, self._max_log_likelihood = 0, -math.inf
 
     def at(self, z: Array, points: Array | None = None) -> States:
-        """A failed or refused point has no density. `points` may give the places to the bit."""
+        """Evaluate at normal scores; -inf where a run fails or is refused.
+
+        `points` may give the same points in the parameters' units, to avoid rounding.
+        """
         runs = self.evaluator.map(self.problem.from_normal(z) if points is None else points)
-        likelihoods = np.array([self.problem.log_likelihood(r.values, r.residuals) for r in runs])
-        if likelihoods.max() > self._most:
-            self.likeliest, self._most = runs[likelihoods.argmax()].number, likelihoods.max()
+        log_likelihoods = np.array(
+            [self.problem.log_likelihood(r.values, r.residuals) for r in runs]
+        )
+        if log_likelihoods.max() > self._max_log_likelihood:
+            self.max_likelihood_run, self._max_log_likelihood = (
+                runs[log_likelihoods.argmax()].number,
+                log_likelihoods.max(),
+            )
         return States(
             z,
             np.array([run.point for run in runs]),
-            likelihoods - (z**2).sum(axis=1) / 2,
+            log_likelihoods - (z**2).sum(axis=1) / 2,
             np.array([run.number for run in runs]),
         )

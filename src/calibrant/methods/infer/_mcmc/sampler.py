@@ -1,4 +1,4 @@
-"""A sampler with a likelihood: climb to the peaks, tune the chains, then let them run."""
+"""Adaptive MCMC with a likelihood: MAP search, burn-in with adaptation, then sampling."""
 
 import math
 from abc import abstractmethod
@@ -11,36 +11,41 @@ from calibrant.engine.evaluator import Evaluator
 from calibrant.errors import StudyError, listing
 from calibrant.methods.infer._mcmc.chains import Chains
 from calibrant.methods.infer._mcmc.mixture import StudentMixture
-from calibrant.methods.infer._mcmc.modes import find_peaks
+from calibrant.methods.infer._mcmc.modes import find_modes
 from calibrant.methods.infer._mcmc.posterior import LogPosterior
 from calibrant.methods.method import Method
 from calibrant.problem.findings import Best, Findings
 from calibrant.problem.loss import Term
 from calibrant.problem.problem import Problem
 
-_AGREED = 1.1  # the R-hat at which burn-in may end
-_LEAST_BURN_IN = 0.1  # of a chain: a long one repays a well-tuned proposal
-_STEPS_A_RUN = 5  # where points repeat, as whole numbers do, steps are free and need an end
+_BURN_IN_R_HAT = 1.1  # burn-in may end below this; Gelman et al. (2013), Bayesian Data Analysis
+# Heuristics; benchmarks/posteriors.py measures them together.
+_BURN_IN_ESS, _BURN_IN_ESS_PER_DIMENSION = 40, 4  # it also needs this effective sample size
+_MIN_BURN_IN = 0.1  # of a chain: a long one repays a well-adapted proposal
+_MIN_WINDOW, _WINDOW_PER_DIMENSION = 10, 3  # steps between adaptations
+_WINDOW_DIVISOR = 3  # later windows are the chain's length over this
+_MAX_STEPS_PER_RUN = 5  # where points repeat, as integers do, steps are free and need an end
+_MIN_DEFAULT_RUNS, _DEFAULT_RUNS_PER_DIMENSION = 5000, 2500
 
-_CLIMBING = "There are no samples yet: the runs so far went into finding where to start the chains."
-_UNSURE = (
-    "Only one of the searches for the posterior's peak reached the one that the chains are on, so "
-    "a higher one may have been missed. Repeat with another seed, or put auto first, as a stage."
+_NO_SAMPLES = "There are no samples yet: the runs so far went into the search for posterior modes."
+_UNCONFIRMED_MODE = (
+    "Only one of the MAP searches reached the posterior mode that the chains are on, so a higher "
+    "mode may have been missed. Repeat with another seed, or put auto first, as a stage."
 )
 
 
-class Proposal(Protocol):
-    """A way to move the chains."""
+class TransitionKernel(Protocol):
+    """A Markov transition kernel whose proposal adapts during burn-in."""
 
     def advance(self, chains: Chains) -> None:
-        """Take one step or a few, leaving the posterior unchanged."""
+        """Take one step or a few, leaving the posterior invariant."""
 
-    def tune(self, chains: Chains, ess: float) -> None:
-        """Learn from the latter half of the past, which is `ess` so many independent draws."""
+    def adapt(self, chains: Chains, ess: float) -> None:
+        """Adapt to the latter half of the trace, whose effective sample size is `ess`."""
 
 
-class Sampler(Method):
-    """What `metropolis` and `de-mc` have in common."""
+class McmcSampler(Method):
+    """The base of `metropolis` and `de-mc`."""
 
     method_kind = "sampler"
     uses_likelihood: ClassVar[bool] = True
@@ -52,18 +57,18 @@ class Sampler(Method):
     )
     burn_in: NonNegativeInt | None = Field(
         None,
-        description="The steps of each chain that tune the proposal and are dropped. Default: "
-        "until the chains agree, and no more than half are dropped.",
+        description="The steps of each chain that adapt the proposal and are dropped. Default: "
+        "until R-hat is below 1.1, and no more than half are dropped.",
     )
 
     @abstractmethod
-    def proposal(
+    def kernel(
         self, posterior: LogPosterior, mixture: StudentMixture, rng: Generator
-    ) -> Proposal:
-        """The sampler's own way to move, to begin with."""
+    ) -> TransitionKernel:
+        """The sampler's transition kernel, before any adaptation."""
 
     def default_runs(self, problem: Problem) -> int:
-        usual = max(5000, 2500 * problem.dimension)
+        usual = max(_MIN_DEFAULT_RUNS, _DEFAULT_RUNS_PER_DIMENSION * problem.dimension)
         return usual if self.steps is None else 2 * self.steps * self.chains
 
     def check(self, problem: Problem) -> None:
@@ -79,57 +84,61 @@ class Sampler(Method):
 
     def search(self, problem: Problem, evaluator: Evaluator, rng: Generator) -> Findings:
         cautions = _cautions(problem)
-        evaluator.publish(Findings(plan=self._plan(problem), warnings=[*cautions, _CLIMBING]))
+        evaluator.publish(Findings(plan=self._plan(problem), warnings=[*cautions, _NO_SAMPLES]))
         posterior = LogPosterior(problem, evaluator)
-        mixture, first, is_sure = find_peaks(posterior, self.chains, rng)
-        cautions += [] if is_sure else [_UNSURE]
-        chains, proposal = Chains(first), self.proposal(posterior, mixture, rng)
-        burnt = 0 if self.burn_in == 0 else None
+        mixture, first, is_confirmed = find_modes(posterior, self.chains, rng)
+        cautions += [] if is_confirmed else [_UNCONFIRMED_MODE]
+        chains, kernel = Chains(first), self.kernel(posterior, mixture, rng)
+        burn_in = 0 if self.burn_in == 0 else None
         while chains.steps < self._length(evaluator):
             begun = chains.steps
-            end = begun + max(10, 3 * problem.dimension, begun // 3)
-            end = min(end, self.burn_in) if burnt is None and self.burn_in else end
+            window = max(_MIN_WINDOW, _WINDOW_PER_DIMENSION * problem.dimension)
+            end = begun + max(window, begun // _WINDOW_DIVISOR)
+            end = min(end, self.burn_in) if burn_in is None and self.burn_in else end
             try:
                 while chains.steps < min(end, self._length(evaluator)):
-                    proposal.advance(chains)
+                    kernel.advance(chains)
             finally:  # also when the budget ends the method
-                evaluator.publish(self._findings(posterior, chains, burnt, cautions))
-            if burnt is None:
-                r_hat, ess = chains.mixing(chains.steps // 2)
-                proposal.tune(chains, ess)
-                chains.rescue(begun)
-                agreed = r_hat < _AGREED and ess >= 40 + 4 * problem.dimension
-                agreed &= chains.steps >= _LEAST_BURN_IN * (
+                evaluator.publish(self._findings(posterior, chains, burn_in, cautions))
+            if burn_in is None:
+                r_hat, ess = chains.convergence(chains.steps // 2)
+                kernel.adapt(chains, ess)
+                chains.reset_outliers(begun)
+                min_ess = _BURN_IN_ESS + _BURN_IN_ESS_PER_DIMENSION * problem.dimension
+                converged = r_hat < _BURN_IN_R_HAT and ess >= min_ess
+                converged &= chains.steps >= _MIN_BURN_IN * (
                     self.steps or evaluator.budget / self.chains
                 )
-                if agreed if self.burn_in is None else chains.steps >= self.burn_in:
-                    burnt = chains.steps
+                if converged if self.burn_in is None else chains.steps >= self.burn_in:
+                    burn_in = chains.steps
         return Findings(reason=f"each chain has taken {chains.steps:,} steps")
 
     def _length(self, evaluator: Evaluator) -> int:
-        return self.steps or math.ceil(_STEPS_A_RUN * evaluator.budget / self.chains)
+        return self.steps or math.ceil(_MAX_STEPS_PER_RUN * evaluator.budget / self.chains)
 
     def _findings(
-        self, posterior: LogPosterior, chains: Chains, burnt: int | None, cautions: list[str]
+        self, posterior: LogPosterior, chains: Chains, burn_in: int | None, cautions: list[str]
     ) -> Findings:
         problem, half = posterior.problem, chains.steps // 2
         warnings = list(cautions)
-        if burnt is None or burnt >= chains.steps:
+        if burn_in is None or burn_in >= chains.steps:
             warnings.append(
                 "The chains were still in their burn-in, so the samples are only the latter half "
                 "of it. Raise max_runs."
             )
-            burnt = half
-        dropped = burnt if self.burn_in is not None else min(burnt, half)
+            burn_in = half
+        dropped = burn_in if self.burn_in is not None else min(burn_in, half)
         tables = {"samples": chains.samples(problem, dropped).table} if chains.steps else {}
-        is_apart = any(term.target.likelihood and not term.by_likelihood for term in problem.terms)
-        best = Best(posterior.likeliest) if is_apart else None
+        differs_from_loss = any(
+            term.target.likelihood and not term.by_likelihood for term in problem.terms
+        )
+        best = Best(posterior.max_likelihood_run) if differs_from_loss else None
         return Findings(tables=tables, warnings=warnings, best=best)
 
     def _plan(self, problem: Problem) -> str:
         kinds: dict[str, list[str]] = {}
         for term in problem.terms:
-            kinds.setdefault(_likelihood_in_words(term), []).append(term.name)
+            kinds.setdefault(_describe_likelihood(term), []).append(term.name)
         parts = [f"{kind} for {listing(dict.fromkeys(names))}" for kind, names in kinds.items()]
         taken = "; ".join(parts) or "the model's output as minus the log-likelihood"
         return f"{self.chains} chains, with {taken}"
@@ -141,7 +150,7 @@ def _infers_spread(term: Term) -> bool:
     )
 
 
-def _likelihood_in_words(term: Term) -> str:
+def _describe_likelihood(term: Term) -> str:
     if not term.calibration:
         sign = "" if term.target.comparison.goal == "max" else "minus "
         return f"the output as {sign}the log-likelihood"
@@ -154,7 +163,8 @@ def _cautions(problem: Problem) -> list[str]:
     if problem.stochastic and problem.has_residuals:
         cautions.append(
             "The model is stochastic, and the likelihood adds errors to each single run. Chains "
-            "then stick at lucky runs. If the model's own chance is the error, pick abc-smc."
+            "then stick where the likelihood was high by chance. If the model's own randomness "
+            "is the error, pick abc-smc."
         )
     if any(term.weight not in (0, 1) for term in problem.terms):
         cautions.append(
