@@ -163,7 +163,7 @@ def test_a_study_with_no_successful_run_shows_the_cause(tmp_path):
     assert "ZeroDivisionError" in page.text
 
 
-def test_the_page_holds_what_repeats_the_study(tmp_path):
+def test_the_page_holds_what_reproduces_the_study(tmp_path):
     study = '[model]\nfunction = "m.py:f"  # a < b\n[parameters]\na = { min = 0, max = 1 }\n'
     (tmp_path / "m.py").write_text("def f(a):\n    return a\n")
     (tmp_path / "study.toml").write_text(study)
@@ -344,7 +344,7 @@ def test_bars_span_the_intervals_of_a_stochastic_front(tmp_path):
     result = cb.calibrate(model, {"a": (0, 4)}, seed=1, **NSGA2)
 
     page = Page(result.report(tmp_path / "report.html").read_text("utf-8"))
-    dots = page.traces("Front: y against x")["a point of the front"]
+    dots = page.traces("Front: y against x")["Pareto front"]
     for name in "xy":
         middle, bars = np.array(dots[name]), dots[f"error_{name}"]
         ends = np.column_stack([middle - bars["arrayminus"], middle + bars["array"]])
@@ -359,25 +359,27 @@ def test_the_front_is_drawn_to_suit_its_targets_without_webgl(report, targets, f
     fronts = [figure for name, figure in page.figures.items() if name.startswith("Front")]
     assert len(fronts) == figures
     assert all(trace["type"] == "scatter" for each in fronts for trace in each["data"])
-    assert ("Trade-offs" in page.text) == (targets > 1)
+    assert ("Pareto front" in page.text) == (targets > 1)
 
 
-def test_parallel_axes_have_their_better_end_at_the_foot(report):
+def test_parallel_axes_have_their_better_end_at_the_bottom(report):
     goals = {"t0": {}, "t1": {"goal": "max"}, "t2": {}, "t3": {}}
 
     page = report(conflicting(4), SQUARE, targets=goals, **NSGA2)
 
     notes = page.figures["Front: a line for each point"]["layout"]["annotations"]
-    feet, heads = np.array([float(note["text"]) for note in notes]).reshape(-1, 2).T
-    assert (feet < heads).tolist() == [True, False, True, True]
+    bottoms, tops = np.array([float(note["text"]) for note in notes]).reshape(-1, 2).T
+    assert (bottoms < tops).tolist() == [True, False, True, True]
 
 
-def test_a_confirmed_best_is_told_from_the_luckiest_run(report):
+def test_a_confirmed_best_is_told_from_the_lowest_sampled_loss(report):
     page = report(lambda a, rng: (a - 2) ** 2 + rng.normal(), method="cma-es", max_runs=200)
 
     traces = page.traces("Loss over runs")
-    assert traces["best, mean of fresh runs"]["y"][0] > min(traces["luckiest so far"]["y"])
-    assert re.search(r"Each metric in calibration is the mean of \d+ fresh runs", page.text)
+    assert traces["best, mean of replications"]["y"][0] > min(traces["lowest sampled loss"]["y"])
+    assert re.search(
+        r"Each metric in calibration is the mean of \d+ independent replications", page.text
+    )
     assert "The best is run" not in page.text
 
 
@@ -388,7 +390,7 @@ def test_users_text_stays_text_on_the_front(report, targets):
 
     page = report(model, {"a": (0, 4), "kind": cb.Parameter(choices=("<b>", MARKUP))}, **NSGA2)
 
-    assert "Trade-offs" in page.text
+    assert "Pareto front" in page.text
     assert not {"img", "a", "b"} & {tag for tag, _ in page.tags}
     assert not re.search(r"<(?!br>)|%\{x", json.dumps(list(page.figures.values())))
 
@@ -415,5 +417,21 @@ def test_any_front_that_a_users_method_publishes_is_shown(tmp_path, front):
     result = cb.calibrate(conflicting(4), SQUARE, method=Own())
 
     page = Page(result.report(tmp_path / "report.html").read_text("utf-8"))
-    assert ("Trade-offs" in page.text) == any(front.values())
+    assert ("Pareto front" in page.text) == any(front.values())
+    assert "Hypervolume over runs" not in page.figures
     assert "Best loss" in str(result)
+
+
+def test_each_interval_is_named_for_its_kind(report):
+    observed = 2 * RAMP + np.sin(RAMP)
+
+    fit = report(lambda a: a * RAMP, observed=observed, method="least-squares")
+    chains = report(lambda a: a * RAMP, observed=observed, method="metropolis", max_runs=600)
+
+    assert "Standard error 90% confidence interval" in fit.text
+    assert "Median 90% credible interval" in chains.text
+    bands = chains.traces("value: predictive band")
+    credible, prediction = (
+        bands[f"90% {kind} interval"]["y"] for kind in ("credible", "prediction")
+    )
+    assert prediction[50] < credible[50] < observed[50] + 1

@@ -1,1 +1,1 @@
-"""Figures, diagnostics in words and the HTML page, from a problem and its runs."""
+"""Presentation of a study's summary: the HTML page, figures, tables and terminal text."""

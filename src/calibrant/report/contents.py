@@ -19,17 +19,17 @@ if TYPE_CHECKING:
 _PACKAGE = "calibrant.report.sections"
 
 SECTIONS = (
-    "trade_offs",
+    "pareto_front",
     "waves",
     "posterior",
-    "checks",
-    "values",
+    "abc_checks",
+    "parameters",
     "uncertainty",
     "sensitivity",
     "fit",
     "search",
     "failures",
-    "repeat",
+    "provenance",
 )
 
 
@@ -46,24 +46,24 @@ class Figures(Mapping[str, "go.Figure"]):
     """Every `Plot` in the sections' fields and lists. Each look-up makes a new Plotly figure."""
 
     def __init__(self, sections: Mapping[str, Any]) -> None:
-        self._plain = dict(_plots_in(list(sections.values())))
+        self._figures = dict(_plots_in(list(sections.values())))
 
     def __getitem__(self, name: str) -> "go.Figure":
         if name not in self:
             raise KeyError(f"there is no figure {name!r}. There are: {list(self)}")
         import plotly.graph_objects as go
 
-        data, layout = self._plain[name]["data"], self._plain[name]["layout"]
+        data, layout = self._figures[name]["data"], self._figures[name]["layout"]
         return go.Figure(data, layout | {"template": "none"})
 
     def __contains__(self, name: object) -> bool:
-        return name in self._plain
+        return name in self._figures
 
     def __iter__(self) -> Iterator[str]:
-        return iter(self._plain)
+        return iter(self._figures)
 
     def __len__(self) -> int:
-        return len(self._plain)
+        return len(self._figures)
 
     def __repr__(self) -> str:
         return f"Figures({list(self)})"

@@ -1,4 +1,4 @@
-"""Parts that stand for a whole too large for the page."""
+"""Truncation of text, and decimation of series, that are too large for the page."""
 
 import itertools
 from collections.abc import Sequence
@@ -22,13 +22,13 @@ def evenly(count: int, most: int) -> Rows:
     return np.linspace(0, count - 1, min(count, most)).round().astype(np.intp)
 
 
-def extremes(columns: Sequence[Array], most: int) -> Rows:
-    """At most so many rows: each column's lowest and highest in each stretch, so peaks stay."""
+def min_max_rows(columns: Sequence[Array], most: int) -> Rows:
+    """Min-max decimation to at most `most` rows: each column's extremes in each bin."""
     count = columns[0].size
     if count <= most:
         return np.arange(count)
-    stretches = max((most - 2) // (2 * len(columns)), 1)
-    edges = np.linspace(0, count, stretches + 1).astype(int).tolist()
+    bins = max((most - 2) // (2 * len(columns)), 1)
+    edges = np.linspace(0, count, bins + 1).astype(int).tolist()
     rows = {0, count - 1}
     for start, end in itertools.pairwise(edges):
         for column in columns:

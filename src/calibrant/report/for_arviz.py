@@ -1,4 +1,4 @@
-"""Samples as ArviZ takes them."""
+"""Export of samples to ArviZ."""
 
 from importlib import import_module
 from typing import Any
@@ -12,9 +12,9 @@ from calibrant.problem.samples import INDEX, Samples
 
 
 def as_arviz(summary: StudySummary, samples: Samples) -> Any:
-    """Chains stay as they are. Weighted samples are drawn again, as ArviZ knows no weights.
+    """Chains stay as they are. Weighted samples are resampled, as ArviZ has no weights.
 
-    It takes each draw for a new one, so any more than they are worth would overstate the precision.
+    Their number is the effective sample size, as any more would overstate the precision.
     """
     require("arviz", "bayes", "to_arviz")
     arviz, rows = import_module("arviz"), np.arange(len(samples))

@@ -15,7 +15,15 @@ from calibrant.diagnostics.summary import StudySummary
 from calibrant.diagnostics.verdict import verdict_on
 from calibrant.report.contents import sections_of
 from calibrant.report.excerpts import shortened
-from calibrant.report.text import about_best, about_runs, about_samples, posterior_rows, value_rows
+from calibrant.report.text import (
+    LEVEL,
+    about_best,
+    about_runs,
+    about_samples,
+    loss_name,
+    posterior_rows,
+    value_rows,
+)
 from calibrant.wording import counted, show
 
 if TYPE_CHECKING:
@@ -29,8 +37,10 @@ def render_page(summary: StudySummary, runs: "pd.DataFrame", warnings: Sequence[
     return template.render(
         summary=summary,
         questions=_by_question(verdict),
-        warnings=_besides(verdict, warnings),
+        warnings=_other_warnings(verdict, warnings),
         about_best=about_best(summary),
+        loss_name=loss_name(summary),
+        level=LEVEL,
         sections=sections_of(summary, runs),
         plotly=_plotly(),
     )
@@ -48,7 +58,7 @@ def render_brief(
         rows=posterior_rows(posterior) if posterior else value_rows(summary),
         front=front.size if front and len(front.objectives) > 1 else 0,
         verdict=verdict,
-        warnings=_besides(verdict, warnings),
+        warnings=_other_warnings(verdict, warnings),
     )
 
 
@@ -56,7 +66,7 @@ def _by_question(verdict: Sequence[dict[str, str]]) -> dict[str, list[dict[str, 
     return {key: list(own) for key, own in itertools.groupby(verdict, lambda r: r["question"])}
 
 
-def _besides(verdict: Sequence[dict[str, str]], warnings: Sequence[str]) -> list[str]:
+def _other_warnings(verdict: Sequence[dict[str, str]], warnings: Sequence[str]) -> list[str]:
     """The warnings that the verdict has not taken in."""
     said = {f"{each['answer']} {each['advice']}".rstrip() for each in verdict}
     said |= {each["evidence"] for each in verdict}

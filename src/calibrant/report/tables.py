@@ -95,9 +95,9 @@ def write_table(table: "pd.DataFrame", path: Path) -> None:
             cells = table.astype(object).where(table.notna(), None)  # pandas's own drops digits
             draft.write_text(json.dumps(cells.to_dict("records"), default=str), encoding="utf-8")
         elif suffix == ".xlsx":
-            _inert(table).to_excel(draft, index=False, engine="openpyxl")
+            _escaped(table).to_excel(draft, index=False, engine="openpyxl")
         else:
-            _inert(table).to_csv(draft, index=False, sep=_SEPARATORS[suffix])
+            _escaped(table).to_csv(draft, index=False, sep=_SEPARATORS[suffix])
 
 
 @contextlib.contextmanager
@@ -115,10 +115,10 @@ def replacing(path: Path) -> Iterator[Path]:
         draft.unlink(missing_ok=True)
 
 
-def _inert(table: "pd.DataFrame") -> "pd.DataFrame":
-    """Put an apostrophe before text that a spreadsheet would take for a formula."""
+def _escaped(table: "pd.DataFrame") -> "pd.DataFrame":
+    """Prevent formula injection: put an apostrophe before text that looks like a formula."""
 
-    def inert(cell: Any) -> Any:
+    def escaped(cell: Any) -> Any:
         if not isinstance(cell, str):
             return cell
         cell = (
@@ -126,8 +126,8 @@ def _inert(table: "pd.DataFrame") -> "pd.DataFrame":
         )
         return f"'{cell}" if cell.lstrip(" \n").startswith(_FORMULA_STARTS) else cell
 
-    safe = table.rename(columns=inert)
+    safe = table.rename(columns=escaped)
     for name in safe.columns:
         if safe[name].dtype.kind in "OUT":
-            safe[name] = safe[name].map(inert)
+            safe[name] = safe[name].map(escaped)
     return safe

@@ -15,11 +15,13 @@ from calibrant.errors import printable
 from calibrant.problem.findings import CONFIDENCE
 from calibrant.problem.fit import Fit
 from calibrant.report.excerpts import shortened
-from calibrant.report.wave_table import volume_left, wave_rows
+from calibrant.report.wave_table import nroy_volume, wave_rows
 from calibrant.wording import counted, show
 
 _RANGES = {"calibrate": "calibration", "validate": "validation"}
-_STRONG, _MOST_PAIRS, _MOST_RANKINGS = 0.9, 5, 6
+_STRONG_CORRELATION, _MAX_CORRELATIONS, _MAX_RANKINGS = 0.9, 5, 6
+
+LEVEL = f"{CONFIDENCE:.0%}"
 
 
 def aligned(rows: Sequence[Sequence[str]]) -> list[str]:
@@ -46,23 +48,23 @@ def metric_lines(fits: Sequence[Fit]) -> list[str]:
 
 
 def estimate_cells(estimate: Estimate) -> tuple[str, str]:
-    """A standard error to three digits, and the interval to as many as tell its ends apart."""
+    """A standard error to three digits, and the confidence interval to as many as it needs."""
     error, lower, upper = estimate.standard_error, estimate.lower, estimate.upper
     if error is None or lower is None or upper is None:
         return "unknown", ""
-    ends = _told_apart([lower, upper], estimate.value, upper - lower)
+    ends = _to_precision([lower, upper], estimate.value, upper - lower)
     return show(float(f"{error:.3g}")), " to ".join(ends)
 
 
 def posterior_rows(posterior: PosteriorSummary) -> list[tuple[str, ...]]:
     """A header, and each parameter's summary. Text has its shares in place of an interval."""
-    span = f"middle {CONFIDENCE:.0%}" if posterior.is_region else f"{CONFIDENCE:.0%} interval"
-    rows: list[tuple[str, ...]] = [("", "mean", "sd", "median", span, "R-hat", "effective size")]
+    span = f"central {LEVEL}" if posterior.is_region else f"{LEVEL} credible interval"
+    rows: list[tuple[str, ...]] = [("", "mean", "sd", "median", span, "R-hat", "ESS")]
     for each in posterior.marginals:
         row, (lower, median, upper) = each.record(), each.interval
         cells = ["", "", "", row.get("shares", "")]
         if row["sd"] is not None:
-            mean, middle, *ends = _told_apart(
+            mean, middle, *ends = _to_precision(
                 [row["mean"], median, lower, upper], median, upper - lower
             )
             cells = [mean, show(float(f"{row['sd']:.3g}")), middle, " to ".join(ends)]
@@ -78,21 +80,21 @@ def about_samples(posterior: PosteriorSummary) -> str:
     if posterior.chains:
         source += f", in {counted(posterior.chains, 'chain')}"
     elif (size := posterior.samples.effective_size) < 0.99 * len(posterior.samples):
-        source += f", weighted and worth {size:,.0f}"
+        source += f", weighted, with an effective sample size of {size:,.0f}"
     if posterior.is_region:
-        return f"Region not ruled out (no posterior), from {source}"
+        return f"Not-ruled-out-yet (NROY) space, which is no posterior, from {source}"
     return f"{'Approximate posterior' if posterior.is_approximate else 'Posterior'}, from {source}"
 
 
 def value_rows(summary: StudySummary) -> list[tuple[str, ...]]:
-    """A header, and the best values with their errors, where those are known."""
+    """A header, and the best values with their standard errors, where those are known."""
     uncertainty = uncertainty_of(summary)
     if uncertainty is None:
         return [("", "value"), *((name, show(value)) for name, value in summary.best.items())]
-    rows: list[tuple[str, ...]] = [("", "value", "standard error", f"{CONFIDENCE:.0%} interval")]
+    rows: list[tuple[str, ...]] = [("", "value", "standard error", f"{LEVEL} confidence interval")]
     for name, value in summary.best.items():
         estimate = uncertainty.estimates.get(name)
-        blank = ("held" if name in summary.problem.names else "", "")
+        blank = ("fixed" if name in summary.problem.names else "", "")
         rows.append((name, show(value), *(estimate_cells(estimate) if estimate else blank)))
     return rows
 
@@ -102,12 +104,15 @@ def value_lines(summary: StudySummary) -> list[str]:
     rows, uncertainty = value_rows(summary), uncertainty_of(summary)
     if uncertainty is None:
         return aligned(rows[1:])
-    pairs = [(f"{a} and {b}", f"{r:+.3f}") for a, b, r in uncertainty.pairs(_STRONG)[:_MOST_PAIRS]]
+    pairs = [
+        (f"{a} and {b}", f"{r:+.3f}")
+        for a, b, r in uncertainty.pairs(_STRONG_CORRELATION)[:_MAX_CORRELATIONS]
+    ]
     return aligned(rows) + (["Strongest correlations:", *aligned(pairs)] if pairs else [])
 
 
 def ranking_rows(ranking: Ranking) -> list[tuple[str, ...]]:
-    """A header, and each parameter's indices with their margins."""
+    """A header, and each parameter's indices with their confidence half-widths."""
     if ranking.is_morris:
         largest = ranking.records[0]["mu_star"] or 1.0
         decimals = 3 - math.floor(math.log10(largest))
@@ -131,20 +136,25 @@ def ranking_rows(ranking: Ranking) -> list[tuple[str, ...]]:
     ]
 
 
+def loss_name(summary: StudySummary) -> str:
+    """What the result's loss is. Without replication, a stochastic model's has a selection bias."""
+    if named := summary.findings.best:
+        return "Loss of the compromise" if named.why else "Best loss"
+    return "Lowest sampled loss" if summary.problem.stochastic else "Best loss"
+
+
 def about_best(summary: StudySummary) -> str:
     """The best run's loss, and how it came to be the best."""
     named, loss = summary.findings.best, show(summary.loss)
-    opening = f"Compromise ({named.why}): loss" if named and named.why else "Best loss"
-    if not named and summary.problem.stochastic:
-        opening = "Luckiest loss"
+    opening = f"Compromise ({named.why}): loss" if named and named.why else loss_name(summary)
     if not (named and named.statistic):
         return f"{opening} {loss}, in run {summary.best_run}"
-    reach = ""
+    interval = ""
     if named.lower is not None and named.upper is not None:
-        reach = f" ({CONFIDENCE:.0%} interval {named.lower:.4g} to {named.upper:.4g})"
+        interval = f" ({LEVEL} confidence interval {named.lower:.4g} to {named.upper:.4g})"
     return (
-        f"{opening} {loss}{reach}, the {named.statistic} of "
-        f"{counted(named.replications, 'fresh run')} such as run {summary.best_run}"
+        f"{opening} {loss}{interval}, the {named.statistic} of "
+        f"{counted(named.replications, 'independent replication')} such as run {summary.best_run}"
     )
 
 
@@ -161,7 +171,7 @@ def about_runs(summary: StudySummary) -> str:
 
 
 def front_lines(summary: StudySummary) -> list[str]:
-    """The size of the front, and how far each target ranges over it."""
+    """The size of the Pareto front, and how far each target ranges over it."""
     front = front_of(summary)
     if front is None or len(front.objectives) < 2:
         return []
@@ -169,7 +179,7 @@ def front_lines(summary: StudySummary) -> list[str]:
         (each.name, f"{np.nanmin(each.scores):.6g} to {np.nanmax(each.scores):.6g}")
         for each in front.objectives
     ]
-    return [f"Front of {counted(front.size, 'point')}:", *aligned(rows)]
+    return [f"Pareto front of {counted(front.size, 'point')}:", *aligned(rows)]
 
 
 def check_lines(summary: StudySummary) -> list[str]:
@@ -195,9 +205,9 @@ def summary_text(summary: StudySummary, warnings: Sequence[str]) -> str:
             lines += ["Penalties:", *aligned(rows)]
     lines += front_lines(summary)
     if waves := summary.records("waves"):
-        lines += [f"{volume_left(waves)}. I is the median implausibility:"]
+        lines += [f"{nroy_volume(waves)}. I is the median implausibility:"]
         lines += aligned(wave_rows(waves, most_waves=12, most_targets=4))
-    for ranking in rankings(summary)[:_MOST_RANKINGS]:
+    for ranking in rankings(summary)[:_MAX_RANKINGS]:
         lines += [f"Sensitivity of {ranking.target}:", *aligned(ranking_rows(ranking))]
     lines.append(f"{about_runs(summary)}.")
     lines.append(
@@ -207,7 +217,7 @@ def summary_text(summary: StudySummary, warnings: Sequence[str]) -> str:
     return printable("\n".join(lines))
 
 
-def _told_apart(values: Sequence[float], centre: float, width: float) -> list[str]:
+def _to_precision(values: Sequence[float], centre: float, width: float) -> list[str]:
     """Values to three digits, and as many more as an interval of this width needs."""
     narrowness = abs(centre) / width if width > 0 else 1e3
     digits = min(3 + int(math.log10(max(narrowness, 1))), 12)

@@ -20,12 +20,12 @@ def percent(share: float | None) -> str:
     return "" if share is None else f"{100 * share:.3g}%"
 
 
-def volume_left(waves: Sequence[dict[str, Any]]) -> str:
+def nroy_volume(waves: Sequence[dict[str, Any]]) -> str:
     """The outcome, as a sentence without its stop."""
     after = f"after wave {waves[-1]['wave']}"
     if not (volume := waves[-1]["volume"]):
-        return f"Nothing is left {after}"
-    return f"Not ruled out {after}: {percent(volume)} of the prior"
+        return f"The NROY space is empty {after}"
+    return f"NROY space {after}: {percent(volume)} of the prior"
 
 
 def wave_rows(
@@ -34,7 +34,7 @@ def wave_rows(
     """A header, and each wave with the median implausibility of the first few targets."""
     targets = [column for column in waves[0] if column.endswith(_SUFFIX)][:most_targets]
     names = [f"I({shortened(column.removesuffix(_SUFFIX), 20)})" for column in targets]
-    return [["wave", "runs", "left", "matching", *names]] + [
+    return [["wave", "runs", "NROY", "matching", *names]] + [
         [
             str(wave["wave"]),
             f"{wave['runs']:,}",

@@ -2,12 +2,13 @@
 
 import dataclasses
 import itertools
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from calibrant.report.figures.pairs import Pairs, coordinates
+from calibrant.report.figures.pairs import PlottedPairs, coordinates
 from calibrant.report.figures.style import (
     AMBER,
     BLUE,
@@ -26,8 +27,8 @@ from calibrant.report.figures.style import (
 from calibrant.series import Array
 
 
-def observed_and_simulated(pairs: Pairs) -> Figure:
-    """Both sides over the key, with validation shaded."""
+def observed_and_simulated(pairs: PlottedPairs) -> Figure:
+    """Observed and simulated values against the key, with validation shaded."""
     traces = _by_range(pairs, coordinates(pairs.x), pairs.observed, "observed", INK)
     for number, name in enumerate(pairs.group_names):
         words = f"{name}: simulated" if name else "simulated"
@@ -42,17 +43,16 @@ def observed_and_simulated(pairs: Pairs) -> Figure:
     )
 
 
-def predictive_band(pairs: Pairs, inner: Array, outer: Array | None) -> Figure:
-    """The observations within bands, each given as rows of lower end, median and upper end."""
+def predictive_band(pairs: PlottedPairs, bands: Mapping[str, Array], median: Array) -> Figure:
+    """The observations within named bands, widest first: rows of lower end, median, upper end."""
     traces = []
     for number, name in enumerate(pairs.group_names):
         rows, colour = pairs.group == number, GROUP_COLOURS[number]
-        middle = dataclasses.replace(pairs, simulated=inner[1])
+        middle = dataclasses.replace(pairs, simulated=median)
         words = f"{name}: median" if name else "median"
-        for band, what, opacity in ((outer, "new observations", 0.13), (inner, "simulated", 0.3)):
-            if band is not None:
-                trace = _band(pairs, rows, band, colour, opacity)
-                traces.append(trace | {"name": f"90% of {what}", "showlegend": number == 0})
+        for (what, band), opacity in zip(bands.items(), (0.13, 0.3)[-len(bands) :], strict=True):
+            trace = _band(pairs, rows, band, colour, opacity)
+            traces.append(trace | {"name": what, "showlegend": number == 0})
         traces.append(_simulated(middle, rows, words, colour))
     return figure(
         [*traces, *_by_range(pairs, coordinates(pairs.x), pairs.observed, "observed", INK)],
@@ -64,12 +64,12 @@ def predictive_band(pairs: Pairs, inner: Array, outer: Array | None) -> Figure:
     )
 
 
-def residuals(pairs: Pairs) -> Figure:
+def residuals(pairs: PlottedPairs) -> Figure:
     """Simulated minus observed, over the key."""
     with np.errstate(over="ignore"):
-        misses = pairs.simulated - pairs.observed
+        residual = pairs.simulated - pairs.observed
     return figure(
-        _by_range(pairs, coordinates(pairs.x), misses, "residual", BLUE),
+        _by_range(pairs, coordinates(pairs.x), residual, "residual", BLUE),
         250,
         xaxis=pairs.x_axis,
         yaxis=axis("simulated \N{MINUS SIGN} observed", zeroline=True, zerolinecolor=MUTED),
@@ -77,13 +77,13 @@ def residuals(pairs: Pairs) -> Figure:
     )
 
 
-def one_to_one(pairs: Pairs) -> Figure:
-    """Simulated against observed, with the line on which they are equal."""
+def one_to_one(pairs: PlottedPairs) -> Figure:
+    """Simulated against observed, with the 1:1 line."""
     both = np.concatenate([pairs.observed, pairs.simulated])
     ends = numbers([both.min(), both.max()])
     return figure(
         [
-            line(ends, ends, "equal", color=MUTED, width=1, dash="dot"),
+            line(ends, ends, "1:1", color=MUTED, width=1, dash="dot"),
             *_by_range(pairs, numbers(pairs.observed), pairs.simulated, "pair", BLUE),
         ],
         250,
@@ -92,26 +92,28 @@ def one_to_one(pairs: Pairs) -> Figure:
     )
 
 
-def _simulated(pairs: Pairs, rows: NDArray[np.bool_], name: str, colour: str) -> dict[str, Any]:
+def _simulated(
+    pairs: PlottedPairs, rows: NDArray[np.bool_], name: str, colour: str
+) -> dict[str, Any]:
     x, y = coordinates(pairs.x[rows]), numbers(pairs.simulated[rows])
-    if pairs.piece is None or len(x) < 3:
+    if pairs.segment is None or len(x) < 3:
         size = dot_size(pairs.x.size) + 3
         return points(x, y, name, color=colour, size=size, symbol="diamond-open")
-    for gap in np.flatnonzero(np.diff(pairs.piece[rows]))[::-1] + 1:
+    for gap in np.flatnonzero(np.diff(pairs.segment[rows]))[::-1] + 1:
         x.insert(gap, x[gap])
         y.insert(gap, None)
     return line(x, y, name, color=colour)
 
 
 def _band(
-    pairs: Pairs, rows: NDArray[np.bool_], band: Array, colour: str, opacity: float
+    pairs: PlottedPairs, rows: NDArray[np.bool_], band: Array, colour: str, opacity: float
 ) -> dict[str, Any]:
-    """An outline for each stretch that a line may join, or else an upright bar for each pair."""
+    """A polygon for each segment that a line may join, or else a vertical bar for each pair."""
     along, lower, upper = coordinates(pairs.x[rows]), numbers(band[0, rows]), numbers(band[2, rows])
-    count, is_joined = len(along), pairs.piece is not None and len(along) >= 3
+    count, is_joined = len(along), pairs.segment is not None and len(along) >= 3
     edges = list(range(count + 1))
-    if pairs.piece is not None and is_joined:
-        edges = [0, *(np.flatnonzero(np.diff(pairs.piece[rows])) + 1).tolist(), count]
+    if pairs.segment is not None and is_joined:
+        edges = [0, *(np.flatnonzero(np.diff(pairs.segment[rows])) + 1).tolist(), count]
     x: list[Any] = []
     y: list[Any] = []
     for start, end in itertools.pairwise(edges):
@@ -122,26 +124,31 @@ def _band(
     return trace | filled | {"opacity": opacity, "hoverinfo": "skip"}
 
 
-def _by_range(pairs: Pairs, x: list[Any], y: Array, what: str, ink: str) -> list[dict[str, Any]]:
+def _by_range(
+    pairs: PlottedPairs, x: list[Any], y: Array, what: str, ink: str
+) -> list[dict[str, Any]]:
     """Markers for calibration and validation, told apart by colour unless series need that."""
     traces = []
     for number, name in enumerate(pairs.group_names):
-        for held_back, words, colour in ((False, what, ink), (True, f"{what}, validation", AMBER)):
-            rows = np.flatnonzero((pairs.group == number) & (pairs.held_back == held_back))
+        for is_validation, words, colour in (
+            (False, what, ink),
+            (True, f"{what}, validation", AMBER),
+        ):
+            rows = np.flatnonzero((pairs.group == number) & (pairs.is_validation == is_validation))
             trace = points(
                 [x[row] for row in rows],
                 numbers(y[rows]),
                 f"{name}: {words}" if name else words,
                 color=GROUP_COLOURS[number] if name else colour,
-                symbol="circle-open" if name and held_back else "circle",
+                symbol="circle-open" if name and is_validation else "circle",
                 size=dot_size(pairs.x.size),
                 opacity=0.75,
             )
-            traces.append(trace | {"showlegend": not (name and held_back and pairs.spans)})
+            traces.append(trace | {"showlegend": not (name and is_validation and pairs.spans)})
     return traces
 
 
-def _shading(pairs: Pairs, named: bool) -> list[dict[str, Any]]:
+def _shading(pairs: PlottedPairs, named: bool) -> list[dict[str, Any]]:
     words = {"text": "validation", "textposition": "top right", "font": {"color": AMBER}}
     return [
         {

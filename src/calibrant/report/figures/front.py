@@ -1,4 +1,4 @@
-"""The trade-offs between the targets, and how the front advanced."""
+"""The Pareto front, and the history of its hypervolume."""
 
 from typing import Any
 
@@ -23,16 +23,16 @@ from calibrant.report.figures.style import (
 )
 from calibrant.series import Array
 
-_POINT, _COMPROMISE = "a point of the front", "the compromise"
+_POINT, _COMPROMISE = "Pareto front", "compromise"
 _DIAMOND = {"color": AMBER, "size": 12, "symbol": "diamond", "line": {"color": INK, "width": 1}}
 
 
-def plane(front: FrontTable, across: Objective, up: Objective, most: int, *, alone: bool) -> Figure:
-    """The front in two of its objectives, with the intervals as bars."""
+def scatter(front: FrontTable, x: Objective, y: Objective, most: int, *, alone: bool) -> Figure:
+    """The front in two of its objectives, with confidence intervals as error bars."""
 
     def trace(rows: list[int], name: str, bars: str, **marker: Any) -> dict[str, Any]:
-        dots = points(numbers(across.scores[rows]), numbers(up.scores[rows]), name, **marker)
-        return dots | _bars("error_x", across, rows, bars) | _bars("error_y", up, rows, bars)
+        dots = points(numbers(x.scores[rows]), numbers(y.scores[rows]), name, **marker)
+        return dots | _error_bars("error_x", x, rows, bars) | _error_bars("error_y", y, rows, bars)
 
     rows = evenly(front.size, most).tolist()
     marked = [] if front.compromise is None else [front.compromise]
@@ -40,18 +40,18 @@ def plane(front: FrontTable, across: Objective, up: Objective, most: int, *, alo
         trace(rows, _POINT, PALE, color=BLUE, size=dot_size(len(rows))),
         trace(marked, _COMPROMISE, AMBER, **_DIAMOND),
     ]
-    x_axis, y_axis = (_score_axis(each, alone=alone) for each in (across, up))
+    x_axis, y_axis = (_score_axis(each, alone=alone) for each in (x, y))
     return figure(traces, 420 if alone else 290, showlegend=alone, xaxis=x_axis, yaxis=y_axis)
 
 
 def parallel_coordinates(front: FrontTable, objectives: list[Objective], most: int) -> Figure:
-    """An upright axis an objective, and a line a point. Plotly's own is WebGL, and won't print."""
+    """A vertical axis an objective, and a line a point. Plotly's own is WebGL, and won't print."""
     places = list(range(len(objectives)))
-    ends = [_foot_and_head(each) for each in objectives]
+    ends = [_axis_ends(each) for each in objectives]
     heights = np.column_stack(
         [
-            (each.scores - foot) / (head - foot) if head != foot else 0 * each.scores + 0.5
-            for each, (foot, head) in zip(objectives, ends, strict=True)
+            (each.scores - bottom) / (top - bottom) if top != bottom else 0 * each.scores + 0.5
+            for each, (bottom, top) in zip(objectives, ends, strict=True)
         ]
     )
     shown = heights[evenly(front.size, most)]
@@ -109,7 +109,7 @@ def _score_axis(objective: Objective, *, alone: bool) -> dict[str, Any]:
     return settings
 
 
-def _bars(key: str, objective: Objective, rows: list[int], colour: str) -> dict[str, Any]:
+def _error_bars(key: str, objective: Objective, rows: list[int], colour: str) -> dict[str, Any]:
     scores = objective.scores[rows]
     below, above = scores - objective.lower[rows], objective.upper[rows] - scores
     if not np.isfinite(below + above).any():
@@ -118,8 +118,8 @@ def _bars(key: str, objective: Objective, rows: list[int], colour: str) -> dict[
     return {key: {**lengths, "color": colour, "thickness": 1, "width": 0}}
 
 
-def _foot_and_head(objective: Objective) -> tuple[float, float]:
-    """The better end is the foot, so that lines cross where two targets conflict."""
+def _axis_ends(objective: Objective) -> tuple[float, float]:
+    """The better end is at the bottom, so that lines cross where two targets conflict."""
     low, high = float(np.nanmin(objective.scores)), float(np.nanmax(objective.scores))
     flipped = objective.better == "higher" or (objective.better == "nearer 0" and -low > high)
     return (high, low) if flipped else (low, high)

@@ -9,20 +9,20 @@ from numpy.typing import NDArray
 
 from calibrant.problem.fit import Fit
 from calibrant.problem.pairing.keys import axis_of, format_key, group_codes, positions
-from calibrant.report.excerpts import evenly, extremes
+from calibrant.report.excerpts import evenly, min_max_rows
 from calibrant.report.figures.style import GROUP_COLOURS, axis, label, numbers
 from calibrant.series import Array, Key, Rows
 
-_MOST_TICKS = 24
-_MOST_SPANS = 40
+_MAX_TICKS = 24
+_MAX_SPANS = 40
 
 
 @dataclass(frozen=True, eq=False)
-class Pairs:
+class PlottedPairs:
     """The pairs to draw, out of `count`, in order along `x`.
 
-    `group` numbers the series that the key's other columns tell apart, such as wells, and `piece`
-    the stretches that a line may join. `spans` are where validation lies. `rows` are the pairs'
+    `group` numbers the series that the key's other columns tell apart, such as wells, and `segment`
+    the parts that a line may join. `spans` are where validation lies. `rows` are the pairs'
     places in the fits, joined end to end.
     """
 
@@ -33,14 +33,14 @@ class Pairs:
     x_axis: dict[str, Any]
     observed: Array
     simulated: Array
-    held_back: NDArray[np.bool_]
+    is_validation: NDArray[np.bool_]
     group: Rows
     group_names: list[str]
-    piece: Rows | None
+    segment: Rows | None
     spans: list[list[Any]]
 
 
-def pairs_of(fits: Sequence[Fit], most: int = 4000) -> Pairs:
+def pairs_of(fits: Sequence[Fit], most: int = 4000) -> PlottedPairs:
     """Join the fits of one term that has observations, and thin them to `most` pairs."""
     fits = [fit for fit in fits if not fit.error]
     pairings = [fit.pairing for fit in fits if fit.pairing]
@@ -48,25 +48,25 @@ def pairs_of(fits: Sequence[Fit], most: int = 4000) -> Pairs:
     keys = tuple(np.concatenate(parts) for parts in zip(*(p.keys for p in pairings), strict=True))
     observed = np.concatenate([pairing.observed for pairing in pairings])
     simulated = np.concatenate([fit.simulated for fit in fits])
-    held_back = np.concatenate([np.full(f.simulated.size, f.range == "validate") for f in fits])
+    is_validation = np.concatenate([np.full(f.simulated.size, f.range == "validate") for f in fits])
     count, along = observed.size, axis_of(keys)
 
     others = tuple(key for i, key in enumerate(keys) if i != along)
     _, firsts, group = np.unique(group_codes(others, count), return_index=True, return_inverse=True)
     order = np.lexsort([group] if along is None else [positions(keys[along]), group])
     with np.errstate(over="ignore"):
-        kept = extremes([c[order] for c in (observed, simulated, simulated - observed)], most)
+        kept = min_max_rows([c[order] for c in (observed, simulated, simulated - observed)], most)
     rows = order[kept]
 
     if along is not None and firsts.size <= len(GROUP_COLOURS) and firsts.size < count:
         key = keys[along]
-        x, piece = key[rows], _pieces(positions(key)[order])[kept]
+        x, segment = key[rows], _segments(positions(key)[order])[kept]
         x_axis = axis(names[along], type="date" if key.dtype.kind == "M" else "linear")
-        group, spans = group[rows], _spans(key, held_back)
+        group, spans = group[rows], _spans(key, is_validation)
         group_names = [label(format_key(others, row), 30) if others else "" for row in firsts]
     else:  # text, or more series than colours: side by side, in the key's order
-        x, piece, group, group_names, spans = kept + 1.0, None, 0 * kept, [""], []
-        ticks = evenly(rows.size, _MOST_TICKS if rows.size <= _MOST_TICKS else 8)
+        x, segment, group, group_names, spans = kept + 1.0, None, 0 * kept, [""], []
+        ticks = evenly(rows.size, _MAX_TICKS if rows.size <= _MAX_TICKS else 8)
         x_axis = axis(
             ", ".join(names),
             tickvals=x[ticks].tolist(),
@@ -74,7 +74,7 @@ def pairs_of(fits: Sequence[Fit], most: int = 4000) -> Pairs:
         )
     term = fits[0].term
     transform = term.target.comparison.transform
-    return Pairs(
+    return PlottedPairs(
         quantity=f"{transform}({term.name})" if transform else term.name,
         count=count,
         rows=rows,
@@ -82,10 +82,10 @@ def pairs_of(fits: Sequence[Fit], most: int = 4000) -> Pairs:
         x_axis=x_axis,
         observed=observed[rows],
         simulated=simulated[rows],
-        held_back=held_back[rows],
+        is_validation=is_validation[rows],
         group=group,
         group_names=group_names,
-        piece=piece,
+        segment=segment,
         spans=spans,
     )
 
@@ -98,8 +98,8 @@ def coordinates(key: Key) -> list[Any]:
     return [str(date) for date in key.astype(f"M8[{unit}]")]
 
 
-def _pieces(along: Array) -> Rows:
-    """Number the stretches between gaps, so that no line is drawn across a missing year."""
+def _segments(along: Array) -> Rows:
+    """Number the segments between gaps, so that no line is drawn across a missing year."""
     steps = np.diff(along, prepend=along[0])
     forward = steps[steps > 0]
     if forward.size < 30:
@@ -109,9 +109,11 @@ def _pieces(along: Array) -> Rows:
     return np.cumsum(steps > 10 * np.maximum(beside, np.median(forward)))
 
 
-def _spans(key: Key, held_back: NDArray[np.bool_]) -> list[list[Any]]:
+def _spans(key: Key, is_validation: NDArray[np.bool_]) -> list[list[Any]]:
     order = np.argsort(key, kind="stable")
-    edges = np.flatnonzero(np.diff(held_back[order], prepend=False, append=False)).reshape(-1, 2)
-    if len(edges) > _MOST_SPANS:
+    edges = np.flatnonzero(np.diff(is_validation[order], prepend=False, append=False)).reshape(
+        -1, 2
+    )
+    if len(edges) > _MAX_SPANS:
         return []
     return [coordinates(key[order[[start, end - 1]]]) for start, end in edges]

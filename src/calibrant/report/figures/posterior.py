@@ -1,4 +1,4 @@
-"""The samples: each parameter beside its prior, in pairs, and along the chains."""
+"""The samples: marginal densities beside the priors, the pair plot, and trace plots."""
 
 import itertools
 from collections.abc import Sequence
@@ -9,7 +9,6 @@ import numpy as np
 from calibrant.diagnostics.posterior import Marginal
 from calibrant.problem.samples import quantiles
 from calibrant.report.excerpts import evenly
-from calibrant.report.figures.search import log_ticks
 from calibrant.report.figures.style import (
     AMBER,
     BLUE,
@@ -17,28 +16,29 @@ from calibrant.report.figures.style import (
     PALE,
     Figure,
     axis,
+    category_ticks,
     dot_size,
     figure,
-    label,
     line,
+    log_ticks,
     numbers,
     points,
 )
 from calibrant.series import Array, Rows
 
-_MOST_BARS, _MOST_TICKS = 30, 12
+_MAX_BARS = 30
 _GAP = 0.025  # between the panels of a grid
 
 
 def prior_and_posterior(each: Marginal, noun: str) -> Figure:
-    """The density of the samples, and that of the prior over the same stretch."""
-    is_whole = each.labels or each.parameter.choices or not (each.values % 1).any()
+    """The density of the samples, and that of the prior over the same range."""
+    is_integer = each.labels or each.parameter.choices or not (each.values % 1).any()
     levels = np.unique(np.concatenate([each.values, each.prior]))
-    if is_whole and levels.size > _MOST_BARS:
+    if is_integer and levels.size > _MAX_BARS:
         levels = np.unique(each.values)
-    if each.labels or (is_whole and levels.size <= _MOST_BARS):
-        return _bars(each, levels[:_MOST_BARS], noun)
-    edges = _edges(each, whole=bool(is_whole))
+    if each.labels or (is_integer and levels.size <= _MAX_BARS):
+        return _bars(each, levels[:_MAX_BARS], noun)
+    edges = _bin_edges(each, integer=bool(is_integer))
     weights = np.histogram(each.scaled(each.values), edges, weights=each.weights)[0]
     x = numbers(10**edges if each.is_logarithmic else edges, 4)
     density = numbers(weights / np.diff(edges), 3)
@@ -46,27 +46,27 @@ def prior_and_posterior(each: Marginal, noun: str) -> Figure:
     traces = [steps | {"fill": "tozeroy", "fillcolor": PALE}]
     if each.prior.size:
         # A derived parameter's draws are not stratified, so they are smoothed more.
-        shares = np.linspace(0, 1, 81 if each.parameter.free else 21)
-        below = np.interp(edges, each.scaled(np.quantile(each.prior, shares)), shares)
-        slopes = numbers(np.gradient(below, edges), 3)
-        traces.append(line(x, slopes, "prior", color=AMBER, width=2) | {"cliponaxis": False})
-    return _panel(traces, _own_axis(each, np.array(x, float)))
+        levels = np.linspace(0, 1, 81 if each.parameter.free else 21)
+        cdf = np.interp(edges, each.scaled(np.quantile(each.prior, levels)), levels)
+        prior_density = numbers(np.gradient(cdf, edges), 3)
+        traces.append(line(x, prior_density, "prior", color=AMBER, width=2) | {"cliponaxis": False})
+    return _panel(traces, _parameter_axis(each, np.array(x, float)))
 
 
-def pair_grid(marginals: Sequence[Marginal], rows: Rows) -> Figure:
+def pair_plot(marginals: Sequence[Marginal], rows: Rows) -> Figure:
     """Each parameter against each other, as the lower triangle of a grid."""
     count = len(marginals) - 1
     columns = [numbers(each.values[rows], 4) for each in marginals]
     traces, axes = [], {}
     for i in range(count):
-        stretch = [i / count + _GAP * (i > 0), (i + 1) / count]
+        domain = [i / count + _GAP * (i > 0), (i + 1) / count]
         across, up = marginals[i], marginals[i + 1]
-        axes[f"xaxis{i + 1 if i else ''}"] = _own_axis(across, across.values[rows]) | {
-            "domain": stretch,
+        axes[f"xaxis{i + 1 if i else ''}"] = _parameter_axis(across, across.values[rows]) | {
+            "domain": domain,
             "anchor": f"y{count if count > 1 else ''}",
         }
-        axes[f"yaxis{i + 1 if i else ''}"] = _own_axis(up, up.values[rows]) | {
-            "domain": [1 - stretch[1], 1 - stretch[0]],
+        axes[f"yaxis{i + 1 if i else ''}"] = _parameter_axis(up, up.values[rows]) | {
+            "domain": [1 - domain[1], 1 - domain[0]],
             "anchor": "x",
         }
     for i, j in itertools.combinations_with_replacement(range(count), 2):
@@ -86,45 +86,41 @@ def traces(each: Marginal, chains: int, most: int) -> Figure:
         for i, (chain, colour) in enumerate(zip(draws, GROUP_COLOURS, strict=False))
     ]
     x_axis = axis("draw", nticks=5, exponentformat="none", separatethousands=True)
-    return figure(lines, 190, xaxis=x_axis, yaxis=_own_axis(each, draws[:, shown]))
+    return figure(lines, 190, xaxis=x_axis, yaxis=_parameter_axis(each, draws[:, shown]))
 
 
 def _bars(each: Marginal, levels: Array, noun: str) -> Figure:
     places = list(range(levels.size))
-    shares = [each.weights[each.values == level].sum() for level in levels]
-    bars = {"type": "bar", "x": places, "y": numbers(shares, 3), "name": noun}
+    masses = [each.weights[each.values == level].sum() for level in levels]
+    bars = {"type": "bar", "x": places, "y": numbers(masses, 3), "name": noun}
     traces = [bars | {"marker": {"color": PALE, "line": {"color": BLUE, "width": 1}}}]
     if each.prior.size:
-        before = numbers([np.mean(each.prior == level) for level in levels], 3)
+        prior_masses = numbers([np.mean(each.prior == level) for level in levels], 3)
         dashes = {"symbol": "line-ew", "size": 12, "line": {"color": AMBER, "width": 2}}
-        traces.append(points(places, before, "prior", **dashes))
-    ticks = evenly(levels.size, _MOST_TICKS).tolist()
-    names = [each.labels[int(levels[i])] if each.labels else f"{levels[i]:.8g}" for i in ticks]
-    ends = [-0.6, levels.size - 0.4]
-    texts = [label(name, 16) for name in names]
-    return _panel(traces, axis(each.name, tickvals=ticks, ticktext=texts, range=ends))
+        traces.append(points(places, prior_masses, "prior", **dashes))
+    names = [each.labels[int(level)] if each.labels else f"{level:.8g}" for level in levels]
+    return _panel(traces, axis(each.name, **category_ticks(names), range=[-0.6, levels.size - 0.4]))
 
 
-def _edges(each: Marginal, *, whole: bool) -> Array:
-    """The samples with some room around them, but not beyond where the prior reaches."""
+def _bin_edges(each: Marginal, *, integer: bool) -> Array:
+    """Bin edges that span the samples with a margin, within the prior's support."""
     scaled = each.scaled(each.values)
     low, high = quantiles(scaled, each.weights, [0.002, 0.998]).tolist()
-    room = 0.3 * (high - low) or 0.01 * abs(low) or 1.0
+    margin = 0.3 * (high - low) or 0.01 * abs(low) or 1.0
     first, last = each.scaled(each.prior[[0, -1]]) if each.prior.size else (-np.inf, np.inf)
-    low = low - room if low < first - room else max(low - room, min(first, low))
-    high = high + room if high > last + room else min(high + room, max(last, high))
+    low = low - margin if low < first - margin else max(low - margin, min(first, low))
+    high = high + margin if high > last + margin else min(high + margin, max(last, high))
     size = each.effective_size if each.effective_size > 0 else 0
     count = int(np.clip(3 * size ** (1 / 3), 12, 40))
-    if whole and not each.is_logarithmic:  # so that each bin holds as many whole numbers
+    if integer and not each.is_logarithmic:  # so that each bin holds as many integers
         step = float(np.ceil((high - low + 1) / count))
         return float(np.floor(low)) - 0.5 + step * np.arange(count + 1, dtype=np.float64)
     return np.linspace(low, max(high, low + 1e-9 * abs(low), low + 1e-300), count + 1)
 
 
-def _own_axis(each: Marginal, shown: Array) -> dict[str, Any]:
+def _parameter_axis(each: Marginal, shown: Array) -> dict[str, Any]:
     if each.labels:
-        ticks = evenly(len(each.labels), _MOST_TICKS).tolist()
-        return axis(each.name, tickvals=ticks, ticktext=[label(each.labels[i], 16) for i in ticks])
+        return axis(each.name, **category_ticks(each.labels))
     if each.is_logarithmic:
         return axis(each.name, type="log", nticks=5, **log_ticks(shown.min(), shown.max()))
     return axis(each.name, nticks=5)

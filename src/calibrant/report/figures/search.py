@@ -1,6 +1,5 @@
-"""The runs: how the loss fell, how it varies with each parameter, and where runs failed."""
+"""The runs: the convergence history, dotty plots, and the failure rate by parameter."""
 
-import math
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -18,10 +17,12 @@ from calibrant.report.figures.style import (
     RULE,
     Figure,
     axis,
+    category_ticks,
     dot_size,
     figure,
     label,
     line,
+    log_ticks,
     numbers,
     points,
 )
@@ -31,14 +32,13 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _BINS = 10
-_MOST_TICKS = 12
 
 
 def loss_over_runs(summary: StudySummary, runs: "pd.DataFrame", most: int = 3000) -> Figure:
     """Each run's loss, the best so far, the failed runs and the start of each stage."""
-    ours = comparable_runs(summary, runs)
-    earlier = runs[np.isfinite(runs["loss"])].drop(ours.index)
-    lowest = ours["loss"].cummin()
+    comparable = comparable_runs(summary, runs)
+    earlier = runs[np.isfinite(runs["loss"])].drop(comparable.index)
+    lowest = comparable["loss"].cummin()
     steps = lowest[lowest.diff() != 0]
     steps = steps.iloc[evenly(len(steps), most)]
     x, y = steps.index.tolist(), numbers(steps)
@@ -46,17 +46,17 @@ def loss_over_runs(summary: StudySummary, runs: "pd.DataFrame", most: int = 3000
     failed = failed[evenly(len(failed), most // 5)]
     lowest_name = "lowest so far" if summary.findings.best else "best so far"
     if summary.problem.stochastic:
-        lowest_name = "luckiest so far"
+        lowest_name = "lowest sampled loss"
     traces = [
-        _cloud(earlier, most // 3, "earlier stages, with a loss of their own", RULE),
-        _cloud(ours, most, "a run", PALE),
+        _scatter(earlier, most // 3, "earlier stages, with a loss of their own", RULE),
+        _scatter(comparable, most, "a run", PALE),
         line(
             [*x, int(runs.index.max())] if x else [], y + y[-1:], lowest_name, color=BLUE, width=2
         ),
         points(failed.tolist(), [0.97] * len(failed), "failed", color=RED, symbol="x-thin", size=6),
     ]
     if summary.findings.best:
-        traces.append(_diamond(summary, summary.best_run))
+        traces.append(_best_marker(summary, summary.best_run))
     traces[2]["line"]["shape"] = "hv"
     traces[3].update(yaxis="y2", hoverinfo="x+name")
     traces[3]["marker"]["line"] = {"width": 1, "color": RED}
@@ -66,7 +66,7 @@ def loss_over_runs(summary: StudySummary, runs: "pd.DataFrame", most: int = 3000
         300,
         showlegend=True,
         xaxis=axis("run", exponentformat="none", separatethousands=True),
-        yaxis=_loss_axis(np.concatenate([ours["loss"], earlier["loss"]]), "loss"),
+        yaxis=_loss_axis(np.concatenate([comparable["loss"], earlier["loss"]]), "loss"),
         yaxis2={"overlaying": "y", "range": [0, 1], "visible": False, "fixedrange": True},
         shapes=[_stage_line(start) for start in starts[:50]],
     )
@@ -75,15 +75,13 @@ def loss_over_runs(summary: StudySummary, runs: "pd.DataFrame", most: int = 3000
 def loss_against_parameter(
     summary: StudySummary, runs: "pd.DataFrame", name: str, most: int = 1500
 ) -> Figure:
-    """Each run's loss over one free parameter, with the best run marked."""
-    ours = comparable_runs(summary, runs)
-    shown = ours.iloc[evenly(len(ours), most)]
+    """A dotty plot: each run's loss against one free parameter, with the best run marked."""
+    comparable = comparable_runs(summary, runs)
+    shown = comparable.iloc[evenly(len(comparable), most)]
     parameter = summary.problem.parameters[name]
     best = summary.best[name]
     if choices := parameter.choices:
-        ticks = evenly(len(choices), _MOST_TICKS).tolist()
-        texts = [label(choices[tick], 16) for tick in ticks]
-        x_axis = axis(name, tickvals=ticks, ticktext=texts, range=[-0.5, len(choices) - 0.5])
+        x_axis = axis(name, **category_ticks(choices), range=[-0.5, len(choices) - 0.5])
         best = choices.index(best)
     elif parameter.scale == "log":
         x_axis = axis(name, type="log", **log_ticks(*parameter.bounds))
@@ -93,14 +91,14 @@ def loss_against_parameter(
     size = min(dot_size(len(shown)), 5)
     traces = [
         points(x, numbers(shown["loss"], 5), "a run", color=PALE, size=size),
-        _diamond(summary, best),
+        _best_marker(summary, best),
     ]
-    y_axis = _loss_axis(ours["loss"].to_numpy(), "loss")
+    y_axis = _loss_axis(comparable["loss"].to_numpy(), "loss")
     return figure(traces, 210, xaxis=x_axis, yaxis=y_axis)
 
 
-def failures_in_ranges(summary: StudySummary, runs: "pd.DataFrame", most: int = 120) -> Figure:
-    """The share of runs that failed, in each tenth of each free parameter's range."""
+def failure_rates(summary: StudySummary, runs: "pd.DataFrame", most: int = 120) -> Figure:
+    """The failure rate in each tenth of each free parameter's range."""
     problem = summary.problem
     names = problem.names[:most]
     failed = (runs["status"] == "failed").to_numpy()
@@ -108,13 +106,13 @@ def failures_in_ranges(summary: StudySummary, runs: "pd.DataFrame", most: int = 
         unit = problem.to_unit(
             np.column_stack([coordinates_of(problem, runs, name) for name in problem.names])
         )
-    shares, texts = [], []
+    rates, texts = [], []
     for column, parameter in zip(unit.T[:most], problem.free, strict=False):
         known = np.isfinite(column)
         tenth = np.clip(column[known] * _BINS, 0, _BINS - 1).astype(int)
         made = np.bincount(tenth, minlength=_BINS).tolist()
         lost = np.bincount(tenth[failed[known]], minlength=_BINS).tolist()
-        shares.append([round(a / b, 3) if b else None for a, b in zip(lost, made, strict=True)])
+        rates.append([round(a / b, 3) if b else None for a, b in zip(lost, made, strict=True)])
         texts.append([f"{a:,} of {b:,}" if b else "" for a, b in zip(lost, made, strict=True)])
         choices = parameter.choices or ()
         for i, choice in enumerate(choices if len(choices) <= _BINS else ()):
@@ -125,7 +123,7 @@ def failures_in_ranges(summary: StudySummary, runs: "pd.DataFrame", most: int = 
         "type": "heatmap",
         "x": [(tenth + 0.5) / _BINS for tenth in range(_BINS)],
         "y": rows,
-        "z": shares,
+        "z": rates,
         "text": texts,
         "texttemplate": "%{text}",
         "textfont": {"size": 11},
@@ -149,12 +147,12 @@ def failures_in_ranges(summary: StudySummary, runs: "pd.DataFrame", most: int = 
     )
 
 
-def _diamond(summary: StudySummary, x: Any) -> dict[str, Any]:
-    """The result's loss, with its interval where fresh runs have measured it."""
+def _best_marker(summary: StudySummary, x: Any) -> dict[str, Any]:
+    """The result's loss, with its confidence interval if it was replicated."""
     named, loss = summary.findings.best, summary.loss
     name = "compromise" if named and named.why else "best"
     if named and named.statistic:
-        name += f", {label(named.statistic)} of fresh runs"
+        name += f", {label(named.statistic)} of replications"
     trace = points([x], [loss], name, color=AMBER, size=9, symbol="diamond")
     if named and named.lower is not None and named.upper is not None:
         above, below = numbers([named.upper - loss]), numbers([loss - named.lower])
@@ -162,7 +160,7 @@ def _diamond(summary: StudySummary, x: Any) -> dict[str, Any]:
     return trace
 
 
-def _cloud(runs: "pd.DataFrame", most: int, name: str, colour: str) -> dict[str, Any]:
+def _scatter(runs: "pd.DataFrame", most: int, name: str, colour: str) -> dict[str, Any]:
     shown = runs["loss"].iloc[evenly(len(runs), most)]
     size = min(dot_size(len(shown)), 5)
     return points(shown.index.tolist(), numbers(shown), name, color=colour, size=size)
@@ -174,31 +172,19 @@ def _loss_axis(losses: Array, title: str) -> dict[str, Any]:
     low, high = float(losses.min()), float(losses.max())
     if low > 0 and high > 10 * low:
         return axis(title, type="log", **log_ticks(low, high))
-    if (ceiling := _ceiling(losses)) is not None:
-        margin = 0.06 * (ceiling - low)
-        return axis(title, range=[low - margin, ceiling + margin])
+    if (limit := _axis_limit(losses)) is not None:
+        margin = 0.06 * (limit - low)
+        return axis(title, range=[low - margin, limit + margin])
     return axis(title)
 
 
-def _ceiling(losses: Array) -> float | None:
+def _axis_limit(losses: Array) -> float | None:
     """Where a linear axis ends, if a few huge losses would flatten all the others."""
     if losses.min() > 0:
         return None
     low, high = float(losses.min()), float(np.quantile(losses, 0.95, method="lower"))
     high = max(high, float(np.sort(losses[:10])[losses[:10].size // 2]))
     return high if 0 < 20 * (high - low) < float(losses.max()) - low else None
-
-
-def log_ticks(low: float, high: float) -> dict[str, Any]:
-    """Plotly labels the ticks between powers of ten with a bare digit, which misleads."""
-    first, last = math.floor(math.log10(low)), math.ceil(math.log10(high))
-    decades = math.log10(high) - math.log10(low)
-    if decades < 0.7:
-        return {}
-    multiples = (1, 2, 5) if decades < 2 else (1,)
-    powers = range(first, last + 1, int(decades // 6) + 1)
-    ticks = [tick for p in powers for m in multiples if 0 < (tick := float(f"{m}e{p}")) < math.inf]
-    return {"tickvals": ticks, "ticktext": [f"{tick:g}" for tick in ticks]}
 
 
 def _stage_line(run: int) -> dict[str, Any]:

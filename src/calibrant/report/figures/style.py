@@ -2,12 +2,13 @@
 
 import html
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from calibrant.report.excerpts import shortened
+from calibrant.report.excerpts import evenly, shortened
 
 Figure: TypeAlias = dict[str, Any]
 
@@ -17,6 +18,7 @@ SAND = "rgba(201,119,26,0.08)"
 GROUP_COLOURS = (BLUE, "#2a9070", "#8a56a8", RED, "#8c7326", MUTED)
 
 _FONT = "-apple-system, 'Segoe UI', Roboto, Arial, sans-serif"
+_MAX_TICKS = 12
 
 
 class Plot(NamedTuple):
@@ -54,6 +56,24 @@ def axis(title: str = "", **settings: Any) -> dict[str, Any]:
         "minexponent": 4,
         **settings,
     }
+
+
+def log_ticks(low: float, high: float) -> dict[str, Any]:
+    """Plotly labels the ticks between powers of ten with a bare digit, which misleads."""
+    first, last = math.floor(math.log10(low)), math.ceil(math.log10(high))
+    decades = math.log10(high) - math.log10(low)
+    if decades < 0.7:
+        return {}
+    multiples = (1, 2, 5) if decades < 2 else (1,)
+    powers = range(first, last + 1, int(decades // 6) + 1)
+    ticks = [tick for p in powers for m in multiples if 0 < (tick := float(f"{m}e{p}")) < math.inf]
+    return {"tickvals": ticks, "ticktext": [f"{tick:g}" for tick in ticks]}
+
+
+def category_ticks(names: Sequence[object]) -> dict[str, Any]:
+    """Axis settings that label some of the positions 0, 1, 2... with their names."""
+    ticks = evenly(len(names), _MAX_TICKS).tolist()
+    return {"tickvals": ticks, "ticktext": [label(names[i], 16) for i in ticks]}
 
 
 def dot_size(count: int) -> float:

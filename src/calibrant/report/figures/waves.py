@@ -1,4 +1,4 @@
-"""What is left of the prior, of each parameter and of each output, wave by wave."""
+"""History matching: the NROY space's volume and ranges, and the outputs, wave by wave."""
 
 from collections.abc import Sequence
 from typing import Any, TypeAlias
@@ -30,10 +30,10 @@ _OBSERVED = "observed, ± 3 standard deviations"
 
 
 def volume_curve(waves: Records) -> Figure:
-    """The share of the prior that is left, from before the first wave."""
+    """The NROY space as a fraction of the prior, from before the first wave."""
     left = [{"wave": 0, "volume": 1.0}, *(wave for wave in waves if wave["volume"])]
     volumes = numbers([100 * wave["volume"] for wave in left], 3)
-    curve = line([wave["wave"] for wave in left], volumes, "% left", color=BLUE)
+    curve = line([wave["wave"] for wave in left], volumes, "NROY volume, %", color=BLUE)
     ticks = {
         "dtick": 1 if left[-1]["volume"] < 0.02 else "D2",
         "tickformat": "~g",
@@ -43,17 +43,17 @@ def volume_curve(waves: Records) -> Figure:
         [curve | {"mode": "lines+markers"}],
         240,
         xaxis=_wave_axis(0, len(waves)),
-        yaxis=axis("share of the prior", type="log", **ticks),
+        yaxis=axis("fraction of the prior", type="log", **ticks),
     )
 
 
 def range_bars(waves: Records, name: str, parameter: Parameter) -> Figure:
-    """From a parameter's least to its greatest value in the region; at wave 0, its bounds."""
+    """From a parameter's least to its greatest value in the NROY space; at wave 0, its bounds."""
     known = [wave for wave in waves if wave[f"{name}.min"] is not None]
     low, high = parameter.bounds
     lower, upper = [low, *_column(known, f"{name}.min")], [high, *_column(known, f"{name}.max")]
     return figure(
-        [_bars([0, *_column(known, "wave")], lower, upper, "not ruled out", BLUE, len(waves))],
+        [_bars([0, *_column(known, "wave")], lower, upper, "NROY range", BLUE, len(waves))],
         200,
         xaxis=_wave_axis(0, waves[-1]["wave"]),
         yaxis=axis(name, type="log" if parameter.scale == "log" else "linear"),
@@ -61,15 +61,17 @@ def range_bars(waves: Records, name: str, parameter: Parameter) -> Figure:
 
 
 def value_bars(records: Records, name: str) -> Figure:
-    """The middle 90% of a single output in each wave, against its observation."""
+    """The central 90% of a single output in each wave, against its observation."""
     waves, last = _column(records, "wave"), records[-1]
-    observed, reach = last["observed"], 3 * last["deviation"]
+    observed, half_width = last["observed"], 3 * last["deviation"]
     lower, upper = (_column(records, end) for end in ("lower", "upper"))
     across = [0.5, waves[-1] + 0.5]
     return figure(
         [
-            _band(across, [observed - reach] * 2, [observed + reach] * 2, _OBSERVED, SAND),
-            _bars(waves, lower, upper, "90% of runs", BLUE, len(waves)),
+            _band(
+                across, [observed - half_width] * 2, [observed + half_width] * 2, _OBSERVED, SAND
+            ),
+            _bars(waves, lower, upper, "central 90% of runs", BLUE, len(waves)),
             line(across, [observed] * 2, "observed", color=AMBER),
         ],
         200,
@@ -79,7 +81,7 @@ def value_bars(records: Records, name: str) -> Figure:
 
 
 def series_bands(by_wave: Sequence[Records], name: str) -> Figure:
-    """The middle 90% of a series in a few of the waves, against its observations."""
+    """The central 90% of a series in a few of the waves, against its observations."""
     shown, last = some_of(by_wave, len(_SHADES)), by_wave[-1]
     key = as_key(_column(last, "key"))
     along = kind(key) != "text" and bool((np.diff(positions(key)) > 0).all())
@@ -95,9 +97,9 @@ def series_bands(by_wave: Sequence[Records], name: str) -> Figure:
             if along
             else _bars(x, lower, upper, wave, shade, len(x) // 3)
         )
-    reach = numbers([3 * deviation for deviation in _column(last, "deviation")], 3)
+    half_width = numbers([3 * deviation for deviation in _column(last, "deviation")], 3)
     observed = points(x, numbers(_column(last, "observed")), _OBSERVED, color=AMBER, size=5)
-    observed["error_y"] = {"array": reach, "color": AMBER, "thickness": 1, "width": 0}
+    observed["error_y"] = {"array": half_width, "color": AMBER, "thickness": 1, "width": 0}
     return figure([*traces, observed], 300, showlegend=True, xaxis=x_axis, yaxis=axis(name))
 
 

@@ -14,19 +14,19 @@ _PARAMETERS = 120
 
 
 @dataclass(frozen=True)
-class Failures:
+class FailuresSection:
     """Where runs failed, counted in so many runs if they are `thinned`."""
 
-    places: Plot | None
+    rates: Plot | None
     thinned: int
 
 
-def section(summary: StudySummary, runs: "pd.DataFrame") -> Failures | None:
+def section(summary: StudySummary, runs: "pd.DataFrame") -> FailuresSection | None:
     """The section, if any run failed."""
     if not summary.failures:
         return None
-    places = None
+    rates = None
     if (runs["status"] == "failed").any():
-        figure = search_figures.failures_in_ranges(summary, runs, _PARAMETERS)
-        places = Plot("Where runs failed", figure)
-    return Failures(places, len(runs) if len(runs) < summary.runs else 0)
+        figure = search_figures.failure_rates(summary, runs, _PARAMETERS)
+        rates = Plot("Where runs failed", figure)
+    return FailuresSection(rates, len(runs) if len(runs) < summary.runs else 0)

@@ -26,7 +26,7 @@ class MetricRow:
 
 
 @dataclass(frozen=True)
-class Comparison:
+class TermFigures:
     """The figures of one term, which show `shown` of its `count` pairs."""
 
     label: str
@@ -38,16 +38,16 @@ class Comparison:
 
 
 @dataclass(frozen=True)
-class Comparisons:
+class FitSection:
     """Every metric; the terms that are drawn, out of `count`; and those with only one pair."""
 
     metrics: list[MetricRow]
-    drawn: list[Comparison]
+    drawn: list[TermFigures]
     count: int
     single: list[Fit]
 
 
-def section(summary: StudySummary, runs: "pd.DataFrame") -> Comparisons | None:
+def section(summary: StudySummary, runs: "pd.DataFrame") -> FitSection | None:
     """Figures for the terms with observations; of many, for those that add most to the loss."""
     if not (metrics := _metric_rows(summary)):
         return None
@@ -62,7 +62,7 @@ def section(summary: StudySummary, runs: "pd.DataFrame") -> Comparisons | None:
         pairs = pairs_of(fits, min(_PAIRS_A_TERM, _PAIRS // len(chosen)))
         name = row.term.label
         drawn.append(
-            Comparison(
+            TermFigures(
                 name,
                 pairs.observed.size,
                 pairs.count,
@@ -73,14 +73,14 @@ def section(summary: StudySummary, runs: "pd.DataFrame") -> Comparisons | None:
         )
     several = {row.term for row in series}
     single = [row.calibration for row in observed if row.term not in several]
-    return Comparisons(metrics, drawn, len(series), single)
+    return FitSection(metrics, drawn, len(series), single)
 
 
 def _metric_rows(summary: StudySummary) -> list[MetricRow]:
     """Each term's fit in calibration, with that in validation beside it."""
-    held_back = {fit.term: fit for fit in summary.fits if fit.range == "validate"}
+    validation = {fit.term: fit for fit in summary.fits if fit.range == "validate"}
     return [
-        MetricRow(fit.term, fit, held_back.get(fit.term))
+        MetricRow(fit.term, fit, validation.get(fit.term))
         for fit in summary.fits
         if fit.range == "calibrate"
     ]

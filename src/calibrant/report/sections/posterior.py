@@ -1,4 +1,4 @@
-"""The samples: their summary, their shape beside the priors, their chains and their outputs."""
+"""The samples: their summary, marginals, pair plot, traces and predictive bands."""
 
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
@@ -14,7 +14,7 @@ from calibrant.report.figures import posterior as figures
 from calibrant.report.figures.fit import predictive_band
 from calibrant.report.figures.pairs import pairs_of
 from calibrant.report.figures.style import Plot
-from calibrant.report.text import about_samples, posterior_rows
+from calibrant.report.text import LEVEL, about_samples, posterior_rows
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -25,9 +25,9 @@ _TERMS, _PAIRS, _PAIRS_A_TERM = 8, 3_000, 1_500
 
 
 @dataclass(frozen=True)
-class Band:
-    """A term's figure, of `count` simulations. Where it has a band for new observations,
-    `covered` is the share of those in each range that lie within it.
+class PredictiveFigure:
+    """A term's figure, of `count` simulations. Where it has a prediction interval,
+    `covered` is the fraction of the observations in each range that lie within it.
     """
 
     plot: Plot
@@ -36,7 +36,7 @@ class Band:
 
 
 @dataclass(frozen=True)
-class Sampled:
+class PosteriorSection:
     """The first of the `rows` is the header. The `bands` are those of the first of the `terms`."""
 
     posterior: PosteriorSummary
@@ -46,15 +46,15 @@ class Sampled:
     pairs: Plot | None
     paired: int
     traces: list[Plot]
-    bands: list[Band]
+    bands: list[PredictiveFigure]
     terms: list[Fit]
 
 
-def section(summary: StudySummary, runs: "pd.DataFrame") -> Sampled | None:
+def section(summary: StudySummary, runs: "pd.DataFrame") -> PosteriorSection | None:
     """The section, if any stage gave samples."""
     if not (posterior := summary.posterior):
         return None
-    noun = "region" if posterior.is_region else "posterior"
+    noun = "region" if posterior.is_region else "posterior"  # in the figures' public names
     marginals = [
         Plot(f"Prior and {noun} of {each.name}", figures.prior_and_posterior(each, noun))
         for each in posterior.marginals[:_PANELS]
@@ -71,29 +71,36 @@ def section(summary: StudySummary, runs: "pd.DataFrame") -> Sampled | None:
     ]
     terms = fitted(summary)
     most = min(_PAIRS_A_TERM, _PAIRS // max(len(terms[:_TERMS]), 1))
-    return Sampled(
+    return PosteriorSection(
         posterior,
         about_samples(posterior),
         posterior_rows(posterior),
         marginals,
-        Plot("Samples in pairs", figures.pair_grid(paired, rows)) if paired else None,
+        Plot("Samples in pairs", figures.pair_plot(paired, rows)) if paired else None,
         len(paired),
         traces,
-        [band for fit in terms[:_TERMS] if (band := _band(summary, fit, most))],
+        [band for fit in terms[:_TERMS] if (band := _band(summary, posterior, fit, most))],
         terms,
     )
 
 
-def _band(summary: StudySummary, calibration: Fit, most: int) -> Band | None:
+def _band(
+    summary: StudySummary, posterior: PosteriorSummary, calibration: Fit, most: int
+) -> PredictiveFigure | None:
     fits = [fit for fit in summary.fits if fit.term is calibration.term and not fit.error]
     if not (bands := bands_of(summary, fits)):
         return None
-    pairs, covered, outer = pairs_of(fits, most), {}, None
+    pairs, covered, named = pairs_of(fits, most), {}, {}
     if bands.outer is not None:
-        outer = bands.outer[:, pairs.rows]
+        named[f"{LEVEL} prediction interval"] = bands.outer[:, pairs.rows]
         ends = np.split(bands.outer, [calibration.simulated.size], axis=1)
         for name, fit, band in zip(("calibration", "validation"), fits, ends, strict=False):
             observed = pairing_of(fit).observed
             covered[name] = float(np.mean((band[0] <= observed) & (observed <= band[2])))
-    figure = predictive_band(pairs, bands.inner[:, pairs.rows], outer)
-    return Band(Plot(f"{calibration.term.label}: predictive band", figure), bands.count, covered)
+    is_exact = not (posterior.is_region or posterior.is_approximate)
+    inner = f"{LEVEL} credible interval" if is_exact else f"central {LEVEL} of simulations"
+    named[inner] = bands.inner[:, pairs.rows]
+    figure = predictive_band(pairs, named, named[inner][1])
+    return PredictiveFigure(
+        Plot(f"{calibration.term.label}: predictive band", figure), bands.count, covered
+    )

@@ -17,7 +17,7 @@ _RUNS = 3_000
 
 
 @dataclass(frozen=True)
-class Search:
+class SearchSection:
     """The figures of the runs, how many runs each shows at most, and if an axis is cut."""
 
     history: Plot
@@ -27,19 +27,20 @@ class Search:
     clipped: bool
 
 
-def section(summary: StudySummary, runs: "pd.DataFrame") -> Search | None:
+def section(summary: StudySummary, runs: "pd.DataFrame") -> SearchSection | None:
     """The figures of the loss, if any run has one."""
     if not math.isfinite(summary.loss) or runs.empty:
         return None
     names = summary.problem.names[:_PANELS]
     most = min(_DOTS_A_PANEL, _DOTS // len(names))
-    ours = comparable_runs(summary, runs)
+    comparable = comparable_runs(summary, runs)
     history = Plot("Loss over runs", search_figures.loss_over_runs(summary, runs, _RUNS))
     panels = [
         Plot(
-            f"Loss against {name}", search_figures.loss_against_parameter(summary, ours, name, most)
+            f"Loss against {name}",
+            search_figures.loss_against_parameter(summary, comparable, name, most),
         )
         for name in names
     ]
     clipped = any("range" in each.figure["layout"]["yaxis"] for each in (history, *panels))
-    return Search(history, panels, min(len(runs), _RUNS), min(len(runs), most), clipped)
+    return SearchSection(history, panels, min(len(runs), _RUNS), min(len(runs), most), clipped)

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 from calibrant.diagnostics.sensitivity import Ranking, rankings
 from calibrant.diagnostics.summary import StudySummary
-from calibrant.report.figures import indices as index_figures
+from calibrant.report.figures import sensitivity as figures
 from calibrant.report.figures.style import Plot
 from calibrant.report.text import ranking_rows
 
@@ -16,23 +16,23 @@ _RANKINGS = 12
 
 
 @dataclass(frozen=True)
-class Sensitivity:
+class SensitivityFigures:
     """The indices of the loss or of one target. The first of the `rows` is the header."""
 
     ranking: Ranking
     rows: list[tuple[str, ...]]
     bars: Plot
-    plane: Plot | None
+    morris: Plot | None
 
 
-def section(summary: StudySummary, runs: "pd.DataFrame") -> list[Sensitivity]:
+def section(summary: StudySummary, runs: "pd.DataFrame") -> list[SensitivityFigures]:
     """The loss's indices, then those of the first few targets."""
     return [_drawn(ranking) for ranking in rankings(summary)[:_RANKINGS]]
 
 
-def _drawn(ranking: Ranking) -> Sensitivity:
-    name, plane = f"Sensitivity of {ranking.target}", None
+def _drawn(ranking: Ranking) -> SensitivityFigures:
+    name, morris = f"Sensitivity of {ranking.target}", None
     if ranking.is_morris:
-        plane = Plot(f"{name}: sigma against mu*", index_figures.effects_plane(ranking))
-    bars = Plot(name, index_figures.ranking_bars(ranking))
-    return Sensitivity(ranking, ranking_rows(ranking), bars, plane)
+        morris = Plot(f"{name}: sigma against mu*", figures.morris_plot(ranking))
+    bars = Plot(name, figures.ranking_bars(ranking))
+    return SensitivityFigures(ranking, ranking_rows(ranking), bars, morris)

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 from calibrant.diagnostics.summary import StudySummary
 from calibrant.report.figures import waves as wave_figures
 from calibrant.report.figures.style import Plot
-from calibrant.report.wave_table import some_of, volume_left, wave_rows
+from calibrant.report.wave_table import nroy_volume, some_of, wave_rows
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -15,7 +15,7 @@ _WAVES, _COLUMNS, _PANELS, _SERIES = 30, 6, 18, 8
 
 
 @dataclass(frozen=True)
-class Waves:
+class WavesSection:
     """The first of the `rows` is the header. `cut` says that some figures were left out."""
 
     outcome: str
@@ -27,7 +27,7 @@ class Waves:
     cut: bool
 
 
-def section(summary: StudySummary, runs: "pd.DataFrame") -> Waves | None:
+def section(summary: StudySummary, runs: "pd.DataFrame") -> WavesSection | None:
     """The volume, then the first few parameters and targets."""
     if not (waves := summary.records("waves")):
         return None
@@ -39,8 +39,8 @@ def section(summary: StudySummary, runs: "pd.DataFrame") -> Waves | None:
     outputs = _by_term(summary.records("wave_outputs"))
     series = {name: own for name, own in outputs.items() if len(own[0]) > 1}
     values = {name: [r for [r] in own] for name, own in outputs.items() if name not in series}
-    return Waves(
-        volume_left(waves),
+    return WavesSection(
+        nroy_volume(waves),
         wave_rows(waves, _WAVES, _COLUMNS),
         Plot("Volume left by wave", wave_figures.volume_curve(waves)),
         [

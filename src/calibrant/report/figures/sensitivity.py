@@ -19,13 +19,13 @@ from calibrant.report.figures.style import (
     points,
 )
 
-_MOST_BARS, _MOST_NAMED, _MOST_CELLS, _MOST_WRITTEN = 30, 8, 40, 12
+_MAX_BARS, _MAX_NAMED, _MAX_CELLS, _MAX_WRITTEN = 30, 8, 40, 12
 
 
 def ranking_bars(ranking: Ranking) -> Figure:
-    """The strongest parameters' indices, with their margins."""
-    records = ranking.records[:_MOST_BARS]
-    series = [("first_order", "first order: alone", PALE), ("total_order", "total order", BLUE)]
+    """The strongest parameters' indices, with their confidence intervals."""
+    records = ranking.records[:_MAX_BARS]
+    series = [("first_order", "first order", PALE), ("total_order", "total order", BLUE)]
     if ranking.is_morris:
         series = [("mu_star", "mu*", BLUE)]
     traces = [
@@ -46,7 +46,7 @@ def ranking_bars(ranking: Ranking) -> Figure:
         }
         for key, name, colour in series
     ]
-    title = "mean absolute effect, mu*" if ranking.is_morris else "share of the variance"
+    title = "mean absolute elementary effect, mu*" if ranking.is_morris else "Sobol' index"
     return figure(
         traces,
         max(260, 90 + (10 + 12 * len(series)) * len(records)),
@@ -57,13 +57,13 @@ def ranking_bars(ranking: Ranking) -> Figure:
     )
 
 
-def effects_plane(ranking: Ranking) -> Figure:
-    """The spread of each parameter's effects against their size, with the line of equality."""
+def morris_plot(ranking: Ranking) -> Figure:
+    """The Morris plot: sigma of each parameter's elementary effects against their mu*."""
     size, spread = (numbers([r[key] for r in ranking.records]) for key in ("mu_star", "sigma"))
     names = [label(record["parameter"], 20) for record in ranking.records]
     end = max(value or 0 for value in (*size, *spread))
     # The weak ones crowd at the origin, where their names would only cover each other.
-    named = sum((value or 0) > 0.1 * end for value in size[:_MOST_NAMED])
+    named = sum((value or 0) > 0.1 * end for value in size[:_MAX_NAMED])
     dots = points(size, spread, "", color=BLUE, size=8) | {
         "mode": "markers+text",
         "text": names[:named] + [""] * (len(names) - named),
@@ -73,17 +73,17 @@ def effects_plane(ranking: Ranking) -> Figure:
     }
     reach = [-0.04 * end, 1.15 * end]
     return figure(
-        [line([0, end], [0, end], "equal", color=MUTED, width=1, dash="dot"), dots],
+        [line([0, end], [0, end], "sigma = mu*", color=MUTED, width=1, dash="dot"), dots],
         260,
         xaxis=axis("mu*", range=reach, nticks=6),
         yaxis=axis("sigma", range=reach, nticks=6),
     )
 
 
-def correlation_map(uncertainty: Uncertainty) -> Figure | None:
+def correlation_matrix(uncertainty: Uncertainty) -> Figure | None:
     """The lower triangle of the correlations, where a few parameters have any."""
     names = [name for name, row in uncertainty.correlations.items() if row[name] is not None]
-    if not 2 <= len(names) <= _MOST_CELLS:
+    if not 2 <= len(names) <= _MAX_CELLS:
         return None
     cells = [
         [uncertainty.correlations[row][name] if j <= i else None for j, name in enumerate(names)]
@@ -103,7 +103,7 @@ def correlation_map(uncertainty: Uncertainty) -> Figure | None:
         "ygap": 2,
         "hoverongaps": False,
         "hovertemplate": "%{z:.4f}<extra></extra>",
-        "texttemplate": "%{z:.2f}" if len(names) <= _MOST_WRITTEN else "",
+        "texttemplate": "%{z:.2f}" if len(names) <= _MAX_WRITTEN else "",
     }
     return figure(
         [trace],

@@ -1,4 +1,4 @@
-"""The front: its figures, and a few of its points."""
+"""The Pareto front: its figures, and a few of its points."""
 
 import itertools
 import math
@@ -21,7 +21,7 @@ _ROWS, _COLUMNS = 9, 12
 
 
 @dataclass(frozen=True)
-class TradeOffs:
+class ParetoFrontSection:
     """The figures show `drawn` points; `rows` holds a few, by their place."""
 
     front: FrontTable
@@ -34,7 +34,7 @@ class TradeOffs:
     hypervolume: Plot | None
 
 
-def section(summary: StudySummary, runs: "pd.DataFrame") -> TradeOffs | None:
+def section(summary: StudySummary, runs: "pd.DataFrame") -> ParetoFrontSection | None:
     """The section, if there is a front. That of a single target is just the best point."""
     front = front_of(summary)
     if front is None or front.size == len(front.objectives) == 1:
@@ -45,15 +45,15 @@ def section(summary: StudySummary, runs: "pd.DataFrame") -> TradeOffs | None:
         parallel = Plot("Front: a line for each point", lines)
     else:
         for across, up in itertools.combinations(objectives, 2):
-            plane = figures.plane(front, across, up, _DOTS, alone=len(objectives) == 2)
+            plane = figures.scatter(front, across, up, _DOTS, alone=len(objectives) == 2)
             planes.append(Plot(f"Front: {up.name} against {across.name}", plane))
     counts, volumes = hypervolumes(summary)
-    advance = Plot(
+    history = Plot(
         "Hypervolume over runs", figures.hypervolume_over_runs(counts, volumes, _SNAPSHOTS)
     )
     names = _column_names(front)
     header = names[:_COLUMNS]
-    return TradeOffs(
+    return ParetoFrontSection(
         front,
         planes,
         parallel,
@@ -61,7 +61,7 @@ def section(summary: StudySummary, runs: "pd.DataFrame") -> TradeOffs | None:
         header,
         {row: [_cell(front.columns[name][row]) for name in header] for row in _sample(front)},
         len(names) - len(header),
-        advance if runs.size > 1 else None,
+        history if counts.size > 1 else None,
     )
 
 
@@ -78,8 +78,8 @@ def _sample(front: FrontTable) -> list[int]:
     """The compromise, the best point for each target, and others spread between them."""
     rows = set() if front.compromise is None else {front.compromise}
     for each in front.objectives[:_AXES]:
-        badness = {"lower": each.scores, "higher": -each.scores, "nearer 0": np.abs(each.scores)}
-        rows.add(int(np.nanargmin(badness[each.better])))
+        losses = {"lower": each.scores, "higher": -each.scores, "nearer 0": np.abs(each.scores)}
+        rows.add(int(np.nanargmin(losses[each.better])))
     spread = front.size if front.size <= _ROWS else max(_ROWS - len(rows), 2)
     return sorted(rows.union(evenly(front.size, spread).tolist()))
 

@@ -16,23 +16,23 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class ParameterRow:
-    """A parameter's best value. `share` is its place between the bounds, where it has any."""
+    """A parameter's best value. `position` is its position between the bounds, where it has any."""
 
     name: str
     value: Value | None
     note: str
     bounds: tuple[float, float] | None
-    share: float | None
+    position: float | None
 
 
 def section(summary: StudySummary, runs: "pd.DataFrame") -> list[ParameterRow]:
     """The free parameters, then the derived ones, then the constants."""
-    problem, shares = summary.problem, {}
+    problem, positions = summary.problem, {}
     if summary.best:
         point = problem.point(summary.best)
         with np.errstate(all="ignore"):
             unit = np.nan_to_num(problem.to_unit(point)).clip(0, 1)
-        shares = dict(zip(problem.names, unit.tolist(), strict=True))
+        positions = dict(zip(problem.names, unit.tolist(), strict=True))
     rows = []
     for name, parameter in sorted(
         problem.parameters.items(), key=lambda item: (not item[1].free, item[1].value is not None)
@@ -42,7 +42,7 @@ def section(summary: StudySummary, runs: "pd.DataFrame") -> list[ParameterRow]:
             rows.append(ParameterRow(name, None, note, None, None))
             continue
         bounds = parameter.bounds if parameter.free and not parameter.choices else None
-        rows.append(ParameterRow(name, value, _note(parameter, value), bounds, shares.get(name)))
+        rows.append(ParameterRow(name, value, _note(parameter, value), bounds, positions.get(name)))
     return rows
 
 
@@ -63,7 +63,7 @@ def _note(parameter: Parameter, value: Value | None) -> str:
     elif not parameter.free:
         notes.append("constant")
     elif parameter.discrete:
-        notes.append("whole numbers")
+        notes.append("integer")
     if parameter.scale == "log":
         notes.append("log scale")
     if parameter.prior:

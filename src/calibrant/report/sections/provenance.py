@@ -1,4 +1,4 @@
-"""What is needed to repeat the study."""
+"""Provenance: what is needed to reproduce the study."""
 
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
@@ -10,13 +10,13 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True)
-class Origin:
+class ProvenanceSection:
     """The study file's text, if it has one, and the versions that ran it."""
 
     text: str
     versions: dict[str, str]
 
 
-def section(summary: StudySummary, runs: "pd.DataFrame") -> Origin:
+def section(summary: StudySummary, runs: "pd.DataFrame") -> ProvenanceSection:
     """The section, which every page has."""
-    return Origin(summary.about.get("text") or "", summary.about.get("versions", {}))
+    return ProvenanceSection(summary.about.get("text") or "", summary.about.get("versions", {}))

@@ -11,7 +11,7 @@ from calibrant.diagnostics.abc_checks import (
     what_was_accepted,
 )
 from calibrant.diagnostics.summary import StudySummary
-from calibrant.report.figures import checks as figures
+from calibrant.report.figures import abc_checks as figures
 from calibrant.report.figures.style import Plot
 
 if TYPE_CHECKING:
@@ -21,7 +21,7 @@ _PANELS = 24
 
 
 @dataclass(frozen=True)
-class Checks:
+class AbcChecksSection:
     """The first of the `rows` is the header. With no checks, there is only what was `accepted`."""
 
     accepted: str
@@ -31,15 +31,19 @@ class Checks:
     ranks: list[Plot]
 
 
-def section(summary: StudySummary, runs: "pd.DataFrame") -> Checks | None:
+def section(summary: StudySummary, runs: "pd.DataFrame") -> AbcChecksSection | None:
     """The section, if the last stage was one of ABC."""
     if not (accepted := what_was_accepted(summary)):
         return None
     held, parameters = abc_table(summary, "held_out"), summary.problem.parameters
     estimates, ranks = [], []
     for i, name in enumerate(list(check_records(summary))[:_PANELS]):
-        scatter = figures.estimates(name, parameters[name], held["true"][i], held["estimate"][i])
+        scatter = figures.cross_validation(
+            name, parameters[name], held["true"][i], held["estimate"][i]
+        )
         estimates.append(Plot(f"Cross-validation of {name}", scatter))
         if held["rank"][i]:
-            ranks.append(Plot(f"Coverage of {name}", figures.rank_bars(name, held["rank"][i])))
-    return Checks(accepted, about_uninformed(summary), check_rows(summary), estimates, ranks)
+            ranks.append(Plot(f"Coverage of {name}", figures.rank_histogram(name, held["rank"][i])))
+    return AbcChecksSection(
+        accepted, about_uninformed(summary), check_rows(summary), estimates, ranks
+    )
