@@ -213,10 +213,10 @@ def test_the_bands_are_those_of_a_regression(regression):
     traces = {trace.name: trace for trace in regression.figures["y: predictive band"].data}
 
     for name, error in [
-        ("simulated", mean_error),
-        ("new observations", np.hypot(mean_error, sigma)),
+        ("credible", mean_error),
+        ("prediction", np.hypot(mean_error, sigma)),
     ]:
-        outline = np.array(traces[f"90% of {name}"].y[:-1])
+        outline = np.array(traces[f"90% {name} interval"].y[:-1])
         half = (outline[:39:-1] - outline[:40]) / 2
         assert half == pytest.approx(stats.t(29).ppf(0.95) * error, rel=0.2)
 
@@ -237,7 +237,7 @@ def test_accepted_runs_are_said_to_be_picked_and_none_is_lucky(tmp_path):
 
     page = page_of(result, tmp_path)
     assert "picked for being near the observations" in page.text
-    assert "90% of new observations" not in page.traces("value: predictive band")
+    assert "90% prediction interval" not in page.traces("value: predictive band")
     assert not any("luck" in warning for warning in result.warnings)
 
 

@@ -11,6 +11,7 @@ import pandas as pd
 import pytest
 
 import calibrant as cb
+from calibrant.diagnostics.declaration import Declaration
 from calibrant.problem.findings import Findings
 from calibrant.problem.samples import Samples
 from calibrant.report.page import render_page
@@ -274,7 +275,7 @@ def test_a_huge_study_with_samples_stays_under_ten_megabytes():
         about={"text": "<" * 10**7},
         findings=Findings(tables={"samples": samples.table}),
         simulations=[(samples.row(i), result._summary.outputs) for i in range(20)],
-        sampler="metropolis",
+        sampler=Declaration("metropolis", "sampler", frozenset({"likelihood"})),
     )
 
     page = Page(render_page(summary, runs, ["&" * 10_000] * 1000))

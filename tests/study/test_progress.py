@@ -34,7 +34,7 @@ def test_a_notebook_gets_one_line_with_the_lowest_sampled_loss(cell, capfd):
         "sweep: 5/5 runs, 0 failed, lowest sampled loss 1",
         "predict: 3/3 runs, 0 failed",
     ]
-    assert str(result).startswith("Luckiest loss 1")
+    assert str(result).startswith("Lowest sampled loss 1")
     assert capfd.readouterr() == ("", "")
 
 

@@ -22,7 +22,7 @@ def abc_table(summary: StudySummary, name: str) -> Mapping[str, Sequence[Any]]:
 
 def what_was_accepted(summary: StudySummary) -> str:
     """How many runs, and within what distance; empty for other methods."""
-    text: str = abc_table(summary, "tolerance").get("summary", [""])[0]
+    text: str = abc_table(summary, "tolerance").get("account", [""])[0]
     return text[:1].upper() + text[1:]
 
 

@@ -62,7 +62,7 @@ class Procedure(Method):
                 if best:
                     values = dict(zip(self.names, best.point.tolist(), strict=True))
                     output_files.write_optimal(setup, self.templates, values)
-        return Findings(reason="all that the input file asks for is done")
+        return Findings(reason="all that the input file asks for is done", converged=False)
 
     def default_runs(self, problem: Problem) -> int:
         return self.setup.most_points
