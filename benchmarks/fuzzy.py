@@ -7,7 +7,7 @@ import tempfile
 import numpy as np
 
 import calibrant as cb
-from calibrant.cli.starting import EXAMPLES
+from calibrant.cli.scaffold import EXAMPLES
 
 HALF_LENGTHS = (0.25, 0.5, 1.0, 2.0)
 

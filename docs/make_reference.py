@@ -12,7 +12,7 @@ import typer.main
 
 import calibrant
 from calibrant.cli.app import What, app
-from calibrant.cli.describing import default_of
+from calibrant.cli.methods import default_of
 from calibrant.diagnostics.summary import REASONS
 from calibrant.engine.executors.settings import ExecutorSettings
 from calibrant.engine.store import schema as store

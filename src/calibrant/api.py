@@ -12,7 +12,7 @@ from calibrant.diagnostic import Diagnostic
 from calibrant.engine.executors.factory import serve_on_worker_ranks
 from calibrant.engine.executors.settings import ExecutorSettings
 from calibrant.errors import StudyError, listing, suggestion
-from calibrant.formats.building import build_study
+from calibrant.formats.builder import build_study
 from calibrant.formats.stages import as_stages
 from calibrant.formats.study_file import find_study_file, read_study, results_folder
 from calibrant.methods.method import Limits, Method

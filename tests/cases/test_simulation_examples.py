@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 import calibrant as cb
-from calibrant.cli.starting import EXAMPLES
+from calibrant.cli.scaffold import EXAMPLES
 
 
 def script(name):

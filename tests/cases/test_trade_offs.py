@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import calibrant as cb
-from calibrant.cli.starting import EXAMPLES
+from calibrant.cli.scaffold import EXAMPLES
 
 
 @pytest.fixture

@@ -4,7 +4,7 @@ import pytest
 
 import calibrant as cb
 from benchmarks.watershed import treynor
-from calibrant.cli.starting import write_example
+from calibrant.cli.scaffold import write_example
 
 pytestmark = pytest.mark.xdist_group("watershed")
 

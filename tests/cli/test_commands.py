@@ -67,17 +67,17 @@ def test_a_terminal_gets_a_live_bar(decay):
     assert b" left" in shown
 
 
-def test_exit_status_tells_a_mistake_from_a_model_that_fails(decay):
+def test_exit_status_tells_an_error_from_a_model_that_fails(decay):
     decay.hook("sys.exit('no licence')")
     failed = decay.cli("run", "study.toml", "--json")
     assert (failed.returncode, json.loads(failed.stdout)["loss"]) == (1, None)
     assert "no licence" in failed.stderr
     assert invoke("check", decay.study).exit_code == 1
     decay.edit("max = 4", "max = -4")
-    mistake = decay.cli("run", "study.toml")
-    assert mistake.returncode == 2
+    error = decay.cli("run", "study.toml")
+    assert error.returncode == 2
     assert (
-        mistake.stderr == "Error: study.toml: parameters.a: min (0) is above max (-4). Swap them.\n"
+        error.stderr == "Error: study.toml: parameters.a: min (0) is above max (-4). Swap them.\n"
     )
 
 
@@ -104,7 +104,7 @@ def test_check_shows_what_was_written_read_and_paired(decay):
     assert not (decay.results / "runs.db").exists()
 
 
-def test_check_calls_a_short_output_a_mistake(decay):
+def test_check_calls_a_short_output_an_error(decay):
     decay.hook("rows.pop()")
     assert invoke("check", decay.study).exit_code == 2
 

@@ -71,7 +71,7 @@ OBSERVED = 'observed = { file = "obs.csv", column = "y", key = "t" }'
         ('"in.tpl"', r'"dir\in.tpl"', "line 3: not valid TOML.*single quotes"),
     ],
 )
-def test_a_mistake_is_named_before_any_run(decay, old, new, message):
+def test_an_error_is_named_before_any_run(decay, old, new, message):
     decay.edit(old, new)
     with pytest.raises(cb.StudyError, match=f"^study.toml: .*{message}"):
         cb.run(decay.study)
@@ -86,14 +86,14 @@ def test_a_mistake_is_named_before_any_run(decay, old, new, message):
         (OBSERVED, "observed = [1, 2, 3]", "targets.y: the model gave 5 values for 3 observations"),
     ],
 )
-def test_a_mistake_that_only_a_run_can_show_is_named_at_the_first(decay, old, new, message):
+def test_an_error_that_only_a_run_can_show_is_named_at_the_first(decay, old, new, message):
     decay.edit(old, new)
     with pytest.raises(cb.StudyError, match=f"^study.toml: {message}"):
         cb.run(decay.study, workers=1)
     assert decay.calls == 1
 
 
-def test_outputs_that_are_all_too_short_alike_are_a_mistake(decay):
+def test_outputs_that_are_all_too_short_alike_are_an_error(decay):
     decay.edit(OBSERVED, "observed = [1, 2, 3, 4, 5, 6]")
     with pytest.raises(cb.StudyError, match="gave 5 values for 6 observations"):
         cb.run(decay.study, workers=1)

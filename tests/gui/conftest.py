@@ -75,7 +75,8 @@ def tab(browser):
     troubles, hosts = [], set()
     context.on("weberror", lambda error: troubles.append(error.error))
     context.on(
-        "console", lambda said: "Security Policy" in said.text and troubles.append(said.text)
+        "console",
+        lambda printed: "Security Policy" in printed.text and troubles.append(printed.text),
     )
     context.on("request", lambda request: hosts.add(urlsplit(request.url).hostname))
     yield context.new_page()

@@ -4,7 +4,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from calibrant.gui.document import Change, ChangedOutsideError, Document
+from calibrant.gui.document import ChangedOutsideError, Document, FileEdit
 from calibrant.gui.toml_edits import with_stages, with_value
 
 STUDY = """\
@@ -136,7 +136,7 @@ def test_a_file_that_appears_meanwhile_is_not_overwritten(tmp_path):
 
 def test_undo_restores_every_file_of_the_edit(document):
     template = document.home / "in.tpl"
-    document.set({("parameters", "c"): 1}, Change(template, None, b"{{c}}"))
+    document.set({("parameters", "c"): 1}, FileEdit(template, None, b"{{c}}"))
     assert template.read_bytes() == b"{{c}}"
     document.undo()
     assert (document.path.read_text(), template.exists()) == (STUDY, False)

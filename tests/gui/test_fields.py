@@ -3,12 +3,12 @@ import tomllib
 
 import pytest
 
-from calibrant.cli.starting import EXAMPLES
+from calibrant.cli.scaffold import EXAMPLES
 from calibrant.errors import StudyError
 from calibrant.formats.schema import ExperimentKeys, ObservedFile, StageKeys, TargetKeys
-from calibrant.gui.checking import assign, check, lacks
 from calibrant.gui.document import Document
 from calibrant.gui.fields import fields_for, free_field
+from calibrant.gui.study_check import assign_to_field, check, missing_tables
 from calibrant.methods import find_method, method_names
 from calibrant.methods.method import Limits
 from calibrant.models.readers import READERS
@@ -88,7 +88,7 @@ def test_every_value_in_the_examples_reads_back_from_its_field():
                 assert field.value(field.text(keys.get(key))) == keys.get(key), (file, key)
 
 
-def test_mistakes_in_several_parts_are_all_found_and_placed(decay):
+def test_errors_in_several_parts_are_all_found_and_placed(decay):
     decay.edit("min = 0, max = 4", "min = 5, max = 4")
     decay.edit("[method]", '[[method]]\nname = "auto"\n[[method]]')
     decay.edit("points = 3", "points = -1")
@@ -98,7 +98,7 @@ def test_mistakes_in_several_parts_are_all_found_and_placed(decay):
         ("method", 1),
         ("method", 1, "points"),
     ]
-    found = [assign(each, places) for each in check(Document(decay.study)).mistakes]
+    found = [assign_to_field(each, places) for each in check(Document(decay.study)).errors]
     assert [place for place, _ in found] == [("parameters", "a", "min"), ("method", 1, "points")]
     assert found[0][1] == "min (5) is above max (4). Swap them."
 
@@ -108,14 +108,17 @@ def test_a_missing_key_is_shown_at_its_field(decay):
     [name] = document.table("targets")
     place = ("targets", name, "likelihood")
     document.set({place: "ar1"})
-    [mistake] = check(document).mistakes
-    assert assign(mistake, [place, (*place, "rho")])[0] == (*place, "rho")
+    [error] = check(document).errors
+    assert assign_to_field(error, [place, (*place, "rho")])[0] == (*place, "rho")
 
 
-def test_a_command_that_is_not_typed_yet_is_no_mistake(project):
+def test_a_command_that_is_not_typed_yet_is_no_error(project):
     project.write("study.toml", '[model]\ntemplates = { "in" = "in.tpl" }\n')
     document = Document(project.study)
-    assert (check(document).mistakes, lacks(document)) == ([], ["model", "parameters", "targets"])
+    assert (check(document).errors, missing_tables(document)) == (
+        [],
+        ["model", "parameters", "targets"],
+    )
 
 
 def test_checking_does_not_run_the_models_own_code(project):

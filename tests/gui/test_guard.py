@@ -81,14 +81,14 @@ def test_every_route_needs_the_token_and_the_apps_own_origin(app, method, path, 
     assert answer({}) in (401, 403)
     assert answer(cookie(app, "wrong")) in (401, 403)
     assert answer({}, f"{'&' if '?' in path else '?'}token=%C3%A9") in (401, 403)
-    for foreign in (
+    for other_formats in (
         {"Host": f"example.invalid:{app.port}"},
         {"Origin": "http://example.invalid"},
         {"Origin": "http://127.0.0.1:1"},
         {"Origin": "null"},
         {"Sec-Fetch-Site": "same-site"},
     ):
-        assert answer(cookie(app) | foreign) == 403
+        assert answer(cookie(app) | other_formats) == 403
 
 
 def test_the_printed_address_sets_a_cookie_that_scripts_cannot_read(app):

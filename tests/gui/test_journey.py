@@ -210,7 +210,7 @@ def test_mpcotool_saves_its_own_format_and_shows_failed_runs(tab, start_app, pro
 
 @pytest.mark.slow
 def test_every_example_opens_on_every_screen(tab, start_app, tmp_path):
-    from calibrant.cli.starting import examples
+    from calibrant.cli.scaffold import examples
 
     with start_app(tmp_path) as app:
         tab.goto(app.address)
@@ -319,7 +319,7 @@ def test_priors_likelihoods_and_experiments_are_edited_and_sampled(tab, start_ap
         expect(field(tab, "Value")).to_have_value("1.0")
         button(tab, "Done").click()
         button(tab, "Targets").click()
-        tab.get_by_text("How the observations scatter").click()
+        tab.get_by_text("Error model").click()
         pick(tab, "Likelihood", "negative-binomial")
         expect(tab.locator(".field", has=field(tab, "Size"))).to_contain_text("is missing")
         enter(tab, "Size", "50")
@@ -333,7 +333,7 @@ def test_priors_likelihoods_and_experiments_are_edited_and_sampled(tab, start_ap
         button(tab, "Start").click()
         expect(button(tab, "Run again")).to_be_visible()
         button(tab, "See the results").click()
-        expect(tab.get_by_label("Plausible values")).to_be_visible()
+        expect(tab.get_by_label("Posterior")).to_be_visible()
         tab.get_by_role("tab", name="Figures").click()
         expect(tab.get_by_label("Trace of a")).to_contain_text("A colour is a chain")
     text = project.study.read_text()

@@ -2,10 +2,10 @@ import json
 
 import pytest
 
-from calibrant.formats.mpcotool.reading import read_setup
-from calibrant.formats.mpcotool.writing import with_setting
-from calibrant.gui.checking import check
+from calibrant.formats.mpcotool.editor import with_setting
+from calibrant.formats.mpcotool.reader import read_setup
 from calibrant.gui.document import Document
+from calibrant.gui.study_check import check
 
 INPUT = """\
 <?xml version="1.0"?>
@@ -71,11 +71,11 @@ def test_an_edit_is_read_back_as_mpcotool_reads_it(document):
         ({("variables", 1, "maximum"): None}, 'variable needs the attribute "maximum"'),
     ],
 )
-def test_a_mistake_names_its_field(document, edit, cause):
+def test_an_error_names_its_field(document, edit, cause):
     document.set(edit)
-    [mistake] = check(document).mistakes
-    assert [mistake.keys] == list(edit)
-    assert mistake.cause.startswith(cause)
+    [error] = check(document).errors
+    assert [error.keys] == list(edit)
+    assert error.cause.startswith(cause)
 
 
 def test_every_reference_input_survives_an_edit_and_its_reversal(shared):

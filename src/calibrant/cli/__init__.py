@@ -1,7 +1,7 @@
 """The command line. Each command imports what it needs when it runs, so that help is instant."""
 
 from calibrant.cli.app import app
-from calibrant.cli.exits import tell_launcher, tell_script
+from calibrant.cli.exits import fail_mpi_job, print_json_error
 
 __all__ = ["main"]
 
@@ -11,6 +11,6 @@ def main() -> None:
     try:
         app(prog_name="calibrant")
     except SystemExit as ending:
-        tell_script(ending)
-        tell_launcher(ending.code)
+        print_json_error(ending)
+        fail_mpi_job(ending.code)
         raise

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 import calibrant
-from calibrant.cli.exits import INTERRUPTED, NO_FIT, fail, handled, stdout_kept_clean
+from calibrant.cli.exits import INTERRUPTED, NO_FIT, fail, handling_errors, stdout_to_stderr
 from calibrant.cli.gui import gui
 from calibrant.cli.watershed import watershed
 
@@ -92,7 +92,7 @@ def run(
     max_runs: Annotated[
         int | None, typer.Option(metavar="N", help="The budget. A larger one extends a study.")
     ] = None,
-    seed: Annotated[int | None, typer.Option(metavar="S", help="Makes it repeatable.")] = None,
+    seed: Annotated[int | None, typer.Option(metavar="S", help="The random seed.")] = None,
     out: Out = None,
     fresh: Annotated[
         bool, typer.Option("--fresh", help="Start anew. The earlier runs stay in the store.")
@@ -107,13 +107,13 @@ def run(
     as_json: Json = False,
 ) -> None:
     """Run a study, or resume it."""
-    with handled():
+    with handling_errors():
         from calibrant.api import run_file
         from calibrant.study.progress import for_command_line
         from calibrant.study.runner import Interrupted, NoFitError
 
         try:
-            with stdout_kept_clean() if as_json else contextlib.nullcontext():
+            with stdout_to_stderr() if as_json else contextlib.nullcontext():
                 result = run_file(
                     study,
                     for_command_line(),
@@ -139,7 +139,7 @@ def run(
 @app.command()
 def check(study: StudyFile, out: Out = None) -> None:
     """Do one run, and show what was written, read and paired."""
-    with handled():
+    with handling_errors():
         from calibrant.cli.trial_text import trial_lines
         from calibrant.errors import OutputError, located, printable
         from calibrant.formats.study_file import find_study_file, read_study
@@ -147,7 +147,7 @@ def check(study: StudyFile, out: Out = None) -> None:
         file, folder = find_study_file(study), _results(study, out)
         checked = read_study(file, folder)
         try:
-            with located(file.name):
+            with located(file):
                 for line in trial_lines(checked, folder / "check"):
                     typer.echo(printable(line))
         except OutputError as error:
@@ -157,7 +157,7 @@ def check(study: StudyFile, out: Out = None) -> None:
 @app.command()
 def show(study: Stored, out: Out = None, number: Number = None, as_json: Json = False) -> None:
     """Show the result so far, also while the study runs."""
-    with handled():
+    with handling_errors():
         _print(calibrant.load(out or study, study=number), as_json)
 
 
@@ -170,7 +170,7 @@ def export(
     number: Number = None,
 ) -> None:
     """Save a table of the result."""
-    with handled():
+    with handling_errors():
         from calibrant.errors import StudyError
         from calibrant.report.tables import write_table
 
@@ -191,20 +191,20 @@ def predict(
         list[str] | None,
         typer.Option("--set", metavar="NAME=VALUE", help="Change a constant. It may be repeated."),
     ] = None,
-    seed: Annotated[int, typer.Option(metavar="S", min=0, help="For other new runs.")] = 0,
+    seed: Annotated[int, typer.Option(metavar="S", min=0, help="The random seed.")] = 0,
     workers: Annotated[int | None, typer.Option(metavar="N", help="Runs at once.")] = None,
     out: Out = None,
 ) -> None:
-    """Save the model's outputs over the samples, with their 90% bands."""
-    with handled():
-        from calibrant.cli.predicting import write_predictions
+    """Save the model's outputs over the samples, with 90% prediction intervals."""
+    with handling_errors():
+        from calibrant.cli.predict import write_predictions
         from calibrant.errors import OutputError
 
         try:
-            said = write_predictions(study, out, to, runs, settings or (), seed, workers)
+            summary = write_predictions(study, out, to, runs, settings or (), seed, workers)
         except OutputError as error:
             fail(error, NO_FIT)
-        typer.echo(said, err=True)
+        typer.echo(summary, err=True)
 
 
 @app.command()
@@ -217,7 +217,7 @@ def report(
     number: Number = None,
 ) -> None:
     """Write the report, as one HTML page that needs no network."""
-    with handled():
+    with handling_errors():
         from calibrant.api import find_store
 
         name = "report.html" if number is None else f"report-{number}.html"
@@ -235,8 +235,8 @@ def init(
     ] = None,
 ) -> None:
     """Write a commented starter study, or a whole example."""
-    with handled():
-        from calibrant.cli.starting import write_example
+    with handling_errors():
+        from calibrant.cli.scaffold import write_example
 
         typer.echo(write_example(example, folder))
 
@@ -249,8 +249,8 @@ def convert(
     ] = None,
 ) -> None:
     """Write a PEST or MPCOTool input as a study file."""
-    with handled():
-        from calibrant.cli.starting import write_converted
+    with handling_errors():
+        from calibrant.cli.scaffold import write_converted
 
         typer.echo(write_converted(file, to))
 
@@ -260,8 +260,8 @@ def methods(
     name: Annotated[str | None, typer.Argument(metavar="[NAME]", help="One, in full.")] = None,
 ) -> None:
     """List the methods, or show one with its options."""
-    with handled():
-        from calibrant.cli.describing import describe_method, list_methods
+    with handling_errors():
+        from calibrant.cli.methods import describe_method, list_methods
 
         typer.echo(describe_method(name) if name else list_methods())
 

@@ -14,10 +14,10 @@ import typer
 from calibrant.errors import CalibrantError, printable
 
 NO_FIT, BAD_INPUT, INTERRUPTED = 1, 2, 130
-_TIME_TO_TIDY = 5.0
+_CLEANUP_SECONDS = 5.0
 
 
-class _Ending(typer.Exit):
+class _ExitWithMessage(typer.Exit):
     """An exit that keeps its message, as Typer's own errors of usage do."""
 
     def __init__(self, message: str, status: int) -> None:
@@ -31,10 +31,10 @@ class _Ending(typer.Exit):
 def fail(message: object, status: int) -> NoReturn:
     """End with a message on standard error."""
     typer.echo(f"Error: {printable(str(message))}", err=True)
-    raise _Ending(str(message), status)
+    raise _ExitWithMessage(str(message), status)
 
 
-def tell_script(ending: SystemExit) -> None:
+def print_json_error(ending: SystemExit) -> None:
     """With --json, print an object also where the command has ended with no result to print."""
     message = getattr(ending.__context__, "format_message", None)
     if message and ending.code in (BAD_INPUT, INTERRUPTED) and "--json" in sys.argv:
@@ -42,13 +42,13 @@ def tell_script(ending: SystemExit) -> None:
 
 
 @contextlib.contextmanager
-def handled() -> Iterator[None]:
-    """Treat SIGTERM and a closed terminal as Ctrl-C, and show a user's mistake as a sentence."""
-    last = -_TIME_TO_TIDY
+def handling_errors() -> Iterator[None]:
+    """Treat SIGTERM and a closed terminal as Ctrl-C, and show a user's error as a sentence."""
+    last = -_CLEANUP_SECONDS
 
     def interrupt(*_: object) -> None:
         nonlocal last
-        if time.monotonic() - last >= _TIME_TO_TIDY:  # an impatient second press harms nothing
+        if time.monotonic() - last >= _CLEANUP_SECONDS:  # an impatient second press harms nothing
             last = time.monotonic()
             raise KeyboardInterrupt
 
@@ -69,14 +69,14 @@ def handled() -> Iterator[None]:
         fail(f"{place}{error.strerror or error}.", BAD_INPUT)
     except KeyboardInterrupt:
         typer.echo("Interrupted.", err=True)
-        raise _Ending("Interrupted.", INTERRUPTED) from None
+        raise _ExitWithMessage("Interrupted.", INTERRUPTED) from None
     finally:
         for number, handler in before.items():
             signal.signal(number, handler)
 
 
 @contextlib.contextmanager
-def stdout_kept_clean() -> Iterator[None]:
+def stdout_to_stderr() -> Iterator[None]:
     """Send to standard error what a model prints, also from compiled code."""
     sys.stdout.flush()
     saved = os.dup(1)
@@ -93,7 +93,7 @@ def stdout_kept_clean() -> Iterator[None]:
         os.close(saved)
 
 
-def tell_launcher(status: object) -> None:
+def fail_mpi_job(status: object) -> None:
     """Under MPI, make a failing exit status that of the whole job."""
     on_mpi = sys.modules.get("calibrant.engine.executors.on_mpi")
     if on_mpi and isinstance(status, int) and status:

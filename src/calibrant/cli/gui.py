@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from calibrant.cli.exits import handled
+from calibrant.cli.exits import handling_errors
 from calibrant.errors import StudyError
 
 Port = Annotated[
@@ -28,7 +28,7 @@ def gui(
     no_browser: NoBrowser = False,
 ) -> None:
     """Set up, run and look at a study in the browser."""
-    with handled():
+    with handling_errors():
         from calibrant.extras import require
 
         require("nicegui", "gui", "The app")
@@ -37,7 +37,7 @@ def gui(
         if not (path.exists() or is_new):
             raise StudyError(f"there is no file or folder {study}. Give one that exists.")
 
-        from calibrant.cli.starting import examples, write_example
+        from calibrant.cli.scaffold import examples, write_example
         from calibrant.gui.server import serve
         from calibrant.gui.workspace import Workspace
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import typer
 
 import calibrant
-from calibrant.cli.exits import BAD_INPUT, NO_FIT, fail, handled, tell_launcher
+from calibrant.cli.exits import BAD_INPUT, NO_FIT, fail, fail_mpi_job, handling_errors
 
 _USAGE = "Usage: mpcotoolbin [--nthreads N] [--seed S] INPUT [RESULT [VARIABLES]]"
 _HELP = f"""{_USAGE}
@@ -40,13 +40,13 @@ class _Arguments(NamedTuple):
 def main(words: Sequence[str] | None = None) -> int:
     """Run the `mpcotoolbin` command, and return its exit status."""
     try:
-        with handled():
+        with handling_errors():
             from calibrant.engine.executors.factory import serve_on_worker_ranks
 
             serve_on_worker_ranks(None)
             _run(_parsed(sys.argv[1:] if words is None else words))
     except typer.Exit as end:
-        tell_launcher(end.exit_code)
+        fail_mpi_job(end.exit_code)
         return end.exit_code
     return 0
 

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from calibrant.cli.exits import handled
+from calibrant.cli.exits import handling_errors
 from calibrant.errors import StudyError, printable, suggestion
 
 if TYPE_CHECKING:
@@ -103,7 +103,7 @@ def watershed(
     ] = False,
 ) -> None:
     """Simulate the runoff from a storm on a terrain."""
-    with handled():
+    with handling_errors():
         import pandas as pd
 
         from calibrant.report.tables import write_table

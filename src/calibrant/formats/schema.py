@@ -51,7 +51,7 @@ class TargetKeys(Comparison):
     )
     likelihood: Any = Field(
         None,
-        description="How observations scatter around the model: a likelihood's name, a table of "
+        description="The error model: a likelihood's name, a table of "
         "its `name` and keys, or your own as `file.py:name`. Samplers take `normal` by default.",
     )
 
@@ -111,7 +111,7 @@ class StudyFile(Keys):
         description="The model's inputs by name, or a table file with a row for each."
     )
     constraints: dict[str, str] = Field(
-        {}, description="Conditions by name. A point that breaks one is not run."
+        {}, description="Conditions by name. A point that violates one is not run."
     )
     targets: dict[str, Any] = Field({}, description="The outputs to fit, by name.")
     experiments: dict[str, ExperimentKeys] = Field({}, description="Sets of conditions, by name.")

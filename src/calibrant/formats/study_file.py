@@ -6,14 +6,16 @@ import tomllib
 from collections.abc import Callable
 from importlib import import_module
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal, TypeAlias
 
 from calibrant.diagnostic import Diagnostic, collecting
 from calibrant.errors import StudyError, located, suggestion
-from calibrant.formats.building import build_study
+from calibrant.formats.builder import build_study
 from calibrant.formats.translation import Translation
 from calibrant.study.study import Study
 from calibrant.tables import decode
+
+FileFormat: TypeAlias = Literal["study", "mpcotool", "pest"]
 
 _HINTS = {
     "Unescaped '\\'": "Write paths with /, or in single quotes, where \\ stands for itself.",
@@ -67,7 +69,7 @@ def read_study(
 
 def convert(file: Path) -> str:
     """Another tool's input as the text of a study file, to be saved beside it."""
-    from calibrant.formats.converting import study_text
+    from calibrant.formats.toml_writer import study_text
 
     with located(file):
         translation = _translated(file, _text_of(file))
@@ -80,14 +82,18 @@ def _text_of(file: Path) -> str:
     return re.sub(r"\r\n?", "\n", decode(file.read_bytes())[0].removeprefix("\ufeff"))
 
 
-def _translated(file: Path, text: str) -> Translation | None:
-    """Each tool's package has `translate(file, text)`. No TOML file opens as theirs do."""
+def format_of(file: Path, text: str) -> FileFormat:
+    """Whose input a file is, by its suffix or its opening. No TOML file opens as the others do."""
     opening = re.sub(r"\A(\s*#.*\n)*\s*", "", text[:10_000]).lower()
     if re.match(r"pcf\b(?!\s*[=.])", opening) or file.suffix.lower() == ".pst":
-        tool = "pest"
-    elif opening.startswith(("<", "{")) or file.suffix.lower() in (".xml", ".json"):
-        tool = "mpcotool"
-    else:
+        return "pest"
+    is_mpcotool = opening.startswith(("<", "{")) or file.suffix.lower() in (".xml", ".json")
+    return "mpcotool" if is_mpcotool else "study"
+
+
+def _translated(file: Path, text: str) -> Translation | None:
+    """Each tool's package has `translate(file, text)`."""
+    if (tool := format_of(file, text)) == "study":
         return None
     translation: Translation = import_module(f"calibrant.formats.{tool}").translate(file, text)
     return translation

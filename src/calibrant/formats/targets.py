@@ -95,11 +95,11 @@ def as_metric(given: Any, home: Path) -> Metric:
         raise StudyError(f"{given!r} is neither a metric's name nor a function.")
     name = getattr(function, "__name__", "metric").strip("<>")
     source = json.dumps(function_fingerprint(function), sort_keys=True)
-    return Metric(name, _OwnScore(function), digest=digest(source.encode()))
+    return Metric(name, _UserMetric(function), digest=digest(source.encode()))
 
 
 @dataclasses.dataclass(frozen=True)
-class _OwnScore:
+class _UserMetric:
     function: Callable[[Array, Array], Any]
 
     def __call__(self, simulated: Array, observed: Array) -> float:
@@ -155,15 +155,15 @@ def _observed(given: Any, sigma: Any, experiment: str, home: Path, place: KeyPat
                 raise StudyError("a column's name needs observations from a file. Give numbers.")
             if source.columns:
                 raise StudyError("one column cannot serve several `columns`. Give a number.")
-            spread = _read(source.model_copy(update={"column": sigma}), home).values
+            sigmas = _read(source.model_copy(update={"column": sigma}), home).values
         else:
-            spread = _in_order_of(series, _from_python(1.0 if sigma is None else sigma))
-        if spread.size not in (1, series.values.size):
+            sigmas = _in_order_of(series, _from_python(1.0 if sigma is None else sigma))
+        if sigmas.size not in (1, series.values.size):
             raise StudyError(
-                f"there are {spread.size} values for {series.values.size} observations. "
+                f"there are {sigmas.size} values for {series.values.size} observations. "
                 "Give one, or one for each."
             )
-    return Observed(series, spread, any_order=source is not None, has_sigma=sigma is not None)
+    return Observed(series, sigmas, any_order=source is not None, has_sigma=sigma is not None)
 
 
 def _in_order_of(observed: Series, sigma: Series) -> Array:

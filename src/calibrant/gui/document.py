@@ -5,11 +5,11 @@ import shutil
 import tomllib
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, Literal, NamedTuple
+from typing import Any, NamedTuple
 
 from calibrant.errors import KeyPath, StudyError
-from calibrant.formats.mpcotool.writing import settings_of, with_setting
-from calibrant.formats.study_file import results_folder
+from calibrant.formats.mpcotool.editor import settings_of, with_setting
+from calibrant.formats.study_file import format_of, results_folder
 from calibrant.gui import mpcotool_keys
 from calibrant.gui.toml_edits import with_value
 from calibrant.report.tables import replacing
@@ -20,7 +20,7 @@ class ChangedOutsideError(StudyError):
     """A file is no longer what the edit was made to."""
 
 
-class Change(NamedTuple):
+class FileEdit(NamedTuple):
     """A file's content before and after an edit. None stands for no file."""
 
     path: Path
@@ -36,7 +36,7 @@ class Document:
 
     def __init__(self, path: Path) -> None:
         self.path, self.home, self.results = path, path.parent, results_folder(path)
-        self._history: list[list[Change]] = []
+        self._history: list[list[FileEdit]] = []
         self._take(content_of(path))
 
     @property
@@ -68,7 +68,7 @@ class Document:
         self._take(content)
         return True
 
-    def set(self, values: Mapping[KeyPath, Any], *others: Change) -> None:
+    def set(self, values: Mapping[KeyPath, Any], *others: FileEdit) -> None:
         """Set keys, or remove those given None, in one step with changes to other files."""
         text = self.text
         for place, value in values.items():
@@ -78,7 +78,7 @@ class Document:
         else:
             raise StudyError("a form cannot make this change. Make it in the file's own text.")
 
-    def write(self, text: str, *others: Change) -> None:
+    def write(self, text: str, *others: FileEdit) -> None:
         """Save a new text, in the file's own encoding and line ends."""
         try:
             content = (self._mark + text.replace("\n", self._newline)).encode(self._encoding)
@@ -86,7 +86,7 @@ class Document:
             raise StudyError(
                 f"{self.path.name} is in {self._encoding}, which cannot hold this text."
             ) from None
-        changes = [*others, Change(self.path, self.content, content)]
+        changes = [*others, FileEdit(self.path, self.content, content)]
         if any(change.before != change.after for change in changes):
             _apply(changes)
             self._history.append(changes)
@@ -95,7 +95,7 @@ class Document:
     def undo(self) -> None:
         """Take back the last edit, in every file that it touched."""
         changes = self._history.pop()
-        _apply([Change(path, after, before) for path, before, after in changes])
+        _apply([FileEdit(path, after, before) for path, before, after in changes])
         self._take(changes[-1].before)
 
     def _take(self, content: bytes | None) -> None:
@@ -104,12 +104,7 @@ class Document:
         self._mark = "\ufeff" if raw.startswith("\ufeff") else ""
         self._newline = "\r\n" if "\r\n" in raw else "\n"
         self.text = re.sub(r"\r\n?", "\n", raw.removeprefix("\ufeff"))
-        self.kind: Literal["study", "mpcotool", "pest"] = "study"
-        suffix = self.path.suffix.lower()
-        if suffix == ".pst" or re.match(r"\s*pcf\s*\n", self.text, re.IGNORECASE):
-            self.kind = "pest"
-        elif suffix in (".xml", ".json") or self.text.lstrip().startswith(("<", "{")):
-            self.kind = "mpcotool"
+        self.kind = format_of(self.path, self.text)
         self.tables, self.unreadable = self._tables_of(self.text)
 
     def _tables_of(self, text: str) -> tuple[dict[str, Any], bool]:
@@ -126,7 +121,7 @@ def content_of(path: Path) -> bytes | None:
     return path.read_bytes() if path.is_file() else None
 
 
-def _apply(changes: list[Change]) -> None:
+def _apply(changes: list[FileEdit]) -> None:
     for path, before, _ in changes:
         if content_of(path) != before:
             raise ChangedOutsideError(

@@ -12,8 +12,8 @@ from fastapi.responses import PlainTextResponse
 from calibrant.api import STORE
 from calibrant.errors import CalibrantError, StudyError
 from calibrant.formats.study_file import results_folder
-from calibrant.gui.folder import holds, within
-from calibrant.gui.outcome import table_names
+from calibrant.gui.folder import is_inside, within
+from calibrant.gui.result_cache import table_names
 from calibrant.gui.workspace import Workspace
 from calibrant.report.tables import write_table
 from calibrant.study.result import load_result
@@ -75,6 +75,6 @@ def _zipped(folder: Path) -> bytes:
     content = io.BytesIO()
     with zipfile.ZipFile(content, "w", zipfile.ZIP_DEFLATED, strict_timestamps=False) as archive:
         for path in sorted(folder.rglob("*")):
-            if path.is_file() and holds(folder, path) and path.name != ".run":
+            if path.is_file() and is_inside(folder, path) and path.name != ".run":
                 archive.write(path, path.relative_to(folder))
     return content.getvalue()

@@ -12,7 +12,7 @@ from pydantic import TypeAdapter
 from pydantic.fields import FieldInfo
 
 from calibrant.errors import StudyError
-from calibrant.gui.toml_edits import written
+from calibrant.formats.toml_writer import to_toml
 from calibrant.validation import fields_of, table_in, validated
 
 _PIECES = re.compile(r""""(?:[^"\\]|\\.)*"|'[^']*'|.""", re.DOTALL)
@@ -21,7 +21,7 @@ _DECIMAL_COMMA = re.compile(r"[-+]?\d+,\d+(?:[eE][-+]?\d+)?")
 
 
 @dataclasses.dataclass(frozen=True)
-class Field:
+class FormField:
     """One key of a table."""
 
     key: str
@@ -81,7 +81,7 @@ class Field:
             return ""
         try:
             plain = as_text(value)
-            return plain if _same(self.value(plain), value) else written(value)
+            return plain if _same(self.value(plain), value) else to_toml(value)
         except StudyError:
             return as_text(value)
 
@@ -90,17 +90,19 @@ class Field:
         if not text.strip():
             return None
         takes_truth = bool in self._kinds or Any in self._kinds  # else pydantic would make it 1
-        readings = [r for r in _readings(text.strip()) if takes_truth or not isinstance(r, bool)]
+        interpretations = [
+            r for r in _interpretations(text.strip()) if takes_truth or not isinstance(r, bool)
+        ]
         if _DECIMAL_COMMA.fullmatch(text.strip()) and self._takes(0.5):
             raise StudyError("Write a decimal point, or a blank after each comma of a list.")
-        for reading in readings:
+        for reading in interpretations:
             if self._takes(reading):
                 return reading
         try:
-            validated(self._type, readings[0], "")
+            validated(self._type, interpretations[0], "")
         except StudyError as error:
             raise StudyError(str(error).replace(" in quotes", "")) from None
-        return readings[0]
+        return interpretations[0]
 
     def _takes(self, value: Any) -> bool:
         try:
@@ -123,23 +125,23 @@ class Field:
         return [each for each in _alternatives(self.info.annotation) if each is not type(None)]
 
 
-def fields_for(kind: Any) -> dict[str, Field]:
+def fields_for(kind: Any) -> dict[str, FormField]:
     """A table's fields by key."""
     if kind not in _MADE:
-        _MADE[kind] = {key: Field(key, info) for key, info in fields_of(kind).items()}
+        _MADE[kind] = {key: FormField(key, info) for key, info in fields_of(kind).items()}
     return dict(_MADE[kind])
 
 
-_MADE: dict[Any, dict[str, Field]] = {}  # each holds a validator, which is slow to make
+_MADE: dict[Any, dict[str, FormField]] = {}  # each holds a validator, which is slow to make
 
 
 def free_field(
     key: str, description: str = "", kind: Any = Any, *, title: str = "", default: Any = None
-) -> Field:
+) -> FormField:
     """A field that belongs to no table."""
     info = FieldInfo.from_annotation(kind)
     info.description, info.title, info.default = description, title, default
-    return Field(key, info)
+    return FormField(key, info)
 
 
 def as_text(value: Any) -> str:
@@ -152,11 +154,11 @@ def as_text(value: Any) -> str:
 
 
 def _inner(value: Any) -> str:
-    return value if isinstance(value, str) else written(value)
+    return value if isinstance(value, str) else to_toml(value)
 
 
 def _same(one: Any, other: Any) -> bool:
-    return one is not None and written(one) == written(other)
+    return one is not None and to_toml(one) == to_toml(other)
 
 
 def _alternatives(annotation: Any) -> Iterator[Any]:
@@ -169,7 +171,7 @@ def _alternatives(annotation: Any) -> Iterator[Any]:
         yield annotation
 
 
-def _readings(text: str) -> Iterator[Any]:
+def _interpretations(text: str) -> Iterator[Any]:
     """What a text may mean, the likeliest first."""
     whole, items = _literal(text), _items(text)
     if whole != text:

@@ -20,7 +20,7 @@ _STUDY_MARKS = {
 }
 
 
-def holds(folder: Path, name: str | Path) -> bool:
+def is_inside(folder: Path, name: str | Path) -> bool:
     """Whether a name stays in the folder, once `..` and links are followed."""
     try:
         return (folder / name).resolve().is_relative_to(folder.resolve())
@@ -30,7 +30,7 @@ def holds(folder: Path, name: str | Path) -> bool:
 
 def within(folder: Path, name: str | Path) -> Path:
     """The path of a name that stays in the folder."""
-    if not holds(folder, name):
+    if not is_inside(folder, name):
         raise StudyError(f"{name} is outside the study's folder, so the app does not open it.")
     return Path(os.path.normpath(folder / name))
 
@@ -78,7 +78,7 @@ def add_file(folder: Path, name: str, content: bytes) -> None:
         path.chmod(path.stat().st_mode | 0o100)
 
 
-def unused(path: Path) -> Path:
+def unused_path(path: Path) -> Path:
     """The path, or the first with a number in its name that is free."""
     others = (path.with_stem(f"{path.stem}-{number}") for number in itertools.count(2))
     return next(each for each in itertools.chain([path], others) if not os.path.lexists(each))
@@ -93,7 +93,7 @@ def _walk(top: Path) -> Iterator[str]:
                 name = path.name
                 if name.startswith(".") or name in _NOT_LISTED or not name.isprintable():
                     continue
-                if path.is_symlink() and not holds(top, path):
+                if path.is_symlink() and not is_inside(top, path):
                     continue
                 if path.is_file():
                     yield path.relative_to(top).as_posix()

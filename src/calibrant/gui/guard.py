@@ -1,4 +1,4 @@
-"""One gate before every page, route and socket: the app runs commands for whoever gets in."""
+"""Token authentication for every page, route and socket, as the app can run any command."""
 
 import secrets
 
@@ -43,7 +43,7 @@ class Guard:
             await self.app(scope, receive, send)
             return
         request = HTTPConnection(scope)
-        if refusal := self._refusal(request):
+        if refusal := self._rejection(request):
             if scope["type"] == "websocket":
                 await send({"type": "websocket.close"})  # before the handshake, this is a 403
             else:
@@ -63,7 +63,7 @@ class Guard:
 
         await self.app(scope, receive, with_headers)
 
-    def _refusal(self, request: HTTPConnection) -> tuple[int, str] | None:
+    def _rejection(self, request: HTTPConnection) -> tuple[int, str] | None:
         host = request.headers.get("host", "").lower()
         own = f"http://{host}"
         if host not in self._hosts or request.headers.get("origin", own) != own:

@@ -1,4 +1,4 @@
-"""The attributes of an MPCOTool input, described for its forms. The reader has the last word."""
+"""The attributes of an MPCOTool input, described for its forms. The reader validates them."""
 
 from typing import Literal
 
@@ -7,7 +7,7 @@ from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, Pos
 from calibrant.study_keys import Keys
 
 
-class Programs(Keys):
+class ProgramAttributes(Keys):
     """What is run, and what is written."""
 
     simulator: str = Field(description="Called with the input files and an output file.")
@@ -24,7 +24,7 @@ class Programs(Keys):
     variables_file: str = Field("variables", description="Gets every point.")
 
 
-class Algorithm(Keys):
+class AlgorithmAttributes(Keys):
     """How points are chosen."""
 
     algorithm: Literal["sweep", "orthogonal", "Monte-Carlo", "genetic"] = Field(
@@ -34,7 +34,7 @@ class Algorithm(Keys):
     threshold: float | None = Field(None, description="Stop once the objective is below this.")
 
 
-class Design(Keys):
+class DesignAttributes(Keys):
     """For all algorithms but the genetic one."""
 
     nsimulations: PositiveInt | None = Field(
@@ -62,7 +62,7 @@ class Design(Keys):
     relaxation: NonNegativeFloat = Field(1, description="The weight of the latest step, to 2.")
 
 
-class Genetic(Keys):
+class GeneticAttributes(Keys):
     """For the genetic algorithm."""
 
     _traits = ("genetic",)
@@ -73,12 +73,12 @@ class Genetic(Keys):
     ngenerations: PositiveInt = Field(
         title="Generations (ngenerations)", description="The number of generations."
     )
-    mutation: NonNegativeFloat = Field(description="The share replaced by mutation.")
-    reproduction: NonNegativeFloat = Field(description="The share replaced by reproduction.")
-    adaptation: NonNegativeFloat = Field(description="The share replaced by adaptation.")
+    mutation: NonNegativeFloat = Field(description="The fraction replaced by mutation.")
+    reproduction: NonNegativeFloat = Field(description="The fraction replaced by reproduction.")
+    adaptation: NonNegativeFloat = Field(description="The fraction replaced by adaptation.")
 
 
-class Variable(Keys):
+class VariableAttributes(Keys):
     """One unknown."""
 
     name: str = Field(description="What `@variableK@` writes.")
@@ -94,7 +94,7 @@ class Variable(Keys):
     absolute_maximum: float | None = Field(None, description="No iteration goes above this.")
 
 
-class Experiment(Keys):
+class ExperimentAttributes(Keys):
     """One set of inputs and data."""
 
     name: str = Field(description="The data file that the evaluator gets.")
@@ -104,6 +104,13 @@ class Experiment(Keys):
 
 NAMES = [
     name
-    for table in (Programs, Algorithm, Design, Genetic, Variable, Experiment)
+    for table in (
+        ProgramAttributes,
+        AlgorithmAttributes,
+        DesignAttributes,
+        GeneticAttributes,
+        VariableAttributes,
+        ExperimentAttributes,
+    )
     for name in table.model_fields
 ]

@@ -76,9 +76,11 @@ class StudyProcess:
             return ""
         with self._log.open("rb") as log:
             log.seek(max(0, self._log.stat().st_size - _LOG_BYTES))
-            said = log.read().decode(errors="replace")
-        _, found, cause = f"\n{said}".partition("\nError: ")
-        return cause.strip() if found else f"The study ended with status {status}.\n{said}".strip()
+            printed = log.read().decode(errors="replace")
+        _, found, cause = f"\n{printed}".partition("\nError: ")
+        return (
+            cause.strip() if found else f"The study ended with status {status}.\n{printed}".strip()
+        )
 
     def _is_locked(self) -> bool:
         if not self._lock.exists():

@@ -9,6 +9,7 @@ from tomlkit.items import AoT, Array, InlineTable, Item, Table
 
 from calibrant.errors import KeyPath
 from calibrant.formats.schema import StudyFile
+from calibrant.formats.toml_writer import to_toml
 
 _WITH_HEADERS = ("targets", "experiments")
 _ABOVE_HEADER = re.compile(r"(?<=\n)((?:[ \t]*#.*\n)+)([ \t]*\[.*)")
@@ -30,19 +31,6 @@ def with_stages(text: str, order: Sequence[int | Mapping[str, Any]]) -> str:
         document["method"] = tables[0] if len(tables) == 1 else AoT(tables, parsed=True)
 
     return _edited(text, arrange)
-
-
-def written(value: Any) -> str:
-    """A value as TOML, on one line."""
-    if isinstance(value, Item) and not isinstance(value, Table):
-        return value.as_string()
-    if isinstance(value, Mapping):
-        pairs = ", ".join(f"{tomlkit.key(k).as_string()} = {written(v)}" for k, v in value.items())
-        return f"{{ {pairs} }}" if pairs else "{}"
-    if isinstance(value, list | tuple):
-        return f"[{', '.join(map(written, value))}]"
-    literal = isinstance(value, str) and "\\" in value and "'" not in value and value.isprintable()
-    return f"'{value}'" if literal else str(tomlkit.item(value).as_string())
 
 
 def _edited(text: str, edit: Callable[[Any], None]) -> str:
@@ -98,7 +86,7 @@ def _item(value: Any, place: KeyPath) -> Item:
         len(place) == 2 and place[0] in _WITH_HEADERS
     )
     if not (has_header and isinstance(value, Mapping)):
-        return tomlkit.value(written(value))
+        return tomlkit.value(to_toml(value))
     table = tomlkit.table(len(place) == 1 and place[0] in _WITH_HEADERS)
     for key, each in value.items():
         table[key] = _item(each, (*place, key))

@@ -12,7 +12,7 @@ from functools import partial
 from pathlib import Path
 
 from calibrant.errors import CalibrantError, OutputError
-from calibrant.formats.building import build_study
+from calibrant.formats.builder import build_study
 from calibrant.formats.schema import TargetKeys
 from calibrant.formats.study_file import read_study
 from calibrant.formats.targets import as_reader

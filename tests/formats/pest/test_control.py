@@ -1,4 +1,4 @@
-"""Control files: those that others have published, and those with a mistake."""
+"""Control files: those that others have published, and those with an error."""
 
 import shutil
 
@@ -62,7 +62,7 @@ PRIOR = "out.ins out.dat\n* prior information\n"
         ("out.ins out.dat\n", PRIOR + "p 1 * c = 1 1 g", 'line 30: "c" is not a parameter'),
     ],
 )
-def test_a_mistake_names_file_and_line(case, old, new, message):
+def test_an_error_names_file_and_line(case, old, new, message):
     case.edit(old, new, "case.pst")
 
     with pytest.raises(cb.StudyError, match=f"^case.pst: {message}"):

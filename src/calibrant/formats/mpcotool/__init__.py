@@ -1,5 +1,5 @@
 """MPCOTool's XML and JSON inputs, run as MPCOTool runs them."""
 
-from calibrant.formats.mpcotool.translating import translate
+from calibrant.formats.mpcotool.translator import translate
 
 __all__ = ["translate"]

@@ -9,7 +9,7 @@ from calibrant.errors import KeyPath, StudyError, listing, suggestion
 from calibrant.formats.mpcotool.document import Attribute, Element
 from calibrant.models.readers.line import leading_number
 
-_EARLIER = {
+_OLD_NAMES = {
     "climbing": ("direction", "gradient_method"),
     "result_file": ("result",),
     "variables_file": ("variables",),
@@ -36,7 +36,7 @@ _WHOLE = re.compile(r"\s*([-+]?\d{1,20})(?!\d)(.*)", re.ASCII | re.DOTALL)
 
 
 class Attributes:
-    """One element's settings. With no `default`, one is required. Doubts go into `notes`."""
+    """One element's settings. With no `default`, one is required. Warnings go into `notes`."""
 
     def __init__(self, element: Element, notes: list[str], keys: KeyPath = ()) -> None:
         self._element, self._notes, self._keys = element, notes, keys
@@ -45,7 +45,7 @@ class Attributes:
 
     def find(self, name: str) -> Attribute | None:
         """The attribute under its present name, or else under an earlier one."""
-        keys = (name, *_EARLIER.get(name, ()))
+        keys = (name, *_OLD_NAMES.get(name, ()))
         self._taken.update(keys)
         return next(filter(None, map(self._element.attributes.get, keys)), None)
 
@@ -108,7 +108,7 @@ class Attributes:
         missing = [name for name in self._known if name not in self._element.attributes]
         for key, found in self._element.attributes.items():
             is_known = key in self._taken or key in self._known
-            is_earlier = any(key in names for names in _EARLIER.values())
+            is_earlier = any(key in names for names in _OLD_NAMES.values())
             if not (is_known or is_earlier) and (hint := suggestion(key, missing)):
                 yield f'line {found.line}: "{key}" means nothing to MPCOTool and is ignored.{hint}'
 

@@ -43,7 +43,7 @@ class Commands:
             {"weight": abs(each.weight), "templates": {}, "constants": {}}  # no norm sees a sign
             for each in setup.experiments
         ]
-        self.tied_to_home = next(filter(self._looks_outside, setup.read_files), "")
+        self.tied_to_home = next(filter(self._uses_outside_path, setup.read_files), "")
         # Names are unique to a run, as MPCOTool's are, unless they would pile up in the folder.
         run = "0" if self.tied_to_home else "{{run}}"
         self._ending = f"{run}-{self._varying('number', map(str, range(len(self._experiments))))}"
@@ -132,16 +132,16 @@ class Commands:
             )
         ]
 
-    def _looks_outside(self, name: str) -> bool:
-        """Whether a script or an input has a path that would lead astray from a copy."""
+    def _uses_outside_path(self, name: str) -> bool:
+        """Whether a script or an input has a path that does not resolve from a working copy."""
         try:
             with (self._setup.home / name).open("rb") as file:
                 text = file.read(_SCRIPT_BYTES)
         except (OSError, ValueError):
             return False
         home = re.escape(os.fsencode(self._setup.home))
-        astray = rb"""(?<![\w.])\.\.[/\\]|\bcd +["']?(\.\.|%s/?)(["'\s;&]|$)""" % home
-        return b"\0" not in text and re.search(astray, text) is not None
+        outside = rb"""(?<![\w.])\.\.[/\\]|\bcd +["']?(\.\.|%s/?)(["'\s;&]|$)""" % home
+        return b"\0" not in text and re.search(outside, text) is not None
 
 
 def unique(names: Iterable[str], reserved: Collection[str] = ()) -> list[str]:

@@ -63,7 +63,10 @@ class OutputFiles:
 def opened(setup: Setup, echo: Callable[[str], object] | None) -> Iterator[OutputFiles]:
     """Empty both files, and end the result with the time, however the search ends."""
     started = time.monotonic()
-    with _emptied(setup.result_file) as result, _emptied(setup.variables_file) as variables:
+    with (
+        _open_for_writing(setup.result_file) as result,
+        _open_for_writing(setup.variables_file) as variables,
+    ):
         files = OutputFiles(setup, result, variables, echo)
         try:
             yield files
@@ -84,7 +87,7 @@ def write_optimal(
             shutil.copyfile(setup.home / slot.file, path)
 
 
-def _emptied(path: Path) -> TextIO:
+def _open_for_writing(path: Path) -> TextIO:
     try:
         return path.open("w", buffering=1, encoding="utf-8", errors="replace", newline="\n")
     except OSError as error:

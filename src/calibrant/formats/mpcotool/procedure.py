@@ -1,4 +1,4 @@
-"""Calibrant's designs, climbing and breeding, in MPCOTool's order and on its random numbers."""
+"""MPCOTool's designs, hill climbing and genetic algorithm, on its own random numbers."""
 
 import itertools
 import math
@@ -13,8 +13,8 @@ from pydantic import Field, InstanceOf
 
 from calibrant.engine.evaluator import Evaluator
 from calibrant.formats.mpcotool import output_files
-from calibrant.formats.mpcotool.generators import WordDraws, mersenne_twister, tausworthe
-from calibrant.formats.mpcotool.journal import Journal
+from calibrant.formats.mpcotool.gsl_random import GslGenerator, mersenne_twister, tausworthe
+from calibrant.formats.mpcotool.objective import PointEvaluator
 from calibrant.formats.mpcotool.setup import Setup
 from calibrant.methods._draws import Draws
 from calibrant.methods._ranking import Scored, lowest
@@ -49,15 +49,17 @@ class Procedure(Method):
         climbing = " and climb" if setup.steps or setup.final_steps else ""
         evaluator.publish(Findings(plan=f"{method.title()}{climbing}, as the input file says"))
         with output_files.opened(setup, self.echo) as files:
-            journal = Journal(setup, [self.names.index(n) for n in problem.names], evaluator, files)
-            search, best = _Search(setup, journal, files), None
+            objective = PointEvaluator(
+                setup, [self.names.index(n) for n in problem.names], evaluator, files
+            )
+            search, best = _Search(setup, objective, files), None
             try:
                 if isinstance(method, Genetic):
-                    best = search.breed(method, WordDraws(mersenne_twister(seed)))
+                    best = search.breed(method, GslGenerator(mersenne_twister(seed)))
                 else:
-                    best = search.refine(method, WordDraws(tausworthe(seed)))
+                    best = search.refine(method, GslGenerator(tausworthe(seed)))
             finally:
-                if best is None and (best := journal.best):  # cut short, by Ctrl-C or the budget
+                if best is None and (best := objective.best):  # cut short, by Ctrl-C or the budget
                     files.add_best(best)
                 if best:
                     values = dict(zip(self.names, best.point.tolist(), strict=True))
@@ -65,7 +67,7 @@ class Procedure(Method):
         return Findings(reason="all that the input file asks for is done", converged=False)
 
     def default_runs(self, problem: Problem) -> int:
-        return self.setup.most_points
+        return self.setup.max_points
 
     @classmethod
     def title(cls) -> str:
@@ -75,14 +77,14 @@ class Procedure(Method):
 @dataclass(frozen=True)
 class _Search:
     setup: Setup
-    journal: Journal
+    objective: PointEvaluator
     files: output_files.OutputFiles
 
     def breed(self, genetic: Genetic, rng: Draws) -> Scored | None:
-        coding = Coding(self._first_region(), self._levels())
-        history = genetic.evolution(coding, self.journal.evaluate, rng)
+        coding = Coding(self._initial_region(), self._levels())
+        history = genetic.evolution(coding, self.objective.evaluate, rng)
         for best in itertools.islice(history, genetic.generations):  # noqa: B007
-            if self.journal.threshold_met:
+            if self.objective.threshold_met:
                 break
         if best.loss == math.inf:
             return None
@@ -90,23 +92,23 @@ class _Search:
         return best
 
     def refine(self, design: GridDesign | MonteCarlo, rng: Draws) -> Scored | None:
-        setup, region, keep = self.setup, self._first_region(), design.keep or 1
+        setup, region, keep = self.setup, self._initial_region(), design.keep or 1
         elite: list[Scored] = []
         for _ in range(design.iterations):
-            latest = lowest(self.journal.evaluate(self._batch(design, region, rng)), keep)
+            latest = lowest(self.objective.evaluate(self._batch(design, region, rng)), keep)
             if latest:
-                latest[0] = self._climbed(latest[0], setup.steps, region, rng)
+                latest[0] = self._hill_climb(latest[0], setup.steps, region, rng)
             elite = lowest(elite + latest, keep)
             region = design.refined(region, elite, self._levels())
             self.files.add_ranges(region)
             if elite:
                 self.files.add_best(elite[0])
-            if self.journal.threshold_met:
+            if self.objective.threshold_met:
                 return elite[0]
         if elite and setup.final_steps:
             # MPCOTool starts at the best point of all, but with the last iteration's loss to beat.
             start = Scored(elite[0].point, (latest or elite)[0].loss)
-            elite = lowest([elite[0], self._climbed(start, setup.final_steps, region, rng)], 1)
+            elite = lowest([elite[0], self._hill_climb(start, setup.final_steps, region, rng)], 1)
             self.files.add_best(elite[0])
         return elite[0] if elite else None
 
@@ -117,18 +119,20 @@ class _Search:
             return placed(region, design.blocks(self.setup.draws, region.dimension, rng))
         # The last point of a sweep is wherever its arithmetic puts it, even beside a limit.
         unlimited = replace(region, ceiling=np.full(region.dimension, np.inf))
-        return design.grid(unlimited, self._levels(), _OnlyFor(np.array(self._levels()) > 1, rng))
+        return design.grid(
+            unlimited, self._levels(), _MaskedGenerator(np.array(self._levels()) > 1, rng)
+        )
 
-    def _climbed(self, best: Scored, steps: int, region: Region, rng: Draws) -> Scored:
+    def _hill_climb(self, best: Scored, steps: int, region: Region, rng: Draws) -> Scored:
         first = np.array([variable.step for variable in self.setup.variables])
-        path = self.setup.climb.path(best, first, region, self.journal.evaluate, rng)
+        path = self.setup.climb.path(best, first, region, self.objective.evaluate, rng)
         for _ in range(steps):
-            if self.journal.threshold_met:
+            if self.objective.threshold_met:
                 break
             best, _step = next(path)
         return best
 
-    def _first_region(self) -> Region:
+    def _initial_region(self) -> Region:
         ends = np.array([(v.minimum, v.maximum, v.floor, v.ceiling) for v in self.setup.variables])
         none = np.zeros(len(ends), dtype=bool)
         return Region(ends[:, 0], ends[:, 1], ends[:, 2], ends[:, 3], none, none, none)
@@ -138,8 +142,8 @@ class _Search:
 
 
 @dataclass(frozen=True)
-class _OnlyFor:
-    """Draws for some columns, and zeros for the rest: a variable of one sweep stays at its foot."""
+class _MaskedGenerator:
+    """Draws for some columns, zeros for the rest: a variable of one sweep stays at its minimum."""
 
     columns: NDArray[np.bool_]
     rng: Draws

@@ -11,7 +11,7 @@ from calibrant.methods.optimise.climb import Climb
 
 
 @dataclass(frozen=True)
-class Variable:
+class MpcotoolVariable:
     """`format` is printf's. `levels` is its count of sweeps or of bits, and `step` 0 if unused."""
 
     name: str
@@ -29,7 +29,7 @@ class Variable:
 
 
 @dataclass(frozen=True)
-class Slot:
+class SimulatorInput:
     """One input of the simulator: a template, or a file that is copied as it is."""
 
     file: str
@@ -37,12 +37,12 @@ class Slot:
 
 
 @dataclass(frozen=True)
-class Experiment:
+class MpcotoolExperiment:
     """`name` is the data file that the evaluator is given."""
 
     name: str
     weight: float
-    slots: tuple[Slot, ...]
+    slots: tuple[SimulatorInput, ...]
 
 
 @dataclass(frozen=True)
@@ -53,8 +53,8 @@ class Setup:
     simulator: str
     evaluator: str
     cleaner: str
-    experiments: tuple[Experiment, ...]
-    variables: tuple[Variable, ...]
+    experiments: tuple[MpcotoolExperiment, ...]
+    variables: tuple[MpcotoolVariable, ...]
     norm: str | float
     method: GridDesign | MonteCarlo | Genetic
     draws: int  # in each iteration of Monte Carlo
@@ -68,7 +68,7 @@ class Setup:
     variables_file: Path
 
     @property
-    def most_points(self) -> int:
+    def max_points(self) -> int:
         """How many points it evaluates if the threshold is never met."""
         method = self.method
         if isinstance(method, Genetic):
@@ -78,7 +78,7 @@ class Setup:
         return method.iterations * (batch + self.steps * trials) + self.final_steps * trials
 
     @property
-    def optimal_files(self) -> dict[Path, Slot]:
+    def optimal_files(self) -> dict[Path, SimulatorInput]:
         """Where each experiment's inputs are saved for the best point."""
         return {
             self.home / f"optimal-{k}-{e}": slot

@@ -13,8 +13,8 @@ from calibrant.formats.pest.observations import (
 )
 from calibrant.formats.pest.parameters import PestParameter, read_parameters
 from calibrant.formats.pest.rows import ExternalTables, Row, row_of
-from calibrant.formats.pest.sections import Line, Sections, split_sections
-from calibrant.formats.pest.settings import Settings, read_settings
+from calibrant.formats.pest.sections import ControlSections, Line, split_sections
+from calibrant.formats.pest.settings import ControlData, read_settings
 
 _PAIR = "pest_file model_file"
 _TABULAR = (
@@ -34,7 +34,7 @@ _READ = (
     *_TABULAR,
     *(f"{name} external" for name in _TABULAR),
 )
-_PASSED_OVER = (
+_IGNORED = (
     "singular value decomposition",
     "svd assist",
     "lsqr",
@@ -49,13 +49,13 @@ _PASSED_OVER = (
 
 
 @dataclass(frozen=True)
-class Control:
+class ControlFile:
     """`templates` and `instructions` pair a `pest_file` with a `model_file`.
 
     `tables` are the external ones, and `skipped` names the sections that were not read.
     """
 
-    settings: Settings
+    settings: ControlData
     parameters: dict[str, PestParameter]
     observations: dict[str, Observation]
     priors: dict[str, Observation]
@@ -66,7 +66,7 @@ class Control:
     skipped: list[str]
 
 
-def read_control(text: str, home: Path) -> Control:
+def read_control(text: str, home: Path) -> ControlFile:
     """Read the text of a control file that lies in `home`."""
     sections = split_sections(text)
     settings, tables = read_settings(sections), ExternalTables(sections, home)
@@ -84,7 +84,7 @@ def read_control(text: str, home: Path) -> Control:
     commands = sections.lines("model command line")
     _check_count(settings, "", commands, "model command line")
     templates, instructions = _file_pairs(sections, tables, settings)
-    return Control(
+    return ControlFile(
         settings,
         parameters,
         observations,
@@ -97,19 +97,19 @@ def read_control(text: str, home: Path) -> Control:
     )
 
 
-def _skipped(sections: Sections) -> list[str]:
+def _skipped(sections: ControlSections) -> list[str]:
     """The sections that are not read. A misspelt one must not be among them."""
     others = [section for name, section in sections.by_name.items() if name not in _READ]
     for section in others:
         absent = [name for name in _READ if name not in sections.by_name]
         near = suggestion(section.name, [n for n in absent if n[:5] == section.name[:5]])
-        if near and section.name not in _PASSED_OVER:
+        if near and section.name not in _IGNORED:
             raise StudyError(f'there is no section "{section.name}".{near}', line=section.number)
     return [f"* {section.name}" for section in others if section.lines]
 
 
 def _file_pairs(
-    sections: Sections, tables: ExternalTables, settings: Settings
+    sections: ControlSections, tables: ExternalTables, settings: ControlData
 ) -> tuple[list[Row], list[Row]]:
     def pairs(section: str) -> list[Row]:
         return [row_of(line, _PAIR, 2) for line in sections.lines(section)]
@@ -127,7 +127,7 @@ def _file_pairs(
     return templates, instructions
 
 
-def _check_count(settings: Settings, key: str, found: Sized, section: str) -> None:
+def _check_count(settings: ControlData, key: str, found: Sized, section: str) -> None:
     if not len(found) and not settings.counts.get(key, (0,))[0]:
         raise StudyError(f'the section "* {section}" is missing or incomplete. Fill it in.')
     count, place = settings.counts.get(key, (len(found), ""))

@@ -8,7 +8,7 @@ from pathlib import Path, PureWindowsPath
 from typing import Any, NamedTuple
 
 from calibrant.errors import StudyError, located, suggestion
-from calibrant.formats.pest.control import Control
+from calibrant.formats.pest.control import ControlFile
 from calibrant.formats.pest.rows import Row
 from calibrant.formats.pest.sections import Line, unquoted
 from calibrant.models.files import in_any_case, inside, portable
@@ -28,7 +28,7 @@ class ModelTable(NamedTuple):
     notes: list[str]
 
 
-def model_table(control: Control, home: Path) -> ModelTable:
+def model_table(control: ControlFile, home: Path) -> ModelTable:
     """Check the files that a control file names against it, and say how to run them."""
     templates = [_pest_file(row, home, "template") for row in control.templates]
     instructions = [_pest_file(row, home, "instruction file") for row in control.instructions]
@@ -83,7 +83,7 @@ def _model_file(row: Row, home: Path) -> str:
     return inside(os.path.relpath(in_any_case(home, parent) / last, home))
 
 
-def _check_parameters(control: Control, home: Path, templates: list[str]) -> None:
+def _check_parameters(control: ControlFile, home: Path, templates: list[str]) -> None:
     written = set()
     for name in dict.fromkeys(templates):
         with located(name):
@@ -104,7 +104,9 @@ def _check_parameters(control: Control, home: Path, templates: list[str]) -> Non
             )
 
 
-def _check_observations(control: Control, home: Path, instructions: list[str]) -> dict[str, str]:
+def _check_observations(
+    control: ControlFile, home: Path, instructions: list[str]
+) -> dict[str, str]:
     spellings: dict[str, str] = {}
     read_by: dict[str, str] = {}
     for file in instructions:
@@ -130,12 +132,12 @@ def _check_observations(control: Control, home: Path, instructions: list[str]) -
 def _unknown(line: int, name: str, kind: str, known: Mapping[str, object]) -> StudyError:
     return StudyError(
         f'line {line}: "{name}" is not in the control file\'s "* {kind} data". Add it there, or '
-        f"mend its name.{suggestion(name, known)}"
+        f"correct its name.{suggestion(name, known)}"
     )
 
 
 def _check_overwriting(
-    control: Control, inputs: list[str], outputs: list[str], own: set[str]
+    control: ControlFile, inputs: list[str], outputs: list[str], own: set[str]
 ) -> None:
     seen = set()
     for row, name in zip(control.templates, inputs, strict=True):
@@ -147,13 +149,13 @@ def _check_overwriting(
             raise row.error(f'"{name}" is a template or instruction file. Name the model\'s file.')
 
 
-def _commands(control: Control, home: Path) -> tuple[list[str], list[str]]:
+def _commands(control: ControlFile, home: Path) -> tuple[list[str], list[str]]:
     commands = [_command(line, home) for line in control.commands]
     if len(commands) > 1 and any(
         p.adjustable and p.command > 1 for p in control.parameters.values()
     ):
         return commands[:1], [
-            "DERCOM marks the later commands as stand-ins for derivatives, so only the first runs."
+            "DERCOM marks the later commands as those for derivatives, so only the first runs."
         ]
     return commands, []
 

@@ -7,12 +7,12 @@ from typing import NamedTuple
 
 from calibrant.formats.pest.parameters import PestParameter, named
 from calibrant.formats.pest.rows import ExternalTables, Row, row_of
-from calibrant.formats.pest.sections import Line, Sections
+from calibrant.formats.pest.sections import ControlSections, Line
 from calibrant.tables import parse_number
 
 _FIELDS = "obsnme obsval weight obgnme"
 _TERM = re.compile(r"\s*([+-])?\s*([^\s*]+)\s*\*\s*(?:log\s*\(\s*(\S+?)\s*\)|(\S+))(?=\s|$)", re.I)
-_TERMS_A_BRACKET = 50  # a longer chain of sums would be nested too deep for an expression
+_TERMS_PER_BRACKET = 50  # a longer chain of sums would be nested too deep for an expression
 
 
 class Observation(NamedTuple):
@@ -26,7 +26,7 @@ class Observation(NamedTuple):
     expression: str = ""
 
 
-def read_observations(sections: Sections, tables: ExternalTables) -> dict[str, Observation]:
+def read_observations(sections: ControlSections, tables: ExternalTables) -> dict[str, Observation]:
     """The measurements by their names in lower case."""
     rows = [row_of(line, _FIELDS, 4) for line in sections.lines("observation data")]
     rows += tables.rows("observation data", _FIELDS)
@@ -34,7 +34,7 @@ def read_observations(sections: Sections, tables: ExternalTables) -> dict[str, O
 
 
 def read_priors(
-    sections: Sections, tables: ExternalTables, parameters: dict[str, PestParameter]
+    sections: ControlSections, tables: ExternalTables, parameters: dict[str, PestParameter]
 ) -> dict[str, Observation]:
     """The equations of prior information by their labels in lower case."""
     rows = list(map(_prior_row, _joined(sections.lines("prior information"))))
@@ -42,7 +42,7 @@ def read_priors(
     return _by_name(_prior(row, parameters) for row in rows)
 
 
-def refuse_covariances(sections: Sections, tables: ExternalTables) -> None:
+def refuse_covariances(sections: ControlSections, tables: ExternalTables) -> None:
     """A group's covariance matrix would replace its weights, and so change phi."""
     rows = [row_of(line, "obgnme second third") for line in sections.lines("observation groups")]
     for row in [*rows, *tables.rows("observation groups", "obgnme")]:
@@ -131,10 +131,10 @@ def _check_term(row: Row, parameter: PestParameter, *, is_log: bool, is_repeat: 
 
 
 def _sum(terms: list[str]) -> str:
-    if len(terms) <= _TERMS_A_BRACKET:
+    if len(terms) <= _TERMS_PER_BRACKET:
         return " + ".join(terms).replace(" + -", " - ")
-    starts = range(0, len(terms), _TERMS_A_BRACKET)
-    return _sum([f"({_sum(terms[i : i + _TERMS_A_BRACKET])})" for i in starts])
+    starts = range(0, len(terms), _TERMS_PER_BRACKET)
+    return _sum([f"({_sum(terms[i : i + _TERMS_PER_BRACKET])})" for i in starts])
 
 
 def _number(text: str) -> float | None:

@@ -6,7 +6,7 @@ from typing import Any
 
 from calibrant.errors import suggestion
 from calibrant.formats.pest.rows import ExternalTables, Row, row_of
-from calibrant.formats.pest.sections import Sections
+from calibrant.formats.pest.sections import ControlSections
 from calibrant.models.templates.pest import study_name
 
 _FIELDS = "parnme partrans parchglim parval1 parlbnd parubnd pargp scale offset dercom"
@@ -37,12 +37,12 @@ class PestParameter:
         return name if is_plain else f"`{name}`"
 
 
-def read_parameters(sections: Sections, tables: ExternalTables) -> dict[str, PestParameter]:
+def read_parameters(sections: ControlSections, tables: ExternalTables) -> dict[str, PestParameter]:
     """The parameters by their names in lower case."""
     lines = sections.lines("parameter data")
     rows = [row_of(line, _FIELDS, 9) for line in lines if len(line.words) != 2]
     rows += tables.rows("parameter data", "parnme partrans parval1 parlbnd parubnd")
-    steps = _absolute_steps(sections, tables)
+    steps = _absolute_increments(sections, tables)
     found: dict[str, PestParameter] = {}
     for row in rows:
         each = _parameter(row, steps)
@@ -65,7 +65,7 @@ def read_parameters(sections: Sections, tables: ExternalTables) -> dict[str, Pes
     return found
 
 
-def _absolute_steps(sections: Sections, tables: ExternalTables) -> dict[str, float]:
+def _absolute_increments(sections: ControlSections, tables: ExternalTables) -> dict[str, float]:
     """The groups' increments, where they do not depend on the value, as a study's `step` cannot."""
     rows = [row_of(line, _GROUP_FIELDS) for line in sections.lines("parameter groups")]
     return {
@@ -141,7 +141,7 @@ def named(row: Row, name: str, parameters: dict[str, PestParameter]) -> PestPara
     """The parameter that a row refers to."""
     if name.lower() not in parameters:
         raise row.error(
-            f'"{name}" is not a parameter. Add it to "* parameter data", or mend its name.'
+            f'"{name}" is not a parameter. Add it to "* parameter data", or correct its name.'
             f"{suggestion(name, parameters)}"
         )
     return parameters[name.lower()]

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 
-from calibrant.formats.pest.control import Control
+from calibrant.formats.pest.control import ControlFile
 from calibrant.models.templates.pest import study_name
 from calibrant.problem.expression import Expression
 from calibrant.problem.parameter import Value
@@ -14,7 +14,7 @@ from calibrant.study.result import Result
 _TITLE = " Residuals of Calibrant's best run"
 
 
-def write_results(control: Control, file: Path, result: Result) -> None:
+def write_results(control: ControlFile, file: Path, result: Result) -> None:
     """Write both beside the control `file`. Those that PEST itself has left there are kept."""
     summary = result._summary
     if not (summary.best and summary.outputs):
@@ -41,7 +41,7 @@ def write_results(control: Control, file: Path, result: Result) -> None:
         )
 
 
-def _parameter_lines(control: Control, values: Mapping[str, Value]) -> Iterator[str]:
+def _parameter_lines(control: ControlFile, values: Mapping[str, Value]) -> Iterator[str]:
     yield control.settings.precision
     width = max(12, *map(len, control.parameters))
     for name, each in control.parameters.items():
@@ -50,7 +50,7 @@ def _parameter_lines(control: Control, values: Mapping[str, Value]) -> Iterator[
 
 
 def _residual_lines(
-    control: Control, values: Mapping[str, Value], output: Series, run: int | None
+    control: ControlFile, values: Mapping[str, Value], output: Series, run: int | None
 ) -> Iterator[str]:
     modelled = dict(
         zip(map(str.lower, output.keys[0].tolist()), output.values.tolist(), strict=True)

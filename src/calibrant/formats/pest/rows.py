@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from calibrant.errors import StudyError, listing, suggestion
-from calibrant.formats.pest.sections import Line, Sections, unquoted
+from calibrant.formats.pest.sections import ControlSections, Line, unquoted
 from calibrant.models.files import in_any_case, portable
 from calibrant.tables import decode, parse_number
 
@@ -20,7 +20,7 @@ class Row(NamedTuple):
     cells: Mapping[str, str]
 
     def error(self, message: str) -> StudyError:
-        """A mistake in this row."""
+        """An error in this row."""
         return StudyError(f"{self.place}: {message}")
 
     def text(self, key: str, default: str | None = None) -> str:
@@ -76,7 +76,7 @@ def row_of(line: Line, fields: str, needed: int = 0) -> Row:
 class ExternalTables:
     """Reads the tables that `* ... external` sections name, and remembers their `paths`."""
 
-    def __init__(self, sections: Sections, home: Path) -> None:
+    def __init__(self, sections: ControlSections, home: Path) -> None:
         self._sections, self._home = sections, home
         self.paths: list[Path] = []
 

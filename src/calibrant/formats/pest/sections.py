@@ -12,7 +12,7 @@ _OPTION = re.compile(r"""(\w+)\s*\(((?:"[^"]*"|'[^']*'|[^)])*)\)""")
 
 
 class Line(NamedTuple):
-    """A line that says something."""
+    """A line that is neither blank nor a comment."""
 
     number: int
     text: str
@@ -35,7 +35,7 @@ class Section:
 
 
 @dataclass(frozen=True)
-class Sections:
+class ControlSections:
     """Each section by its name, and each `++` option of PEST++ with its value."""
 
     by_name: dict[str, Section]
@@ -46,13 +46,13 @@ class Sections:
         return self.by_name[name].lines if name in self.by_name else []
 
 
-def split_sections(text: str) -> Sections:
+def split_sections(text: str) -> ControlSections:
     """The sections of a control file's text."""
     lines = (_line(number, each) for number, each in enumerate(text.split("\n"), 1))
     first, *rest = [line for line in lines if line.text] or [Line(1, "")]
     if first.text.lower().split()[:1] != ["pcf"]:
         raise StudyError('a PEST control file opens with "pcf". Add that.', line=first.number)
-    found, section = Sections({}, {}), None
+    found, section = ControlSections({}, {}), None
     for line in rest:
         if line.text.startswith("++"):
             for key, value in _OPTION.findall(line.text):

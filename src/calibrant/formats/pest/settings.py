@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from calibrant.errors import StudyError
 from calibrant.formats.pest.rows import Row, row_of
-from calibrant.formats.pest.sections import Sections, unquoted
+from calibrant.formats.pest.sections import ControlSections, unquoted
 
 _CLASSIC = (
     ("rstfle pestmode", 2),
@@ -19,8 +19,8 @@ _CLASSIC = (
 )
 _COUNTS = ("npar", "nobs", "npargp", "nprior", "nobsgp", "ntplfle", "ninsfle", "numcom")
 _SEPARATORS = "additional_ins_delimiters"
-_HEEDED = ("pestmode", "noptmax", _SEPARATORS, *_COUNTS)
-_LACKING = {
+_SUPPORTED = ("pestmode", "noptmax", _SEPARATORS, *_COUNTS)
+_UNSUPPORTED_MODES = {
     "regularisation": "regularisation",
     "regularization": "regularisation",
     "regul": "regularisation",
@@ -30,8 +30,8 @@ _LACKING = {
 
 
 @dataclass(frozen=True)
-class Settings:
-    """What is heeded, and the names of what is not. Only a classic file has `counts`."""
+class ControlData:
+    """The supported settings, and the ignored ones' names. Only a classic file has `counts`."""
 
     noptmax: int | None
     separators: str
@@ -40,7 +40,7 @@ class Settings:
     ignored: list[str]
 
 
-def read_settings(sections: Sections) -> Settings:
+def read_settings(sections: ControlSections) -> ControlData:
     """The settings of a file in estimation mode; any other mode is refused."""
     is_classic = "control data keyword" not in sections.by_name
     rows: dict[str, Row] = {}
@@ -53,17 +53,17 @@ def read_settings(sections: Sections) -> Settings:
         "double" if values.get("precis", "").lower() == "double" else "single",
         "nopoint" if values.get("dpoint", "").lower() == "nopoint" else "point",
     )
-    return Settings(
+    return ControlData(
         noptmax=rows["noptmax"].whole("noptmax") if "noptmax" in rows else None,
         separators=values.get(_SEPARATORS, ""),
         counts={k: (rows[k].whole(k), rows[k].place) for k in _COUNTS if is_classic and k in rows},
         precision=" ".join(precision),
-        ignored=[key.upper() for key in rows if key not in _HEEDED]
-        + [f"++{key}" for key in sections.options if key not in _HEEDED],
+        ignored=[key.upper() for key in rows if key not in _SUPPORTED]
+        + [f"++{key}" for key in sections.options if key not in _SUPPORTED],
     )
 
 
-def _classic(sections: Sections) -> Iterator[Row]:
+def _classic(sections: ControlSections) -> Iterator[Row]:
     if "control data" not in sections.by_name:
         raise StudyError('there is no section "* control data". Add it under "pcf".')
     section = sections.by_name["control data"]
@@ -77,16 +77,16 @@ def _classic(sections: Sections) -> Iterator[Row]:
         )
 
 
-def _keywords(sections: Sections) -> Iterator[Row]:
+def _keywords(sections: ControlSections) -> Iterator[Row]:
     for line in sections.lines("control data keyword"):
         key, *value = line.text.split(maxsplit=1)
         yield Row(f"line {line.number}", {key.lower(): unquoted("".join(value))})
 
 
 def _check_mode(row: Row) -> None:
-    mode = row.choice("pestmode", ["estimation", *_LACKING])
-    if mode in _LACKING:
+    mode = row.choice("pestmode", ["estimation", *_UNSUPPORTED_MODES])
+    if mode in _UNSUPPORTED_MODES:
         raise row.error(
-            f"PESTMODE is {mode}, and Calibrant has no {_LACKING[mode]} mode. Set it to estimation "
-            "for a fit with every weight as it stands, which is another problem."
+            f"PESTMODE is {mode}, and Calibrant has no {_UNSUPPORTED_MODES[mode]} mode. "
+            "Set it to estimation for a fit with the weights as they stand, a different problem."
         )

@@ -6,19 +6,19 @@ from typing import Any
 from nicegui import ui
 
 from calibrant.errors import CalibrantError
-from calibrant.gui.fields import Field, as_text
+from calibrant.gui.fields import FormField, as_text
 from calibrant.gui.views.page import sentence
-from calibrant.gui.views.parts import box, icon_button, named, text
+from calibrant.gui.views.widgets import box, icon_button, named, text
 
-_LOOK = "outlined dense hide-bottom-space no-error-icon"
+_STYLE = "outlined dense hide-bottom-space no-error-icon"
 
 
-class Control:
+class FieldInput:
     """A label, a box to type or pick in, a hint, and the place for an error."""
 
     def __init__(
         self,
-        field: Field,
+        field: FormField,
         value: Any,
         save: Callable[[Any], object],
         options: Sequence[Any] = (),
@@ -27,7 +27,7 @@ class Control:
         label: str = "",
         pick: str = "",
     ) -> None:
-        self._field, self._save, self._refusal = field, save, ""
+        self._field, self._save, self._rejection = field, save, ""
         self._input: ui.input | ui.select | None = None
         with box("field"):
             if field.is_switch:
@@ -40,28 +40,28 @@ class Control:
                     if is_picked
                     else self._typed(value, options)
                 )
-                named(self._input.props(_LOOK), label or field.label)
+                named(self._input.props(_STYLE), label or field.label)
                 if caption:
                     caption.props["for"] = self._input.html_id
             self._error = text("", "error").props("role=alert")
             if hint and field.hint:
                 text(field.hint, "note")
 
-    def show_mistake(self, words: str) -> None:
+    def show_error(self, words: str) -> None:
         """Show what is wrong with the saved value, unless what was typed since is refused."""
-        words = sentence(self._refusal or words)
+        words = sentence(self._rejection or words)
         self._error.set_text(words)
         if self._input and bool(words) != bool(self._input.props.get("error")):
             self._input.props["error"] = bool(words)
 
     def _commit(self, read: Callable[[], Any]) -> None:
-        self._refusal = ""
+        self._rejection = ""
         try:
             self._save(read())
         except (CalibrantError, OSError) as error:
-            self._refusal = f"{sentence(error)} It is not saved."
+            self._rejection = f"{sentence(error)} It is not saved."
         if not self._error.is_deleted:
-            self.show_mistake("")
+            self.show_error("")
 
     def _switch(self, value: Any) -> None:
         default = self._field.info.default
@@ -115,7 +115,7 @@ def plain_input(label: str, value: str = "") -> ui.input:
     with box("field"):
         caption = text(label, "label", "label")
         made = named(ui.input(value=value), label).props(
-            f"{_LOOK} spellcheck=false autocomplete=off"
+            f"{_STYLE} spellcheck=false autocomplete=off"
         )
         caption.props["for"] = made.html_id
     return made
@@ -126,7 +126,7 @@ def plain_select(
 ) -> ui.select:
     """A list to pick from that is not bound to a key."""
     made = ui.select(options, value=value, on_change=lambda event: chosen(event.value))
-    return named(made.props(f"{_LOOK} options-dense"), label)
+    return named(made.props(f"{_STYLE} options-dense"), label)
 
 
 def labelled_select(

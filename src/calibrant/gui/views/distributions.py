@@ -10,7 +10,7 @@ from calibrant.errors import CalibrantError
 from calibrant.gui.fields import free_field
 from calibrant.gui.views.controls import labelled_select
 from calibrant.gui.views.form import Form
-from calibrant.gui.views.parts import box, folded, text
+from calibrant.gui.views.widgets import box, folded, text
 from calibrant.problem.likelihood import LIKELIHOODS
 from calibrant.problem.prior import Prior, argument_names, families
 
@@ -18,10 +18,10 @@ _OWN = "file.py:name"
 # The usual priors, and what SciPy's arguments mean in each.
 _PRIORS = {
     "norm": ("normal", {"loc": "Mean", "scale": "Standard deviation"}),
-    "lognorm": ("log-normal", {"s": "Deviation of the logarithm", "scale": "Median"}),
+    "lognorm": ("log-normal", {"s": "Standard deviation of the log", "scale": "Median"}),
     "gamma": ("gamma", {"a": "Shape", "scale": "Scale"}),
     "beta": ("beta", {"a": "Shape a", "b": "Shape b", "loc": "Lower end", "scale": "Width"}),
-    "triang": ("triangular", {"c": "Peak, from 0 to 1", "loc": "Lower end", "scale": "Width"}),
+    "triang": ("triangular", {"c": "Mode, from 0 to 1", "loc": "Lower end", "scale": "Width"}),
 }
 
 
@@ -31,7 +31,7 @@ def show_prior(parameter: Form) -> None:
     form = Form(page, (*parameter.place, "prior"))
     name, known = str(form.values.get("name", "")), families()
     titles = {key: title for key, (title, _) in _PRIORS.items()}
-    options = {"": "even over the range"} | titles | {key: titles.get(key, key) for key in known}
+    options = {"": "uniform"} | titles | {key: titles.get(key, key) for key in known}
 
     def choose(other: str) -> None:
         prior = {"name": other, **_arguments(other, parameter.values)} if other else None
@@ -45,7 +45,7 @@ def show_prior(parameter: Form) -> None:
         else:
             summary.set_text(
                 f"Its median is {median:.3g}, and 90% of it lies between {low:.3g} and "
-                f"{high:.3g}. It is cut to min and max, where those are given."
+                f"{high:.3g}. It is truncated to min and max, where those are given."
             )
 
     meanings = _PRIORS.get(name, ("", {}))[1]
@@ -69,7 +69,7 @@ def show_likelihood(target: Form) -> None:
     """Draw the likelihood of a target, folded away."""
     place = (*target.place, "likelihood")
     name = str(Form(target.page, place, long_form=_by_name).values.get("name", ""))
-    title = "How the observations scatter" + f" ({name})" * bool(name)
+    title = "Error model" + f" ({name})" * bool(name)
     folded(target.page, place, title, partial(_likelihood, target, name))
 
 
@@ -83,7 +83,7 @@ def _likelihood(target: Form, name: str) -> None:
         **{key: key for key in LIKELIHOODS.names()},
         _OWN: "your own function",
     }
-    about = "Samplers take normal, and optimisers go by the metric."
+    about = "Samplers take normal, and optimisers use the metric."
     if kind:
         about = (inspect.getdoc(kind) or "").replace("`", "")
 

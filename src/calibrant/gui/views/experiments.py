@@ -7,8 +7,8 @@ from calibrant.gui.fields import free_field
 from calibrant.gui.views.form import Form, add_entry, ask_name, remove_button, rename_button
 from calibrant.gui.views.observed import show_observed
 from calibrant.gui.views.page import Page
-from calibrant.gui.views.parameter import keys_of
-from calibrant.gui.views.parts import box, button, card, heading, named, notice, paged, text
+from calibrant.gui.views.parameter_dialog import keys_of
+from calibrant.gui.views.widgets import box, button, card, heading, named, notice, paged, text
 from calibrant.problem.parameter import Value
 
 _CARDS, _MOST_TARGETS = 5, 6

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from nicegui import ui
 
-from calibrant.gui.views.parts import notice, table, text
+from calibrant.gui.views.widgets import notice, table, text
 from calibrant.problem.fit import Fit
 from calibrant.report.figures.fit import observed_and_simulated
 from calibrant.report.figures.pairs import pairs_of

@@ -5,7 +5,7 @@ from nicegui import ui
 from calibrant.errors import CalibrantError
 from calibrant.gui.document import ChangedOutsideError
 from calibrant.gui.views.page import Page, sentence
-from calibrant.gui.views.parts import box, button, heading, named, notice
+from calibrant.gui.views.widgets import box, button, heading, named, notice
 
 _LONGEST = 400_000  # a message to the app may have 1 MB
 
@@ -17,7 +17,7 @@ def show_file(page: Page) -> None:
     def typed() -> None:
         page.draft = None if editor.value == document.text else (document.content, editor.value)
         saving.set_enabled(page.draft is not None)
-        page.show_mistakes()
+        page.show_errors()
 
     def discard() -> None:
         page.draft = None
@@ -27,12 +27,12 @@ def show_file(page: Page) -> None:
         try:
             document.write(editor.value)
         except ChangedOutsideError:
-            trouble.set_text(
+            alert.set_text(
                 f"{document.path.name} was changed outside this page, so your text is not saved. "
                 "Copy what you need of it, then discard it to see the file as it is."
             )
         except (CalibrantError, OSError) as error:
-            trouble.set_text(sentence(error))
+            alert.set_text(sentence(error))
         else:
             page.draft = None
             page.recheck()
@@ -45,7 +45,7 @@ def show_file(page: Page) -> None:
     if len(document.text) > _LONGEST:
         notice("It is too long to edit here. Use a text editor; the app follows its changes.")
         return
-    trouble = notice(kind="bad")
+    alert = notice(kind="bad")
     if page.draft and page.draft[0] != document.content:
         page.draft = None  # it was typed before an edit on another screen
     shown = page.draft[1] if page.draft else document.text

@@ -8,11 +8,11 @@ from nicegui import ui
 
 from calibrant.errors import CalibrantError, KeyPath, StudyError
 from calibrant.gui.fields import fields_for, free_field
-from calibrant.gui.renaming import rename
-from calibrant.gui.templating import check_unused
-from calibrant.gui.views.controls import Control, plain_input
+from calibrant.gui.rename import rename
+from calibrant.gui.template_edits import check_unused
+from calibrant.gui.views.controls import FieldInput, plain_input
 from calibrant.gui.views.page import Page, sentence
-from calibrant.gui.views.parts import box, button, dialog, folded, icon_button, notice, text
+from calibrant.gui.views.widgets import box, button, dialog, folded, icon_button, notice, text
 
 _SHOWN_ELSEWHERE = ("file", "templates", "name")
 
@@ -26,7 +26,7 @@ class Form:
         self.page, self.place, self._long_form = page, place, long_form
         self.fields = {key: each for kind in kinds for key, each in fields_for(kind).items()}
         self.suggestions: dict[str, Sequence[Any]] = {}
-        self.shaping: Collection[str] = ()  # keys whose value decides what else is shown
+        self.redraw_keys: Collection[str] = ()  # keys whose value decides what else is shown
         self._shown: set[str] = set()
 
     @property
@@ -49,7 +49,7 @@ class Form:
         self.page.apply(lambda: document.set(edits), redraw=redraw)
 
     def errors(self) -> None:
-        """The place for mistakes in the table as a whole."""
+        """The place for errors in the table as a whole."""
         shown = notice(kind="bad")
         self.page.error_places[self.place] = lambda words: shown.set_text(sentence(words))
 
@@ -67,11 +67,11 @@ class Form:
             return
 
         def save(value: Any) -> None:
-            self.set({key: value}, redraw=key in self.shaping)
+            self.set({key: value}, redraw=key in self.redraw_keys)
 
         options = self.suggestions.get(key, field.options)
-        control = Control(field, self.values.get(key), save, options, hint=hint, label=label)
-        self.page.error_places[(*self.place, key)] = control.show_mistake
+        control = FieldInput(field, self.values.get(key), save, options, hint=hint, label=label)
+        self.page.error_places[(*self.place, key)] = control.show_error
 
     def choice(
         self, key: str, options: Sequence[Any], *, many: bool = False, hint: bool = True
@@ -79,7 +79,7 @@ class Form:
         """A field that is picked from a list; of `many` values, or of one."""
         self._shown.add(key)
         field = self.fields[key]
-        control = Control(
+        control = FieldInput(
             field,
             self.values.get(key),
             lambda value: self.set({key: value}),
@@ -87,7 +87,7 @@ class Form:
             hint=hint,
             pick="many" if many else "one",
         )
-        self.page.error_places[(*self.place, key)] = control.show_mistake
+        self.page.error_places[(*self.place, key)] = control.show_error
 
     def grid(self, *keys: str, classes: str = "") -> None:
         """These fields side by side; by default, all that are not shown yet."""
@@ -142,7 +142,7 @@ def ask_name(
         try:
             page.apply(lambda: add(name.value.strip()))
         except (CalibrantError, OSError) as error:
-            trouble.set_text(sentence(error))
+            alert.set_text(sentence(error))
         else:
             asking.close()
 
@@ -150,7 +150,7 @@ def ask_name(
         name = plain_input("Name", suggested).props("autofocus").on("keydown.enter", submit)
         if more:
             more().on("keydown.enter", submit)
-        trouble = notice(kind="bad")
+        alert = notice(kind="bad")
         with box("line end"):
             button(verb, submit, main=True)
 

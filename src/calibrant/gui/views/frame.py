@@ -7,14 +7,22 @@ from urllib.parse import urlencode
 from nicegui import ui
 
 from calibrant.errors import CalibrantError
-from calibrant.gui.checking import lacks, message_of
-from calibrant.gui.views import foreign, method, model, other_tables, parameters, running, targets
+from calibrant.gui.study_check import message_of, missing_tables
+from calibrant.gui.views import (
+    method,
+    model,
+    other_formats,
+    other_tables,
+    parameters,
+    run_screen,
+    targets,
+)
 from calibrant.gui.views.experiments import show_experiments
 from calibrant.gui.views.file_text import show_file
-from calibrant.gui.views.opening import address_of, show_opening
 from calibrant.gui.views.page import Page, sentence
-from calibrant.gui.views.parts import box, button, named, notice, text
 from calibrant.gui.views.results import show_results
+from calibrant.gui.views.start_screen import address_of, show_start_screen
+from calibrant.gui.views.widgets import box, button, named, notice, text
 from calibrant.gui.workspace import Workspace
 from calibrant.report.figures.style import AMBER, BLUE, RED
 
@@ -29,7 +37,7 @@ class Screen(NamedTuple):
 
 
 _LAST = {
-    "run": Screen("Run", running.show_run),
+    "run": Screen("Run", run_screen.show_run),
     "results": Screen("Results", show_results),
 }
 _FILE = {"file": Screen("File", show_file, icon="description")}
@@ -45,14 +53,14 @@ _SCREENS = {
         **_FILE,
     },
     "mpcotool": {
-        "model": Screen("Programs", foreign.show_programs, foreign.PROGRAM_KEYS),
-        "parameters": Screen("Variables", foreign.show_variables, ("variables",)),
-        "experiments": Screen("Experiments", foreign.show_experiments, ("experiments",)),
-        "method": Screen("Algorithm", foreign.show_algorithm, foreign.ALGORITHM_KEYS),
+        "model": Screen("Programs", other_formats.show_programs, other_formats.PROGRAM_KEYS),
+        "parameters": Screen("Variables", other_formats.show_variables, ("variables",)),
+        "experiments": Screen("Experiments", other_formats.show_experiments, ("experiments",)),
+        "method": Screen("Algorithm", other_formats.show_algorithm, other_formats.ALGORITHM_KEYS),
         **_LAST,
         **_FILE,
     },
-    "pest": {"model": Screen("Overview", foreign.show_pest), **_LAST, **_FILE},
+    "pest": {"model": Screen("Overview", other_formats.show_pest), **_LAST, **_FILE},
 }
 
 
@@ -62,17 +70,17 @@ def show_app(workspace: Workspace, study: str, screen: str) -> None:
     try:
         page = Page(workspace, study) if study else None
     except (CalibrantError, OSError) as error:
-        show_opening(workspace, sentence(error))
+        show_start_screen(workspace, sentence(error))
         return
     if page is None:
-        show_opening(workspace)
+        show_start_screen(workspace)
         return
     ui.page_title(f"{study} · Calibrant")
     _Frame(page)
-    page.show(screen or ("run" if page.activity.store.exists() else "model"))
+    page.show(screen or ("run" if page.session.store.exists() else "model"))
     page.recheck()
     ui.timer(1, page.follow_file)
-    ui.on("returned", page.recheck, [])  # from mending a table or a script, perhaps
+    ui.on("returned", page.recheck, [])  # after editing a table or a script, perhaps
 
 
 class _Frame:
@@ -102,14 +110,14 @@ class _Frame:
         moved, self._drawn = self._drawn not in ("", page.screen), page.screen
         self._draw_steps()
         with self._main.clear():
-            self._trouble = notice(kind="bad")
+            self._alert = notice(kind="bad")
             screens[page.screen].show(page)
             steps = [name for name, screen in screens.items() if not screen.icon]
             if page.screen in steps[:-2]:
                 following = steps[steps.index(page.screen) + 1]
                 with box("line end"):
                     label = f"Next: {screens[following].title}"
-                    is_done = page.screen not in lacks(page.document)
+                    is_done = page.screen not in missing_tables(page.document)
                     button(label, lambda: page.show(following), main=is_done)
         # This also takes the token out of the address bar.
         ui.navigate.history.replace(f"/?{urlencode({'study': page.name, 'screen': page.screen})}")
@@ -142,12 +150,12 @@ class _Frame:
         self._saved.set_text(saved)
         if page.check is None:
             return
-        flawed = {self._screen_of(mistake) for mistake in page.check.mistakes}
+        invalid = {self._screen_of(error) for error in page.check.errors}
         for name, badge in self._badges.items():
-            badge.set_visibility(name in flawed)
+            badge.set_visibility(name in invalid)
         here = [m for m in unplaced if page.screen in ("file", "run", self._screen_of(m))]
-        self._trouble.set_text("\n".join(sentence(message_of(each)) for each in here))
+        self._alert.set_text("\n".join(sentence(message_of(each)) for each in here))
 
-    def _screen_of(self, mistake: CalibrantError) -> str:
-        table = mistake.keys[0] if mistake.keys else None
+    def _screen_of(self, error: CalibrantError) -> str:
+        table = error.keys[0] if error.keys else None
         return next((name for name, each in self._screens.items() if table in each.tables), "file")

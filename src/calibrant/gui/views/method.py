@@ -10,7 +10,7 @@ from calibrant.gui.toml_edits import with_stages
 from calibrant.gui.views.controls import labelled_select
 from calibrant.gui.views.form import Form
 from calibrant.gui.views.page import Page
-from calibrant.gui.views.parts import box, button, card, heading, icon_button, text
+from calibrant.gui.views.widgets import box, button, card, heading, icon_button, text
 from calibrant.methods import find_method, method_names
 from calibrant.methods.method import Limits
 
@@ -60,7 +60,7 @@ def _stage(page: Page, place: KeyPath) -> None:
     name = str(form_of(Limits).values.get("name", "auto"))
     kind = find_method(name) if name in method_names() else _own_class(page, place)
     form = form_of(kind)
-    form.shaping = ["name"]
+    form.redraw_keys = ["name"]
 
     def choose(other: str) -> None:
         kept = form_of(find_method(other)).fields if other in method_names() else form.values
@@ -79,7 +79,7 @@ def _stage(page: Page, place: KeyPath) -> None:
         text(f"Options of {name}", tag="h3")
         form.grid(*own, *unknown, classes="four")
     form.errors()
-    form.more("Limit it to some parameters or targets, and more", partial(_narrowing, form))
+    form.more("Limit it to some parameters or targets, and more", partial(_stage_scope, form))
 
 
 def _names() -> dict[str, str]:
@@ -98,7 +98,7 @@ def _own_class(page: Page, place: KeyPath) -> Any:
     return type(study.stages[int(place[-1]) if place[1:] else 0].method) if study else Limits
 
 
-def _narrowing(form: Form) -> None:
+def _stage_scope(form: Form) -> None:
     with box("fields"):
         for key in ("parameters", "targets"):
             form.choice(key, list(form.page.document.table(key)), many=True)

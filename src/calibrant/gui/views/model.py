@@ -1,10 +1,10 @@
 """The screen of the model: its input files and its command."""
 
-from calibrant.gui.templating import add_input, commands_for, spare_files
+from calibrant.gui.template_edits import add_input, commands_for, spare_files
 from calibrant.gui.views.controls import plain_select
 from calibrant.gui.views.form import Form, remove_button
 from calibrant.gui.views.page import Page
-from calibrant.gui.views.parts import box, card, heading, notice, text, upload_button
+from calibrant.gui.views.widgets import box, card, heading, notice, text, upload_button
 from calibrant.models.settings import ModelSettings
 
 
@@ -13,7 +13,7 @@ def show_model(page: Page) -> None:
     document, form = page.document, Form(page, ("model",), ModelSettings)
     templates = document.table("model", "templates")
     files = spare_files(document)
-    form.shaping = ("function", "commands", "templates")
+    form.redraw_keys = ("function", "commands", "templates")
     if "function" in form.values:
         heading("Model", "The function that is called for each run.")
         with card("Python function"):

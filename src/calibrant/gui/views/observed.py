@@ -6,12 +6,12 @@ from typing import Any
 
 from calibrant.errors import CalibrantError
 from calibrant.formats.schema import ObservedFile
-from calibrant.gui import picking
+from calibrant.gui import reader_keys
 from calibrant.gui.folder import within
-from calibrant.gui.templating import spare_files
+from calibrant.gui.template_edits import spare_files
 from calibrant.gui.views.controls import plain_select
 from calibrant.gui.views.form import Form
-from calibrant.gui.views.parts import box, text, upload_button
+from calibrant.gui.views.widgets import box, text, upload_button
 
 _NUMBERS = "A number, or a list"
 
@@ -32,7 +32,7 @@ def show_observed(holder: Form, key: str, target: str, *, unset: str) -> Form | 
         if isinstance(keys, dict):
             with contextlib.suppress(CalibrantError):  # the check then says what is wrong
                 simulated = document.table("targets", target, "simulated")
-                keys |= picking.observed_keys(within(document.home, source), target, simulated)
+                keys |= reader_keys.observed_keys(within(document.home, source), target, simulated)
         page.edit(lambda: holder.set({key: keys}))
 
     holder.shows(key)
@@ -57,5 +57,7 @@ def show_observed(holder: Form, key: str, target: str, *, unset: str) -> Form | 
 def suggest_columns(form: Form, folder: Path) -> None:
     """Offer the columns of the table that a form's `file` names."""
     with contextlib.suppress(CalibrantError):
-        columns = picking.preview(within(folder, str(form.values.get("file"))), form.values).columns
+        columns = reader_keys.preview(
+            within(folder, str(form.values.get("file"))), form.values
+        ).columns
         form.suggestions.update(column=columns, key=columns)

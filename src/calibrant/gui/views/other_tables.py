@@ -4,10 +4,10 @@ from functools import partial
 from typing import get_args, get_origin
 
 from calibrant.formats.schema import StudyFile
-from calibrant.gui.fields import Field, fields_for, free_field
+from calibrant.gui.fields import FormField, fields_for, free_field
 from calibrant.gui.views.form import Form, add_entry, ask_name, remove_button
 from calibrant.gui.views.page import Page
-from calibrant.gui.views.parts import box, button, card, heading, paged, text
+from calibrant.gui.views.widgets import box, button, card, heading, paged, text
 from calibrant.validation import table_in
 
 _FIELDS = fields_for(StudyFile)
@@ -34,7 +34,7 @@ def show_rest(page: Page) -> None:
             form.more()
 
 
-def _by_name(page: Page, field: Field) -> None:
+def _by_name(page: Page, field: FormField) -> None:
     """A table whose keys are names of the modeller's own."""
     key = field.key
     names, draw_pager = paged(page, key, _ENTRIES)

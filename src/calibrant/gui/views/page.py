@@ -7,15 +7,15 @@ from typing import Any
 from nicegui import background_tasks, run, ui
 
 from calibrant.errors import CalibrantError, KeyPath
-from calibrant.gui.checking import Check, assign, check
 from calibrant.gui.document import ChangedOutsideError, Document
+from calibrant.gui.study_check import StudyCheck, assign_to_field, check
 from calibrant.gui.workspace import Workspace
 
 
 class Page:
     """What a screen works with. The frame around the screens fills in `draw` and `mark`.
 
-    While it is drawn, a screen lists in `error_places` where it can show a mistake, and in
+    While it is drawn, a screen lists in `error_places` where it can show an error, and in
     `after_check` what to bring up to date. `choices` are its picks that outlast a redrawing.
     An open dialog with fields of the study is drawn anew with the screen, by `draw_dialog`.
     """
@@ -23,8 +23,8 @@ class Page:
     def __init__(self, workspace: Workspace, name: str) -> None:
         self.workspace, self.name = workspace, name
         self.document = Document(workspace.file(name))
-        self.activity = workspace.activity(self.document.path)
-        self.check: Check | None = None
+        self.session = workspace.session(self.document.path)
+        self.check: StudyCheck | None = None
         self.screen = ""
         self.choices: dict[str, Any] = {}
         self.draft: tuple[bytes | None, str] | None = None  # the file, and text typed in its place
@@ -43,7 +43,7 @@ class Page:
             self.draw()
             if self.draw_dialog:
                 self.draw_dialog()
-        self.show_mistakes()
+        self.show_errors()
 
     def choose(self, choice: str, value: Any) -> None:
         """Make one of the `choices`, and draw the screen again."""
@@ -55,7 +55,7 @@ class Page:
         try:
             self.apply(action, redraw=redraw)
         except (CalibrantError, OSError) as error:
-            self.complain(error)
+            self.notify_error(error)
             return False
         return True
 
@@ -64,17 +64,17 @@ class Page:
         try:
             action()
         except ChangedOutsideError as error:
-            self.complain(error)
+            self.notify_error(error)
             self.document.reload()
             redraw = True
         self.recheck()
         if redraw:
             self.show()
 
-    def complain(self, error: object) -> None:
+    def notify_error(self, error: object) -> None:
         """Show what could not be done."""
         with self.root:
-            complain(error)
+            notify_error(error)
 
     def recheck(self) -> None:
         """Check the study in the background."""
@@ -88,14 +88,14 @@ class Page:
             self.recheck()
             self.show()
 
-    def show_mistakes(self) -> None:
-        """Put each mistake beside its field, and hand the rest to the frame."""
+    def show_errors(self) -> None:
+        """Put each error beside its field, and hand the rest to the frame."""
         placed, unplaced = dict.fromkeys(self.error_places, ""), []
-        for mistake in self.check.mistakes if self.check else ():
-            if found := assign(mistake, placed):
+        for error in self.check.errors if self.check else ():
+            if found := assign_to_field(error, placed):
                 placed[found[0]] = found[1]
             else:
-                unplaced.append(mistake)
+                unplaced.append(error)
         for place, text in placed.items():
             self.error_places[place](text)
         self.mark(unplaced)
@@ -108,7 +108,7 @@ class Page:
         if content == self.document.content and not self.root.is_deleted:
             self.check = found
             with self.root:
-                self.show_mistakes()
+                self.show_errors()
 
 
 def sentence(error: object) -> str:
@@ -117,6 +117,6 @@ def sentence(error: object) -> str:
     return text[0].upper() + text[1:] if re.match(r"[a-z]+ ", text) else text
 
 
-def complain(error: object) -> None:
+def notify_error(error: object) -> None:
     """Show what could not be done, until it is dismissed."""
     ui.notify(sentence(error), type="negative", multi_line=True, close_button="Close", timeout=12e3)

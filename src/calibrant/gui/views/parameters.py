@@ -9,15 +9,16 @@ from nicegui import ui
 from calibrant.errors import CalibrantError, listing, located
 from calibrant.formats.parameters import read_parameter_table
 from calibrant.formats.schema import StudyFile
-from calibrant.gui import templating
+from calibrant.gui import template_edits
 from calibrant.gui.fields import as_text, free_field
 from calibrant.gui.folder import within
 from calibrant.gui.numbers import Token, name_for
 from calibrant.gui.views.controls import plain_input, plain_select
 from calibrant.gui.views.form import Form, add_entry, ask_name, rename_button
 from calibrant.gui.views.page import Page, sentence
-from calibrant.gui.views.parameter import form_of, open_parameter
-from calibrant.gui.views.parts import (
+from calibrant.gui.views.parameter_dialog import form_of, open_parameter
+from calibrant.gui.views.source import show_source
+from calibrant.gui.views.widgets import (
     box,
     button,
     card,
@@ -29,7 +30,6 @@ from calibrant.gui.views.parts import (
     table,
     text,
 )
-from calibrant.gui.views.source import show_source
 from calibrant.problem.parameter import Parameter
 from calibrant.problem.space import RESERVED
 from calibrant.wording import counted, show
@@ -42,7 +42,7 @@ _OTHER_KINDS = ("value", "expression", "choices", "prior")
 def show_parameters(page: Page) -> None:
     """Draw it."""
     document = page.document
-    templates = templating.templates_of(document)
+    templates = template_edits.templates_of(document)
     lead = "Click a number in the input file to have it fitted." if templates else ""
     heading("Parameters", lead or "The model's unknown inputs, and the range of each.")
     if isinstance(document.get(("parameters",)), str):
@@ -77,13 +77,13 @@ def _template(page: Page, templates: list[str]) -> None:
             with actions:
                 plain_select("Template", templates, name, partial(page.choose, "template"))
         try:
-            source = templating.Source(page.document.home, name)
+            source = template_edits.Source(page.document.home, name)
         except (CalibrantError, OSError) as error:
             notice(sentence(error), "warning")
             return
-        if source.is_foreign:
+        if source.has_other_syntax:
             notice("Its numbers cannot be clicked, as it has PEST's or MPCOTool's marks.")
-        picked = None if source.is_foreign else partial(_picked, page, source)
+        picked = None if source.has_other_syntax else partial(_picked, page, source)
         show_source(name, source.lines, picked, page.choices.setdefault(f"source {name}", {}))
 
 
@@ -91,11 +91,11 @@ def _overflows(page: Page) -> None:
     """A range that was widened may no longer fit the columns that its number has."""
 
     def refit() -> None:
-        page.edit(lambda: templating.refit_widths(page.document))
+        page.edit(lambda: template_edits.refit_widths(page.document))
 
     def fill() -> None:
         with place.clear():
-            if names := templating.too_wide(page.document):
+            if names := template_edits.too_wide(page.document):
                 with box("line"):
                     words = f"The range of {listing(names)} has outgrown its columns in the file."
                     notice(words, "warning").classes("grow")
@@ -105,7 +105,7 @@ def _overflows(page: Page) -> None:
     page.after_check.append(fill)
 
 
-def _picked(page: Page, source: templating.Source, token: Token) -> None:
+def _picked(page: Page, source: template_edits.Source, token: Token) -> None:
     known = page.document.table("parameters")
     if token.name in known:
         open_parameter(page, token.name)
@@ -117,7 +117,7 @@ def _picked(page: Page, source: templating.Source, token: Token) -> None:
         _new_parameter(page, source, token)
 
 
-def _new_parameter(page: Page, source: templating.Source, token: Token) -> None:
+def _new_parameter(page: Page, source: template_edits.Source, token: Token) -> None:
     known, number = page.document.table("parameters"), free_field("", kind=float)
 
     def keys() -> dict[str, Any]:
@@ -138,12 +138,12 @@ def _new_parameter(page: Page, source: templating.Source, token: Token) -> None:
         try:
             own = None if existing else keys()
             page.apply(
-                lambda: templating.add_parameter(
+                lambda: template_edits.add_parameter(
                     page.document, source, token, chosen, own, keep_width=fixed.value
                 )
             )
         except (CalibrantError, OSError) as error:
-            trouble.set_text(sentence(error.cause if isinstance(error, CalibrantError) else error))
+            alert.set_text(sentence(error.cause if isinstance(error, CalibrantError) else error))
         else:
             asking.close()
 
@@ -152,15 +152,15 @@ def _new_parameter(page: Page, source: templating.Source, token: Token) -> None:
         with box("fields three"):
             guess = name_for(source.lines, token, [*known, *RESERVED, *keyword.kwlist], "p")
             name = plain_input("Name", guess).props("autofocus")
-            ends = (f"{end:g}" for end in templating.bounds_around(token.value))
+            ends = (f"{end:g}" for end in template_edits.bounds_around(token.value))
             low, high = map(plain_input, ("Min", "Max"), ends)
         for each in (name, low, high):
             each.on("keydown.enter", lambda: add())
         log = ui.checkbox("Log scale, for a range of several powers of ten").props("dense")
         whole = ui.checkbox("Whole numbers only").props("dense")
         fixed = ui.checkbox("Keep its width, for a file with fixed columns").props("dense")
-        fixed.set_value(templating.has_fixed_width(source.lines[token.line], token))
-        trouble = notice(kind="bad")
+        fixed.set_value(template_edits.has_fixed_width(source.lines[token.line], token))
+        alert = notice(kind="bad")
         with box("line end"):
             if known:
                 same = plain_select("Use an existing parameter", list(known), None, add)
@@ -169,7 +169,7 @@ def _new_parameter(page: Page, source: templating.Source, token: Token) -> None:
 
 
 def _add(page: Page, name: str) -> None:
-    templating.check_name(name, page.document.table("parameters"))
+    template_edits.check_name(name, page.document.table("parameters"))
     add_entry(page, "parameters", {"min": 0, "max": 1}, name)
 
 
@@ -199,7 +199,7 @@ def _row(page: Page, name: str) -> None:
     with box("line buttons"):
         rename_button(page, "parameters", name)
         icon_button("tune", f"All options of {name}", partial(open_parameter, page, name))
-        remove = partial(templating.remove_parameter, page.document, name)
+        remove = partial(template_edits.remove_parameter, page.document, name)
         icon_button("delete", f"Remove {name}", partial(page.edit, remove))
     if more := {k: v for k, v in form.values.items() if k not in (*_COLUMNS, kind, "value")}:
         text(as_text(more), "note under")

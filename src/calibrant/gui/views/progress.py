@@ -8,10 +8,10 @@ from nicegui import ui
 from nicegui.elements.mixins.text_element import TextElement
 
 from calibrant.gui.fields import as_text
+from calibrant.gui.monitor import RunDetails, StudyStatus
 from calibrant.gui.views.figures import framed, plot, show_fits
-from calibrant.gui.views.parts import box, card, named, output, text
-from calibrant.gui.views.runs import show_values
-from calibrant.gui.watching import ShownRun, Status
+from calibrant.gui.views.run_tables import show_values
+from calibrant.gui.views.widgets import box, card, named, output, text
 from calibrant.report.excerpts import evenly
 from calibrant.report.figures.style import BLUE, Figure, axis, figure, line, numbers
 from calibrant.wording import counted, show
@@ -20,7 +20,7 @@ _SECONDS_BETWEEN_FITS = 3
 _FIT_HEIGHT, _LOSS_HEIGHT = 300, 170
 
 
-class Progress:
+class ProgressPanel:
     """The bar and the counts go into `top`; the rest is drawn where this is made."""
 
     def __init__(self, top: ui.element) -> None:
@@ -30,11 +30,13 @@ class Progress:
         self._counts: dict[int, TextElement] = {}
         with top as self._top:
             self._bar = ui.linear_progress(show_value=False, size="8px").props("rounded")
-            named(self._bar, "Progress")
+            named(self._bar, "ProgressPanel")
             with box("tiles"):
                 names = ("Runs", "Failed", "Best loss", "Time left")
                 self._figures = {name: _tile(name) for name in names}
-            self._luck = text("The model is stochastic, so the lowest loss is partly luck.", "note")
+            self._bias_note = text(
+                "The model is stochastic, so the lowest sampled loss is biased low.", "note"
+            )
         with box("beside lead-left cards") as self._charts:
             with card("Best fit so far"):
                 self._fit = box("stack tight")
@@ -45,7 +47,7 @@ class Progress:
         self._top.set_visibility(False)
         self._charts.set_visibility(False)
 
-    def show(self, status: Status, running: bool) -> None:
+    def show(self, status: StudyStatus, running: bool) -> None:
         """Bring up to date whatever has changed."""
         left = status.seconds_left if running and not status.search.stopped else None
         figures = {
@@ -61,7 +63,7 @@ class Progress:
         for name, words in figures.items():
             self._figures[name].set_text(words)
         self._top.set_visibility(True)
-        self._luck.set_visibility(running and status.problem.stochastic)
+        self._bias_note.set_visibility(running and status.problem.stochastic)
         self._bar.set_visibility(running)
         self._bar.set_value(min(status.done / max(status.budget, 1), 1))
         self._charts.set_visibility(status.best is not None)
@@ -72,7 +74,7 @@ class Progress:
         if self._changed("failures", [(each.cause, each.count) for each in status.failures]):
             self._show_failures(status)
 
-    def _show_best(self, status: Status, best: ShownRun) -> None:
+    def _show_best(self, status: StudyStatus, best: RunDetails) -> None:
         if self._changed("history", (status.runs, status.records[-1:])):
             if self._loss_plot:
                 self._loss_plot.update_figure(framed(_history(status), _LOSS_HEIGHT))
@@ -85,7 +87,7 @@ class Progress:
             with self._values.clear():
                 show_values(best)
 
-    def _show_failures(self, status: Status) -> None:
+    def _show_failures(self, status: StudyStatus) -> None:
         """Only the counts change, so that an error being read stays where it is."""
         if self._changed("kinds", {each.number for each in status.failures}):
             with self._failures.clear():
@@ -117,7 +119,7 @@ def _tile(name: str) -> ui.label:
     return figure
 
 
-def _history(status: Status) -> Figure:
+def _history(status: StudyStatus) -> Figure:
     """The lowest loss after each count of runs, as steps."""
     records = [status.records[row] for row in evenly(len(status.records), 500).tolist()]
     counts, losses = map(list, zip(*records, (status.runs, records[-1][1]), strict=True))

@@ -11,29 +11,29 @@ from nicegui import events, run, ui
 
 from calibrant.errors import CalibrantError
 from calibrant.gui.downloads import BEST, REPORT, address_of
-from calibrant.gui.outcome import Outcome
+from calibrant.gui.monitor import StudyStatus
+from calibrant.gui.result_cache import CachedResult
 from calibrant.gui.views.figures import plot
 from calibrant.gui.views.page import Page
-from calibrant.gui.views.parts import box, button, card, heading, notice, pager, table, text
-from calibrant.gui.views.runs import RunsTable, open_run, show_front
-from calibrant.gui.watching import Status
+from calibrant.gui.views.run_tables import RunsTable, open_run, show_front
+from calibrant.gui.views.widgets import box, button, card, heading, notice, pager, table, text
 from calibrant.wording import counted, show
 
 _FIGURES = 12
 _HOW_TO_READ = {
     "^Prior and ": "Blue is the samples, and amber the prior.",
-    "^Samples in pairs$": "Along a thin ridge, one parameter can make up for the other.",
+    "^Samples in pairs$": "A thin ridge means that two parameters are strongly correlated.",
     "^Trace of ": "A colour is a chain. Chains that have mixed overlap, and do not drift.",
-    "^Cross-validation of ": "Dots along the amber line mean that such data tell the value.",
-    "^Coverage of ": "Level bars mean that the intervals are right; a hump, too wide.",
-    "^Correlations$": "Near 1 or -1, the data cannot tell two parameters apart.",
+    "^Cross-validation of ": "Dots along the amber line mean that the parameter is identifiable.",
+    "^Coverage of ": "Uniform ranks mean calibrated intervals; a hump, too wide ones.",
+    "^Correlations$": "Near 1 or -1, two parameters are not separately identifiable.",
     "^Loss over runs$": "Click a run to see its fit.",
-    "^Loss against ": "A narrow valley means that the value matters. Amber is the best run.",
+    "^Loss against ": "A narrow valley means a sensitive parameter. Amber is the best run.",
     "^Front: .* against ": "Click a point to see its fit.",
     ": residuals$": "They should scatter around zero, with no pattern.",
     ": one to one$": "A perfect fit lies on the line.",
 }
-_MARKS = {"sound": "check_circle", "doubtful": "warning"}
+_ICONS = {"sound": "check_circle", "doubtful": "warning"}
 _TABLES = {"runs": "Every run", "pairs": "Observed and simulated values of the best run"}
 
 
@@ -42,24 +42,24 @@ def show_results(page: Page) -> None:
 
     async def fill() -> None:
         try:
-            status, running = await run.io_bound(page.activity.look)
-            outcome = None
+            status, running = await run.io_bound(page.session.poll)
+            cached = None
             if status:
                 state = status.search, status.runs
-                outcome = await run.io_bound(page.activity.outcomes.read, state)
+                cached = await run.io_bound(page.session.result_cache.read, state)
         except (CalibrantError, OSError) as error:
-            page.complain(error)
+            page.notify_error(error)
             return
         if place.is_deleted:
             return
         with place.clear():
-            if status and outcome:
+            if status and cached:
                 with actions:
                     link = button("Open the report", None, "open_in_new", main=True)
                     link.props.update(
                         href=address_of(page.name, REPORT, save=False), target="_blank"
                     )
-                _results(page, status, outcome, running)
+                _results(page, status, cached, running)
             else:
                 when = "They appear here as soon as a run has finished."
                 with card("There are no results yet", when) as own, own:
@@ -75,13 +75,13 @@ def show_results(page: Page) -> None:
     ui.timer(0, fill, once=True)
 
 
-def _results(page: Page, status: Status, outcome: Outcome, running: bool) -> None:
+def _results(page: Page, status: StudyStatus, cached: CachedResult, running: bool) -> None:
     parts: dict[str, Callable[[], object]] = {
-        "Verdict": partial(_summary, status, outcome),
-        "Figures": partial(_figures, page, outcome),
-        **({"Front": partial(_front, page, status, outcome)} if len(outcome.front) > 1 else {}),
+        "Verdict": partial(_summary, status, cached),
+        "Figures": partial(_figures, page, cached),
+        **({"Front": partial(_front, page, status, cached)} if len(cached.front) > 1 else {}),
         "Runs": partial(RunsTable, page, status),
-        "Downloads": partial(_downloads, page, outcome),
+        "Downloads": partial(_downloads, page, cached),
     }
 
     def fill() -> None:
@@ -95,7 +95,7 @@ def _results(page: Page, status: Status, outcome: Outcome, running: bool) -> Non
                 f"The study is still running. This shows its first {counted(status.runs, 'run')}."
             ).classes("grow")
             button("Refresh", lambda: page.show(), "refresh")
-    elif page.activity.is_outdated():
+    elif page.session.is_outdated():
         notice(f"{page.document.path.name} has been edited since these runs were done.")
     chosen: Any = page.choices["results"] if page.choices.get("results") in parts else "Verdict"
     with ui.tabs(value=chosen, on_change=fill) as tabs:
@@ -106,59 +106,63 @@ def _results(page: Page, status: Status, outcome: Outcome, running: bool) -> Non
     fill()
 
 
-def _summary(status: Status, outcome: Outcome) -> None:
-    result = outcome.result
+def _summary(status: StudyStatus, cached: CachedResult) -> None:
+    result = cached.result
     with box("beside lead-left"):
         with card("Verdict"):
-            _verdict(outcome)
+            _verdict(cached)
         failed = f", of which {status.failed:,} failed" if status.failed else ""
         runs = counted(status.runs, "run")
         note = f"Loss {show(result.loss)}, from {runs} of {result.method}{failed}."
         with box("stack"):
             if (posterior := result.posterior) is not None:
                 about = (
-                    "Plausible values",
-                    "What the samples say of each parameter.",
-                    "90% interval",
+                    "Posterior",
+                    "Each parameter's marginal distribution.",
+                    "90% credible interval",
                 )
                 if status.search.method == "history-matching":
-                    about = "Not ruled out", "A region, with no probabilities.", "Middle 90%"
+                    about = (
+                        "NROY space",
+                        "Not ruled out yet: a region, with no probabilities.",
+                        "Central 90%",
+                    )
                 with card(*about[:2]):
                     _posterior(posterior.to_dict("index"), about[2])
-            title = "The compromise" if len(outcome.front) > 1 else "Best values"
+            title = "The compromise" if len(cached.front) > 1 else "Best values"
             with card(title, note if result.best else "No run has succeeded."):
-                _best_values(outcome)
-            for name in [each for each in outcome.figures if each.endswith("simulated")][:1]:
+                _best_values(cached)
+            for name in [each for each in cached.figures if each.endswith("simulated")][:1]:
                 with card(name):
-                    _figure(outcome, name, 240)
+                    _figure(cached, name, 240)
 
 
-def _verdict(outcome: Outcome) -> None:
-    for question, remarks in itertools.groupby(outcome.verdict, lambda each: each["question"]):
+def _verdict(cached: CachedResult) -> None:
+    for question, findings in itertools.groupby(cached.verdict, lambda each: each["question"]):
         with box("stack tight"):
             text(question, tag="h3")
-            for remark in remarks:
+            for finding in findings:
                 with box("remark"):
-                    mark = ui.icon(_MARKS.get(remark["status"], "help_outline"))
-                    mark.classes(remark["status"].replace(" ", "-"))
+                    mark = ui.icon(_ICONS.get(finding["status"], "help_outline"))
+                    mark.classes(finding["status"].replace(" ", "-"))
                     with box():
-                        text(f"{remark['status']}:", "spoken")
-                        text(remark["answer"], "strong")
-                        text(remark["evidence"], "about")
-                        text(remark["advice"])
-    said = " ".join(f"{r['answer']} {r['advice']} {r['evidence']}" for r in outcome.verdict)
-    for warning in outcome.result.warnings:
-        if warning not in said:
+                        text(f"{finding['status']}:", "spoken")
+                        text(finding["answer"], "strong")
+                        text(finding["evidence"], "about")
+                        text(finding["advice"])
+    printed = " ".join(f"{r['answer']} {r['advice']} {r['evidence']}" for r in cached.verdict)
+    for warning in cached.result.warnings:
+        if warning not in printed:
             notice(warning, "warning")
 
 
-def _best_values(outcome: Outcome) -> None:
-    best, found = outcome.result.best, outcome.result.uncertainty
+def _best_values(cached: CachedResult) -> None:
+    best, found = cached.result.best, cached.result.uncertainty
     known = {} if found is None else found.dropna().to_dict("index")
     intervals = {n: f"{row['lower']:.4g} to {row['upper']:.4g}" for n, row in known.items()}
     rows = [(n, show(v), *[intervals.get(n, "")] * bool(intervals)) for n, v in best.items()]
     if rows:
-        table(("Parameter", "Value", "90% interval")[: len(rows[0])], rows)
+        table(("Parameter", "Value", "90% confidence interval")[: len(rows[0])], rows)
 
 
 def _posterior(records: Mapping[Any, Mapping[Any, Any]], interval: str) -> None:
@@ -170,13 +174,13 @@ def _posterior(records: Mapping[Any, Mapping[Any, Any]], interval: str) -> None:
     table(("Parameter", "Median", interval), rows)
 
 
-def _figures(page: Page, outcome: Outcome) -> None:
+def _figures(page: Page, cached: CachedResult) -> None:
     def fill(start: int) -> None:
         with place.clear():
             with box("halves cards"):
-                for name in outcome.figures[start : start + _FIGURES]:
-                    _figure_card(page, outcome, name)
-            pager(start, _FIGURES, len(outcome.figures), turn)
+                for name in cached.figures[start : start + _FIGURES]:
+                    _figure_card(page, cached, name)
+            pager(start, _FIGURES, len(cached.figures), turn)
 
     def turn(start: int) -> None:
         ui.run_javascript("scrollTo(0, 0)")
@@ -186,22 +190,22 @@ def _figures(page: Page, outcome: Outcome) -> None:
     fill(0)
 
 
-def _front(page: Page, status: Status, outcome: Outcome) -> None:
-    planes = [name for name in outcome.figures if name.startswith("Front: ")]
+def _front(page: Page, status: StudyStatus, cached: CachedResult) -> None:
+    planes = [name for name in cached.figures if name.startswith("Front: ")]
     with box("halves cards"):
         for name in planes:
-            _figure_card(page, outcome, name)
-        show_front(page, outcome.front, status.problem.objective_names)
+            _figure_card(page, cached, name)
+        show_front(page, cached.front, status.problem.objective_names)
 
 
-def _figure_card(page: Page, outcome: Outcome, name: str) -> None:
+def _figure_card(page: Page, cached: CachedResult, name: str) -> None:
     note = next((words for kind, words in _HOW_TO_READ.items() if re.search(kind, name)), "")
     with card(name, note):
-        _figure(outcome, name, page=page)
+        _figure(cached, name, page=page)
 
 
 def _figure(
-    outcome: Outcome, name: str, height: int | None = None, page: Page | None = None
+    cached: CachedResult, name: str, height: int | None = None, page: Page | None = None
 ) -> None:
     """Draw a figure once it is made. With a `page`, a click on a run or a front point opens it."""
 
@@ -209,12 +213,12 @@ def _figure(
         assert page
         x, y = event.args
         if name == "Loss over runs":
-            await open_run(page, partial(page.activity.watch.numbered, round(x)))
-        elif point := outcome.nearest_on_front(name, x, y):
-            await open_run(page, partial(page.activity.watch.run_at, point))
+            await open_run(page, partial(page.session.monitor.numbered, round(x)))
+        elif point := cached.nearest_on_front(name, x, y):
+            await open_run(page, partial(page.session.monitor.run_at, point))
 
     async def fill() -> None:
-        figure: Any = await run.io_bound(outcome.figure, name)
+        figure: Any = await run.io_bound(cached.figure, name)
         if not place.is_deleted:
             with place:
                 drawn = plot(figure, height or max(figure["layout"].get("height", 0), 280))
@@ -226,7 +230,7 @@ def _figure(
         ui.timer(0, fill, once=True)
 
 
-def _downloads(page: Page, outcome: Outcome) -> None:
+def _downloads(page: Page, cached: CachedResult) -> None:
     def row(title: str, files: dict[str, str]) -> None:
         with box("line download"):
             text(title, "grow")
@@ -239,6 +243,6 @@ def _downloads(page: Page, outcome: Outcome) -> None:
         row("The report, as one page that needs no network", {"HTML": REPORT})
         if (page.document.results / "best").is_dir():
             row("The best run's input and output files", {"ZIP": BEST})
-        for name in outcome.tables:
+        for name in cached.tables:
             title = _TABLES.get(name, name.replace("_", " ").capitalize())
             row(title, {"CSV": f"{name}.csv", "Excel": f"{name}.xlsx"})

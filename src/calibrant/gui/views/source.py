@@ -7,7 +7,7 @@ from nicegui import ui
 
 from calibrant.errors import printable
 from calibrant.gui.numbers import Token, tokens_in
-from calibrant.gui.views.parts import box, named, pager
+from calibrant.gui.views.widgets import box, named, pager
 
 _LINES, _NARROW, _WIDEST, _MOST_TOKENS = 200, 52, 2_000, 4_000
 

@@ -7,8 +7,8 @@ from nicegui import background_tasks, run, ui
 
 from calibrant.errors import CalibrantError
 from calibrant.formats.schema import FunctionOutput, TargetKeys
-from calibrant.gui.checking import assign
 from calibrant.gui.fields import free_field
+from calibrant.gui.study_check import assign_to_field
 from calibrant.gui.trial_process import paired
 from calibrant.gui.views.controls import labelled_select, plain_input
 from calibrant.gui.views.distributions import show_likelihood
@@ -16,7 +16,8 @@ from calibrant.gui.views.figures import show_fits
 from calibrant.gui.views.form import Form, add_entry, ask_name, remove_button, rename_button
 from calibrant.gui.views.observed import show_observed, suggest_columns
 from calibrant.gui.views.page import Page, sentence
-from calibrant.gui.views.parts import (
+from calibrant.gui.views.trial import show_trial
+from calibrant.gui.views.widgets import (
     box,
     button,
     card,
@@ -25,7 +26,6 @@ from calibrant.gui.views.parts import (
     paged,
     text,
 )
-from calibrant.gui.views.trial import show_trial
 from calibrant.models.readers import READERS, reader_kind
 from calibrant.problem.metrics import METRICS
 
@@ -60,28 +60,30 @@ def show_targets(page: Page) -> None:
 
 async def _pair(page: Page, plots: dict[str, ui.element]) -> None:
     """Plot the trial run against the observations, each target in its place."""
-    study, trial = page.check.study if page.check else None, page.activity.trial
-    fits, trouble, found, unobserved = [], "", None, False
+    study, trial = page.check.study if page.check else None, page.session.trial
+    fits, message, found, unobserved = [], "", None, False
     if study and trial and not trial.error:
         try:
             fits = await run.io_bound(paired, page.document, study, trial)
         except (CalibrantError, OSError) as error:
-            trouble = str(error)
+            message = str(error)
             if isinstance(error, CalibrantError):
-                found = assign(error, [("targets", n) for n in page.document.table("targets")])
+                found = assign_to_field(
+                    error, [("targets", n) for n in page.document.table("targets")]
+                )
                 unobserved = error.keys[2:] == ("observed",)
     for name, plot in plots.items():
         if plot.is_deleted:
             continue
-        is_its_own = bool(trouble) and (found is None or found[0][1] == name)
+        is_its_own = bool(message) and (found is None or found[0][1] == name)
         with plot.clear():
             if own := [fit for fit in fits if fit.term.name == name]:
                 show_fits(own, 250)
             elif is_its_own and unobserved:
                 text("Pick the observations to see them beside the model.", "empty")
             elif is_its_own:
-                notice(sentence(found[1] if found else trouble), "bad")
-            elif trouble:
+                notice(sentence(found[1] if found else message), "bad")
+            elif message:
                 text(
                     f"This is plotted once {found[0][1] if found else 'all'} can be paired.",
                     "empty",
@@ -89,7 +91,7 @@ async def _pair(page: Page, plots: dict[str, ui.element]) -> None:
             elif study:
                 text("Do a trial run to see the model beside the observations.", "empty")
             else:
-                text("This is plotted once the study has no mistakes.", "empty")
+                text("This is plotted once the study has no errors.", "empty")
 
 
 def _ask_target(page: Page, suggested: str, simulated: dict[str, Any]) -> None:
@@ -144,10 +146,10 @@ def _target(page: Page, name: str, is_function: bool) -> ui.element:
 
 
 def _simulated(page: Page, name: str, is_function: bool) -> Form:
-    document, place, trial = page.document, ("targets", name, "simulated"), page.activity.trial
+    document, place, trial = page.document, ("targets", name, "simulated"), page.session.trial
     kind = reader_kind(document.table(*place))
     form = Form(page, place, FunctionOutput if is_function else READERS[kind])
-    form.shaping = ["file"]
+    form.redraw_keys = ["file"]
 
     def read_as(other: str) -> None:
         dropped = dict.fromkeys(form.values.keys() - {"file", "factor"})

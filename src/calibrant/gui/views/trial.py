@@ -10,16 +10,16 @@ from typing import Any
 from nicegui import background_tasks, ui
 
 from calibrant.errors import CalibrantError, listing
-from calibrant.gui import picking
+from calibrant.gui import reader_keys
 from calibrant.gui.folder import text_of, within
 from calibrant.gui.numbers import Token, free_name, lines_of, name_for
-from calibrant.gui.templating import wanted_files
+from calibrant.gui.template_edits import wanted_files
 from calibrant.gui.trial_process import Trial, paired, try_once
 from calibrant.gui.views.controls import plain_select
 from calibrant.gui.views.figures import show_fits
 from calibrant.gui.views.page import Page, sentence
-from calibrant.gui.views.parts import box, button, card, named, notice, output, text
 from calibrant.gui.views.source import show_source
+from calibrant.gui.views.widgets import box, button, card, named, notice, output, text
 
 _COLUMNS = 200
 AddTarget = Callable[[str, dict[str, Any]], None]
@@ -27,12 +27,12 @@ AddTarget = Callable[[str, dict[str, Any]], None]
 
 def show_trial(page: Page, add: AddTarget | None) -> None:
     """Draw it. `add` gets a name for the target that was clicked, and the keys that read it."""
-    activity, trial = page.activity, page.activity.trial
+    session, trial = page.session, page.session.trial
     note = "Run the model once, at the start values, to see what it writes."
     if trial and not trial.error:
         note = f"The model ran in {trial.seconds:.2g} s."
     with card("Trial run", note) as actions:
-        if task := activity.trying:
+        if task := session.trial_task:
             with actions:
                 ui.spinner(size="sm")
                 text("Running the model…", "note").props("role=status")
@@ -60,22 +60,22 @@ def show_trial(page: Page, add: AddTarget | None) -> None:
 
 
 def _start(page: Page) -> None:
-    activity = page.activity
+    session = page.session
 
     def ended(task: asyncio.Task[Trial]) -> None:
-        activity.trying = None
-        activity.trial = None if task.cancelled() else task.result()
+        session.trial_task = None
+        session.trial = None if task.cancelled() else task.result()
 
-    if activity.trying is None:
-        activity.trying = background_tasks.create(try_once(page.document.path), name="trial")
-        activity.trying.add_done_callback(ended)
+    if session.trial_task is None:
+        session.trial_task = background_tasks.create(try_once(page.document.path), name="trial")
+        session.trial_task.add_done_callback(ended)
     page.show()
 
 
-def _offer_files(page: Page, said: str) -> None:
+def _offer_files(page: Page, printed: str) -> None:
     """The commonest cause of a failed first trial is a file that the run's folder lacks."""
     document = page.document
-    wanted = wanted_files(document, said) if document.kind == "study" else []
+    wanted = wanted_files(document, printed) if document.kind == "study" else []
 
     def give() -> None:
         files = [*document.get(("model", "files"), []), *wanted]
@@ -143,18 +143,18 @@ def _returned(page: Page, trial: Trial, add: AddTarget) -> None:
                 button(name or "The output", partial(add, name or "value", {}))
 
 
-def _table_in(path: Path) -> picking.Preview | None:
+def _table_in(path: Path) -> reader_keys.Preview | None:
     try:
-        return None if path.suffix == ".json" else picking.preview(path)
+        return None if path.suffix == ".json" else reader_keys.preview(path)
     except CalibrantError:
         return None
 
 
-def _columns(page: Page, path: Path, file: str, table: picking.Preview, add: AddTarget) -> None:
+def _columns(page: Page, path: Path, file: str, table: reader_keys.Preview, add: AddTarget) -> None:
     def pick(column: str | int) -> None:
         words = column if isinstance(column, str) else Path(file).stem
         name = free_name(words, page.document.table("targets"), "output")
-        add(name, {"file": file, **picking.column_keys(path, table, column)})
+        add(name, {"file": file, **reader_keys.column_keys(path, table, column)})
 
     with box("scrolls"), box("plain columns", "table"):
         with box(tag="thead"), box(tag="tr"):
@@ -187,9 +187,9 @@ def _numbers(page: Page, path: Path, file: str, add: AddTarget) -> None:
 
     def pick(token: Token) -> None:
         try:
-            keys = picking.number_keys(path, lines, token)
+            keys = reader_keys.number_keys(path, lines, token)
         except (CalibrantError, ValueError) as error:
-            page.complain(error)
+            page.notify_error(error)
         else:
             add(
                 name_for(lines, token, page.document.table("targets"), "output"),

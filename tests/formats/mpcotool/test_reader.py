@@ -5,8 +5,8 @@ import json
 import pytest
 
 from calibrant.errors import StudyError
-from calibrant.formats.mpcotool.generators import WordDraws, tausworthe
-from calibrant.formats.mpcotool.reading import read_setup
+from calibrant.formats.mpcotool.gsl_random import GslGenerator, tausworthe
+from calibrant.formats.mpcotool.reader import read_setup
 from calibrant.formats.study_file import read_study
 
 GENETIC = 'algorithm="genetic" npopulation="10" ngenerations="3" mutation="0.2" adaptation="0.1" '
@@ -110,7 +110,7 @@ def test_comments_and_a_late_experiment_are_allowed(setup):
         ('"in.tpl"', '"sim"', "no template .* has a variable's value"),
     ],
 )
-def test_a_mistake_is_refused_with_its_place(setup, old, new, message):
+def test_an_error_is_refused_with_its_place(setup, old, new, message):
     setup.change(old, new)
     with pytest.raises(StudyError, match=f"^input.xml: {message}"):
         read_study(setup.file)
@@ -189,4 +189,7 @@ def test_tausworthe_gives_the_check_value_of_gsl():
 
 
 def test_whole_numbers_pass_over_the_words_that_would_bias_them():
-    assert WordDraws(iter([2**32 - 1, 0, 2**32 - 2**24])).integers(256, size=2).tolist() == [0, 255]
+    assert GslGenerator(iter([2**32 - 1, 0, 2**32 - 2**24])).integers(256, size=2).tolist() == [
+        0,
+        255,
+    ]

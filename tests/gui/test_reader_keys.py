@@ -4,10 +4,10 @@ import numpy as np
 import openpyxl
 import pytest
 
-from calibrant.gui import picking
-from calibrant.gui.checking import check
+from calibrant.gui import reader_keys
 from calibrant.gui.document import Document
 from calibrant.gui.numbers import lines_of, tokens_in
+from calibrant.gui.study_check import check
 from calibrant.gui.trial_process import paired, try_once
 from calibrant.models.readers import READERS, reader_kind
 from tests.projects import alive, eventually
@@ -34,7 +34,7 @@ def test_a_clicked_number_is_found_again_when_all_numbers_change(tmp_path, form)
     path.write_bytes(text.encode())
     lines = lines_of(text)
     [token] = [t for i, line in enumerate(lines) for t in tokens_in(line, i) if t.text == "12.5"]
-    keys = picking.number_keys(path, lines, token)
+    keys = reader_keys.number_keys(path, lines, token)
     path.write_bytes(form.replace("X", "-3.5e-07").replace("Y", "-1200").encode())
     assert READERS[reader_kind(keys)](file="out", **keys).read(path).values.tolist() == [-3.5e-7]
 
@@ -42,7 +42,7 @@ def test_a_clicked_number_is_found_again_when_all_numbers_change(tmp_path, form)
 def test_an_equal_number_elsewhere_is_not_taken_for_it(tmp_path):
     path, lines = tmp_path / "out", ["x = 1\n", "x = 1\n", "x = 1\n"]
     path.write_text("".join(lines))
-    keys = picking.number_keys(path, lines, tokens_in(lines[1], 1)[0])
+    keys = reader_keys.number_keys(path, lines, tokens_in(lines[1], 1)[0])
     path.write_text("x = 1\nx = 2\nx = 3\n")
     assert READERS["regex"](file="out", **keys).read(path).values.tolist() == [2]
 
@@ -59,13 +59,13 @@ def test_an_equal_number_elsewhere_is_not_taken_for_it(tmp_path):
 def test_a_clicked_column_gets_the_key_that_labels_its_rows(tmp_path, text, column, keys):
     path = tmp_path / "out"
     path.write_text(text)
-    assert picking.column_keys(path, picking.preview(path), column) == keys
+    assert reader_keys.column_keys(path, reader_keys.preview(path), column) == keys
 
 
 @pytest.mark.parametrize("text", ["volts,Time (s)\n7,1\n8,2\n", ",Time (s),volts\n,1,7\n,2,8\n"])
 def test_the_observations_key_need_not_be_their_first_column(tmp_path, text):
     (path := tmp_path / "measured.csv").write_text(text)
-    keys = picking.observed_keys(path, "out", {"column": 2, "key": 1})
+    keys = reader_keys.observed_keys(path, "out", {"column": 2, "key": 1})
     assert keys == {"column": "volts", "key": "Time (s)"}
 
 
@@ -74,7 +74,7 @@ def test_observations_are_matched_by_name_also_in_a_workbook(tmp_path):
     for row in (["Gauge 7"], ["rain", "Day", "Flow (l/s)"], [0, 1, 2.5], [3, 2, 2.7]):
         book.active.append(row)
     book.save(tmp_path / "obs.xlsx")
-    keys = picking.observed_keys(tmp_path / "obs.xlsx", "y", {"column": "flow", "key": "day"})
+    keys = reader_keys.observed_keys(tmp_path / "obs.xlsx", "y", {"column": "flow", "key": "day"})
     assert keys == {"column": "Flow (l/s)", "key": "Day"}
 
 

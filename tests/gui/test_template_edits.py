@@ -1,7 +1,7 @@
 import pytest
 
 from calibrant.errors import StudyError
-from calibrant.gui import templating
+from calibrant.gui import template_edits
 from calibrant.gui.document import ChangedOutsideError, Document
 from calibrant.gui.numbers import name_for, tokens_in
 from calibrant.models.templates.template import TemplateFile
@@ -43,8 +43,8 @@ def test_a_name_is_guessed_from_the_words_around(line, name):
 def opened(folder, content):
     (folder / "cell.cir").write_bytes(content)
     document = Document(folder / "study.toml")
-    templating.add_input(document, "cell.cir")
-    return document, templating.Source(folder, "cell.cir.tpl")
+    template_edits.add_input(document, "cell.cir")
+    return document, template_edits.Source(folder, "cell.cir.tpl")
 
 
 def filled(source, **values):
@@ -57,14 +57,14 @@ def test_the_template_gives_the_input_back_but_for_the_number(tmp_path, encoding
     text = "* 25 °C, {{not_ours}}\r\nR1 1 0 4.7k\r\nR2 1 0 4.7k\r\n"
     document, source = opened(tmp_path, text.encode(encoding))
     token = tokens_in(source.lines[2], 2)[-1]
-    templating.add_parameter(document, source, token, "r", {"min": 1, "max": 9, "start": 4.7})
+    template_edits.add_parameter(document, source, token, "r", {"min": 1, "max": 9, "start": 4.7})
     assert filled(source, r=2.5) == text.replace("R2 1 0 4.7", "R2 1 0 2.5").encode(encoding)
     assert (tmp_path / "cell.cir").read_bytes() == text.encode(encoding)
     assert document.tables == {
         "model": {"command": "ngspice -b cell.cir", "templates": {"cell.cir": "cell.cir.tpl"}},
         "parameters": {"r": {"min": 1, "max": 9, "start": 4.7}},
     }
-    templating.remove_parameter(document, "r")
+    template_edits.remove_parameter(document, "r")
     assert filled(source) == text.encode(encoding)
 
 
@@ -72,7 +72,9 @@ def test_the_template_gives_the_input_back_but_for_the_number(tmp_path, encoding
 def test_fixed_columns_keep_their_places(tmp_path, line):
     document, source = opened(tmp_path, line.encode())
     keys = {"min": -20, "max": 200}
-    templating.add_parameter(document, source, tokens_in(line, 0)[0], "a", keys, keep_width=True)
+    template_edits.add_parameter(
+        document, source, tokens_in(line, 0)[0], "a", keys, keep_width=True
+    )
     for value in (-19.87654321, 0.5, 199.87654321):
         written = filled(source, a=value).decode()
         assert written[10:] == line[10:]
@@ -92,14 +94,16 @@ def test_fixed_columns_keep_their_places(tmp_path, line):
     ],
 )
 def test_fixed_columns_are_recognised(line, is_fixed):
-    assert templating.has_fixed_width(line, tokens_in(line, 0)[-1]) == is_fixed
+    assert template_edits.has_fixed_width(line, tokens_in(line, 0)[-1]) == is_fixed
 
 
 def test_a_small_number_keeps_its_digits_in_a_fixed_column(tmp_path):
     line = "  0.000002     3.000\n"
     document, source = opened(tmp_path, line.encode())
     keys = {"min": 1e-7, "max": 1e-5}
-    templating.add_parameter(document, source, tokens_in(line, 0)[0], "a", keys, keep_width=True)
+    template_edits.add_parameter(
+        document, source, tokens_in(line, 0)[0], "a", keys, keep_width=True
+    )
     assert filled(source, a=1.2344e-7).decode() == " 1.234e-07     3.000\n"
 
 
@@ -107,11 +111,13 @@ def test_a_range_that_outgrows_its_columns_is_noticed_and_refitted(tmp_path):
     line = "      2.50     3.000\n"
     document, source = opened(tmp_path, line.encode())
     keys = {"min": 1, "max": 5}
-    templating.add_parameter(document, source, tokens_in(line, 0)[0], "a", keys, keep_width=True)
-    assert templating.too_wide(document) == []
+    template_edits.add_parameter(
+        document, source, tokens_in(line, 0)[0], "a", keys, keep_width=True
+    )
+    assert template_edits.too_wide(document) == []
     document.set({("parameters", "a", "max"): 500})
-    assert templating.too_wide(document) == ["a"]
-    templating.refit_widths(document)
+    assert template_edits.too_wide(document) == ["a"]
+    template_edits.refit_widths(document)
     assert filled(source, a=432.1).decode() == " 432.10000     3.000\n"
 
 
@@ -120,7 +126,7 @@ def test_the_command_is_guessed_only_if_one_program_is_there(project):
     for program, command in (("one", "./one in.dat"), ("two", None)):
         project.write(program, "#!/bin/sh\n").chmod(0o755)
         document = Document(project.folder / f"{program}.toml")
-        templating.add_input(document, "in.dat")
+        template_edits.add_input(document, "in.dat")
         assert document.get(("model", "command")) == command
 
 
@@ -129,8 +135,8 @@ def test_files_that_the_model_or_its_input_names_are_offered(tmp_path):
         (tmp_path / name).touch()
     document, _ = opened(tmp_path, b".include diode.lib\n.include given.txt\n")
     document.set({("model", "files"): ["given.txt"]})
-    said = f"Command: {tmp_path}/sim\nCannot open file 'rain.txt'."
-    assert templating.wanted_files(document, said) == ["diode.lib", "rain.txt"]
+    printed = f"Command: {tmp_path}/sim\nCannot open file 'rain.txt'."
+    assert template_edits.wanted_files(document, printed) == ["diode.lib", "rain.txt"]
 
 
 def test_a_refused_parameter_leaves_both_files_alone(tmp_path):
@@ -138,8 +144,8 @@ def test_a_refused_parameter_leaves_both_files_alone(tmp_path):
     [token], before = tokens_in("a 1", 0), document.path.read_bytes()
     for name, low in (("two words", 0), ("seed", 0), ("a", 5)):
         with pytest.raises(StudyError):
-            templating.add_parameter(document, source, token, name, {"min": low, "max": 2})
+            template_edits.add_parameter(document, source, token, name, {"min": low, "max": 2})
     source.path.write_text("mine 1\n")
     with pytest.raises(ChangedOutsideError):
-        templating.add_parameter(document, source, token, "a", {"min": 0, "max": 2})
+        template_edits.add_parameter(document, source, token, "a", {"min": 0, "max": 2})
     assert (document.path.read_bytes(), source.path.read_text()) == (before, "mine 1\n")

@@ -14,7 +14,7 @@ from calibrant.methods._ranking import Scored
 from calibrant.series import Array
 
 
-class Journal:
+class PointEvaluator:
     """Evaluates points, and lists each in the order of asking, whatever the number of workers.
 
     A point has a coordinate for every variable; only those at `free` are the study's.

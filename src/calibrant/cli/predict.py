@@ -37,8 +37,8 @@ def write_predictions(
     lines = [f"Warning: {each}" for each in warnings]
     if result.samples is None:
         lines.append(
-            f"Warning: {result.method} gave no samples, so the bands leave out what is unknown "
-            "about the parameters. For that, run metropolis or abc-smc."
+            f"Warning: {result.method} gave no samples, so the bands leave out parameter "
+            "uncertainty. For that, run metropolis or abc-smc."
         )
     return printable("\n".join([*lines, f"Wrote {counted(len(predictions), 'run')} to {to}"]))
 

@@ -2,12 +2,12 @@
 
 from typing import Any
 
-from calibrant.gui.templating import bounds_around, start_of
+from calibrant.gui.template_edits import bounds_around, start_of
 from calibrant.gui.views.controls import labelled_select
 from calibrant.gui.views.distributions import show_prior
 from calibrant.gui.views.form import Form
 from calibrant.gui.views.page import Page
-from calibrant.gui.views.parts import box, button, dialog
+from calibrant.gui.views.widgets import box, button, dialog
 from calibrant.problem.parameter import Parameter
 
 # Each kind by the key that marks it: what it is called, and the keys that it shows first.
@@ -15,7 +15,7 @@ _KINDS = {
     "min": ("Fitted within a range", ("min", "max", "start", "scale", "integer")),
     "choices": ("Fitted among choices", ("choices", "start")),
     "value": ("A constant", ("value",)),
-    "expression": ("Worked out from others", ("expression",)),
+    "expression": ("Derived from others", ("expression",)),
 }
 _OF_A_RANGE = ("prior", "limits", "step")
 
@@ -50,7 +50,7 @@ def open_parameter(page: Page, name: str) -> None:
     details.on("before-hide", closed)
     page.draw_dialog = draw
     draw()
-    page.show_mistakes()
+    page.show_errors()
 
 
 def _options(form: Form) -> None:

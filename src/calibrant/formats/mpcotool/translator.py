@@ -11,8 +11,8 @@ from calibrant.errors import StudyError
 from calibrant.formats.mpcotool.commands import Commands, unique
 from calibrant.formats.mpcotool.output_files import check_outputs
 from calibrant.formats.mpcotool.procedure import Procedure
-from calibrant.formats.mpcotool.reading import read_setup
-from calibrant.formats.mpcotool.setup import Setup, Variable
+from calibrant.formats.mpcotool.reader import read_setup
+from calibrant.formats.mpcotool.setup import MpcotoolVariable, Setup
 from calibrant.formats.translation import Translation
 from calibrant.methods.design.monte_carlo import MonteCarlo
 from calibrant.methods.evolve.genetic import Genetic
@@ -28,7 +28,7 @@ _COMMENTS = {
     "the program wrote nothing. A timeout = SECONDS here ends runs that hang.",
     "parameters": "@value1@ in a template is the first of these, @value2@ the second, and so on, "
     "so keep their order. Refinement and climbing may leave min and max, but not the limits.",
-    "targets": "The number with which the first line begins is made as small in size as can be.",
+    "targets": "The number with which the first line begins is minimised in absolute value.",
     "experiments": "Each run does the commands once for each of these.",
     "loss": "The norm of the experiments' weighted objectives.",
     "method": "The input's own method, but on Calibrant's random numbers, and with all climbing "
@@ -123,7 +123,7 @@ def _templates(setup: Setup, names: list[str]) -> dict[str, TemplateFile]:
 def _parameters(setup: Setup, names: list[str], used: Collection[str]) -> dict[str, dict[str, Any]]:
     """A variable that cannot move, or that no template has, is a constant."""
     variables = dict(zip(names, setup.variables, strict=True))
-    moving = [name for name in names if name in used and _moves(variables[name])]
+    moving = [name for name in names if name in used and _is_free(variables[name])]
     free = moving or [next(name for name in names if name in used)]  # a study needs one
     return {
         name: (_range(variable) if name in free else {"value": variable.minimum})
@@ -132,12 +132,12 @@ def _parameters(setup: Setup, names: list[str], used: Collection[str]) -> dict[s
     }
 
 
-def _moves(variable: Variable) -> bool:
+def _is_free(variable: MpcotoolVariable) -> bool:
     can_climb = variable.step > 0 and variable.floor < variable.ceiling
     return variable.minimum < variable.maximum or can_climb
 
 
-def _range(variable: Variable) -> dict[str, Any]:
+def _range(variable: MpcotoolVariable) -> dict[str, Any]:
     low, high = variable.minimum, variable.maximum
     keys: dict[str, Any] = {}
     if low == high:
@@ -152,19 +152,21 @@ def _range(variable: Variable) -> dict[str, Any]:
     return {"min": low, "max": high, "limits": [floor, ceiling], **keys}
 
 
-def _rounded(variable: Variable, value: float) -> float:
+def _rounded(variable: MpcotoolVariable, value: float) -> float:
     try:
         return float(variable.text(value))
     except ValueError:  # the format has text around the number
         return value
 
 
-def _digits(variable: Variable) -> dict[str, Any]:
+def _digits(variable: MpcotoolVariable) -> dict[str, Any]:
     plain = re.fullmatch(r"%\.(\d|1[0-7])f", variable.format)
     return {"decimals": int(plain[1])} if plain else {"format": variable.format}
 
 
-def _stages(setup: Setup, free: dict[str, Variable]) -> dict[str, Any] | list[dict[str, Any]]:
+def _stages(
+    setup: Setup, free: dict[str, MpcotoolVariable]
+) -> dict[str, Any] | list[dict[str, Any]]:
     method, levels = setup.method, {name: variable.levels for name, variable in free.items()}
     limits: dict[str, Any] = {"seed": setup.seed}
     if setup.threshold > 0:

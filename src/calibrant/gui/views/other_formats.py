@@ -8,19 +8,21 @@ from calibrant.gui import mpcotool_keys as keys
 from calibrant.gui.fields import free_field
 from calibrant.gui.folder import files_in
 from calibrant.gui.views.form import Form
-from calibrant.gui.views.opening import go_to
 from calibrant.gui.views.page import Page
 from calibrant.gui.views.parameters import show_fitted
-from calibrant.gui.views.parts import box, button, card, heading, icon_button, text
+from calibrant.gui.views.start_screen import go_to
 from calibrant.gui.views.trial import show_trial
+from calibrant.gui.views.widgets import box, button, card, heading, icon_button, text
 
-PROGRAM_KEYS = tuple(keys.Programs.model_fields)
+PROGRAM_KEYS = tuple(keys.ProgramAttributes.model_fields)
 ALGORITHM_KEYS = tuple(
-    key for kind in (keys.Algorithm, keys.Design, keys.Genetic) for key in kind.model_fields
+    key
+    for kind in (keys.AlgorithmAttributes, keys.DesignAttributes, keys.GeneticAttributes)
+    for key in kind.model_fields
 )
 
 
-class _Attributes(Form):
+class _AttributeForm(Form):
     """The attributes of an element. Those of the root are spread over several forms."""
 
     @property
@@ -38,7 +40,7 @@ class _Attributes(Form):
 def show_programs(page: Page) -> None:
     """Draw the screen of an MPCOTool input's programs."""
     heading("Programs", "This is an MPCOTool input. Changes are saved in MPCOTool's own format.")
-    form = _Attributes(page, (), keys.Programs)
+    form = _AttributeForm(page, (), keys.ProgramAttributes)
     programs = ("simulator", "evaluator", "cleaner")
     form.suggestions = dict.fromkeys(programs, files_in(page.document.home))
     with card():
@@ -54,24 +56,26 @@ def show_variables(page: Page) -> None:
         "Variables",
         "In a template, @value1@ is the first of these, @value2@ the second, and so on.",
     )
-    _elements(page, "variable", keys.Variable)
+    _elements(page, "variable", keys.VariableAttributes)
 
 
 def show_experiments(page: Page) -> None:
     """Draw the screen of its experiments."""
     heading("Experiments", "Each point is simulated once for each of these.")
-    _elements(page, "experiment", keys.Experiment)
+    _elements(page, "experiment", keys.ExperimentAttributes)
 
 
 def show_algorithm(page: Page) -> None:
     """Draw the screen of its algorithm."""
     heading("Algorithm", "How the points are chosen.")
     with card():
-        form = _Attributes(page, (), keys.Algorithm)
-        form.shaping = ["algorithm"]
+        form = _AttributeForm(page, (), keys.AlgorithmAttributes)
+        form.redraw_keys = ["algorithm"]
         form.grid()
         is_genetic = form.values.get("algorithm") == "genetic"
-        _Attributes(page, (), keys.Genetic if is_genetic else keys.Design).grid()
+        _AttributeForm(
+            page, (), keys.GeneticAttributes if is_genetic else keys.DesignAttributes
+        ).grid()
 
 
 def show_pest(page: Page) -> None:
@@ -107,10 +111,10 @@ def _elements(page: Page, tag: str, kind: Any) -> None:
     def remove(index: int) -> None:
         page.edit(lambda: document.set({(group, index): None}))
         if is_variable and index < len(given) - 1:
-            page.complain("The later variables have moved up. Renumber their @value@ marks.")
+            page.notify_error("The later variables have moved up. Renumber their @value@ marks.")
 
     for index in range(len(given)):
-        form = _Attributes(page, (group, index), kind)
+        form = _AttributeForm(page, (group, index), kind)
         if not is_variable:
             count = sum(key.startswith(("template", "input")) for key in form.values)
             following = f"template{count + 1}"

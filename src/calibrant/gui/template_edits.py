@@ -11,8 +11,8 @@ from typing import Any
 
 from calibrant.errors import KeyPath, StudyError
 from calibrant.formats.parameters import as_parameters
-from calibrant.gui.document import Change, Document
-from calibrant.gui.folder import files_in, holds, text_of, unused, within
+from calibrant.gui.document import Document, FileEdit
+from calibrant.gui.folder import files_in, is_inside, text_of, unused_path, within
 from calibrant.gui.numbers import Token, lines_of, tokens_in
 from calibrant.models.templates.template import Template
 from calibrant.problem.parameter import Value
@@ -36,28 +36,28 @@ class Source:
         self.path = within(home, name)
         self._text, self._encoding = text_of(self.path)
         self.lines = lines_of(self._text)
-        self.is_foreign = bool(_OTHER_SYNTAX.search(self._text))
+        self.has_other_syntax = bool(_OTHER_SYNTAX.search(self._text))
 
     def placeholders(self) -> list[Token]:
         """The places where parameters are written."""
         found = (tokens_in(line, i) for i, line in enumerate(self.lines) if "{{" in line)
         return [token for tokens in found for token in tokens if token.name]
 
-    def replaced(self, texts: Mapping[Token, str]) -> Change:
+    def replaced(self, texts: Mapping[Token, str]) -> FileEdit:
         """The change that puts other texts in place of tokens."""
         lines = list(self.lines)
         for token in sorted(texts, reverse=True):
             line = lines[token.line]
             lines[token.line] = line[: token.start] + texts[token] + line[token.end :]
         before, after = self._text.encode(self._encoding), "".join(lines).encode(self._encoding)
-        return Change(self.path, before, after)
+        return FileEdit(self.path, before, after)
 
 
 def add_input(document: Document, name: str) -> None:
     """Copy an input file as a template, and guess the command if only one is likely."""
     path = within(document.home, name)
     text, encoding = text_of(path)
-    template = unused(path.with_name(f"{path.name}.tpl"))
+    template = unused_path(path.with_name(f"{path.name}.tpl"))
     literal = re.sub(r"\{\{(?=[ \t]*[^\W\d])", '{{"{{"}}', text)
     keys: dict[KeyPath, Any] = {}
     if not document.table("model").keys() & {"command", "commands", "function"}:
@@ -65,7 +65,7 @@ def add_input(document: Document, name: str) -> None:
             if len(commands := commands_for(document.home, [name], files)) == 1:
                 keys.setdefault(("model", "command"), commands[0])
     keys["model", "templates", name] = template.relative_to(document.home).as_posix()
-    document.set(keys, Change(template, None, literal.encode(encoding)))
+    document.set(keys, FileEdit(template, None, literal.encode(encoding)))
     template.chmod(path.stat().st_mode | 0o200)
 
 
@@ -75,13 +75,13 @@ def spare_files(document: Document) -> list[str]:
     return [name for name in files_in(document.home) if name not in own]
 
 
-def wanted_files(document: Document, said: str) -> list[str]:
-    """The files that a run does not get, though what the model `said` or a template names them."""
+def wanted_files(document: Document, printed: str) -> list[str]:
+    """The files that a run lacks, though a template or what the model `printed` names them."""
     model = document.table("model")
     is_sound = all(isinstance(model.get(key, []), list) for key in ("files", "links"))
     if not is_sound or model.keys() & {"function", "in_place", "folder"}:
         return []
-    texts = [re.sub(r"(?m)^Command: .*", "", said)]
+    texts = [re.sub(r"(?m)^Command: .*", "", printed)]
     for name in templates_of(document):
         with contextlib.suppress(StudyError):
             texts.append(text_of(document.home / name)[0][:_MOST_SEARCHED])
@@ -187,7 +187,7 @@ def remove_parameter(document: Document, name: str) -> None:
     document.set({("parameters", name): None}, *changes)
 
 
-def rewritten(document: Document, name: str, rewrite: Callable[[str], str]) -> list[Change]:
+def rewritten(document: Document, name: str, rewrite: Callable[[str], str]) -> list[FileEdit]:
     """The changes that rewrite each placeholder of a parameter, in every template."""
     changes = []
     for source in (Source(document.home, file) for file in templates_of(document)):
@@ -202,7 +202,7 @@ def templates_of(document: Document) -> list[str]:
     tables += [document.table("experiments", n, "templates") for n in document.table("experiments")]
     names = dict.fromkeys(str(name) for table in tables for name in table.values())
     home = document.home
-    return [name for name in names if holds(home, name) and (home / name).is_file()]
+    return [name for name in names if is_inside(home, name) and (home / name).is_file()]
 
 
 def start_of(given: Any) -> Value | None:
@@ -245,7 +245,7 @@ def _spec(width: int, keys: Mapping[str, Any], otherwise: float) -> str:
     smallest = min((abs(end) for end in ends if end), default=1)
 
     def rounding(spec: str) -> float:
-        """The worth of the last digit that it writes of the smaller end."""
+        """The place value of the last digit that it writes of the smaller end."""
         digits = int(spec.partition(".")[2][:-1] or 0)
         return 10.0 ** (math.floor(math.log10(smallest)) * spec.endswith("e") - digits)
 

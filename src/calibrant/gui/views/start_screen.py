@@ -7,8 +7,8 @@ from nicegui import ui
 
 from calibrant.errors import CalibrantError
 from calibrant.gui.folder import studies_in
-from calibrant.gui.views.page import complain
-from calibrant.gui.views.parts import box, button, card, heading, notice, text
+from calibrant.gui.views.page import notify_error
+from calibrant.gui.views.widgets import box, button, card, heading, notice, text
 from calibrant.gui.workspace import Workspace
 
 
@@ -22,17 +22,17 @@ def go_to(study: Callable[[], str]) -> None:
     try:
         ui.navigate.to(address_of(study()))
     except (CalibrantError, OSError) as error:
-        complain(error)
+        notify_error(error)
 
 
-def show_opening(workspace: Workspace, trouble: str = "") -> None:
+def show_start_screen(workspace: Workspace, alert: str = "") -> None:
     """Draw it."""
     ui.navigate.history.replace(address_of(""))
     with box("top", "header"):
         text("Calibrant", "brand")
         text(workspace.folder, "note")
     with box("stack screen alone"):
-        notice(trouble, "bad")
+        notice(alert, "bad")
         heading(
             "Fit a simulator to measurements",
             "Find the values that match, and learn how far to trust them.",

@@ -11,7 +11,7 @@ from calibrant.series import Array
 _MASK = 2**32 - 1
 
 
-class WordDraws:
+class GslGenerator:
     """Random numbers from a stream of 32-bit words, one word each, as GSL derives them."""
 
     def __init__(self, words: Iterator[int]) -> None:

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from calibrant.errors import StudyError, listing
-from calibrant.formats.pest.control import Control, read_control
+from calibrant.formats.pest.control import ControlFile, read_control
 from calibrant.formats.pest.model import model_table
 from calibrant.formats.pest.observations import Observation
 from calibrant.formats.pest.results import write_results
@@ -71,7 +71,7 @@ def translate(file: Path, text: str) -> Translation:
     )
 
 
-def _targets(control: Control, spellings: dict[str, str]) -> dict[str, Any]:
+def _targets(control: ControlFile, spellings: dict[str, str]) -> dict[str, Any]:
     groups: dict[str, list[Observation]] = {}
     for each in control.observations.values():
         if each.weight:
@@ -91,7 +91,7 @@ def _targets(control: Control, spellings: dict[str, str]) -> dict[str, Any]:
     return targets
 
 
-def _ignored(control: Control) -> str:
+def _ignored(control: ControlFile) -> str:
     noptmax = control.settings.noptmax or 0
     settings = control.settings.ignored
     names = [
@@ -105,7 +105,7 @@ def _ignored(control: Control) -> str:
     return f"Ignored PEST settings: {', '.join(names)}."
 
 
-def _differences(control: Control) -> Iterator[str]:
+def _differences(control: ControlFile) -> Iterator[str]:
     noptmax = control.settings.noptmax
     if noptmax is not None and noptmax <= 0:
         lacking = " Calibrant writes no Jacobian." if noptmax else ""

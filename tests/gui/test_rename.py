@@ -3,7 +3,7 @@ import pytest
 import calibrant as cb
 from calibrant.errors import StudyError
 from calibrant.gui.document import Document
-from calibrant.gui.renaming import rename
+from calibrant.gui.rename import rename
 from calibrant.methods import find_method, method_names
 
 # Every OLD is a use of the name; the same word elsewhere means something else.

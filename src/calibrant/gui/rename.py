@@ -11,7 +11,7 @@ import tomlkit
 from calibrant.errors import KeyPath, StudyError
 from calibrant.formats.targets import has_column
 from calibrant.gui.document import Document
-from calibrant.gui.templating import check_name, check_unused, rewritten
+from calibrant.gui.template_edits import check_name, check_unused, rewritten
 
 _MARK = "CalibrantRenames"
 # The keys of a stage, and of an experiment, that are tables by name.

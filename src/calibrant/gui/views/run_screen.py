@@ -6,14 +6,14 @@ from nicegui import run, ui
 
 from calibrant.engine.executors.settings import ExecutorSettings
 from calibrant.errors import CalibrantError
-from calibrant.gui.checking import lacks
 from calibrant.gui.fields import fields_for
-from calibrant.gui.views.controls import Control
+from calibrant.gui.monitor import StudyStatus
+from calibrant.gui.study_check import missing_tables
+from calibrant.gui.views.controls import FieldInput
 from calibrant.gui.views.form import Form
 from calibrant.gui.views.page import Page, sentence
-from calibrant.gui.views.parts import box, button, card, dialog, heading, notice, text
-from calibrant.gui.views.progress import Progress
-from calibrant.gui.watching import Status
+from calibrant.gui.views.progress import ProgressPanel
+from calibrant.gui.views.widgets import box, button, card, dialog, heading, notice, text
 from calibrant.methods.method import Limits
 from calibrant.study.study import Study
 from calibrant.wording import counted
@@ -29,13 +29,13 @@ def show_run(page: Page) -> None:
     """Draw it, and keep it up to date."""
     screen = _Run(page)
     page.after_check.append(screen.show_state)
-    ui.timer(1, screen.look)
+    ui.timer(1, screen.poll)
 
 
 class _Run:
     def __init__(self, page: Page) -> None:
-        self._page, self._process = page, page.activity.process
-        self._status: Status | None = None
+        self._page, self._process = page, page.session.process
+        self._status: StudyStatus | None = None
         self._running: bool | None = None
         self._stopping = False
         self._buttons: object = None
@@ -51,21 +51,21 @@ class _Run:
                 self._actions = box("line")
             figures = box("stack")
             self._settings = _settings(page)
-        self._trouble = notice(kind="bad")
-        self._progress = Progress(figures)
+        self._alert = notice(kind="bad")
+        self._progress = ProgressPanel(figures)
 
-    async def look(self) -> None:
+    async def poll(self) -> None:
         """Read what is new in the store."""
         try:
-            status, running = await run.io_bound(self._page.activity.look)
+            status, running = await run.io_bound(self._page.session.poll)
         except (CalibrantError, OSError) as error:
-            self._trouble.set_text(sentence(error))
+            self._alert.set_text(sentence(error))
             return
         if self._state.is_deleted:
             return
         self._status, self._running = status, running
         self._stopping = self._stopping and running
-        self._trouble.set_text("" if running else sentence(self._process.error))
+        self._alert.set_text("" if running else sentence(self._process.error))
         self.show_state()
         if status:
             self._progress.show(status, running)
@@ -119,14 +119,14 @@ class _Run:
             state = "Stopped" if stopped in ("", "interrupted", "failures") else "Finished"
             if not stopped:
                 return state, "Its process was killed. Every finished run is kept."
-            edited = " The file has been edited since." * self._page.activity.is_outdated()
+            edited = " The file has been edited since." * self._page.session.is_outdated()
             return state, f"{sentence(status.reason).rstrip('.')}.{edited}"
         if check and check.study:
             return "Ready", _plan(self._page, check.study)
         if check is None:
             return "Checking…", ""
-        steps = ["mend what is shown above"] * bool(check.mistakes) + [
-            _STEPS[each] for each in lacks(self._page.document)
+        steps = ["correct what is shown above"] * bool(check.errors) + [
+            _STEPS[each] for each in missing_tables(self._page.document)
         ]
         return "Not ready yet", f"First {', then '.join(steps)}."
 
@@ -136,7 +136,7 @@ class _Run:
         try:
             self._process.start(*flags, *more)
         except (CalibrantError, OSError) as error:
-            self._page.complain(error)
+            self._page.notify_error(error)
         else:
             self._running = True
             self.show_state()
@@ -145,7 +145,7 @@ class _Run:
         try:
             await run.io_bound(self._process.stop)
         except CalibrantError as error:
-            self._page.complain(error)
+            self._page.notify_error(error)
         else:
             self._stopping = True
             self.show_state()
@@ -164,7 +164,7 @@ class _Run:
 
 
 def _plan(page: Page, study: Study) -> str:
-    method, trial = study.stages[0].method, page.activity.trial
+    method, trial = study.stages[0].method, page.session.trial
     budget = page.choices["flags"].get("max_runs") or method.max_runs
     runs = counted(budget or method.default_runs(study.problem), "run")
     more = ", then more stages" if study.stages[1:] else ""
@@ -189,5 +189,5 @@ def _settings(page: Page) -> ui.element:
             fields = [fields_for(Limits)["max_runs"], fields_for(ExecutorSettings)["workers"]]
             for field in fields[document.kind == "mpcotool" :]:
                 save = partial(flags.__setitem__, field.key)
-                Control(field, flags.get(field.key), save, hint=False)
+                FieldInput(field, flags.get(field.key), save, hint=False)
     return place

@@ -9,7 +9,12 @@ from pathlib import Path
 from calibrant.errors import StudyError, suggestion
 from calibrant.formats.mpcotool.attributes import Attributes
 from calibrant.formats.mpcotool.document import Element, read_document
-from calibrant.formats.mpcotool.setup import Experiment, Setup, Slot, Variable
+from calibrant.formats.mpcotool.setup import (
+    MpcotoolExperiment,
+    MpcotoolVariable,
+    Setup,
+    SimulatorInput,
+)
 from calibrant.methods.design._grid import MAX_POINTS, GridDesign
 from calibrant.methods.design.monte_carlo import MonteCarlo
 from calibrant.methods.design.orthogonal import Orthogonal
@@ -126,7 +131,7 @@ def _genetic(root: Attributes, document: Element) -> Genetic:
     }
     for key in ("mutation", "reproduction", "adaptation"):
         if options[key] == 1:
-            root.refuse(key, "that would replace the whole population. Write a share below 1.")
+            root.refuse(key, "that would replace the whole population. Write a fraction below 1.")
     return validated(Genetic, options, f"line {document.line}")
 
 
@@ -146,7 +151,9 @@ def _default_format(document: Element) -> str:
     return "%e" if is_early else f"%.{_MOST_DECIMALS}f"
 
 
-def _variable(given: Attributes, levels: str | None, climbs: bool, otherwise: str) -> Variable:
+def _variable(
+    given: Attributes, levels: str | None, climbs: bool, otherwise: str
+) -> MpcotoolVariable:
     minimum, maximum = given.real("minimum"), given.real("maximum")
     floor = given.real("absolute_minimum", default=-math.inf)
     ceiling = given.real("absolute_maximum", default=math.inf)
@@ -158,7 +165,7 @@ def _variable(given: Attributes, levels: str | None, climbs: bool, otherwise: st
         given.refuse("absolute_minimum", f"that is above the minimum, {minimum:g}. Lower it.")
     if ceiling < maximum:
         given.refuse("absolute_maximum", f"that is below the maximum, {maximum:g}. Raise it.")
-    return Variable(
+    return MpcotoolVariable(
         given.text("name"),
         minimum,
         maximum,
@@ -179,9 +186,9 @@ def _format(given: Attributes, otherwise: str) -> str:
     return re.sub(r"^%f$", "%.6f", re.sub(r"(%[-+ #.\d]*)l", r"\1", text))
 
 
-def _experiments(given: list[Attributes], home: Path) -> tuple[Experiment, ...]:
+def _experiments(given: list[Attributes], home: Path) -> tuple[MpcotoolExperiment, ...]:
     found = [
-        Experiment(each.text("name"), each.real("weight", default=1.0), _slots(each, home))
+        MpcotoolExperiment(each.text("name"), each.real("weight", default=1.0), _slots(each, home))
         for each in given
     ]
     kinds = [[slot.is_template for slot in experiment.slots] for experiment in found]
@@ -194,14 +201,14 @@ def _experiments(given: list[Attributes], home: Path) -> tuple[Experiment, ...]:
     return tuple(found)
 
 
-def _slots(given: Attributes, home: Path) -> tuple[Slot, ...]:
-    slots: list[Slot] = []
+def _slots(given: Attributes, home: Path) -> tuple[SimulatorInput, ...]:
+    slots: list[SimulatorInput] = []
     while True:
         template, copied = (f"{kind}{len(slots) + 1}" for kind in ("template", "input"))
         key = copied if given.find(copied) and not given.find(template) else template
         if slots and not given.find(key):
             return tuple(slots)
-        slots.append(Slot(_file(given, key, home), key == template))
+        slots.append(SimulatorInput(_file(given, key, home), key == template))
 
 
 def _program(root: Attributes, key: str, home: Path, *, required: bool = False) -> str:

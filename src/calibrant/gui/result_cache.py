@@ -1,4 +1,4 @@
-"""A result as the app shows it. Reading one takes seconds for a large study, so it is kept."""
+"""A result as the app shows it. Reading one takes seconds for a large study, so it is cached."""
 
 import json
 import threading
@@ -28,7 +28,7 @@ def table_names() -> list[str]:
 
 
 @dataclass(frozen=True)
-class Outcome:
+class CachedResult:
     """A result, its verdict, the names of its figures and tables, and its front's points."""
 
     result: Result
@@ -54,23 +54,23 @@ class Outcome:
         return self.front[int(np.nanargmin(np.hypot(*gaps.T)))]
 
 
-class Outcomes:
-    """The latest outcome of a store."""
+class ResultCache:
+    """The latest result of a store."""
 
     def __init__(self, store: Path) -> None:
         self._store, self._lock = store, threading.Lock()
-        self._kept: tuple[object, Outcome] | None = None
+        self._cached: tuple[object, CachedResult] | None = None
 
-    def read(self, state: object) -> Outcome:
-        """The outcome; it is read again if the store's `state` is not what it was."""
+    def read(self, state: object) -> CachedResult:
+        """The result; it is read again if the store's `state` is not what it was."""
         with self._lock:
-            if self._kept is None or self._kept[0] != state:
+            if self._cached is None or self._cached[0] != state:
                 result = load_result(self._store)
                 tables = [n for n in table_names() if n == "runs" or getattr(result, n) is not None]
                 front = [] if result.front is None else result.front.to_dict("records")
                 points = [{str(key): cell for key, cell in row.items()} for row in front]
-                self._kept = (
+                self._cached = (
                     state,
-                    Outcome(result, result.verdict, list(result.figures), tables, points),
+                    CachedResult(result, result.verdict, list(result.figures), tables, points),
                 )
-            return self._kept[1]
+            return self._cached[1]

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from functools import partial
 
 from calibrant.errors import CalibrantError, KeyPath, StudyError, key_name
-from calibrant.formats.building import build_study
+from calibrant.formats.builder import build_study
 from calibrant.formats.parameters import as_parameters
 from calibrant.formats.schema import TargetKeys
 from calibrant.formats.stages import as_stages
@@ -22,35 +22,37 @@ _ONE_AT_A_TIME = threading.Lock()
 
 
 @dataclass(frozen=True)
-class Check:
-    """The study, if it is ready to run, and its mistakes."""
+class StudyCheck:
+    """The study, if it is ready to run, and its errors."""
 
     study: Study | None = None
-    mistakes: list[CalibrantError] = field(default_factory=list)
+    errors: list[CalibrantError] = field(default_factory=list)
 
 
-def check(document: Document) -> Check:
-    """Check each part by itself, so that one mistake does not hide another; then the whole."""
-    tables, mistakes = document.tables, list[CalibrantError]()
+def check(document: Document) -> StudyCheck:
+    """Check each part by itself, so that one error does not hide another; then the whole."""
+    tables, errors = document.tables, list[CalibrantError]()
     is_own = document.kind == "study" and not document.unreadable
     is_function = "function" in document.table("model")
     with _ONE_AT_A_TIME:
         for part in _parts(document) if is_own else ():
-            with _collected(mistakes):
+            with _collected(errors):
                 part()
-        if not (mistakes or lacks(document)):
-            with _collected(mistakes):
+        if not (errors or missing_tables(document)):
+            with _collected(errors):
                 if not is_own:
-                    return Check(read_study(document.path))
+                    return StudyCheck(read_study(document.path))
                 # The model's own code is left to the trial run: it may be slow to import, or crash.
                 function = (lambda **_: 0.0) if is_function else None
                 left_out = [document.path, document.results]
                 home = document.home
-                return Check(build_study(tables, home, function=function, left_out=left_out))
-    return Check(None, mistakes)
+                return StudyCheck(build_study(tables, home, function=function, left_out=left_out))
+    return StudyCheck(None, errors)
 
 
-def assign(error: CalibrantError, places: Collection[KeyPath]) -> tuple[KeyPath, str] | None:
+def assign_to_field(
+    error: CalibrantError, places: Collection[KeyPath]
+) -> tuple[KeyPath, str] | None:
     """The longest of the places that begins the error's key path, and the text to show there."""
     for length in range(len(error.keys), 0, -1):
         if (place := error.keys[:length]) in places:
@@ -64,8 +66,8 @@ def message_of(error: CalibrantError) -> str:
     return str(error).removeprefix(f"{error.file.name}: " if error.file else "")
 
 
-def lacks(document: Document) -> list[str]:
-    """The tables of a study file that are still to be filled in. That is no mistake."""
+def missing_tables(document: Document) -> list[str]:
+    """The tables of a study file that are still to be filled in. That is not an error."""
     if document.kind != "study" or document.unreadable:
         return []
     model, tables = document.table("model"), document.tables
@@ -78,7 +80,7 @@ def lacks(document: Document) -> list[str]:
 
 
 def _parts(document: Document) -> Iterator[Callable[[], object]]:
-    if "model" not in lacks(document):
+    if "model" not in missing_tables(document):
         yield partial(validated, ModelSettings, document.table("model"), ("model",))
     for name, keys in document.table("parameters").items():
         yield partial(as_parameters, {name: keys})
@@ -88,12 +90,12 @@ def _parts(document: Document) -> Iterator[Callable[[], object]]:
 
 
 @contextlib.contextmanager
-def _collected(mistakes: list[CalibrantError]) -> Iterator[None]:
+def _collected(errors: list[CalibrantError]) -> Iterator[None]:
     try:
         yield
     except CalibrantError as error:
-        mistakes.append(error)
+        errors.append(error)
     except OSError as error:
-        mistakes.append(StudyError(str(error)))
+        errors.append(StudyError(str(error)))
     except Exception as error:  # a user's own method may raise anything
-        mistakes.append(StudyError(f"{type(error).__name__}: {error}"))
+        errors.append(StudyError(f"{type(error).__name__}: {error}"))

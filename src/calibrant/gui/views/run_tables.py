@@ -8,11 +8,11 @@ from nicegui import run, ui
 
 from calibrant.engine.store.rows import RunRow
 from calibrant.errors import CalibrantError
+from calibrant.gui.monitor import RunDetails, StudyStatus
 from calibrant.gui.views.controls import plain_select
 from calibrant.gui.views.figures import show_fits
 from calibrant.gui.views.page import Page
-from calibrant.gui.views.parts import box, card, dialog, named, notice, output, pager, table, text
-from calibrant.gui.watching import ShownRun, Status
+from calibrant.gui.views.widgets import box, card, dialog, named, notice, output, pager, table, text
 from calibrant.wording import show
 
 _ROWS, _COLUMNS = 12, 30
@@ -22,7 +22,7 @@ _FILTERS = {"": "All runs", "ok": "Successful runs", "failed": "Failed runs"}
 class RunsTable:
     """A page of the store's runs at a time, sorted and filtered by the store."""
 
-    def __init__(self, page: Page, status: Status) -> None:
+    def __init__(self, page: Page, status: StudyStatus) -> None:
         self._page, self._names = page, status.problem.names[:_COLUMNS]
         self._order, self._descending, self._status = "loss", False, ""
         self._asked = object()
@@ -40,7 +40,7 @@ class RunsTable:
                     self._headings = {
                         order: self._heading(order, orders[order]) for order in orders
                     }
-                    text("Status", tag="th")
+                    text("StudyStatus", tag="th")
                 self._body = box(tag="tbody")
             self._pager = box()
             ui.timer(0, partial(self._fill, 0), once=True)
@@ -59,10 +59,15 @@ class RunsTable:
         await self._fill(0)
 
     async def _fill(self, start: int) -> None:
-        watch = self._page.activity.watch
+        monitor = self._page.session.monitor
         self._asked = asked = object()
         rows, total = await run.io_bound(
-            watch.page, start, _ROWS, self._order, descending=self._descending, status=self._status
+            monitor.page,
+            start,
+            _ROWS,
+            self._order,
+            descending=self._descending,
+            status=self._status,
         )
         if self._body.is_deleted or asked is not self._asked:  # a later click has overtaken it
             return
@@ -71,7 +76,7 @@ class RunsTable:
             cell.props["aria-sort"] = way if order == self._order else "none"
         with self._body.clear():
             for row in rows:
-                find = partial(watch.numbered, row.number)
+                find = partial(monitor.numbered, row.number)
                 _row(self._page, f"Run {row.number}", row.number, self._cells(row), find)
         with self._pager.clear():
             pager(start, _ROWS, total, self._fill)
@@ -95,24 +100,24 @@ def show_front(page: Page, front: list[dict[str, Any]], targets: list[str]) -> N
                         text(name, tag="th")
                 with box(tag="tbody"):
                     for number, point in enumerate(front[start : start + _ROWS], start + 1):
-                        find = partial(page.activity.watch.run_at, point)
+                        find = partial(page.session.monitor.run_at, point)
                         _row(page, f"Point {number}", number, [point[n] for n in names], find)
             pager(start, _ROWS, len(front), fill)
 
-    with card("Points of the front"):
+    with card("Points of the Pareto front"):
         place = box("stack tight")
     fill(0)
 
 
-async def open_run(page: Page, find: Callable[[], ShownRun | None]) -> None:
+async def open_run(page: Page, find: Callable[[], RunDetails | None]) -> None:
     """Show the run that a call finds."""
     try:
         shown = await run.io_bound(find)
     except CalibrantError as error:
-        page.complain(error)
+        page.notify_error(error)
         return
     if shown is None:
-        page.complain("The store has no run at just this point.")
+        page.notify_error("The store has no run at just this point.")
         return
     row = shown.row
     loss = f", loss {show(row.loss)}" if row.status == "ok" and row.loss is not None else ""
@@ -132,14 +137,14 @@ async def open_run(page: Page, find: Callable[[], ShownRun | None]) -> None:
         show_values(shown)
 
 
-def show_values(shown: ShownRun) -> None:
+def show_values(shown: RunDetails) -> None:
     """A run's values."""
     rows = [(name, show(value)) for name, value in shown.values.items()]
     table(("Parameter", "Value"), rows)
 
 
 def _row(
-    page: Page, name: str, number: int, cells: Sequence[Any], find: Callable[[], ShownRun | None]
+    page: Page, name: str, number: int, cells: Sequence[Any], find: Callable[[], RunDetails | None]
 ) -> None:
     with box(tag="tr").on("click", partial(open_run, page, find), []):
         with box(tag="td"):

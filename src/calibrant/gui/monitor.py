@@ -1,4 +1,4 @@
-"""Follow a store as it grows. Each look reads only the runs that are new since the last."""
+"""Follow a store as it grows. Each poll reads only the runs that are new since the last."""
 
 import collections
 import contextlib
@@ -24,12 +24,12 @@ from calibrant.problem.problem import Problem
 from calibrant.problem.snapshot import load_problem
 from calibrant.problem.space import Values
 
-_PAGE, _MOST_KINDS = 20_000, 20
+_PAGE, _MAX_FAILURE_KINDS = 20_000, 20
 _REASONS = REASONS | {"max_time": "the time limit is reached", "interrupted": "it was interrupted"}
 _VALUE = "coalesce(json_extract(written, :way), json_extract(asked, :way))"
 
 
-class ShownRun(NamedTuple):
+class RunDetails(NamedTuple):
     """A run with all its values, and its fits if the store has kept its outputs."""
 
     row: RunRow
@@ -38,7 +38,7 @@ class ShownRun(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Status:
+class StudyStatus:
     """A study at one moment. `done` and `budget` are those of the `search` that ran last."""
 
     search: SearchRow
@@ -50,7 +50,7 @@ class Status:
     failures: list[Failure]
     records: list[tuple[int, float]]
     """The count of runs at which each lower loss was found, and that loss."""
-    best: ShownRun | None
+    best: RunDetails | None
     loss: float
     seconds_left: float | None = dataclasses.field(compare=False)
 
@@ -66,14 +66,14 @@ class Status:
         return own if stopped == "finished" and own else _REASONS[stopped]
 
 
-class Watch:
+class StoreMonitor:
     """The study that was run last in a store."""
 
     def __init__(self, path: Path) -> None:
         self._path, self._lock = path, threading.Lock()
         self._seen: object = None
 
-    def look(self) -> Status | None:
+    def poll(self) -> StudyStatus | None:
         """The state now; None before the first search."""
         with self._lock, contextlib.ExitStack() as stack:
             if not self._path.is_file():
@@ -102,7 +102,7 @@ class Watch:
         """Some runs, by `number`, `loss`, `seconds` or `.NAME`; and how many there are."""
         key = order if order in ("number", "loss", "seconds") else _VALUE
         where = f"{among(self._all)} AND :status IN ('', status)"
-        arguments = {"status": status, "way": _way(order[1:]), "start": start, "count": count}
+        arguments = {"status": status, "way": _json_path(order[1:]), "start": start, "count": count}
         with self._opened() as store:
             run = store.connection.execute
             ids = run(
@@ -116,14 +116,14 @@ class Watch:
             [total] = run(f"SELECT count(*) FROM runs WHERE {where}", arguments).fetchone()
         return [RunRow(*row) for row in rows], total
 
-    def numbered(self, number: int) -> ShownRun | None:
+    def numbered(self, number: int) -> RunDetails | None:
         """The run with this number."""
         query = f"SELECT id FROM runs WHERE {among(self._all)} AND number = ?"
         with self._opened() as store:
             found = store.connection.execute(query, (number,)).fetchone()
             return self._shown(store, found[0]) if found else None
 
-    def run_at(self, point: Mapping[str, Any]) -> ShownRun | None:
+    def run_at(self, point: Mapping[str, Any]) -> RunDetails | None:
         """The first successful run at a point that a method has published, such as on a front."""
         problem = self._problem
         values = {
@@ -136,7 +136,7 @@ class Watch:
             found = store.connection.execute(
                 f"SELECT {columns(False)} FROM runs WHERE {among(self._comparable)} "
                 f"AND status = 'ok' AND {near}",
-                {"way": _way(name), "value": value},
+                {"way": _json_path(name), "value": value},
             ).fetchall()
             rows = (row for row in map(RunRow._make, found) if values.items() <= row.values.items())
             return next((self._shown(store, row.id) for row in rows), None)
@@ -157,8 +157,8 @@ class Watch:
         self._counts: collections.Counter[int] = collections.Counter()
         self._failures: dict[str, Failure] = {}
         self._records: list[tuple[int, float]] = []
-        self._best: ShownRun | None = None
-        self._paces: collections.deque[tuple[float, int]] = collections.deque(maxlen=300)
+        self._best: RunDetails | None = None
+        self._rate_samples: collections.deque[tuple[float, int]] = collections.deque(maxlen=300)
 
     def _take_new(self, store: StoreReader) -> None:
         query = (
@@ -179,7 +179,7 @@ class Watch:
 
     def _note_failure(self, store: StoreReader, row_id: int, cause: str) -> None:
         kind = failure_signature(cause)
-        kind = kind if kind in self._failures or len(self._failures) < _MOST_KINDS else ""
+        kind = kind if kind in self._failures or len(self._failures) < _MAX_FAILURE_KINDS else ""
         if first := self._failures.get(kind):
             self._failures[kind] = dataclasses.replace(first, count=first.count + 1)
         else:
@@ -187,7 +187,7 @@ class Watch:
             cause = cause if kind else f"others, such as: {cause}"
             self._failures[kind] = Failure(1, row.number, cause, row.detail or "", row.values)
 
-    def _status(self, store: StoreReader, last: SearchRow, stages: int) -> Status:
+    def _status(self, store: StoreReader, last: SearchRow, stages: int) -> StudyStatus:
         named, best_id = last.findings.best, self._best_id
         if named and self._named[0] != named.run:
             row = store.numbered(self._comparable, named.run)
@@ -198,11 +198,11 @@ class Watch:
             self._best = self._shown(store, best_id)
         loss = self._best.row.rank[0] if self._best else math.inf
         done, budget = self._counts[last.id], last.legs[-1][1] if last.legs else 0
-        if last.stopped or (self._paces and done == self._paces[0][1]):
-            self._paces.clear()  # the pace is counted from the last moment at rest
-        self._paces.append((time.monotonic(), done))
-        (then, before), now = self._paces[0], self._paces[-1][0]
-        return Status(
+        if last.stopped or (self._rate_samples and done == self._rate_samples[0][1]):
+            self._rate_samples.clear()  # the rate is measured from the last moment at rest
+        self._rate_samples.append((time.monotonic(), done))
+        (then, before), now = self._rate_samples[0], self._rate_samples[-1][0]
+        return StudyStatus(
             last,
             stages,
             self._problem,
@@ -216,7 +216,7 @@ class Watch:
             max(budget - done, 0) * (now - then) / (done - before) if done > before + 1 else None,
         )
 
-    def _shown(self, store: StoreReader, row_id: int) -> ShownRun:
+    def _shown(self, store: StoreReader, row_id: int) -> RunDetails:
         query = f"SELECT {columns(True)} FROM runs WHERE id = ?"
         row, fits = RunRow(*store.connection.execute(query, (row_id,)).fetchone()), []
         values = row.values
@@ -225,8 +225,8 @@ class Watch:
             values = {name: values[name] for name in self._problem.parameters if name in values}
             if row.scores and row.search in self._comparable and (outputs := store.outputs(row)):
                 fits = fits_of(self._problem, values, outputs, json.loads(row.scores))
-        return ShownRun(row._replace(outputs=None), values, fits)
+        return RunDetails(row._replace(outputs=None), values, fits)
 
 
-def _way(name: str) -> str:
+def _json_path(name: str) -> str:
     return f"$.{json.dumps(name)}"

@@ -1,10 +1,11 @@
-"""Write another tool's input as a commented study file."""
+"""Write TOML: a value on one line, or another tool's input as a commented study file."""
 
 import textwrap
 from collections.abc import Mapping
 from typing import Any
 
 import tomlkit
+from tomlkit.items import Item, Table
 
 from calibrant.formats.translation import Translation
 
@@ -32,6 +33,19 @@ def study_text(translation: Translation) -> str:
     return "\n".join(filter(None, blocks))
 
 
+def to_toml(value: Any) -> str:
+    """A value as TOML, on one line."""
+    if isinstance(value, Item) and not isinstance(value, Table):
+        return value.as_string()
+    if isinstance(value, Mapping):
+        pairs = ", ".join(f"{tomlkit.key(k).as_string()} = {to_toml(v)}" for k, v in value.items())
+        return f"{{ {pairs} }}" if pairs else "{}"
+    if isinstance(value, list | tuple):
+        return f"[{', '.join(map(to_toml, value))}]"
+    literal = isinstance(value, str) and "\\" in value and "'" not in value and value.isprintable()
+    return f"'{value}'" if literal else str(tomlkit.item(value).as_string())
+
+
 def _comment(text: str) -> str:
     printable = "".join(c if c.isprintable() else " " for c in text)
     return "".join(f"# {line}\n" for line in textwrap.wrap(printable, 98))
@@ -57,10 +71,9 @@ def _key(key: str) -> str:
 
 
 def _value(value: Any) -> str:
-    if isinstance(value, Mapping):
-        return "{ " + ", ".join(f"{_key(k)} = {_value(v)}" for k, v in value.items()) + " }"
+    """A value as TOML, with a long list broken over lines."""
     if not isinstance(value, list | tuple):
-        return str(tomlkit.item(value).as_string())
+        return to_toml(value)
     items = list(map(_value, value))
     if sum(map(len, items)) > _WIDEST_TEXTS and all(isinstance(each, str) for each in value):
         return "[\n" + "".join(f"    {item},\n" for item in items) + "]"

@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 import calibrant as cb
-from calibrant.gui.watching import Watch
-from calibrant.gui.workspace import Activity
+from calibrant.gui.monitor import StoreMonitor
+from calibrant.gui.workspace import StudySession
 from tests.projects import eventually
 
 
@@ -25,10 +25,10 @@ def sample(store, runs, observed=(0.3, 0.6, 0.18)):
 
 def test_a_growing_store_is_followed_to_the_same_figures_as_a_full_reading(tmp_path):
     store = tmp_path / "runs.db"
-    watch = Watch(store)
-    assert watch.look() is None
+    monitor = StoreMonitor(store)
+    assert monitor.poll() is None
     for runs, observed in ((16, (0.3, 0.6, 0.18)), (64, (0.3, 0.6, 0.18)), (64, (0.7, 0.1, 0.07))):
-        result, status = sample(store, runs, observed), watch.look()
+        result, status = sample(store, runs, observed), monitor.poll()
         failed = (result.runs.status == "failed").sum()
         assert (status.runs, status.budget, status.loss) == (runs, runs, result.loss)
         assert [failure.count for failure in status.failures] == [failed]
@@ -39,18 +39,18 @@ def test_a_growing_store_is_followed_to_the_same_figures_as_a_full_reading(tmp_p
 
 
 def test_runs_are_paged_sorted_and_filtered_by_the_store(tmp_path):
-    table, watch = sample(tmp_path / "runs.db", 32).runs, Watch(tmp_path / "runs.db")
-    watch.look()
+    table, monitor = sample(tmp_path / "runs.db", 32).runs, StoreMonitor(tmp_path / "runs.db")
+    monitor.poll()
 
     def numbers(*arguments, **options):
-        rows, total = watch.page(*arguments, **options)
+        rows, total = monitor.page(*arguments, **options)
         return [row.number for row in rows], total
 
     failed = table.index[table.status == "failed"].tolist()
     assert numbers(2, 5, "loss") == (table.sort_values("loss").index[2:7].tolist(), 32)
     assert numbers(0, 3, ".b", descending=True)[0] == table.nlargest(3, "b").index.tolist()
     assert numbers(0, 99, "number", status="failed") == (failed, len(failed))
-    assert "a is" in watch.numbered(failed[0]).row.cause
+    assert "a is" in monitor.numbered(failed[0]).row.cause
 
 
 def test_each_point_of_a_front_leads_to_its_own_run(tmp_path):
@@ -62,10 +62,10 @@ def test_each_point_of_a_front_leads_to_its_own_run(tmp_path):
         seed=1,
         store=tmp_path / "runs.db",
     )
-    watch = Watch(tmp_path / "runs.db")
-    watch.look()
+    monitor = StoreMonitor(tmp_path / "runs.db")
+    monitor.poll()
     for point in result.front.to_dict("records"):
-        scores = [fit.score for fit in watch.run_at(point).fits]
+        scores = [fit.score for fit in monitor.run_at(point).fits]
         assert scores == pytest.approx([point["near"], point["far"]])
 
 
@@ -80,37 +80,37 @@ def slow(decay):
     return decay
 
 
-def has_done(activity, runs):
-    status, _ = activity.look()
+def has_done(session, runs):
+    status, _ = session.poll()
     return status is not None and status.runs == runs
 
 
 def test_a_study_from_a_terminal_is_watched_stopped_and_resumed(slow):
-    activity = Activity(slow.study)
+    session = StudySession(slow.study)
     with slow.start("run", "study.toml") as terminal:
         try:
-            eventually(lambda: has_done(activity, 3))
-            assert activity.look()[1]
-            activity.process.stop()
+            eventually(lambda: has_done(session, 3))
+            assert session.poll()[1]
+            session.process.stop()
             assert terminal.wait(60) == 130
         finally:
             terminal.kill()
-    status, running = activity.look()
+    status, running = session.poll()
     assert (status.search.stopped, running) == ("interrupted", False)
     slow.write("go", "")
-    activity.process.start()
-    eventually(lambda: not activity.look()[1])
-    assert has_done(activity, 9)
-    assert activity.process.error == ""
+    session.process.start()
+    eventually(lambda: not session.poll()[1])
+    assert has_done(session, 9)
+    assert session.process.error == ""
 
 
 def test_the_time_left_follows_from_the_pace(tmp_path):
     store, left = tmp_path / "runs.db", []
-    watch = Watch(store)
+    monitor = StoreMonitor(store)
 
     def model(a):
         time.sleep(0.01)
-        status = watch.look()
+        status = monitor.poll()
         left.append(status and status.seconds_left)
         return a
 
@@ -124,17 +124,17 @@ def test_the_time_left_follows_from_the_pace(tmp_path):
 
 
 def test_results_are_outdated_by_a_later_edit(decay):
-    activity = Activity(decay.study)
-    assert not activity.is_outdated()
+    session = StudySession(decay.study)
+    assert not session.is_outdated()
     cb.run(decay.study, max_runs=1, workers=1)
-    assert not activity.is_outdated()
-    os.utime(decay.study, (0, activity.store.stat().st_mtime + 1))
-    assert activity.is_outdated()
+    assert not session.is_outdated()
+    os.utime(decay.study, (0, session.store.stat().st_mtime + 1))
+    assert session.is_outdated()
 
 
 def test_a_study_that_cannot_start_says_why(decay):
     decay.edit("obs.csv", "absent.csv")
-    activity = Activity(decay.study)
-    activity.process.start()
-    eventually(lambda: not activity.look()[1])
-    assert 'there is no file "absent.csv"' in activity.process.error
+    session = StudySession(decay.study)
+    session.process.start()
+    eventually(lambda: not session.poll()[1])
+    assert 'there is no file "absent.csv"' in session.process.error

@@ -11,7 +11,7 @@ from nicegui.elements.mixins.text_element import TextElement
 
 from calibrant.errors import CalibrantError, listing
 from calibrant.gui.folder import add_file
-from calibrant.gui.views.page import Page, complain
+from calibrant.gui.views.page import Page, notify_error
 from calibrant.report.excerpts import shortened
 
 _MOST_ROWS = 100
@@ -59,8 +59,8 @@ def button(
     label: str, action: Callable[..., Any] | None, icon: str | None = None, *, main: bool = False
 ) -> ui.button:
     """A button; a screen has one `main` one at a time."""
-    look = "unelevated" if main else "outline"
-    return ui.button(label, on_click=action, icon=icon).props(f"no-caps no-wrap {look}")
+    poll = "unelevated" if main else "outline"
+    return ui.button(label, on_click=action, icon=icon).props(f"no-caps no-wrap {poll}")
 
 
 def icon_button(icon: str, name: str, action: Callable[..., Any] | None) -> ui.button:
@@ -115,7 +115,7 @@ def folded(page: Page, key: object, title: str, fill: Callable[[], object]) -> N
         if part.value and not part.default_slot.children:
             with part:
                 fill()
-            page.show_mistakes()
+            page.show_errors()
 
     with ui.expansion(title, value=unfolded.get(key, False), on_value_change=toggle) as part:
         part.props("dense switch-toggle-side duration=0").classes("folded")
@@ -133,7 +133,7 @@ def upload_button(label: str, folder: Path, added: Callable[[list[str]], object]
                 add_file(folder, file.name, await file.read())
                 names.append(file.name)
             except (CalibrantError, OSError) as error:
-                complain(error)
+                notify_error(error)
         upload.reset()
         if names:
             ui.notify(f"Added {listing(names)} to the folder.", timeout=2500)

@@ -81,7 +81,7 @@ def observed_keys(path: Path, name: str, simulated: Mapping[str, Any]) -> dict[s
 
 def number_keys(path: Path, lines: list[str], token: Token) -> dict[str, Any]:
     """Read one number, by what stands around it, so that it is found when the values change."""
-    for keys in _ways_to(lines, token):
+    for keys in _candidate_keys(lines, token):
         with contextlib.suppress(CalibrantError):
             reader = validated(READERS[reader_kind(keys)], {"file": path.name, **keys}, "")
             if reader.read(path).values.tolist() == [token.value]:
@@ -104,9 +104,9 @@ def _table(data: bytes, layout: TableLayout) -> Table:
     return read_body(lines, outline, output=False)
 
 
-def _ways_to(lines: list[str], token: Token) -> Iterator[dict[str, Any]]:
+def _candidate_keys(lines: list[str], token: Token) -> Iterator[dict[str, Any]]:
     """Keys that lead to this very place, the sturdiest first."""
-    if way := _json_way(lines, token):
+    if way := _json_path(lines, token):
         yield {"json": way}
     plain = [line.rstrip("\r\n") for line in lines]
     plain[0] = plain[0].replace("\ufeff", " ")
@@ -155,7 +155,7 @@ def _pattern(text: str, *, whole: bool = True) -> str:
     return pattern if pattern.endswith(r"\s*") else pattern + r"\s*"
 
 
-def _json_way(lines: list[str], token: Token) -> str | None:
+def _json_path(lines: list[str], token: Token) -> str | None:
     line, mark = lines[token.line], "\0"
     marked = [*lines[: token.line], line[: token.start], json.dumps(mark), line[token.end :]]
     try:
