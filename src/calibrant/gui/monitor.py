@@ -18,6 +18,7 @@ from calibrant.engine.store import connection
 from calibrant.engine.store.reader import StoreReader, among, columns
 from calibrant.engine.store.rows import RunRow, SearchRow
 from calibrant.errors import CalibrantError, EmptyStoreError
+from calibrant.models.fingerprint import labels
 from calibrant.problem.findings import column_for
 from calibrant.problem.fit import Fit, fits_of
 from calibrant.problem.problem import Problem
@@ -90,7 +91,7 @@ class StoreMonitor:
             last = searches[-1]
             seen = study.id, study.created, last.id, last.region, last.scoring
             if seen != self._seen:
-                stochastic = study.fingerprint["whether the model is stochastic"] == "True"
+                stochastic = study.fingerprint[labels.STOCHASTIC] == "True"
                 self._begin(store, searches, stochastic)
                 self._seen = seen
             self._take_new(store)

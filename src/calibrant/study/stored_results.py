@@ -17,8 +17,8 @@ from calibrant.diagnostics.summary import Failure, StudySummary
 from calibrant.engine.fail_fast import failure_signature
 from calibrant.engine.store.reader import StoreReader
 from calibrant.engine.store.rows import RunRow, SearchRow
-from calibrant.engine.store.schema import STOCHASTIC_LABEL
 from calibrant.errors import EmptyStoreError, StoreError, listing
+from calibrant.models.fingerprint import labels
 from calibrant.problem.findings import Findings, column_for
 from calibrant.problem.fit import fits_of
 from calibrant.problem.problem import Problem
@@ -52,7 +52,7 @@ def read_summary(
         {s.stage: s for s in searches if s.stage <= last.stage}.values(), key=lambda s: s.stage
     )
     with collecting(muted=True):  # the study's own diagnostics are stored
-        problem = _problem(store, last, row.fingerprint[STOCHASTIC_LABEL] == "True", source)
+        problem = _problem(store, last, row.fingerprint[labels.STOCHASTIC] == "True", source)
     comparable, designated = [s.id for s in searches if s.scope == last.scope], last.findings.best
     best = store.numbered(comparable, designated.run) if designated else None
     designated, best = designated if best else None, best or store.best(comparable)

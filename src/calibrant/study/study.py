@@ -8,9 +8,9 @@ from typing import Any, Self
 
 from calibrant.diagnostic import Diagnostic, collecting
 from calibrant.engine.executors.settings import ExecutorSettings
-from calibrant.engine.store.schema import STOCHASTIC_LABEL
 from calibrant.errors import KeyPath, StudyError, located
 from calibrant.methods.method import Limits
+from calibrant.models.fingerprint import labels
 from calibrant.models.model import Model
 from calibrant.problem.expression import Expression
 from calibrant.problem.parameter import Parameter
@@ -84,16 +84,16 @@ class Study:
         The labels and values are stored: rewording one would start every study anew.
         """
         problem, parts = self.problem, self.model.fingerprint()
-        parts["the list of free parameters"] = ", ".join(sorted(problem.names))
+        parts[labels.FREE_PARAMETERS] = ", ".join(sorted(problem.names))
         for name in sorted(self._model_inputs()):
             each = problem.parameters[name]
-            kind = "parameter" if each.value is None else "constant"
-            parts[f"the {kind} {name}"] = _definition(each)
+            kind = labels.PARAMETER if each.value is None else labels.CONSTANT
+            parts[kind.format(name)] = _definition(each)
         for label, experiment in problem.experiments.items():
             if label:
-                parts[f"the experiment {label}"] = repr(sorted(experiment.constants.items()))
-        parts[STOCHASTIC_LABEL] = str(problem.stochastic)
-        return parts | ({} if self.version is None else {"the model's version": self.version})
+                parts[labels.EXPERIMENT.format(label)] = repr(sorted(experiment.constants.items()))
+        parts[labels.STOCHASTIC] = str(problem.stochastic)
+        return parts | ({} if self.version is None else {labels.VERSION: self.version})
 
     def _model_inputs(self) -> set[str]:
         used = self.model.used & self.problem.parameters.keys()
@@ -143,9 +143,9 @@ class Study:
 
 def _definition(parameter: Parameter) -> str:
     """What the model gets for a parameter, other than the value that a method chose."""
-    text = "free" if parameter.free else parameter.expression or repr(parameter.value)
+    text = labels.FREE if parameter.free else parameter.expression or repr(parameter.value)
     if parameter.expression and (parameter.integer or parameter.decimals is not None):
-        text += f", to {0 if parameter.integer else parameter.decimals} decimals"
+        text += labels.DECIMALS.format(0 if parameter.integer else parameter.decimals)
     if (parameter.factor, parameter.offset) != (1, 0):
-        text += f", times {parameter.factor!r} plus {parameter.offset!r}"
+        text += labels.RESCALED.format(parameter.factor, parameter.offset)
     return text

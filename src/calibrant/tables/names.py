@@ -14,6 +14,8 @@ _WORD_BREAKS = re.compile(r"[\s_-]+")
 class NoColumnError(StudyError):
     """The table lacks a column that the study asks for."""
 
+    headerless_width = 0  # the number of columns, if no header names them
+
 
 def fold(name: str) -> str:
     """A name without its case, surplus blanks or typographic variants."""
@@ -55,11 +57,13 @@ def find_column(table: Table, column: int | str) -> int:
             f"{quote(column)} fits the columns {choices}. Give the full name, or the number."
         )
     if not table.names:
-        raise NoColumnError(
+        error = NoColumnError(
             f"no column {quote(column)}: no header names the {table.width} columns that start "
             f"on line {table.lines[0]}. Give the column's number, counted from 1, "
             "or point to the header with `skip` and header = true."
         )
+        error.headerless_width = table.width
+        raise error
     named = [name for name in table.names if name]
     hint = suggestion(column, named)
     if not hint and not column.isascii() and not "".join(named).isascii():

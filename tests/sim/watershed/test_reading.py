@@ -153,6 +153,7 @@ def test_rain_reads_the_same_however_it_is_written(write, text):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
+        ("0,5,1\n9,0,2", 'no column "minutes"'),
         ("hours,mm\n0,5\n1,0", 'no column "minutes"'),
         ("minutes,mm_per_h\n0,-5\n9,0", "is -5 at minute 0"),
         ("minutes,mm_per_h\n0,5\n9,\n12,0", "is missing at minute 9"),

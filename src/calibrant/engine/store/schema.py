@@ -2,7 +2,6 @@
 
 FORMAT = 1
 APPLICATION_ID = 0x43414C42  # "CALB"
-STOCHASTIC_LABEL = "whether the model is stochastic"  # a key of `studies.fingerprint`
 
 TABLES = """
 CREATE TABLE studies (          -- one for each version of the model, and for each --fresh

@@ -11,7 +11,7 @@ from calibrant.sim.watershed.network import FlowNetwork
 
 
 @dataclass(frozen=True, eq=False)
-class Aggregation:
+class BlockAggregation:
     """A coarse network, whose weights are the shares of each block's outflow, and the fine one."""
 
     fine: FlowNetwork
@@ -57,7 +57,7 @@ class Aggregation:
         return np.bincount(self.block_of, values) / self.coarse.area
 
 
-def merge(fine: FlowNetwork, side: int) -> Aggregation:
+def merge(fine: FlowNetwork, side: int) -> BlockAggregation:
     """Squares of `side` cells, linked as the steady flow of the fine cells crosses between them.
 
     The terrain is not resampled, so narrow valleys, divides and the basin's area all stay.
@@ -88,4 +88,4 @@ def merge(fine: FlowNetwork, side: int) -> Aggregation:
         flow / np.bincount(source, flow)[source],
         np.zeros(0),
     )
-    return Aggregation(fine, coarse, block_of, side)
+    return BlockAggregation(fine, coarse, block_of, side)

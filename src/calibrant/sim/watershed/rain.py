@@ -122,17 +122,13 @@ def _read(file: Path, column: str) -> Series:
         try:
             return read_series(file, TableLayout(key="minutes", column=column))
         except NoColumnError as error:
-            if column == "mm_per_h" and "no header names the 2 columns" in str(error):
+            if column == "mm_per_h" and error.headerless_width == 2:
                 return read_series(file, TableLayout(key=1, column=2))
             raise
     except StudyError as error:
-        # The reader's remedies are keys of a study file, and there is none here.
-        cause = str(error)
-        for remedy in (" Set ", " Give ", ", or set ", " If the ", " Add "):
-            cause = cause.partition(remedy)[0].rstrip(".,") if remedy in cause else cause
-        cause += "" if cause.endswith((".", "?")) else "."
-        raise StudyError(
-            f"{cause} Rain is a table of plain numbers under the header: minutes,{column}"
+        raise StudyError(  # the reader's remedies may be keys of a study file
+            f"{error}\nRain takes no reading options. Save it as plain numbers under the header: "
+            f"minutes,{column}"
         ) from None
 
 
