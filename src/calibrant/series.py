@@ -14,6 +14,7 @@ Key: TypeAlias = NDArray[Any]
 """One key column: float64, `DATE`, or NumPy text."""
 
 DATE = np.dtype("datetime64[ms]")
+DAY_MS = 86_400_000
 NAMED = ("observation",)
 """The `key_names` of values that each have a name of their own."""
 
@@ -23,7 +24,7 @@ COUNTED = ("row from 0",)
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Series:
-    """Values in the order given, with NaN for a gap. Each key is as long as the values.
+    """Values in the order given, with NaN where missing. Each key is as long as the values.
 
     `shape` is that of an array which was flattened to give them. The store does not keep it.
     """
@@ -35,11 +36,18 @@ class Series:
 
 
 def stacked(columns: Sequence[Series], names: Sequence[str], key_name: str) -> Series:
-    """Columns with like keys as one, whose last key is the name of each value's column."""
+    """Stack wide columns into one long series, whose last key is the column's name."""
     keys = map(np.concatenate, zip(*(column.keys for column in columns), strict=True))
     labels = np.repeat(np.array(names, dtype=str), [column.values.size for column in columns])
     values = np.concatenate([column.values for column in columns])
     return Series(values, (*keys, labels), (*columns[0].key_names, key_name))
+
+
+def format_label(label: object, digits: int = 10) -> str:
+    """One entry of a key column, as text."""
+    if isinstance(label, np.datetime64):
+        return str(np.datetime_as_string(label, unit="auto"))
+    return f"{label:.{digits}g}" if isinstance(label, float) else str(label)
 
 
 def following(period: Any) -> Any:

@@ -60,7 +60,7 @@ def test_matches_scipy(likelihood, keys, expected):
     assert log_likelihood(likelihood, **keys) == pytest.approx(np.sum(density(COUNTS)))
 
 
-def test_ar1_fades_across_gaps_and_begins_anew_at_each_well():
+def test_ar1_decays_across_gaps_and_restarts_at_each_well():
     days = np.array([1, 2, 3, 7, 8, 9])
     index = pd.MultiIndex.from_product([days, ["north", "south"]], names=["day", "well"])
     expected = sum(
@@ -72,7 +72,7 @@ def test_ar1_fades_across_gaps_and_begins_anew_at_each_well():
     assert found == pytest.approx(expected)
 
 
-def test_ar1_of_unknown_spread_takes_the_likeliest():
+def test_ar1_profiles_out_an_unknown_sigma():
     def minus(sigma):
         return -stats.multivariate_normal(MEAN, ar1(np.arange(12), sigma, 0.4)).logpdf(COUNTS)
 
@@ -80,13 +80,13 @@ def test_ar1_of_unknown_spread_takes_the_likeliest():
     assert log_likelihood({"name": "ar1", "rho": 0.4}) == pytest.approx(-best.fun)
 
 
-def test_an_optimiser_finds_the_likeliest_values_and_spread():
+def test_an_optimiser_finds_the_maximum_likelihood_values_and_sigma():
     parameters = {"level": (0, 20), "s": (0.1, 20)}
     result = cb.calibrate(lambda level: np.full(12, level), parameters, COUNTS, sigma="s", seed=1)
     assert result.best == pytest.approx({"level": COUNTS.mean(), "s": COUNTS.std()}, rel=1e-3)
 
 
-def test_under_another_metric_an_optimiser_leaves_the_spread_alone():
+def test_under_another_metric_an_optimiser_leaves_sigma_alone():
     parameters = {"level": (0, 20), "s": (0.1, 20)}
     result = cb.calibrate(
         lambda level: np.full(12, level), parameters, COUNTS, sigma="s", metric="rmse", seed=1

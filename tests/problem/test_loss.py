@@ -64,7 +64,7 @@ def test_without_observations_each_output_is_minimised():
     assert result.metrics.target.tolist() == ["cost", "risk"]
 
 
-def test_a_goal_of_max_turns_the_sign():
+def test_a_goal_of_max_negates_the_loss():
     result = once(lambda x: x, targets={"yield": {"goal": "max"}})
     assert (result.loss, result.metrics.value[0]) == (-2, 2)
 

@@ -23,7 +23,7 @@ def pairs(simulated, observed, **keys):
     return compare(simulated, observed, **keys).pairs
 
 
-def test_by_position_leaves_out_gaps():
+def test_by_position_leaves_out_missing_values():
     table = pairs([1, np.nan, 3], [10, np.nan, 30])
     assert table[["observed", "simulated"]].to_numpy().tolist() == [[10, 1], [30, 3]]
 
@@ -105,7 +105,7 @@ def test_a_validation_that_cannot_be_scored_is_a_warning():
 
 @pytest.mark.parametrize(("every", "rule"), [("month", "MS"), ("week", "W-SUN"), ("year", "YS")])
 @pytest.mark.parametrize("by", ["mean", "sum", "min", "max"])
-def test_aggregation_agrees_with_pandas_and_drops_gaps_from_both_sides(every, rule, by):
+def test_aggregation_agrees_with_pandas_and_drops_missing_values_from_both_sides(every, rule, by):
     observed = (RAMP**2).mask(RAMP % 5 == 0)
     table = pairs(RAMP, observed, aggregate={"every": every, "by": by})
     assert table.observed.tolist() == pytest.approx(observed.resample(rule).agg(by).tolist())
@@ -208,7 +208,7 @@ LONG = by(["hour", "node"], [(0, 11), (4, 11), (0, 13), (4, 13)], [1.0, 3.0, 10.
 
 @pytest.mark.parametrize("output", [WIDE, LONG])
 @pytest.mark.parametrize("order", [1, -1])
-def test_numbered_nodes_are_names_and_time_is_interpolated(output, order):
+def test_numbered_nodes_are_identifiers_and_time_is_interpolated(output, order):
     wanted = by(["hour", "node"][::order], [(2, 13)[::order], (4, 11)[::order]])
     assert pairs(output, wanted).simulated.tolist() == [20, 3]
 

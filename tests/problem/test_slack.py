@@ -13,7 +13,7 @@ PARAMETERS = {
 
 
 @pytest.mark.parametrize(
-    ("condition", "margins"),
+    ("condition", "slacks"),
     [
         ("a <= b", [3]),
         ("total > 10", [-3]),
@@ -23,6 +23,6 @@ PARAMETERS = {
         ('mixing == "even" and a < 1', [1, -1]),
     ],
 )
-def test_margins_are_the_distances_from_breaking_each_inequality(condition, margins):
+def test_each_inequality_has_its_slack(condition, slacks):
     space = Space(PARAMETERS, {"rule": condition})
-    assert space.slacks(np.array([2.0, 5.0, 0.0])).tolist() == margins
+    assert space.slacks(np.array([2.0, 5.0, 0.0])).tolist() == slacks

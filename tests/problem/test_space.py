@@ -58,6 +58,6 @@ def test_the_model_gets_factor_and_offset_and_the_result_does_not():
         ((1, 5, 2), {}, "the rest by name"),
     ],
 )
-def test_a_mistake_in_a_parameter_is_a_sentence(bounds, keys, sentence):
+def test_an_invalid_parameter_raises_a_study_error(bounds, keys, sentence):
     with pytest.raises(ValueError, match=sentence):
         cb.Parameter(*bounds, **keys)

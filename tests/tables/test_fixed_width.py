@@ -50,7 +50,7 @@ def test_cells_may_touch_overflow_or_be_blank(read, widths, column, expected):
         (LISTING[: LISTING.index("621.9") - 12], "load", r"table\.csv"),
     ],
 )
-def test_damage_still_fails_the_run(read, widths, text, column, cause):
+def test_malformed_output_still_fails_the_run(read, widths, text, column, cause):
     with pytest.raises(OutputError, match=cause):
         read(text, output=True, column=column, key="km", widths=widths)
 
@@ -66,7 +66,7 @@ def test_a_misspelt_name_lists_the_true_ones(read):
         read(LISTING, output=True, column="defecit", key="km")
 
 
-def test_cells_that_always_touch_are_parted_only_by_a_flush_header_or_by_widths(read):
+def test_cells_that_always_touch_are_split_only_by_an_aligned_header_or_by_widths(read):
     rows = "  1.010.25100.5\n  2.011.50101.5\n  3.0 9.75102.5\n"
     assert read("    t    a    b\n" + rows, column="b").values.tolist() == [100.5, 101.5, 102.5]
     with pytest.raises(StudyError, match="widths"):

@@ -57,7 +57,7 @@ def test_reads_dates(read: Read, cells: list[str], style: str | None, first: str
         (dated("1", "2", "1"), "lines 2 and 4 have the same key, date = 1. Set repeated"),
     ],
 )
-def test_doubtful_keys_are_refused(read: Read, content: str, message: str) -> None:
+def test_ambiguous_keys_are_refused(read: Read, content: str, message: str) -> None:
     with pytest.raises(StudyError, match=message):
         read(content, key="date")
 
@@ -100,7 +100,7 @@ def test_long_identifiers_keep_every_digit(read: Read) -> None:
     ("rule", "values"),
     [("mean", [3, 9]), ("first", [2, 9]), ("last", [4, 9]), ("keep", [np.nan, 9, 2, 4, np.nan])],
 )
-def test_repeated_keys_follow_the_rule(read: Read, rule: str, values: list[float]) -> None:
+def test_duplicate_keys_follow_the_rule(read: Read, rule: str, values: list[float]) -> None:
     series = read("t,q\n5,\n1,9\n5,2\n5,4\n5,NA\n", key="t", repeated=rule)
     assert_array_equal(series.values, values)
     assert series.keys[0][:2].tolist() == [5, 1]

@@ -76,7 +76,9 @@ def test_reads_ngspice_wrdata(read: Read) -> None:
         "Segmentation fault\n",
     ],
 )
-def test_damage_fails_the_run(read: Read, content: str, separator: str, named: bool) -> None:
+def test_malformed_output_fails_the_run(
+    read: Read, content: str, separator: str, named: bool
+) -> None:
     keys = {"column": "y", "key": "t"} if named else {"column": 2, "key": 1}
     with pytest.raises(OutputError, match=r"table\.csv: "):
         read(content.replace(",", separator), output=True, **keys)
@@ -94,7 +96,7 @@ def test_damage_fails_the_run(read: Read, content: str, separator: str, named: b
         "****************",
     ],
 )
-def test_damaged_first_row_is_not_taken_for_a_title(read: Read, first: str) -> None:
+def test_malformed_first_row_is_not_taken_for_a_title(read: Read, first: str) -> None:
     with pytest.raises(OutputError, match="line 1"):
         read(f"{first}\n1 2\n2 3\n", output=True, column=2)
 
@@ -125,5 +127,5 @@ def test_nan_and_infinity_are_returned(read: Read) -> None:
     assert_array_equal(series.values, [np.nan, np.nan, -np.inf, 1])
 
 
-def test_merging_repeats_does_not_hide_nan(read: Read) -> None:
+def test_merging_duplicates_does_not_hide_nan(read: Read) -> None:
     assert np.isnan(read("t,y\n1,2\n1,nan\n", output=True, key="t", repeated="mean").values).any()

@@ -52,7 +52,7 @@ scraps = st.lists(
 
 @quick
 @given(st.binary() | st.builds(str.encode, st.text(), st.sampled_from(["utf-8-sig", "utf-16"])))
-def test_decoding_can_be_undone(data: bytes) -> None:
+def test_decoding_round_trips(data: bytes) -> None:
     text, codec = decode(data)
     assert text.encode(codec) == data
 
@@ -108,7 +108,7 @@ def test_any_way_of_saving_reads_the_same(
 
 @quick
 @given(st.lists(finite, min_size=1, max_size=5), separators, st.booleans(), st.data())
-def test_output_cut_anywhere_fails_or_gives_its_first_rows(
+def test_output_truncated_anywhere_fails_or_gives_its_first_rows(
     read: Read, values: list[float], separator: str, named: bool, data: st.DataObject
 ) -> None:
     text = "t,y,z\n" + "".join(f"{time},{value!r},0.5\n" for time, value in enumerate(values))
@@ -121,7 +121,7 @@ def test_output_cut_anywhere_fails_or_gives_its_first_rows(
 
 @quick
 @given(st.lists(st.tuples(finite, finite), min_size=1, max_size=5), separators, st.booleans())
-def test_short_cut_agrees_with_the_full_reading(
+def test_fast_path_agrees_with_the_full_parser(
     read: Read, rows: list[tuple[float, float]], separator: str, headed: bool
 ) -> None:
     text = f"t{separator}y\n" * headed + "".join(f"{a!r}{separator}{b!r}\n" for a, b in rows)

@@ -45,7 +45,7 @@ def test_rows_without_numbers_are_kept(tmp_path: Path) -> None:
         ("name,min\na,1,5\n", "line 2.*3 cells"),
     ],
 )
-def test_doubtful_records_are_refused(tmp_path: Path, content: str, message: str) -> None:
+def test_ambiguous_records_are_refused(tmp_path: Path, content: str, message: str) -> None:
     (tmp_path / "p.csv").write_text(content)
     with pytest.raises(StudyError, match=rf"p\.csv: .*{message}"):
         read_records(tmp_path / "p.csv")

@@ -58,7 +58,7 @@ def test_half_written_workbook_fails_the_run(tmp_path: Path) -> None:
         read_series(path, TableLayout(), output=True)
 
 
-def test_formula_never_calculated_is_not_a_gap(tmp_path: Path) -> None:
+def test_formula_never_calculated_is_not_a_missing_value(tmp_path: Path) -> None:
     path = workbook(tmp_path, Data=[["t", "q"], [1, 2], [2, "=B2*2"]])
     with pytest.raises(StudyError, match=r"line 3.*formula"):
         read_series(path, TableLayout(key="t"))

@@ -1,1 +1,1 @@
-"""Parameters, targets, metrics, tables and runs: plain data and arithmetic."""
+"""Parameters, priors, targets, pairing, metrics, likelihoods and the loss: no file access."""

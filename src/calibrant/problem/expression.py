@@ -1,4 +1,4 @@
-"""Arithmetic over parameters. The text is parsed and walked, never given to `eval`."""
+"""Arithmetic expressions over parameters, compiled from the syntax tree without `eval`."""
 
 import ast
 import math
@@ -9,10 +9,10 @@ from typing import Any, TypeAlias
 
 from calibrant.errors import StudyError, listing, suggestion
 
-MAX_DEPTH = 200
+MAX_DEPTH = 200  # well within Python's recursion limit
 MAX_LENGTH = 20_000
 
-_Step: TypeAlias = Callable[[Mapping[str, Any]], Any]
+_Compiled: TypeAlias = Callable[[Mapping[str, Any]], Any]
 
 _OPERATORS: dict[type[ast.AST], Callable[..., Any]] = {
     ast.Add: operator.add,
@@ -88,7 +88,7 @@ class Expression:
         except (ArithmeticError, ValueError):
             return math.nan
         except TypeError as error:
-            raise StudyError(f'cannot work out "{self.text}": {error}.') from None
+            raise StudyError(f'cannot evaluate "{self.text}": {error}.') from None
 
     def check_names(self, known: Mapping[str, object]) -> None:
         """Refuse a name that is neither in `known` nor pi."""
@@ -98,11 +98,11 @@ class Expression:
                 f"There are: {listing(known)}.{suggestion(name, known)}"
             )
 
-    def _compile(self, node: ast.expr, depth: int) -> _Step:
+    def _compile(self, node: ast.expr, depth: int) -> _Compiled:
         if depth > MAX_DEPTH:
             raise _too_deep()
 
-        def part(child: ast.expr) -> _Step:
+        def part(child: ast.expr) -> _Compiled:
             return self._compile(child, depth + 1)
 
         match node:

@@ -1,4 +1,4 @@
-"""One run set beside the observations."""
+"""One run's simulated values and scores, in the calibration and validation ranges."""
 
 import contextlib
 import math
@@ -40,18 +40,18 @@ def fits_of(problem: Problem, values: Values, outputs: Outputs, scores: list[flo
         output = term.output(outputs)
         simulated = term.calibration.simulated(output) if term.calibration else np.array([score])
         fits.append(Fit(term, "calibrate", score, term.calibration, simulated))
-        if held_back := term.validation:
+        if held_out := term.validation:
             try:
-                simulated = held_back.simulated(output)
+                simulated = held_out.simulated(output)
             except (OutputError, StudyError) as error:
-                fits.append(Fit(term, "validate", math.nan, held_back, np.empty(0), str(error)))
+                fits.append(Fit(term, "validate", math.nan, held_out, np.empty(0), str(error)))
                 continue
             score = math.nan
             with contextlib.suppress(ZeroDivisionError, OutputError), np.errstate(all="ignore"):
-                sigma = held_back.sigma
-                score = term.target.metric.score(simulated / sigma, held_back.observed / sigma)
+                sigma = held_out.sigma
+                score = term.target.metric.score(simulated / sigma, held_out.observed / sigma)
                 if term.by_likelihood:
                     known = problem.constants | values
-                    score = -2 * term.likelihood.log_density(held_back, simulated, known)
-            fits.append(Fit(term, "validate", score, held_back, simulated))
+                    score = -2 * term.likelihood.log_density(held_out, simulated, known)
+            fits.append(Fit(term, "validate", score, held_out, simulated))
     return fits

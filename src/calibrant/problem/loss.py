@@ -1,4 +1,4 @@
-"""From a run's outputs to one number."""
+"""The loss: a term for each target and experiment, and the rules that combine them."""
 
 import math
 from collections.abc import Sequence
@@ -41,9 +41,9 @@ class Term:
     """One target in one experiment."""
 
     def __init__(
-        self, name: str, target: Target, experiment: str, weight: float, *, alone: bool
+        self, name: str, target: Target, experiment: str, weight: float, *, only_target: bool
     ) -> None:
-        self._alone = alone
+        self._only_target = only_target
         self.name, self.target, self.experiment = name, target, experiment
         self.label = f"{name} ({experiment})" if experiment else name
         self.weight = weight * target.comparison.weight
@@ -51,7 +51,7 @@ class Term:
         self.place = ("targets", name), f"in experiment {experiment}" if experiment else ""
         self.calibration: Pairing | None = None
         self.validation: Pairing | None = None
-        self.observed = np.zeros(1)  # over sigma, as the metric sees them
+        self.observed = np.zeros(1)  # divided by sigma, as the metric gets them
         self.likelihood = target.likelihood or Normal()
         self.by_likelihood = target.metric == DEVIANCE
         if target.observed:
@@ -77,7 +77,7 @@ class Term:
         found = outputs.get((self.experiment, self.name)) or outputs.get((self.experiment, ""))
         if found is None:
             names = [name for experiment, name in outputs if experiment == self.experiment]
-            if self._alone and len(names) == 1:  # one output for one target needs no name
+            if self._only_target and len(names) == 1:  # one output for one target needs no name
                 return outputs[self.experiment, names[0]]
             own = {name: outputs[self.experiment, name] for name in names}
             observed = self.target.observed.get(self.experiment)
@@ -91,7 +91,7 @@ class Term:
         return found
 
     def simulated(self, outputs: Outputs) -> Array:
-        """The model's side of `observed`."""
+        """The simulated values that pair with `observed`, divided by sigma."""
         output = self.output(outputs)
         if self.calibration:
             simulated = self.calibration.simulated(output)
@@ -117,11 +117,11 @@ class Term:
         return self.target.metric.score(simulated, self.observed)
 
     def log_likelihood(self, simulated: Array, values: Values) -> float:
-        """Of the observations. Where there are none, the output is itself taken to be that."""
+        """The log-likelihood of the observations. With none, the output itself is taken for it."""
         if not self.calibration:
             return float(simulated[0] if self.target.comparison.goal == "max" else -simulated[0])
-        plain = simulated * self.calibration.sigma if self._scaled else simulated
-        return self.likelihood.log_density(self.calibration, plain, values)
+        unscaled = simulated * self.calibration.sigma if self._scaled else simulated
+        return self.likelihood.log_density(self.calibration, unscaled, values)
 
     def loss(self, score: float) -> float:
         """What a score adds to the loss."""
@@ -151,7 +151,9 @@ def score_terms(
             scores.append(term.score(simulated, values))
             if not math.isfinite(scores[-1]):
                 if term.by_likelihood:
-                    raise OutputError("the likelihood is 0: is its spread within its range?")
+                    raise OutputError(
+                        "the likelihood is 0: is its scale parameter within its range?"
+                    )
                 raise OutputError(f"the metric is {scores[-1]}: are the values far too large?")
         except CalibrantError:
             with located(*term.place):  # entered only now, as it costs more than a small metric
@@ -161,7 +163,7 @@ def score_terms(
 
 
 def combine(rule: Combine, terms: Sequence[float]) -> float:
-    """Join the terms into one number."""
+    """Combine the terms into one number: their sum, maximum or p-norm."""
     if rule == "sum":
         return sum(terms)
     if rule == "maximum":
@@ -170,7 +172,7 @@ def combine(rule: Combine, terms: Sequence[float]) -> float:
     largest = max(map(abs, terms))
     if largest == 0:
         return 0.0
-    # The textbook's formula to the last digit, and scaled only where a power could overflow.
+    # Rescale only where a power could overflow, so that the usual case rounds as the formula.
     scale = 1.0 if abs(power * math.log10(largest)) < 200 else largest
     total = 0.0
     for term in terms:
@@ -182,8 +184,8 @@ def combine(rule: Combine, terms: Sequence[float]) -> float:
     )
 
 
-def combine_slopes(rule: Combine, terms: Sequence[float]) -> list[float] | None:
-    """The derivative of `combine` by each term, where it is smooth."""
+def combine_gradient(rule: Combine, terms: Sequence[float]) -> list[float] | None:
+    """The gradient of `combine` with respect to the terms; None where it is not smooth."""
     if rule == "sum" or len(terms) == 1:
         return [1.0] * len(terms)
     if rule == "maximum":

@@ -24,8 +24,8 @@ from calibrant.validation import study_error
 Value: TypeAlias = bool | int | float | str
 Kind = TypeVar("Kind", bound=type[Any])
 
-# A prior with no bounds is searched between these tails of its mass.
-_TAIL = 1e-4
+# Heuristic: an unbounded prior is searched between this quantile and its complement.
+_TAIL_PROBABILITY = 1e-4
 PRINTF = re.compile(r"(?:[^%]|%%)*%[-+ #0]*\d{0,2}(?:\.\d{0,2})?l?[eEfFgG](?:[^%]|%%)*")
 _NUMERIC_KEYS = ("min", "max", "scale", "prior", "limits", "step", "decimals")
 
@@ -34,8 +34,8 @@ def _describe_frozen(prior: Any) -> Any:
     return Prior.of(prior) if hasattr(prior, "dist") else prior
 
 
-def _with_sentences(kind: Kind) -> Kind:
-    """Make a mistake in `Parameter(...)` read as it would in a study file."""
+def _with_study_errors(kind: Kind) -> Kind:
+    """Make a mistake in `Parameter(...)` raise the `StudyError` that a study file would."""
     make = kind.__init__
 
     @wraps(make)
@@ -54,10 +54,24 @@ def _with_sentences(kind: Kind) -> Kind:
     return kind
 
 
-@_with_sentences
+@_with_study_errors
 @dataclass(frozen=True, config=ConfigDict(extra="forbid"))
 class Parameter:
-    """An input of the model. Give `min` and `max`, `choices`, a `prior` or an `expression`."""
+    """An input of the model. Give `min` and `max`, `choices`, a `prior` or an `expression`.
+
+    The arguments are the keys of `[parameters]` in a study file. Only the bounds are positional.
+
+    Args:
+        min: The lower bound.
+        max: The upper bound.
+
+    Raises:
+        StudyError: If the arguments conflict, or leave the parameter without a range.
+
+    Example:
+        >>> Parameter(1e-3, 10, scale="log", start=0.1).bounds
+        (0.001, 10.0)
+    """
 
     min: FiniteFloat | None = Field(default=None, description="Lower bound.")
     max: FiniteFloat | None = Field(default=None, description="Upper bound.")
@@ -71,7 +85,8 @@ class Parameter:
     integer: bool = Field(default=False, description="Whole numbers only.")
     choices: tuple[Value, ...] | None = Field(default=None, description="The values to pick among.")
     prior: Annotated[Prior | None, BeforeValidator(_describe_frozen)] = Field(
-        default=None, description="A distribution to draw from, cut to `min` and `max` where given."
+        default=None,
+        description="The prior distribution, truncated to `min` and `max` where given.",
     )
     expression: str | None = Field(default=None, description="Arithmetic on other parameters.")
     value: Value | None = Field(
@@ -85,7 +100,7 @@ class Parameter:
         description="How MPCOTool's `@valueK@` writes it, as in C's printf. Default: `decimals`.",
     )
     step: float | None = Field(
-        default=None, gt=0, description="The step for derivatives and climbing."
+        default=None, gt=0, description="The step for finite differences and for `climb`."
     )
     factor: FiniteFloat = Field(default=1.0, description="The model gets value * factor + offset.")
     offset: FiniteFloat = Field(default=0.0, description="See `factor`.")
@@ -100,7 +115,7 @@ class Parameter:
 
     @property
     def discrete(self) -> bool:
-        """Whether its coordinate is a whole number. That of a choice is its index."""
+        """Whether its coordinate is an integer. That of a choice is its index."""
         return self.integer or self.choices is not None or bool(self.prior and self.prior.discrete)
 
     @property
@@ -111,7 +126,7 @@ class Parameter:
         low, high = self._given_bounds
         if self.prior:
             ends = self.prior.distribution.support()
-            tails = self.quantile(_TAIL), self.quantile(1 - _TAIL)
+            tails = self.quantile(_TAIL_PROBABILITY), self.quantile(1 - _TAIL_PROBABILITY)
             low = tails[0] if self.min is None else max(low, float(ends[0]))
             high = tails[1] if self.max is None else min(high, float(ends[1]))
         if self.discrete:
@@ -139,29 +154,29 @@ class Parameter:
         return int(converted) if whole else converted
 
     def from_model(self, value: float) -> float:
-        """Undo `for_model`, without the stray last digit that could put a bound out of bounds."""
+        """Invert `for_model`, rounding off the error that could put a value out of bounds."""
         if (self.factor, self.offset) == (1, 0):
             return value
         return float(f"{(value - self.offset) / self.factor:.15g}")
 
-    def quantile(self, share: Any) -> Any:
-        """The value below which `share` of the prior lies, once it is cut to `min` and `max`."""
+    def quantile(self, probability: Any) -> Any:
+        """The quantile function of the prior, truncated to `min` and `max`."""
         assert self.prior is not None
         below, above = self._prior_mass
-        return self.prior.distribution.ppf(below + share * (above - below))
+        return self.prior.distribution.ppf(below + probability * (above - below))
 
-    def upper_quantile(self, share: Any) -> Any:
-        """As `quantile(1 - share)`, with all its digits where `share` is tiny."""
+    def upper_quantile(self, probability: Any) -> Any:
+        """The inverse survival function: `quantile(1 - probability)`, accurate in the tail."""
         assert self.prior is not None
         above, below = self._upper_mass
-        return self.prior.distribution.isf(above + share * (below - above))
+        return self.prior.distribution.isf(above + probability * (below - above))
 
-    def share_below(self, value: Any) -> Any:
-        """The inverse of `quantile`; for a whole number, the middle of its share."""
+    def cdf(self, value: Any) -> Any:
+        """The CDF of the truncated prior; for a discrete prior, the mid-distribution function."""
         assert self.prior is not None
         (below, above), cdf = self._prior_mass, self.prior.distribution.cdf
-        share = (cdf(value) + cdf(value - 1)) / 2 if self.prior.discrete else cdf(value)
-        return (share - below) / (above - below)
+        probability = (cdf(value) + cdf(value - 1)) / 2 if self.prior.discrete else cdf(value)
+        return (probability - below) / (above - below)
 
     @property
     def _given_bounds(self) -> tuple[float, float]:
@@ -186,8 +201,8 @@ class Parameter:
     def _check(self) -> Self:
         kinds = [key for key in ("choices", "expression", "value") if self._has(key)]
         if kinds:
-            unfit = [key for key in _NUMERIC_KEYS if self._has(key) and key != "decimals"]
-            for other in kinds[1:] + unfit:
+            conflicting = [key for key in _NUMERIC_KEYS if self._has(key) and key != "decimals"]
+            for other in kinds[1:] + conflicting:
                 raise StudyError(f'"{kinds[0]}" and "{other}" do not go together. Remove one.')
         if self.format is not None and not PRINTF.fullmatch(self.format):
             raise StudyError(f'"{self.format}" is not a format for one number. Write, say, "%.4e".')
@@ -227,7 +242,7 @@ class Parameter:
                 f"min and max are both {low:g}. Write a constant as a bare number.", about=("min",)
             )
         if self.prior and not self._prior_mass[0] < self._prior_mass[1]:
-            raise StudyError("the prior has no weight between min and max. Widen them.")
+            raise StudyError("the prior has no mass between min and max. Widen them.")
         low, high = self.bounds
         if low > high:
             raise StudyError("no whole number lies between min and max. Widen them.")

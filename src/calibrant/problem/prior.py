@@ -1,4 +1,4 @@
-"""What is believed about a parameter before the fit: a `scipy.stats` distribution."""
+"""A parameter's prior: a `scipy.stats` distribution."""
 
 from functools import cached_property
 from typing import Any, Self
@@ -46,7 +46,7 @@ class Prior(BaseModel):
 
     @property
     def discrete(self) -> bool:
-        """Whether it gives whole numbers."""
+        """Whether the distribution is discrete."""
         return hasattr(self.distribution, "pmf")
 
     @model_validator(mode="after")
@@ -64,6 +64,6 @@ def families() -> dict[str, Any]:
 
 
 def argument_names(family: Any) -> list[str]:
-    """The arguments of one of them, in order."""
+    """The names of a SciPy distribution's arguments, in order."""
     shapes: list[str] = (family.shapes or "").replace(",", " ").split()
     return [*shapes, "loc"] if hasattr(family, "pmf") else [*shapes, "loc", "scale"]

@@ -1,4 +1,4 @@
-"""All that a method needs to know: where to search, and what makes a run good."""
+"""The calibration problem, as a method sees it: the parameter space and the loss."""
 
 import math
 from collections.abc import Iterator, Mapping
@@ -10,7 +10,7 @@ import numpy as np
 from calibrant.errors import OutputError, StudyError, located
 from calibrant.problem.expression import Expression
 from calibrant.problem.likelihood import Likelihood
-from calibrant.problem.loss import Combine, Score, Term, combine, combine_slopes, score_terms
+from calibrant.problem.loss import Combine, Score, Term, combine, combine_gradient, score_terms
 from calibrant.problem.metrics import DEVIANCE
 from calibrant.problem.run import Outputs, Run
 from calibrant.problem.space import Space, Values
@@ -20,14 +20,24 @@ from calibrant.series import NAMED, Array
 
 @dataclass(frozen=True, eq=False)
 class Problem(Space):
-    """The parameters, the targets and the loss between them.
+    """The parameters, the targets and the loss between them. A method's `search` is given one.
 
     A run's residuals are (simulated - observed) / sigma for every term in turn, then one for each
     penalty. A target without observations contributes its value. With no `targets` at all, each
     output of the model is one. Where the loss is a deviance, the parameters of its likelihood
     stand before the penalties, so that the loss still follows from the residuals alone.
 
-    `starts` has the samples or the region that the stage before left, one point a row.
+    Attributes:
+        parameters: Each `Parameter` by name: free, derived and constant.
+        stochastic: Whether the model's outputs depend on its seed.
+        starts: The samples or region from the previous stage, one point a row.
+
+    Example:
+        >>> from calibrant import Parameter
+        >>> problem = Problem({"a": Parameter(0, 10), "b": Parameter(0, 4)}, {"order": "a > b"})
+        >>> point = problem.from_unit([0.5, 0.25])
+        >>> problem.values(point), problem.feasible(point)
+        ({'a': 5.0, 'b': 1.0}, True)
     """
 
     targets: Mapping[str, Target] = field(default_factory=dict)
@@ -44,7 +54,7 @@ class Problem(Space):
             if target.comparison.goal == "max" and self.combine not in ("sum", "maximum"):
                 raise StudyError(
                     f'goal = "max" needs a loss that keeps signs, and combine = '
-                    f'{self.combine!r} takes sizes. Use "sum".',
+                    f'{self.combine!r} takes absolute values. Use "sum".',
                     at=("targets", name),
                 )
             if target.likelihood:
@@ -63,7 +73,7 @@ class Problem(Space):
 
     @property
     def is_least_squares(self) -> bool:
-        """Whether the loss rises and falls with each target's sum of squares."""
+        """Whether the loss is monotonic in each target's sum of squared residuals."""
         return self.has_residuals and all(term.target.metric.squares for term in self.terms)
 
     def inputs(self, values: Values) -> dict[str, Values]:
@@ -96,47 +106,57 @@ class Problem(Space):
             )
         known = self.constants | values if self._in_deviance else values
         scores, residuals = score_terms(self.terms, outputs, known)
-        if self._spreads:
-            residuals.append(np.array([known[name] for name in self._spreads], dtype=float))
+        if self._nuisance_names:
+            residuals.append(np.array([known[name] for name in self._nuisance_names], dtype=float))
         loss = combine(self.combine, [t.loss(s) for t, s in zip(self.terms, scores, strict=True)])
         if self._penalties:
-            misses = self.penalty_residuals(self.constants | values)
-            loss += float(misses @ misses)
-            residuals.append(misses)
+            penalties = self.penalty_residuals(self.constants | values)
+            loss += float(penalties @ penalties)
+            residuals.append(penalties)
         if not math.isfinite(loss):
             raise OutputError("the loss is not finite: a penalty has no value, or it overflows")
         joined = residuals[0] if len(residuals) == 1 else np.concatenate(residuals)
         return Score(loss, tuple(scores), joined)
 
     def log_likelihood(self, values: Values, residuals: Array | None) -> float:
-        """Of a run's residuals, less half the penalties; minus infinity if it has none.
+        """The log-likelihood of a run, less half the penalties.
 
         Weights play no part, except that a term of weight 0 is left out.
+
+        Args:
+            values: The run's values, for the likelihoods' own parameters.
+            residuals: The run's residuals, or None if it failed.
+
+        Returns:
+            The log-likelihood; minus infinity for a failed run.
         """
         if residuals is None:
             return -math.inf
-        known, misses = self.constants | values, residuals[residuals.size - len(self._penalties) :]
+        known, penalties = (
+            self.constants | values,
+            residuals[residuals.size - len(self._penalties) :],
+        )
         try:
             parts = [t.log_likelihood(sim, known) for t, sim in self.split(residuals) if t.weight]
         except OutputError:
             return -math.inf
-        return sum(parts) - float(misses @ misses) / 2
+        return sum(parts) - float(penalties @ penalties) / 2
 
     @property
     def objective_names(self) -> list[str]:
-        """The targets, each of which is one objective of a trade-off."""
+        """The targets' names: the objectives of a multi-objective search."""
         return list(dict.fromkeys(term.name for term in self.terms))
 
     def objectives(self, run: Run) -> tuple[list[float], list[float]]:
-        """For each target: its terms combined, plus the penalties; and its score for people.
+        """For each target: its terms combined, plus the penalties; and its reported score.
 
         That score is its metric with the natural sign, averaged over the experiments.
         """
         by_target: dict[str, list[tuple[float, float]]] = {}
         for term, score in zip(self.terms, run.scores, strict=True):
             by_target.setdefault(term.name, []).append((term.loss(score), score))
-        misses = self.penalty_residuals(self.constants | run.values) if self._penalties else ()
-        penalty = float(sum(miss**2 for miss in misses))
+        penalties = self.penalty_residuals(self.constants | run.values) if self._penalties else ()
+        penalty = float(sum(residual**2 for residual in penalties))
         return (
             [
                 combine(self.combine, [loss for loss, _ in own]) + penalty
@@ -146,36 +166,48 @@ class Problem(Space):
         )
 
     def loss_of(self, residuals: Array) -> float:
-        """The loss of a run that had these residuals, such as those of a linear prediction."""
+        """The loss as a function of the residuals.
+
+        Args:
+            residuals: Those of a run, or of a prediction such as a linearisation.
+
+        Returns:
+            The loss that a run with these residuals would have.
+        """
         end = residuals.size - len(self._penalties)
-        spreads = residuals[end - len(self._spreads) : end].tolist()
-        known = self.constants | dict(zip(self._spreads, spreads, strict=True))
+        nuisance = residuals[end - len(self._nuisance_names) : end].tolist()
+        known = self.constants | dict(zip(self._nuisance_names, nuisance, strict=True))
         terms = [term.loss(term.score(sim, known)) for term, sim in self.split(residuals)]
-        misses = residuals[end:]
-        return combine(self.combine, terms) + float(misses @ misses)
+        penalties = residuals[end:]
+        return combine(self.combine, terms) + float(penalties @ penalties)
 
     def weights(self, residuals: Array) -> Array | None:
-        """Weights w that make sum(w * residuals**2) slope as the loss does at these residuals.
+        """The weights for iteratively reweighted least squares (IRLS).
 
-        Reweighted least squares then minimises the loss. None if a metric has no such form.
+        Args:
+            residuals: The residuals at which to linearise.
+
+        Returns:
+            Weights w such that sum(w * residuals**2) has the gradient of the loss there, or None
+            if the loss has no such form.
         """
         if any(term.by_likelihood for term in self.terms):
             return None
         parts = list(self.split(residuals))
-        slopes = combine_slopes(self.combine, [t.loss(t.score(sim, {})) for t, sim in parts])
-        if slopes is None:
+        gradient = combine_gradient(self.combine, [t.loss(t.score(sim, {})) for t, sim in parts])
+        if gradient is None:
             return None
         blocks = []
-        for (term, simulated), slope in zip(parts, slopes, strict=True):
+        for (term, simulated), derivative in zip(parts, gradient, strict=True):
             if term.calibration is None or term.target.metric.weights is None:
                 return None
             own = term.target.metric.weights(simulated, term.observed)
-            blocks.append(np.broadcast_to(slope * term.weight * own, simulated.shape))
+            blocks.append(np.broadcast_to(derivative * term.weight * own, simulated.shape))
         weights: Array = np.concatenate([*blocks, np.ones(len(self._penalties))])
         return weights
 
     def split(self, residuals: Array) -> Iterator[tuple[Term, Array]]:
-        """Each term, with the simulated values, over sigma, that these residuals stand for."""
+        """Each term, with the simulated values (divided by sigma) that these residuals imply."""
         start = 0
         for term in self.terms:
             yield term, term.observed + residuals[start : start + term.observed.size]
@@ -183,7 +215,7 @@ class Problem(Space):
 
     def _terms_of(self, targets: Mapping[str, Target]) -> list[Term]:
         return [
-            Term(name, target, label, experiment.weight, alone=len(targets) == 1)
+            Term(name, target, label, experiment.weight, only_target=len(targets) == 1)
             for label, experiment in self.experiments.items()
             for name, target in targets.items()
             if not target.observed or label in target.observed
@@ -208,10 +240,15 @@ class Problem(Space):
             raise StudyError('deviances add up. Use combine = "sum", or give the target a metric.')
         for key, expression in likelihood.expressions.items():
             expression.check_names(self.parameters)
-            alone, (least, most) = self.parameters.get(expression.text), likelihood.ranges[key]
-            low, high = alone.hard_bounds if alone and alone.free else (least, most)
-            if low < least or high > most:
-                side, bound = ("min", least) if low < least else ("max", most)
+            parameter, (minimum, maximum) = (
+                self.parameters.get(expression.text),
+                likelihood.ranges[key],
+            )
+            low, high = (
+                parameter.hard_bounds if parameter and parameter.free else (minimum, maximum)
+            )
+            if low < minimum or high > maximum:
+                side, bound = ("min", minimum) if low < minimum else ("max", maximum)
                 raise StudyError(
                     f"{key} cannot go beyond {bound:g}, and {expression.text} may. "
                     f"Give {expression.text} {side} = {bound:g}."
@@ -229,7 +266,7 @@ class Problem(Space):
         return self.used_by_likelihoods(in_loss=True)
 
     @cached_property
-    def _spreads(self) -> list[str]:
+    def _nuisance_names(self) -> list[str]:
         return sorted(self._in_deviance - self.constants.keys())
 
     @cached_property

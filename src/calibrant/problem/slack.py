@@ -1,4 +1,4 @@
-"""How far a condition is from being broken, so that a search can slide along a constraint."""
+"""Constraint slack: the signed amount by which each inequality holds."""
 
 import ast
 import functools
@@ -7,24 +7,24 @@ from typing import Any, TypeAlias
 
 from calibrant.problem.expression import Expression, syntax_tree
 
-Margins: TypeAlias = Callable[[Mapping[str, Any]], list[float]]
+SlackFunction: TypeAlias = Callable[[Mapping[str, Any]], list[float]]
 
 
 @functools.lru_cache(maxsize=1024)
-def margins_of(condition: str) -> Margins:
-    """A function of the values that gives a number for each inequality, positive where it holds.
+def slack_function(condition: str) -> SlackFunction:
+    """A function from the values to each inequality's slack, which is positive where it holds.
 
-    What has no degree, such as `mixing == "even"`, gives 1 or -1.
+    A condition that is only true or false, such as `mixing == "even"`, gives 1 or -1.
     """
     return _compile(syntax_tree(condition))
 
 
-def _compile(node: ast.expr) -> Margins:
+def _compile(node: ast.expr) -> SlackFunction:
     match node:
         case ast.BoolOp(op, operands):
             parts = list(map(_compile, operands))
             if isinstance(op, ast.And):
-                return lambda values: [margin for part in parts for margin in part(values)]
+                return lambda values: [slack for part in parts for slack in part(values)]
             return lambda values: [max(min(part(values)) for part in parts)]
         case ast.UnaryOp(ast.Not(), operand):
             inner = _compile(operand)
@@ -38,12 +38,12 @@ def _compile(node: ast.expr) -> Margins:
             high, [ast.Gt() | ast.GtE()], [low]
         ):
             above, below = Expression(ast.unparse(high)), Expression(ast.unparse(low))
-            return lambda values: [_gap(above(values), below(values))]
+            return lambda values: [_difference(above(values), below(values))]
     holds = Expression(ast.unparse(node))
     return lambda values: [1.0 if holds(values) else -1.0]
 
 
-def _gap(high: Any, low: Any) -> float:
+def _difference(high: Any, low: Any) -> float:
     if isinstance(high, str) or isinstance(low, str):
         return 1.0 if str(high) >= str(low) else -1.0
     return float(high - low)

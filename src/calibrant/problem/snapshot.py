@@ -35,7 +35,7 @@ def load_array(dumped: list[str]) -> NDArray[Any]:
 
 
 def dump_region(problem: Problem) -> dict[str, Any]:
-    """All that decides which points may be run."""
+    """The parameters and constraints, which define the feasible region."""
     return {
         "parameters": {
             name: _PARAMETER.dump_python(parameter, exclude_defaults=True)

@@ -29,7 +29,7 @@ class Target:
 
 
 class Experiment(Keys):
-    """One set of conditions under which each run does the model."""
+    """One set of conditions. Each run simulates the model once in each experiment."""
 
     weight: FiniteFloat = Field(1.0, ge=0, description="Multiplies this experiment's terms.")
     constants: dict[str, Value] = Field({}, description="Values that hold in this experiment.")

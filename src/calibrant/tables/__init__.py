@@ -1,10 +1,9 @@
-"""The one table reader, for observations and for simulators' outputs.
+"""The table reader, for observations and for simulators' outputs.
 
-A file goes one way: `files` (bytes) -> `encoding` or `workbook` (lines) -> `header` (the
-`Outline` of its table) -> `body` (a `Table` of text) -> `reader` (a `Series`, of `numbers` and
-`keys`).
-`plain` is a short cut from text to `Table` for files that leave nothing to work out.
-`sections` picks the lines under a heading, and `fixed` cuts those that blanks do not part.
+The pipeline is `files` (bytes) -> `encoding` or `workbook` (lines) -> `sniffer` and `header` (the
+dialect and header, as a `TableStructure`) -> `body` (a `Table` of text) -> `reader` (a `Series`,
+parsed by `numbers` and `keys`). `fast_path` goes straight from text to `Table` for simple files.
+`sections` selects the lines under a heading, and `fixed_width` splits undelimited lines.
 """
 
 from calibrant.tables.dates import parse_date

@@ -1,9 +1,9 @@
-"""What a cell or line looks like: the clues by which data is told from the text around it."""
+"""Classify cells and lines, to tell data from the text around it."""
 
 import re
 
 from calibrant.tables.dates import is_date, is_time
-from calibrant.tables.numbers import GAPS, is_number
+from calibrant.tables.numbers import NA_VALUES, is_number
 
 COMMENT = re.compile(r"\s*\"?(?:#(?!N/A|[A-Z/0]+[!?]|###)|#+(?=\s|$)|%+|!|//|```)")
 """Spreadsheet errors such as #DIV/0! begin like comments, but stand for a value."""
@@ -14,7 +14,7 @@ FAILURE = re.compile(
     r"|killed|invalid|abnormal|not converge)",
     re.IGNORECASE,
 )
-LOOSE_NUMBER = re.compile(r"(?<![\w/^.,-])-?\d+(?:[.,]\d+)?(?![\w/^])")
+STANDALONE_NUMBER = re.compile(r"(?<![\w/^.,-])-?\d+(?:[.,]\d+)?(?![\w/^])")
 """A number that is a word by itself: in "about 3" and "<0.01", but not in "m3/s"."""
 
 RUN_TOGETHER = re.compile(r"[-+.*]*+\d[-+.*\deEdD]*+")
@@ -42,14 +42,14 @@ def is_value(cell: str) -> bool:
     return is_number(cell) or is_date(cell) or is_time(cell) or set(cell) == {"*"}
 
 
-def is_gap(cell: str) -> bool:
-    """Whether a trimmed cell says that nothing is there."""
-    return cell.casefold() in GAPS or not cell.strip("-.?")
+def is_missing(cell: str) -> bool:
+    """Whether a trimmed cell marks a missing value."""
+    return cell.casefold() in NA_VALUES or not cell.strip("-.?")
 
 
 def looks_like_row(line: str) -> bool:
     """Whether at least half of the words are values, or numbers that have run together."""
-    words = [word for word in line.split() if not is_gap(word) or is_value(word)]
+    words = [word for word in line.split() if not is_missing(word) or is_value(word)]
     values = sum(bool(RUN_TOGETHER.fullmatch(word)) or is_value(word) for word in words)
     return 2 * values >= max(len(words), 1) and not COMMENT.match(line)
 
@@ -58,7 +58,7 @@ def is_unit(cell: str) -> bool:
     """Whether a trimmed cell reads as a unit of measurement."""
     if _BRACKETED.fullmatch(cell) or _USGS_FORMAT.fullmatch(cell):
         return True
-    if is_gap(cell) or re.match(r"[-+<>]?\d(?!/|0\^)", cell):
+    if is_missing(cell) or re.match(r"[-+<>]?\d(?!/|0\^)", cell):
         return False
     known = [bool(_UNIT_WORD.fullmatch(word)) for word in _WORDS.findall(cell.casefold())]
     return any(known) if "/" in cell else bool(known) and all(known)

@@ -3,10 +3,10 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from calibrant.series import DATE, Key, following
-from calibrant.tables.dates import DAY_MS, is_time, time_ms
+from calibrant.series import DATE, DAY_MS, Key, following
+from calibrant.tables.dates import is_time, time_ms
 from calibrant.tables.names import squeeze, without_unit
-from calibrant.tables.table import DamageError, Table, quote
+from calibrant.tables.table import MalformedTableError, Table, quote
 
 _SPELLINGS = {
     "year": "year yr yyyy yy y jahr annee année an ano año anno jaar",
@@ -34,7 +34,7 @@ def join_date_parts(
         values = keys[parts[part]]
         if (wrong := (values < low) | (values > high) | (values % 1 != 0)).any():
             row = int(wrong.argmax())
-            raise DamageError(
+            raise MalformedTableError(
                 f"{table.place(row, indices[parts[part]])}: {values[row]:g} is not a possible "
                 f"{part}{' (it needs four digits)' if part == 'year' else ''}. Correct it, or "
                 'give the format of the key columns, such as dates = "%y %m %d".'
@@ -106,7 +106,7 @@ def _times(table: Table, index: int, key: Key) -> NDArray[np.int64]:
     known = {cell: time_ms(cell) for cell in dict.fromkeys(cells)}
     for cell, milliseconds in known.items():
         if milliseconds is None:
-            raise DamageError(
+            raise MalformedTableError(
                 f"{table.place(cells.index(cell), index)}: {quote(cell)} is not a time of day. "
                 "Write it as 14:30 or 14:30:00."
             )

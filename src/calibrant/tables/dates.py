@@ -1,4 +1,4 @@
-"""Dates and times of day. The order of day and month is settled for a whole column at once."""
+"""Parse dates and times of day. The day-month order is inferred for a whole column at once."""
 
 import re
 from collections.abc import Callable, Sequence
@@ -8,10 +8,8 @@ from itertools import repeat
 import numpy as np
 
 from calibrant.errors import StudyError
-from calibrant.series import DATE, Key
-from calibrant.tables.table import DamageError, quote
-
-DAY_MS = 86_400_000
+from calibrant.series import DATE, DAY_MS, Key
+from calibrant.tables.table import MalformedTableError, quote
 
 _MONTH_NAMES = (
     "january february march april may june july august september october november december"
@@ -28,7 +26,7 @@ _DAY = (
     rf"|\d\d?\.?[- /]?(?:{_MONTH})\.?[- /]?(?:\d{{4}}|\d\d)|\d{{4}}[- /](?:{_MONTH})[- /]\d\d?"
     rf"|(?:{_MONTH})\.?[- /](?:\d\d?(?:,? |[-/]))?\d{{4}}"
 )
-_STAMP = re.compile(rf"({_DAY})(?:(?:[t_]|,?\s+)({_CLOCK}))?", re.IGNORECASE)
+_TIMESTAMP = re.compile(rf"({_DAY})(?:(?:[t_]|,?\s+)({_CLOCK}))?", re.IGNORECASE)
 _DATE = re.compile(_DAY, re.IGNORECASE)
 _TIME = re.compile(_CLOCK, re.IGNORECASE)
 _PARTS = re.compile(r"\d+|[a-z]+")
@@ -36,13 +34,13 @@ _ISO = re.compile(r"\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d(?:\.\d{1,9})?)?)?")
 _ZERO_DIGITS = str.maketrans("123456789", "000000000")
 _EPOCH = datetime(1970, 1, 1)
 
-Place = Callable[[str], str]
-"""Gives the start of a message about a cell."""
+Locator = Callable[[str], str]
+"""Gives a cell's location, as the prefix of an error message."""
 
 
 def is_date(cell: str) -> bool:
     """Whether the cell has the form of a date, with or without a time."""
-    return _STAMP.fullmatch(cell) is not None
+    return _TIMESTAMP.fullmatch(cell) is not None
 
 
 def is_time(cell: str) -> bool:
@@ -51,7 +49,7 @@ def is_time(cell: str) -> bool:
 
 
 def parse_date(text: str) -> np.datetime64:
-    """Read one date, or date and time, that can mean only one thing."""
+    """Parse one unambiguous date, or date and time."""
     try:
         stamp: np.datetime64 = read_dates([text.strip()], None, lambda _: "")[0]
     except StudyError:
@@ -62,19 +60,19 @@ def parse_date(text: str) -> np.datetime64:
     return stamp
 
 
-def read_dates(cells: list[str], style: str | None, place: Place) -> Key:
+def read_dates(cells: list[str], date_format: str | None, place: Locator) -> Key:
     """A column of trimmed cells as `DATE`. Times with an offset are moved to UTC."""
-    if style is not None and "%" in style:
-        known = {cell: _by_format(cell, style, place) for cell in dict.fromkeys(cells)}
+    if date_format is not None and "%" in date_format:
+        known = {cell: _parse_formatted(cell, date_format, place) for cell in dict.fromkeys(cells)}
         return np.fromiter(map(known.__getitem__, cells), np.int64, len(cells)).view(DATE)
     iso = _iso_dates(cells)
-    return _by_form(cells, style, place) if iso is None else iso
+    return _parse_inferred(cells, date_format, place) if iso is None else iso
 
 
-def fits_format(cell: str, style: str) -> bool:
+def fits_format(cell: str, date_format: str) -> bool:
     """Whether the cell is a date in this strptime format."""
     try:
-        datetime.strptime(cell, style)
+        datetime.strptime(cell, date_format)
     except ValueError:
         return False
     return True
@@ -100,9 +98,9 @@ def time_ms(cell: str) -> int | None:
 def _iso_dates(cells: list[str]) -> Key | None:
     if not _ISO.fullmatch(cells[0]):
         return None
-    # NumPy also takes "today" and "1234", so check the few distinct shapes first.
-    shapes = set("\n".join(cells).translate(_ZERO_DIGITS).split("\n"))
-    if not all(map(_ISO.fullmatch, shapes)):
+    # NumPy also takes "today" and "1234", so check the few distinct digit patterns first.
+    patterns = set("\n".join(cells).translate(_ZERO_DIGITS).split("\n"))
+    if not all(map(_ISO.fullmatch, patterns)):
         return None
     try:
         return np.array(cells, dtype=DATE)
@@ -110,36 +108,36 @@ def _iso_dates(cells: list[str]) -> Key | None:
         return None
 
 
-def _by_format(cell: str, style: str, place: Place) -> int:
+def _parse_formatted(cell: str, date_format: str, place: Locator) -> int:
     try:
-        stamp = datetime.strptime(cell, style)
+        stamp = datetime.strptime(cell, date_format)
     except ValueError:
-        raise DamageError(
-            f'{place(cell)}{quote(cell)} does not fit dates = "{style}". Correct one of them.'
+        raise MalformedTableError(
+            f'{place(cell)}{quote(cell)} does not fit dates = "{date_format}". Correct one of them.'
         ) from None
     epoch = _EPOCH.replace(tzinfo=UTC) if stamp.tzinfo else _EPOCH
     return (stamp - epoch) // timedelta(milliseconds=1)
 
 
-def _by_form(cells: list[str], order: str | None, place: Place) -> Key:
+def _parse_inferred(cells: list[str], order: str | None, place: Locator) -> Key:
     days, times = _days_and_times(cells, place)
     clock_ms = {time: time_ms(time) if time else 0 for time in dict.fromkeys(times)}
     zoned = {bool(match[6]): time for time in clock_ms if (match := _TIME.fullmatch(time))}
     if len(zoned) == 2:
         without, within = (cells[times.index(zoned[has])] for has in (False, True))
-        raise DamageError(
+        raise MalformedTableError(
             f"{place(without)}{quote(without)} has no time zone, "
             f"but {quote(within)} has. Give all times one, or none."
         )
     parts = {day: _PARTS.findall(day.lower()) for day in dict.fromkeys(days)}
-    order = order or _order_shown(parts, lambda day: place(cells[days.index(day)]))
+    order = order or _infer_order(parts, lambda day: place(cells[days.index(day)]))
     day_ms = {day: _day_ms(numbers, order) for day, numbers in parts.items()}
     stamps = np.zeros(len(cells), np.int64)
     for texts, known in ((days, day_ms), (times, clock_ms)):
         for text in (text for text, milliseconds in known.items() if milliseconds is None):
             row = texts.index(text)
-            reading = f", read {order}" if _is_open(parts[days[row]]) else ""
-            raise DamageError(
+            reading = f", read {order}" if _is_ambiguous(parts[days[row]]) else ""
+            raise MalformedTableError(
                 f"{place(cells[row])}{quote(cells[row])} is not in the calendar{reading}. "
                 "Correct it, or set `dates`."
             )
@@ -147,8 +145,8 @@ def _by_form(cells: list[str], order: str | None, place: Place) -> Key:
     return stamps.view(DATE)
 
 
-def _days_and_times(cells: list[str], place: Place) -> tuple[list[str], list[str]]:
-    # Long records repeat their days and times, so a cut at the blank leaves few to check.
+def _days_and_times(cells: list[str], place: Locator) -> tuple[list[str], list[str]]:
+    # Long records repeat their days and times, so splitting at the space leaves few to check.
     if set(map(str.count, cells, repeat(" "))) == {1}:
         halves = " ".join(cells).split(" ")
         days, times = halves[::2], halves[1::2]
@@ -156,8 +154,8 @@ def _days_and_times(cells: list[str], place: Place) -> tuple[list[str], list[str
             return days, times
     days, times = [], []
     for cell in cells:
-        if not (match := _STAMP.fullmatch(cell)):
-            raise DamageError(
+        if not (match := _TIMESTAMP.fullmatch(cell)):
+            raise MalformedTableError(
                 f"{place(cell)}{quote(cell)} is not a date. Correct it, or give its format, "
                 'such as dates = "%d/%m/%Y %H:%M".'
             )
@@ -166,22 +164,22 @@ def _days_and_times(cells: list[str], place: Place) -> tuple[list[str], list[str
     return days, times
 
 
-def _is_open(parts: Sequence[str]) -> bool:
+def _is_ambiguous(parts: Sequence[str]) -> bool:
     return len(parts[0]) < 3 and parts[1].isdigit()
 
 
-def _order_shown(parts: dict[str, list[str]], place: Place) -> str:
-    undecided = {day: numbers for day, numbers in parts.items() if _is_open(numbers)}
-    for day, numbers in undecided.items():
+def _infer_order(parts: dict[str, list[str]], place: Locator) -> str:
+    ambiguous = {day: numbers for day, numbers in parts.items() if _is_ambiguous(numbers)}
+    for day, numbers in ambiguous.items():
         if len(numbers[2]) == 2 and "." not in day:
             raise StudyError(
                 f"{place(day)}{quote(day)} does not show which part is the year. Set "
                 'dates = "day-first", "month-first", or a format such as "%y/%m/%d".'
             )
-    for first, second, _ in undecided.values():
+    for first, second, _ in ambiguous.values():
         if max(int(first), int(second)) > 12:
             return "day-first" if int(first) > 12 else "month-first"
-    for day, (first, second, _) in undecided.items():
+    for day, (first, second, _) in ambiguous.items():
         # Those who write dots put the day first.
         if "." not in day and int(first) != int(second):
             raise StudyError(

@@ -1,15 +1,15 @@
-"""Rows that share a key."""
+"""Resolve duplicate keys."""
 
 from collections.abc import Sequence
 
 import numpy as np
 
 from calibrant.errors import StudyError, listing
-from calibrant.series import DATE, Key, Series
+from calibrant.series import Series, format_label
 
 
-def settle_repeats(series: Series, lines: Sequence[int], rule: str | None) -> Series:
-    """One row a key, in the place of its first row. A gap never displaces a value."""
+def resolve_duplicates(series: Series, lines: Sequence[int], rule: str | None) -> Series:
+    """One row a key, at its first occurrence. A missing value never displaces a value."""
     keys, values = series.keys, series.values
     if not keys or rule == "keep" or (keys[0][1:] > keys[0][:-1]).all():
         return series
@@ -19,11 +19,11 @@ def settle_repeats(series: Series, lines: Sequence[int], rule: str | None) -> Se
     if is_new.all():
         return series
     if rule is None:
-        repeats = np.flatnonzero(~is_new)
-        position = repeats[order[repeats].argmin()]
+        duplicates = np.flatnonzero(~is_new)
+        position = duplicates[order[duplicates].argmin()]
         first, second = order[position - 1], order[position]
         shown = listing(
-            f"{name} = {_show(key, second)}"
+            f"{name} = {format_label(key[second], digits=15)}"
             for name, key in zip(series.key_names, keys, strict=True)
         )
         raise StudyError(
@@ -39,16 +39,10 @@ def settle_repeats(series: Series, lines: Sequence[int], rule: str | None) -> Se
             sums = np.add.reduceat(np.where(known, ordered, 0.0), starts)
             merged = sums / np.add.reduceat(known.astype(np.int64), starts)
     else:
-        # Gaps point at an extra NaN beyond either end, which any value outranks.
+        # Missing values point at an extra NaN beyond either end, which any value outranks.
         positions = np.where(known, np.arange(len(order)), len(order) if rule == "first" else -1)
         pick = np.minimum if rule == "first" else np.maximum
         merged = np.append(ordered, np.nan)[pick.reduceat(positions, starts)]
     in_file_order = np.argsort(order[starts])
     rows = order[starts][in_file_order]
     return Series(merged[in_file_order], tuple(key[rows] for key in keys), series.key_names)
-
-
-def _show(key: Key, row: int) -> str:
-    if key.dtype == DATE:
-        return str(np.datetime_as_string(key[row], unit="auto"))
-    return f"{key[row]:.15g}" if key.dtype.kind == "f" else str(key[row])

@@ -1,4 +1,4 @@
-"""From bytes to text, in a way that can be undone."""
+"""Detect a file's text encoding, such that decoding round-trips."""
 
 import codecs
 import re
@@ -7,13 +7,13 @@ from collections.abc import Iterator
 from calibrant.errors import StudyError
 
 # UTF-32 comes first because its little-endian mark begins with UTF-16's.
-_MARKS = (
+_BOMS = (
     (codecs.BOM_UTF32_LE, "utf-32-le"),
     (codecs.BOM_UTF32_BE, "utf-32-be"),
     (codecs.BOM_UTF16_LE, "utf-16-le"),
     (codecs.BOM_UTF16_BE, "utf-16-be"),
 )
-_FOREIGN_WORD = re.compile(rb"[\x80-\xff]{4}")
+_NON_ASCII_RUN = re.compile(rb"[\x80-\xff]{4}")
 _SAMPLE_BYTES = 65536
 
 
@@ -52,7 +52,7 @@ def check_encoding(name: str) -> str:
 
 
 def _likely_codecs(data: bytes) -> Iterator[str]:
-    for mark, codec in _MARKS:
+    for mark, codec in _BOMS:
         if data.startswith(mark):
             yield codec
     head = data[:256]
@@ -61,7 +61,7 @@ def _likely_codecs(data: bytes) -> Iterator[str]:
     yield "utf-8"
     # Western text has its accents one or two at a time, and on so little a detector guesses
     # worse than assuming Windows' Western code page. Whole words of them mean another script.
-    if word := _FOREIGN_WORD.search(data):
+    if word := _NON_ASCII_RUN.search(data):
         from charset_normalizer import from_bytes
 
         start = data.rfind(b"\n", 0, word.start()) + 1

@@ -1,4 +1,4 @@
-"""From a path to lines of text."""
+"""Read a file as lines of text."""
 
 import os
 import re
@@ -6,12 +6,12 @@ import stat
 from pathlib import Path
 
 from calibrant.tables.encoding import decode
-from calibrant.tables.table import DamageError
+from calibrant.tables.table import MalformedTableError
 
 MAX_BYTES = 500_000_000
 """The largest table read. For a workbook, its size when unpacked."""
 
-_OTHER_FORMATS = {
+_MAGIC_NUMBERS = {
     b"\xd0\xcf\x11\xe0": "an old (.xls) or password-protected workbook",
     b"\x1f\x8b": "compressed with gzip",
     b"\x89HDF": "HDF5 or NetCDF",
@@ -21,10 +21,11 @@ _OTHER_FORMATS = {
 _STRAY_BYTES = {
     0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(0x80, 0x100)
 }
+_MAX_STRAY_FRACTION = 0.25  # heuristic: of the non-ASCII characters in a file that is UTF-8
 _OPEN_QUOTE = re.compile(r'(?:^|[,;\t|]) *"(?:[^"]|"")*$')
 _CLOSE_QUOTE = re.compile(r'(?:[^"]|"")*" *(?:$|[,;\t|])')
-_DECLARED_SEPARATOR = re.compile(r'"?sep=(.)"?[,;\t]*', re.IGNORECASE)
-_MOST_LINES_IN_A_CELL = 50
+_DECLARED_DELIMITER = re.compile(r'"?sep=(.)"?[,;\t]*', re.IGNORECASE)
+_MAX_CELL_LINES = 50  # heuristic: beyond this, an open quote is taken for a stray one
 
 
 def read_bytes(path: Path) -> bytes:
@@ -32,20 +33,20 @@ def read_bytes(path: Path) -> bytes:
     try:
         status = os.stat(path)  # noqa: PTH116 - Path.stat costs twice as much, on every run
         if not stat.S_ISREG(status.st_mode):
-            raise DamageError("this is not a file. Give the path of a table.")
+            raise MalformedTableError("this is not a file. Give the path of a table.")
         check_size(status.st_size)
         with open(path, "rb", buffering=0) as file:  # noqa: PTH123
             return file.readall()
     except FileNotFoundError:
-        raise DamageError(f"there is no such file in {path.parent}.") from None
+        raise MalformedTableError(f"there is no such file in {path.parent}.") from None
     except OSError as error:
-        raise DamageError(f"the file cannot be read: {error.strerror}.") from None
+        raise MalformedTableError(f"the file cannot be read: {error.strerror}.") from None
 
 
 def check_size(size: int) -> None:
     """Refuse a table past the limit."""
     if size > MAX_BYTES:
-        raise DamageError(
+        raise MalformedTableError(
             f"the table takes {-(-size // 10**6):,} MB, and the limit is {MAX_BYTES // 10**6} MB. "
             "Keep only the rows and columns that the study needs."
         )
@@ -58,38 +59,38 @@ def is_workbook(data: bytes) -> bool:
 
 def as_text(data: bytes, encoding: str | None) -> str:
     """The text with LF line ends, and without byte-order or end-of-file marks."""
-    for start, kind in _OTHER_FORMATS.items():
+    for start, kind in _MAGIC_NUMBERS.items():
         if data.startswith(start):
-            raise DamageError(f"the file is {kind}. Save the table as CSV or .xlsx.")
+            raise MalformedTableError(f"the file is {kind}. Save the table as CSV or .xlsx.")
     text, codec = decode(data, encoding)
     if encoding is None and not codec.startswith("utf"):
         # One stray byte in UTF-8 should not garble every other accent.
         lenient = data.decode("utf-8", "replace")
         accents = len(lenient) - len(lenient.encode("ascii", "ignore"))
-        if 4 * lenient.count("\ufffd") <= accents:
+        if lenient.count("\ufffd") <= _MAX_STRAY_FRACTION * accents:
             text = data.decode("utf-8", "surrogateescape").translate(_STRAY_BYTES)
     text = text.replace("\ufeff", "").rstrip("\x1a")
     if "\r" in text:
         text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     if "\0" in text:
         line = text.count("\n", 0, text.index("\0")) + 1
-        raise DamageError(
+        raise MalformedTableError(
             f"line {line}: the file has zero bytes, so it is damaged or not text. "
             "Save the table as CSV or .xlsx."
         )
     if not text or text.isspace():
-        raise DamageError("the file is empty.")
+        raise MalformedTableError("the file is empty.")
     return text
 
 
 def as_lines(text: str) -> tuple[list[str], str | None]:
-    """The lines, and the separator if the file declares one, as Excel's "sep=;" does.
+    """The lines, and the delimiter if the file declares one, as Excel's "sep=;" does.
 
     A quoted cell that spans lines is joined onto its first, and the others are left empty so
     that every line keeps its number.
     """
     lines = text.split("\n")
-    declared = _DECLARED_SEPARATOR.fullmatch(lines[0])
+    declared = _DECLARED_DELIMITER.fullmatch(lines[0])
     if declared:
         lines[0] = ""
     if '"' in text:
@@ -100,12 +101,9 @@ def as_lines(text: str) -> tuple[list[str], str | None]:
 
 
 def _join_quoted(lines: list[str], first: int) -> None:
-    inside = True
-    for last in range(first + 1, min(first + _MOST_LINES_IN_A_CELL, len(lines))):
+    for last in range(first + 1, min(first + _MAX_CELL_LINES, len(lines))):
         if lines[last].count('"') % 2:
-            inside = not _CLOSE_QUOTE.match(lines[last])
-            if not inside:
-                lines[first : last + 1] = [" ".join(lines[first : last + 1])] + [""] * (
-                    last - first
-                )
+            if _CLOSE_QUOTE.match(lines[last]):
+                joined = " ".join(lines[first : last + 1])
+                lines[first : last + 1] = [joined] + [""] * (last - first)
             return

@@ -1,4 +1,4 @@
-"""Cut lines at fixed positions, for a listing whose cells touch or are left blank.
+"""Split fixed-width lines, for a listing whose fields touch or are left blank.
 
 The result is lines with one header and `CELL_BREAK` between the cells, as from a workbook.
 """
@@ -9,27 +9,28 @@ from collections.abc import Iterator, Sequence
 from itertools import accumulate, islice, pairwise
 from typing import TypeAlias
 
-from calibrant.tables.cells import RULE, is_content, is_gap, is_value, looks_like_row
-from calibrant.tables.delimiters import NAME_WITH_UNIT, between_gutters
+from calibrant.tables.cells import RULE, is_content, is_missing, is_value, looks_like_row
+from calibrant.tables.delimiters import NAME_WITH_UNIT, column_spans
 from calibrant.tables.layout import TableLayout
 from calibrant.tables.numbers import is_number
-from calibrant.tables.sniffer import LONGEST_PREAMBLE, has_names
-from calibrant.tables.table import CELL_BREAK, DamageError, quote
+from calibrant.tables.sniffer import MAX_PREAMBLE_LINES, has_names
+from calibrant.tables.table import CELL_BREAK, MalformedTableError, quote
 
 Span: TypeAlias = tuple[int, int]
 
-_MOST_HEADER_LINES = 3
-_MOST_STARTS_TRIED = 5
-_WIDEST_ROW = 10_000
-# Fortran sets numbers flush right, so where one ends, so does its field: before a blank, before
+# Heuristic limits on the search for a table.
+_MAX_HEADER_LINES = 3
+_MAX_FIRST_ROWS = 5
+_MAX_ROW_LENGTH = 10_000
+# Fortran right-aligns numbers, so where one ends, so does its field: before a blank, before
 # the next one's minus, after a whole exponent, or at the edge of an overflow's stars.
-_END = re.compile(
+_FIELD_END = re.compile(
     r"(?<=\S)(?!\S)|(?<=\d)(?=-\d*\.|\*)|(?<=[DE][-+]\d\d)(?=0?\.)|(?<=\*)(?=[-\d.])", re.IGNORECASE
 )
 
 
-def cut_at_widths(lines: list[str], layout: TableLayout) -> list[str]:
-    """The lines cut as `widths` says."""
+def split_at_widths(lines: list[str], layout: TableLayout) -> list[str]:
+    """The lines split at the declared `widths`."""
     spans = list(pairwise(accumulate(layout.widths or (), initial=0)))
     rows = [
         index
@@ -37,124 +38,124 @@ def cut_at_widths(lines: list[str], layout: TableLayout) -> list[str]:
         if _holds_values([lines[index][start:stop].strip() for start, stop in spans])
     ]
     if not rows:
-        return [_cut(line, spans) for line in lines]
-    within = [line[: spans[-1][1]] for line in lines[: layout.skip + LONGEST_PREAMBLE]]
+        return [_split_line(line, spans) for line in lines]
+    within = [line[: spans[-1][1]] for line in lines[: layout.skip + MAX_PREAMBLE_LINES]]
     named = [
         (rows[at:], top, names)
-        for at in _starts(rows, layout)
-        for top in _headers(lines, rows[at], layout)
-        if (names := _in_columns(within, top, spans))
+        for at in _candidate_first_rows(rows, layout)
+        for top in _candidate_headers(lines, rows[at], layout)
+        if (names := _column_names(within, top, spans))
     ]
     rows, top, names = next(
-        (each for each in named if has_names(each[2], layout.names_asked)),
+        (each for each in named if has_names(each[2], layout.required_names)),
         named[0] if named and named[0][0] == rows else (rows, [], []),
     )
-    return _rewritten(lines, rows, spans, top, names)
+    return _as_delimited(lines, rows, spans, top, names)
 
 
-def cut_as_aligned(lines: list[str], layout: TableLayout) -> list[str] | None:
-    """The lines cut where their cells line up, if they do, and if a header bears that out."""
+def split_aligned(lines: list[str], layout: TableLayout) -> list[str] | None:
+    """The lines split at inferred field boundaries; None unless a header confirms them."""
     rows = [index for index in range(layout.skip, len(lines)) if looks_like_row(lines[index])]
     nearest = None
-    for at in _starts(rows, layout):
+    for at in _candidate_first_rows(rows, layout):
         texts = [lines[row] for row in rows[at:]]
-        tops = _headers(lines, rows[at], layout)
-        if not (tops and (spans := _spans(texts, lines[tops[0][0]]))):
+        tops = _candidate_headers(lines, rows[at], layout)
+        if not (tops and (spans := _infer_spans(texts, lines[tops[0][0]]))):
             continue
         for top in tops:
             if found := _named_spans(lines, top, spans, texts):
-                if has_names(found[1], layout.names_asked):
-                    return _rewritten(lines, rows[at:], found[0], top, found[1])
-                if at == 0 and len(top) < _MOST_HEADER_LINES:  # so that the error lists its names
+                if has_names(found[1], layout.required_names):
+                    return _as_delimited(lines, rows[at:], found[0], top, found[1])
+                if at == 0 and len(top) < _MAX_HEADER_LINES:  # so that the error lists its names
                     nearest = found[0], top, found[1]
-    return _rewritten(lines, rows, *nearest) if nearest else None
+    return _as_delimited(lines, rows, *nearest) if nearest else None
 
 
-def _starts(rows: list[int], layout: TableLayout) -> Iterator[int]:
+def _candidate_first_rows(rows: list[int], layout: TableLayout) -> Iterator[int]:
     """Which of the rows could be the first under a header. A title may look like one too."""
-    near = rows[: bisect_left(rows, layout.skip + LONGEST_PREAMBLE)]
+    near = rows[: bisect_left(rows, layout.skip + MAX_PREAMBLE_LINES)]
     starts = (at for at, row in enumerate(near) if at == 0 or rows[at - 1] < row - 1)
-    return islice(starts, 0 if layout.header is False else _MOST_STARTS_TRIED)
+    return islice(starts, 0 if layout.header is False else _MAX_FIRST_ROWS)
 
 
 def _holds_values(cells: Sequence[str]) -> bool:
     values = sum(map(is_value, cells))
-    return values > 0 and 2 * values >= sum(not is_gap(cell) for cell in cells)
+    return values > 0 and 2 * values >= sum(not is_missing(cell) for cell in cells)
 
 
-def _cut(line: str, spans: Sequence[Span]) -> str:
+def _split_line(line: str, spans: Sequence[Span]) -> str:
     return CELL_BREAK.join([line[start:stop].strip() for start, stop in spans])
 
 
-def _rewritten(
+def _as_delimited(
     lines: list[str], rows: list[int], spans: Sequence[Span], top: list[int], names: list[str]
 ) -> list[str]:
-    """Lines below the rows stay whole, to be judged as any footer is."""
+    """The rows and header as delimited lines. Lines below stay whole, for footer detection."""
     repeated = {line.strip() for line in lines[: rows[0]]}  # on each page
     cut = [""] * rows[0] + ["" if line.strip() in repeated else line for line in lines[rows[0] :]]
     for index in sorted(set(range(rows[0], rows[-1])).difference(rows)):
         if is_content(cut[index]):
-            raise DamageError(
+            raise MalformedTableError(
                 f"line {index + 1}: {quote(cut[index])} stands among the rows. If the file holds "
                 "several tables, set `heading`."
             )
     for row in rows:
-        cut[row] = _cut(lines[row], spans)
+        cut[row] = _split_line(lines[row], spans)
     if top:
         cut[top[0]] = CELL_BREAK.join(names)
     return cut
 
 
-def _headers(lines: list[str], first_row: int, layout: TableLayout) -> list[list[int]]:
+def _candidate_headers(lines: list[str], first_row: int, layout: TableLayout) -> list[list[int]]:
     """The line of text above the first row; it and the one above it; and so on."""
     top: list[int] = []
     for index in range(first_row - 1, layout.skip - 1, -1):
         line = lines[index]
         is_text = bool(line.strip()) and not RULE.fullmatch(line)
-        if len(top) == _MOST_HEADER_LINES or looks_like_row(line) or (top and not is_text):
+        if len(top) == _MAX_HEADER_LINES or looks_like_row(line) or (top and not is_text):
             break
         if is_text and (is_content(line) or not top):
             top.insert(0, index)
     return [top[-count:] for count in range(1, len(top) + 1)]
 
 
-def _spans(rows: list[str], header: str) -> list[Span] | None:
-    """Where the cells stand: between the gutters, and within those wherever numbers touch."""
-    if max(map(len, rows)) > _WIDEST_ROW or any("\t" in row for row in rows):
+def _infer_spans(rows: list[str], header: str) -> list[Span] | None:
+    """The fields' spans: between all-blank positions, and within those where numbers touch."""
+    if max(map(len, rows)) > _MAX_ROW_LENGTH or any("\t" in row for row in rows):
         return None
     if not any("  " in row.strip() for row in [header, *rows]):  # they can line up by chance
         return None
     spans: list[Span] = []
-    for start, stop in between_gutters(rows):
+    for start, stop in column_spans(rows):
         cells = {row[start:stop] for row in rows}
-        if all(_is_whole(cell.strip()) for cell in cells):
+        if all(_is_single_field(cell.strip()) for cell in cells):
             spans.append((start, stop))
             continue
-        ends = {end.start() for cell in cells for end in _END.finditer(cell)}
+        ends = {end.start() for cell in cells for end in _FIELD_END.finditer(cell)}
         hinted = {word.end() - start for word in re.finditer(r"\S+", header)}
-        # Cells that touch in every row are parted only by a header that is flush with the rest.
+        # Cells that touch in every row are split only by a header that is aligned with the rest.
         tried = [ends, {end for end in hinted if 0 < end <= stop - start}][: 1 + (ends <= hinted)]
-        parts = next(filter(None, (_flush_right(cells, each) for each in tried)), None)
+        parts = next(filter(None, (_right_aligned_spans(cells, each) for each in tried)), None)
         if parts is None:
             return None
         spans += [(start + left, start + right) for left, right in parts]
     return spans
 
 
-def _is_whole(cell: str) -> bool:
-    """Whether a cell is one value, a gap or a name, and not several numbers."""
+def _is_single_field(cell: str) -> bool:
+    """Whether a cell is one value, a missing value or a name, and not several numbers."""
     if " " in cell and is_number(cell):  # here 20 550 is two numbers
         return False
-    return is_value(cell) or is_gap(cell) or not looks_like_row(cell)
+    return is_value(cell) or is_missing(cell) or not looks_like_row(cell)
 
 
-def _flush_right(cells: set[str], ends: set[int]) -> list[Span] | None:
+def _right_aligned_spans(cells: set[str], ends: set[int]) -> list[Span] | None:
     parts = list(pairwise([0, *sorted(ends)]))
     for left, right in parts:
-        filled = {cell[left:right].ljust(right - left) for cell in cells} - {" " * (right - left)}
-        if any(part[-1] == " " or " " in part.strip() for part in filled):
+        fields = {cell[left:right].ljust(right - left) for cell in cells} - {" " * (right - left)}
+        if any(part[-1] == " " or " " in part.strip() for part in fields):
             return None
-        if not all(is_value(part.strip()) for part in filled):
+        if not all(is_value(part.strip()) for part in fields):
             return None
     return parts
 
@@ -179,14 +180,14 @@ def _named_spans(
         if not all(edges.intersection(each) for each in spans):  # or two that always touch
             return None
         spans = sorted([*spans, *empty])
-    names = _in_columns(lines, top, spans)
+    names = _column_names(lines, top, spans)
     for name, (start, stop) in zip(names, spans, strict=False):
         if not name and any(is_value(row[start:stop].strip()) for row in rows):
             return None
     return (spans, names) if names else None
 
 
-def _in_columns(lines: list[str], top: list[int], spans: Sequence[Span]) -> list[str]:
+def _column_names(lines: list[str], top: list[int], spans: Sequence[Span]) -> list[str]:
     """Each column's name, from the words above it, with lower lines in brackets as units are."""
     stacks: list[list[str]] = [[] for _ in spans]
     for index in top:

@@ -1,4 +1,4 @@
-"""Key columns: numbers, dates or text, with the parts of a date joined into one."""
+"""Parse key columns as numbers, dates or text, with the parts of a date joined into one."""
 
 import contextlib
 import re
@@ -6,15 +6,16 @@ import re
 import numpy as np
 
 from calibrant.series import Key
-from calibrant.tables import cells as clues
+from calibrant.tables.cells import FAILURE, STANDALONE_NUMBER, is_missing
 from calibrant.tables.date_parts import join_date_parts
 from calibrant.tables.dates import fits_format, is_date, parse_date, read_dates
 from calibrant.tables.layout import TableLayout
-from calibrant.tables.numbers import is_number, parse_number, plain_numbers, read_numbers
-from calibrant.tables.table import DamageError, Table, quote
+from calibrant.tables.numbers import fast_numbers, is_number, parse_number, read_numbers
+from calibrant.tables.table import MalformedTableError, Table, quote
 
-_SAMPLE_CELLS = 200
-_EXACT_INTEGERS = 2.0**53
+_SAMPLE_CELLS = 200  # heuristic: enough to tell whether a column holds dates
+_EXACT_INTEGERS = 2.0**53  # float64 holds every integer below this
+_EXACT_DIGITS = 15
 
 
 def as_key(labels: list[str]) -> Key:
@@ -40,7 +41,7 @@ def read_keys(
 def read_key(table: Table, index: int, layout: TableLayout, *, output: bool) -> Key:
     """One key column, of the kind that most of its cells are."""
     cells = table.column(index)
-    numbers = plain_numbers(table, cells, layout)
+    numbers = fast_numbers(table, cells, layout)
     if numbers is not None and np.abs(numbers).max() < _EXACT_INTEGERS:
         return numbers
     cells = [cell.strip() for cell in cells]
@@ -51,30 +52,30 @@ def read_key(table: Table, index: int, layout: TableLayout, *, output: bool) -> 
     distinct = list(dict.fromkeys(cells))
     words = [cell for cell in distinct if not is_number(cell)]
     if not words and not all(cell.isdigit() and cell.isascii() for cell in distinct):
-        # A key is never a gap, so `missing` does not apply.
+        # A key is never missing, so `missing` does not apply.
         numbers = read_numbers(
             table, index, layout.model_copy(update={"missing": None}), output=True
         )
         if not (finite := np.isfinite(numbers)).all():
-            raise _bad_key(table, int(finite.argmin()), index)
+            raise _bad_key_error(table, int(finite.argmin()), index)
         return numbers
-    if not words and max(map(len, distinct)) < 16:
+    if not words and max(map(len, distinct)) <= _EXACT_DIGITS:
         return np.array(cells, dtype=np.float64)
     alone = output and len(layout.key_columns) == 1
-    if (word := _damaged(words, distinct, alone)) is not None:
-        raise _bad_key(table, cells.index(word), index)
+    if (word := _malformed_cell(words, distinct, alone)) is not None:
+        raise _bad_key_error(table, cells.index(word), index)
     return np.array(cells, dtype=np.str_)
 
 
-def _damaged(words: list[str], distinct: list[str], strictly: bool) -> str | None:
-    """Names such as 101, 102 and B7 are text, but a stray word among numbers is damage."""
+def _malformed_cell(words: list[str], distinct: list[str], strictly: bool) -> str | None:
+    """A stray word among numbers, if any. Identifiers such as 101, 102 and B7 are valid text."""
     stray = 2 * len(words) <= len(distinct)
     measured = stray and any(re.search(r"\d[.,]\d", cell) and is_number(cell) for cell in distinct)
     for word in words:
         if not word.strip("*"):
             return word
-        remark = clues.is_gap(word) or clues.LOOSE_NUMBER.search(word) or clues.FAILURE.search(word)
-        if stray and (measured or remark or (strictly and not re.search(r"\d", word))):
+        is_note = is_missing(word) or STANDALONE_NUMBER.search(word) or FAILURE.search(word)
+        if stray and (measured or is_note or (strictly and not re.search(r"\d", word))):
             return word
     return None
 
@@ -83,21 +84,23 @@ def _by_format(
     table: Table, indices: list[int], layout: TableLayout, output: bool
 ) -> tuple[tuple[Key, ...], tuple[str, ...]]:
     """Apply the format to the key column, or neighbouring key columns, that it fits."""
-    style = layout.dates or ""
-    firsts = [table.rows[0].split(table.joint)[index].strip() for index in indices]
+    date_format = layout.dates or ""
+    firsts = [table.rows[0].split(table.split_on)[index].strip() for index in indices]
     spans = [
         slice(start, start + count)
         for count in range(len(indices), 0, -1)
         for start in range(len(indices) - count + 1)
     ]
-    # If none fits, the complaint is about the column that most looks like a date.
+    # If none fits, the error names the column that most looks like a date.
     likeliest = max(range(len(firsts)), key=lambda at: (is_date(firsts[at]), len(firsts[at])))
-    fitting = (span for span in spans if fits_format(" ".join(firsts[span]), style))
+    fitting = (span for span in spans if fits_format(" ".join(firsts[span]), date_format))
     span = next(fitting, slice(likeliest, likeliest + 1))
     columns = (map(str.strip, table.column(index)) for index in indices[span])
     cells = list(map(" ".join, zip(*columns, strict=True)))
     dated = indices[span.start]
-    stamps = read_dates(cells, style, lambda cell: f"{table.place(cells.index(cell), dated)}: ")
+    stamps = read_dates(
+        cells, date_format, lambda cell: f"{table.place(cells.index(cell), dated)}: "
+    )
     kept = indices[: span.start + 1] + indices[span.stop :]
     keys = [
         stamps if index == dated else read_key(table, index, layout, output=output)
@@ -106,7 +109,9 @@ def _by_format(
     return join_date_parts(table, kept, keys)
 
 
-def _bad_key(table: Table, row: int, index: int) -> DamageError:
+def _bad_key_error(table: Table, row: int, index: int) -> MalformedTableError:
     cell = table.column(index)[row].strip()
     cause = f"{quote(cell)} is not a usable key" if cell else "the key is empty"
-    return DamageError(f"{table.place(row, index)}: {cause}. Correct the row, or remove it.")
+    return MalformedTableError(
+        f"{table.place(row, index)}: {cause}. Correct the row, or remove it."
+    )

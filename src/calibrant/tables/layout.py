@@ -4,16 +4,9 @@ import re
 from datetime import UTC, date, datetime
 from typing import Literal, Self
 
-from pydantic import (
-    BaseModel,
-    ConfigDict,
-    Field,
-    PositiveInt,
-    StrictInt,
-    field_validator,
-    model_validator,
-)
+from pydantic import Field, PositiveInt, StrictInt, field_validator, model_validator
 
+from calibrant.study_keys import Keys
 from calibrant.tables.encoding import check_encoding
 
 Column = StrictInt | str
@@ -31,10 +24,8 @@ def check_regex(regex: str) -> str:
     return regex
 
 
-class TableLayout(BaseModel):
+class TableLayout(Keys):
     """Which values to take from a table. The other keys settle what the file leaves open."""
-
-    model_config = ConfigDict(frozen=True, extra="forbid")
 
     column: Column | None = Field(
         default=None,
@@ -48,7 +39,7 @@ class TableLayout(BaseModel):
     )
     missing: float | str | tuple[float | str, ...] | None = Field(
         default=None,
-        description="A number or text, or a list of them, that marks a gap. "
+        description="A number or text, or a list of them, that marks a missing value. "
         "Blank cells, NA and NaN always do.",
     )
     where: dict[str, float | str] = Field(
@@ -58,7 +49,7 @@ class TableLayout(BaseModel):
     )
     repeated: Literal["mean", "first", "last", "keep"] | None = Field(
         default=None,
-        description="What to do with rows that have the same key. Unset, they are an error.",
+        description="How to resolve duplicate keys. Unset, they are an error.",
     )
     dates: str | None = Field(
         default=None,
@@ -70,14 +61,14 @@ class TableLayout(BaseModel):
     )
     separator: str | None = Field(
         default=None,
-        description='The character between columns, such as ";" or "\\t". " " means any blanks.',
+        description='The delimiter, such as ";" or "\\t". " " means any whitespace.',
     )
     header: bool | None = Field(
         default=None,
         description="Whether the first line after `skip` names the columns (true) "
         "or is already data (false).",
     )
-    skip: int = Field(default=0, ge=0, description="Lines to pass over at the top of the file.")
+    skip: int = Field(default=0, ge=0, description="Lines to skip at the top of the file.")
     sheet: Column | None = Field(
         default=None, description="The sheet of a workbook: its name, or its number counted from 1."
     )
@@ -107,7 +98,7 @@ class TableLayout(BaseModel):
         return self.columns or (() if self.column is None else (self.column,))
 
     @property
-    def names_asked(self) -> list[str]:
+    def required_names(self) -> list[str]:
         """The names that the header must hold."""
         asked = (*self.value_columns, *self.key_columns, *self.where)
         groups = re.compile(self.heading).groupindex if self.heading else {}
@@ -121,7 +112,7 @@ class TableLayout(BaseModel):
         return self.key if isinstance(self.key, tuple) else (self.key,)
 
     @property
-    def gap_marks(self) -> tuple[float | str, ...]:
+    def missing_marks(self) -> tuple[float | str, ...]:
         """`missing`, always as a tuple."""
         if self.missing is None:
             return ()

@@ -18,7 +18,7 @@ class NoColumnError(StudyError):
 
 
 def fold(name: str) -> str:
-    """A name without its case, surplus blanks or typographic variants."""
+    """A name normalised for case, whitespace and Unicode variants (NFKC)."""
     return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
 
 
@@ -28,13 +28,13 @@ def without_unit(name: str) -> str:
 
 
 def squeeze(name: str) -> str:
-    """A folded name without its word breaks, so that "in_bed" meets "In bed"."""
+    """A folded name without its word breaks, so that "in_bed" matches "In bed"."""
     return _WORD_BREAKS.sub("", fold(name))
 
 
 def matches(name: str, names: Sequence[str]) -> list[int]:
     """The columns that fit `name` most closely."""
-    return next(filter(None, _ever_looser(name.strip(), names)), [])
+    return next(filter(None, _matches_by_strictness(name.strip(), names)), [])
 
 
 def find_column(table: Table, column: int | str) -> int:
@@ -45,7 +45,7 @@ def find_column(table: Table, column: int | str) -> int:
         remedy = (
             f'To use the column named {column}, put the name in quotes: "{column}".'
             if str(column) in table.names
-            else "If the columns were cut wrongly, set `separator`."
+            else "If the columns were split wrongly, set `separator`."
         )
         raise NoColumnError(f"no column {column}: the table has only {table.width}. {remedy}")
     found = matches(column, table.names)
@@ -71,11 +71,11 @@ def find_column(table: Table, column: int | str) -> int:
     raise NoColumnError(f"no column {quote(column)}. It has: {listing(named)}.{hint}")
 
 
-def _ever_looser(name: str, names: Sequence[str]) -> Iterator[list[int]]:
+def _matches_by_strictness(name: str, names: Sequence[str]) -> Iterator[list[int]]:
     yield [index for index, other in enumerate(names) if other == name]
     # "t" must find "t (s)" before "T", so case is the last thing to give up but word breaks.
     yield [index for index, other in enumerate(names) if without_unit(other) == name]
-    for loosen in (fold, squeeze):
-        wanted = loosen(name)
-        yield [index for index, other in enumerate(names) if loosen(other) == wanted]
-        yield [i for i, other in enumerate(names) if loosen(without_unit(fold(other))) == wanted]
+    for normalise in (fold, squeeze):
+        wanted = normalise(name)
+        yield [index for index, other in enumerate(names) if normalise(other) == wanted]
+        yield [i for i, other in enumerate(names) if normalise(without_unit(fold(other))) == wanted]

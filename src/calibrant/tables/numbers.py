@@ -1,4 +1,4 @@
-"""Numbers as programs and people write them."""
+"""Parse numbers: decimal commas, thousands separators, and Fortran's and C's spellings."""
 
 import math
 import re
@@ -10,9 +10,9 @@ import numpy as np
 from calibrant.errors import StudyError
 from calibrant.series import Array
 from calibrant.tables.layout import TableLayout
-from calibrant.tables.table import DamageError, Table, quote
+from calibrant.tables.table import MalformedTableError, Table, quote
 
-GAPS = frozenset({"", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "null", "none"})
+NA_VALUES = frozenset({"", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "null", "none"})
 
 _ORDINARY = re.compile(r"[+-]?\d+(?:\.\d*)?(?:[eEdD][+-]?\d+)?")
 # Fortran drops the letter only to make room for a third digit, so 2020-01 is not a number.
@@ -23,10 +23,10 @@ _GROUPED = {
     ".": re.compile(r"[+-]?[1-9]\d{0,2}(?:([, '\u2019])\d{3})(?:\1\d{3})*(?:\.\d*)?"),
     ",": re.compile(r"[+-]?[1-9]\d{0,2}(?:([. '\u2019])\d{3})(?:\1\d{3})*(?:,\d*)?"),
 }
-_EITHER_WAY = re.compile(r"\s*[+\u2212-]?[1-9]\d{0,2}[.,]\d{3}\s*")
+_AMBIGUOUS = re.compile(r"\s*[+\u2212-]?[1-9]\d{0,2}[.,]\d{3}\s*")
 _TENS_OR_HUNDREDS = re.compile(r"\s*-?\d{2,3}\s*")
-_COMMON_GAPS = {"": "nan", "NA": "nan"}
-_WITNESS_ROWS = 1000
+_COMMON_NA = {"": "nan", "NA": "nan"}
+_SAMPLE_ROWS = 1000  # heuristic: the rows searched for evidence of the decimal mark
 
 
 def parse_number(text: str) -> float:
@@ -73,39 +73,45 @@ def is_number(cell: str) -> bool:
     return number_in(cell, ".") is not None or ("," in cell and number_in(cell, ",") is not None)
 
 
-def decimal_mark(table: Table, index: int, cells: list[str]) -> str:
-    """The decimal mark that a column shows, or else the rest of its table."""
+def decimal_mark(table: Table, index: int, cells: list[str], remedy: str = "") -> str:
+    """Infer the decimal mark from a column, or else from the rest of its table.
+
+    If it is ambiguous, the error ends with `remedy`, or by default with advice to set `decimal`.
+    """
     for row, cell in enumerate(cells):
-        if _EITHER_WAY.fullmatch(cell):
-            doubtful = row
+        if _AMBIGUOUS.fullmatch(cell):
+            ambiguous = row
             break
-        if mark := _mark_shown(cell):
+        if mark := _implied_mark(cell):
             return mark
     else:
         return "."
-    if mark := next(filter(None, map(_mark_shown, cells)), None):
+    if mark := next(filter(None, map(_implied_mark, cells)), None):
         return mark
-    cell = cells[doubtful].strip()
-    shown = _marks_shown(table.cells(0, _WITNESS_ROWS))
-    # Where commas part the cells, a quoted "1,2" is more likely a list than a decimal comma.
-    if "." in cell and table.separator == ",":
+    cell = cells[ambiguous].strip()
+    implied = _implied_marks(table.cells(0, _SAMPLE_ROWS))
+    # Where the delimiter is a comma, a quoted "1,2" is more likely a list than a decimal comma.
+    if "." in cell and table.delimiter == ",":
         return "."
-    if len(shown) == 1:
-        return shown.pop()
+    if len(implied) == 1:
+        return implied.pop()
     # 1.234 is an everyday decimal, unless it stands beside 987 in a continental file.
-    continental = table.separator == ";" and any(map(_TENS_OR_HUNDREDS.fullmatch, cells))
-    if "." in cell and not shown and not continental:
+    continental = table.delimiter == ";" and any(map(_TENS_OR_HUNDREDS.fullmatch, cells))
+    if "." in cell and not implied and not continental:
         return "."
     as_decimal, as_thousands = cell.replace(",", "."), re.sub("[.,]", "", cell)
     mark, other = (".", ",") if "." in cell else (",", ".")
+    remedy = (
+        remedy or f'Set decimal = "{mark}" for the first, or decimal = "{other}" for the second.'
+    )
     raise StudyError(
-        f"{table.place(doubtful, index)}: {quote(cell)} may be {as_decimal} or {as_thousands}. "
-        f'Set decimal = "{mark}" for the first, or decimal = "{other}" for the second.'
+        f"{table.place(ambiguous, index)}: {quote(cell)} may be {as_decimal} or {as_thousands}. "
+        + remedy
     )
 
 
-def plain_numbers(table: Table, cells: list[str], layout: TableLayout) -> Array | None:
-    """The whole column at C speed, if every cell is a number that needs no thought."""
+def fast_numbers(table: Table, cells: list[str], layout: TableLayout) -> Array | None:
+    """The fast path: the whole column by `float`, or None if any cell needs more."""
     joined = "".join(cells)
     if "_" in joined or layout.decimal == ",":
         return None
@@ -113,38 +119,38 @@ def plain_numbers(table: Table, cells: list[str], layout: TableLayout) -> Array 
         values = np.fromiter(map(float, cells), np.float64, len(cells))
     except ValueError:
         return None
-    if layout.decimal is None and table.separator != "," and "." in joined:
+    if layout.decimal is None and table.delimiter != "," and "." in joined:
         first = next(cell for cell in cells if "." in cell)
-        commas = table.separator == ";" or "," in "".join(table.rows[:_WITNESS_ROWS])
-        if commas and _EITHER_WAY.fullmatch(first):
+        commas = table.delimiter == ";" or "," in "".join(table.rows[:_SAMPLE_ROWS])
+        if commas and _AMBIGUOUS.fullmatch(first):
             return None
     return values
 
 
 def read_numbers(table: Table, index: int, layout: TableLayout, *, output: bool) -> Array:
-    """One column of values, with NaN for its gaps."""
+    """One column of values, with NaN where they are missing."""
     cells = table.column(index)
-    values = plain_numbers(table, cells, layout)
+    values = fast_numbers(table, cells, layout)
     decimal: str = layout.decimal or "."
     if values is None:
-        marks = {mark.strip().casefold() for mark in layout.gap_marks if isinstance(mark, str)}
+        marks = {mark.strip().casefold() for mark in layout.missing_marks if isinstance(mark, str)}
         if marks:
             cells = ["" if cell.strip().casefold() in marks else cell for cell in cells]
         decimal = layout.decimal or decimal_mark(table, index, cells)
-        values = _respelled(cells, decimal)
+        values = _normalised_numbers(cells, decimal)
     if values is None:
         values = _cell_by_cell(table, index, cells, decimal, output=output)
-    for mark in layout.gap_marks:
+    for mark in layout.missing_marks:
         number = number_in(mark, decimal) if isinstance(mark, str) else mark
         if number is not None:
             values[values == number] = np.nan
     if not output and (infinite := np.isinf(values)).any():
-        raise _not_a_number(table, int(infinite.argmax()), index, decimal, output=False)
+        raise _not_a_number_error(table, int(infinite.argmax()), index, decimal, output=False)
     return values
 
 
-def _respelled(cells: list[str], decimal: str) -> Array | None:
-    """The whole column at once, if only decimal commas, Fortran's D or gaps stood in the way."""
+def _normalised_numbers(cells: list[str], decimal: str) -> Array | None:
+    """The whole column at once, after rewriting decimal commas, Fortran's D and NA."""
     joined = "\n".join(cells).replace("D", "e")
     if "_" in joined or (decimal == "," and "." in joined):
         return None
@@ -152,7 +158,7 @@ def _respelled(cells: list[str], decimal: str) -> Array | None:
         joined = joined.replace(",", ".")
     cells = joined.split("\n")
     try:
-        return np.fromiter(map(float, map(_COMMON_GAPS.get, cells, cells)), np.float64, len(cells))
+        return np.fromiter(map(float, map(_COMMON_NA.get, cells, cells)), np.float64, len(cells))
     except ValueError:
         return None
 
@@ -163,13 +169,15 @@ def _cell_by_cell(
     known: dict[str, float] = {}
     for cell in dict.fromkeys(cells):
         number = number_in(cell, decimal)
-        if number is None and cell.strip().casefold() not in GAPS:
-            raise _not_a_number(table, cells.index(cell), index, decimal, output=output)
+        if number is None and cell.strip().casefold() not in NA_VALUES:
+            raise _not_a_number_error(table, cells.index(cell), index, decimal, output=output)
         known[cell] = math.nan if number is None else number
     return np.fromiter(map(known.__getitem__, cells), np.float64, len(cells))
 
 
-def _not_a_number(table: Table, row: int, index: int, decimal: str, *, output: bool) -> DamageError:
+def _not_a_number_error(
+    table: Table, row: int, index: int, decimal: str, *, output: bool
+) -> MalformedTableError:
     cell = table.column(index)[row].strip()
     if "**" in cell:
         cause = "is how Fortran writes a number too wide for its format. Widen the format."
@@ -183,17 +191,18 @@ def _not_a_number(table: Table, row: int, index: int, decimal: str, *, output: b
         cause = "stands where a number should be."
     else:
         cause = (
-            f"is not a finite number. Correct it, or set missing = {quote(cell)} if it is a gap."
+            f"is not a finite number. Correct it, or set missing = {quote(cell)} if it marks a "
+            "missing value."
         )
-    return DamageError(f"{table.place(row, index)}: {quote(cell)} {cause}")
+    return MalformedTableError(f"{table.place(row, index)}: {quote(cell)} {cause}")
 
 
-def _mark_shown(cell: str) -> str | None:
+def _implied_mark(cell: str) -> str | None:
     if "." not in cell and "," not in cell:
         return None
     marks = [mark for mark in ".," if number_in(cell, mark) is not None]
     return marks[0] if len(marks) == 1 else None
 
 
-def _marks_shown(cells: Iterable[str]) -> set[str]:
-    return {mark for cell in set(cells) if (mark := _mark_shown(cell))}
+def _implied_marks(cells: Iterable[str]) -> set[str]:
+    return {mark for cell in set(cells) if (mark := _implied_mark(cell))}

@@ -1,4 +1,4 @@
-"""Read one series from a table, and say whose fault it is when that fails."""
+"""Read one series from a table, and attribute a failure to the study or to the run."""
 
 from pathlib import Path
 
@@ -9,10 +9,10 @@ from calibrant.series import Series, stacked
 from calibrant.tables import files
 from calibrant.tables.body import read_body
 from calibrant.tables.cells import FAILURE, is_value
-from calibrant.tables.delimiters import BLANKS
-from calibrant.tables.duplicates import settle_repeats
-from calibrant.tables.fast_path import plain_table
-from calibrant.tables.fixed_width import cut_as_aligned, cut_at_widths
+from calibrant.tables.delimiters import WHITESPACE
+from calibrant.tables.duplicates import resolve_duplicates
+from calibrant.tables.fast_path import read_simple_table
+from calibrant.tables.fixed_width import split_aligned, split_at_widths
 from calibrant.tables.header import find_structure
 from calibrant.tables.keys import read_keys
 from calibrant.tables.layout import TableLayout
@@ -26,13 +26,13 @@ from calibrant.tables.selection import (
     without_unused_rows,
 )
 from calibrant.tables.sniffer import Sniffer
-from calibrant.tables.table import CELL_BREAK, DamageError, Table, quote
+from calibrant.tables.table import CELL_BREAK, MalformedTableError, Table, quote
 
 
 def read_series(path: Path, layout: TableLayout, *, output: bool = False) -> Series:
-    """Read the values and keys that `layout` asks for: rows in file order, gaps as NaN.
+    """Read the values and keys that `layout` asks for: rows in file order, NaN if missing.
 
-    Every problem is a `StudyError`, except that damage to a simulator's `output` is an
+    Every problem is a `StudyError`, except that a simulator's malformed `output` is an
     `OutputError`. An output's NaN and infinity are returned as they are.
     """
     with located(path.name):
@@ -41,31 +41,33 @@ def read_series(path: Path, layout: TableLayout, *, output: bool = False) -> Ser
             if files.is_workbook(data):
                 return _from_workbook(data, layout, output)
             return _from_text(data, layout, output)
-        except DamageError as error:
+        except MalformedTableError as error:
             raise (OutputError if output else StudyError)(*error.args) from None
 
 
 def _from_text(data: bytes, layout: TableLayout, output: bool) -> Series:
     text = files.as_text(data, layout.encoding)
-    if table := plain_table(text, layout):
+    if table := read_simple_table(text, layout):
         return _series(table, layout, output)
     lines, declared = files.as_lines(text)
     sections = TableSections(lines, layout, output)
 
-    def read(lines: list[str], separator: str | None) -> Series:
-        outline = find_structure(Sniffer(lines, layout, separator, output))
-        return _series(sections.labelled(read_body(lines, outline, output=output)), layout, output)
+    def read(lines: list[str], delimiter: str | None) -> Series:
+        structure = find_structure(Sniffer(lines, layout, delimiter, output))
+        return _series(
+            sections.labelled(read_body(lines, structure, output=output)), layout, output
+        )
 
     if layout.widths:
-        return read(cut_at_widths(sections.lines, layout), CELL_BREAK)
-    separator = layout.separator or declared
+        return read(split_at_widths(sections.lines, layout), CELL_BREAK)
+    delimiter = layout.separator or declared
     try:
-        return read(sections.lines, separator)
-    except (DamageError, NoColumnError):
-        cut_short = output and not text.endswith("\n")  # its lost cells must not pass for blanks
-        if cut_short or separator not in (None, BLANKS):
+        return read(sections.lines, delimiter)
+    except (MalformedTableError, NoColumnError):
+        truncated = output and not text.endswith("\n")  # its lost cells must not pass for blanks
+        if truncated or delimiter not in (None, WHITESPACE):
             raise
-        if not (cut := cut_as_aligned(sections.lines, layout)):
+        if not (cut := split_aligned(sections.lines, layout)):
             raise
     return read(cut, CELL_BREAK)
 
@@ -81,8 +83,8 @@ def _from_workbook(data: bytes, layout: TableLayout, output: bool) -> Series:
     for title, lines in sheets.items():
         try:
             with located(f"sheet {quote(title)}"):
-                outline = find_structure(Sniffer(lines, layout, CELL_BREAK, output))
-                table = read_body(lines, outline, output=output)
+                structure = find_structure(Sniffer(lines, layout, CELL_BREAK, output))
+                table = read_body(lines, structure, output=output)
                 _columns(table, layout, output)
             tables[title] = table
         except StudyError as error:
@@ -115,10 +117,10 @@ def _one_column(
         table = without_unused_rows(table, keys, column)
     values = read_numbers(table, column, layout, output=output)
     series = Series(values, *read_keys(table, keys, layout, output=output))
-    # Merging repeats passes over gaps, which would hide a failed run's NaN.
-    if output and layout.repeated and not layout.gap_marks and not np.isfinite(values).all():
+    # Merging duplicates skips missing values, which would hide a failed run's NaN.
+    if output and layout.repeated and not layout.missing_marks and not np.isfinite(values).all():
         return series
-    return settle_repeats(series, table.lines, layout.repeated)
+    return resolve_duplicates(series, table.lines, layout.repeated)
 
 
 def _columns(
@@ -131,13 +133,15 @@ def _columns(
         return value_columns(table, layout, keys + filters), keys, filters
     except StudyError as error:
         if output and not _is_well_formed(table):
-            raise DamageError(f"line {table.lines[0]} is {quote(table.rows[0])}; {error}") from None
+            raise MalformedTableError(
+                f"line {table.lines[0]} is {quote(table.rows[0])}; {error}"
+            ) from None
         raise
 
 
 def _is_well_formed(table: Table) -> bool:
-    """Whether this is surely a whole table, and not a stump or a message with a number in it."""
+    """Whether this is surely a whole table, and not a fragment or a message with a number."""
     if table.names:
-        stump = len(table.rows) == table.width == 1 and not table.names[0].isidentifier()
-        return not stump and not FAILURE.search(table.rows[0])
+        fragment = len(table.rows) == table.width == 1 and not table.names[0].isidentifier()
+        return not fragment and not FAILURE.search(table.rows[0])
     return len(table.rows) > 1 and all(is_value(cell.strip()) for cell in table.cells(0, 2))

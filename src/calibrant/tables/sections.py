@@ -7,9 +7,9 @@ from dataclasses import replace
 from calibrant.errors import ShortOutputError, StudyError
 from calibrant.tables.cells import RULE, is_content, looks_like_row
 from calibrant.tables.layout import TableLayout
-from calibrant.tables.table import CELL_BREAK, DamageError, Table, quote
+from calibrant.tables.table import CELL_BREAK, MalformedTableError, Table, quote
 
-_LONGEST_HEAD = 20
+_MAX_HEADER_LINES = 20
 
 
 class TableSections:
@@ -48,11 +48,13 @@ class TableSections:
         starts = list(self._headings)
         groups = self._headings[starts[0]].groupdict()
         rows = [
-            CELL_BREAK.join([*row.split(table.joint), *labels[bisect_left(starts, number - 1) - 1]])
+            CELL_BREAK.join(
+                [*row.split(table.split_on), *labels[bisect_left(starts, number - 1) - 1]]
+            )
             for row, number in zip(table.rows, table.lines, strict=True)
         ]
         names = [*(table.names or [""] * table.width), *groups]
-        return replace(table, names=names, width=len(names), rows=rows, joint=CELL_BREAK)
+        return replace(table, names=names, width=len(names), rows=rows, split_on=CELL_BREAK)
 
 
 def _end_of_table(lines: list[str], heading: int, limit: int) -> int:
@@ -64,8 +66,10 @@ def _end_of_table(lines: list[str], heading: int, limit: int) -> int:
             set_off = set_off or not line.strip() or bool(RULE.fullmatch(line))
         elif looks_like_row(re.sub(r"[,;|]", " ", line)) or (last and not set_off):
             last, set_off = index, False
-        elif last or index - heading > _LONGEST_HEAD:
+        elif last or index - heading > _MAX_HEADER_LINES:
             break
     if last is None:
-        raise DamageError(f"line {heading + 1}: no table stands under {quote(lines[heading])}.")
+        raise MalformedTableError(
+            f"line {heading + 1}: no table stands under {quote(lines[heading])}."
+        )
     return last + 1

@@ -3,12 +3,12 @@
 import numpy as np
 
 from calibrant.errors import ShortOutputError, StudyError, listing, suggestion
-from calibrant.tables.cells import is_gap
+from calibrant.tables.cells import is_missing
 from calibrant.tables.dates import is_date, parse_date, read_dates
 from calibrant.tables.layout import TableLayout
 from calibrant.tables.names import find_column, fold, matches
 from calibrant.tables.numbers import decimal_mark, number_in
-from calibrant.tables.table import DamageError, Table, quote
+from calibrant.tables.table import MalformedTableError, Table, quote
 
 
 def where_columns(table: Table, layout: TableLayout) -> list[int]:
@@ -52,7 +52,7 @@ def matching_rows(table: Table, layout: TableLayout, indices: list[int], *, outp
                 f"no row has {quote(text)} in column {quote(table.name(index))}, as `where` asks. "
                 f"It has: {listing(distinct)}.{suggestion(text, distinct[:1000])}"
             )
-        table = table.only([row for row, cell in enumerate(cells) if cell in equal])
+        table = table.take([row for row, cell in enumerate(cells) if cell in equal])
     return table
 
 
@@ -65,11 +65,11 @@ def without_unused_rows(table: Table, keys: list[int], column: int) -> Table:
     used = [
         row
         for row, (value, *labels) in enumerate(rows)
-        if "".join(labels).strip() or not is_gap(value.strip())
+        if "".join(labels).strip() or not is_missing(value.strip())
     ]
     if not used:
-        raise DamageError(f"column {quote(table.name(column))} and its key are empty.")
-    return table.only(used)
+        raise MalformedTableError(f"column {quote(table.name(column))} and its key are empty.")
+    return table.take(used)
 
 
 def _is_column_number(name: str, table: Table) -> bool:

@@ -8,18 +8,18 @@ from calibrant.errors import StudyError
 CELL_BREAK = "\0"
 """Joins cells that have been split once already. No text file holds it."""
 
-_BLOCK_ROWS = 50_000
-_LONGEST_QUOTE = 60
+_BLOCK_ROWS = 50_000  # split at a time, to bound the memory
+_MAX_QUOTE_LENGTH = 60
 
 
-class DamageError(StudyError):
-    """The file is at fault, not the way it was asked for. In an output, this fails one run."""
+class MalformedTableError(StudyError):
+    """The file is at fault, not the layout asked for. In an output, this fails one run."""
 
 
 def quote(text: str) -> str:
-    """A cell or line, fit to stand in a message."""
+    """A cell or line, quoted and shortened for a message."""
     text = " ".join(text.replace(CELL_BREAK, " ").split())
-    return f'"{text[:_LONGEST_QUOTE]}..."' if len(text) > _LONGEST_QUOTE else f'"{text}"'
+    return f'"{text[:_MAX_QUOTE_LENGTH]}..."' if len(text) > _MAX_QUOTE_LENGTH else f'"{text}"'
 
 
 @dataclass(slots=True)
@@ -31,10 +31,10 @@ class Table:
     width: int
     rows: list[str]
     lines: Sequence[int]
-    joint: str | None
-    """What `str.split` needs to cut any row into exactly `width` cells."""
-    separator: str
-    """What stands between the cells in the file."""
+    split_on: str | None
+    """What `str.split` needs to split any row into exactly `width` cells."""
+    delimiter: str
+    """The file's own delimiter."""
     _cells: list[str] | None = field(default=None, init=False)
 
     def column(self, index: int) -> list[str]:
@@ -50,7 +50,7 @@ class Table:
 
     def cells(self, start: int, stop: int) -> list[str]:
         """All cells of these rows, row after row."""
-        return (self.joint or " ").join(self.rows[start:stop]).split(self.joint)
+        return (self.split_on or " ").join(self.rows[start:stop]).split(self.split_on)
 
     def heading(self, index: int) -> str:
         """What the header says of a column, if anything."""
@@ -61,11 +61,11 @@ class Table:
         return self.heading(index) or f"column {index + 1}"
 
     def place(self, row: int, index: int) -> str:
-        """Where a cell is, for a message."""
+        """A cell's location, for a message."""
         named = self.heading(index)
         return f"line {self.lines[row]}, column {quote(named) if named else index + 1}"
 
-    def only(self, rows: Sequence[int]) -> "Table":
+    def take(self, rows: Sequence[int]) -> "Table":
         """The table with just these rows."""
         return replace(
             self, rows=[self.rows[row] for row in rows], lines=[self.lines[row] for row in rows]

@@ -15,7 +15,7 @@ from calibrant.errors import StudyError, listing, suggestion
 from calibrant.tables.files import check_size
 from calibrant.tables.layout import TableLayout
 from calibrant.tables.names import matches
-from calibrant.tables.table import CELL_BREAK, DamageError
+from calibrant.tables.table import CELL_BREAK, MalformedTableError
 
 _BARE_FORMULA = re.compile(rb'<c (?![^>]*t="str")[^>]*><f[^<]*</f>(?:<v ?/>|<v></v>)?</c>')
 
@@ -30,7 +30,7 @@ def read_sheets(data: bytes, layout: TableLayout) -> dict[str, list[str]]:
             uncalculated = any(_BARE_FORMULA.search(archive.read(name)) for name in parts)
         sheets = _cells(data, layout, results=True)
         if uncalculated:
-            # Programs write formulas without results, and those must not pass for gaps.
+            # Programs write formulas without results, and those must not pass for missing values.
             for title, formulas in _cells(data, layout, results=False).items():
                 sheets[title] = [
                     [formula if cell is None else cell for cell, formula in zip(*rows, strict=True)]
@@ -39,12 +39,12 @@ def read_sheets(data: bytes, layout: TableLayout) -> dict[str, list[str]]:
     except StudyError:
         raise
     except Exception as error:  # openpyxl passes on whatever its zip and XML parsers raise
-        raise DamageError(
+        raise MalformedTableError(
             f"the file is not a readable .xlsx workbook ({error}). Save it again as .xlsx or CSV."
         ) from None
     texts = {title: _as_lines(rows, layout) for title, rows in sheets.items()}
     if not (texts := {title: lines for title, lines in texts.items() if any(lines)}):
-        raise DamageError("the sheet is empty.")
+        raise MalformedTableError("the sheet is empty.")
     return texts
 
 
@@ -82,7 +82,7 @@ def _as_text(cell: object, layout: TableLayout) -> str:
         return ""
     if isinstance(cell, float):
         text = repr(cell)
-        # A fourth decimal keeps a true number such as 1.234 from being doubted as thousands.
+        # A fourth decimal keeps a true number such as 1.234 from being ambiguous with thousands.
         text += "0" if text[-4:-3] == "." else ""
         return text.replace(".", layout.decimal or ".")
     if isinstance(cell, datetime):

@@ -1,4 +1,4 @@
-"""Keys that are not what they look like: numbers that are names, and text that is a time."""
+"""Infer the types of keys: integers that are identifiers, and text that is a clock time."""
 
 import re
 from dataclasses import replace
@@ -12,45 +12,55 @@ from calibrant.series import Key, Series
 
 # Not "station" or "reach": along a river those can be distances.
 _PLACES = "node|junction|pipe|link|well|site|gauge|gage|sensor|patient|subject"
-_NAMES = re.compile(rf"(?:{_PLACES})s?(?:[ _-]?(?:id|no\.?|number|name))?|(?:.*[ _-])?id", re.I)
+_IDENTIFIER_NAME = re.compile(
+    rf"(?:{_PLACES})s?(?:[ _-]?(?:id|no\.?|number|name))?|(?:.*[ _-])?id", re.I
+)
 _CLOCK = re.compile(r"(\d+):([0-5]\d)(?::([0-5]\d(?:\.\d+)?))?")
-_IN_AN_HOUR = {r"h|hrs?|hours?": 1, r"min|minutes?": 60, r"s|secs?|seconds?": 3600}
+_UNITS_PER_HOUR = {r"h|hrs?|hours?": 1, r"min|minutes?": 60, r"s|secs?|seconds?": 3600}
 
 
-def as_meant(observed: Series, settings: Comparison) -> Series:
-    """The observations with keys such that time, and not the number of a node, is their axis."""
+def infer_keys(observed: Series, settings: Comparison) -> Series:
+    """The observations with identifiers as text and clock times as hours, so time is the axis."""
     keys = list(observed.keys)
-    names = [i for i, key in enumerate(keys) if _holds_names(key, observed.key_names[i], settings)]
-    others = tuple(key for i, key in enumerate(keys) if i not in names)
+    identifiers = [
+        i for i, key in enumerate(keys) if _holds_identifiers(key, observed.key_names[i], settings)
+    ]
+    others = tuple(key for i, key in enumerate(keys) if i not in identifiers)
     if axis_of(others) is None:
         times = [(i, hours) for i, key in enumerate(keys) if (hours := _hours(key)) is not None]
         if not times:
             return observed
         keys[times[-1][0]] = times[-1][1]
-    elif axis_of(observed.keys) not in names:
+    elif axis_of(observed.keys) not in identifiers:
         return observed
-    for i in names:
+    for i in identifiers:
         keys[i] = np.array([f"{value:.0f}" for value in keys[i].tolist()])
     return replace(observed, keys=tuple(keys))
 
 
-def timed_alike(ours: Key, our_name: str, given: Key, theirs: Key, their_name: str) -> Key:
+def in_observed_unit(
+    simulated: Key, simulated_name: str, given: Key, inferred: Key, observed_name: str
+) -> Key:
     """A simulated key in the unit of the observed one, where either is written as 6:30.
 
-    `given` is the observed key as it was read, and `theirs` as it is meant.
+    `given` is the observed key as it was read, and `inferred` as `infer_keys` gave it.
     """
-    if kind(theirs) != "numbers":
-        return ours
-    hours = _hours(ours)
+    if kind(inferred) != "numbers":
+        return simulated
+    hours = _hours(simulated)
     if kind(given) == "text":
         if hours is not None:
             return hours
-        return ours / _in_an_hour(our_name, "simulated") if kind(ours) == "numbers" else ours
-    return ours if hours is None else hours * _in_an_hour(their_name, "observed")
+        return (
+            simulated / _units_per_hour(simulated_name, "simulated")
+            if kind(simulated) == "numbers"
+            else simulated
+        )
+    return simulated if hours is None else hours * _units_per_hour(observed_name, "observed")
 
 
-def _holds_names(key: Key, name: str, settings: Comparison) -> bool:
-    if kind(key) != "numbers" or not _NAMES.fullmatch(name.strip()) or (key % 1).any():
+def _holds_identifiers(key: Key, name: str, settings: Comparison) -> bool:
+    if kind(key) != "numbers" or not _IDENTIFIER_NAME.fullmatch(name.strip()) or (key % 1).any():
         return False
     ranges = [*settings.calibrate, *settings.validation]
     numeric = tuple(ends for ends in ranges if not any(isinstance(end, str) for end in ends))
@@ -70,9 +80,9 @@ def _hours(key: Key) -> Key | None:
     return np.array([hours[text] for text in key.tolist()])
 
 
-def _in_an_hour(name: str, side: str) -> int:
+def _units_per_hour(name: str, side: str) -> int:
     for word in re.findall(r"[a-z]+", name.lower()):
-        for unit, count in _IN_AN_HOUR.items():
+        for unit, count in _UNITS_PER_HOUR.items():
             if re.fullmatch(unit, word):
                 return count
     raise StudyError(

@@ -1,4 +1,4 @@
-"""Arithmetic on keys: the axis, its ranges and its periods."""
+"""Operations on key columns: the axis, ranges, periods and grouping."""
 
 import re
 
@@ -7,11 +7,10 @@ from numpy.typing import NDArray
 
 from calibrant.errors import StudyError
 from calibrant.problem.pairing.settings import Period, Ranges
-from calibrant.series import DATE, Array, Key, following
+from calibrant.series import DATE, DAY_MS, Array, Key, following, format_label
 from calibrant.tables import parse_date
 
 _UNITS = {"minute": "m", "hour": "h", "day": "D", "week": "W", "month": "M", "year": "Y"}
-_DAY = 86_400_000.0
 
 
 def kind(key: Key) -> str:
@@ -34,14 +33,8 @@ def positions(key: Key) -> Array:
 
 
 def format_key(keys: tuple[Key, ...], row: int) -> str:
-    """One row's key as a person would write it."""
-    return ", ".join(_describe(key[row]) for key in keys)
-
-
-def _describe(value: object) -> str:
-    if isinstance(value, np.datetime64):
-        return str(np.datetime_as_string(value, unit="auto"))
-    return f"{value:.10g}" if isinstance(value, float) else str(value)
+    """One row's key as text."""
+    return ", ".join(format_label(key[row]) for key in keys)
 
 
 def within(axis: Key, ranges: Ranges) -> NDArray[np.bool_]:
@@ -75,7 +68,7 @@ def _date_span(end: float | str) -> tuple[float, float]:
         first, after = positions(np.array([period, following(period)]).astype(DATE))
         return first, after - 1
     [first] = positions(np.array([parse_date(text)]))
-    return first, first if ":" in text else first + _DAY - 1
+    return first, first if ":" in text else first + DAY_MS - 1
 
 
 def periods(axis: Key, every: Period | float) -> tuple[Key, Key]:
@@ -87,7 +80,7 @@ def periods(axis: Key, every: Period | float) -> tuple[Key, Key]:
             'become dates with dates = "%Y".'
         )
     if not isinstance(every, str):
-        index = np.floor(axis / every + 1e-9)
+        index = np.floor(axis / every + 1e-9)  # so that 0.3 / 0.1 is in bin 3
         return index * every, (index + 1) * every
     # NumPy's weeks begin on Thursday, as 1970 did.
     shift = np.timedelta64(3 if every == "week" else 0, "D")
@@ -96,15 +89,15 @@ def periods(axis: Key, every: Period | float) -> tuple[Key, Key]:
 
 
 def group_codes(keys: tuple[Key, ...], size: int) -> NDArray[np.intp]:
-    """Number the distinct rows of some key columns, in sorted order."""
-    label = np.zeros(size, dtype=np.intp)
+    """An integer code for each row, equal for equal keys, and in their sorted order."""
+    codes = np.zeros(size, dtype=np.intp)
     for key in keys:
         distinct, index = np.unique(key, return_inverse=True)
-        label = np.unique(label * distinct.size + index, return_inverse=True)[1]
-    return label
+        codes = np.unique(codes * distinct.size + index, return_inverse=True)[1]
+    return codes
 
 
-def usual_step(along: Array) -> float:
-    """The median distance between neighbouring keys."""
-    gaps = np.diff(np.unique(along))
-    return float(np.median(gaps)) if gaps.size else 0.0
+def median_step(along: Array) -> float:
+    """The median spacing of the distinct keys."""
+    steps = np.diff(np.unique(along))
+    return float(np.median(steps)) if steps.size else 0.0

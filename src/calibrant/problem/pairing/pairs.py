@@ -1,4 +1,4 @@
-"""Turn one output and its observations into pairs of numbers to compare."""
+"""Align one output with its observations, as simulated-observed pairs."""
 
 from collections.abc import Callable
 from functools import cached_property
@@ -8,9 +8,9 @@ import numpy as np
 
 from calibrant.errors import OutputError, ShortOutputError, StudyError
 from calibrant.problem.pairing.aggregation import Aggregation
-from calibrant.problem.pairing.key_inference import as_meant, timed_alike
-from calibrant.problem.pairing.keys import axis_of, format_key, kind, positions, usual_step, within
-from calibrant.problem.pairing.matching import Match, comparable, match_keys
+from calibrant.problem.pairing.key_inference import in_observed_unit, infer_keys
+from calibrant.problem.pairing.keys import axis_of, format_key, kind, median_step, positions, within
+from calibrant.problem.pairing.matching import Interpolation, comparable, match_keys
 from calibrant.problem.pairing.settings import Comparison, Observed
 from calibrant.series import COUNTED, Array, Key, Rows, Series
 
@@ -32,7 +32,7 @@ class Pairing:
     ) -> None:
         self._source, self._settings = observed, settings
         self._factor, self._missing = factor, missing
-        series = self._meant = as_meant(observed.series, self._settings)
+        series = self._inferred = infer_keys(observed.series, self._settings)
         self._all_keys = series.keys or (np.arange(1.0, series.values.size + 1),)
         self._axis = axis_of(self._all_keys)
         rows = self._select(part)
@@ -46,7 +46,7 @@ class Pairing:
         self.has_sigma = observed.has_sigma or bool((self.sigma != 1).any())
         self._aggregation: Aggregation | None = None
         if self._settings.aggregate:
-            step = usual_step(positions(self._along(self._all_keys, "aggregate")))
+            step = median_step(positions(self._axis_key(self._all_keys, "aggregate")))
             origin = 0 if series.keys else 1  # rows count from 1
             self._aggregation = Aggregation(
                 self._settings.aggregate, self._row_keys, self._axis or 0, origin, step
@@ -57,21 +57,21 @@ class Pairing:
         self._check_observed(values)
         self.gaps = int(np.isnan(series.values).sum())
         self.by_key, self.interpolated = False, 0  # of the last output
-        self._plan: tuple[Series, Callable[[Array], Array]] | None = None
+        self._aligner: tuple[Series, Callable[[Array], Array]] | None = None
 
     def __getstate__(self) -> dict[str, object]:
-        return vars(self) | {"_plan": None}
+        return vars(self) | {"_aligner": None}
 
     @property
     def axis_name(self) -> str | None:
-        """The name of the key column in which ranges lie, and outputs are interpolated."""
+        """The name of the key column to which ranges and interpolation apply."""
         return None if self._axis is None else self.key_names[self._axis]
 
     @cached_property
     def sequence(self) -> tuple[Rows, Array]:
-        """The pairs in order along the key, and how many usual steps each is after the last.
+        """The pairs' order along the axis, and each one's lag after the last, in median steps.
 
-        That is infinite for the first of a series, such as that of one well.
+        The lag is infinite for the first of a series, such as that of one well.
         """
         size = self.observed.size
         along = np.arange(float(size)) if self._axis is None else positions(self.keys[self._axis])
@@ -85,19 +85,19 @@ class Pairing:
         return order, steps / (np.median(known) if known.size else 1.0)
 
     def simulated(self, output: Series) -> Array:
-        """The model's side of each pair. It is finite, or the run has failed."""
-        if self._plan is None or not _same_keys(self._plan[0], output):
-            self._plan = output, self._make_plan(output)
+        """The simulated value of each pair. One that is not finite raises `OutputError`."""
+        if self._aligner is None or not _same_keys(self._aligner[0], output):
+            self._aligner = output, self._make_aligner(output)
         values = output.values
         if self._missing:
             values = np.where(np.isin(values, self._missing), np.nan, values)
         if self._factor != 1:
             values = values * self._factor
-        plain = self._plan[1](values)
-        paired = self._transformed(plain)
+        untransformed = self._aligner[1](values)
+        paired = self._transformed(untransformed)
         if np.count_nonzero(np.isfinite(paired)) < paired.size:
             bad = int(np.argmin(np.isfinite(paired)))
-            value, place = plain[bad], format_key(self.keys, bad)
+            value, place = untransformed[bad], format_key(self.keys, bad)
             what = "NaN or missing" if np.isnan(value) else "infinite"
             if np.isfinite(value):
                 what = f"{value:g}, which has no {self._settings.transform}"
@@ -107,19 +107,19 @@ class Pairing:
     def _select(self, part: str) -> Rows:
         settings, present = self._settings, ~np.isnan(self._source.series.values)
         if not present.any():
-            raise StudyError("every observation is a gap. Check the column and its missing values.")
+            raise StudyError("every observation is missing. Check the column, and `missing`.")
         if not (settings.calibrate or settings.validation):
             return np.flatnonzero(present)
-        axis = self._along(self._all_keys, part)
-        held_back = within(axis, settings.validation)
-        fitted = within(axis, settings.calibrate) if settings.calibrate else ~held_back
-        if (fitted & held_back & present).any():
-            row = int(np.argmax(fitted & held_back & present))
+        axis = self._axis_key(self._all_keys, part)
+        held_out = within(axis, settings.validation)
+        fitted = within(axis, settings.calibrate) if settings.calibrate else ~held_out
+        if (fitted & held_out & present).any():
+            row = int(np.argmax(fitted & held_out & present))
             raise StudyError(
                 f"calibrate and validate both hold {format_key((axis,), row)}, so the validation "
                 "would not be independent. Make the ranges separate."
             )
-        rows = np.flatnonzero(present & (fitted if part == "calibrate" else held_back))
+        rows = np.flatnonzero(present & (fitted if part == "calibrate" else held_out))
         if not rows.size:
             known = np.sort(axis[present])
             raise StudyError(
@@ -128,7 +128,7 @@ class Pairing:
             )
         return rows
 
-    def _along(self, keys: tuple[Key, ...], setting: str) -> Key:
+    def _axis_key(self, keys: tuple[Key, ...], setting: str) -> Key:
         if self._axis is None:
             raise StudyError(f"{setting} needs a key of numbers or dates, and this key is text.")
         return keys[self._axis]
@@ -140,10 +140,10 @@ class Pairing:
             transformed: Array = getattr(np, self._settings.transform)(values)
         return transformed
 
-    def _check_observed(self, plain: Array) -> None:
+    def _check_observed(self, untransformed: Array) -> None:
         for row in np.flatnonzero(~np.isfinite(self.observed))[:1]:
-            problem = f"the observation at {format_key(self.keys, row)} is {plain[row]:g}"
-            if np.isfinite(plain[row]):
+            problem = f"the observation at {format_key(self.keys, row)} is {untransformed[row]:g}"
+            if np.isfinite(untransformed[row]):
                 raise StudyError(
                     f"{problem}, which has no {self._settings.transform}. "
                     'Declare it missing, or use transform = "log1p" or "sqrt".'
@@ -154,7 +154,7 @@ class Pairing:
                 f"sigma at {format_key(self.keys, row)} is {self.sigma[row]:g}. It must be above 0."
             )
 
-    def _make_plan(self, output: Series) -> Callable[[Array], Array]:
+    def _make_aligner(self, output: Series) -> Callable[[Array], Array]:
         if not output.values.size:
             raise OutputError("the output holds no values")
         keys = self._keys_of(output)
@@ -162,15 +162,15 @@ class Pairing:
         if self.by_key:
             keys = comparable(keys, self._row_keys)
             if self._aggregation and self._aggregation.is_finer(keys):
-                return self._aggregation.of_all_rows(keys)
+                return self._aggregation.resampler(keys)
             match = match_keys(keys, self._row_keys, self._settings.interpolate)
         else:
             _check_shapes(output.shape, self._source.series.shape)
             rows = self._by_position(output.values.size)
-            match = Match(rows, rows)
-        self.interpolated = 0 if match.share is None else int(np.count_nonzero(match.share))
+            match = Interpolation(rows, rows)
+        self.interpolated = 0 if match.fraction is None else int(np.count_nonzero(match.fraction))
         groups = self._aggregation
-        if keys and groups and groups.would_count_again(keys):
+        if keys and groups and groups.would_double_count(keys):
             raise StudyError(
                 "the model steps more coarsely than the observations, so its values would be "
                 "summed several times. Sum the observations to its steps beforehand."
@@ -179,19 +179,19 @@ class Pairing:
 
     def _keys_of(self, output: Series) -> tuple[Key, ...]:
         """The output's key columns in the order of the observed ones; none to pair by position."""
-        theirs = self._source.series
-        if not theirs.keys:
+        obs = self._source.series
+        if not obs.keys:
             return ()
-        if output.key_names == COUNTED and [kind(key) for key in theirs.keys] == ["numbers"]:
+        if output.key_names == COUNTED and [kind(key) for key in obs.keys] == ["numbers"]:
             rows = np.arange(float(output.values.size))
-            return (rows,) if np.isin(theirs.keys[0], rows).all() else ()
-        ours, names = ([name.casefold() for name in each.key_names] for each in (output, theirs))
-        if len(output.keys) != len(theirs.keys):
+            return (rows,) if np.isin(obs.keys[0], rows).all() else ()
+        sim, names = ([name.casefold() for name in each.key_names] for each in (output, obs))
+        if len(output.keys) != len(obs.keys):
             return output.keys
         return tuple(
-            timed_alike(output.keys[i], output.key_names[i], given, meant, name)
-            for i, given, meant, name in zip(
-                _order(ours, names), theirs.keys, self._meant.keys, theirs.key_names, strict=True
+            in_observed_unit(output.keys[i], output.key_names[i], given, inferred, name)
+            for i, given, inferred, name in zip(
+                _column_order(sim, names), obs.keys, self._inferred.keys, obs.key_names, strict=True
             )
         )
 
@@ -218,16 +218,16 @@ class Pairing:
         return self._rows
 
 
-def _order(ours: list[str], theirs: list[str]) -> list[int]:
-    """Which of our key columns answers each of theirs: by name if all agree, or else in turn."""
-    if sorted(ours) == sorted(set(theirs)):
-        return [ours.index(name) for name in theirs]
-    return list(range(len(ours)))
+def _column_order(sim: list[str], obs: list[str]) -> list[int]:
+    """The simulated key column for each observed one: by name if all agree, or else in order."""
+    if sorted(sim) == sorted(set(obs)):
+        return [sim.index(name) for name in obs]
+    return list(range(len(sim)))
 
 
 def _check_shapes(simulated: tuple[int, ...], observed: tuple[int, ...]) -> None:
-    ours, theirs = ([length for length in shape if length != 1] for shape in (simulated, observed))
-    if ours != theirs and sorted(ours) == sorted(theirs):
+    sim, obs = ([length for length in shape if length != 1] for shape in (simulated, observed))
+    if sim != obs and sorted(sim) == sorted(obs):
         raise StudyError(
             f"the model gave an array of shape {simulated}, and the observations have the shape "
             f"{observed}, so they would pair wrongly. Transpose one of them."

@@ -44,7 +44,7 @@ class Aggregate(Keys):
 
 
 class Comparison(Keys):
-    """The settings of a target that are plain data."""
+    """The plain-data settings of a target: its weight, ranges, aggregation and transform."""
 
     weight: FiniteFloat = Field(1.0, ge=0, description="Multiplies this target's term.")
     goal: Literal["min", "max"] = Field("min", description="For a target with no `observed`.")
