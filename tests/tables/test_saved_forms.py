@@ -186,3 +186,17 @@ def test_stray_byte_leaves_other_accents_alone(read: Read) -> None:
 def test_very_long_line_is_read_in_linear_time(read: Read, filler: str) -> None:
     with pytest.raises(StudyError):
         read(f"t,q\n1,2\n{filler * 50_000}x,x,x\n3,4\n", column="q")
+
+
+@pytest.mark.parametrize(
+    ("rows", "values"),
+    [
+        ("2000-01-01 2.5", [2.5]),
+        ("2000-01-01 2,5", [2.5]),
+        ("2000-01-01 NA\n2000-01-02 2,5", [np.nan, 2.5]),
+    ],
+)
+def test_a_comma_in_the_title_is_not_the_delimiter(read, rows, values):
+    series = read(f"Flow by date, gauge 7\n\nDate Flow\n{rows}\n".encode(), key=1)
+    assert_array_equal(series.values, values)
+    assert series.key_names == ("Date",)

@@ -110,6 +110,11 @@ def likely_delimiters(lines: Sequence[str]) -> list[str]:
         if _value_fraction(lines, WHITESPACE) > _value_fraction(lines, ","):
             return [WHITESPACE, ",", SPACE_RUNS]
         return [",", WHITESPACE, SPACE_RUNS]
+    if found == [","]:
+        # In a very short file the commas may all be a title's, as in "Flow, gauge 7".
+        with_commas = list(filter(_DELIMITING_COMMA.search, bare))
+        if len(with_commas) < len(bare) and not _value_fraction(with_commas, ","):
+            return [",", WHITESPACE]
     return found or [WHITESPACE, SPACE_RUNS]
 
 
