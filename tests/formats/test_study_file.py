@@ -28,7 +28,7 @@ OBSERVED = 'observed = { file = "obs.csv", column = "y", key = "t" }'
             f"{A}\nc = {{ expression = 'aa * 2' }}",
             'parameters.c.*"aa", which is not a parameter',
         ),
-        (A, f"{A}\nc = {{ expression = 'd' }}\nd = {{ expression = 'c' }}", "in a circle"),
+        (A, f"{A}\nc = {{ expression = 'd' }}\nd = {{ expression = 'c' }}", "circular"),
         (A, "", r"in.tpl, line 1: \{\{a\}\} is not a parameter"),
         ("[method]", "[constraints]\nc = 'a + b'\n[method]", "constraints.c.*not a condition"),
         ("in.tpl", "inn.tpl", 'model.templates: there is no file "inn.tpl".*Did you mean "in.tpl"'),
