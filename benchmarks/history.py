@@ -1,7 +1,7 @@
 """History matching on synthetic observations from known parameters.
 
-    python -m benchmarks.history truth     # how often the region keeps the true values
-    python -m benchmarks.history runs      # the runs that the exact region takes
+    python -m benchmarks.history truth     # how often the NROY space keeps the true values
+    python -m benchmarks.history runs      # the runs that the exact NROY space takes
 
 Each trial draws its true values from the prior, and adds noise to the model's outputs there.
 """
@@ -16,7 +16,7 @@ import numpy as np
 from numpy.random import Generator
 
 import calibrant as cb
-from calibrant.methods.infer._history_matching.history import History
+from calibrant.methods.infer._history_matching.history import HistoryMatch
 from calibrant.methods.infer.history_matching import HistoryMatching
 from calibrant.problem.problem import Problem
 from calibrant.problem.space import Space
@@ -48,7 +48,7 @@ def chain_binomial(beta: float, gamma: float, rng: Generator) -> Any:
 
 
 def mirrored(x: Any, y: Any) -> Any:
-    """The sign of x is not seen, so the region has two pieces."""
+    """The sign of x is not seen, so the NROY space has two pieces."""
     return np.array([x**2 + y, np.cos(x) * y + y**3 / 4]).T
 
 
@@ -80,12 +80,14 @@ class Case:
         exact = self.model(*truth, rng) if self.model is chain_binomial else self.model(*truth)
         return truth, exact + rng.normal(0, self.sigma, exact.size)
 
-    def match(self, observed: Array, seed: int, runs: int, **options: Any) -> tuple[Any, History]:
+    def match(
+        self, observed: Array, seed: int, runs: int, **options: Any
+    ) -> tuple[Any, HistoryMatch]:
         """The result, and the state behind it, which can judge any point."""
         begun = []
 
         class Watched(HistoryMatching):
-            def _begin(self, problem: Problem, rng: Generator) -> History:
+            def _begin(self, problem: Problem, rng: Generator) -> HistoryMatch:
                 begun.append(super()._begin(problem, rng))
                 return begun[0]
 
@@ -95,11 +97,11 @@ class Case:
         )  # fmt: skip
         return result, begun[0]
 
-    def is_plausible(self, history: History, points: Array) -> Any:
+    def is_plausible(self, history: HistoryMatch, points: Array) -> Any:
         """By the model's own outputs, with no emulator."""
         outputs = history.outputs
-        misses = self.model(*points.T)[:, outputs.places] - outputs.observed
-        return outputs.overall(np.abs(misses) / self.sigma) <= history.cutoff
+        residuals = self.model(*points.T)[:, outputs.indices] - outputs.observed
+        return outputs.overall(np.abs(residuals) / self.sigma) <= history.cutoff
 
 
 P = cb.Parameter
@@ -123,7 +125,7 @@ def truth(name: str, seeds: range, *, emulate: bool) -> str:
     for seed in seeds:
         point, observed = case.trial(seed)
         result, history = case.match(observed, seed, runs, emulate=emulate)
-        inside = history.region.holds(point[None])[0] and not history.empty_waves
+        inside = history.nroy.contains(point[None])[0] and not history.empty_waves
         if inside and not emulate and case.model is not chain_binomial:
             inside = case.is_plausible(history, point[None])[0]
         kept += bool(inside)
@@ -135,7 +137,7 @@ def truth(name: str, seeds: range, *, emulate: bool) -> str:
     )
 
 
-def exact_region(case: Case, history: History) -> tuple[float, Array]:
+def exact_nroy(case: Case, history: HistoryMatch) -> tuple[float, Array]:
     """Its volume and some of its points, by brute force."""
     rng, found, drawn = np.random.default_rng(0), np.empty((0, history.problem.dimension)), 0
     while len(found) < 500 and drawn < 2e7:
@@ -148,16 +150,16 @@ def exact_region(case: Case, history: History) -> tuple[float, Array]:
 
 
 def runs_needed(case: Case, seed: int, *, emulate: bool, exact: dict[int, Any]) -> float:
-    """The least budget whose published region is the exact one.
+    """The least budget whose published NROY space is the exact one.
 
     That is: the volume is right within a factor of 1.5, three quarters of the samples are truly
-    plausible, and their range covers 90% of the exact region's in every parameter.
+    plausible, and their range covers 90% of the exact NROY space's in every parameter.
     """
     _, observed = case.trial(seed)
     for runs in LADDER:
         result, history = case.match(observed, seed, runs, emulate=emulate)
         if seed not in exact:
-            exact[seed] = exact_region(case, history)
+            exact[seed] = exact_nroy(case, history)
         volume, points = exact[seed]
         if result.samples is None or not 1 / 1.5 <= result.waves.volume.iloc[-1] / volume <= 1.5:
             continue
@@ -170,7 +172,7 @@ def runs_needed(case: Case, seed: int, *, emulate: bool, exact: dict[int, Any]) 
 
 
 def runs(name: str, seeds: range) -> str:
-    """The runs for the exact region, with emulators and without."""
+    """The runs for the exact NROY space, with emulators and without."""
     exact: dict[int, Any] = {}
     fewer, more = (
         np.array([runs_needed(CASES[name], seed, emulate=emulate, exact=exact) for seed in seeds])

@@ -1,4 +1,4 @@
-"""History matching, against regions that are known exactly. All observations are synthetic."""
+"""History matching, against NROY spaces that are known exactly. All observations are synthetic."""
 
 import json
 import math
@@ -9,9 +9,9 @@ import pytest
 from scipy import stats
 
 import calibrant as cb
-from calibrant.methods.infer._history_matching.emulator import Emulator
-from calibrant.methods.infer._history_matching.outputs import safe_rank
-from calibrant.methods.infer._history_matching.region import Region
+from calibrant.methods.infer._history_matching.emulated import Emulator
+from calibrant.methods.infer._history_matching.nroy import NroySpace
+from calibrant.methods.infer._history_matching.outputs import default_nth
 from calibrant.problem.space import Space
 from tests.projects import Project
 
@@ -39,7 +39,7 @@ def says(result, words):
 
 
 @either_way
-def test_finds_the_exact_region(emulate):
+def test_finds_the_exact_nroy_space(emulate):
     runs = 60 if emulate else 600
     result = match(crossed, SQUARE, [1, 0.2], runs, {"emulate": emulate}, sigma=0.01)
     a, b = result.samples.a, result.samples.b
@@ -84,8 +84,8 @@ def test_the_nth_largest_forgives_an_outlier():
 
 def test_the_default_rank_keeps_the_truth_among_any_number_of_values():
     for count in (1, 2, 5, 6, 30, 300, 5000):
-        assert stats.binom.sf(safe_rank(count, 0.015) - 1, count, 2 * stats.norm.sf(3)) <= 0.015
-    assert safe_rank(5, 0.015) == 1
+        assert stats.binom.sf(default_nth(count, 0.015) - 1, count, 2 * stats.norm.sf(3)) <= 0.015
+    assert default_nth(5, 0.015) == 1
 
 
 @either_way
@@ -99,7 +99,7 @@ def test_a_long_noisy_series_keeps_the_truth(emulate):
 
 @either_way
 @pytest.mark.parametrize("length", [8, 50])
-def test_says_when_nothing_is_left_and_which_target_is_to_blame(emulate, length):
+def test_says_when_it_is_empty_and_which_target_is_to_blame(emulate, length):
     def model(a):
         return {"flow": [a] * length, "peak": math.tanh(a)}
 
@@ -108,7 +108,7 @@ def test_says_when_nothing_is_left_and_which_target_is_to_blame(emulate, length)
     assert (volume(result), result.stopped) == (0, "finished")
     assert result.samples is None
     assert says(result, "No run comes near peak (simulated -1 to 1, observed 7")
-    assert "Nothing is left after wave" in repr(result)
+    assert "The NROY space is empty after wave" in repr(result)
 
 
 def test_tells_a_conflict_from_a_value_out_of_reach():
@@ -159,14 +159,14 @@ def test_validation_refuses_an_emulator_that_cannot_predict():
     smooth, spiky = np.sin(3 * x), np.where(np.arange(24)[:, None] % 12 == 5, 1.0, 0.0)
     emulator = Emulator(x, np.hstack([smooth, spiky]), np.full(2, 1e-6))
     between = np.linspace(0, 1, 200)[:, None]
-    mean, variance = emulator(between)
+    mean, variance = emulator.predict(between)
     assert emulator.valid.tolist() == [True, False]
     assert (np.abs(mean[:, 0] - np.sin(3 * between[:, 0])) < 3 * np.sqrt(variance[:, 0])).all()
 
 
-def test_measures_a_region_far_too_small_to_hit():
+def test_measures_a_nroy_space_far_too_small_to_hit():
     space = Space(dict.fromkeys("abcd", cb.Parameter(0, 1)))
-    prior = Region(space, np.random.default_rng(0))
+    prior = NroySpace(space, np.random.default_rng(0))
     ball = prior.within(lambda points: np.linalg.norm(points - 0.4, axis=1), 0.01)
     assert math.log(ball.volume) == pytest.approx(math.log(math.pi**2 / 2 * 1e-8), abs=0.7)
     assert np.median(np.linalg.norm(ball.points - 0.4, axis=1)) == pytest.approx(0.0084, rel=0.03)
@@ -197,14 +197,14 @@ def test_a_larger_budget_adds_waves(tmp_path):
 
 
 @pytest.mark.parametrize("seed", [1, 10])
-def test_a_thin_slanting_region_is_cut_short(seed):
+def test_a_thin_slanting_nroy_space_is_cut_short(seed):
     """With these seeds, the first wave rules out by one of the two outputs only."""
     result = match(crossed, SQUARE, [1, 0.2], 72, sigma=0.001, seed=seed)
     assert volume(result) == pytest.approx(0.006**2 / 2, rel=0.4)
 
 
 @pytest.mark.parametrize("sampler", [{"name": "metropolis"}, {"name": "abc-mcmc", "epsilon": 2}])
-def test_its_region_starts_a_sampler(sampler):
+def test_its_nroy_space_starts_a_sampler(sampler):
     stages = [{"name": "history-matching", "max_runs": 48}, sampler | {"max_runs": 40}]
     result = cb.calibrate(crossed, SQUARE, [1, 0.2], sigma=0.001, method=stages, seed=1)
     later = result.runs[result.runs.stage == 2]
@@ -220,7 +220,7 @@ def test_shows_the_waves_everywhere(tmp_path):
     result = match(model, SQUARE, model(0.6, 0.4), 48, sigma=0.02, store=store)
     summary = json.loads(json.dumps(result.to_dict(), allow_nan=False))
     assert [wave["volume"] for wave in summary["waves"]] == result.waves.volume.tolist()
-    assert f"Not ruled out after wave 2: {100 * volume(result):.3g}% of the prior" in repr(result)
+    assert f"NROY space after wave 2: {100 * volume(result):.3g}% of the prior" in repr(result)
     first = result.runs[:24]
     sums = result.wave_outputs.query("target == '<i>sum' and wave == 1").iloc[0]
     assert [sums.lower, sums["median"], sums.upper] == pytest.approx(

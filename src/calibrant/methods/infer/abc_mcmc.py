@@ -47,7 +47,8 @@ class _AbcKernel:
 
     def advance(self, evaluator: Evaluator, rng: Generator) -> None:
         """One step of each chain. Within the tolerance, the ABC posterior is the prior."""
-        (z, points, _, numbers), count = map(np.copy, self.chains.current), self.chains.count
+        current, count = self.chains.current, self.chains.count
+        z, points, numbers = current.z.copy(), current.points.copy(), current.runs.copy()
         if rng.random() < _INDEPENDENCE_PROBABILITY:
             proposed = self._mixture.draw(count, rng)
             old, new = self._mixture.log_ratio(np.vstack([z, proposed])).reshape(2, -1)

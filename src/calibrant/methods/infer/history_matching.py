@@ -9,21 +9,28 @@ from threadpoolctl import threadpool_limits
 from calibrant.engine.evaluator import Evaluator
 from calibrant.errors import StudyError, listing, suggestion
 from calibrant.extras import require
-from calibrant.methods.infer._history_matching import words
-from calibrant.methods.infer._history_matching.design import Design
-from calibrant.methods.infer._history_matching.direct import Direct
-from calibrant.methods.infer._history_matching.emulated import Emulated
-from calibrant.methods.infer._history_matching.history import MOST_TRAINING, History, fewest_points
-from calibrant.methods.infer._history_matching.outputs import Outputs
-from calibrant.methods.infer._history_matching.record import Record
+from calibrant.methods.infer._history_matching import messages
+from calibrant.methods.infer._history_matching.direct import DirectMatch
+from calibrant.methods.infer._history_matching.emulated import EmulatedMatch
+from calibrant.methods.infer._history_matching.history import (
+    MAX_TRAINING,
+    HistoryMatch,
+    min_training_points,
+)
+from calibrant.methods.infer._history_matching.outputs import MatchedOutputs
+from calibrant.methods.infer._history_matching.tables import WaveTables
+from calibrant.methods.infer._history_matching.wave_runs import WaveRuns
 from calibrant.methods.method import Method
 from calibrant.problem.findings import Findings
 from calibrant.problem.problem import Problem
 
 _Deviation = Annotated[FiniteFloat, Field(ge=0)]
 
-_MOST_EMULATED = 240  # values
+# Heuristics; benchmarks/history.py measures them together.
+_MAX_EMULATED, _EMULATED_PER_NTH = 240, 10  # values; more if a large `nth` needs them
 _WAVES = 8  # that a budget is divided into, if it allows waves of a useful size
+_DIRECT_BUDGET_FACTOR = 10  # on the default budget, without emulators
+_MAX_LAST_WAVE = 1.5  # times a wave's size
 
 
 class HistoryMatching(Method):
@@ -31,7 +38,7 @@ class HistoryMatching(Method):
     Craig et al. (1997), Vernon et al. (2010).
 
     Pick it to learn whether a slow model can match at all, and where, or to narrow wide bounds
-    before a sampler. It leaves a region that is not ruled out, which is no posterior.
+    before a sampler. It leaves the NROY (not ruled out yet) space, which is no posterior.
     """
 
     _traits = ("nroy",)
@@ -83,44 +90,52 @@ class HistoryMatching(Method):
 
     def default_runs(self, problem: Problem) -> int:
         return (
-            _WAVES * 2 * fewest_points(problem) * self._times(problem) * (1 if self.emulate else 10)
+            _WAVES
+            * 2
+            * min_training_points(problem)
+            * self._replications(problem)
+            * (1 if self.emulate else _DIRECT_BUDGET_FACTOR)
         )
 
     def search(self, problem: Problem, evaluator: Evaluator, rng: Generator) -> Findings | None:
-        history, times = self._begin(problem, rng), self._times(problem)
-        record, verdict = Record(history), None
-        evaluator.publish(Findings(plan=words.plan(history, times)))
+        history, replications = self._begin(problem, rng), self._replications(problem)
+        tables, result = WaveTables(history), None
+        evaluator.publish(Findings(plan=messages.plan(history, replications)))
         while evaluator.remaining:
-            done = sum(wave["runs"] for wave in record.waves) // times
+            done = sum(wave["runs"] for wave in tables.waves) // replications
             with threadpool_limits(1):  # as sums on several threads round differently
-                points = history.propose(self._size(history, done, evaluator.remaining // times))
+                points = history.propose(
+                    self._size(history, done, evaluator.remaining // replications)
+                )
             if not len(points):
                 return Findings(reason="no point is left that is allowed and has not been run")
-            own = min(times, evaluator.remaining)
-            design = Design.run(evaluator, history.outputs, points, own)
+            own = min(replications, evaluator.remaining)
+            design = WaveRuns.run(evaluator, history.outputs, points, own)
             with threadpool_limits(1):
-                latest = history.learn(design)
-            record.add(len(points) * own, latest)
-            verdict = latest or verdict
-            warnings = list(words.warnings(history, verdict))
-            evaluator.publish(Findings(tables=record.tables(), warnings=warnings))
+                latest = history.update(design)
+            tables.add(len(points) * own, latest)
+            result = latest or result
+            warnings = list(messages.warnings(history, result))
+            evaluator.publish(Findings(tables=tables.tables(), warnings=warnings))
             if history.empty_waves > 1:
-                return Findings(reason="nothing is left, as all values are ruled out")
+                return Findings(reason="the NROY space is empty, as all values are ruled out")
         return None
 
-    def _begin(self, problem: Problem, rng: Generator) -> History:
-        most = max(_MOST_EMULATED, 10 * (self.nth or 0)) if self.emulate else None
-        outputs = Outputs.of(problem, self.discrepancy, self.nth, most)
-        return (Emulated if self.emulate else Direct)(problem, outputs, self.cutoff, rng)
+    def _begin(self, problem: Problem, rng: Generator) -> HistoryMatch:
+        limit = max(_MAX_EMULATED, _EMULATED_PER_NTH * (self.nth or 0)) if self.emulate else None
+        outputs = MatchedOutputs.of(problem, self.discrepancy, self.nth, limit)
+        return (EmulatedMatch if self.emulate else DirectMatch)(problem, outputs, self.cutoff, rng)
 
-    def _times(self, problem: Problem) -> int:
+    def _replications(self, problem: Problem) -> int:
         return self.replications if problem.stochastic else 1
 
-    def _size(self, history: History, done: int, left: int) -> int:
+    def _size(self, history: HistoryMatch, done: int, left: int) -> int:
         """The points of the next wave, from those that are done and those that the budget has left.
 
         Waves grow once they are many, and a remainder too small for a wave joins the last.
         """
-        usual = min((done + left) // (_WAVES if self.emulate else 2 * _WAVES), MOST_TRAINING)
-        size = self.wave_size or max(2 * fewest_points(history.problem), usual, done // _WAVES)
-        return max(min(left if left < 1.5 * size else size, history.capacity), 1)
+        usual = min((done + left) // (_WAVES if self.emulate else 2 * _WAVES), MAX_TRAINING)
+        size = self.wave_size or max(
+            2 * min_training_points(history.problem), usual, done // _WAVES
+        )
+        return max(min(left if left < _MAX_LAST_WAVE * size else size, history.capacity), 1)

@@ -1,1 +1,1 @@
-"""The parts of history matching."""
+"""The parts of history matching. NROY stands for "not ruled out yet"."""

@@ -107,9 +107,8 @@ class StudentMixture:
                 continue
             gain = weight * ess / (weight * ess + prior_ess)
             empirical = np.atleast_2d(np.cov(own, rowvar=False, aweights=own_weights, bias=True))
-            empirical *= 1 + 2 / math.sqrt(
-                weight * ess + 2
-            )  # heuristic: short chains miss the tails
+            # Heuristic inflation, as short chains underestimate the tails.
+            empirical *= 1 + 2 / math.sqrt(weight * ess + 2)
             mean = component.mean + math.sqrt(gain) * (
                 np.average(own, 0, own_weights) - component.mean
             )

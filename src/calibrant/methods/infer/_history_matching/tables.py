@@ -5,43 +5,46 @@ from typing import Any
 
 import numpy as np
 
-from calibrant.methods.infer._history_matching.history import History, Verdict
-from calibrant.methods.infer._history_matching.outputs import Part, fair_share, spread_over
+from calibrant.methods.infer._history_matching.history import HistoryMatch, WaveResult
+from calibrant.methods.infer._history_matching.outputs import TargetOutputs, values_per_series
+from calibrant.numerics.arrays import evenly_spaced
 from calibrant.problem.findings import CONFIDENCE
 from calibrant.problem.pairing.keys import format_key
 from calibrant.problem.samples import Samples
 from calibrant.series import Array
 
-_MOST_SHOWN = 120  # values, in the table of outputs
-_SHARES = [(1 - CONFIDENCE) / 2, 0.5, (1 + CONFIDENCE) / 2]
+_MAX_SHOWN = 120  # values, in the table of outputs
+_QUANTILES = [(1 - CONFIDENCE) / 2, 0.5, (1 + CONFIDENCE) / 2]
 
 
-class Record:
+class WaveTables:
     """A record for each wave, and one for each value in each wave."""
 
-    def __init__(self, history: History) -> None:
+    def __init__(self, history: HistoryMatch) -> None:
         self._history = history
         self.waves: list[dict[str, Any]] = []
         self._outputs: list[dict[str, Any]] = []
         self._samples: Samples | None = None
 
-    def add(self, runs: int, verdict: Verdict | None) -> None:
+    def add(self, runs: int, result: WaveResult | None) -> None:
         """Note a wave of so many runs, which the history has just learnt from."""
         history, outputs = self._history, self._history.outputs
         self._samples = history.samples()
         wave: dict[str, Any] = {"wave": len(self.waves) + 1, "runs": runs}
         wave |= {"volume": history.volume, "matching": None, "validated": None}
         wave |= {f"{part.term.label}.implausibility": None for part in outputs.parts}
-        if verdict:
-            wave["matching"] = float(np.mean(outputs.overall(verdict.each) <= history.cutoff))
-            if verdict.valid is not None:
-                wave["validated"] = verdict.valid / outputs.places.size
+        if result:
+            wave["matching"] = float(
+                np.mean(outputs.overall(result.implausibility) <= history.cutoff)
+            )
+            if result.valid is not None:
+                wave["validated"] = result.valid / outputs.indices.size
             for part in outputs.parts:
-                own = outputs.of_part(part, verdict.each)
+                own = outputs.of_part(part, result.implausibility)
                 wave[f"{part.term.label}.implausibility"] = float(np.median(own))
-            each = fair_share([part.rows.size for part in outputs.parts], _MOST_SHOWN)
+            each = values_per_series([part.rows.size for part in outputs.parts], _MAX_SHOWN)
             for part in outputs.parts:
-                self._outputs += self._values(wave["wave"], part, each, verdict)
+                self._outputs += self._values(wave["wave"], part, each, result)
         self.waves.append(wave | self._ranges())
 
     def tables(self) -> dict[str, Mapping[str, Sequence[Any]]]:
@@ -62,16 +65,20 @@ class Record:
                 ranges[f"{name}.max"] = max(values, default=None)
         return ranges
 
-    def _values(self, wave: int, part: Part, most: int, verdict: Verdict) -> list[dict[str, Any]]:
-        shown = spread_over(part.rows.size, most)
+    def _values(
+        self, wave: int, part: TargetOutputs, limit: int, result: WaveResult
+    ) -> list[dict[str, Any]]:
+        shown = evenly_spaced(part.rows.size, limit)
         rows, columns = part.rows[shown], part.columns[shown]
         observed = part.pairs.observed[rows]
-        band: Array = observed + np.quantile(verdict.design.misses[:, columns], _SHARES, axis=0)
+        band: Array = observed + np.quantile(
+            result.design.residuals[:, columns], _QUANTILES, axis=0
+        )
         numbers = {
             "observed": observed,
-            "deviation": verdict.deviation[columns],
+            "deviation": result.deviation[columns],
             **dict(zip(("lower", "median", "upper"), band, strict=True)),
-            "implausible": (verdict.each[:, columns] > self._history.cutoff).mean(axis=0),
+            "implausible": (result.implausibility[:, columns] > self._history.cutoff).mean(axis=0),
         }
         return [
             {"wave": wave, "target": part.term.name, "experiment": part.term.experiment}

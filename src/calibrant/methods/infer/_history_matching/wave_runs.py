@@ -1,4 +1,4 @@
-"""The points that have been run, and what their replications tell of the model's variance."""
+"""A wave's design points and runs, and the model's variance as their replications estimate it."""
 
 import dataclasses
 import itertools
@@ -10,45 +10,59 @@ import numpy as np
 from numpy.typing import NDArray
 
 from calibrant.engine.evaluator import Evaluator
-from calibrant.methods.infer._history_matching.outputs import Outputs
+from calibrant.methods.infer._history_matching.outputs import MatchedOutputs
+from calibrant.numerics.arrays import column_scales
 from calibrant.problem.space import Space
 from calibrant.series import Array, Rows
 
-_DEGREES = 24  # of freedom, in a local estimate of the variance
+_DEGREES_OF_FREEDOM = 24  # of a local estimate of the variance; heuristic
 
 
 @dataclass(frozen=True, eq=False)
-class Design:
+class WaveRuns:
     """A row a point. `counts` are its successful runs, and `numbers` has the first of them.
 
-    `misses` is their mean less the observations, and `squares` their sum of squares about it.
+    `residuals` is their mean less the observations; `sum_of_squares` is about that mean.
     """
 
     points: Array
     counts: Rows
     numbers: Rows
     losses: Array
-    misses: Array
-    squares: Array
+    residuals: Array
+    sum_of_squares: Array
 
     @classmethod
-    def run(cls, evaluator: Evaluator, outputs: Outputs, points: Array, times: int) -> Self:
-        """Run each point so many times."""
-        size, width = len(points), outputs.places.size
+    def run(
+        cls, evaluator: Evaluator, outputs: MatchedOutputs, points: Array, replications: int
+    ) -> Self:
+        """Run each point `replications` times."""
+        size, width = len(points), outputs.indices.size
         counts, numbers = np.zeros((2, size), dtype=np.intp)
-        losses, misses = np.full(size, np.inf), np.zeros((size, width))
-        squares = np.zeros((size, width if times > 1 else 1))
-        answers = evaluator.stream(np.repeat(points, times, axis=0))
+        losses, residuals = np.full(size, np.inf), np.zeros((size, width))
+        sum_of_squares = np.zeros((size, width if replications > 1 else 1))
+        answers = evaluator.stream(np.repeat(points, replications, axis=0))
         for row in range(size):
-            if runs := [run for run in itertools.islice(answers, times) if run.ok]:
+            if runs := [run for run in itertools.islice(answers, replications) if run.ok]:
                 own = np.array(
-                    [outputs.misses(run.residuals) for run in runs if run.residuals is not None]
+                    [
+                        outputs.residuals_of(run.residuals)
+                        for run in runs
+                        if run.residuals is not None
+                    ]
                 )
                 counts[row], numbers[row] = len(runs), runs[0].number
-                losses[row], misses[row] = np.mean([run.loss for run in runs]), own.mean(axis=0)
-                if times > 1:
-                    squares[row] = ((own - misses[row]) ** 2).sum(axis=0)
-        return cls(points, counts, numbers, losses, misses, np.broadcast_to(squares, misses.shape))
+                losses[row], residuals[row] = np.mean([run.loss for run in runs]), own.mean(axis=0)
+                if replications > 1:
+                    sum_of_squares[row] = ((own - residuals[row]) ** 2).sum(axis=0)
+        return cls(
+            points,
+            counts,
+            numbers,
+            losses,
+            residuals,
+            np.broadcast_to(sum_of_squares, residuals.shape),
+        )
 
     def __len__(self) -> int:
         return len(self.points)
@@ -65,7 +79,7 @@ class Design:
 
 
 def features(space: Space, points: Array) -> Array:
-    """Coordinates in which to measure distance. Choices have no order, so each gets its own."""
+    """Inputs for emulators and distances: the unit cube, with choices one-hot encoded."""
     units = space.to_unit(points)
     return np.column_stack(
         [
@@ -78,14 +92,14 @@ def features(space: Space, points: Array) -> Array:
     ).astype(float)
 
 
-class Neighbours:
-    """Finds the nearest of some points, with each coordinate scaled by its spread among them."""
+class NearestNeighbours:
+    """A k-nearest-neighbour search, with each coordinate standardised."""
 
     def __init__(self, space: Space, points: Array, count: int) -> None:
         from scipy.spatial import KDTree
 
         known = features(space, points)
-        self._space, self._scale = space, spread_of(known)
+        self._space, self._scale = space, column_scales(known)
         self._tree, self._ranks = KDTree(known / self._scale), range(1, min(count, len(known)) + 1)
 
     def __call__(self, points: Array) -> Rows:
@@ -94,29 +108,24 @@ class Neighbours:
 
 
 class ModelVariance:
-    """The variance between runs at any point, from a design with some replications.
+    """The variance between replications at any point: the ensemble variability.
 
     A few replications often understate it by far. So it is pooled over the nearest points, and
-    never taken to be less than is usual in the design.
+    never taken to be less than its median over the design.
     """
 
-    def __init__(self, space: Space, design: Design) -> None:
+    def __init__(self, space: Space, design: WaveRuns) -> None:
         self._design = design = design[design.counts > 1]
-        count = math.ceil(_DEGREES / (design.counts - 1).mean())
-        self._nearest = Neighbours(space, design.points, count)
-        self._usual = np.median(self._local(design.points), axis=0)
+        count = math.ceil(_DEGREES_OF_FREEDOM / (design.counts - 1).mean())
+        self._nearest = NearestNeighbours(space, design.points, count)
+        self._median = np.median(self._local(design.points), axis=0)
 
     def __call__(self, points: Array) -> Array:
-        variance: Array = np.maximum(self._local(points), self._usual)
+        variance: Array = np.maximum(self._local(points), self._median)
         return variance
 
     def _local(self, points: Array) -> Array:
         nearest, design = self._nearest(points), self._design
         degrees = (design.counts[nearest] - 1).sum(axis=1, keepdims=True)
-        pooled: Array = sum(design.squares[rows] for rows in nearest.T) / degrees
+        pooled: Array = sum(design.sum_of_squares[rows] for rows in nearest.T) / degrees
         return pooled
-
-
-def spread_of(table: Array) -> Array:
-    """Each column's standard deviation, or 1 where it does not vary."""
-    return np.where(np.ptp(table, axis=0) > 0, np.maximum(table.std(axis=0), 1e-150), 1.0)
