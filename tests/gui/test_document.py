@@ -150,3 +150,8 @@ def test_encoding_line_ends_and_permissions_are_kept(tmp_path, encoding):
     Document(path).set({("parameters", "b"): 6})
     assert path.read_bytes() == text.replace("b = 5", "b = 6").encode(encoding)
     assert path.stat().st_mode & 0o777 == 0o640
+
+
+def test_a_file_has_the_format_that_the_reader_gives_it(tmp_path):
+    (tmp_path / "case.txt").write_text("# written by pyEMU\npcf version=2\n")
+    assert Document(tmp_path / "case.txt").kind == "pest"
