@@ -66,7 +66,7 @@ def test_text_choices_have_shares_and_stay_text(tmp_path):
     result = sampled(draws, kinds, chains=2)
 
     assert result.posterior["shares"].tolist() == [f"{MARKUP} 75%, plain 25%", ""]
-    assert doubts(result) == ["kind is still open."]
+    assert doubts(result) == ["kind is not determined: no one choice dominates."]
     page = page_of(result, tmp_path)
     assert page.traces("Prior and posterior of kind")["posterior"]["y"] == [0.75, 0.25]
     assert "<" not in json.dumps(list(page.figures.values()))
@@ -89,7 +89,7 @@ def chains_of(rho, shift=0.0):
         (chains_of(0.5, shift=0.5), "The chains have not mixed: they disagree on a"),
         (np.repeat([1.0, 2, 3, 4], 100), "The chains have not mixed"),
         (np.ones(400), "The chains have not mixed: a hardly moved"),
-        (chains_of(0.9), "There are too few effective samples"),
+        (chains_of(0.9), "The effective sample size is too small"),
     ],
 )
 def test_chains_are_warned_of_in_words(draws, warning):
@@ -104,7 +104,7 @@ def test_chains_are_warned_of_in_words(draws, warning):
 def test_a_few_heavy_weights_are_too_few_samples():
     result = sampled(RNG(1).normal(size=SIZE), weights=np.where(np.arange(SIZE) < 20, 1, 1e-6))
 
-    assert "too few effective samples (20, where 100" in result.warnings[0]
+    assert "effective sample size is too small (20, where 100" in result.warnings[0]
     said(result, "parameters", "not judged")
 
 
@@ -142,12 +142,12 @@ def test_what_a_constraint_rules_out_is_no_information():
     assert [each[:30] for each in result.warnings] == ["The data do not inform a and b"]
 
 
-def test_a_curved_ridge_is_inseparable_and_not_uninformed():
+def test_a_curved_ridge_is_a_correlation_and_not_uninformed():
     a = 10 ** RNG(1).uniform(-2.9, 2.9, SIZE)
 
     result = sampled([a, RNG(2).normal(1, 0.02, SIZE) / a], {"a": LOG, "b": LOG})
 
-    assert [each[:28] for each in result.warnings] == ["a and b are hardly separable"]
+    assert [each[:31] for each in result.warnings] == ["a and b are strongly correlated"]
 
 
 def test_the_prior_is_drawn_as_a_density():
@@ -158,7 +158,7 @@ def test_the_prior_is_drawn_as_a_density():
     assert np.diff(posterior.x) @ posterior.y[:-1] == pytest.approx(1, abs=0.02)
 
 
-def test_a_region_is_never_called_a_posterior(tmp_path):
+def test_an_nroy_space_is_never_called_a_posterior(tmp_path):
     draws = [RNG(1).uniform(0, 1, SIZE), RNG(2).uniform(4, 5, SIZE)]
 
     result = sampled(draws, {"a": (0, 1), "b": (0, 10)}, traits=("nroy",))
@@ -229,7 +229,7 @@ def test_the_page_of_chains_has_their_figures(regression, tmp_path):
     assert "Best values" not in page.text
 
 
-def test_accepted_runs_are_said_to_be_picked_and_none_is_lucky(tmp_path):
+def test_accepted_runs_are_said_to_be_picked_and_have_no_selection_bias(tmp_path):
     def model(a, rng):
         return a * X + rng.normal(size=X.size)
 
@@ -238,7 +238,7 @@ def test_accepted_runs_are_said_to_be_picked_and_none_is_lucky(tmp_path):
     page = page_of(result, tmp_path)
     assert "picked for being near the observations" in page.text
     assert "90% prediction interval" not in page.traces("value: predictive band")
-    assert not any("luck" in warning for warning in result.warnings)
+    assert not any("selection bias" in warning for warning in result.warnings)
 
 
 def test_an_optimiser_after_a_sampler_is_judged_as_an_optimiser():
@@ -253,7 +253,7 @@ def test_an_optimiser_after_a_sampler_is_judged_as_an_optimiser():
     assert result.verdict[0]["question"] == "Did the search converge?"
 
 
-def test_arviz_gets_as_many_draws_as_weighted_samples_are_worth():
+def test_arviz_gets_as_many_draws_as_the_effective_sample_size():
     grid = np.linspace(-4, 6, SIZE)
     weights = stats.norm(1, 0.5).pdf(grid)
 

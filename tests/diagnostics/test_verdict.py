@@ -1,5 +1,6 @@
 import collections
 import json
+import re
 import shutil
 
 import numpy as np
@@ -13,7 +14,7 @@ T = np.linspace(0, 8, 40)
 BOUNDS = {"amount": (0, 10), "rate": (0.1, 5)}
 NEAR = {"amount": cb.Parameter(0, 10, start=3), "rate": cb.Parameter(0.1, 5, start=0.6)}
 TOPICS = ["convergence", "fit", "validation", "parameters", "residuals", "failures"]
-HELD_BACK = {"y": {"validate": [4, 8]}}
+HELD_OUT = {"y": {"validate": [4, 8]}}
 
 
 def decay(amount, rate, **unused):
@@ -49,14 +50,18 @@ def doubts(result):
 
 
 def test_a_sound_fit_is_sound_in_every_question():
-    result = fit(parameters=BOUNDS, observed=pd.Series(Y, T), targets=HELD_BACK, method="auto")
+    result = fit(parameters=BOUNDS, observed=pd.Series(Y, T), targets=HELD_OUT, method="auto")
 
     assert [(each["topic"], each["status"]) for each in result.verdict] == [
         (topic, "sound") for topic in TOPICS
     ]
     assert json.loads(json.dumps(result.to_dict()))["verdict"] == result.verdict
     first = result.pairs.query("range == 'calibrate'")
-    assert f"would miss by {first['observed'].std(ddof=0):.3g}" in said(result, "fit")
+    assert f"has an RMSE of {first['observed'].std(ddof=0):.3g}" in said(result, "fit")
+    nse = 1 - np.mean((first["simulated"] - first["observed"]) ** 2) / first["observed"].var(ddof=0)
+    assert float(re.search(r"NSE ([\d.]*\d)", said(result, "fit"))[1]) == pytest.approx(
+        nse, abs=1e-3
+    )
 
 
 @pytest.mark.parametrize("count", [10, pytest.param(400, marks=pytest.mark.slow)])
@@ -65,7 +70,7 @@ def test_white_noise_is_rarely_doubted(count):
         each["topic"]
         for seed in range(count)
         for each in fit(
-            observed=pd.Series(decay(3, 0.6) + noise(seed), T), targets=HELD_BACK
+            observed=pd.Series(decay(3, 0.6) + noise(seed), T), targets=HELD_OUT
         ).verdict
         if each["status"] == "doubtful"
     )
@@ -104,11 +109,11 @@ def test_a_search_that_is_cut_short_was_still_improving_whatever_the_offset(offs
 
 
 def test_a_search_that_is_cut_short_at_the_minimum_is_sound():
-    by_slopes = fit(method="dds", max_runs=150)
+    by_jacobian = fit(method="dds", max_runs=150)
     by_runs = fit(method="cma-es", metric="mae", max_runs=300)
 
-    assert by_slopes.stopped == by_runs.stopped == "max_runs"
-    assert "reached a minimum" in said(by_slopes, "convergence", "sound")
+    assert by_jacobian.stopped == by_runs.stopped == "max_runs"
+    assert "reached a minimum" in said(by_jacobian, "convergence", "sound")
     assert "levelled off" in said(by_runs, "convergence", "sound")
 
 
@@ -116,7 +121,7 @@ def test_a_level_loss_on_a_slope_is_a_stall():
     result = fit(rosenbrock, VALLEY, None, method="genetic", max_runs=400)
 
     assert result.loss > 0.05
-    assert "stalled on a slope" in said(result, "convergence", "doubtful")
+    assert "stalled short of a minimum" in said(result, "convergence", "doubtful")
 
 
 def test_steps_that_are_done_are_no_convergence():
@@ -182,18 +187,18 @@ def test_a_stochastic_search_is_judged_beyond_its_noise():
 
 
 @pytest.mark.parametrize(("level", "status"), [(0, "not judged"), (3, "doubtful")])
-def test_a_weak_fit_may_be_a_stochastic_models_own_chance(level, status):
+def test_a_weak_fit_may_be_a_stochastic_models_own_noise(level, status):
     def model(a, rng):
         return rng.normal(a, 0.1, T.size)
 
     said(fit(model, {"a": (-0.1, 0.1)}, level + noise(), method="sobol", max_runs=8), "fit", status)
 
 
-def test_a_lucky_run_is_doubted():
+def test_the_lowest_sampled_loss_has_a_selection_bias():
     result = fit(noisy_decay, method="sobol", max_runs=16)
 
-    assert "luck flatters" in said(result, "convergence", "doubtful")
-    assert "The luckiest run" in said(result, "fit")
+    assert "selection bias" in said(result, "convergence", "doubtful")
+    assert "lowest sampled loss" in said(result, "fit")
 
 
 def test_without_observations_only_the_search_is_judged():
@@ -242,7 +247,7 @@ def test_a_distribution_is_not_held_to_beat_its_own_mean():
 
 @pytest.mark.parametrize(("jump", "words"), [(0.4, "much worse"), (1.2, "no better than")])
 def test_a_change_in_the_validation_range_is_found(jump, words):
-    result = fit(observed=pd.Series(Y + jump * (T >= 4), T), targets=HELD_BACK)
+    result = fit(observed=pd.Series(Y + jump * (T >= 4), T), targets=HELD_OUT)
 
     assert words in said(result, "validation", "doubtful")
     said(result, "fit", "sound")
@@ -266,33 +271,35 @@ def test_parameters_are_told_apart_by_their_defects():
     ranges = NEAR | dict.fromkeys(["idle", "a", "b"], (-1, 1)) | {"floor": (0.1, 1)}
     words = said(fit(model, ranges), "parameters")
 
-    for part in ("idle has no effect", "a and b are not separable", "floor is at its bound"):
+    for part in ("idle has no effect", "a and b are not identifiable", "floor is at its bound"):
         assert part in words
     assert "amount and rate are well determined" in words
 
 
-def test_a_wide_interval_is_loose():
+def test_a_wide_interval_is_weakly_identifiable():
     result = fit(lambda amount, rate, c: decay(amount, rate) + c * T / 100, NEAR | {"c": (-3, 3)})
 
-    assert doubts(result) == ["c is only loosely determined."]
+    assert doubts(result) == ["c is only weakly identifiable."]
 
 
-def test_without_errors_the_runs_show_what_is_open_and_prove_nothing_else():
+def test_without_errors_the_runs_show_what_is_not_identifiable_and_prove_nothing_else():
     keys = {"method": "auto", "metric": "mae"}
     ridge = {"a": (0, 4), "b": (0, 4), "rate": (0.1, 5)}
 
-    assert "no intervals" in said(fit(parameters=BOUNDS, **keys), "parameters", "not judged")
+    assert "no confidence intervals" in said(
+        fit(parameters=BOUNDS, **keys), "parameters", "not judged"
+    )
     [idle] = doubts(fit(parameters=BOUNDS | {"idle": (0, 1)}, **keys))
-    assert idle.startswith("idle is not determined")
-    [tangle] = doubts(fit(lambda a, b, rate: decay(a + b, rate), ridge, **keys))
-    assert tangle.startswith("a and b are hardly separable")
+    assert idle.startswith("idle is not identifiable")
+    [ridge_warning] = doubts(fit(lambda a, b, rate: decay(a + b, rate), ridge, **keys))
+    assert ridge_warning.startswith("a and b are strongly correlated")
 
 
 @pytest.mark.parametrize(
     ("method", "runs", "words"),
     [
         ("sweep", 125, "idle has no effect"),
-        ("morris", 80, "idle is all but without effect"),
+        ("morris", 80, "idle is of negligible effect"),
     ],
 )
 def test_a_design_finds_the_parameter_without_effect(method, runs, words):
@@ -333,7 +340,7 @@ def test_intervals_are_widened_for_autocorrelation_before_they_are_judged():
 
     lower, upper, value = result.uncertainty.loc["rate", ["lower", "upper", "value"]]
     assert upper - lower < 0.5 * value
-    assert any("rate" in each and "loosely" in each for each in doubts(result))
+    assert any("rate" in each and "weakly" in each for each in doubts(result))
 
 
 @pytest.mark.parametrize(("sigma", "status"), [(0.1, "sound"), (0.03, "doubtful")])
@@ -346,7 +353,7 @@ def test_chains_are_held_to_the_sigma_that_they_take(sigma, status):
 
 
 @pytest.mark.parametrize(("wave", "status"), [(0, "not judged"), (0.5, "doubtful")])
-def test_abc_finds_a_miss_that_the_models_chance_cannot_explain(wave, status):
+def test_abc_finds_residuals_that_the_models_noise_cannot_explain(wave, status):
     def model(amount, rng):
         return noisy_decay(amount, 0.6, rng)
 
@@ -370,7 +377,7 @@ def test_a_search_is_judged_by_its_own_runs_in_a_shared_store(tmp_path):
 def test_an_outlier_is_named_unless_the_metric_withstands_it():
     observed = np.where(np.arange(T.size) == 20, 2.5, Y)
 
-    assert "missed most is 2.5" in said(fit(observed=observed), "residuals", "doubtful")
+    assert "largest residual is 2.5" in said(fit(observed=observed), "residuals", "doubtful")
     said(fit(observed=observed, metric="mae"), "residuals", "sound")
 
 
@@ -382,7 +389,7 @@ SHUFFLED = np.random.default_rng(0).permutation(np.linspace(1, 9, 120))
     [
         (SHUFFLED + noise(size=120), (0.5, 2), "no clear pattern"),
         (SHUFFLED + np.sin(np.arange(120) / 9), (0.5, 2), "autocorrelated"),
-        (SHUFFLED + 0.1 * (SHUFFLED - 5) ** 2 - 0.5, (0.5, 2), "follow the simulated value"),
+        (SHUFFLED + 0.1 * (SHUFFLED - 5) ** 2 - 0.5, (0.5, 2), "lack of fit"),
         (SHUFFLED * (1 + noise(size=120)), (0.5, 2), "differ in size"),
         (SHUFFLED + noise(size=120) + 2, (0.5, 1), "too low by 1.99"),
     ],

@@ -39,7 +39,7 @@ def test_a_point_with_one_low_sampled_loss_does_not_win():
 def test_a_design_warns_of_selection_bias():
     result = cb.calibrate(lambda x, rng: rng.normal(), {"x": (0, 1)}, method="sobol", max_runs=20)
     assert result.loss_interval is None
-    assert any("luck flatters" in warning for warning in result.warnings)
+    assert any("selection bias" in warning for warning in result.warnings)
 
 
 @pytest.mark.parametrize("statistic", ["mean", "median", 0.8])

@@ -1,4 +1,4 @@
-"""What held-out runs say of a posterior that was found without a likelihood."""
+"""Cross-validation and coverage tests of an ABC posterior, on held-out runs."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 
 from calibrant.diagnostic import Diagnostic
-from calibrant.diagnostics.sample_quality import is_as_prior, is_telling
+from calibrant.diagnostics.sample_quality import is_usable, matches_prior
 from calibrant.diagnostics.summary import StudySummary
 from calibrant.problem.findings import CONFIDENCE
 from calibrant.wording import joined
 
-_LEVEL = 0.01  # the chance of a false alarm, over all the parameters
-_BLIND = 0.8  # the error above which estimates are little better than the prior's median
+_SIGNIFICANCE = 0.01  # of the coverage test, Bonferroni-corrected over the parameters
+_UNINFORMED_ERROR = 0.8  # above it, estimates are little better than the prior's median (heuristic)
 
 
 def abc_table(summary: StudySummary, name: str) -> Mapping[str, Sequence[Any]]:
@@ -34,12 +34,14 @@ def check_records(summary: StudySummary) -> dict[str, dict[str, Any]]:
     table, posterior = abc_table(summary, "checks"), summary.posterior
     if not (table and posterior):
         return {}
-    marginals, can_tell = {each.name: each for each in posterior.free}, is_telling(posterior)
+    marginals, can_tell = {each.name: each for each in posterior.free}, is_usable(posterior)
     columns = (table[key] for key in ("parameter", "error", "coverage", "p_value"))
     return {
         name: {
             "error": error,
-            "informed": not is_as_prior(marginals[name]) if can_tell else error < _BLIND,
+            "informed": not matches_prior(marginals[name])
+            if can_tell
+            else error < _UNINFORMED_ERROR,
             "coverage": coverage,
             "p_value": p_value,
         }
@@ -70,18 +72,18 @@ def about_uninformed(summary: StudySummary) -> str:
     return f"At this tolerance, the data do not inform {joined(names)}."
 
 
-def doubts_about_checks(summary: StudySummary) -> Iterator[Diagnostic]:
+def coverage_diagnostics(summary: StudySummary) -> Iterator[Diagnostic]:
     """A warning for each way in which the coverage test fails."""
     faults = _faults(summary)
     for fault in dict.fromkeys(faults.values()):
         yield Diagnostic(
             "convergence",
             "doubtful",
-            f"By the coverage test, the intervals of "
+            "By the coverage test, the credible intervals of "
             f"{joined(name for name in faults if faults[name] == fault)} are {fault}.",
             "Stored runs near the observations were analysed as if they were the data, and their "
             "known values did not fall evenly among the samples.",
-            "Lower the tolerance, with more runs, or compare fewer and more telling outputs.",
+            "Lower the tolerance, with more runs, or compare fewer and more informative outputs.",
         )
 
 
@@ -89,7 +91,8 @@ def _faults(summary: StudySummary) -> dict[str, str]:
     table, faults = abc_table(summary, "checks"), {}
     for i, name in enumerate(names := table.get("parameter", ())):
         ranks = abc_table(summary, "held_out")["rank"][i]
-        if ranks and table["p_value"][i] < _LEVEL / len(names):
+        if ranks and table["p_value"][i] < _SIGNIFICANCE / len(names):
+            # Uniform ranks have mean 1/2 and variance 1/12: name the larger departure (heuristic).
             if abs(np.mean(ranks) - 0.5) > 0.6 * abs(np.std(ranks) - 12**-0.5) + 0.05:
                 faults[name] = "too low" if np.mean(ranks) > 0.5 else "too high"
             else:

@@ -1,4 +1,4 @@
-"""How widely the samples' outputs spread, and new observations around them."""
+"""Pointwise credible intervals of the outputs, and prediction intervals of new observations."""
 
 import math
 from collections.abc import Sequence
@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from calibrant.diagnostics.posterior import ENDS
+from calibrant.diagnostics.posterior import TAIL_QUANTILES
 from calibrant.diagnostics.residual_statistics import on_error_scale, pairing_of, root_mean_square
 from calibrant.diagnostics.summary import StudySummary
 from calibrant.errors import OutputError, StudyError
@@ -15,21 +15,23 @@ from calibrant.problem.likelihood import Likelihood
 from calibrant.problem.space import Values
 from calibrant.series import Array
 
-_FEWEST = 10  # simulations
-_MOST_DRAWS, _MOST_DRAWN_VALUES = 2000, 200_000
-_SHARES = (ENDS[0], 0.5, ENDS[1])
+_MIN_SIMULATIONS = 10  # for a band to be drawn (heuristic)
+_MAX_DRAWS, _MAX_DRAWN_VALUES = 2000, 200_000  # from the likelihood, to bound time and memory
+_QUANTILES = (TAIL_QUANTILES[0], 0.5, TAIL_QUANTILES[1])
 
 
 @dataclass(frozen=True, eq=False)
 class Bands:
     """Rows of lower end, median and upper end, with a column for each pair of the fits.
 
-    `inner` is that of `count` simulations. `outer` adds the scatter of the observations.
+    `inner` is the credible interval, of `count` simulations. `outer` is the prediction interval,
+    and `coverage` the fraction of each fit's observations within it.
     """
 
     count: int
     inner: Array
     outer: Array | None
+    coverage: Sequence[float] = ()
 
 
 def bands_of(summary: StudySummary, fits: Sequence[Fit]) -> Bands | None:
@@ -41,16 +43,22 @@ def bands_of(summary: StudySummary, fits: Sequence[Fit]) -> Bands | None:
         except (OutputError, StudyError):  # a run may be short of the validation range
             continue
         simulations.append((summary.problem.constants | summary.best | values, parts))
-    if len(simulations) < _FEWEST:
+    if len(simulations) < _MIN_SIMULATIONS:
         return None
-    inner = np.quantile([np.concatenate(parts) for _, parts in simulations], _SHARES, axis=0)
+    inner = np.quantile([np.concatenate(parts) for _, parts in simulations], _QUANTILES, axis=0)
     has_likelihood = summary.sampler and "likelihood" in summary.sampler.traits
-    return Bands(len(simulations), inner, _scatter(fits, simulations) if has_likelihood else None)
+    if not has_likelihood or (outer := _prediction_interval(fits, simulations)) is None:
+        return Bands(len(simulations), inner, None)
+    observed = np.concatenate([pairing_of(fit).observed for fit in fits])
+    covered = np.split((outer[0] <= observed) & (observed <= outer[2]), [fits[0].simulated.size])
+    return Bands(len(simulations), inner, outer, [float(c.mean()) for c in covered[: len(fits)]])
 
 
-def _scatter(fits: Sequence[Fit], simulations: list[tuple[Values, list[Array]]]) -> Array | None:
+def _prediction_interval(
+    fits: Sequence[Fit], simulations: list[tuple[Values, list[Array]]]
+) -> Array | None:
     size = sum(fit.simulated.size for fit in fits)
-    times = math.ceil(min(_MOST_DRAWS, _MOST_DRAWN_VALUES / size) / len(simulations))
+    times = math.ceil(min(_MAX_DRAWS, _MAX_DRAWN_VALUES / size) / len(simulations))
     rng, rows = np.random.default_rng(0), []
     for values, parts in simulations:
         likelihood = _as_calibrated(fits[0], parts[0])
@@ -62,14 +70,14 @@ def _scatter(fits: Sequence[Fit], simulations: list[tuple[Values, list[Array]]])
             if len(known := [each for each in drawn if each is not None]) < len(drawn):
                 return None
             rows.append(np.concatenate(known))
-    band: Array = np.quantile(rows, _SHARES, axis=0)
+    band: Array = np.quantile(rows, _QUANTILES, axis=0)
     return band
 
 
 def _as_calibrated(fit: Fit, simulated: Array) -> Likelihood:
-    """A spread that is left open is that in calibration, or validation would set its own band."""
+    """An inferred sigma is that in calibration, or validation would set its own band."""
     term, pairs = fit.term, pairing_of(fit)
     if not term.likelihood.infers_spread(pairs):
         return term.likelihood
-    misses = on_error_scale(term, simulated) - on_error_scale(term, pairs.observed)
-    return term.likelihood.model_copy(update={"sigma": root_mean_square(misses)})
+    residuals = on_error_scale(term, simulated) - on_error_scale(term, pairs.observed)
+    return term.likelihood.model_copy(update={"sigma": root_mean_square(residuals)})

@@ -4,15 +4,10 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 from calibrant.engine.store.rows import SearchRow
-from calibrant.errors import StudyError
-from calibrant.methods import find_method
 from calibrant.methods.method import Method
 from calibrant.problem.findings import Findings, MethodKind
 
 _TABLE = "/method"  # among the search's findings
-
-# In a store without declarations, these finished only by converging, or when their steps ran out.
-_UNDECLARED_OPTIMISERS = ("auto", "climb", "cma-es", "dds", "least-squares", "sce-ua")
 
 
 @dataclass(frozen=True)
@@ -24,31 +19,49 @@ class Declaration:
 
     name: str
     kind: MethodKind = ""
-    traits: frozenset[str] = frozenset()
+    traits: tuple[str, ...] = ()
     converged: bool = False
 
     @classmethod
     def of(cls, search: SearchRow) -> Self:
         """Read it from a stored search."""
-        findings = search.findings if _TABLE in search.findings.tables else _undeclared(search)
-        table = findings.tables[_TABLE]
-        converged = search.stopped == "finished" and bool(findings.converged)
-        return cls(search.method, table["kind"][0], frozenset(table["traits"][0]), converged)
+        if table := search.findings.tables.get(_TABLE):
+            [kind], [traits], converged = table["kind"], table["traits"], search.findings.converged
+        else:
+            kind, traits, converged = _undeclared(search.method, search.findings.reason)
+        finished = search.stopped == "finished"
+        return cls(search.method, kind, tuple(traits), finished and bool(converged))
 
 
-def declared_by(method: Method | type[Method]) -> Findings:
+def declared_by(method: Method) -> Findings:
     """The findings with which a search begins."""
     traits = [*method._traits, *(["likelihood"] if method.uses_likelihood else [])]
     table: dict[str, list[Any]] = {"kind": [method.method_kind], "traits": [traits]}
     return Findings(tables={_TABLE: table})
 
 
-def _undeclared(search: SearchRow) -> Findings:
-    """For a search stored without a declaration, where the name and the reason are all there is."""
-    try:
-        declared = declared_by(find_method(search.method))
-    except StudyError:  # a user's own method
-        declared = declared_by(Method)
-    ran_out = search.findings.reason.endswith("are done")
-    converged = search.method in _UNDECLARED_OPTIMISERS and not ran_out
-    return Findings(tables=declared.tables, converged=converged)
+def _undeclared(name: str, reason: str) -> tuple[MethodKind, tuple[str, ...], bool]:
+    """Kind, traits and convergence of a search stored without them, by its name and reason.
+
+    These names and words are stored data: no method is ever added here.
+    """
+    match name:
+        case "auto" | "cma-es" | "dds" | "sce-ua":
+            return "optimiser", (), True
+        case "climb" | "least-squares":
+            return "optimiser", ("local",), not reason.endswith("steps are done")
+        case "genetic" | "async-genetic" | "distributed-genetic":
+            return "optimiser", ("genetic",), False
+        case "nsga2":
+            return "multiobjective", (), False
+        case "latin-hypercube" | "monte-carlo" | "orthogonal" | "sobol" | "sobol-indices" | "sweep":
+            return "design", (), False
+        case "morris":
+            return "design", ("grid",), False
+        case "metropolis" | "de-mc":
+            return "sampler", ("likelihood",), False
+        case "abc-mcmc" | "abc-rejection" | "abc-smc":
+            return "sampler", ("abc",), False
+        case "history-matching":
+            return "sampler", ("nroy",), False
+    return "", (), False

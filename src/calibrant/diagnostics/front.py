@@ -1,4 +1,4 @@
-"""The table of a front, arranged for people. A user's method may have put anything in it."""
+"""The Pareto front, from its published table. A user's method may have put anything in it."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -15,7 +15,7 @@ from calibrant.series import Array
 
 @dataclass(frozen=True, eq=False)
 class Objective:
-    """One target's metric at each point of the front, with its interval. A gap is NaN."""
+    """One target's metric at each point of the front, with confidence limits. A gap is NaN."""
 
     name: str
     metric: str
@@ -42,7 +42,7 @@ class FrontTable:
 
 def front_of(summary: StudySummary) -> FrontTable | None:
     """The front, if the method has published any point of one."""
-    columns = _squared(summary.findings.tables.get("front", {}))
+    columns = _rectangular(summary.findings.tables.get("front", {}))
     if not (size := len(next(iter(columns.values()), []))):
         return None
     objectives = []
@@ -60,11 +60,13 @@ def front_of(summary: StudySummary) -> FrontTable | None:
 def hypervolumes(summary: StudySummary) -> tuple[Array, Array]:
     """Counts of runs, and the front's hypervolume after each."""
     table = summary.findings.tables.get("hypervolume", {})
-    runs, volumes = _squared({key: table.get(key, []) for key in ("run", "hypervolume")}).values()
+    runs, volumes = _rectangular(
+        {key: table.get(key, []) for key in ("run", "hypervolume")}
+    ).values()
     return _numbers(runs), _numbers(volumes)
 
 
-def _squared(table: Mapping[str, Sequence[Any]]) -> dict[str, list[Any]]:
+def _rectangular(table: Mapping[str, Sequence[Any]]) -> dict[str, list[Any]]:
     size = min(map(len, table.values()), default=0)
     return {name: list(column[:size]) for name, column in table.items()}
 

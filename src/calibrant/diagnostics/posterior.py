@@ -1,4 +1,4 @@
-"""What samples say of each parameter, beside what its prior said."""
+"""Marginal posteriors: summaries of each parameter's samples, beside its prior."""
 
 import itertools
 import math
@@ -17,10 +17,10 @@ from calibrant.problem.samples import Samples, quantiles
 from calibrant.problem.space import Space, Values
 from calibrant.series import Array
 
-ENDS = ((1 - CONFIDENCE) / 2, (1 + CONFIDENCE) / 2)
+TAIL_QUANTILES = ((1 - CONFIDENCE) / 2, (1 + CONFIDENCE) / 2)
 
-_PRIOR_DRAWS, _FEWEST_PRIOR_DRAWS = 2000, 100
-_MOST_SHARES = 8
+_PRIOR_DRAWS, _MIN_PRIOR_DRAWS = 2000, 100  # made; and left by the constraints, to be of use
+_MAX_LABELS = 8  # that are listed with their probabilities
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,15 +41,17 @@ class Marginal:
 
     @cached_property
     def interval(self) -> tuple[float, float, float]:
-        """The lower end, the median and the upper end."""
-        lower, median, upper = quantiles(self.values, self.weights, [ENDS[0], 0.5, ENDS[1]])
+        """The equal-tailed credible interval's lower end, the median and the upper end."""
+        lower, median, upper = quantiles(
+            self.values, self.weights, [TAIL_QUANTILES[0], 0.5, TAIL_QUANTILES[1]]
+        )
         return float(lower), float(median), float(upper)
 
     @property
     def shares(self) -> str:
         """The weight of each label, the largest first: "even 72%, by-house 28%"."""
         weights = np.bincount(self.values.astype(int), self.weights, len(self.labels))
-        order = np.argsort(-weights, kind="stable")[:_MOST_SHARES]
+        order = np.argsort(-weights, kind="stable")[:_MAX_LABELS]
         return ", ".join(f"{self.labels[i]} {weights[i]:.0%}" for i in order)
 
     @property
@@ -57,7 +59,10 @@ class Marginal:
         """The interval's width over the prior's, on the parameter's scale; NaN if unknown."""
         if self.labels or not self.prior.size:
             return math.nan
-        own, prior = self.scaled(self.interval[::2]), self.scaled(np.quantile(self.prior, ENDS))
+        own, prior = (
+            self.scaled(self.interval[::2]),
+            self.scaled(np.quantile(self.prior, TAIL_QUANTILES)),
+        )
         return float(np.ptp(own) / np.ptp(prior)) if np.ptp(prior) else math.nan
 
     @cached_property
@@ -99,18 +104,18 @@ class PosteriorSummary:
 
     @property
     def is_region(self) -> bool:
-        """Whether the samples only fill a region that is not ruled out, and are no posterior."""
+        """Whether the samples only fill a not-ruled-out-yet (NROY) space, and are no posterior."""
         return "nroy" in self.sampler.traits
 
     @property
     def is_approximate(self) -> bool:
-        """Whether the samples are runs that were picked for being near the observations."""
+        """Whether the samples come from approximate Bayesian computation (ABC)."""
         return "abc" in self.sampler.traits
 
     @property
     def noun(self) -> str:
         """What the samples are of."""
-        return "region not ruled out" if self.is_region else "posterior"
+        return "NROY space" if self.is_region else "posterior"
 
     @property
     def free(self) -> list[Marginal]:
@@ -162,8 +167,8 @@ def posterior_of(
 
 
 def rank_correlations(columns: Sequence[Array], weights: Array | None = None) -> Array:
-    """Spearman's, which also sees a ridge that is curved. It is 0 for a constant."""
-    ranks = [shares_below(np.sort(column), column) for column in columns]
+    """Spearman's correlation matrix, which also sees a curved ridge. It is 0 for a constant."""
+    ranks = [ecdf(np.sort(column), column) for column in columns]
     covariance = np.cov(ranks, aweights=weights, ddof=0)
     spreads = np.sqrt(np.diag(covariance))
     spreads[spreads < 1e-9] = np.inf
@@ -171,8 +176,8 @@ def rank_correlations(columns: Sequence[Array], weights: Array | None = None) ->
     return matrix
 
 
-def shares_below(ordered: Array, values: Array) -> Array:
-    """The share of `ordered` below each value, with half of those equal to it."""
+def ecdf(ordered: Array, values: Array) -> Array:
+    """The empirical distribution function of `ordered` at each value; ties count half."""
     places = np.searchsorted(ordered, values, "left") + np.searchsorted(ordered, values, "right")
     return places / (2 * ordered.size)
 
@@ -184,4 +189,4 @@ def _prior_draws(space: Space, samples: Samples, held: Values) -> Sequence[Mappi
     fixed = {n: held[n] for n in space.names if n not in samples.values and n in held}
     rows = (space.with_derived(space.free_values(point) | fixed) for point in points)
     allowed = [row for row in rows if not space.violation(row)]
-    return allowed if len(allowed) >= _FEWEST_PRIOR_DRAWS else []
+    return allowed if len(allowed) >= _MIN_PRIOR_DRAWS else []

@@ -1,4 +1,4 @@
-"""The outputs of many runs as one table, and their bands."""
+"""The outputs of many runs as one table, and their pointwise quantiles."""
 
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any

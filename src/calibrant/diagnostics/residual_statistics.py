@@ -1,4 +1,4 @@
-"""Arithmetic on one fit's misses."""
+"""Statistics of one fit's residuals."""
 
 import math
 
@@ -10,10 +10,10 @@ from calibrant.problem.loss import Term
 from calibrant.problem.pairing import Pairing
 from calibrant.series import Array
 
-FEWEST_PAIRS = 10  # in which a pattern is looked for
+MIN_PATTERN_PAIRS = 10  # in which a pattern is looked for (heuristic)
 
-_EXACT = 1e-4  # misfit over the spread of the observations, below which no noise is left to test
-_AUTOCORRELATED = 0.3
+_EXACT = 1e-4  # RMSE over the observations' standard deviation: no noise is left (heuristic)
+_MIN_AUTOCORRELATION = 0.3  # it then widens a standard error by over a third (heuristic)
 
 
 def fitted(summary: StudySummary) -> list[Fit]:
@@ -32,8 +32,8 @@ def on_error_scale(term: Term, values: Array) -> Array:
     return np.log(np.maximum(values, 1e-100)) if term.likelihood.name == "lognormal" else values
 
 
-def misses(fit: Fit) -> Array:
-    """Simulated minus observed, over sigma."""
+def weighted_residuals(fit: Fit) -> Array:
+    """The weighted residuals: simulated minus observed, over sigma."""
     pairs, term = pairing_of(fit), fit.term
     simulated, observed = on_error_scale(term, fit.simulated), on_error_scale(term, pairs.observed)
     return (simulated - observed) / pairs.sigma
@@ -46,16 +46,14 @@ def root_mean_square(values: Array) -> float:
 
 
 def is_exact(fit: Fit) -> bool:
-    """Whether the misses are too small to be noise in the observations."""
+    """Whether the residuals are too small to be noise in the observations."""
     observed = pairing_of(fit).observed
     spread = float(observed.std()) or float(np.abs(observed).max())
     return root_mean_square(fit.simulated - observed) <= _EXACT * spread
 
 
-def carried_over(errors: Array, deviations: float) -> float:
-    """The correlation of each error with the next, if it is both large and so many standard
-    `deviations` beyond chance; otherwise 0.
-    """
+def significant_autocorrelation(errors: Array, deviations: float) -> float:
+    """The lag-1 autocorrelation, if it is large and its z-score exceeds `deviations`; else 0."""
     scaled = errors / (root_mean_square(errors) or 1.0)
     lag = float(scaled[1:] @ scaled[:-1]) / errors.size  # about 0, so that an offset counts
-    return lag if lag > max(_AUTOCORRELATED, deviations / math.sqrt(errors.size)) else 0.0
+    return lag if lag > max(_MIN_AUTOCORRELATION, deviations / math.sqrt(errors.size)) else 0.0

@@ -1,4 +1,4 @@
-"""The stored runs, as the verdict looks at them."""
+"""The run history: the stored runs as arrays, for the diagnostics."""
 
 import math
 from functools import cached_property
@@ -14,9 +14,8 @@ from calibrant.series import Array
 if TYPE_CHECKING:
     import pandas as pd
 
-ALIKE = 0.01  # of the loss
-
-_NEGLIGIBLE = 1e-6  # of how far the loss has fallen
+# Losses are equivalent within these fractions of the loss, and of its total reduction (heuristic).
+_RELATIVE_TOLERANCE, _NEGLIGIBLE = 0.01, 1e-6
 
 
 class RunHistory:
@@ -28,15 +27,15 @@ class RunHistory:
     def __init__(self, summary: StudySummary, runs: "pd.DataFrame") -> None:
         self._problem, self.runs = summary.problem, runs
         self._own = summary.runs - summary.earlier if summary.earlier else math.inf
-        self._ours = comparable_runs(summary, runs)
-        self.numbers: Array = self._ours.index.to_numpy(dtype=float)
-        self.losses: Array = self._ours["loss"].to_numpy(dtype=float)
+        self._comparable = comparable_runs(summary, runs)
+        self.numbers: Array = self._comparable.index.to_numpy(dtype=float)
+        self.losses: Array = self._comparable["loss"].to_numpy(dtype=float)
 
     @cached_property
     def units(self) -> Array:
-        """Where those runs lie, as shares of each free parameter's range; one row a run."""
+        """Where those runs lie, as fractions of each free parameter's range; one row a run."""
         with np.errstate(all="ignore"):
-            return self._problem.to_unit(self.points(self._ours))
+            return self._problem.to_unit(self.points(self._comparable))
 
     @cached_property
     def last_stage(self) -> tuple[int, int]:
@@ -45,21 +44,21 @@ class RunHistory:
         return int(max(own.min(), own.max() - max(self._own - 1, 0))), int(own.max())
 
     @cached_property
-    def margin(self) -> float:
-        """Losses this near the lowest count as alike.
+    def tolerance(self) -> float:
+        """Losses this near the lowest count as equivalent.
 
-        It is a share of that loss or, as a loss may have any offset, of how far it has fallen.
+        It is a fraction of that loss or, as a loss may have any offset, of how far it has fallen.
         """
         early = self.losses[: max(5, self.losses.size // 10)]
         lowest = float(self.losses.min())
         fall = float(np.median(early)) - lowest
         sure_fall = float(np.quantile(early, 0.25)) - lowest  # wild runs may be half of all
-        return max(ALIKE * min(abs(lowest), fall), _NEGLIGIBLE * sure_fall)
+        return max(_RELATIVE_TOLERANCE * min(abs(lowest), fall), _NEGLIGIBLE * sure_fall)
 
     @cached_property
-    def alike(self) -> Array:
-        """The distinct `units` of the runs whose loss is within `margin` of the lowest."""
-        return np.unique(self.units[self.losses <= self.losses.min() + self.margin], axis=0)
+    def near_optimal(self) -> Array:
+        """The distinct `units` of the runs whose loss is within `tolerance` of the lowest."""
+        return np.unique(self.units[self.losses <= self.losses.min() + self.tolerance], axis=0)
 
     def points(self, runs: "pd.DataFrame") -> Array:
         """The free parameters of some runs; one row a run."""
@@ -72,8 +71,8 @@ def comparable_runs(summary: StudySummary, runs: "pd.DataFrame") -> "pd.DataFram
     scores = [f"{term.label}.{term.metric_name}" for term in summary.problem.terms[:1]]
     scored = scores and scores[0] in runs
     last = runs[scores[0]].notna() if scored else runs["stage"] == runs["stage"].max()
-    ours: pd.DataFrame = runs[last & (runs["loss"] < math.inf)]
-    return ours
+    comparable: pd.DataFrame = runs[last & (runs["loss"] < math.inf)]
+    return comparable
 
 
 def coordinates_of(problem: Problem, runs: "pd.DataFrame", name: str) -> Array:

@@ -1,4 +1,4 @@
-"""The table of a sensitivity design, arranged for people."""
+"""Parameters ranked by their Morris or Sobol indices."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -15,7 +15,7 @@ class Ranking:
 
     @property
     def is_morris(self) -> bool:
-        """Whether these are elementary effects, rather than shares of the variance."""
+        """Whether these are elementary effects, rather than Sobol indices."""
         return "mu_star" in self.records[0]
 
 

@@ -5,11 +5,11 @@ from collections.abc import Iterator
 
 from calibrant.diagnostic import Diagnostic
 from calibrant.diagnostics.residual_statistics import (
-    FEWEST_PAIRS,
-    carried_over,
+    MIN_PATTERN_PAIRS,
     fitted,
     is_exact,
-    misses,
+    significant_autocorrelation,
+    weighted_residuals,
 )
 from calibrant.diagnostics.summary import StudySummary
 from calibrant.diagnostics.uncertainty import Estimate, Uncertainty, uncertainty_of
@@ -17,43 +17,48 @@ from calibrant.errors import listing
 from calibrant.problem.fit import Fit
 from calibrant.wording import joined
 
-WIDE = 0.5  # an interval's width over its value
-MOST_PAIRS = 5
+WIDE = 0.5  # an interval's width over its value (heuristic)
+MAX_PAIRS = 5  # of correlated parameters that are named
 
-_CORRELATED = 0.99
-_ONE_IN_A_HUNDRED = 2.33  # of the normal distribution
+_CORRELATED = 0.99  # between two estimates (heuristic)
+_CRITICAL_Z = 2.33  # one-sided, at 1%
 
 _CAUSES = {
     "stochastic": (
-        "the model is stochastic, so small steps would measure its noise.",
-        'For intervals, use the method "abc-smc".',
+        "the model is stochastic, so finite differences would measure its noise.",
+        'For credible intervals, use the method "abc-smc".',
     ),
     "few": (
-        "there are no more observations than parameters, so none is left to measure the noise.",
+        "there are no more observations than parameters, so no degree of freedom is left to "
+        "estimate the error variance.",
         "Add observations, or fix some parameters.",
     ),
-    "maximum": ('combine = "maximum" has no slope where targets tie.', 'Use "sum" to get them.'),
+    "maximum": (
+        'combine = "maximum" is not differentiable where targets tie.',
+        'Use "sum" to get them.',
+    ),
 }
-_FOOTINGS = {
+_NOT_STATIONARY = {
     "slope": Diagnostic(
         "convergence",
         "doubtful",
-        "The search ended more than a standard error short of the best fit nearby, so the "
-        "values and intervals are rough.",
-        "The slopes at the best run point to a lower loss.",
+        "The search ended more than a standard error short of the best fit nearby, so the values "
+        "and confidence intervals are rough.",
+        "The Gauss-Newton step from the best run predicts a lower loss.",
         'Raise max_runs, or add a stage of "least-squares".',
     ),
     "constraint": Diagnostic(
         "parameters",
         "doubtful",
-        "A constraint holds the fit back, and the intervals take no summary of it.",
-        "The slopes at the best run point to a lower loss beyond it.",
+        "A constraint is active at the best fit, and the confidence intervals take no account of "
+        "it.",
+        "The Gauss-Newton step from the best run predicts a lower loss beyond it.",
         "Check that the constraint is meant, or build it in with an expression.",
     ),
 }
 
 
-def doubts_about(summary: StudySummary) -> Iterator[Diagnostic]:
+def standard_error_diagnostics(summary: StudySummary) -> Iterator[Diagnostic]:
     """Every warning that the linearisation at the best run gives cause for."""
     if summary.best and (table := summary.findings.tables.get("no_uncertainty")):
         cause, advice = _CAUSES[table["cause"][0]]
@@ -63,11 +68,11 @@ def doubts_about(summary: StudySummary) -> Iterator[Diagnostic]:
     if not (uncertainty := uncertainty_of(summary)):
         return
     yield from _without_errors(uncertainty)
-    yield from _poorly_known(summary, uncertainty)
+    yield from _weakly_identifiable(summary, uncertainty)
     noisy = [fit for fit in fitted(summary) if not is_exact(fit)]
-    if noisy and uncertainty.footing in _FOOTINGS:
-        yield _FOOTINGS[uncertainty.footing]
-    if uncertainty.footing != "slope":  # there, a pattern in the residuals is to be expected
+    if noisy and uncertainty.stationarity in _NOT_STATIONARY:
+        yield _NOT_STATIONARY[uncertainty.stationarity]
+    if uncertainty.stationarity != "slope":  # there, a pattern in the residuals is to be expected
         yield from _autocorrelation(noisy)
 
 
@@ -88,7 +93,7 @@ def _without_errors(uncertainty: Uncertainty) -> Iterator[Diagnostic]:
                     "doubtful",
                     f"{name} has no effect on the fit near the best values, so its value is "
                     "arbitrary.",
-                    "No step in it changed the residuals.",
+                    "Its column of the Jacobian is zero.",
                     "Check that the model uses it; then fix it, or add observations that depend "
                     "on it.",
                     (name,),
@@ -97,39 +102,39 @@ def _without_errors(uncertainty: Uncertainty) -> Iterator[Diagnostic]:
             yield Diagnostic(
                 "parameters",
                 "not judged",
-                f"There is no standard error for {listing(names)}: the runs beside the best one "
+                f"There is no standard error for {listing(names)}: its finite-difference runs "
                 "failed, were refused, or differed too little.",
                 "",
-                "Any other interval takes that value as exact. Print the output to more digits, "
-                "or set the parameter's step.",
+                "Any other confidence interval takes that value as exact. Print the output to "
+                "more digits, or set the parameter's step.",
                 tuple(names),
             )
         elif state != "known":
             yield Diagnostic(
                 "parameters",
                 "doubtful",
-                f"{joined(names)} are not separable: a change in one can be made up by the "
+                f"{joined(names)} are not identifiable: a change in one is compensated by the "
                 "rest, so they have no standard errors.",
-                "Some step in all of them together leaves the residuals as they are.",
+                "Their columns of the Jacobian are linearly dependent.",
                 "Fix one of them, or add observations that tell them apart.",
                 tuple(names),
             )
 
 
-def _poorly_known(summary: StudySummary, uncertainty: Uncertainty) -> Iterator[Diagnostic]:
+def _weakly_identifiable(summary: StudySummary, uncertainty: Uncertainty) -> Iterator[Diagnostic]:
     estimates = uncertainty.estimates
     pairs = [
         (first, second, correlation)
         for first, second, correlation in uncertainty.pairs(_CORRELATED)
         if is_wide(estimates[first]) and is_wide(estimates[second])
-    ][:MOST_PAIRS]
+    ][:MAX_PAIRS]
     for first, second, correlation in pairs:
         yield Diagnostic(
             "parameters",
             "doubtful",
-            f"{first} and {second} are hardly separable (correlation {correlation:.4f}): a change "
-            "in one can be made up by the other.",
-            "The interval of each is wider than half its value.",
+            f"{first} and {second} are strongly correlated ({correlation:.4f}): a change in one "
+            "is compensated by the other.",
+            "The confidence interval of each is wider than half its value.",
             "Fix one of them, or add observations that tell them apart.",
             (first, second),
         )
@@ -142,42 +147,42 @@ def _poorly_known(summary: StudySummary, uncertainty: Uncertainty) -> Iterator[D
             yield Diagnostic(
                 "parameters",
                 "doubtful",
-                f"{name} has too little effect of its own to be fitted, beside what the model "
-                "misses: its interval spans its whole range.",
+                f"{name} is practically not identifiable: its effect is small beside the "
+                "residuals, and its confidence interval spans its whole range.",
                 f"Its standard error is {estimate.standard_error:.3g}.",
                 "Fix it, or add observations that depend on it.",
                 (name,),
             )
 
 
-def widening(summary: StudySummary) -> float:
+def autocorrelation_inflation(summary: StudySummary) -> float:
     """By how much the standard errors are too small, for residuals that are autocorrelated."""
-    return _factor(max(_lags(fitted(summary)).values(), default=0))
+    return _factor(max(_autocorrelations(fitted(summary)).values(), default=0))
 
 
 def _factor(lag: float) -> float:
-    """By how much the error of a mean grows under first-order autoregression."""
+    """The inflation of a mean's standard error under AR(1) errors."""
     return math.sqrt((1 + lag) / (1 - lag))
 
 
-def _lags(fits: list[Fit]) -> dict[str, float]:
+def _autocorrelations(fits: list[Fit]) -> dict[str, float]:
     return {
         fit.term.label: lag
         for fit in fits
-        if fit.simulated.size >= FEWEST_PAIRS
+        if fit.simulated.size >= MIN_PATTERN_PAIRS
         and not is_exact(fit)
-        and (lag := carried_over(misses(fit), _ONE_IN_A_HUNDRED))
+        and (lag := significant_autocorrelation(weighted_residuals(fit), _CRITICAL_Z))
     }
 
 
 def _autocorrelation(fits: list[Fit]) -> Iterator[Diagnostic]:
-    if found := _lags(fits):
+    if found := _autocorrelations(fits):
         worst = max(found.values())
         yield Diagnostic(
             "residuals",
             "doubtful",
-            f"The residuals of {listing(found)} are autocorrelated ({worst:.2f} from one to the "
-            f"next), so the intervals are too narrow, perhaps {_factor(worst):.1f} times.",
-            "Independent errors would do that less than once in a hundred fits.",
-            "Look in the residuals for what the model misses, or aggregate the observations.",
+            f"The residuals of {listing(found)} are autocorrelated ({worst:.2f} at lag 1), so the "
+            f"confidence intervals are too narrow, perhaps {_factor(worst):.1f} times.",
+            "The lag-1 autocorrelation is significant at the 1% level.",
+            "Look in the residuals for what the model leaves out, or aggregate the observations.",
         )

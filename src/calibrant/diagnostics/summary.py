@@ -74,8 +74,10 @@ class StudySummary:
         """What each penalty adds to the loss, by group: the part of its name before a slash."""
         groups: dict[str, list[float]] = {}
         if self.best:
-            misses = self.problem.penalty_residuals(self.problem.constants | self.best).tolist()
-            for name, miss in zip(self.problem.penalties, misses, strict=True):
+            weighted_residuals = self.problem.penalty_residuals(
+                self.problem.constants | self.best
+            ).tolist()
+            for name, miss in zip(self.problem.penalties, weighted_residuals, strict=True):
                 groups.setdefault(name.partition("/")[0], []).append(miss**2)
         return groups
 

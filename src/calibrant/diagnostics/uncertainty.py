@@ -1,4 +1,4 @@
-"""Standard errors and intervals at the best run, from the tables that an optimiser published."""
+"""Standard errors and confidence intervals, from the tables that an optimiser published."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -8,15 +8,17 @@ from typing import Any
 from calibrant.diagnostics.summary import StudySummary
 from calibrant.problem.parameter import Parameter
 
-_NEAR = 0.5  # standard errors by which the best may since have moved
-_SIMILAR = 0.9  # and the share of the loss that must be left
+# A linearisation still describes a later best run within these limits (heuristic).
+_MAX_SHIFT = 0.5  # standard errors
+_MIN_LOSS_RATIO = 0.9
 
 
 @dataclass(frozen=True)
 class Estimate:
     """One continuous parameter. Only one whose `state` is "known" has an error and an interval.
 
-    The other states are "flat", "unmeasured", and "tangle N" for those of one inseparable set.
+    The other stored states are "flat" (a zero column of the Jacobian), "unmeasured" (no finite
+    difference), and "tangle N" (one of a set of linearly dependent columns).
     """
 
     value: float
@@ -28,11 +30,14 @@ class Estimate:
 
 @dataclass(frozen=True)
 class Uncertainty:
-    """`footing` says if the best run is at the "bottom", on a "slope" or at a "constraint"."""
+    """The estimates, and the stored `stationarity` of the best run.
+
+    That is "bottom" at a minimum, "slope" short of one, and "constraint" where one is active.
+    """
 
     estimates: dict[str, Estimate]
     correlations: dict[str, dict[str, float | None]]
-    footing: str
+    stationarity: str
 
     def records(self) -> dict[str, dict[str, float | None]]:
         """Each parameter's numbers, by name."""
@@ -79,8 +84,8 @@ def _still_holds(
     if summary.best_run == basis["run"]:
         return math.isclose(summary.loss, basis["loss"], rel_tol=1e-9)  # or else it was rescored
     errors = dict(zip(table["parameter"], table["standard_error"], strict=True))
-    return _SIMILAR * basis["loss"] <= summary.loss <= basis["loss"] and all(
-        abs(float(summary.best[name]) - then) <= _NEAR * errors[name]
+    return _MIN_LOSS_RATIO * basis["loss"] <= summary.loss <= basis["loss"] and all(
+        abs(float(summary.best[name]) - then) <= _MAX_SHIFT * errors[name]
         if errors.get(name)
         else summary.best[name] == then
         for name, then in basis["values"].items()

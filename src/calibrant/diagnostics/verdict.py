@@ -1,7 +1,7 @@
-"""The verdict: six questions, each answered in plain sentences.
+"""The verdict: the diagnostics of a study, as answers to six questions.
 
-A module answers one. It is given that question's warnings, which it must pass on, and adds what
-they leave unsaid.
+A topic's `judge` is given the warnings that the runs raised on it, passes them on, and adds its
+own findings. Warnings about the input and from the method are added here, so no judge can drop one.
 """
 
 from collections.abc import Callable, Iterable
@@ -22,7 +22,7 @@ _QUESTIONS: dict[Topic, tuple[str, _Judge]] = {
     "convergence": ("Did the search converge?", convergence.judge),
     "fit": ("How good is the fit?", fit.judge_calibration),
     "validation": ("Does it hold in validation?", fit.judge_validation),
-    "parameters": ("Are the parameters determined?", identifiability.judge),
+    "parameters": ("Are the parameters identifiable?", identifiability.judge),
     "residuals": ("Are the residuals patterned?", residuals.judge),
     "failures": ("Where do runs fail?", failures.judge),
 }
@@ -30,25 +30,27 @@ _ORDER = ("doubtful", "not judged", "sound")
 
 
 def verdict_on(summary: StudySummary, runs: "pd.DataFrame") -> list[dict[str, str]]:
-    """A record for each sentence, question by question, with the doubts first."""
-    trail, warned, records = RunHistory(summary, runs), run_diagnostics(summary), []
+    """A record for each diagnostic, topic by topic, the doubtful ones first."""
+    history, warnings, records = RunHistory(summary, runs), run_diagnostics(summary), []
     raised = [*summary.input_diagnostics, *method_diagnostics(summary)]
     for topic, (question, judge) in _QUESTIONS.items():
         if topic == "convergence":
             question = convergence.question(summary) or question
-        own = [remark for remark in warned if remark.topic == topic]
+        own = [diagnostic for diagnostic in warnings if diagnostic.topic == topic]
         if summary.best or topic == "failures":
-            remarks = list(judge(summary, trail, own))
+            diagnostics = list(judge(summary, history, own))
         elif topic == "convergence":
             stop = convergence.why_it_stopped(summary)
-            remarks = [Diagnostic(topic, "doubtful", "No run has succeeded.", stop), *own]
+            diagnostics = [Diagnostic(topic, "doubtful", "No run has succeeded.", stop), *own]
         else:
-            remarks = [Diagnostic(topic, "not judged", "There is no successful run to judge by.")]
-        said = {each.message for each in remarks}
-        remarks += [each for each in raised if each.topic == topic and each.message not in said]
+            diagnostics = [
+                Diagnostic(topic, "not judged", "There is no successful run to judge by.")
+            ]
+        said = {each.message for each in diagnostics}
+        diagnostics += [each for each in raised if each.topic == topic and each.message not in said]
         records += [
             {"topic": topic, "question": question, "status": each.status}
             | {"answer": each.message, "evidence": each.evidence, "advice": each.advice}
-            for each in sorted(remarks, key=lambda remark: _ORDER.index(remark.status))
+            for each in sorted(diagnostics, key=lambda diagnostic: _ORDER.index(diagnostic.status))
         ]
     return records

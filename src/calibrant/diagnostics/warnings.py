@@ -1,17 +1,18 @@
-"""What a modeller should know before trusting a fit, in sentences."""
+"""The warnings about a study, collected in one place for `Result.warnings` and the verdict."""
 
 from collections.abc import Iterator
 
 import numpy as np
 
 from calibrant.diagnostic import Diagnostic
-from calibrant.diagnostics.abc_checks import doubts_about_checks
-from calibrant.diagnostics.sample_quality import doubts_about_samples
-from calibrant.diagnostics.standard_errors import doubts_about
+from calibrant.diagnostics.abc_checks import coverage_diagnostics
+from calibrant.diagnostics.sample_quality import sample_diagnostics
+from calibrant.diagnostics.standard_errors import standard_error_diagnostics
 from calibrant.diagnostics.summary import StudySummary
 from calibrant.diagnostics.uncertainty import uncertainty_of
 
-_AT_BOUND = 1e-3  # of the range
+# A value is at its bound within this fraction of the range, and of the bound itself (heuristic).
+_AT_BOUND_OF_RANGE, _AT_BOUND_OF_VALUE = 1e-3, 0.01
 
 
 def warnings_about(summary: StudySummary) -> list[Diagnostic]:
@@ -36,10 +37,10 @@ def run_diagnostics(summary: StudySummary) -> list[Diagnostic]:
         *_failures(summary),
         *(() if is_sampled else _bounds(summary)),
         *_validation(summary),
-        *(() if is_sampled else _luck(summary)),
-        *doubts_about(summary),
-        *(doubts_about_samples(posterior) if posterior else ()),
-        *doubts_about_checks(summary),
+        *(() if is_sampled else _selection_bias(summary)),
+        *standard_error_diagnostics(summary),
+        *(sample_diagnostics(posterior) if posterior else ()),
+        *coverage_diagnostics(summary),
     ]
 
 
@@ -71,20 +72,24 @@ def _bounds(summary: StudySummary) -> Iterator[Diagnostic]:
     if not summary.best or "grid" in summary.last.traits:  # half its grid is on the bounds
         return
     point, found = problem.point(summary.best), uncertainty_of(summary)
-    # Where any value would do, one that happens to lie on a bound is not held back by it.
+    # A parameter that is not identifiable lies on a bound by accident.
     estimates = found.estimates if found else {}
     arbitrary = {name for name, e in estimates.items() if e.state not in ("known", "unmeasured")}
     with np.errstate(all="ignore"):
         unit = problem.to_unit(point)
-    for name, parameter, value, share in zip(problem.names, problem.free, point, unit, strict=True):
-        side = "min" if share < 0.5 else "max"
+    for name, parameter, value, position in zip(
+        problem.names, problem.free, point, unit, strict=True
+    ):
+        side = "min" if position < 0.5 else "max"
         bound = getattr(parameter, side)
-        if parameter.discrete or bound is None or abs(share - (side == "max")) > _AT_BOUND:
+        if parameter.discrete or bound is None or name in arbitrary:
             continue
-        if name in arbitrary:
+        if abs(position - (side == "max")) > _AT_BOUND_OF_RANGE:
             continue
         # Near the foot of a very wide range is not at its end: 3 within 1 to 10,000.
-        if abs(value - bound) <= (0.01 * abs(bound) or 1e-6 * np.ptp(parameter.bounds)):
+        if abs(value - bound) <= (
+            _AT_BOUND_OF_VALUE * abs(bound) or 1e-6 * np.ptp(parameter.bounds)
+        ):
             yield Diagnostic(
                 "parameters",
                 "doubtful",
@@ -98,17 +103,17 @@ def _bounds(summary: StudySummary) -> Iterator[Diagnostic]:
 def _validation(summary: StudySummary) -> Iterator[Diagnostic]:
     for fit in summary.fits:
         if fit.error:
-            answer = f"{fit.term.label} could not be validated: {fit.error}"
-            yield Diagnostic("validation", "not judged", answer)
+            message = f"{fit.term.label} could not be validated: {fit.error}"
+            yield Diagnostic("validation", "not judged", message)
 
 
-def _luck(summary: StudySummary) -> Iterator[Diagnostic]:
-    is_told = summary.findings.best or "front" in summary.findings.tables
-    if summary.best and summary.problem.stochastic and not is_told:
+def _selection_bias(summary: StudySummary) -> Iterator[Diagnostic]:
+    is_replicated = summary.findings.best or "front" in summary.findings.tables
+    if summary.best and summary.problem.stochastic and not is_replicated:
         yield Diagnostic(
             "convergence",
             "doubtful",
-            "The model is stochastic and the best loss is that of a single run, so luck flatters "
-            "it.",
+            "The model is stochastic and the best loss is that of a single run, so it has a "
+            "selection bias: the lowest sampled loss understates the expected loss.",
             advice="An optimiser confirms its best with fresh runs at the end of its budget.",
         )

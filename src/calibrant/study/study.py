@@ -41,16 +41,16 @@ class Study:
         self._check_used()
         self._check_formats()
         object.__setattr__(self, "stages", [self._without_inactive(stage) for stage in self.stages])
-        for number, stage in enumerate(self.stages, 1):
-            with located(self.place_of(number)):
-                problem, _ = stage.narrowed(stage.scoped(self.problem), {})
-                stage.method.check(problem)
+        with collecting() as found:
+            for number, stage in enumerate(self.stages, 1):
+                with located(self.place_of(number)):
+                    problem, _ = stage.narrowed(stage.scoped(self.problem), {})
+                    stage.method.check(problem)
+        object.__setattr__(self, "diagnostics", list(dict.fromkeys([*self.diagnostics, *found])))
 
     def with_diagnostics(self, more: Sequence[Diagnostic]) -> Self:
         """The study with more warnings about its input."""
-        diagnostics = list(dict.fromkeys([*self.diagnostics, *more]))
-        with collecting(muted=True):  # its checks have warned already
-            return dataclasses.replace(self, diagnostics=diagnostics) if more else self
+        return dataclasses.replace(self, diagnostics=[*self.diagnostics, *more]) if more else self
 
     def place_of(self, stage: int) -> KeyPath:
         """The key path of a stage, counted from 1."""

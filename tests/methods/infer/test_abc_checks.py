@@ -54,7 +54,7 @@ def test_a_loose_tolerance_is_found_too_wide_and_shown_everywhere(tmp_path):
     store = tmp_path / "runs.db"
     result = study({"name": "abc-rejection", "share": 0.9}, 600, 0, store=store)
     assert len(faults(result)) == 1
-    assert "the intervals of told are too wide" in faults(result)[0]
+    assert "the credible intervals of told are too wide" in faults(result)[0]
     assert "too wide" in repr(result)
 
     summary = json.loads(json.dumps(result.to_dict(), allow_nan=False))
@@ -69,7 +69,7 @@ def test_a_loose_tolerance_is_found_too_wide_and_shown_everywhere(tmp_path):
 
 def test_intervals_that_the_prior_pulls_aside_are_found():
     result = study({"name": "abc-rejection", "share": 0.4}, 600, 2.2)
-    assert "the intervals of told are too low" in faults(result)[0]
+    assert "the credible intervals of told are too low" in faults(result)[0]
 
 
 def test_a_regression_that_overdoes_it_is_found_too_narrow(monkeypatch):

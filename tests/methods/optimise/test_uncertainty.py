@@ -228,7 +228,7 @@ def test_parameters_that_act_only_together_are_named_and_get_no_errors(form):
         lambda a, b, c: printed(a + np.exp(b + c) * X, form),
         LINE | {"c": (-5, 5)},
     )
-    assert [warning[:25] for warning in result.warnings] == ["b and c are not separable"]
+    assert [warning[:25] for warning in result.warnings] == ["b and c are not identifiable"]
     assert result.uncertainty.standard_error.to_numpy() == pytest.approx(
         [errors(COVARIANCE)[0], np.nan, np.nan], rel=0.01, nan_ok=True
     )
@@ -239,12 +239,12 @@ def test_parameters_that_act_almost_alike_are_named():
     y = design @ [1, 1] + NOISE[0]
     wide = {"a": (-99, 99), "b": (-99, 99)}
     result = at(regression(design, y)[0], lambda a, b: design @ [a, b], wide, y)
-    assert [warning[:28] for warning in result.warnings] == ["a and b are hardly separable"]
+    assert [warning[:28] for warning in result.warnings] == ["a and b are strongly correlated"]
 
 
 def test_a_parameter_of_slight_effect_is_named():
     result = at([*BEST, 0.5], lambda a, b, c: line(a, b) + 1e-4 * c * X**2, LINE | {"c": (0, 1)})
-    assert warned(result, "c has too little effect")
+    assert warned(result, "c is practically not identifiable")
 
 
 def test_a_parameter_that_cannot_be_stepped_is_named():
@@ -265,7 +265,7 @@ def test_an_exact_fit_earns_no_warning():
 
 def test_a_search_that_ended_early_or_at_a_constraint_is_reported():
     assert warned(at(BEST + 0.1), "short of the best fit")
-    assert warned(at([BEST[0], 1.9], constraints="b <= 1.9"), "A constraint holds the fit back")
+    assert warned(at([BEST[0], 1.9], constraints="b <= 1.9"), "A constraint is active")
 
 
 def test_says_why_there_is_none_for_a_stochastic_model_or_too_few_observations():

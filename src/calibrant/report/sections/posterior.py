@@ -7,7 +7,7 @@ import numpy as np
 
 from calibrant.diagnostics.bands import bands_of
 from calibrant.diagnostics.posterior import PosteriorSummary
-from calibrant.diagnostics.residual_statistics import fitted, pairing_of
+from calibrant.diagnostics.residual_statistics import fitted
 from calibrant.diagnostics.summary import StudySummary
 from calibrant.problem.fit import Fit
 from calibrant.report.figures import posterior as figures
@@ -90,13 +90,10 @@ def _band(
     fits = [fit for fit in summary.fits if fit.term is calibration.term and not fit.error]
     if not (bands := bands_of(summary, fits)):
         return None
-    pairs, covered, named = pairs_of(fits, most), {}, {}
+    pairs, named = pairs_of(fits, most), {}
+    covered = dict(zip(("calibration", "validation"), bands.coverage, strict=False))
     if bands.outer is not None:
         named[f"{LEVEL} prediction interval"] = bands.outer[:, pairs.rows]
-        ends = np.split(bands.outer, [calibration.simulated.size], axis=1)
-        for name, fit, band in zip(("calibration", "validation"), fits, ends, strict=False):
-            observed = pairing_of(fit).observed
-            covered[name] = float(np.mean((band[0] <= observed) & (observed <= band[2])))
     is_exact = not (posterior.is_region or posterior.is_approximate)
     inner = f"{LEVEL} credible interval" if is_exact else f"central {LEVEL} of simulations"
     named[inner] = bands.inner[:, pairs.rows]
