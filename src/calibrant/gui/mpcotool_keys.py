@@ -65,8 +65,6 @@ class DesignAttributes(Keys):
 class GeneticAttributes(Keys):
     """For the genetic algorithm."""
 
-    _traits = ("genetic",)
-
     npopulation: PositiveInt = Field(
         title="Population (npopulation)", description="The size of the population."
     )

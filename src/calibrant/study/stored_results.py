@@ -63,6 +63,9 @@ def read_summary(
     values = problem.with_derived(best.values) if best else {}
     counts, failures = store.counts(ids), _failures(store, ids)
     findings = functools.reduce(Findings.updated, (stage.findings for stage in stages))
+    if last.findings.warnings is None:  # an earlier stage's do not bear on this one's verdict
+        notes = [Diagnostic.note(str(each)) for each in findings.warnings or ()]
+        findings = dataclasses.replace(findings, warnings=notes)
     with collecting() as from_pairing:
         fits = fits_of(problem, values, outputs, scores) if outputs else []
     stored = map(Diagnostic.from_json, row.about.get("diagnostics", ()))

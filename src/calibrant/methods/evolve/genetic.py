@@ -40,6 +40,8 @@ class Genetic(Optimiser):
     Its local convergence is slow, so follow it with a stage of `climb`.
     """
 
+    _traits = ("genetic",)
+
     population: int = Field(60, ge=3, description="How many points a generation has.")
     generations: PositiveInt | None = Field(
         None,
