@@ -2,12 +2,12 @@ import functools
 import warnings
 
 import pytest
-from calibrant.problem.pairing.pairs import Pairing
 
 import calibrant as cb
 from calibrant.cli.trial_text import trial_lines
 from calibrant.diagnostic import Diagnostic, collecting, warn
 from calibrant.formats.study_file import read_study
+from calibrant.problem.pairing.pairs import Pairing
 from calibrant.tables import files
 from tests.diagnostics.test_declaration import three_random_points
 from tests.diagnostics.test_verdict import fit, said

@@ -228,7 +228,7 @@ def test_parameters_that_act_only_together_are_named_and_get_no_errors(form):
         lambda a, b, c: printed(a + np.exp(b + c) * X, form),
         LINE | {"c": (-5, 5)},
     )
-    assert [warning[:25] for warning in result.warnings] == ["b and c are not identifiable"]
+    assert [warning[:28] for warning in result.warnings] == ["b and c are not identifiable"]
     assert result.uncertainty.standard_error.to_numpy() == pytest.approx(
         [errors(COVARIANCE)[0], np.nan, np.nan], rel=0.01, nan_ok=True
     )
@@ -239,7 +239,7 @@ def test_parameters_that_act_almost_alike_are_named():
     y = design @ [1, 1] + NOISE[0]
     wide = {"a": (-99, 99), "b": (-99, 99)}
     result = at(regression(design, y)[0], lambda a, b: design @ [a, b], wide, y)
-    assert [warning[:28] for warning in result.warnings] == ["a and b are strongly correlated"]
+    assert [warning[:31] for warning in result.warnings] == ["a and b are strongly correlated"]
 
 
 def test_a_parameter_of_slight_effect_is_named():
