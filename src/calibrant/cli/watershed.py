@@ -51,8 +51,7 @@ def watershed(
     ] = None,
     suction: Annotated[str | None, _flag("VALUE", "Wetting front, in mm. Default: 190.")] = None,
     deficit: Annotated[
-        str | None,
-        _flag("VALUE", "The soil moisture deficit, as a fraction. Default: 0.21."),
+        str | None, _flag("VALUE", "The soil moisture deficit, as a fraction. Default: 0.21.")
     ] = None,
     soil_steps: Annotated[
         int | None, _flag("N", "Infiltrate by the DEVS model, in N steps. Default: exactly.")

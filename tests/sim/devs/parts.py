@@ -65,7 +65,7 @@ def delay(time):
 
 
 def chain(*parts):
-    """Each part's "out" coupled to the next one's "in"."""
+    """Each component's "out" coupled to the next one's "in"."""
     whole = Coupled()
     for position, part in enumerate(parts):
         whole.add(part)

@@ -81,7 +81,7 @@ class Wrapped(xdevs.models.Atomic):
 
 @st.composite
 def hierarchies(draw, depth=2):
-    """Parts, and couplings as (source, port, receiver, port), with -1 for the whole."""
+    """Components, and couplings as (source, port, receiver, port), with -1 for the whole."""
     part = ADVANCES | hierarchies(depth - 1) if depth else ADVANCES
     parts = draw(st.lists(part, min_size=2, max_size=3))
     ends = [(position, port) for position in range(-1, len(parts)) for port in (0, 1)]

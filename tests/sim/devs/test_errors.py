@@ -1,4 +1,4 @@
-"""Each mistake is told in a sentence that names the model."""
+"""Each error names the model at fault."""
 
 import math
 import re
@@ -101,7 +101,7 @@ def test_an_endless_zero_time_loop(time):
         simulate(looping(time), until=2e6, zero_time_limit=100)
 
 
-def test_a_loop_in_a_large_model_is_told_long_before_a_step_for_each_part():
+def test_a_loop_in_a_large_model_is_found_long_before_a_step_for_each_component():
     whole = looping(0)
     for _ in range(5000):
         whole.add(Atomic())

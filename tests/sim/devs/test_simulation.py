@@ -148,7 +148,7 @@ def test_a_model_may_be_coupled_to_itself():
     assert timer.log == ["internal", (0, ["ring"])]
 
 
-def test_a_value_arrives_once_for_each_way_and_a_repeated_coupling_is_one_way():
+def test_a_value_arrives_once_for_each_path_and_a_repeated_coupling_is_one_path():
     wire = Coupled(inputs=["in"], outputs=["out"])
     wire.connect(wire, "in", wire, "out")
     ticker, sink = Ticker(1, "a"), Sink()

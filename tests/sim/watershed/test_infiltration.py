@@ -18,7 +18,7 @@ from calibrant.sim.watershed import (
 pytestmark = pytest.mark.xdist_group("watershed")
 
 SILT, M = (5, 190, 0.21), 39.9
-# So steep and smooth that no water stays to soak in later. 1 m3 is 1 mm.
+# So steep and smooth that no water stays to infiltrate later. 1 m3 is 1 mm.
 PLOT = Terrain([[0.0]], 1000**0.5, outlet_slope=1)
 
 

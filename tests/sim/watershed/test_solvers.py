@@ -1,4 +1,4 @@
-"""Every solver against closed forms, SciPy's integrator, the readable model and Landlab."""
+"""Every solver against closed forms, SciPy's integrator, the DEVS model and Landlab."""
 
 import numpy as np
 import pytest

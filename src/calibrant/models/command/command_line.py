@@ -12,7 +12,7 @@ from pathlib import Path
 from calibrant.errors import StudyError
 from calibrant.models.command.system_command import SystemCommand
 from calibrant.models.files import existing, inside, portable
-from calibrant.models.templates.template import Placeholder, Template, strip_placeholders
+from calibrant.models.templates.template import Placeholder, Template, unpadded
 from calibrant.problem.parameter import Value
 
 _OPERATOR = re.compile(r"\d?>>?.*|<|\|\|?|&&?|;")
@@ -45,15 +45,11 @@ class CommandLine:
         self.programs: dict[str, bytes | None] = {}
         self.text = command if isinstance(command, str) else shlex.join(command)
         self.sources: dict[str, Path] = {}
-        self.numbered = [
-            Template(name) for name in set(_NUMBERED.findall(strip_placeholders(self.text)))
-        ]
+        self.numbered = [Template(name) for name in set(_NUMBERED.findall(unpadded(self.text)))]
         if not self.text.strip():
             raise StudyError("the command is empty. Give the program and its arguments.")
         if copied:
-            found = SystemCommand(
-                strip_placeholders(self.text), home, *copied, generated, first=first
-            )
+            found = SystemCommand(unpadded(self.text), home, *copied, generated, first=first)
             self.sources, self.programs = found.sources, found.programs
             self.words = [Template(found.text)]
             return
@@ -116,7 +112,7 @@ class CommandLine:
 
     @staticmethod
     def _split(command: str) -> list[str]:
-        lexer = shlex.shlex(strip_placeholders(command), posix=True)
+        lexer = shlex.shlex(unpadded(command), posix=True)
         lexer.whitespace_split, lexer.commenters = True, ""
         lexer.escape = ""  # backslashes belong to Windows paths
         try:

@@ -79,9 +79,7 @@ class CommandModel(Model):
             )
             for label, reading in self._readings.items()
         }
-        share_precision(
-            file for run_folder in self._folders.values() for _, file in run_folder.templates
-        )
+        share_precision(file for layout in self._folders.values() for _, file in layout.templates)
         self._streams = {f for each in self._readings.values() for f in each.files if f in STREAMS}
         generated = {name for folder in self._folders.values() for name in folder.generated}
         self._key = ("model", "commands" if settings.commands else "command")
@@ -146,9 +144,9 @@ class CommandModel(Model):
 
     def write_inputs(self, task: Task, folder: Path) -> dict[Path, list[int]]:
         written: dict[Path, list[int]] = {}
-        for label, run_folder in self._folders.items():
+        for label, layout in self._folders.items():
             (folder / label).mkdir(parents=True, exist_ok=True)
-            written |= run_folder.prepare(folder / label, self._values(task, label))
+            written |= layout.prepare(folder / label, self._values(task, label))
         return written
 
     def commands(self, task: Task) -> list[str]:
@@ -166,9 +164,9 @@ class CommandModel(Model):
                 stack.callback(shutil.rmtree, root, ignore_errors=True)
                 self._copies = {
                     label: working_copies.WorkingCopies(
-                        root / label, partial(self._fill_copy, run_folder)
+                        root / label, partial(self._fill_copy, layout)
                     )
-                    for label, run_folder in self._folders.items()
+                    for label, layout in self._folders.items()
                 }
             self._supervisor = Supervisor(workers)
             stack.callback(self._supervisor.close)
@@ -197,12 +195,12 @@ class CommandModel(Model):
     def _run_experiment(
         self, task: Task, label: str, folder: Path
     ) -> dict[tuple[str, str], Series]:
-        values, run_folder = self._values(task, label), self._folders[label]
+        values, layout = self._values(task, label), self._folders[label]
 
         def find(name: str) -> Path:
-            path = run_folder.find(folder if name in STREAMS else cwd, name)
+            path = layout.find(folder if name in STREAMS else cwd, name)
             if not path.is_file():
-                raise failures.missing_output(path, run_folder.provided, folder)
+                raise failures.missing_output(path, layout.provided, folder)
             return path
 
         with self._prepared(label, values, folder) as cwd:
@@ -213,38 +211,38 @@ class CommandModel(Model):
     @contextmanager
     def _prepared(self, label: str, values: Values, folder: Path) -> Iterator[Path]:
         """Yield the working directory, with the inputs written. The run's files go to `folder`."""
-        run_folder = self._folders[label]
+        layout = self._folders[label]
         if self._settings.folder is None:
             cwd = self._home if self._settings.in_place else folder
-            run_folder.prepare(cwd, values)
+            layout.prepare(cwd, values)
             try:
                 yield cwd
             finally:
                 if self._settings.in_place:
-                    files.copy_into(folder, run_folder.own_files(values).items())
+                    files.copy_into(folder, layout.own_files(values).items())
             return
         with self._copies[label].acquire() as copy:
             started = folder.stat().st_mtime_ns  # by the clock that dates the model's files
-            run_folder.prepare(copy, values)
-            run_folder.link_case_variants(copy)
+            layout.prepare(copy, values)
+            layout.link_case_variants(copy)
             try:
                 yield copy
             except OutputError as error:
-                run_folder.collect(copy, values, folder)
+                layout.collect(copy, values, folder)
                 artifacts = working_copies.written_since(copy, started)
                 files.copy_into(folder, (each for each in artifacts if each[0] not in STREAMS))
                 if isinstance(error, failures.KilledError):
                     working_copies.discard(copy)
                 raise
             finally:
-                run_folder.collect(copy, values, folder)
+                layout.collect(copy, values, folder)
                 for command in self._commands:  # else they would pile up, one for each run
                     for path in (copy / name.fill(values) for name in command.numbered):
                         if path.parent == copy and path.is_file() and not path.is_symlink():
                             path.replace(folder / path.name)
 
-    def _fill_copy(self, run_folder: RunFolder, copy: Path) -> None:
-        run_folder.fill(copy)
+    def _fill_copy(self, layout: RunFolder, copy: Path) -> None:
+        layout.fill(copy)
         for command in self._commands:
             files.make_programs(copy, command.programs)
 

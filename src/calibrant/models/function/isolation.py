@@ -58,11 +58,7 @@ class WorkerPool:
     """Starts a process whenever none is idle. `make_call` is run in each to get the function."""
 
     def __init__(
-        self,
-        make_call: Callable[[], Call],
-        timeout: float | None,
-        workers: int,
-        scratch: Path,
+        self, make_call: Callable[[], Call], timeout: float | None, workers: int, scratch: Path
     ) -> None:
         self._make_call, self._timeout = make_call, timeout
         self._scratch = scratch

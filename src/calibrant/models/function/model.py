@@ -10,11 +10,7 @@ from typing import Any
 from calibrant.errors import OutputError, located
 from calibrant.models import files, loading
 from calibrant.models.fingerprint import labels
-from calibrant.models.fingerprint.files import (
-    file_digest,
-    imported_files,
-    local_modules,
-)
+from calibrant.models.fingerprint.files import file_digest, imported_files, local_modules
 from calibrant.models.fingerprint.functions import function_fingerprint
 from calibrant.models.function.call import Call, load_call
 from calibrant.models.model import Model, Outcome, Recipe, Task

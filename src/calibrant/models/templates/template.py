@@ -124,7 +124,7 @@ class TemplateFile(Template):
             to.chmod(self._mode | 0o200)
 
 
-def strip_placeholders(text: str) -> str:
+def unpadded(text: str) -> str:
     """Take the blanks out of `{{ name }}`, so that a command can be split at blanks."""
     return _PLACEHOLDER.sub(lambda match: "{{" + match[0][2:-2].strip() + "}}", text)
 

@@ -8,7 +8,7 @@ from typing import Any, Self, TypeAlias, TypeVar
 from calibrant.sim.devs.errors import SimulationError, unknown_port
 
 Bags: TypeAlias = dict[str, list[Any]]
-Component = TypeVar("Part", bound="Atomic | Coupled")
+Component = TypeVar("Component", bound="Atomic | Coupled")
 
 # In a coupling, the position that stands for the coupled model itself.
 SELF = -1

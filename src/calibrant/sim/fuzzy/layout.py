@@ -46,13 +46,13 @@ class ParameterLayout:
             if not labels and isinstance(consequent, str):
                 raise StudyError(f"rule {key!r}: {self._output.name} has no labels. Give a number.")
             name, sign = refs[antecedent]
-            mirrored = (
+            image = (
                 labels[-1 - labels.index(consequent)]
                 if isinstance(consequent, str)
                 else -consequent
             )
-            value = mirrored if sign < 0 else consequent
-            if mirrored != consequent if sign == 0 else values.setdefault(name, value) != value:
+            value = image if sign < 0 else consequent
+            if image != consequent if sign == 0 else values.setdefault(name, value) != value:
                 raise StudyError(
                     f"rule {key!r}: in a symmetric system, opposite labels give opposite outputs. "
                     "Leave this rule out."
@@ -65,8 +65,8 @@ class ParameterLayout:
         span = variable.max - variable.min
         return [
             self._centres(variable, label_centres),
-            self._unsigned_refs(variable, "width", widths, (_WIDTHS[0] * span, _WIDTHS[1] * span)),
-            self._unsigned_refs(variable, "exponent", exponents, _EXPONENTS),
+            self._even_refs(variable, "width", widths, (_WIDTHS[0] * span, _WIDTHS[1] * span)),
+            self._even_refs(variable, "exponent", exponents, _EXPONENTS),
         ]
 
     def _centres(self, variable: Variable, starts: Sequence[float]) -> list[ParameterRef]:
@@ -83,7 +83,7 @@ class ParameterLayout:
                 self._add(ref.name, starts[k], (boundaries[k], boundaries[k + 1]))
         return refs
 
-    def _unsigned_refs(
+    def _even_refs(
         self, variable: Variable, what: str, starts: Sequence[float], bounds: tuple[float, float]
     ) -> list[ParameterRef]:
         self._check_mirrored(variable, starts, 1)

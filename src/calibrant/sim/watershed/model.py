@@ -24,7 +24,7 @@ from calibrant.sim.watershed.solvers.laws import MANNING_EXPONENT, Forcing, Link
 from calibrant.sim.watershed.solvers.solver import Solver
 from calibrant.sim.watershed.terrain import Cell, Terrain
 
-Cached = TypeVar("Kept")
+Cached = TypeVar("Cached")
 
 _DEFAULT_MANNING = 0.05
 _MANNING_FACTOR = 36.0  # C = 36 / n, for depths in mm and flows in mm/h

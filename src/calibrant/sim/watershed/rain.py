@@ -127,7 +127,7 @@ def _read(file: Path, column: str) -> Series:
             raise
     except StudyError as error:
         raise StudyError(  # the reader's remedies may be keys of a study file
-            f"{error}\nRain takes no reading options. Save it as plain numbers under the header: "
+            f"{error} Rain takes no reading options. Save it as plain numbers under the header: "
             f"minutes,{column}"
         ) from None
 

@@ -7,13 +7,7 @@ import numpy as np
 
 from calibrant.series import Array
 from calibrant.sim.watershed.jit import inlined, jit
-from calibrant.sim.watershed.solvers.laws import (
-    Forcing,
-    Links,
-    infiltration,
-    levelling,
-    link_flow,
-)
+from calibrant.sim.watershed.solvers.laws import Forcing, Links, infiltration, levelling, link_flow
 from calibrant.sim.watershed.solvers.solver import (
     NEGLIGIBLE_STORAGE,
     Solution,
