@@ -36,7 +36,7 @@ class CmaStrategy:
     @property
     def mean(self) -> Array:
         """The mean of the search distribution."""
-        return self._cma.mean
+        return np.asarray(self._cma.mean)
 
     def ask(self) -> Array:
         """Sample a generation; a row a sample."""
@@ -49,7 +49,7 @@ class CmaStrategy:
 
     def should_stop(self) -> bool:
         """Whether the distribution has collapsed, diverged or become ill-conditioned."""
-        return self._cma.should_stop()
+        return bool(self._cma.should_stop())
 
 
 def to_box(genotype: Array) -> Array:

@@ -68,7 +68,7 @@ def damped_step(
         norm = math.sqrt(step @ step)
         if norm < (1 + tolerance) * radius:
             break
-        damping += (norm / radius - 1) * norm**2 / (step @ (step / (eigenvalues + damping)))
+        damping += (norm / radius - 1) * norm**2 / float(step @ (step / (eigenvalues + damping)))
     return step, damping
 
 

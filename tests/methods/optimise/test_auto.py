@@ -66,7 +66,7 @@ def test_is_not_held_by_the_local_minimum_at_the_start(seed):
         pytest.param(lambda y, x: y if x["a"] < 5 and x["b"] < 1 else None, id="failing region"),
     ],
 )
-def test_fits_through_rough_output_and_failures(spoil):
+def test_fits_through_rounded_output_and_failures(spoil):
     def model(**values):
         output = spoil(decay(**values), values)
         return np.full(T.size, np.nan) if output is None else output
@@ -93,14 +93,14 @@ def test_kge_of_a_line_is_its_correlation():
     assert result.loss == pytest.approx(1 - np.corrcoef(T, ON_LINE)[0, 1], rel=0.01)
 
 
-def test_slides_along_a_curved_constraint():
+def test_follows_a_curved_constraint():
     result = cb.calibrate(
         lambda a, b: [a, b], LINE_BOUNDS, [3.0, 4.0], constraints="a**2 + b**2 <= 1", seed=1
     )
     assert result.best == pytest.approx({"a": 0.6, "b": 0.8}, abs=1e-3)
 
 
-def test_finds_whole_numbers_and_choices():
+def test_finds_integers_and_choices():
     def model(order, shape, gain):
         return gain * getattr(np, shape)(order * T / 10)
 
@@ -120,7 +120,7 @@ def test_tries_every_combination_of_a_small_grid():
 
 
 @pytest.mark.parametrize("offset", [0, -1e4])
-def test_minimises_a_bare_number_whatever_its_offset(offset):
+def test_minimises_a_scalar_objective_whatever_its_offset(offset):
     result = cb.calibrate(lambda a, b: optimize.rosen([a, b]) + offset, LINE_BOUNDS, seed=1)
     assert result.best == pytest.approx({"a": 1, "b": 1}, abs=0.01)
     assert result.stopped == "finished"
@@ -138,7 +138,7 @@ def test_sees_through_noise_whether_told_of_it_or_not(told):
     assert "noise" in result.reason
 
 
-def test_fits_a_hundred_parameters_in_a_few_sets_of_slopes():
+def test_fits_a_hundred_parameters_in_a_few_jacobians():
     rng = np.random.default_rng(0)
     mixing, truth = rng.normal(size=(300, 100)) / 10, rng.uniform(-1, 1, 100)
     result = cb.calibrate(

@@ -10,7 +10,7 @@ def climb(model, parameters, constraints=(), **options):
     return cb.calibrate(model, parameters, method=method, constraints=constraints, seed=1)
 
 
-def test_drifts_after_a_success_and_halves_after_two_failures():
+def test_gains_momentum_after_a_success_and_halves_after_two_failures():
     parameters = {"x": cb.Parameter(-20, 20, start=0, step=1)}
     runs = climb(lambda x: abs(x - 3.1), parameters, steps=5).runs
     assert runs.x.tolist() == [0, -1, 1, 3, 4, 6, 2, 2.5, 3.5]

@@ -38,7 +38,7 @@ def test_keeps_to_constraints_and_away_from_failures():
     assert result.best == pytest.approx({"a": 1, "b": 2}, abs=0.01)
 
 
-def test_finds_whole_numbers_and_choices():
+def test_finds_integers_and_choices():
     parameters = {
         "a": (-5, 5),
         "n": cb.Parameter(0, 30, integer=True),

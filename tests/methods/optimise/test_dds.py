@@ -21,8 +21,8 @@ def test_solves_rastrigin_and_perturbs_ever_fewer_parameters():
     assert result.loss < -9.9
     points, losses = result.runs[list(TEN)].to_numpy(), result.runs.loss.to_numpy()
     changed = np.array([np.sum(points[i] != points[losses[:i].argmin()]) for i in range(8, 1500)])
-    chance = 1 - np.log(np.arange(1, changed.size + 1)) / np.log(changed.size)
-    expected = 10 * chance + (1 - chance) ** 10
+    probability = 1 - np.log(np.arange(1, changed.size + 1)) / np.log(changed.size)
+    expected = 10 * probability + (1 - probability) ** 10
     for part in (slice(100), slice(100, 700), slice(700, None)):
         assert changed[part].mean() == pytest.approx(expected[part].mean(), rel=0.1)
 
@@ -31,7 +31,7 @@ def test_a_step_past_a_bound_is_mirrored_or_else_stays_on_it():
     assert reflected(np.array([0.3, -0.2, 1.1, -1.5, 2.5])) == pytest.approx([0.3, 0.2, 0.9, 0, 1])
 
 
-def test_a_chosen_whole_number_or_choice_always_changes():
+def test_a_chosen_integer_or_choice_always_changes():
     problem = Problem(
         {"n": cb.Parameter(1, 3, integer=True), "k": cb.Parameter(choices=["a", "b", "c", "d"])}
     )

@@ -29,12 +29,12 @@ def test_begins_at_the_start_and_ends_soon():
     assert len(result.runs) < 60
 
 
-def test_measures_slopes_over_the_given_step():
+def test_takes_finite_differences_over_the_given_step():
     result = fit(
         a=cb.Parameter(0, 10, start=2, step=0.25), b=cb.Parameter(0, 5, start=1, step=0.02)
     )
-    probes = sorted(result.runs[["a", "b"]].to_numpy()[1:3].tolist())
-    np.testing.assert_allclose(probes, [[2, 1.02], [2.25, 1]])
+    stencil = sorted(result.runs[["a", "b"]].to_numpy()[1:3].tolist())
+    np.testing.assert_allclose(stencil, [[2, 1.02], [2.25, 1]])
     assert result.best == pytest.approx(EXACT, rel=1e-3)
 
 

@@ -62,8 +62,8 @@ def test_standard_errors_are_nists(shared, name):
     if name == "Lanczos1":  # its residuals are smaller than the last certified digits
         from scipy.optimize import least_squares
 
-        misses = lambda b: reference.simulate(b) - reference.observed  # noqa: E731
-        values = least_squares(misses, values, method="lm", xtol=1e-15, ftol=1e-15, gtol=1e-15).x
+        residuals = lambda b: reference.simulate(b) - reference.observed  # noqa: E731
+        values = least_squares(residuals, values, method="lm", xtol=1e-15, ftol=1e-15, gtol=1e-15).x
     result = at(values, reference.model, parameters, reference.observed)
     assert result.uncertainty.standard_error.to_numpy() == pytest.approx(
         reference.errors, rel=0.01 if name == "Lanczos1" else 1e-4, abs=0
@@ -153,7 +153,7 @@ def test_a_penalty_counts_as_an_observation():
     assert table.standard_error.to_numpy() == pytest.approx(errors(covariance))
 
 
-def test_intervals_keep_to_log_scales_and_bounds_and_whole_numbers_are_held():
+def test_intervals_keep_to_log_scales_and_bounds_and_integers_are_held():
     parameters = {
         "a": cb.Parameter(0.01, 5, scale="log"),
         "b": (0, BEST[1]),
@@ -188,7 +188,7 @@ ROUGH = {
 
 
 @pytest.mark.parametrize("kind", ROUGH)
-def test_rough_output_costs_a_few_runs_more_and_no_accuracy(kind):
+def test_noisy_output_costs_a_few_runs_more_and_no_accuracy(kind):
     spoil, most = ROUGH[kind]
     jacobian = np.column_stack([CURVE / 3, -X * CURVE])
     noise = NOISE[0] - jacobian @ np.linalg.lstsq(jacobian, NOISE[0])[0]

@@ -6,7 +6,7 @@ import numpy as np
 
 from calibrant.engine.evaluator import Evaluator
 from calibrant.methods._replicating import best_of, confirm_best
-from calibrant.methods.optimise._covariance.assessment import reserve_assessment
+from calibrant.methods.optimise._covariance.standard_errors import reserve_standard_errors
 from calibrant.problem.findings import Findings
 from calibrant.problem.problem import Problem
 from calibrant.series import Array
@@ -14,32 +14,32 @@ from calibrant.series import Array
 # Heuristics, checked on benchmarks.fit.noisy.
 _REPLICATION_FRACTION = 0.15  # of the budget
 _MIN_REPLICATIONS, _MAX_REPLICATIONS = 5, 150
-_CANDIDATES = 8  # points that enter the racing
+_MAX_CANDIDATES = 8  # points that enter the racing
 
 
 def reserve_final_runs(problem: Problem, evaluator: Evaluator) -> None:
     """Hold back runs for standard errors, and for replicating a stochastic model's best point."""
-    reserve_assessment(problem, evaluator)
+    reserve_standard_errors(problem, evaluator)
     if problem.stochastic:
-        evaluator.reserve(_confirming_runs, lambda _: _confirm(problem, evaluator))
+        evaluator.reserve(_replication_budget, lambda _: _select_by_replication(problem, evaluator))
 
 
-def _confirming_runs(budget: int) -> int:
+def _replication_budget(budget: int) -> int:
     return min(max(int(_REPLICATION_FRACTION * budget), _MIN_REPLICATIONS), _MAX_REPLICATIONS)
 
 
-def _confirm(problem: Problem, evaluator: Evaluator) -> None:
-    """The lowest sampled loss has selection bias. Pick by racing, and estimate the mean."""
+def _select_by_replication(problem: Problem, evaluator: Evaluator) -> None:
+    """The lowest sampled loss has selection bias. Select by racing, and estimate the mean."""
     if runs := confirm_best(evaluator, _candidates(problem, evaluator), "mean"):
         evaluator.publish(Findings(best=best_of(runs, "mean")))
 
 
 def _candidates(problem: Problem, evaluator: Evaluator) -> list[Array]:
-    """Where the search has come to rest, and then the runs with the lowest losses."""
+    """The mode and the median of the latest runs, and then the runs with the lowest losses."""
     lowest, latest = evaluator.notable_runs()
     [(repeated, times)] = Counter(tuple(run.point) for run in latest).most_common(1)
     better = sorted(latest, key=lambda run: run.loss)[: (len(latest) + 1) // 2]
-    middle = np.quantile([run.point for run in better], 0.5, axis=0, method="nearest")
-    points = [*([repeated] if times > 2 else []), tuple(middle), *(tuple(r.point) for r in lowest)]
-    allowed = [point for point in map(np.array, dict.fromkeys(points)) if problem.feasible(point)]
-    return allowed[:_CANDIDATES]
+    median = np.quantile([run.point for run in better], 0.5, axis=0, method="nearest")
+    points = [*([repeated] if times > 2 else []), tuple(median), *(tuple(r.point) for r in lowest)]
+    feasible = [point for point in map(np.array, dict.fromkeys(points)) if problem.feasible(point)]
+    return feasible[:_MAX_CANDIDATES]

@@ -7,18 +7,18 @@ import numpy as np
 from numpy.random import Generator
 
 from calibrant.engine.evaluator import Evaluator
+from calibrant.methods.optimise._multistart.multistart import Multistart
+from calibrant.methods.optimise._noisy.search import can_regress, search_noisy
+from calibrant.methods.optimise._objective.objective import ScaledObjective
 from calibrant.methods.optimise._optimiser import Optimiser
-from calibrant.methods.optimise._search.averaging import search_noisy
-from calibrant.methods.optimise._search.campaign import Campaign
-from calibrant.methods.optimise._search.terrain import Terrain
 from calibrant.problem.findings import Findings
 from calibrant.problem.problem import Problem
 
-_FEW_COMBINATIONS = 100
+_MAX_COMBINATIONS = 100  # of discrete values, up to which all are run; heuristic
 
 
 class Auto(Optimiser):
-    """Local searches on the residuals from many starts, with CMA-ES for rugged surfaces.
+    """A multistart trust-region search on the residuals, with CMA-ES for a multimodal loss.
 
     Pick it unless you have a reason to pick another. It needs only bounds, adapts to noise and
     failures, and stops by itself when its starts agree. Its runs depend on the number of workers.
@@ -28,36 +28,36 @@ class Auto(Optimiser):
 
     def search(self, problem: Problem, evaluator: Evaluator, rng: Generator) -> Findings:
         if combinations := _combinations(problem):
-            evaluator.publish(Findings(plan="every combination, as there are so few"))
+            evaluator.publish(Findings(plan="exhaustive search, as there are so few combinations"))
             evaluator.map(combinations)
             return Findings(reason="every combination has been tried", converged=True)
-        terrain, endless = Terrain(problem, evaluator), self.threshold is not None
-        evaluator.publish(Findings(plan=_plan(terrain)))
-        if reason := Campaign(terrain, rng, endless).run():
+        objective, until_threshold = ScaledObjective(problem, evaluator), self.threshold is not None
+        evaluator.publish(Findings(plan=_plan(objective)))
+        if reason := Multistart(objective, rng, until_threshold).run():
             return Findings(reason=reason, converged=True)
-        evaluator.publish(Findings(plan=_noisy_plan(terrain)))
-        return Findings(reason=search_noisy(terrain, rng, endless), converged=True)
+        evaluator.publish(Findings(plan=_noisy_plan(objective)))
+        return Findings(reason=search_noisy(objective, rng, until_threshold), converged=True)
 
 
 def _combinations(problem: Problem) -> list[tuple[float, ...]]:
     """All the points, the start first, if they are few."""
     if problem.stochastic or not problem.discrete.all():
         return []
-    if math.prod((problem.upper - problem.lower + 1).tolist()) > _FEW_COMBINATIONS:
+    if math.prod((problem.upper - problem.lower + 1).tolist()) > _MAX_COMBINATIONS:
         return []
     values = map(np.arange, problem.lower, problem.upper + 1)
     return [tuple(problem.start), *itertools.product(*values)]
 
 
-def _plan(terrain: Terrain) -> str:
-    if terrain.bare:
-        return "quadratic models of the loss from several starts, as there are no residuals"
-    if terrain.problem.is_least_squares:
-        return "least squares from several starts, as the loss is a sum of squares"
-    return "models of the residuals from several starts, as they tell more than the loss alone"
+def _plan(objective: ScaledObjective) -> str:
+    if objective.is_scalar:
+        return "multistart trust region on quadratic models of the loss, as there are no residuals"
+    if objective.problem.is_least_squares:
+        return "multistart least squares, as the loss is a sum of squares"
+    return "multistart trust region on models of the residuals, as the loss is no sum of squares"
 
 
-def _noisy_plan(terrain: Terrain) -> str:
-    if terrain.bare or terrain.cube.choice.any():
-        return "evolution with a growing population, as the loss is noisy"
-    return "regression on clouds of runs, as the residuals are noisy"
+def _noisy_plan(objective: ScaledObjective) -> str:
+    if can_regress(objective):
+        return "ensemble Gauss-Newton, as the residuals are noisy"
+    return "CMA-ES with a growing population, as the loss is noisy"

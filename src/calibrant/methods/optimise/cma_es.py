@@ -4,20 +4,23 @@ from numpy.random import Generator
 from pydantic import Field
 
 from calibrant.engine.evaluator import Evaluator
+from calibrant.methods.optimise._cma_search import CmaSearch
+from calibrant.methods.optimise._objective.objective import ScaledObjective
 from calibrant.methods.optimise._optimiser import Optimiser
-from calibrant.methods.optimise._search.evolution import Evolution, usual_population
-from calibrant.methods.optimise._search.terrain import Terrain
+from calibrant.numerics.cma import default_population
 from calibrant.problem.findings import Findings
 from calibrant.problem.problem import Problem
 
-_TOLERANCE, _SAME = 1e-9, 1e-5
-_AGREEING, _MOST_DOUBLINGS = 3, 6
+# Heuristic constants. Tolerances are relative to the loss.
+_TOLERANCE = 1e-9  # of one search; TolFun
+_MIN_HITS, _SAME_LOSS = 3, 1e-5  # restarts that must reach the best loss, within this tolerance
+_MAX_DOUBLINGS = 6  # of the population
 
 
 class CmaEs(Optimiser):
-    """An evolution strategy that learns the shape of the loss; Hansen and Ostermeier (2001).
+    """Covariance matrix adaptation evolution strategy; Hansen and Ostermeier (2001).
 
-    Pick it for a rugged or noisy loss when runs are cheap. It uses only the order of the losses.
+    Pick it for a multimodal or noisy loss when runs are cheap. It uses only the losses' ranks.
     It restarts with twice the population (Auger and Hansen 2005) until three searches agree.
     """
 
@@ -35,25 +38,25 @@ class CmaEs(Optimiser):
     )
 
     def search(self, problem: Problem, evaluator: Evaluator, rng: Generator) -> Findings:
-        evaluator.publish(Findings(plan="an evolution strategy, restarted with larger populations"))
-        terrain = Terrain(problem, evaluator, guess_logs=False, residuals=False)
-        terrain.run([problem.start])
-        mean = terrain.cube.unit(problem.start)
-        population = self.population or usual_population(problem.dimension)
+        evaluator.publish(Findings(plan="CMA-ES, restarted with larger populations (IPOP)"))
+        objective = ScaledObjective(problem, evaluator, guess_logs=False, residuals=False)
+        objective.run([problem.start])
+        mean = objective.cube.unit(problem.start)
+        population = self.population or default_population(problem.dimension)
         losses: list[float] = []
         while True:
-            size = population << min(len(losses), _MOST_DOUBLINGS)
-            evolution = Evolution(terrain, rng, mean, self.spread, size)
-            while not evolution.ended:
-                evolution.advance(_TOLERANCE)
-            mean = terrain.cube.corner + rng.random(problem.dimension)
-            if evolution.best is None:
+            size = population << min(len(losses), _MAX_DOUBLINGS)
+            search = CmaSearch(objective, rng, mean, self.spread, size)
+            while not search.stopped:
+                search.iterate(_TOLERANCE)
+            mean = objective.cube.corner + rng.random(problem.dimension)
+            if search.best is None:
                 continue
-            losses.append(evolution.best.loss)
-            level = min(losses) + _SAME * terrain.size(min(losses))
-            if self.threshold is None and sum(loss <= level for loss in losses) >= _AGREEING:
+            losses.append(search.best.loss)
+            level = min(losses) + _SAME_LOSS * objective.loss_scale(min(losses))
+            if self.threshold is None and sum(loss <= level for loss in losses) >= _MIN_HITS:
                 return Findings(
-                    reason=f"{_AGREEING} of {len(losses)} searches ended at the best loss",
+                    reason=f"{_MIN_HITS} of {len(losses)} searches ended at the best loss",
                     converged=True,
                 )
 

@@ -13,7 +13,8 @@ from calibrant.problem.problem import Problem
 from calibrant.problem.run import Run
 from calibrant.series import Array
 
-_MOST_IDLE = 1000  # neighbours in a row that need no run
+_INITIAL_SHARE, _MIN_INITIAL = 0.005, 5  # the initial random sample; Tolson and Shoemaker (2007)
+_MAX_IDLE = 1000  # neighbours in a row that need no run; heuristic
 
 
 class Dds(Optimiser):
@@ -33,7 +34,7 @@ class Dds(Optimiser):
 
     def search(self, problem: Problem, evaluator: Evaluator, rng: Generator) -> Findings:
         best, tried, idle = initial_solution(problem, evaluator, rng), 0, 0
-        while idle < _MOST_IDLE:
+        while idle < _MAX_IDLE:
             remaining = evaluator.remaining
             budget = max(tried + remaining, 2)  # asked anew, as it may have been raised
             count = max(1, min(evaluator.workers, remaining))
@@ -50,14 +51,16 @@ class Dds(Optimiser):
             reason="every neighbour of the best point has been run or is infeasible", converged=True
         )
 
-    def neighbour(self, problem: Problem, point: Array, chance: float, rng: Generator) -> Array:
-        """Perturb each parameter with this chance, and at least one (steps 3 and 4)."""
-        chosen = rng.random(problem.dimension) < chance
+    def neighbour(
+        self, problem: Problem, point: Array, probability: float, rng: Generator
+    ) -> Array:
+        """Perturb each parameter with this probability, and at least one (steps 3 and 4)."""
+        chosen = rng.random(problem.dimension) < probability
         if not chosen.any():
             chosen[rng.integers(problem.dimension)] = True
         unit = problem.to_unit(point) + self.perturbation * rng.standard_normal(problem.dimension)
         moved = np.where(chosen, problem.from_unit(reflected(unit)), point)
-        # As in the discrete variant, a whole number that rounds back to itself takes another value
+        # As in the discrete variant, an integer that rounds back to itself takes another value
         # at random. Choices have no order, so they always do.
         for i in np.flatnonzero(chosen & problem.discrete & (problem.lower < problem.upper)):
             if moved[i] == point[i] or problem.free[i].choices:
@@ -67,8 +70,8 @@ class Dds(Optimiser):
 
 
 def initial_solution(problem: Problem, evaluator: Evaluator, rng: Generator) -> Run:
-    """The given start, or else the best of a few random points: 0.5% of the budget, at least 5."""
-    count = max(5, round(0.005 * evaluator.remaining))
+    """The given start, or else the best of a few random points."""
+    count = max(_MIN_INITIAL, round(_INITIAL_SHARE * evaluator.remaining))
     given = any(parameter.start is not None for parameter in problem.free)
     runs = evaluator.map([problem.start] if given else [])
     while not any(run.ok for run in runs):

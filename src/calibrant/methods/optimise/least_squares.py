@@ -1,87 +1,97 @@
-"""A local search on the residuals."""
+"""Local non-linear least squares."""
 
 import numpy as np
 from numpy.random import Generator
 
 from calibrant.engine.evaluator import Evaluator
+from calibrant.methods.optimise._noisy.ensemble import EnsembleGaussNewton
+from calibrant.methods.optimise._noisy.search import WITHIN_NOISE, converge
+from calibrant.methods.optimise._objective.noise import estimate_noise, is_noisy
+from calibrant.methods.optimise._objective.objective import EvaluatedPoint, ScaledObjective
+from calibrant.methods.optimise._objective.starts import StartSampler
 from calibrant.methods.optimise._optimiser import Optimiser
-from calibrant.methods.optimise._search.averaging import settle
-from calibrant.methods.optimise._search.cloud import Cloud
-from calibrant.methods.optimise._search.descent import CAUTIOUS, Descent
-from calibrant.methods.optimise._search.noise import is_noisy, measure_noise
-from calibrant.methods.optimise._search.starts import Starts
-from calibrant.methods.optimise._search.terrain import Site, Terrain
+from calibrant.methods.optimise._trust_region.constants import LOCAL_RADIUS
+from calibrant.methods.optimise._trust_region.solver import TrustRegionSolver
 from calibrant.problem.findings import Findings
 from calibrant.problem.problem import Problem
 
-_MOST_WOKEN = 2
-_ROUGHLY = 1e-4
+# Heuristic constants; those of the solver are in `_trust_region/constants.py`.
+_RANDOM_START_RADIUS, _NEIGHBOUR_RADIUS = 0.3, 0.2  # initial trust-region radii
+_SCREENING_TOLERANCE = 1e-4  # for a search that only tests whether another start is better
+_NEIGHBOUR_WINDOWS = 2  # of runs, over which such a search from a discrete neighbour may stall
+_MAX_REACTIVATIONS = 2  # restarts with an insensitive parameter rescaled
+_ENSEMBLE_SIGMA, _ENSEMBLE_LEVEL = 0.05, 3  # under random noise
 
 
 class LeastSquares(Optimiser):
     """A trust-region Gauss-Newton search from `start`; Levenberg (1944), Marquardt (1963).
 
     Pick it to refine a good guess in the fewest runs, as PEST does. It finds the nearest minimum,
-    which need not be the best. Slopes are measured over a parameter's `step`, where it has one.
-    Its runs depend on the number of workers.
+    which need not be the best. A parameter's `step`, where it has one, is its finite-difference
+    step. Its runs depend on the number of workers.
     """
-
-    _traits = ("local",)
 
     depends_on = "workers"
 
     def search(self, problem: Problem, evaluator: Evaluator, rng: Generator) -> Findings:
-        evaluator.publish(Findings(plan="one local search from the start, as was asked"))
-        terrain = Terrain(problem, evaluator)
-        starts = Starts(terrain, rng)
-        [start] = terrain.run([problem.start])
+        evaluator.publish(Findings(plan="one local trust-region search from the start"))
+        objective = ScaledObjective(problem, evaluator)
+        starts = StartSampler(objective, rng)
+        [start] = objective.run([problem.start])
         given = start.ok and any(parameter.start is not None for parameter in problem.free)
         if not start.ok:
-            start = starts.anywhere(problem.dimension + 1)[0]
-        reason = _descend(terrain, rng, start, relative=given)
-        while better := _better_neighbour(terrain, starts):
-            reason = _descend(terrain, rng, better, relative=given)
+            start = starts.sample(problem.dimension + 1)[0]
+        reason = _solve(objective, rng, start, relative=given)
+        while better := _better_neighbour(objective, starts):
+            reason = _solve(objective, rng, better, relative=given)
         while self.threshold is not None:
-            _descend(terrain, rng, starts.anywhere(problem.dimension + 1)[0], relative=False)
+            _solve(objective, rng, starts.sample(problem.dimension + 1)[0], relative=False)
         return Findings(reason=reason, converged=True)
 
 
-def _descend(terrain: Terrain, rng: Generator, start: Site, *, relative: bool) -> str:
-    """Go down as far as the model's precision allows, and say what stopped the descent."""
-    problem, width = terrain.problem, terrain.evaluator.workers
+def _solve(
+    objective: ScaledObjective, rng: Generator, start: EvaluatedPoint, *, relative: bool
+) -> str:
+    """Minimise to the precision that the model allows, and return the reason for stopping."""
+    problem, workers = objective.problem, objective.evaluator.workers
     if problem.stochastic:
-        terrain.noise = measure_noise(terrain, start, np.ones(problem.dimension), rng)
-    descent = Descent(terrain, start, CAUTIOUS if relative else 0.3, width, relative=relative)
-    descent.finish()
-    for site in Starts(terrain, rng).woken(descent.site, descent.near.weak())[:_MOST_WOKEN]:
-        other = Descent(terrain, site, CAUTIOUS, width, relative=True)
-        other.finish(_ROUGHLY)
-        if other.site.loss < descent.site.loss:
-            descent = other
-            descent.reopen(CAUTIOUS)
-            descent.finish()
-    if terrain.is_exact(descent.site):
+        objective.noise = estimate_noise(objective, start, np.ones(problem.dimension), rng)
+    radius = LOCAL_RADIUS if relative else _RANDOM_START_RADIUS
+    solver = TrustRegionSolver(objective, start, radius, workers, relative=relative)
+    solver.solve()
+    restarts = StartSampler(objective, rng).reactivate(solver.centre, solver.points.insensitive())
+    for restart in restarts[:_MAX_REACTIVATIONS]:
+        other = TrustRegionSolver(objective, restart, LOCAL_RADIUS, workers, relative=True)
+        other.solve(_SCREENING_TOLERANCE)
+        if other.centre.loss < solver.centre.loss:
+            solver = other
+            solver.restart(LOCAL_RADIUS)
+            solver.solve()
+    if objective.is_exact(solver.centre):
         return "the model matches the observations exactly"
     if not problem.stochastic:
-        if descent.is_at_minimum():
+        if solver.is_stationary():
             return "no step from the best point improves the fit"
-        terrain.noise = measure_noise(terrain, descent.site, descent.near.scale, rng)
-    if is_noisy(terrain) and not terrain.bare:
-        settle(terrain, Cloud(terrain, rng, descent.site, 0.05), levels=3)
-        return "the noise hides any further gain"
-    descent.reopen(CAUTIOUS)
-    descent.finish()
-    return "no step improves the fit by more than the roughness of the model's output"
+        objective.noise = estimate_noise(objective, solver.centre, solver.points.scale, rng)
+    if is_noisy(objective) and not objective.is_scalar:
+        ensemble = EnsembleGaussNewton(objective, rng, solver.centre, _ENSEMBLE_SIGMA)
+        converge(objective, ensemble, _ENSEMBLE_LEVEL)
+        return WITHIN_NOISE
+    solver.restart(LOCAL_RADIUS)
+    solver.solve()
+    return "no step improves the fit by more than the numerical noise in the model's output"
 
 
-def _better_neighbour(terrain: Terrain, starts: Starts) -> Site | None:
-    """A better fit with one whole number or choice changed, and the other parameters refitted."""
-    best = terrain.best
+def _better_neighbour(objective: ScaledObjective, starts: StartSampler) -> EvaluatedPoint | None:
+    """A better fit with one integer or choice changed, and the other parameters refitted."""
+    best = objective.best
     assert best is not None
-    for site in starts.next_to(best)[: 2 * terrain.problem.dimension]:
-        held = terrain.cube.discrete & (site.point != best.point)
-        descent = Descent(terrain, site, 0.2, terrain.evaluator.workers, held=held)
-        descent.finish(_ROUGHLY, windows=2)
-        if best.loss - descent.site.loss > _ROUGHLY * terrain.size(best.loss) + terrain.noise.loss:
-            return descent.site
+    for neighbour in starts.discrete_neighbours(best)[: 2 * objective.problem.dimension]:
+        fixed = objective.cube.discrete & (neighbour.point != best.point)
+        workers = objective.evaluator.workers
+        solver = TrustRegionSolver(objective, neighbour, _NEIGHBOUR_RADIUS, workers, fixed=fixed)
+        solver.solve(_SCREENING_TOLERANCE, _NEIGHBOUR_WINDOWS)
+        tolerance = _SCREENING_TOLERANCE * objective.loss_scale(best.loss) + objective.noise.loss
+        if best.loss - solver.centre.loss > tolerance:
+            return solver.centre
     return None

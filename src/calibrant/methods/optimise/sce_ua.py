@@ -14,10 +14,12 @@ from calibrant.problem.findings import Findings
 from calibrant.problem.problem import Problem
 from calibrant.series import Array
 
-_COLLAPSED = 1e-6  # of each range
+# Heuristic constants.
+_POPULATION_TOLERANCE = 1e-6  # its extent, as a share of each range
+_MIN_COMPLEXES, _MAX_COMPLEXES = 4, 10  # by default
 
 
-class Member(NamedTuple):
+class _Vertex(NamedTuple):
     """A point of the population, in the unit cube and before any rounding."""
 
     loss: float
@@ -38,13 +40,13 @@ class SceUa(Optimiser):
         "at least 4 and at most 10.",
     )
     patience: PositiveInt = Field(
-        10, description="Stop when so many shuffles have gained less than `tolerance`."
+        10, description="Stop when so many shuffles improve the loss by less than `tolerance`."
     )
     tolerance: float = Field(1e-4, ge=0, description="A share of the loss; see `patience`.")
 
     def search(self, problem: Problem, evaluator: Evaluator, rng: Generator) -> Findings:
         n = problem.dimension
-        p, m = self.complexes or min(max(n, 4), 10), 2 * n + 1
+        p, m = self.complexes or min(max(n, _MIN_COMPLEXES), _MAX_COMPLEXES), 2 * n + 1
         evaluator.publish(Findings(plan=f"a population of {p} x {m} points"))
         population, history = first_population(problem, evaluator, rng, p * m), []
         while True:
@@ -52,7 +54,7 @@ class SceUa(Optimiser):
             history.append(population[0].loss)
             if reason := self.convergence(population, history):
                 return Findings(reason=reason, converged=True)
-            # Dealt out like cards, so that every complex has both good and bad points.
+            # Partitioned by rank modulo p, so that every complex has both good and bad points.
             evolved = evaluator.gather(
                 partial(evolve, population[k::p], problem, evaluator, rng) for k in range(p)
             )
@@ -61,41 +63,41 @@ class SceUa(Optimiser):
     def default_runs(self, problem: Problem) -> int:
         return max(5000, 1000 * problem.dimension)
 
-    def convergence(self, population: list[Member], history: list[float]) -> str:
+    def convergence(self, population: list[_Vertex], history: list[float]) -> str:
         """Why to stop, if it is time. `history` has the best loss at each shuffle."""
-        if np.ptp([member.unit for member in population], axis=0).max() < _COLLAPSED:
+        if np.ptp([member.unit for member in population], axis=0).max() < _POPULATION_TOLERANCE:
             return "the population has shrunk to a point"
         if len(history) > self.patience:
-            gain = history[-1 - self.patience] - history[-1]
-            if gain < self.tolerance * abs(history[-1]) or gain == 0 < self.tolerance:
-                return f"the loss has hardly fallen in {self.patience} shuffles"
+            reduction = history[-1 - self.patience] - history[-1]
+            if reduction < self.tolerance * abs(history[-1]) or reduction == 0 < self.tolerance:
+                return f"the loss improved by less than the tolerance in {self.patience} shuffles"
         return ""
 
 
 def first_population(
     problem: Problem, evaluator: Evaluator, rng: Generator, size: int
-) -> list[Member]:
+) -> list[_Vertex]:
     """Uniform points that can be run, with the start among them if one is given."""
     units = rng.random((size, problem.dimension))
     if any(parameter.start is not None for parameter in problem.free):
         units[0] = problem.to_unit(problem.start).clip(0, 1)
-    population: list[Member] = []
+    population: list[_Vertex] = []
     while len(units):
         runs = evaluator.map(problem.from_unit(units))
-        population += [Member(r.loss, unit) for r, unit in zip(runs, units, strict=True) if r.ok]
+        population += [_Vertex(r.loss, unit) for r, unit in zip(runs, units, strict=True) if r.ok]
         units = rng.random((size - len(population), problem.dimension))
     return population
 
 
 def evolve(
-    members: list[Member], problem: Problem, evaluator: Evaluator, rng: Generator
-) -> list[Member]:
+    members: list[_Vertex], problem: Problem, evaluator: Evaluator, rng: Generator
+) -> list[_Vertex]:
     """Competitive complex evolution of a sorted complex, with q = n + 1, alpha = 1 and beta = m."""
     m = len(members)
     triangular = 2 * np.arange(m, 0, -1) / (m * (m + 1))
 
-    def tried(unit: Array) -> Member:
-        return Member(evaluator.map([problem.from_unit(unit)])[0].loss, unit)
+    def tried(unit: Array) -> _Vertex:
+        return _Vertex(evaluator.map([problem.from_unit(unit)])[0].loss, unit)
 
     def mutation() -> Array:
         """A point in the smallest box that holds the complex."""
@@ -118,5 +120,5 @@ def evolve(
     return members
 
 
-def _loss(member: Member) -> float:
+def _loss(member: _Vertex) -> float:
     return member.loss

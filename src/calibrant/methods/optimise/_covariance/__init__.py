@@ -1,1 +1,1 @@
-"""How well a least-squares fit determines its parameters, from a linearisation at the best run."""
+"""Standard errors and identifiability, from the Jacobian of the residuals at the best run."""

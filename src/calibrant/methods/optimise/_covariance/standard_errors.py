@@ -1,4 +1,8 @@
-"""The last runs of a fit, and the tables that they give. `report/uncertainty.py` reads those."""
+"""Standard errors of a fit: the runs that they need, and the tables in which they are stored.
+
+The tables' names, columns and values are part of the store's format. A parameter's "state" is
+"known", "flat" (it has no effect), "unmeasured", or "tangle N" (in non-identifiable set N).
+"""
 
 from typing import Any
 
@@ -7,19 +11,19 @@ import numpy as np
 from calibrant.engine.evaluator import Evaluator
 from calibrant.methods.optimise._covariance.covariance import (
     count_used,
-    covariance_of,
-    groups_of,
     inefficiency,
     row_scale,
+    sandwich_covariance,
+    variance_groups,
 )
-from calibrant.methods.optimise._covariance.jacobian import measure_slopes
+from calibrant.methods.optimise._covariance.jacobian import residual_jacobian
 from calibrant.problem.findings import CONFIDENCE, Findings
 from calibrant.problem.problem import Problem
 from calibrant.problem.run import Run
 from calibrant.series import Array
 
 
-def reserve_assessment(problem: Problem, evaluator: Evaluator) -> None:
+def reserve_standard_errors(problem: Problem, evaluator: Evaluator) -> None:
     """Hold back the runs that standard errors need, or publish why there can be none."""
     count = int(np.count_nonzero(~problem.discrete))
     if not (problem.is_least_squares and count):
@@ -28,10 +32,11 @@ def reserve_assessment(problem: Problem, evaluator: Evaluator) -> None:
         evaluator.publish(Findings(tables={"no_uncertainty": {"cause": [obstacle]}}))
     else:
         # Two rounds of steps, each with its check; a smooth model uses only the first.
-        evaluator.reserve(2 * (count + 1), lambda best: _assess(problem, evaluator, best))
+        evaluator.reserve(2 * (count + 1), lambda best: _publish(problem, evaluator, best))
 
 
 def _obstacle(problem: Problem, count: int) -> str:
+    """The stored code for why there can be no standard errors; empty if there can."""
     if problem.stochastic:
         return "stochastic"
     if count_used(problem) <= count:
@@ -39,7 +44,7 @@ def _obstacle(problem: Problem, count: int) -> str:
     return "maximum" if problem.combine == "maximum" and len(problem.terms) > 1 else ""
 
 
-def _assess(problem: Problem, evaluator: Evaluator, best: Run) -> None:
+def _publish(problem: Problem, evaluator: Evaluator, best: Run) -> None:
     from scipy.special import stdtrit
 
     columns = np.flatnonzero(~problem.discrete)
@@ -48,15 +53,15 @@ def _assess(problem: Problem, evaluator: Evaluator, best: Run) -> None:
     scale = row_scale(problem, best.residuals)
     if scale is None:
         return
-    slopes, residuals = measure_slopes(problem, evaluator, best, scale), scale * best.residuals
-    covariance = covariance_of(slopes, residuals, groups_of(problem))
+    estimate, residuals = residual_jacobian(problem, evaluator, best, scale), scale * best.residuals
+    covariance = sandwich_covariance(estimate, residuals, variance_groups(problem))
 
-    states = np.where(slopes.jacobian.any(axis=0), "known", "flat").tolist()
-    for j in np.flatnonzero(~slopes.measured).tolist():
+    states = np.where(estimate.jacobian.any(axis=0), "known", "flat").tolist()
+    for j in np.flatnonzero(~estimate.measured).tolist():
         states[j] = "unmeasured"
-    for number, tangle in enumerate(covariance.tangles):
-        for j in tangle:
-            states[j] = f"tangle {number}" if len(tangle) > 1 else "unmeasured"
+    for number, dependent in enumerate(covariance.non_identifiable):
+        for j in dependent:
+            states[j] = f"tangle {number}" if len(dependent) > 1 else "unmeasured"
     errors = np.where(np.array(states) == "known", np.sqrt(np.diag(covariance.matrix)), np.nan)
     with np.errstate(invalid="ignore"):
         correlations = np.clip(covariance.matrix / np.outer(errors, errors), -1, 1)
@@ -68,22 +73,26 @@ def _assess(problem: Problem, evaluator: Evaluator, best: Run) -> None:
         "uncertainty": {
             "parameter": names,
             "state": states,
-            "standard_error": _plain(errors),
-            "margin": _plain(errors * stdtrit(covariance.degrees, (1 + CONFIDENCE) / 2)),
+            "standard_error": _nullable(errors),
+            "margin": _nullable(errors * stdtrit(covariance.degrees, (1 + CONFIDENCE) / 2)),
         },
-        "correlations": dict(zip(names, map(_plain, correlations), strict=True)),
+        "correlations": dict(zip(names, map(_nullable, correlations), strict=True)),
         "linearised_at": {
             "run": [last.number],
             "loss": [last.loss],
             "values": [problem.free_values(best.point)],
-            "footing": [_footing(problem, best, slopes.jacobian, scale, errors)],
+            "footing": [_optimality(problem, best, estimate.jacobian, scale, errors)],
         },
     }
     evaluator.publish(Findings(tables=tables))
 
 
-def _footing(problem: Problem, best: Run, jacobian: Array, scale: Array, errors: Array) -> str:
-    """Whether the best run is at the "bottom", on a "slope", or against a "constraint"."""
+def _optimality(problem: Problem, best: Run, jacobian: Array, scale: Array, errors: Array) -> str:
+    """First-order optimality of the best run, by a bounded Gauss-Newton step.
+
+    It is "bottom" if that is within one standard error, "constraint" if it is infeasible, and
+    otherwise "slope": the search has not converged.
+    """
     from scipy.optimize import lsq_linear
 
     assert best.residuals is not None
@@ -91,12 +100,12 @@ def _footing(problem: Problem, best: Run, jacobian: Array, scale: Array, errors:
     if not known.any():
         return "bottom"
     columns, units = np.flatnonzero(~problem.discrete)[known], errors[known]
-    room = np.array([problem.lower, problem.upper])[:, columns] - best.point[columns]
-    room = np.array([np.minimum(room[0] / units, -1e-9), np.maximum(room[1] / units, 1e-9)])
+    bounds = np.array([problem.lower, problem.upper])[:, columns] - best.point[columns]
+    bounds = np.array([np.minimum(bounds[0] / units, -1e-9), np.maximum(bounds[1] / units, 1e-9)])
     size = float(np.linalg.norm(residuals))
-    step = lsq_linear(jacobian[:, known] * units / size, -residuals / size, room, "bvls").x
+    step = lsq_linear(jacobian[:, known] * units / size, -residuals / size, bounds, "bvls").x
     change = jacobian[:, known] @ (step * units) / np.where(scale > 0, scale, np.inf)
-    # The step is in standard errors. The loss has the last word, where it is not quite squares.
+    # The step is in standard errors. The loss decides, where it is not exactly a sum of squares.
     if np.abs(step).max() <= 1 or problem.loss_of(best.residuals + change) >= best.loss:
         return "bottom"
     point = best.point.copy()
@@ -104,5 +113,5 @@ def _footing(problem: Problem, best: Run, jacobian: Array, scale: Array, errors:
     return "slope" if problem.feasible(point) or not problem.constraints else "constraint"
 
 
-def _plain(values: Array) -> list[float | None]:
+def _nullable(values: Array) -> list[float | None]:
     return [value if np.isfinite(value) else None for value in values.tolist()]

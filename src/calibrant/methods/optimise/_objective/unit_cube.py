@@ -1,4 +1,4 @@
-"""The coordinates in which the searches work."""
+"""Scaling of the parameters to a unit cube, in which the solvers work."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,16 +9,17 @@ from calibrant.series import Array
 
 Mask = NDArray[np.bool_]
 
-_WIDE = 100
-_UNKNOWN_SIZE = 10.0
+# Heuristic constants.
+_LOG_SCALE_RATIO = 100  # of the bounds, from which a parameter with no `scale` is searched in logs
+_DEFAULT_MAGNITUDE = 10.0  # assumed for a parameter whose value is zero
 
 
-class Cube:
+class UnitCube:
     """The bounds as a unit cube, with logs where they are asked for or the bounds are wide.
 
     The cube reaches from `corner` to `corner` + 1. Zero stays at zero where the bounds span it, so
     that bounds such as -1e10 to 1e10 cost no digits. `low` and `high` are the bounds in the cube:
-    for whole numbers half a step inside it, so that the end values get as wide a share as others.
+    for integers half a step inside it, so that the end values get as wide a share as others.
     """
 
     def __init__(self, space: Space, guess_logs: bool = True) -> None:
@@ -27,12 +28,12 @@ class Cube:
         self.lower = np.minimum(space.lower, space.start)
         self.upper = np.maximum(space.upper, space.start)
         self.guessed_log: Mask = np.array(
-            [guess_logs and _is_wide(parameter) for parameter in free]
+            [guess_logs and _spans_decades(parameter) for parameter in free]
         )
         self.logarithmic: Mask = (space.logarithmic | self.guessed_log) & (self.lower > 0)
         self.choice: Mask = np.array([parameter.choices is not None for parameter in free])
         self.discrete = space.discrete
-        self._grain = np.array([_grain(parameter) for parameter in free])
+        self._resolution = np.array([_resolution(parameter) for parameter in free])
         self._step = np.array([parameter.step or 0.0 for parameter in free])
         first = self._scaled(self.lower - 0.5 * self.discrete)
         last = self._scaled(self.upper + 0.5 * self.discrete)
@@ -54,22 +55,22 @@ class Cube:
         return np.where(unit >= self.high, self.upper, np.minimum(point, self.upper))
 
     def rounded(self, unit: Array) -> Array:
-        """With each whole-numbered coordinate at its nearest value."""
+        """With each integer coordinate at its nearest value."""
         point = self.point(unit)
-        whole = self.unit(np.where(self.discrete, np.rint(point), point))
-        return np.where(self.discrete, whole, unit)
+        nearest = self.unit(np.where(self.discrete, np.rint(point), point))
+        return np.where(self.discrete, nearest, unit)
 
-    def grain(self, point: Array) -> Array:
-        """The least move of each coordinate that rounding does not undo."""
-        return self._length(point, self._grain)
+    def resolution(self, point: Array) -> Array:
+        """The smallest step in each coordinate that rounding does not undo."""
+        return self._length(point, self._resolution)
 
     def step(self, point: Array) -> Array:
         """Each parameter's own `step`, or 0."""
         return self._length(point, self._step)
 
     def magnitude(self, point: Array) -> Array:
-        """Each value's distance from zero, as a guess at its scale."""
-        sizes = np.where(point == 0, _UNKNOWN_SIZE, np.abs(point))
+        """Each value's distance from zero, as an estimate of its typical size."""
+        sizes = np.where(point == 0, _DEFAULT_MAGNITUDE, np.abs(point))
         return np.where(self.logarithmic | self.discrete, 1.0, sizes / self._width)
 
     def inward(self, unit: Array) -> Array:
@@ -87,12 +88,12 @@ class Cube:
         return scaled
 
 
-def _is_wide(parameter: Parameter) -> bool:
+def _spans_decades(parameter: Parameter) -> bool:
     low, high = parameter.bounds
-    return parameter.scale is None and not parameter.prior and 0 < low <= high / _WIDE
+    return parameter.scale is None and not parameter.prior and 0 < low <= high / _LOG_SCALE_RATIO
 
 
-def _grain(parameter: Parameter) -> float:
+def _resolution(parameter: Parameter) -> float:
     if parameter.discrete:
         return 1.0
     return 0.0 if parameter.decimals is None else 10.0**-parameter.decimals

@@ -1,0 +1,1 @@
+"""Global search by multistart of the trust-region solver, with basin hopping and CMA-ES."""

@@ -1,0 +1,1 @@
+"""Optimisation of a loss that has random noise."""

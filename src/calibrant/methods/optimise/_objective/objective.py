@@ -1,0 +1,135 @@
+"""The scaled objective: the loss and the residuals as functions on the unit cube."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from calibrant.engine.evaluator import Evaluator
+from calibrant.methods.optimise._objective.unit_cube import UnitCube
+from calibrant.problem.problem import Problem
+from calibrant.problem.run import Run
+from calibrant.series import Array
+
+# Heuristic constants.
+_EXACT_FIT = 1e-12  # norm of the residuals over that of the observations
+_TYPICAL_RUNS, _TYPICAL_QUANTILE = 20, 0.3  # a typical loss is this quantile of the first runs
+_MIN_LOSS_SCALE = 1e-6  # share of the distance from the typical loss
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class EvaluatedPoint:
+    """A run, at `unit` in the cube. The one residual of a scalar objective is its loss."""
+
+    unit: Array
+    point: Array
+    loss: float
+    residuals: Array
+    infeasible: bool = False
+
+    @property
+    def ok(self) -> bool:
+        """Whether the run has a loss."""
+        return self.loss < math.inf
+
+
+@dataclass(frozen=True)
+class NoiseLevel:
+    """The standard deviation of the noise: in the norm of the residuals, and in the loss.
+
+    It is `random` if it is stochastic, and not due to rounding or to a non-smooth model.
+    """
+
+    residuals: float = 0.0
+    loss: float = 0.0
+    random: bool = False
+
+
+def loss_at(evaluated: EvaluatedPoint) -> float:
+    """The key by which evaluated points are sorted."""
+    return evaluated.loss
+
+
+class ScaledObjective:
+    """Makes the runs of all the solvers of one method, and keeps the best.
+
+    It `is_scalar` if nothing is observed, or if the method does not use the `residuals`.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        evaluator: Evaluator,
+        *,
+        guess_logs: bool = True,
+        residuals: bool = True,
+    ) -> None:
+        self.problem, self.evaluator, self.cube = problem, evaluator, UnitCube(problem, guess_logs)
+        self.is_scalar = not (residuals and any(term.calibration for term in problem.terms))
+        self.best: EvaluatedPoint | None = None
+        self.runs, self.noise = 0, NoiseLevel()
+        self.observed_norm = math.hypot(*(np.linalg.norm(term.observed) for term in problem.terms))
+        self._first_losses: list[float] = []
+        self._typical_loss = 0.0
+
+    def evaluate(
+        self, units: Iterable[Array], base: EvaluatedPoint | None = None
+    ) -> list[EvaluatedPoint]:
+        """Run points of the cube. A coordinate shared with `base` keeps its value to the bit."""
+        batch = np.array(list(units)).reshape(-1, self.problem.dimension)
+        points = self.cube.point(batch)
+        if base:
+            points = np.where(batch == base.unit, base.point, points)
+        return self.run(points)
+
+    def run(self, points: Iterable[Array]) -> list[EvaluatedPoint]:
+        """Run points given in the parameters' own units."""
+        return [self._record(run) for run in self.evaluator.map(points)]
+
+    def is_feasible(self, unit: Array) -> bool:
+        """Whether a point of the cube satisfies the constraints."""
+        return self.problem.feasible(self.cube.point(unit))
+
+    def loss_of(self, residuals: Array) -> float:
+        """The loss of predicted residuals."""
+        with np.errstate(all="ignore"):
+            try:
+                loss = float(residuals[0]) if self.is_scalar else self.problem.loss_of(residuals)
+            except Exception:  # a user's metric may refuse values that no run would give
+                return math.inf
+        return loss if math.isfinite(loss) else math.inf
+
+    def loss_scale(self, loss: float) -> float:
+        """The magnitude to which tolerances on this loss are relative.
+
+        A scalar objective may have any offset, so its spread counts as well as its value.
+        """
+        spread = abs(self._typical_loss - loss) or abs(loss) or 1.0
+        if self.problem.has_residuals and loss > 0:
+            return loss + (_MIN_LOSS_SCALE * spread if self.is_scalar else 0.0)
+        return min(abs(loss), spread) + _MIN_LOSS_SCALE * spread
+
+    def is_exact(self, evaluated: EvaluatedPoint) -> bool:
+        """Whether the residuals are zero, but for floating-point error."""
+        return (
+            self.problem.has_residuals
+            and not self.is_scalar
+            and not self.problem.stochastic
+            and evaluated.ok
+            and float(np.linalg.norm(evaluated.residuals)) <= _EXACT_FIT * self.observed_norm
+        )
+
+    def _record(self, run: Run) -> EvaluatedPoint:
+        infeasible, unit = run.status == "refused", self.cube.unit(run.point)
+        residuals = (
+            np.array([run.loss]) if self.is_scalar or run.residuals is None else run.residuals
+        )
+        evaluated = EvaluatedPoint(unit, run.point, run.loss, residuals, infeasible)
+        self.runs += not infeasible
+        if evaluated.ok and len(self._first_losses) < _TYPICAL_RUNS:
+            self._first_losses.append(run.loss)
+            self._typical_loss = float(np.quantile(self._first_losses, _TYPICAL_QUANTILE))
+        if evaluated.ok and (self.best is None or run.loss < self.best.loss):
+            self.best = evaluated
+        return evaluated

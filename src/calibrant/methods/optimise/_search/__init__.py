@@ -1,1 +1,0 @@
-"""The searches that `auto`, `least-squares` and `cma-es` are made of."""
