@@ -75,7 +75,7 @@ def dose(b):
 
 
 def reservoirs(b):
-    """A delay in whole steps, then a whole number of equal tanks of one of three kinds."""
+    """A delay of an integer number of steps, then several equal tanks of one of three kinds."""
     delay, tanks, kind, rate, gain = b
     t = np.maximum(T - 0.1 * delay, 0) * rate
     shape = t ** (tanks - 1) * exp(-t) * (t > 0) / np.prod(np.arange(1, tanks))
@@ -94,13 +94,13 @@ def rippled(case, size):
     return replace(case, name=f"{case.name}, rippled", simulate=simulate)
 
 
-def bare(name, bounds, function, best=0.0, slack=1e-3):
+def scalar(name, bounds, function, best=0.0, slack=1e-3):
     return Case(name, bounds, function, None, best, slack)
 
 
 def hidden(case):
     """The model gives only its RMSE."""
-    return bare(
+    return scalar(
         f"{case.name}, bare", case.bounds, lambda x: case.loss(case.simulate(x)), case.best, 0
     )
 
@@ -199,19 +199,19 @@ GROUPS = {
         ),
         replace(NAMED["HYMOD"], name="HYMOD, integer", kinds={0: WHOLE}),
         replace(
-            bare("Bowl8, integers", [(-20, 20)] * 8, turned(8, 2)),
+            scalar("Bowl8, integers", [(-20, 20)] * 8, turned(8, 2)),
             kinds=dict.fromkeys(range(4), WHOLE),
         ),
     ],
     "bare": [
-        bare("Branin", [(-5, 10), (0, 15)], branin, 0.397887),
+        scalar("Branin", [(-5, 10), (0, 15)], branin, 0.397887),
         hidden(NAMED["HYMOD"]),
         hidden(NAMED["Rat43"]),
-        bare("Rosenbrock8", [(-5, 10)] * 8, rosenbrock),
-        bare("Bowl30", [(-5, 5)] * 30, turned(30, 2)),
-        bare("Pyramid5", [(-5, 5)] * 5, turned(5, 1), slack=0.01),
-        bare("Rastrigin5", [(-5.12, 5.12)] * 5, rastrigin),
-        bare("Ackley10", [(-32, 32)] * 10, ackley, slack=0.01),
+        scalar("Rosenbrock8", [(-5, 10)] * 8, rosenbrock),
+        scalar("Bowl30", [(-5, 5)] * 30, turned(30, 2)),
+        scalar("Pyramid5", [(-5, 5)] * 5, turned(5, 1), slack=0.01),
+        scalar("Rastrigin5", [(-5.12, 5.12)] * 5, rastrigin),
+        scalar("Ackley10", [(-32, 32)] * 10, ackley, slack=0.01),
     ],
 }
 

@@ -6,7 +6,7 @@ unit cube, n is the number of parameters, and a tolerance is relative to
 """
 
 # The stopping rule. A hit is an independent start that reached the best loss; a miss, any other.
-MIN_STARTS = 7  # with one minimum found, under 1.5 are expected; Boender and Rinnooy Kan (1987)
+MIN_STARTS = 7  # one minimum found then implies 1.5 in all; Boender and Rinnooy Kan (1987)
 STARTS_PER_MISS = 2
 MIN_HITS = 3
 PATIENCE, PATIENCE_WITHOUT_HITS = 32, 80  # searches with no improvement
