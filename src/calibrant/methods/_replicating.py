@@ -52,7 +52,7 @@ def interval(samples: Array, statistic: Statistic) -> Array:
 
 
 def replicate(evaluator: Evaluator, points: Sequence[Array], replications: int) -> list[list[Run]]:
-    """Run each point so many times, with fresh seeds, and return its successful runs."""
+    """Run each point so many times, with new seeds, and return its successful runs."""
     runs = evaluator.map(point for point in points for _ in range(replications))
     return [
         [run for run in runs[i * replications : (i + 1) * replications] if run.ok]

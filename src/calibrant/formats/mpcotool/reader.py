@@ -19,7 +19,7 @@ from calibrant.methods.design._grid import MAX_POINTS, GridDesign
 from calibrant.methods.design.monte_carlo import MonteCarlo
 from calibrant.methods.design.orthogonal import Orthogonal
 from calibrant.methods.design.sweep import Sweep
-from calibrant.methods.evolve._genome import MOST_BITS
+from calibrant.methods.evolve._genome import MAX_BITS
 from calibrant.methods.evolve.genetic import Genetic
 from calibrant.methods.optimise.climb import Climb
 from calibrant.models.files import portable
@@ -172,7 +172,7 @@ def _variable(
         floor,
         ceiling,
         _format(given, otherwise),
-        given.whole(levels, 1, MOST_BITS if levels == "nbits" else math.inf) if levels else 0,
+        given.whole(levels, 1, MAX_BITS if levels == "nbits" else math.inf) if levels else 0,
         given.real("step", 0) if climbs else 0.0,
     )
 

@@ -15,10 +15,10 @@ from calibrant.series import Array
 
 Genome: TypeAlias = NDArray[np.uint8]
 
-MOST_BITS = 32
+MAX_BITS = 32
 _DEFAULT_BITS = 16  # for a real parameter; heuristic
 
-_GeneLength: TypeAlias = Annotated[int, Field(ge=1, le=MOST_BITS)]
+_GeneLength: TypeAlias = Annotated[int, Field(ge=1, le=MAX_BITS)]
 Bits: TypeAlias = Annotated[
     _GeneLength | dict[str, _GeneLength] | None,
     Field(
@@ -122,4 +122,4 @@ def _integer_bits(region: Region, i: int) -> int:
             (region.upper[i] + 0.5) / (region.lower[i] - 0.5)
         )
     needed = math.log2(count)
-    return min(MOST_BITS, max(1, math.ceil(needed) + (0 if needed.is_integer() else 2)))
+    return min(MAX_BITS, max(1, math.ceil(needed) + (0 if needed.is_integer() else 2)))

@@ -17,6 +17,7 @@ from calibrant.report.figures.style import (
     figure,
     label,
     line,
+    log_ticks,
     numbers,
     points,
 )
@@ -52,11 +53,12 @@ def range_bars(waves: Records, name: str, parameter: Parameter) -> Figure:
     known = [wave for wave in waves if wave[f"{name}.min"] is not None]
     low, high = parameter.bounds
     lower, upper = [low, *_column(known, f"{name}.min")], [high, *_column(known, f"{name}.max")]
+    scale = {"type": "log", **log_ticks(low, high)} if parameter.scale == "log" else {}
     return figure(
         [_bars([0, *_column(known, "wave")], lower, upper, "NROY range", BLUE, len(waves))],
         200,
         xaxis=_wave_axis(0, waves[-1]["wave"]),
-        yaxis=axis(name, type="log" if parameter.scale == "log" else "linear"),
+        yaxis=axis(name, **scale),
     )
 
 

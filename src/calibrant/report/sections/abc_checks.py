@@ -17,7 +17,7 @@ from calibrant.report.figures.style import Plot
 if TYPE_CHECKING:
     import pandas as pd
 
-_PANELS = 24
+_MAX_PANELS = 24
 
 
 @dataclass(frozen=True)
@@ -37,7 +37,7 @@ def section(summary: StudySummary, runs: "pd.DataFrame") -> AbcChecksSection | N
         return None
     held, parameters = abc_table(summary, "held_out"), summary.problem.parameters
     estimates, ranks = [], []
-    for i, name in enumerate(list(check_records(summary))[:_PANELS]):
+    for i, name in enumerate(list(check_records(summary))[:_MAX_PANELS]):
         scatter = figures.cross_validation(
             name, parameters[name], held["true"][i], held["estimate"][i]
         )

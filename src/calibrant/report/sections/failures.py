@@ -10,7 +10,7 @@ from calibrant.report.figures.style import Plot
 if TYPE_CHECKING:
     import pandas as pd
 
-_PARAMETERS = 120
+_MAX_PARAMETERS = 120
 
 
 @dataclass(frozen=True)
@@ -27,6 +27,6 @@ def section(summary: StudySummary, runs: "pd.DataFrame") -> FailuresSection | No
         return None
     rates = None
     if (runs["status"] == "failed").any():
-        figure = search_figures.failure_rates(summary, runs, _PARAMETERS)
+        figure = search_figures.failure_rates(summary, runs, _MAX_PARAMETERS)
         rates = Plot("Where runs failed", figure)
     return FailuresSection(rates, len(runs) if len(runs) < summary.runs else 0)

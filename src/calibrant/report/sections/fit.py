@@ -13,7 +13,7 @@ from calibrant.report.figures.style import Plot
 if TYPE_CHECKING:
     import pandas as pd
 
-_TERMS, _PAIRS, _PAIRS_A_TERM = 24, 12_000, 4_000
+_MAX_TERMS, _MAX_PAIRS, _MAX_PAIRS_PER_TERM = 24, 12_000, 4_000
 
 
 @dataclass(frozen=True)
@@ -54,12 +54,12 @@ def section(summary: StudySummary, runs: "pd.DataFrame") -> FitSection | None:
     observed = [row for row in metrics if row.calibration.pairing]
     series = [row for row in observed if row.validation or row.calibration.simulated.size > 1]
     chosen = series
-    if len(series) > _TERMS:
-        chosen = sorted(series, key=lambda row: -row.term.loss(row.calibration.score))[:_TERMS]
+    if len(series) > _MAX_TERMS:
+        chosen = sorted(series, key=lambda row: -row.term.loss(row.calibration.score))[:_MAX_TERMS]
     drawn = []
     for row in chosen:
         fits = [row.calibration, *([row.validation] if row.validation else [])]
-        pairs = pairs_of(fits, min(_PAIRS_A_TERM, _PAIRS // len(chosen)))
+        pairs = pairs_of(fits, min(_MAX_PAIRS_PER_TERM, _MAX_PAIRS // len(chosen)))
         name = row.term.label
         drawn.append(
             TermFigures(

@@ -16,8 +16,8 @@ from calibrant.report.figures.style import Plot
 if TYPE_CHECKING:
     import pandas as pd
 
-_DOTS, _LINES, _AXES, _SNAPSHOTS = 1_000, 200, 12, 200
-_ROWS, _COLUMNS = 9, 12
+_MAX_DOTS, _MAX_LINES, _MAX_AXES, _MAX_SNAPSHOTS = 1_000, 200, 12, 200
+_MAX_ROWS, _MAX_COLUMNS = 9, 12
 
 
 @dataclass(frozen=True)
@@ -41,23 +41,23 @@ def section(summary: StudySummary, runs: "pd.DataFrame") -> ParetoFrontSection |
         return None
     objectives, planes, parallel = front.objectives, [], None
     if len(objectives) > 3:
-        lines = figures.parallel_coordinates(front, objectives[:_AXES], _LINES)
+        lines = figures.parallel_coordinates(front, objectives[:_MAX_AXES], _MAX_LINES)
         parallel = Plot("Front: a line for each point", lines)
     else:
         for across, up in itertools.combinations(objectives, 2):
-            plane = figures.scatter(front, across, up, _DOTS, alone=len(objectives) == 2)
+            plane = figures.scatter(front, across, up, _MAX_DOTS, alone=len(objectives) == 2)
             planes.append(Plot(f"Front: {up.name} against {across.name}", plane))
     counts, volumes = hypervolumes(summary)
     history = Plot(
-        "Hypervolume over runs", figures.hypervolume_over_runs(counts, volumes, _SNAPSHOTS)
+        "Hypervolume over runs", figures.hypervolume_over_runs(counts, volumes, _MAX_SNAPSHOTS)
     )
     names = _column_names(front)
-    header = names[:_COLUMNS]
+    header = names[:_MAX_COLUMNS]
     return ParetoFrontSection(
         front,
         planes,
         parallel,
-        min(front.size, _LINES if parallel else _DOTS if planes else front.size),
+        min(front.size, _MAX_LINES if parallel else _MAX_DOTS if planes else front.size),
         header,
         {row: [_cell(front.columns[name][row]) for name in header] for row in _sample(front)},
         len(names) - len(header),
@@ -77,10 +77,10 @@ def _column_names(front: FrontTable) -> list[str]:
 def _sample(front: FrontTable) -> list[int]:
     """The compromise, the best point for each target, and others spread between them."""
     rows = set() if front.compromise is None else {front.compromise}
-    for each in front.objectives[:_AXES]:
+    for each in front.objectives[:_MAX_AXES]:
         losses = {"lower": each.scores, "higher": -each.scores, "nearer 0": np.abs(each.scores)}
         rows.add(int(np.nanargmin(losses[each.better])))
-    spread = front.size if front.size <= _ROWS else max(_ROWS - len(rows), 2)
+    spread = front.size if front.size <= _MAX_ROWS else max(_MAX_ROWS - len(rows), 2)
     return sorted(rows.union(evenly(front.size, spread).tolist()))
 
 

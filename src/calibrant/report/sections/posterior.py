@@ -19,9 +19,9 @@ from calibrant.report.text import LEVEL, about_samples, posterior_rows
 if TYPE_CHECKING:
     import pandas as pd
 
-_PANELS, _PAIRED, _DOTS = 60, 6, 600
-_TRACES, _DRAWS = 12, 1_000
-_TERMS, _PAIRS, _PAIRS_A_TERM = 8, 3_000, 1_500
+_MAX_PANELS, _MAX_PAIRED, _MAX_DOTS = 60, 6, 600
+_MAX_TRACES, _MAX_DRAWS = 12, 1_000
+_MAX_TERMS, _MAX_PAIRS, _MAX_PAIRS_PER_TERM = 8, 3_000, 1_500
 
 
 @dataclass(frozen=True)
@@ -57,20 +57,24 @@ def section(summary: StudySummary, runs: "pd.DataFrame") -> PosteriorSection | N
     noun = "region" if posterior.is_region else "posterior"  # in the figures' public names
     marginals = [
         Plot(f"Prior and {noun} of {each.name}", figures.prior_and_posterior(each, noun))
-        for each in posterior.marginals[:_PANELS]
+        for each in posterior.marginals[:_MAX_PANELS]
     ]
-    strongest = list(dict.fromkeys(each for pair in posterior.pairs for each in pair[:2]))[:_PAIRED]
+    strongest = list(dict.fromkeys(each for pair in posterior.pairs for each in pair[:2]))[
+        :_MAX_PAIRED
+    ]
     paired = [each for each in posterior.free if each in strongest]
-    rows = posterior.samples.shuffled(min(_DOTS, len(posterior.samples)), np.random.default_rng(0))
+    rows = posterior.samples.shuffled(
+        min(_MAX_DOTS, len(posterior.samples)), np.random.default_rng(0)
+    )
     chained = posterior.free if posterior.chains else []
-    worst = sorted(chained, key=lambda each: -np.nan_to_num(each.r_hat))[:_TRACES]
+    worst = sorted(chained, key=lambda each: -np.nan_to_num(each.r_hat))[:_MAX_TRACES]
     traces = [
-        Plot(f"Trace of {each.name}", figures.traces(each, posterior.chains, _DRAWS))
+        Plot(f"Trace of {each.name}", figures.traces(each, posterior.chains, _MAX_DRAWS))
         for each in chained
         if each in worst
     ]
     terms = fitted(summary)
-    most = min(_PAIRS_A_TERM, _PAIRS // max(len(terms[:_TERMS]), 1))
+    most = min(_MAX_PAIRS_PER_TERM, _MAX_PAIRS // max(len(terms[:_MAX_TERMS]), 1))
     return PosteriorSection(
         posterior,
         about_samples(posterior),
@@ -79,7 +83,7 @@ def section(summary: StudySummary, runs: "pd.DataFrame") -> PosteriorSection | N
         Plot("Samples in pairs", figures.pair_plot(paired, rows)) if paired else None,
         len(paired),
         traces,
-        [band for fit in terms[:_TERMS] if (band := _band(summary, posterior, fit, most))],
+        [band for fit in terms[:_MAX_TERMS] if (band := _band(summary, posterior, fit, most))],
         terms,
     )
 

@@ -12,8 +12,8 @@ from calibrant.report.figures.style import Plot
 if TYPE_CHECKING:
     import pandas as pd
 
-_PANELS, _DOTS, _DOTS_A_PANEL = 120, 20_000, 1_500
-_RUNS = 3_000
+_MAX_PANELS, _MAX_DOTS, _MAX_DOTS_PER_PANEL = 120, 20_000, 1_500
+_MAX_RUNS = 3_000
 
 
 @dataclass(frozen=True)
@@ -31,10 +31,10 @@ def section(summary: StudySummary, runs: "pd.DataFrame") -> SearchSection | None
     """The figures of the loss, if any run has one."""
     if not math.isfinite(summary.loss) or runs.empty:
         return None
-    names = summary.problem.names[:_PANELS]
-    most = min(_DOTS_A_PANEL, _DOTS // len(names))
+    names = summary.problem.names[:_MAX_PANELS]
+    most = min(_MAX_DOTS_PER_PANEL, _MAX_DOTS // len(names))
     comparable = comparable_runs(summary, runs)
-    history = Plot("Loss over runs", search_figures.loss_over_runs(summary, runs, _RUNS))
+    history = Plot("Loss over runs", search_figures.loss_over_runs(summary, runs, _MAX_RUNS))
     panels = [
         Plot(
             f"Loss against {name}",
@@ -43,4 +43,4 @@ def section(summary: StudySummary, runs: "pd.DataFrame") -> SearchSection | None
         for name in names
     ]
     clipped = any("range" in each.figure["layout"]["yaxis"] for each in (history, *panels))
-    return SearchSection(history, panels, min(len(runs), _RUNS), min(len(runs), most), clipped)
+    return SearchSection(history, panels, min(len(runs), _MAX_RUNS), min(len(runs), most), clipped)

@@ -12,7 +12,7 @@ from calibrant.report.text import ranking_rows
 if TYPE_CHECKING:
     import pandas as pd
 
-_RANKINGS = 12
+_MAX_RANKINGS = 12
 
 
 @dataclass(frozen=True)
@@ -27,7 +27,7 @@ class SensitivityFigures:
 
 def section(summary: StudySummary, runs: "pd.DataFrame") -> list[SensitivityFigures]:
     """The loss's indices, then those of the first few targets."""
-    return [_drawn(ranking) for ranking in rankings(summary)[:_RANKINGS]]
+    return [_drawn(ranking) for ranking in rankings(summary)[:_MAX_RANKINGS]]
 
 
 def _drawn(ranking: Ranking) -> SensitivityFigures:

@@ -11,7 +11,7 @@ from calibrant.report.wave_table import nroy_volume, some_of, wave_rows
 if TYPE_CHECKING:
     import pandas as pd
 
-_WAVES, _COLUMNS, _PANELS, _SERIES = 30, 6, 18, 8
+_MAX_WAVES, _MAX_COLUMNS, _MAX_PANELS, _MAX_SERIES = 30, 6, 18, 8
 
 
 @dataclass(frozen=True)
@@ -41,21 +41,21 @@ def section(summary: StudySummary, runs: "pd.DataFrame") -> WavesSection | None:
     values = {name: [r for [r] in own] for name, own in outputs.items() if name not in series}
     return WavesSection(
         nroy_volume(waves),
-        wave_rows(waves, _WAVES, _COLUMNS),
+        wave_rows(waves, _MAX_WAVES, _MAX_COLUMNS),
         Plot("Volume left by wave", wave_figures.volume_curve(waves)),
         [
             Plot(f"Range of {name} by wave", wave_figures.range_bars(some_of(waves, 200), name, p))
-            for name, p in list(parameters.items())[:_PANELS]
+            for name, p in list(parameters.items())[:_MAX_PANELS]
         ],
         [
             Plot(f"Output {name} by wave", wave_figures.series_bands(own, name))
-            for name, own in list(series.items())[:_SERIES]
+            for name, own in list(series.items())[:_MAX_SERIES]
         ],
         [
             Plot(f"Output {name} by wave", wave_figures.value_bars(some_of(own, 200), name))
-            for name, own in list(values.items())[:_PANELS]
+            for name, own in list(values.items())[:_MAX_PANELS]
         ],
-        cut=max(len(parameters), len(values)) > _PANELS or len(series) > _SERIES,
+        cut=max(len(parameters), len(values)) > _MAX_PANELS or len(series) > _MAX_SERIES,
     )
 
 
