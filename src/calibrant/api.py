@@ -287,23 +287,25 @@ def _store_in(path: Path) -> Path:
 def _check_arguments(model: Any, parameters: Any, store: Any, tables: Mapping[str, Any]) -> None:
     if isinstance(model, str | PathLike):
         raise StudyError(
-            "model: give a function here. For a command, write a study file and use run()."
+            "give a function here. For a command, write a study file and use run().", at=("model",)
         )
     if not callable(model):
         raise StudyError(
-            "model: give a function here, not what it returns: its name, without brackets."
+            "give a function here, not what it returns: its name, without brackets.", at=("model",)
         )
     if isinstance(model, type) and not any(hasattr(model, n) for n in _OUTPUT_LIKE):
         raise StudyError(
-            f"model: {model.__name__} is a class. Give a function that makes one from the "
-            "parameters, runs it and returns its outputs."
+            f"{model.__name__} is a class. Give a function that makes one from the "
+            "parameters, runs it and returns its outputs.",
+            at=("model",),
         )
     if not isinstance(parameters, Mapping | str):
         raise StudyError(
-            'parameters: give a dict by the names that the function takes, such as {"k": (0, 1)}.'
+            'give a dict by the names that the function takes, such as {"k": (0, 1)}.',
+            at=("parameters",),
         )
     if not isinstance(store, str | PathLike | None):
-        raise StudyError('store: give the name of a file, such as "runs.db".')
+        raise StudyError('give the name of a file, such as "runs.db".', at=("store",))
     known = [n for n in (*inspect.signature(calibrate).parameters, *_TABLES) if n != "tables"]
     for name in sorted(tables.keys() - _TABLES):
         hint = suggestion(_FOREIGN_KEYWORDS.get(name, name), known) or (

@@ -15,7 +15,10 @@ MAX_SHORT_OUTPUTS, _MIN_MEAN_SPREAD = 3, 0.3
 
 
 def failure_signature(cause: str) -> str:
-    """A cause without the numbers that differ from run to run. An exit status is kept."""
+    """A cause without the numbers that differ from run to run. An exit status is kept.
+
+    It works on text, as that is all that the store keeps of a failure.
+    """
     return re.sub(r"(?<!status )(?<![\d.])[-+]?\.?\d[\d.e+-]*", "#", cause)
 
 

@@ -44,7 +44,7 @@ def resume_or_create(store: Store, study: Study, fresh: bool) -> tuple[StudyRow,
 
 
 def _all_failed(store: Store, row: StudyRow) -> bool:
-    """Whether a study ended with nothing but failures, which a mended machine need not repeat."""
+    """Whether a study ended with nothing but failures, which a repaired machine need not repeat."""
     searches = store.searches(row.id)
     ids = [search.id for search in searches]
     ended = bool(searches) and searches[-1].stopped not in ("", "interrupted")

@@ -156,7 +156,7 @@ def _no_fit_message(result: Result, folder: Path | None) -> str:
 
 
 def _in_file(study: Study) -> contextlib.AbstractContextManager[None]:
-    return located(study.file.name) if study.file else contextlib.nullcontext()
+    return located(study.file) if study.file else contextlib.nullcontext()
 
 
 @contextlib.contextmanager

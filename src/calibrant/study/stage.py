@@ -85,8 +85,9 @@ class Stage:
             carried = dict(self.carry(dict(previous)))
         except Exception as error:
             raise StudyError(
-                f"carry: {type(error).__name__}: {error}. It takes a dict of the values so far, "
-                "and returns a dict of new ones."
+                f"{type(error).__name__}: {error}. It takes a dict of the values so far, "
+                "and returns a dict of new ones.",
+                at=("carry",),
             ) from error
         _check_names("carry", carried, scoped.parameters, "parameter")
         return previous | {n: getattr(v, "item", lambda v=v: v)() for n, v in carried.items()}

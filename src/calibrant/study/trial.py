@@ -89,6 +89,7 @@ def _feasible_start(study: Study) -> Request:
         if (request := requests(point)).run is None:
             return request
     raise StudyError(
-        f"constraints: the start is refused ({first.run.cause}), and so are {_MAX_DRAWS:,} random "
-        "points. Loosen the constraints, or give a start that meets them."
+        f"the start is refused ({first.run.cause}), and so are {_MAX_DRAWS:,} random "
+        "points. Loosen the constraints, or give a start that meets them.",
+        at=("constraints",),
     )

@@ -33,7 +33,7 @@ class BatchJobs:
         try:
             self.cluster = kind(job_cls=Job, **_options(settings, kind))
         except (OSError, RuntimeError, TypeError, ValueError) as error:
-            raise StudyError(f"executor: {error}") from None
+            raise StudyError(str(error), at=("executor",)) from None
         self._submit()
 
     def maintain(self, workers: int) -> None:
@@ -57,7 +57,7 @@ def _options(settings: ExecutorSettings, kind: Any) -> dict[str, Any]:
     makers = kind, kind.job_cls, dask_jobqueue.core.Job
     known = {key for maker in makers for key in inspect.signature(maker).parameters}
     for key in settings.options.keys() - known:
-        raise StudyError(f'options: dask-jobqueue has no "{key}".{suggestion(key, known)}')
+        raise StudyError(f'dask-jobqueue has no "{key}".{suggestion(key, known)}', at=("options",))
     named = settings.model_dump(
         include={"cores", "memory", "walltime", "queue", "account"}, exclude_none=True
     )

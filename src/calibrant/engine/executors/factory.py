@@ -50,8 +50,9 @@ class ExecutorFactory:
         pool, name = self.pool, self.name
         if not (pool is None or isinstance(pool, concurrent.futures.Executor) or self._is_client):
             raise StudyError(
-                f"executor: {pool!r} is not one. Give a name, a Dask client, or a "
-                "concurrent.futures executor."
+                f"{pool!r} is not one. Give a name, a Dask client, or a "
+                "concurrent.futures executor.",
+                at=("executor",),
             )
         if name == "dask" or name in QUEUES:
             require("dask_jobqueue" if name in QUEUES else "distributed", "dask", name)
