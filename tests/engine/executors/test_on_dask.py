@@ -103,10 +103,10 @@ def test_an_executor_table_submits_jobs(decay, monkeypatch):
 @pytest.mark.parametrize("name", ["slurm", "pbs", "sge"])
 def test_a_queue_that_refuses_the_jobs_is_an_error(project, monkeypatch, name):
     for command in ("sbatch", "qsub"):
-        project.write(command, "#!/bin/sh\necho no such summary >&2; exit 1").chmod(0o755)
+        project.write(command, "#!/bin/sh\necho no such account >&2; exit 1").chmod(0o755)
     monkeypatch.setenv("PATH", f"{project.folder}{os.pathsep}{os.environ['PATH']}")
-    executor = {"name": name, "summary": "nobody", "options": {"interface": "lo"}}
-    with pytest.raises(cb.ExecutorError, match="no such summary"):
+    executor = {"name": name, "account": "nobody", "options": {"interface": "lo"}}
+    with pytest.raises(cb.ExecutorError, match="no such account"):
         cb.calibrate(lambda x: x, {"x": (0, 1)}, executor=executor)
 
 
