@@ -97,8 +97,8 @@ def judge_calibration(
         bias = "This has a selection bias. To see how a typical run fits, make predictions."
         yield Diagnostic("fit", "sound", message, _worst(good), bias * _is_selected(summary))
     yield from _beyond_sigma(summary, good)
-    told = [t.fit for t in (*weak, *good)]
-    yield from _without_baseline(summary, [fit for fit in fits if fit not in told])
+    judged = [t.fit for t in (*weak, *good)]
+    yield from _without_baseline(summary, [fit for fit in fits if fit not in judged])
 
 
 def _may_be_noise(summary: StudySummary, skill: _Skill) -> bool:

@@ -74,11 +74,9 @@ class StudySummary:
         """What each penalty adds to the loss, by group: the part of its name before a slash."""
         groups: dict[str, list[float]] = {}
         if self.best:
-            weighted_residuals = self.problem.penalty_residuals(
-                self.problem.constants | self.best
-            ).tolist()
-            for name, miss in zip(self.problem.penalties, weighted_residuals, strict=True):
-                groups.setdefault(name.partition("/")[0], []).append(miss**2)
+            residuals = self.problem.penalty_residuals(self.problem.constants | self.best).tolist()
+            for name, residual in zip(self.problem.penalties, residuals, strict=True):
+                groups.setdefault(name.partition("/")[0], []).append(residual**2)
         return groups
 
     @cached_property
