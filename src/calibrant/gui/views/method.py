@@ -83,13 +83,10 @@ def _stage(page: Page, place: KeyPath) -> None:
 
 
 def _names() -> dict[str, str]:
-    kinds = {name: find_method(name).method_kind for name in method_names()}
-    return {
-        name: f"{name}  ·  {label}"
-        for kind, label in _KINDS.items()
-        for name in kinds
-        if kinds[name] == kind
-    }
+    labels = {name: _KINDS.get(find_method(name).method_kind, "other") for name in method_names()}
+    order = list(_KINDS.values())
+    names = sorted(labels, key=lambda name: (order.index(labels[name]), name))
+    return {name: f"{name}  ·  {labels[name]}" for name in names}
 
 
 def _own_class(page: Page, place: KeyPath) -> Any:
