@@ -85,7 +85,7 @@ def _stage(page: Page, place: KeyPath) -> None:
 def _names() -> dict[str, str]:
     labels = {name: _KINDS.get(find_method(name).method_kind, "other") for name in method_names()}
     order = list(_KINDS.values())
-    names = sorted(labels, key=lambda name: (order.index(labels[name]), name))
+    names = sorted(labels, key=lambda name: (name != "auto", order.index(labels[name]), name))
     return {name: f"{name}  ·  {labels[name]}" for name in names}
 
 
