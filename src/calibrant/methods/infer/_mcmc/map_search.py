@@ -48,18 +48,18 @@ def _is_differentiable(problem: Problem) -> bool:
     return problem.has_residuals and not (problem.stochastic or problem.rounds)
 
 
-def usual_cost(problem: Problem) -> int:
+def expected_runs(problem: Problem) -> int:
     """A rough estimate of the runs that one MAP search takes."""
     n = problem.dimension
     return 8 * (n + 4) if _is_differentiable(problem) else 10 * n * (n + 3)
 
 
-def usual_drop(dimension: int) -> float:
+def typical_drop(dimension: int) -> float:
     """How far below its mode a normal's log density nearly always stays: a bound on chi²/2."""
     return dimension + 4 * math.sqrt(dimension)
 
 
-def climb(
+def find_mode(
     posterior: LogPosterior, start: States, covariance: Array, runs: float, rng: Generator
 ) -> Mode:
     """Maximise the log posterior within `runs`: by Gauss-Newton if it works, else by CMA-ES.
@@ -171,7 +171,7 @@ def _laplace_from_samples(seen: States, covariance: Array) -> Mode:
     """From the states near the best; `covariance` stands where there are too few."""
     n, seen = len(covariance), seen.take(np.argsort(-seen.log_posterior, kind="stable"))
     drops = seen.log_posterior[0] - seen.log_posterior
-    typical = int((drops < usual_drop(n)).sum())
+    typical = int((drops < typical_drop(n)).sum())
     near = seen.take(slice(min(max(typical, 2 * n + 2), int(np.isfinite(drops).sum()))))
     if len(near.runs) > n + 1:
         covariance = np.atleast_2d(np.cov(near.z, rowvar=False))

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 from numpy.random import Generator
 
-from calibrant.methods.infer._mcmc.map_search import Mode, climb, usual_cost, usual_drop
+from calibrant.methods.infer._mcmc.map_search import Mode, expected_runs, find_mode, typical_drop
 from calibrant.methods.infer._mcmc.mixture import Component, StudentMixture
 from calibrant.methods.infer._mcmc.posterior import LogPosterior, States
 from calibrant.series import Array
@@ -44,7 +44,7 @@ def find_modes(
         [StudentMixture([each.component]).draw(1, rng, heavy_tails=False) for each in assigned]
     )
     drawn = posterior.at(around)
-    is_typical = drawn.log_posterior > maxima.log_posterior - usual_drop(around.shape[1])
+    is_typical = drawn.log_posterior > maxima.log_posterior - typical_drop(around.shape[1])
     first = States.joined([maxima, drawn]).take(np.arange(chains) + chains * is_typical)
     return StudentMixture(components), first, _is_confirmed(found)
 
@@ -54,13 +54,13 @@ def _multistart(posterior: LogPosterior, rng: Generator) -> list[Mode]:
     evaluator, found = posterior.evaluator, list[Mode]()
     budget = evaluator.remaining
     count = int(
-        np.clip(_BUDGET_SHARE * budget // usual_cost(posterior.problem), 2, _INITIAL_SEARCHES)
+        np.clip(_BUDGET_SHARE * budget // expected_runs(posterior.problem), 2, _INITIAL_SEARCHES)
     )
     allowance = _MAX_BUDGET_SHARE * budget
     while True:
         starts = _starts(posterior, count, rng, first=not found)
         found += evaluator.gather(
-            partial(climb, posterior, start, covariance, allowance / count, own)
+            partial(find_mode, posterior, start, covariance, allowance / count, own)
             for (start, covariance), own in zip(starts, rng.spawn(count), strict=True)
         )
         found.sort(key=lambda mode: -mode.log_mass)
