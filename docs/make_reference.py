@@ -53,7 +53,7 @@ JSON_KEYS = {
     "best": "The best run's values by name, free and derived.",
     "loss": "Its loss.",
     "replications": "How many runs that loss rests on.",
-    "loss_interval": "Its 90% interval, for a stochastic model.",
+    "loss_interval": "Its 90% confidence interval, for a stochastic model.",
     "front": "How many points the front has.",
     "metrics": "The rows of `Result.metrics`.",
     "penalties": "What each group of penalties adds to the loss.",
