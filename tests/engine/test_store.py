@@ -1,7 +1,8 @@
 import resource
+import shutil
 import signal
 import sqlite3
-from contextlib import closing
+from contextlib import closing, suppress
 
 import numpy as np
 import pytest
@@ -24,7 +25,7 @@ def query(path, statement):
 
 def test_carries_its_format_and_closes_as_one_file(tmp_path):
     fit(tmp_path / "runs.db")
-    assert query(tmp_path / "runs.db", "PRAGMA user_version") == (1,)
+    assert query(tmp_path / "runs.db", "PRAGMA user_version") == (2,)
     assert query(tmp_path / "runs.db", "PRAGMA journal_mode") == ("delete",)
     assert not list(tmp_path.glob("runs.db-*"))
 
@@ -39,6 +40,25 @@ def test_each_run_is_committed_before_the_next_begins(tmp_path):
         store=path,
     )
     assert result.runs.loss.tolist() == [0, 1, 2, 3, 4]
+
+
+def test_a_copy_of_the_one_file_catches_up_during_a_long_run(tmp_path):
+    path, calls = tmp_path / "runs.db", []
+
+    def copied_runs():
+        for old in tmp_path.glob("copy.db*"):
+            old.unlink()
+        with suppress(cb.StoreError):
+            return len(cb.load(shutil.copy(path, tmp_path / "copy.db")).runs)
+
+    def model(x):
+        calls.append(x)
+        if len(calls) == 21:
+            eventually(lambda: copied_runs() == 20)
+        return x
+
+    result = cb.calibrate(model, {"x": (0, 1)}, method="sobol", max_runs=21, store=path)
+    assert result.runs.status.tolist() == ["ok"] * 21
 
 
 @pytest.mark.parametrize(

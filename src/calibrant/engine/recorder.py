@@ -154,7 +154,7 @@ class Recorder:
         return RunRow(
             request.finish_order, self._search, request.position, number, request.key, run.status,
             loss, seed, seconds, request.asked, request.written, scores, cause,
-            outcome.detail or None, layout, packed,
+            outcome.detail or None, layout, packed, request.arrays,
         )  # fmt: skip
 
     def _note_success(self, outcome: Outcome, loss: float, is_designated: bool) -> bool:

@@ -1,14 +1,15 @@
 """Answer a method from the store: its own record first, then any run with the same values."""
 
-import json
-import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from calibrant.engine.request import Request
 from calibrant.engine.store.cache import Cache
 from calibrant.engine.store.rows import RunRow, SearchRow
 from calibrant.engine.store.store import Store
+from calibrant.engine.store.values import decode, encode
 from calibrant.problem.space import Space
 
 # Heuristic tolerances for rounding differences between machines; _ATOL is a fraction of the range.
@@ -44,7 +45,7 @@ class Replay:
         outputs: bool,
     ) -> None:
         self._store, self._search, self._cache = store, search.id, Cache(store, comparable)
-        self._widths = dict(zip(space.names, (space.upper - space.lower).tolist(), strict=True))
+        self._space = space
         self._current, self._last_number, self._outputs = (budget, workers), last_number, outputs
         self.position = 0
         self.length = store.largest("position", [search.id])
@@ -101,7 +102,7 @@ class Replay:
             return self._near[request.key], False
         for row in self._cache.find(request.key):
             ahead = row.search == self._search and (row.position or 0) > self.position
-            if not ahead and row.values == request.given and self._is_usable(row):
+            if not ahead and _is_same(row, request) and self._is_usable(row):
                 return row, False
         return None
 
@@ -113,15 +114,21 @@ class Replay:
 
     def _is_near(self, row: RunRow, request: Request) -> bool:
         """Whether they differ by no more than another machine's arithmetic would."""
-        recorded, asked = json.loads(row.asked), json.loads(request.asked)
+        recorded, asked = decode(row.asked, row.arrays), decode(request.asked, request.arrays)
         return recorded.keys() == asked.keys() and all(
-            math.isclose(
-                value, asked[name], rel_tol=_RTOL, abs_tol=_ATOL * self._widths.get(name, 0)
-            )
-            if isinstance(value, float) and isinstance(asked[name], float)
-            else value == asked[name]
-            for name, value in recorded.items()
+            self._is_close(name, value, asked[name]) for name, value in recorded.items()
         )
+
+    def _is_close(self, name: str, recorded: Any, asked: Any) -> bool:
+        if isinstance(recorded, np.ndarray) and np.shape(asked) == recorded.shape:
+            width = np.abs(np.nan_to_num(recorded)).max()
+        elif isinstance(recorded, float) and isinstance(asked, float):
+            parameter = self._space.parameters.get(name)
+            width = np.ptp(parameter.bounds) if parameter and parameter.free else 0
+        else:
+            return np.array_equal(recorded, asked)
+        atol = _ATOL * width if np.isfinite(width) else 0
+        return np.allclose(recorded, asked, rtol=_RTOL, atol=atol, equal_nan=True)
 
     def _diverge(self, request: Request) -> tuple[RunRow, bool] | None:
         self._next = None
@@ -137,3 +144,10 @@ class Replay:
         if not self._segments or self._segments[-1][1:] != self._current:
             self._segments.append(ReplaySegment(start if self._segments else 0, *self._current))
         self._store.set_legs(self._search, self._segments)
+
+
+def _is_same(row: RunRow, request: Request) -> bool:
+    """Whether the model got the same values. The text has each array's digest."""
+    if row.arrays is None and request.arrays is None:
+        return row.values == request.given
+    return encode(row.values)[0] == encode(request.given)[0]

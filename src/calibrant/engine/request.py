@@ -1,13 +1,12 @@
 """Requests for runs, their cache keys, and their seeds."""
 
-import functools
 import hashlib
-import json
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
+from calibrant.engine.store.values import encode
 from calibrant.models.model import Model, Task
 from calibrant.problem.problem import Problem
 from calibrant.problem.run import Run
@@ -17,29 +16,16 @@ from calibrant.series import Array
 _SEED_MASK = 2**31 - 1  # any simulator's integer holds this
 
 
-def to_json(values: Values) -> str:
-    """As `json.dumps` with sorted keys and no blanks, in a third of its time."""
-    items = [
-        f"{_quoted(name)}:{value!r}"
-        if type(value) is float
-        else f"{_quoted(name)}:{_quoted(value)}"
-        for name, value in sorted(values.items())
-    ]
-    return f"{{{','.join(items)}}}"
-
-
-_quoted = functools.lru_cache(maxsize=4096, typed=True)(json.dumps)
-
-
 @dataclass(slots=True, eq=False)
 class Request:
-    """`asked` and `written` are the store's columns. Finishing sets `run` and `finish_order`."""
+    """`asked`, `written` and `arrays` are stored. Finishing sets `run` and `finish_order`."""
 
     point: Array
     values: Values
     given: Values  # without the derived ones
     asked: str = ""
     written: str | None = None
+    arrays: bytes | None = None
     key: int | None = None
     position: int = 0
     task: Task | None = None
@@ -66,23 +52,30 @@ class RequestFactory:
         if refusal := problem.violation(request.values):
             request.run = Run(0, point, request.values, "refused", cause=refusal)
             return request
-        text = request.asked = to_json(asked)
+        request.asked, request.arrays = encode(asked)
+        text = request.asked
         if written:
-            request.written, text = to_json(written), to_json(given)
+            request.written, text = encode(written)[0], encode(given)[0]
         if written or problem.rounds:
             request.point = problem.point(given)
         if not (problem.stochastic or (keep and self._model.has_folders)):  # a cache has no files
-            digest = hashlib.blake2b(text.encode(), digest_size=8).digest()
-            request.key = int.from_bytes(digest, signed=True)
+            request.key = cache_key(text)
         return request
 
     def _as_written(self, asked: Values) -> Values:
         parameters = self._problem.parameters
         real = {
-            n: parameters[n].for_model(v) for n, v in asked.items() if not parameters[n].discrete
+            name: parameters[name].for_model(value)
+            for name, value in asked.items()
+            if not (parameters[name].discrete or isinstance(value, np.ndarray))
         }
         written = self._model.as_written(real)
         return {name: parameters[name].from_model(float(value)) for name, value in written.items()}
+
+
+def cache_key(text: str) -> int:
+    """The `key` column, from the encoded values as the model gets them."""
+    return int.from_bytes(hashlib.blake2b(text.encode(), digest_size=8).digest(), signed=True)
 
 
 def run_seeds(seed: int) -> Callable[[int], int]:

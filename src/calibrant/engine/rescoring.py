@@ -3,8 +3,11 @@
 import json
 from collections.abc import Sequence
 
+import numpy as np
+
 from calibrant.engine.store.rows import RunRow, SearchRow
 from calibrant.engine.store.store import Store
+from calibrant.engine.store.values import decode
 from calibrant.errors import OutputError, ShortOutputError, StudyError
 from calibrant.problem.problem import Problem
 
@@ -60,7 +63,8 @@ def _with_feasibility(row: RunRow, problem: Problem) -> RunRow:
         return row
     refusal = problem.violation(problem.with_derived(row.values))
     if problem.rounds and not refusal:
-        asked = json.loads(row.asked)
-        if not problem.free_values(problem.point(asked)).items() <= asked.items():
+        asked = decode(row.asked, row.arrays)
+        rounded = problem.free_values(problem.point(asked))
+        if any(v != asked[n] for n, v in rounded.items() if not isinstance(v, np.ndarray)):
             refusal = "has more digits than integer or decimals allow"
     return row._replace(status="excluded" if refusal else "ok", cause=refusal or None)

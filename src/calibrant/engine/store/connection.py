@@ -1,10 +1,12 @@
 """Open the store's file safely, and translate SQLite's errors."""
 
 import contextlib
+import os
 import sqlite3
 from collections.abc import Iterator
 from pathlib import Path
 
+from calibrant.engine.store.migration import migrate, view_as_current
 from calibrant.engine.store.schema import APPLICATION_ID, FORMAT, TABLES
 from calibrant.errors import EmptyStoreError, StoreError
 
@@ -51,11 +53,12 @@ def for_writing(path: Path | None) -> sqlite3.Connection:
                 f"BEGIN; {TABLES} PRAGMA user_version = {FORMAT};"
                 f"PRAGMA application_id = {APPLICATION_ID}; COMMIT;"
             )
-        _check_format(connection, path)
+        version = _checked_format(connection, path)
         if path:
             [integrity] = connection.execute("PRAGMA quick_check(1)").fetchone()
             if integrity != "ok":
                 raise _damaged(path, integrity.splitlines()[-1])
+            migrate(connection, version)
             mode = "WAL" if is_local(path) else "TRUNCATE"
             connection.execute(f"PRAGMA journal_mode = {mode}")
             connection.execute("PRAGMA wal_autocheckpoint = 4000")
@@ -68,15 +71,20 @@ def for_reading(path: Path) -> sqlite3.Connection:
     if not path.is_file():
         raise StoreError(f"there is no store at {path}. Run the study first, or give its --out.")
     # Not mode=ro, with which SQLite cannot finish the last commit of a killed writer.
-    connection = _connect(f"{path.as_uri()}?mode=rw")
+    connection = _connect(f"{path.as_uri()}?{'immutable=1' if _is_frozen(path) else 'mode=rw'}")
     with contextlib.ExitStack() as on_error:
         on_error.callback(connection.close)
-        connection.execute("PRAGMA query_only = ON")
         if _is_blank(connection):
             raise EmptyStoreError(f"{path} holds no study yet. Run the study first.")
-        _check_format(connection, path)
+        view_as_current(connection, _checked_format(connection, path))
+        connection.execute("PRAGMA query_only = ON")
         on_error.pop_all()
     return connection
+
+
+def another(path: Path) -> sqlite3.Connection:
+    """A second connection to a store that is open for writing."""
+    return _connect(f"{path.as_uri()}?mode=rw")
 
 
 def close_as_single_file(connection: sqlite3.Connection) -> None:
@@ -117,12 +125,20 @@ def _connect(address: str) -> sqlite3.Connection:
     )
 
 
+def _is_frozen(path: Path) -> bool:
+    """Whether it is a lone copy in WAL mode in a read-only folder, where SQLite can make no log."""
+    if os.access(path.parent, os.W_OK) or Path(f"{path}-wal").exists():
+        return False
+    with path.open("rb") as file:
+        return file.read(19)[18:] == b"\x02"  # the header's write version
+
+
 def _is_blank(connection: sqlite3.Connection) -> bool:
     return connection.execute("SELECT 1 FROM sqlite_master").fetchone() is None
 
 
-def _check_format(connection: sqlite3.Connection, path: Path | None) -> None:
-    [version] = connection.execute("PRAGMA user_version").fetchone()
+def _checked_format(connection: sqlite3.Connection, path: Path | None) -> int:
+    version: int = connection.execute("PRAGMA user_version").fetchone()[0]
     if connection.execute("PRAGMA application_id").fetchone()[0] != APPLICATION_ID:
         raise StoreError(f"{path} is another program's database. Choose another place with --out.")
     if version > FORMAT:
@@ -130,6 +146,7 @@ def _check_format(connection: sqlite3.Connection, path: Path | None) -> None:
             f"{path} has format {version}, from a newer Calibrant; this one reads up to {FORMAT}. "
             "It was left untouched. Upgrade Calibrant, or choose another place with --out."
         )
+    return version
 
 
 def _damaged(path: Path | None, cause: str) -> StoreError:

@@ -18,12 +18,13 @@ from calibrant.series import Key, Series
 # Heuristics that bound memory: output layouts cached, and rows a query.
 CACHED_LAYOUTS = 8
 _PAGE, PAGE_WITH_OUTPUTS = 4096, 32
-_COLUMNS = ", ".join(f"runs.{name}" for name in RunRow._fields[:-1])
+_PAGE_OF_ARRAYS = 2**25  # bytes
+_COLUMNS = ", ".join(f"runs.{name}" for name in RunRow._fields[:-2])
 
 
 def columns(outputs: bool) -> str:
     """The columns of a `RunRow`, with or without the bulky one."""
-    return f"{_COLUMNS}, {'outputs' if outputs else 'NULL'}"
+    return f"{_COLUMNS}, {'outputs' if outputs else 'NULL'}, runs.arrays"
 
 
 def among(searches: Sequence[int]) -> str:
@@ -50,15 +51,15 @@ class StoreReader:
         """A study's searches; the one run last comes last."""
         rows = self._all(
             "SELECT id, stage, method, seed, options, scope, region, scoring, legs, stopped, "
-            "findings FROM searches WHERE study = ? ORDER BY used",
+            "findings, warm_start FROM searches WHERE study = ? ORDER BY used",
             study,
         )
         return [
             SearchRow(
                 i, study, stage, method, int(seed), json.loads(options), scope, region, scoring,
-                json.loads(legs), stopped, _findings(found),
+                json.loads(legs), stopped, _findings(found), warm and json.loads(warm),
             )
-            for i, stage, method, seed, options, scope, region, scoring, legs, stopped, found
+            for i, stage, method, seed, options, scope, region, scoring, legs, stopped, found, warm
             in rows
         ]  # fmt: skip
 
@@ -106,12 +107,9 @@ class StoreReader:
         """The runs in their order of finishing."""
         query = (
             f"SELECT {columns(outputs)} FROM runs WHERE id > ? AND {among(searches)} "
-            f"AND ? IN ('', status) ORDER BY id LIMIT {PAGE_WITH_OUTPUTS if outputs else _PAGE}"
+            "AND ? IN ('', status) ORDER BY id"
         )
-        last = 0
-        while page := self._all(query, last, status):
-            yield from map(RunRow._make, page)
-            last = page[-1][0]
+        return self._paged(query, 0, PAGE_WITH_OUTPUTS if outputs else _PAGE, status)
 
     def outputs(self, row: RunRow) -> Outputs | None:
         """A run's outputs, if they were kept."""
@@ -130,6 +128,14 @@ class StoreReader:
             (experiment, name, size, tuple(map(load_array, keys)), tuple(key_names))
             for experiment, name, size, keys, key_names in self.document(number)
         ]
+
+    def _paged(self, query: str, by: int, rows: int, *arguments: object) -> Iterator[RunRow]:
+        """Keyset pagination on column `by`, whose last value is the query's first argument."""
+        last, limit = 0, 1
+        while page := self._all(f"{query} LIMIT ?", last, *arguments, limit):
+            yield from map(RunRow._make, page)
+            last, size = page[-1][by], len(page[-1][-1] or b"")
+            limit = min(rows, 1 + _PAGE_OF_ARRAYS // (1 + size))
 
     def _all(self, query: str, *arguments: object) -> list[Any]:
         return self.connection.execute(query, arguments).fetchall()

@@ -5,6 +5,7 @@ import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+from calibrant.engine.store.values import decode
 from calibrant.problem.findings import Findings
 from calibrant.problem.space import Values
 
@@ -28,11 +29,12 @@ class RunRow(NamedTuple):
     detail: str | None
     layout: int | None
     outputs: bytes | None
+    arrays: bytes | None = None
 
     @property
     def values(self) -> Values:
         """The free values as the model got them."""
-        values: Values = json.loads(self.asked)
+        values: Values = decode(self.asked, self.arrays)
         return values | json.loads(self.written) if self.written else values
 
     @property
@@ -68,3 +70,4 @@ class SearchRow:
     legs: list[list[int]]
     stopped: str
     findings: Findings
+    warm_start: dict[str, Any] | None = None

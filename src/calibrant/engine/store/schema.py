@@ -1,6 +1,6 @@
 """The tables of the store. Any change needs a new `FORMAT` and a tested migration."""
 
-FORMAT = 1
+FORMAT = 2
 APPLICATION_ID = 0x43414C42  # "CALB"
 
 TABLES = """
@@ -12,11 +12,11 @@ CREATE TABLE studies (          -- one for each version of the model, and for ea
     fingerprint TEXT NOT NULL,  -- JSON: each thing that shapes the outputs, and its digest
     about TEXT NOT NULL         -- JSON: the study file's name and text, and library versions
 );
-CREATE TABLE searches (         -- one method's work in one stage
+CREATE TABLE searches (         -- one method's work in one stage, or one imported table
     id INTEGER PRIMARY KEY,
     study INTEGER NOT NULL REFERENCES studies,
     used INTEGER NOT NULL,
-    stage INTEGER NOT NULL,     -- from 1
+    stage INTEGER NOT NULL,     -- from 1; 0 for imported runs
     method TEXT NOT NULL,
     seed TEXT NOT NULL,
     options TEXT NOT NULL,      -- JSON
@@ -25,7 +25,8 @@ CREATE TABLE searches (         -- one method's work in one stage
     scoring INTEGER NOT NULL REFERENCES documents,  -- what its runs' losses were worked out with
     legs TEXT NOT NULL,         -- JSON: [runs asked for so far, budget, workers] at each change
     stopped TEXT NOT NULL,      -- empty while it runs, or if it was killed
-    findings TEXT NOT NULL      -- JSON
+    findings TEXT NOT NULL,     -- JSON
+    warm_start TEXT             -- JSON: which stored runs its method was shown, if it asked
 );
 CREATE TABLE documents (        -- JSON that many rows share
     id INTEGER PRIMARY KEY,
@@ -48,6 +49,7 @@ CREATE TABLE runs (
     cause TEXT,
     detail TEXT,
     layout INTEGER REFERENCES documents,  -- the names, sizes and keys of the outputs
-    outputs BLOB                -- their values, as little-endian doubles
+    outputs BLOB,               -- their values, as little-endian doubles
+    arrays BLOB                 -- the numbers of the arrays that `asked` describes
 );
 """

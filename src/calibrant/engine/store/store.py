@@ -6,12 +6,14 @@ import datetime
 import hashlib
 import json
 import sqlite3
+import threading
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 from calibrant.diagnostic import Diagnostic
 from calibrant.engine.store import connection as connections
+from calibrant.engine.store.checkpoints import checkpointing
 from calibrant.engine.store.reader import (
     CACHED_LAYOUTS,
     PAGE_WITH_OUTPUTS,
@@ -36,7 +38,8 @@ class Store(StoreReader):
 
     def __init__(self, connection: sqlite3.Connection) -> None:
         super().__init__(connection)
-        self._wal = self._all("PRAGMA journal_mode")[0][0] == "wal"
+        self.writing = threading.RLock()
+        self.has_wal = self._all("PRAGMA journal_mode")[0][0] == "wal"
         self._synced = True
         self._layouts: dict[object, int] = {}
         self.last_id: int = self._all("SELECT max(id) FROM runs")[0][0] or 0
@@ -44,9 +47,10 @@ class Store(StoreReader):
     @contextlib.contextmanager
     def transaction(self) -> Iterator[None]:
         """Do all that is inside, or none of it."""
-        self.connection.execute("BEGIN IMMEDIATE")
-        with self.connection:
-            yield
+        with self.writing:
+            self.connection.execute("BEGIN IMMEDIATE")
+            with self.connection:
+                yield
 
     def add_study(self, fingerprint: dict[str, str], seed: int) -> StudyRow:
         """Begin a new study."""
@@ -69,16 +73,15 @@ class Store(StoreReader):
 
     def save_search(self, search: SearchRow) -> SearchRow:
         """Write a search, as the one run last. An id of 0 makes a new one."""
-        cursor = self.connection.execute(
+        self._all(
             "INSERT OR REPLACE INTO searches VALUES (?, ?, "
-            "(SELECT coalesce(max(used), 0) + 1 FROM searches), ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
-            (
-                search.id or None, search.study, search.stage, search.method, str(search.seed),
-                json.dumps(search.options), search.scope, search.region, search.scoring,
-                json.dumps(search.legs), search.stopped, _findings_json(search.findings),
-            ),
+            "(SELECT coalesce(max(used), 0) + 1 FROM searches), ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
+            search.id or None, search.study, search.stage, search.method, str(search.seed),
+            json.dumps(search.options), search.scope, search.region, search.scoring,
+            json.dumps(search.legs), search.stopped, _findings_json(search.findings),
+            search.warm_start and json.dumps(search.warm_start),
         )  # fmt: skip
-        return dataclasses.replace(search, id=cursor.lastrowid or 0)
+        return dataclasses.replace(search, id=self._all("SELECT last_insert_rowid()")[0][0])
 
     def set_legs(self, search: int, legs: Sequence[Sequence[int]]) -> None:
         """Record the budgets and numbers of workers under which a search has run."""
@@ -129,11 +132,12 @@ class Store(StoreReader):
 
     def add_runs(self, rows: Sequence[RunRow]) -> None:
         """Commit runs that finished together."""
-        if self._wal and self._synced != (rows[0].seconds * len(rows) > _MIN_SYNC_SECONDS):
+        if self.has_wal and self._synced != (rows[0].seconds * len(rows) > _MIN_SYNC_SECONDS):
             self._synced = not self._synced
             self.connection.execute(f"PRAGMA synchronous = {'FULL' if self._synced else 'NORMAL'}")
         if len(rows) == 1:
-            self.connection.execute(_INSERT, rows[0])
+            with self.writing:
+                self.connection.execute(_INSERT, rows[0])
         else:
             with self.transaction():
                 self.connection.executemany(_INSERT, rows)
@@ -164,19 +168,19 @@ class Store(StoreReader):
         )
         query = (
             f"SELECT {columns(outputs)} FROM temp.asked AS a JOIN runs USING (id) "
-            "WHERE a.position > ? ORDER BY a.position "
-            f"LIMIT {PAGE_WITH_OUTPUTS if outputs else _REPLAY_PAGE}"
+            "WHERE a.position > ? ORDER BY a.position"
         )
-        last = 0
-        while page := self._all(query, last):
-            yield from map(RunRow._make, page)
-            last = page[-1][2]
+        return self._paged(query, 2, PAGE_WITH_OUTPUTS if outputs else _REPLAY_PAGE)
 
     def truncate_replay(self, search: int, position: int) -> None:
         """Take the runs from `position` on out of a search's replay. They stay in the store."""
         self._all(
             "UPDATE runs SET position = NULL WHERE search = ? AND position >= ?", search, position
         )
+
+    def _all(self, query: str, *arguments: object) -> list[Any]:
+        with self.writing:
+            return super()._all(query, *arguments)
 
 
 @contextlib.contextmanager
@@ -189,7 +193,10 @@ def opened(path: Path | None) -> Iterator[Store]:
         connection = connections.for_writing(path)
         if path:
             stack.callback(connections.close_as_single_file, connection)
-        yield Store(connection)
+        store = Store(connection)
+        if path and store.has_wal:
+            stack.enter_context(checkpointing(connections.another(path), store.writing))
+        yield store
 
 
 @contextlib.contextmanager
