@@ -14,6 +14,7 @@ from calibrant.formats.parameters import as_parameters
 from calibrant.gui.document import Document, FileEdit
 from calibrant.gui.folder import files_in, is_inside, text_of, unused_path, within
 from calibrant.gui.numbers import Token, lines_of, tokens_in
+from calibrant.models.templates.braces import escaped
 from calibrant.models.templates.template import Template
 from calibrant.problem.parameter import Value
 from calibrant.problem.space import RESERVED, Space
@@ -58,7 +59,7 @@ def add_input(document: Document, name: str) -> None:
     path = within(document.home, name)
     text, encoding = text_of(path)
     template = unused_path(path.with_name(f"{path.name}.tpl"))
-    literal = re.sub(r"\{\{(?=[ \t]*[^\W\d])", '{{"{{"}}', text)
+    literal = escaped(text)
     keys: dict[KeyPath, Any] = {}
     if not document.table("model").keys() & {"command", "commands", "function"}:
         for files in ([], spare_files(document)):

@@ -11,7 +11,8 @@ import calibrant as cb
 from calibrant.errors import OutputError
 from calibrant.models.templates.fixed_width import format_to_width
 from calibrant.models.templates.pest import parse_template
-from calibrant.models.templates.template import Rounding, Template
+from calibrant.models.templates.rounding import Rounding
+from calibrant.models.templates.template import Template
 
 numbers = st.floats(allow_nan=False, allow_infinity=False) | st.floats(-1e6, 1e6)
 

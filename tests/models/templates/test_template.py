@@ -2,7 +2,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from calibrant.models.templates.template import Rounding, Template, TemplateFile
+from calibrant.models.templates.rounding import Rounding
+from calibrant.models.templates.template import Template, TemplateFile
 
 PLAIN = st.text().filter(lambda text: "{{" not in text and not text.endswith("{"))
 

@@ -12,6 +12,7 @@ from pathlib import Path
 from calibrant.errors import StudyError
 from calibrant.models.command.system_command import SystemCommand
 from calibrant.models.files import existing, inside, portable
+from calibrant.models.templates.braces import masked
 from calibrant.models.templates.template import Placeholder, Template, unpadded
 from calibrant.problem.parameter import Value
 
@@ -72,7 +73,7 @@ class CommandLine:
         script = ""
         variables: dict[str, str] = {}
         for part in self.words[0].parts:
-            text = part if isinstance(part, str) else part.write(values[part.name])
+            text = part if isinstance(part, str) else part.fill(values)
             if isinstance(part, Placeholder) and not _SHELL_SAFE.fullmatch(text):
                 # A shell does not parse what a variable expands to.
                 name = f"CALIBRANT_VALUE_{len(variables)}"
@@ -112,14 +113,15 @@ class CommandLine:
 
     @staticmethod
     def _split(command: str) -> list[str]:
-        lexer = shlex.shlex(unpadded(command), posix=True)
+        plain, unmasked = masked(unpadded(command))
+        lexer = shlex.shlex(plain, posix=True)
         lexer.whitespace_split, lexer.commenters = True, ""
         lexer.escape = ""  # backslashes belong to Windows paths
         try:
-            words = list(lexer)
+            words = list(map(unmasked, lexer))
         except ValueError:
             raise StudyError(f"a quote is not closed in: {command}") from None
-        unquoted = re.sub(r"""'[^']*'|"[^"]*\"""", "quoted", command).split()
+        unquoted = re.sub(r"""'[^']*'|"[^"]*\"""", "quoted", plain).split()
         for operator in filter(_OPERATOR.fullmatch, unquoted):
             raise StudyError(
                 f'"{operator}" needs a shell. Add shell = true; or list several commands under '

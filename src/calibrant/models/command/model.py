@@ -27,7 +27,8 @@ from calibrant.models.processes.supervisor import Supervisor, kill_group
 from calibrant.models.readers import Reader
 from calibrant.models.settings import ModelSettings
 from calibrant.models.templates.pest import share_precision
-from calibrant.models.templates.template import Placeholder, Rounding
+from calibrant.models.templates.rounding import Rounding
+from calibrant.models.templates.template import Placeholder
 from calibrant.problem.parameter import Parameter
 from calibrant.problem.space import Values
 from calibrant.series import Series
@@ -93,9 +94,9 @@ class CommandModel(Model):
             ]
             for folder in () if settings.in_place else self._folders.values():
                 self._commands[0].check_script(folder.provided)
-        self._rounding = Rounding(self._placeholders())
+        self._rounding = Rounding(self._placeholders(), parameters)
         self.rounds = bool(self._rounding)
-        self.used = {each.name for each in self._placeholders()}
+        self.used = {name for each in self._placeholders() for name in each.uses(parameters)}
         self.stochastic = (
             "seed" in self.used if settings.stochastic is None else settings.stochastic
         )
@@ -288,7 +289,10 @@ class CommandModel(Model):
         )
 
     def _command_lines(self, task: Task, label: str) -> list[str]:
-        filled = (command.fill(self._values(task, label))[0] for command in self._commands)
+        try:
+            filled = [command.fill(self._values(task, label))[0] for command in self._commands]
+        except (OutputError, StudyError):  # a placeholder that cannot be filled fails its run
+            filled = [command.text for command in self._commands]
         return [words if isinstance(words, str) else shlex.join(words) for words in filled]
 
     def _values(self, task: Task, label: str) -> Values:

@@ -2,6 +2,7 @@
 
 import functools
 import math
+import re
 from collections.abc import Iterator
 from decimal import Decimal
 
@@ -37,7 +38,8 @@ def _notations(digits: str, exponent: int, *, terse: bool) -> Iterator[str]:
     fraction = "0" * -point + digits[max(point, 0) :]
     plain = f"{whole or 0}.{fraction or 0}"
     scientific = f"{digits[0]}.{digits[1:] or 0}e{point - 1}"
-    yield from (plain, scientific) if -4 < point <= 16 else (scientific, plain)
+    signed = re.sub(r"e(?=\d)", "e+", scientific)  # without the sign, YAML 1.1 takes it for text
+    yield from (plain, signed, scientific) if -4 < point <= 16 else (signed, scientific, plain)
     if terse:
         yield f"{whole}.{fraction}"
         for shift in (1, 0, len(digits)):

@@ -3,10 +3,11 @@
 from collections.abc import Callable, Mapping
 from pathlib import Path
 
-from calibrant.errors import located
+from calibrant.diagnostic import Diagnostic, warn
+from calibrant.errors import OutputError, located
 from calibrant.models.templates import pest
 from calibrant.models.templates.mpcotool import parse_tags
-from calibrant.models.templates.template import Parts, TemplateFile
+from calibrant.models.templates.template import Parts, Placeholder, TemplateFile
 from calibrant.problem.parameter import Parameter
 
 # Each takes the text and the study's parameters, and gives None if the text is not in its syntax.
@@ -24,4 +25,30 @@ def load_template(path: Path, parameters: Mapping[str, Parameter]) -> TemplateFi
         return next((parts for parts in found if parts is not None), None)
 
     with located(path.name):
-        return TemplateFile(path, parse)
+        template = TemplateFile(path, parse)
+    _warn_of_narrow_formats(template, parameters)
+    return template
+
+
+def _warn_of_narrow_formats(template: TemplateFile, parameters: Mapping[str, Parameter]) -> None:
+    """Say before any run that a format cannot hold an end of its parameter's range."""
+    formats = {
+        (each.name, each.spec): each
+        for each in reversed(template.placeholders)
+        if type(each) is Placeholder and each.spec
+    }
+    for each in reversed(formats.values()):
+        names = each.uses(parameters)
+        parameter = parameters.get(name := names.pop()) if len(names) == 1 else None
+        if parameter is None or not parameter.free or parameter.choices:
+            continue
+        for end in parameter.bounds:
+            given = parameter.for_model(round(end) if parameter.discrete else end)
+            try:
+                each.fill({name: given})
+            except OutputError as error:
+                where = f"{template.path.name}, line {each.line}"
+                warn(Diagnostic.note(f"{where}: runs near {name} = {end:g} will fail. {error}"))
+                return
+            except (ValueError, TypeError, OverflowError):  # `Template.check` refuses it
+                break

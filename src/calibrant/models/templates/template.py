@@ -1,37 +1,101 @@
-"""Text with `{{name}}` placeholders: input files, arguments and file names."""
+"""Text with `{{name}}` and `{{expression}}` placeholders: input files, arguments and file names."""
 
-import contextlib
+import functools
+import math
 import re
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TypeAlias
 
-from calibrant.errors import KeyPath, OutputError, StudyError, listing, suggestion
+from calibrant.errors import KeyPath, OutputError, StudyError, listing, located, suggestion
+from calibrant.models.templates.braces import (
+    ESCAPE,
+    Braces,
+    find_placeholders,
+    stray_placeholder,
+    substituted,
+)
+from calibrant.problem.expression import Expression
 from calibrant.problem.parameter import Value
 from calibrant.tables import decode
 
-# Other doubled braces, as in JSON or C, are left alone. {{"{{"}} writes a literal {{.
-_PLACEHOLDER = re.compile(
-    r"\{\{[ \t]*"
-    r'(?:(?P<name>[^\W\d][\w.-]*)(?::(?P<spec>[^{}\r\n]*?))?|"(?P<text>\{\{)")'
-    r"[ \t]*\}\}"
-)
+_SPEC = re.compile(r"(?P<pad>(?:.?[<>=^])?[-+ ]?z?#?0?)(?P<width>\d*)[,_]?(?:\.(?P<digits>\d+))?.?")
+# YAML 1.1 takes 2e-05 for text, and Fortran's E format would put in a point of its own.
+_POINTLESS = re.compile(r"(?<![\d.])(\d+)(?=[eE][-+]\d)")
+_IF_LITERAL = f"If the braces belong to the file, write {ESCAPE} for the opening two."
+
+_expression = functools.lru_cache(maxsize=None)(Expression)
 
 
 @dataclass(frozen=True)
 class Placeholder:
-    """One `{{name:spec}}` and the line on which it stands."""
+    """One `{{name:spec}}` and the line on which it stands.
+
+    A `name` that no value has is an expression, so `a-b` is a parameter if there is such a one.
+    """
 
     name: str
     spec: str
     line: int
 
+    def __str__(self) -> str:
+        return "{{" + self.name + (f":{self.spec}" if self.spec else "") + "}}"
+
+    def uses(self, known: Collection[str]) -> set[str]:
+        """The names of the values that it writes, or computes with."""
+        if self.name in known or self.name.isidentifier():
+            return {self.name}
+        try:
+            return set(_expression(self.name).names)
+        except StudyError:  # `Template.check` says where it stands
+            return set()
+
+    def value(self, values: Mapping[str, Value]) -> Value:
+        """What it stands for."""
+        if self.name in values:
+            return values[self.name]
+        value: Value = _expression(self.name)(values)
+        if isinstance(value, float) and not math.isfinite(value):
+            given = listing(f"{name} = {values[name]!r}" for name in self.uses(()) & values.keys())
+            raise OutputError(f"{self} has no finite value for {given or 'any run'}.")
+        return value
+
+    def fill(self, values: Mapping[str, Value]) -> str:
+        """The text that takes its place."""
+        return self.write(self.value(values))
+
     def write(self, value: Value) -> str:
         """The value as text; with no format, in as many digits as give it back exactly."""
         if isinstance(value, bool):
             value = "true" if value else "false"
-        return format(value, self.spec) if self.spec else str(value)
+        text = format(value, self.spec) if self.spec else str(value)
+        width = _field_width(self.spec)
+        if width and len(text) > width and self.name != "run":  # {{run:03d}} pads a counter
+            raise OutputError(
+                f'{self} writes "{text}", which does not fit in {width} characters and would shift '
+                "what follows it. Widen the format, give fewer decimals, or leave out the width "
+                "if the columns are not fixed."
+            )
+        return _with_point(text, width) if isinstance(value, float) else text
+
+
+@functools.cache
+def _field_width(spec: str) -> int:
+    """The width of a format, or 0 if it has none. One like 1.4f, which nothing fits, means none."""
+    match = _SPEC.fullmatch(spec)
+    width = int(match["width"] or 0) if match else 0
+    return width if match and width > int(match["digits"] or 0) else 0
+
+
+def _with_point(text: str, width: int) -> str:
+    """2e-05 as 2.0e-05, unless the field has no room for it."""
+    if "." in text or (pointed := _POINTLESS.sub(r"\1.0", text)) == text:
+        return text
+    if not width:
+        return pointed
+    fitted = pointed.removeprefix("  ") if text.startswith("  ") else pointed.removesuffix("  ")
+    return fitted if len(fitted) == width else text
 
 
 Parts: TypeAlias = list[str | Placeholder]
@@ -40,11 +104,12 @@ Parts: TypeAlias = list[str | Placeholder]
 def _parse(text: str) -> Parts:
     parts: Parts = []
     end, line = 0, 1
-    for match in _PLACEHOLDER.finditer(text):
-        before = text[end : match.start()]
+    for each in find_placeholders(text):
+        before = text[end : each.start]
         line += before.count("\n")
-        parts += [before, match["text"] or Placeholder(match["name"], match["spec"] or "", line)]
-        end = match.end()
+        own = "{{" if each.formula is None else Placeholder(each.formula, each.spec, line)
+        parts += [before, own]
+        end = each.end
     return [*parts, text[end:]]
 
 
@@ -53,34 +118,63 @@ class Template:
 
     def __init__(self, text: str, parts: Parts | None = None) -> None:
         self.text = text
+        self._has_braces_syntax = parts is None
         self.parts = _parse(text) if parts is None else parts
         self.placeholders = [part for part in self.parts if isinstance(part, Placeholder)]
 
     def fill(self, values: Mapping[str, Value]) -> str:
         """The text with each placeholder replaced by its value."""
-        return "".join(p if isinstance(p, str) else p.write(values[p.name]) for p in self.parts)
+        return "".join(p if isinstance(p, str) else p.fill(values) for p in self.parts)
 
     def check(self, examples: Mapping[str, Value], place: Callable[[int], KeyPath | str]) -> None:
-        """Refuse a placeholder with no parameter, or a format that does not suit its value."""
-        for each in self.placeholders:
-            if each.name not in examples:
+        """Refuse a malformed placeholder, an unknown name, or a format that does not suit."""
+        line = 1
+        for part in self.parts:
+            if isinstance(part, Placeholder):
+                with located(place(part.line)):
+                    _check_placeholder(part, examples)
+                continue
+            if self._has_braces_syntax and (stray := stray_placeholder(part, examples)):
                 raise StudyError(
-                    f"{{{{{each.name}}}}} is not a parameter. Add it under "
-                    f"[parameters], or use one of: {listing(examples)}."
-                    f"{suggestion(each.name, examples)}",
-                    at=place(each.line),
+                    f"{' '.join(stray[0].split())[:60]} is not a whole placeholder. Write one as "
+                    f"{{{{name}}}} or {{{{2 * name:8.3f}}}}, on one line. {_IF_LITERAL}",
+                    at=place(line + part.count("\n", 0, stray.start())),
                 )
-            try:
-                each.write(examples[each.name])
-            except OutputError as error:
-                raise StudyError(str(error), at=place(each.line)) from None
-            except (ValueError, OverflowError) as error:
-                raise StudyError(
-                    f"{{{{{each.name}:{each.spec}}}}} cannot write "
-                    f"{examples[each.name]!r}: {error}. Use a Python format such as "
-                    f"{_python_format(each.spec)}.",
-                    at=place(each.line),
-                ) from None
+            line += part.count("\n")
+
+
+def _check_placeholder(each: Placeholder, examples: Mapping[str, Value]) -> None:
+    if each.name not in examples:
+        _check_formula(each, examples)
+    try:
+        value = each.value(examples)
+    except OutputError:  # as log(k) has none at k = 0; that fails only the runs that are there
+        return
+    try:
+        each.write(value)
+    except OutputError as error:
+        raise StudyError(str(error)) from None
+    except (ValueError, OverflowError) as error:
+        raise StudyError(
+            f"{each} cannot write {value!r}: {error}. Use a Python format such as "
+            f"{_python_format(each.spec)}."
+        ) from None
+
+
+def _check_formula(each: Placeholder, known: Mapping[str, Value]) -> None:
+    is_name = re.fullmatch(r"[^\W\d][\w.-]*", each.name)
+    if is_name and not (each.uses(()) & known.keys() or each.name == "pi"):
+        raise StudyError(
+            f"{{{{{each.name}}}}} is not a parameter. Add it under [parameters], or use one of: "
+            f"{listing(known)}.{suggestion(each.name, known)}"
+        )
+    if not each.name:
+        raise StudyError(f"{each} is empty. Put a parameter's name in it. {_IF_LITERAL}")
+    try:
+        expression = _expression(each.name)
+    except StudyError as error:
+        raise StudyError(f"{each} is not a placeholder: {error} {_IF_LITERAL}") from None
+    expression.check_names(known)
 
 
 def _python_format(spec: str) -> str:
@@ -97,7 +191,7 @@ class TemplateFile(Template):
     `parse` reads another tool's syntax; it gives None for a text that is not in it.
     """
 
-    def __init__(self, path: Path, parse: Callable[[str], Parts | None] = _parse) -> None:
+    def __init__(self, path: Path, parse: Callable[[str], Parts | None] = lambda _: None) -> None:
         self.path = path
         text, self._encoding = decode(path.read_bytes())
         self._mode = path.stat().st_mode
@@ -113,7 +207,8 @@ class TemplateFile(Template):
     def write(self, values: Mapping[str, Value], to: Path) -> None:
         """Fill in the values and save the result."""
         try:
-            data = self.fill(values).encode(self._encoding)
+            with located(self.path.name):
+                data = self.fill(values).encode(self._encoding)
         except UnicodeEncodeError as error:
             raise StudyError(
                 f"{self.path.name} is in {self._encoding}, which cannot hold "
@@ -125,41 +220,19 @@ class TemplateFile(Template):
 
 
 def unpadded(text: str) -> str:
-    """Take the blanks out of `{{ name }}`, so that a command can be split at blanks."""
-    return _PLACEHOLDER.sub(lambda match: "{{" + match[0][2:-2].strip() + "}}", text)
+    """Take out of each placeholder the blanks that mean nothing, so that it stays one word."""
+
+    def tight(each: Braces) -> str:
+        if each.formula is None:
+            return ESCAPE
+        formula = re.sub(r"""("[^"]*"|'[^']*'|`[^`]*`)|(?<!\w)\s+|\s+(?!\w)""", r"\1", each.formula)
+        return str(Placeholder(formula, each.spec, 0))
+
+    return substituted(text, tight)
 
 
 def fill_experiment(text: str, experiment: str) -> str:
     """Fill in `{{experiment}}` alone, in a name that is needed before any run."""
-    return _PLACEHOLDER.sub(lambda m: experiment if m["name"] == "experiment" else m[0], text)
-
-
-class Rounding:
-    """How the formats of some placeholders round the values that pass through them."""
-
-    def __init__(self, placeholders: Iterable[Placeholder]) -> None:
-        formats: dict[str, dict[str, Placeholder]] = {}
-        for each in placeholders:
-            formats.setdefault(each.name, {})[each.spec] = each
-        self._lossy = {name: list(by.values()) for name, by in formats.items() if "" not in by}
-
-    def __bool__(self) -> bool:
-        return bool(self._lossy)
-
-    def __call__(self, values: Mapping[str, Value]) -> dict[str, Value]:
-        """The values that are changed, each by the finest of its formats."""
-        changed: dict[str, Value] = {}
-        for name, placeholders in self._lossy.items():
-            value = values.get(name)
-            if isinstance(value, float):
-                written = [_read_back(each, value) for each in placeholders]
-                nearest = min((abs(number - value), number) for number in written)[1]
-                if nearest != value:
-                    changed[name] = nearest
-        return changed
-
-
-def _read_back(placeholder: Placeholder, value: float) -> float:
-    with contextlib.suppress(ValueError, OutputError):  # what cannot be written fails its run
-        return float(placeholder.write(value))
-    return value
+    return substituted(
+        text, lambda b: experiment if b.formula == "experiment" else text[b.start : b.end]
+    )
