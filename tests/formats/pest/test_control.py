@@ -20,10 +20,10 @@ PRIOR = "out.ins out.dat\n* prior information\n"
         ("pcf", "pfc", 'line 1: .* opens with "pcf"'),
         ("estimation", "regularization", "line 3: .* no regularisation mode"),
         ("estimation", "prediction", "line 3: .* no prediction mode"),
+        ("* parameter groups", "++opt_direction(max)\n* parameter groups", "line 11: .*pestpp-opt"),
+        ("* parameter groups", "++MOU_generator(de)\n* parameter groups", "line 11: .*pestpp-mou"),
         ("estimation", "PARETO", "line 3: .* no Pareto mode"),
         ("estimation", "estimaton", 'line 3: PESTMODE .* Did you mean "estimation"'),
-        ("2 4 1 0 2", "3 4 1 0 2", "line 4: NPAR is 3, but .* has 2"),
-        ("2 4 1 0 2", "2 4 1 1 2", "line 4: NPRIOR is 1, but .* has 0"),
         ("0.1\n0 0.01 3 3 0.01 3\n", "", 'line 2: "\\* control data" has 6 lines'),
         ("\n0 0.01", "\n0.5 0.01", "line 9: NOPTMAX is 0.5"),
         ("a none", "a lin", 'line 14: PARTRANS is "lin"'),
@@ -52,7 +52,7 @@ PRIOR = "out.ins out.dat\n* prior information\n"
         ("in.tpl", "line.awk", 'line.awk: line 1: a template opens with "ptf"'),
         ("in.tpl in.dat", "in.tpl in.tpl", 'line 27: "in.tpl" is a template'),
         ("in.tpl in.dat", r"in.tpl C:\model\in.dat", "line 27: .* absolute path"),
-        ("out.ins out.dat\n", "", "line 5: NINSFLE is 1, but .* has 0"),
+        ("out.ins out.dat\n", "", "the section .* model input/output.* incomplete"),
         ("out.ins out.dat\n", PRIOR + "p 1 * a = 1", "line 30: this is not prior information"),
         ("out.ins out.dat\n", PRIOR + "p a = 1 1 g", 'line 30: cannot read "a"'),
         ("out.ins out.dat\n", PRIOR + "p 1 * a 2 * log(b) = 1 1 g", "line 30: cannot read"),
@@ -148,17 +148,53 @@ def test_published_files_are_read_as_pyemu_reads_them(published, name):
     assert len(control.instructions) == len(expected.instruction_files)
 
 
+def test_a_published_file_that_cannot_run_is_refused_with_the_reason(published):
+    with pytest.raises(cb.StudyError, match='line 22: the lower bound of "par1"'):
+        read_study(published / "control/scale_offest_test.pst")
+
+
 @pytest.mark.parametrize(
-    ("name", "message"),
+    ("folder", "counts", "obstacle"),
     [
-        ("calib1r", "line 3: .* no regularisation mode"),
-        ("comments_pesthp", "line 4: .* no regularisation mode"),
-        ("scale_offest_test", 'line 22: the lower bound of "par1"'),
+        ("1_inequality", (11, 20, 0), ""),
+        ("2_regularisation", (3, 16, 2), ""),
+        ("3_column_aliases", (3, 2072, 0), '"kh_c" is not a parameter'),
+        ("4_count_mismatch", (6, 6, 6), ""),
+        ("5_group_covariance", (601, 75, 600), "covariance matrix p.cov"),
+        ("6_reg_frac", (33, 63, 32), ""),
     ],
 )
-def test_published_files_that_cannot_run_are_refused_with_the_reason(published, name, message):
-    with pytest.raises(cb.StudyError, match=message):
-        read_study(published / f"control/{name}.pst")
+def test_published_files_in_other_modes_are_parsed(shared, folder, counts, obstacle):
+    [path] = (shared / "data/pest/modes" / folder).glob("*.pst")
+
+    control = read_control(path.read_text(), path.parent)
+
+    assert tuple(map(len, (control.parameters, control.observations, control.priors))) == counts
+    assert obstacle in str(control.obstacles[0]) if obstacle else not control.obstacles
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "note"),
+    [
+        ("2 4 1 0 2", "3 4 1 0 2", "NPAR is 3 on line 4, but there are 2"),
+        ("2 4 1 0 2", "2 1 1 0 2", "NOBS is 1 on line 4, but there are 4"),
+        ("2 4 1 0 2", "2 4 1 1 2", "NPRIOR is 1 on line 4, but there are 0"),
+        ("1 1 double", "2 1 double", "NTPLFLE is 2 on line 5, but there are 1"),
+    ],
+)
+def test_a_wrong_count_is_noted_and_the_rows_are_used(case, old, new, note):
+    case.edit(old, new, "case.pst")
+
+    result = cb.run(case.study, workers=1)
+
+    assert result.loss == 44
+    assert any(note in warning for warning in result.warnings)
+
+
+def test_an_option_in_a_comment_is_not_read(case):
+    case.edit("* parameter groups", "++# opt_direction(max)\n* parameter groups", "case.pst")
+
+    assert "opt_direction" not in read_control(case.study.read_text(), case.folder).settings.options
 
 
 def test_the_templates_and_instructions_of_pest_plus_plus_give_its_values(published):

@@ -7,9 +7,9 @@ from pathlib import Path
 from calibrant.errors import StudyError, suggestion
 from calibrant.formats.pest.observations import (
     Observation,
+    group_covariances,
     read_observations,
     read_priors,
-    refuse_covariances,
 )
 from calibrant.formats.pest.parameters import PestParameter, read_parameters
 from calibrant.formats.pest.rows import ExternalTables, Row, row_of
@@ -31,19 +31,19 @@ _READ = (
     "control data keyword",
     "model command line",
     "model input/output",
+    "singular value decomposition",
+    "regularisation",
+    "regularization",
     *_TABULAR,
     *(f"{name} external" for name in _TABULAR),
 )
 _IGNORED = (
-    "singular value decomposition",
     "svd assist",
     "lsqr",
     "automatic user intervention",
     "sensitivity reuse",
     "derivatives command line",
     "predictive analysis",
-    "regularisation",
-    "regularization",
     "pareto",
 )
 
@@ -53,6 +53,8 @@ class ControlFile:
     """`templates` and `instructions` pair a `pest_file` with a `model_file`.
 
     `tables` are the external ones, and `skipped` names the sections that were not read.
+    `miscounts` describe the counts that are wrong, and `obstacles` are what was parsed but cannot
+    be run.
     """
 
     settings: ControlData
@@ -64,6 +66,8 @@ class ControlFile:
     instructions: list[Row]
     tables: list[Path]
     skipped: list[str]
+    miscounts: list[str]
+    obstacles: list[StudyError]
 
 
 def read_control(text: str, home: Path) -> ControlFile:
@@ -71,19 +75,29 @@ def read_control(text: str, home: Path) -> ControlFile:
     sections = split_sections(text)
     settings, tables = read_settings(sections), ExternalTables(sections, home)
     skipped = _skipped(sections)
-    refuse_covariances(sections, tables)
+    obstacles = list(group_covariances(sections, tables))
     parameters = read_parameters(sections, tables)
-    _check_count(settings, "npar", parameters, "parameter data")
+    _require(parameters, "parameter data")
     observations = read_observations(sections, tables)
-    _check_count(settings, "nobs", observations, "observation data")
-    priors = read_priors(sections, tables, parameters)
-    if priors or settings.counts.get("nprior", (0,))[0]:
-        _check_count(settings, "nprior", priors, "prior information")
+    _require(observations, "observation data")
+    priors, unusable = read_priors(sections, tables, parameters)
     for name in sorted(priors.keys() & observations.keys()):
         raise priors[name].row.error(f'"{name}" is also an observation. Rename one.')
     commands = sections.lines("model command line")
-    _check_count(settings, "", commands, "model command line")
+    _require(commands, "model command line")
     templates, instructions = _file_pairs(sections, tables, settings)
+    found = {
+        "npar": len(parameters),
+        "nobs": len(observations),
+        "nprior": len(priors) + len(unusable),
+        "ntplfle": len(templates),
+        "ninsfle": len(instructions),
+    }
+    miscounts = [
+        f"{key.upper()} is {count} on {place}, but there are {found[key]}; all of those are used."
+        for key, (count, place) in settings.counts.items()
+        if found.get(key, count) != count
+    ]
     return ControlFile(
         settings,
         parameters,
@@ -94,6 +108,8 @@ def read_control(text: str, home: Path) -> ControlFile:
         instructions,
         tables.paths,
         skipped,
+        miscounts,
+        obstacles + unusable,
     )
 
 
@@ -117,23 +133,17 @@ def _file_pairs(
     templates = [*pairs("model input"), *tables.rows("model input", _PAIR)]
     instructions = [*pairs("model output"), *tables.rows("model output", _PAIR)]
     both = pairs("model input/output")
-    if "ntplfle" in settings.counts:
-        count = max(0, settings.counts["ntplfle"][0] - len(templates))
+    counts = [settings.counts.get(key, (0,))[0] for key in ("ntplfle", "ninsfle")]
+    if sum(counts) == len(templates) + len(instructions) + len(both) and all(counts):
+        count = max(0, counts[0] - len(templates))
     else:
         count = sum(not row.text("pest_file").lower().endswith(".ins") for row in both)
     templates, instructions = templates + both[:count], instructions + both[count:]
-    _check_count(settings, "ntplfle", templates, "model input/output")
-    _check_count(settings, "ninsfle", instructions, "model input/output")
+    _require(templates, "model input/output")
+    _require(instructions, "model input/output")
     return templates, instructions
 
 
-def _check_count(settings: ControlData, key: str, found: Sized, section: str) -> None:
-    if not len(found) and not settings.counts.get(key, (0,))[0]:
+def _require(found: Sized, section: str) -> None:
+    if not len(found):
         raise StudyError(f'the section "* {section}" is missing or incomplete. Fill it in.')
-    count, place = settings.counts.get(key, (len(found), ""))
-    if count != len(found):
-        raise StudyError(
-            f'{key.upper()} is {count}, but "* {section}" has {len(found)} of those. '
-            "Correct the count, or add what is missing.",
-            at=place,
-        )

@@ -2,9 +2,10 @@
 
 import math
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
+from calibrant.errors import StudyError
 from calibrant.formats.pest.parameters import PestParameter, named
 from calibrant.formats.pest.rows import ExternalTables, Row, row_of
 from calibrant.formats.pest.sections import ControlSections, Line
@@ -35,26 +36,32 @@ def read_observations(sections: ControlSections, tables: ExternalTables) -> dict
 
 def read_priors(
     sections: ControlSections, tables: ExternalTables, parameters: dict[str, PestParameter]
-) -> dict[str, Observation]:
-    """The equations of prior information by their labels in lower case."""
+) -> tuple[dict[str, Observation], list[StudyError]]:
+    """The equations of prior information by their labels in lower case, and the others' errors."""
     rows = list(map(_prior_row, _joined(sections.lines("prior information"))))
     rows += tables.rows("prior information", "pilbl equation weight obgnme")
-    return _by_name(_prior(row, parameters) for row in rows)
+    priors, errors = [], []
+    for row in rows:
+        try:
+            priors.append(_prior(row, parameters))
+        except StudyError as error:
+            errors.append(error)
+    return _by_name(priors), errors
 
 
-def refuse_covariances(sections: ControlSections, tables: ExternalTables) -> None:
+def group_covariances(sections: ControlSections, tables: ExternalTables) -> Iterator[StudyError]:
     """A group's covariance matrix would replace its weights, and so change phi."""
     rows = [row_of(line, "obgnme second third") for line in sections.lines("observation groups")]
     for row in [*rows, *tables.rows("observation groups", "obgnme")]:
         given = (row.cells.get(key) for key in ("second", "third", "covfile", "covfle"))
         for file in (word for word in given if word and _number(word) is None):
-            raise row.error(
+            yield row.error(
                 f'the group "{row.text("obgnme")}" has the covariance matrix {file}, and Calibrant '
                 "has only weights. Remove the file's name to fit with those."
             )
 
 
-def _by_name(observations: Iterator[Observation]) -> dict[str, Observation]:
+def _by_name(observations: Iterable[Observation]) -> dict[str, Observation]:
     found: dict[str, Observation] = {}
     for each in observations:
         if (earlier := found.setdefault(each.name, each)) is not each:

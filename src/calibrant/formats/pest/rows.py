@@ -12,6 +12,25 @@ from calibrant.formats.pest.sections import ControlSections, Line, unquoted
 from calibrant.models.files import in_any_case, portable
 from calibrant.tables import decode, parse_number
 
+# The plain column names that PEST++ and pyemu accept for PEST's own.
+_ALIASES = {
+    "parameter data": {
+        "name": "parnme",
+        "transform": "partrans",
+        "value": "parval1",
+        "lower_bound": "parlbnd",
+        "upper_bound": "parubnd",
+        "group": "pargp",
+    },
+    "observation data": {"name": "obsnme", "value": "obsval", "group": "obgnme"},
+    "parameter groups": {"name": "pargpnme"},
+    "observation groups": {"name": "obgnme"},
+    "prior information": {"name": "pilbl", "group": "obgnme"},
+}
+_TABLE_OPTION = re.compile(
+    r"""\s(sep|missing_values?)(?:\s*=\s*|\s+)("[^"]*"|'[^']*'|\S+)""", re.IGNORECASE
+)
+
 
 class Row(NamedTuple):
     """Values by PEST's names for them, in lower case, and the `place` that messages give."""
@@ -92,16 +111,18 @@ class ExternalTables:
                     line=line.number,
                 )
             self.paths.append(path)
-            given = re.findall(r"""\s(\w+)\s*=\s*("[^"]*"|'[^']*'|\S+)""", line.text)
-            options = {key.lower(): unquoted(value) for key, value in given}
-            yield from _table(path, options, needed.split())
+            given = _TABLE_OPTION.findall(line.text)
+            options = {key.lower().removesuffix("s"): unquoted(value) for key, value in given}
+            yield from _table(path, options, needed.split(), _ALIASES.get(section, {}))
 
 
-def _table(path: Path, options: Mapping[str, str], needed: list[str]) -> Iterator[Row]:
+def _table(
+    path: Path, options: Mapping[str, str], needed: list[str], aliases: Mapping[str, str]
+) -> Iterator[Row]:
     texts = re.split(r"\r\n?|\n", decode(path.read_bytes())[0].removeprefix("\ufeff"))
     opening = next((text for text in texts if text.strip() and text.lstrip()[0] != "#"), "")
     separator = options.get("sep") or max(",;\t", key=opening.count)
-    missing = options.get("missing_values", "").lower()
+    missing = options.get("missing_value", "").lower()
     header: list[str] = []
     for number, text in enumerate(texts, 1):
         place = f"{path.name}, line {number}"
@@ -110,6 +131,8 @@ def _table(path: Path, options: Mapping[str, str], needed: list[str]) -> Iterato
         cells = _cells(Line(number, text), separator, place)
         if not header:
             header = [cell.lower() for cell in cells]
+            # Beside PEST's own name, an alias is just one more of the user's columns.
+            header = [n if aliases.get(n, n) in header else aliases[n] for n in header]
             for name in (name for name in needed if name not in header):
                 raise StudyError(
                     f'there is no column "{name}". It has: {listing(header)}. Add it, or '

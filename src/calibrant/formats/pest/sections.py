@@ -39,7 +39,7 @@ class ControlSections:
     """Each section by its name, and each `++` option of PEST++ with its value."""
 
     by_name: dict[str, Section]
-    options: dict[str, str]
+    options: dict[str, Line]
 
     def lines(self, name: str) -> list[Line]:
         """Those of a section, which may be absent."""
@@ -55,8 +55,9 @@ def split_sections(text: str) -> ControlSections:
     found, section = ControlSections({}, {}), None
     for line in rest:
         if line.text.startswith("++"):
-            for key, value in _OPTION.findall(line.text):
-                found.options[key.lower()] = unquoted(value.strip())
+            is_comment = line.text[2:].lstrip().startswith("#")
+            for key, value in () if is_comment else _OPTION.findall(line.text):
+                found.options[key.lower()] = Line(line.number, unquoted(value.strip()))
         elif line.text.startswith("*"):
             name = " ".join(line.text[1:].lower().split())
             section = found.by_name.setdefault(name, Section(name, line.number))

@@ -32,12 +32,14 @@ def translate(file: Path, text: str) -> Translation:
     home = file.parent.resolve()
     control = read_control(text, home)
     model = model_table(control, home)
+    for obstacle in control.obstacles:
+        raise obstacle
+    if control.settings.regularised:
+        raise control.settings.rows["pestmode"].error("Calibrant has no regularisation mode.")
     if not any("min" in each.keys for each in control.parameters.values()):
         raise StudyError(
             "every parameter is fixed or tied. Set the PARTRANS of one to none or log."
         )
-    noptmax = control.settings.noptmax
-    searches = noptmax is None or noptmax > 0
     tables = {
         "model": model.keys,
         "parameters": {
@@ -54,14 +56,14 @@ def translate(file: Path, text: str) -> Translation:
             for name, each in control.priors.items()
             if each.weight
         },
-        "method": {"name": "least-squares"} | ({} if searches else {"max_runs": 1}),
+        "method": _method(control),
     }
     first, last = control.commands[0].number, control.commands[-1].number
     afterwards = functools.partial(write_results, control, file)
     return Translation(
         tables,
         {"": f"Converted from {file.name}. The loss is PEST's phi."} | _COMMENTS,
-        [_ignored(control), *model.notes, *_differences(control)],
+        [_ignored(control), *control.miscounts, *model.notes, *_differences(control)],
         lambda study: dataclasses.replace(study, afterwards=afterwards),
         left_out=control.tables,
         places={
@@ -69,6 +71,12 @@ def translate(file: Path, text: str) -> Translation:
             ("model", "commands"): f"lines {first} to {last}",
         },
     )
+
+
+def _method(control: ControlFile) -> dict[str, Any]:
+    noptmax = control.settings.noptmax
+    searches = noptmax is None or noptmax > 0
+    return {"name": "least-squares"} | ({} if searches else {"max_runs": 1})
 
 
 def _targets(control: ControlFile, spellings: dict[str, str]) -> dict[str, Any]:
