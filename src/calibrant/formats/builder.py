@@ -133,7 +133,7 @@ def _parameters(top: StudyFile, home: Path, by_stage: list[Values]) -> dict[str,
     if isinstance(given, str):
         with located(("parameters",)):
             given = read_parameter_table(existing(home, given))
-    parameters = as_parameters(given)
+    parameters = as_parameters(given, home)
     declared = set(parameters)
     groups: dict[KeyPath, Values] = {
         ("experiments", label): each.constants for label, each in top.experiments.items()
@@ -162,7 +162,7 @@ def _parameters(top: StudyFile, home: Path, by_stage: list[Values]) -> dict[str,
 def _examples(problem: Problem) -> list[Values]:
     """The start, and the start with each choice in turn, as choices may differ in type."""
     start = problem.free_values(problem.start)
-    others = [{n: c} for n in problem.names for c in problem.parameters[n].choices or ()]
+    others = [{n: c} for n in problem.slices for c in problem.parameters[n].choices or ()]
     return [problem.with_derived(start | other) for other in [{}, *others]]
 
 

@@ -9,26 +9,32 @@ from typing import Any
 import numpy as np
 
 from calibrant.errors import KeyPath, StudyError
-from calibrant.problem.parameter import Parameter
+from calibrant.problem.parameter import Parameter, with_files
 from calibrant.tables import read_records
 from calibrant.validation import validated
 
 
-def as_parameters(given: Mapping[str, Any]) -> dict[str, Parameter]:
-    """Each is a table of keys, a (min, max) pair, a frozen distribution or a constant."""
-    return {name: _as_parameter(each, ("parameters", name)) for name, each in given.items()}
+def as_parameters(given: Mapping[str, Any], home: Path = Path()) -> dict[str, Parameter]:
+    """Each is a table of keys, a (min, max) pair, a frozen distribution or a constant.
+
+    The files of arrays are relative to `home`.
+    """
+    return {name: _as_parameter(each, ("parameters", name), home) for name, each in given.items()}
 
 
-def _as_parameter(given: Any, place: KeyPath) -> Parameter:
+def _as_parameter(given: Any, place: KeyPath, home: Path) -> Parameter:
     if isinstance(given, Parameter):
         return given
-    if isinstance(given, np.generic | np.ndarray):
+    if isinstance(given, np.generic | np.ndarray) and given.shape in ((), (2,)):
         given = given.tolist()
-    if isinstance(given, list | tuple):
+    if isinstance(given, list) and given and all(isinstance(row, list) for row in given):
+        given = {"value": given}
+    elif isinstance(given, list | tuple):
         if len(given) != 2 or any(isinstance(end, str) for end in given):
             raise StudyError(
                 "a list is a pair of bounds. For values to pick among, give choices; "
-                "to hand data to a function, bind it with functools.partial.",
+                "for a constant array, give { value = [...] }, or bind it to the function with "
+                "functools.partial.",
                 at=place,
             )
         given = {"min": given[0], "max": given[1]}
@@ -44,7 +50,7 @@ def _as_parameter(given: Any, place: KeyPath) -> Parameter:
         raise StudyError("leave it out. An argument rng gets a new generator each run.", at=place)
     elif not isinstance(given, Mapping):
         given = {"value": given}
-    return validated(Parameter, given, place)
+    return validated(Parameter, with_files(given, home), place)
 
 
 def read_parameter_table(path: Path) -> dict[str, dict[str, Any]]:

@@ -1,23 +1,34 @@
 """One input of the model: unknown, derived from others, or constant."""
 
+import copy
+import dataclasses
 import math
 import re
+from collections.abc import Mapping
 from dataclasses import KW_ONLY
 from functools import cached_property, wraps
+from os import PathLike
+from pathlib import Path
 from typing import Annotated, Any, Literal, Self, TypeAlias, TypeVar
 
+import numpy as np
 from pydantic import (
     BeforeValidator,
     ConfigDict,
     Field,
     FiniteFloat,
+    PositiveFloat,
+    PositiveInt,
     ValidationError,
     model_validator,
 )
 from pydantic.dataclasses import dataclass
 
 from calibrant.errors import StudyError, listing
+from calibrant.problem.array_keys import MAX_CELLS, ArrayValue, Correlation, plain, shape_text
+from calibrant.problem.elements import Elements, check_elements
 from calibrant.problem.expression import Expression
+from calibrant.problem.grid import Grid
 from calibrant.problem.prior import Prior
 from calibrant.validation import study_error
 
@@ -27,7 +38,47 @@ Kind = TypeVar("Kind", bound=type[Any])
 # Heuristic: an unbounded prior is searched between this quantile and its complement.
 _TAIL_PROBABILITY = 1e-4
 PRINTF = re.compile(r"(?:[^%]|%%)*%[-+ #0]*\d{0,2}(?:\.\d{0,2})?l?[eEfFgG](?:[^%]|%%)*")
-_NUMERIC_KEYS = ("min", "max", "scale", "prior", "limits", "step", "decimals")
+_NUMERIC_KEYS = ("min", "max", "scale", "prior", "limits", "step", "decimals", "sd")
+_LAYOUT_KEYS = ("zones", "mask", "pilot_points", "correlation", "spacing", "coordinates")
+_FILE_KEYS = ("zones", "mask", "pilot_points", "coordinates", "min", "max", "start", "sd", "value")
+
+
+def with_files(keys: Mapping[str, Any], home: Path) -> dict[str, Any]:
+    """A parameter's keys, with the text that names an array's file as a path from `home`."""
+    is_array = any(keys.get(key) is not None for key in ("shape", *_LAYOUT_KEYS))
+    found = dict(keys)
+    for key in _FILE_KEYS:
+        given = keys.get(key)
+        if isinstance(given, str) and not _is_number(given):
+            is_text = key == "value" or keys.get("choices") or not Path(given).suffix
+            given = Path(given.replace("\\", "/")) if is_array or not is_text else given
+        if isinstance(given, PathLike):
+            found[key] = home / given
+    return found
+
+
+def _is_number(text: str) -> bool:
+    return bool(re.fullmatch(r"\s*[-+]?[\d.,]+([eE][-+]?\d+)?\s*", text))
+
+
+def _read_array(given: Any) -> Any:
+    """Make an array before its union is tried, so that its own errors are the ones reported."""
+    if isinstance(given, np.ndarray | np.generic) and not given.ndim:
+        return given.item()
+    is_array = isinstance(given, PathLike | list | tuple) or hasattr(given, "__array__")
+    return ArrayValue.of(given) if is_array else given
+
+
+def _spacing_or_points(given: Any) -> Any:
+    is_flat = isinstance(given, list | tuple) and all(isinstance(n, int) for n in given)
+    return tuple(given) if is_flat else _read_array(given)
+
+
+def _as_shape(given: Any) -> Any:
+    return (given,) if isinstance(given, int | np.integer) else given
+
+
+_ARRAY = BeforeValidator(_read_array)
 
 
 def _describe_frozen(prior: Any) -> Any:
@@ -46,7 +97,7 @@ def _with_study_errors(kind: Kind) -> Kind:
                 "Parameter: give min and max once each, and the rest by name, such as start=1."
             )
         try:
-            make(self, **named)
+            make(self, **with_files(named, Path()))
         except ValidationError as error:
             raise study_error(error, kind, named, "Parameter") from None
 
@@ -71,17 +122,25 @@ class Parameter:
     Example:
         >>> Parameter(1e-3, 10, scale="log", start=0.1).bounds
         (0.001, 10.0)
+        >>> Parameter(shape=(40, 20), start=5, sd=0.5, scale="log", correlation={"length": 8}).shape
+        (40, 20)
     """
 
-    min: FiniteFloat | None = Field(default=None, description="Lower bound.")
-    max: FiniteFloat | None = Field(default=None, description="Upper bound.")
+    min: Annotated[FiniteFloat | ArrayValue | None, _ARRAY] = Field(
+        default=None, description="Lower bound."
+    )
+    max: Annotated[FiniteFloat | ArrayValue | None, _ARRAY] = Field(
+        default=None, description="Upper bound."
+    )
     _: KW_ONLY
     scale: Literal["linear", "log"] | None = Field(
         default=None,
         description="`log` searches evenly over orders of magnitude. Unset means linear, but lets "
         "`auto` use logs for positive bounds that span a factor of 100.",
     )
-    start: Value | None = Field(default=None, description="Where a search begins.")
+    start: Annotated[Value | ArrayValue | None, _ARRAY] = Field(
+        default=None, description="Where a search begins."
+    )
     integer: bool = Field(default=False, description="Whole numbers only.")
     choices: tuple[Value, ...] | None = Field(default=None, description="The values to pick among.")
     prior: Annotated[Prior | None, BeforeValidator(_describe_frozen)] = Field(
@@ -89,7 +148,7 @@ class Parameter:
         description="The prior distribution, truncated to `min` and `max` where given.",
     )
     expression: str | None = Field(default=None, description="Arithmetic on other parameters.")
-    value: Value | None = Field(
+    value: Annotated[Value | ArrayValue | None, _ARRAY] = Field(
         default=None, description="A constant; `name = 763` is short for this."
     )
     decimals: int | None = Field(
@@ -107,6 +166,89 @@ class Parameter:
     limits: tuple[float, float] | None = Field(
         default=None, description="Hard limits, for refinement that may leave `min` and `max`."
     )
+    sd: Annotated[PositiveFloat | ArrayValue | None, _ARRAY] = Field(
+        default=None,
+        description="The standard deviation of a normal prior about `start`; in log10 on a log "
+        "scale.",
+    )
+    shape: Annotated[tuple[PositiveInt, ...] | None, BeforeValidator(_as_shape)] = Field(
+        default=None,
+        min_length=1,
+        description="Makes it an array. `min`, `max`, `start`, `sd` and `value` may then be arrays "
+        "or files.",
+    )
+    zones: Annotated[ArrayValue | None, _ARRAY] = Field(
+        default=None, description="A whole number for each cell. One value is fitted for each zone."
+    )
+    mask: Annotated[ArrayValue | None, _ARRAY] = Field(
+        default=None, description="Cells with 0 or false are left out, and keep their `start`."
+    )
+    pilot_points: Annotated[
+        PositiveInt | tuple[PositiveInt, ...] | ArrayValue | None,
+        BeforeValidator(_spacing_or_points),
+    ] = Field(
+        default=None,
+        description="A spacing in cells, or locations. Only these are fitted; the rest is kriged.",
+    )
+    correlation: Correlation | None = Field(
+        default=None, description="The spatial correlation of an array's normal prior."
+    )
+    spacing: PositiveFloat | tuple[PositiveFloat, ...] | None = Field(
+        default=None, description="The distance between cells, or one for each axis. Default: 1."
+    )
+    coordinates: Annotated[ArrayValue | None, _ARRAY] = Field(
+        default=None, description="Where each cell lies: a row a cell, and a column an axis."
+    )
+
+    @cached_property
+    def elements(self) -> Elements | None:
+        """What is fitted of a free array; None for any other parameter."""
+        if self.shape is None or not self.free:
+            return None
+        grid = Grid(self.shape, self.mask, self.zones, self.spacing, self.coordinates)
+        if self.prior is None:
+            ends = (
+                -math.inf if self.min is None else self.min,
+                math.inf if self.max is None else self.max,
+            )
+            return Elements(self, grid, ends, self.start)
+        start = self.quantile(0.5) if self.start is None else self.start
+        return Elements(self, grid, self.hard_bounds, start)
+
+    def starting_at(self, value: Any) -> Self:
+        """The parameter with another start, moved within the bounds. Its prior stays as it is."""
+        if elements := self.elements:
+            moved = copy.copy(self)
+            vars(moved)["initial"] = np.clip(elements.of(value), elements.lower, elements.upper)
+            return moved
+        if not (self.choices or isinstance(value, str)):
+            low, high = self.hard_bounds
+            value = min(max(value, low), high)
+            value = round(value) if self.discrete else float(value)
+        return dataclasses.replace(self, start=value)
+
+    @cached_property
+    def initial(self) -> Any:
+        """Where a search begins, if that is given: `start`, or an array's elements there."""
+        return self.elements.start if self.elements and self.start is not None else self.start
+
+    def element(self, index: int) -> "Parameter":
+        """One element of an array as a scalar parameter, with its marginal prior."""
+        elements, own = self.elements, copy.copy(self)
+        assert elements is not None
+        keys = vars(own)
+        keys |= dict.fromkeys(("shape", "sd", "elements", *_LAYOUT_KEYS))
+        start = None if self.initial is None else float(self.initial[index])
+        keys["start"] = keys["initial"] = start
+        if self.prior is None:
+            for key, end in (("min", elements.lower[index]), ("max", elements.upper[index])):
+                keys[key] = float(end) if math.isfinite(end) else None
+        if elements.sd is not None and not self.integer:
+            centre, sd = float(elements.start[index]), float(elements.sd[index])
+            keys["prior"] = Prior.normal(centre, sd, log10=elements.logarithmic)
+        elif self.prior is None:
+            keys["min"], keys["max"] = (float(end[index]) for end in elements.search_bounds)
+        return own
 
     @property
     def free(self) -> bool:
@@ -120,7 +262,10 @@ class Parameter:
 
     @property
     def bounds(self) -> tuple[float, float]:
-        """The range of its coordinate that methods search."""
+        """The range of its coordinate that methods search; for an array, over all elements."""
+        if self.shape and not self.prior and self.elements:
+            lower, upper = self.elements.search_bounds
+            return float(lower.min()), float(upper.max())
         if self.choices is not None:
             return 0.0, len(self.choices) - 1.0
         low, high = self._given_bounds
@@ -138,20 +283,29 @@ class Parameter:
         """The range of its coordinate outside which no run is made."""
         if self.limits:
             return self.limits
+        if self.shape and not self.prior and self.elements:
+            return float(self.elements.lower.min()), float(self.elements.upper.max())
         if self.prior:
             (low, high), ends = self._given_bounds, self.prior.distribution.support()
             return max(low, float(ends[0])), min(high, float(ends[1]))
         return self.bounds
 
-    def for_model(self, value: Value) -> Value:
+    def for_model(self, value: Any) -> Any:
         """Apply `factor` and `offset`. A whole number stays one where they allow it."""
         if isinstance(value, str):
             return value
+        if isinstance(value, np.ndarray):
+            return value if (self.factor, self.offset) == (1, 0) else self._converted(value)
         whole = isinstance(value, int) and self.factor.is_integer() and self.offset.is_integer()
         converted = value * self.factor + self.offset
         if self.discrete or self.decimals is not None:  # 3.3, not 3.3000000000000003
             converted = float(f"{converted:.15g}")
         return int(converted) if whole else converted
+
+    def _converted(self, value: Any) -> Any:
+        whole = value.dtype.kind == "i" and self.factor.is_integer() and self.offset.is_integer()
+        converted = value * self.factor + self.offset
+        return converted.astype(np.int64) if whole else converted
 
     def from_model(self, value: float) -> float:
         """Invert `for_model`, rounding off the error that could put a value out of bounds."""
@@ -181,8 +335,8 @@ class Parameter:
     @property
     def _given_bounds(self) -> tuple[float, float]:
         return (
-            -math.inf if self.min is None else self.min,
-            math.inf if self.max is None else self.max,
+            -math.inf if self.min is None else plain(self.min),
+            math.inf if self.max is None else plain(self.max),
         )
 
     @cached_property
@@ -210,14 +364,83 @@ class Parameter:
             raise StudyError(
                 "factor is 0, so the model would never see the value. Remove it.", about=("factor",)
             )
-        if self.expression is not None:
+        self._find_shape()
+        if self.shape is not None:
+            self._check_array(self.shape)
+        elif self.expression is not None:
             Expression(self.expression)
         elif self.choices is not None:
             self._check_choices(self.choices)
         elif self.free:
+            self._sd_as_prior()
             self._check_bounds()
             self._check_start()
         return self
+
+    def _find_shape(self) -> None:
+        """Without `shape`, the first key that has a value for each cell gives it."""
+        if self.shape is not None:
+            return
+        for key in ("zones", "mask", "value", "start", "min", "max", "sd", "coordinates"):
+            if isinstance(given := getattr(self, key), ArrayValue):
+                shape = given.data.shape
+                vars(self)["shape"] = (shape[:-1] or shape) if key == "coordinates" else shape
+                return
+        for key in filter(self._has, _LAYOUT_KEYS):
+            raise StudyError(f"{key} is for an array. Give its shape, such as [40, 20].")
+
+    def _check_array(self, shape: tuple[int, ...]) -> None:
+        if (cells := math.prod(shape)) > MAX_CELLS:
+            raise StudyError(
+                f"{shape_text(shape)} is {cells:,} cells, and the limit is {MAX_CELLS:,}. "
+                "Use a coarser grid.",
+                about=("shape",),
+            )
+        for key in filter(self._has, ("choices", "expression", "limits", "format")):
+            raise StudyError(f'an array takes no "{key}". Remove it.', about=(key,))
+        if self.value is not None:
+            self._check_constant_array(shape)
+            return
+        if not any(map(self._has, ("zones", "mask", "pilot_points"))):
+            check_elements(cells)
+        if self.spacing and self.coordinates:
+            raise StudyError('"spacing" and "coordinates" do not go together. Remove one.')
+        self._check_numeric_start()
+        if self.prior:
+            for key in filter(self._has, ("sd", "correlation")):
+                raise StudyError(f'"prior" and "{key}" do not go together. Remove one.')
+            if isinstance(self.min, ArrayValue) or isinstance(self.max, ArrayValue):
+                raise StudyError("with a prior, min and max are single numbers. Or give an sd.")
+            self._check_bounds()
+        elif (self.min is None or self.max is None) and None in (self.start, self.sd):
+            raise StudyError("give both min and max, or start and sd, or a prior.")
+        _ = self.elements
+
+    def _check_constant_array(self, shape: tuple[int, ...]) -> None:
+        for key in filter(self._has, _LAYOUT_KEYS):
+            raise StudyError(f'"value" and "{key}" do not go together. Remove one.')
+        if isinstance(self.value, str):
+            raise StudyError("value is text. Write a number, without quotes.", about=("value",))
+        cells = Grid(shape).by_cell("value", self.value).reshape(shape)
+        whole = self.integer or np.asarray(self.value).dtype.kind == "i"
+        vars(self)["value"] = ArrayValue(np.rint(cells).astype(np.int64) if whole else cells)
+
+    def _sd_as_prior(self) -> None:
+        """A scalar's `sd` is short for a normal or lognormal `prior`, which then stands for it."""
+        if not isinstance(self.sd, float):
+            return
+        if self.prior or self.integer:
+            other = "prior" if self.prior else "integer"
+            raise StudyError(f'"{other}" and "sd" do not go together. Remove one.')
+        self._check_numeric_start()
+        (low, high), is_log = self._given_bounds, self.scale == "log"
+        if self.start is None and not math.isfinite(high - low):
+            raise StudyError("sd needs a start, or both min and max.", about=("sd",))
+        if is_log and (low if self.start is None else plain(self.start)) <= 0:
+            raise StudyError("a log scale needs min and start above 0. Raise them.")
+        if (centre := plain(self.start)) is None:
+            centre = math.sqrt(low * high) if is_log else (low + high) / 2
+        vars(self).update(prior=Prior.normal(float(centre), self.sd, log10=is_log), sd=None)
 
     def _has(self, key: str) -> bool:
         return getattr(self, key) is not None
@@ -253,14 +476,17 @@ class Parameter:
                 "limits must enclose min and max. Widen the limits.", about=("limits",)
             )
 
-    def _check_start(self) -> None:
-        low, high = self.hard_bounds
+    def _check_numeric_start(self) -> None:
         if isinstance(self.start, str):
             raise StudyError(
                 f'start is the text "{self.start}". Write a number, without quotes.',
                 about=("start",),
             )
-        if self.start is not None and not low <= self.start <= high:
+
+    def _check_start(self) -> None:
+        self._check_numeric_start()
+        low, high = self.hard_bounds
+        if self.start is not None and not low <= plain(self.start) <= high:
             raise StudyError(
                 f"start ({self.start:g}) is outside {low:g} to {high:g}. Move it or the bounds.",
                 about=("start",),

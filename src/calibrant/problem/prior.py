@@ -1,6 +1,7 @@
 """A parameter's prior: a `scipy.stats` distribution."""
 
-from functools import cached_property
+import math
+from functools import cached_property, lru_cache
 from typing import Any, Self
 
 import numpy as np
@@ -22,6 +23,14 @@ class Prior(BaseModel):
         by_position = dict(zip(argument_names(frozen.dist), frozen.args, strict=False))
         arguments = {key: float(value) for key, value in (by_position | frozen.kwds).items()}
         return cls(name=frozen.dist.name, **arguments)
+
+    @staticmethod
+    @lru_cache(maxsize=256)  # the elements of an array share theirs, as SciPy is slow to freeze one
+    def normal(centre: float, sd: float, *, log10: bool) -> "Prior":
+        """The normal prior about `centre`; with `log10`, that of the value's logarithm."""
+        if log10:
+            return Prior.model_construct(name="lognorm", s=sd * math.log(10), scale=centre)
+        return Prior.model_construct(name="norm", loc=centre, scale=sd)
 
     @cached_property
     def distribution(self) -> Any:

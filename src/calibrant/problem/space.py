@@ -1,7 +1,8 @@
 """The parameter space: bounds, constraints, and maps to the unit cube and the normal space."""
 
+import itertools
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from graphlib import CycleError, TopologicalSorter
@@ -11,7 +12,10 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from calibrant.errors import KeyPath, StudyError, located
+from calibrant.problem.array_keys import plain
+from calibrant.problem.elements import SDS_IN_RANGE, Elements
 from calibrant.problem.expression import Expression
+from calibrant.problem.gaussian_prior import GaussianPrior, log10_where
 from calibrant.problem.parameter import Parameter, Value
 from calibrant.problem.slack import slack_function
 from calibrant.series import Array
@@ -20,6 +24,7 @@ Values: TypeAlias = dict[str, Value]
 
 RESERVED = ("seed", "run", "experiment", "python")
 _MAX_Z = 30.0  # standard deviations; the normal tail probability underflows near 38
+_WITHIN_SD = math.erf(0.5**0.5)  # 68%
 _UPPER_TAIL_Z = 5  # above this, 1 - CDF loses digits, so the survival function is inverted
 
 
@@ -28,11 +33,16 @@ class Space:
     """The parameter space that methods search.
 
     A point is an array with one coordinate for each free parameter, in the order of `names`,
-    and in the parameter's own units. The coordinate of a choice is its index.
+    and in the parameter's own units. The coordinate of a choice is its index. An array parameter
+    has one for each of its elements.
+
+    `covariances` add to the joint prior: each has the names of scalar parameters, and their
+    covariance matrix or variances, in log10 on a log scale.
     """
 
     parameters: Mapping[str, Parameter]
     constraints: Mapping[str, str] = field(default_factory=dict)
+    covariances: Sequence[tuple[Sequence[str], Array]] = field(default=(), kw_only=True)
 
     def __post_init__(self) -> None:
         for name in self.parameters:
@@ -41,68 +51,119 @@ class Space:
                     f'Calibrant fills in "{name}" itself. Pick another name.',
                     at=("parameters", name),
                 )
-        if not self.names:
+        if not self.slices:
             raise StudyError("none is free. Give at least one a min and a max.", at=("parameters",))
         _ = self._derived, self._constraints
 
     @cached_property
+    def slices(self) -> dict[str, slice]:
+        """Each free parameter's coordinates in a point: one, or an array's elements."""
+        found, end = {}, 0
+        for name, parameter in self.parameters.items():
+            if parameter.free:
+                size = parameter.elements.size if parameter.elements else 1
+                found[name], end = slice(end, end + size), end + size
+        return found
+
+    @cached_property
+    def arrays(self) -> dict[str, Elements]:
+        """The elements of each free parameter that is an array."""
+        return {name: p.elements for name, p in self.parameters.items() if p.elements}
+
+    @cached_property
     def names(self) -> tuple[str, ...]:
-        """The names of the free parameters, in the order of a point's coordinates."""
-        return tuple(name for name, parameter in self.parameters.items() if parameter.free)
+        """The name of each coordinate of a point: a free parameter's, or such as `k[3, 4]`."""
+        own = (self.arrays[n].labels(n) if n in self.arrays else [n] for n in self.slices)
+        return tuple(itertools.chain.from_iterable(own))
 
     @cached_property
     def free(self) -> tuple[Parameter, ...]:
-        """The free parameters, in the order of `names`."""
-        return tuple(self.parameters[name] for name in self.names)
+        """Each coordinate as a scalar parameter, in the order of `names`."""
+        own = (
+            map(p.element, range(p.elements.size)) if p.elements else [p]
+            for p in map(self.parameters.__getitem__, self.slices)
+        )
+        return tuple(itertools.chain.from_iterable(own))
 
     @cached_property
     def constants(self) -> Values:
         """The parameters that have one value."""
-        return {name: p.value for name, p in self.parameters.items() if p.value is not None}
+        return {name: plain(p.value) for name, p in self.parameters.items() if p.value is not None}
 
     @cached_property
     def converted(self) -> dict[str, Parameter]:
         """The parameters that have a factor or an offset."""
         return {n: p for n, p in self.parameters.items() if (p.factor, p.offset) != (1, 0)}
 
-    @property
+    @cached_property
     def dimension(self) -> int:
-        """The number of free parameters."""
-        return len(self.names)
+        """The number of coordinates: free parameters, with each element of an array."""
+        return max(own.stop for own in self.slices.values())
 
     @cached_property
     def lower(self) -> Array:
         """The lower bounds, as a point."""
-        return np.array([parameter.bounds[0] for parameter in self.free])
+        return self._each(lambda p: p.bounds[0], lambda elements: elements.search_bounds[0])
 
     @cached_property
     def upper(self) -> Array:
         """The upper bounds, as a point."""
-        return np.array([parameter.bounds[1] for parameter in self.free])
+        return self._each(lambda p: p.bounds[1], lambda elements: elements.search_bounds[1])
+
+    @cached_property
+    def hard_bounds(self) -> tuple[Array, Array]:
+        """The bounds outside which no run is made, as two points. They may be infinite."""
+        return (
+            self._each(lambda p: p.hard_bounds[0], lambda elements: elements.lower),
+            self._each(lambda p: p.hard_bounds[1], lambda elements: elements.upper),
+        )
 
     @cached_property
     def discrete(self) -> NDArray[np.bool_]:
         """A boolean mask of the integer coordinates."""
-        return np.array([parameter.discrete for parameter in self.free])
+        return self._each(lambda p: p.discrete)
 
     @cached_property
     def rounds(self) -> bool:
         """Whether `values` rounds any coordinate."""
-        return bool(self._rounded)
+        return any(p.discrete or p.decimals is not None for _, p, _ in self._unknowns)
 
     @cached_property
     def logarithmic(self) -> NDArray[np.bool_]:
         """A boolean mask of the coordinates on a log scale."""
-        return np.array([parameter.scale == "log" for parameter in self.free])
+        return self._each(lambda p: p.scale == "log")
 
     @property
     def start(self) -> Array:
         """The initial point: each parameter's `start`, or else its mid-range or prior median."""
-        exact = self.from_prior(np.full(self.dimension, 0.5))
-        rounded = np.array([float(f"{x:.14g}") for x in exact])  # 2.55, not 2.5500000000000003
-        middle = self.free_values(np.clip(rounded, self.lower, self.upper))
-        given = {name: p.start for name, p in self.parameters.items() if p.start is not None}
-        return self.point(middle | given)
+        return self._start.copy()
+
+    @cached_property
+    def gaussian_prior(self) -> GaussianPrior:
+        """The joint prior as a multivariate normal distribution, in log10 on a log scale.
+
+        A prior that is not normal there gives its median, and half the width of its central 68%.
+        Bounds alone give the start, and a quarter of the range.
+        """
+        logarithmic = self._each(lambda p: p.scale == "log" or _is_lognormal(p))
+        mean, lower, upper = log10_where(logarithmic, [self._start, self.lower, self.upper])
+        sd, blocks, locations = (upper - lower) / SDS_IN_RANGE, [], []
+        for _, parameter, own in self._unknowns:
+            if parameter.prior:
+                mean[own], sd[own] = _normal_moments(parameter, bool(logarithmic[own.start]))
+            elif elements := parameter.elements:
+                mean[own] = elements.transformed(elements.start)
+                sd[own] = sd[own] if elements.sd is None else elements.sd
+                if matrix := elements.correlation_matrix:
+                    blocks.append((np.arange(own.start, own.stop), matrix))
+                    locations.append((blocks[-1][0], elements.locations))
+        bounds = self.hard_bounds
+        prior = GaussianPrior(mean, sd, logarithmic, bounds, tuple(blocks), tuple(locations))
+        for names, given in self.covariances:
+            if rows := [i for i, name in enumerate(names) if name in self.slices]:
+                part = given if len(rows) == len(names) else given[np.ix_(*[rows] * given.ndim)]
+                prior = prior.with_covariance([self.slices[names[i]].start for i in rows], part)
+        return prior
 
     def from_unit(self, unit: ArrayLike) -> Array:
         """Map the unit cube onto the bounds, uniformly on each parameter's scale.
@@ -144,11 +205,14 @@ class Space:
         Returns:
             Points of the same shape. A parameter with no prior is mapped as by `from_unit`.
         """
+        from scipy.special import ndtri
+
         probabilities = np.clip(unit, 1e-12, 1 - 1e-12)
         point = self.from_unit(unit)
-        for i, parameter in enumerate(self.free):
-            if parameter.prior:
-                point[..., i] = parameter.quantile(probabilities[..., i])
+        for _, parameter, own in self._with_priors:
+            point[..., own] = parameter.quantile(probabilities[..., own])
+        for elements, own in self._normal_arrays:
+            point[..., own] = elements.from_normal(ndtri(probabilities[..., own]))
         return point
 
     def from_normal(self, scores: ArrayLike) -> Array:
@@ -166,15 +230,14 @@ class Space:
 
         normal = np.clip(scores, -_MAX_Z, _MAX_Z)
         point = self.from_unit(ndtr(normal))
-        for i, parameter in enumerate(self.free):
-            if parameter.prior:
-                own, ends = normal[..., i], self._domains[i][2:]
-                value = parameter.quantile(np.minimum(ndtr(own), 1 - 1e-9))
-                if (own > _UPPER_TAIL_Z).any():
-                    value = np.where(
-                        own > _UPPER_TAIL_Z, parameter.upper_quantile(ndtr(-own)), value
-                    )
-                point[..., i] = np.clip(value, *ends)
+        for _, parameter, own in self._with_priors:
+            z = normal[..., own]
+            value = parameter.quantile(np.minimum(ndtr(z), 1 - 1e-9))
+            if (z > _UPPER_TAIL_Z).any():
+                value = np.where(z > _UPPER_TAIL_Z, parameter.upper_quantile(ndtr(-z)), value)
+            point[..., own] = np.clip(value, *(end[own] for end in self.hard_bounds))
+        for elements, own in self._normal_arrays:
+            point[..., own] = elements.from_normal(normal[..., own])
         return point
 
     def to_normal(self, point: ArrayLike) -> Array:
@@ -190,13 +253,14 @@ class Space:
 
         given = np.asarray(point, dtype=float)
         probabilities = self.to_unit(np.clip(given, self.lower, self.upper))
-        for i, parameter in enumerate(self.free):
-            if parameter.prior:
-                probabilities[..., i] = parameter.cdf(given[..., i])
+        for _, parameter, own in self._with_priors:
+            probabilities[..., own] = parameter.cdf(given[..., own])
         scores: Array = ndtri(np.clip(probabilities, 1e-9, 1 - 1e-9))
+        for elements, own in self._normal_arrays:
+            scores[..., own] = elements.to_normal(given[..., own])
         return scores
 
-    def point(self, values: Mapping[str, Value]) -> Array:
+    def point(self, values: Mapping[str, Any]) -> Array:
         """Convert named values to a point.
 
         Args:
@@ -205,13 +269,14 @@ class Space:
         Returns:
             The coordinates, in the order of `names`.
         """
-        return np.array(
-            [
-                parameter.choices.index(values[name]) if parameter.choices else values[name]
-                for name, parameter in zip(self.names, self.free, strict=True)
-            ],
-            dtype=float,
-        )
+        scalars = [p.choices.index(values[n]) if p.choices else values[n] for n, p in self._scalars]
+        if not self.arrays:
+            return np.array(scalars, dtype=float)
+        point = np.empty(self.dimension)
+        point[self.scalar_indices] = scalars
+        for name, elements in self.arrays.items():
+            point[self.slices[name]] = elements.of(values[name])
+        return point
 
     def values(self, point: Array) -> Values:
         """Convert a point to named values.
@@ -225,14 +290,22 @@ class Space:
         return self.with_derived(self.free_values(point))
 
     def free_values(self, point: Array) -> Values:
-        """Name the coordinates of a point, and round them as declared."""
-        values: dict[str, Any] = dict(zip(self.names, point.tolist(), strict=True))
+        """Name the coordinates of a point, and round them as declared.
+
+        An array with zones, a mask or pilot points has only its elements here.
+        """
+        scalars = point[self.scalar_indices] if self.arrays else point
+        values: dict[str, Any] = dict(zip(self._scalar_names, scalars.tolist(), strict=True))
+        for name, elements in self.arrays.items():
+            values[name] = elements.stored(point[self.slices[name]])
         for name, parameter, (low, high) in self._rounded:
             values[name] = _round(parameter, values[name], low, high)
         return values
 
     def with_derived(self, values: Values) -> Values:
-        """The free values, with those that the expressions derive from them."""
+        """The free values, with each array whole, and with what the expressions derive."""
+        if self.arrays:
+            values = {**values, **{n: e.whole(values[n]) for n, e in self.arrays.items()}}
         if not self._derived:
             return values
         known = self.constants | values
@@ -247,6 +320,9 @@ class Space:
         """The first bound or constraint that these values violate, in words; empty if none."""
         for name, choices, low, high in self._domains:
             if not (values[name] in choices if choices else low <= values[name] <= high):
+                return f"{name} is outside its bounds"
+        for name, elements in self.arrays.items():
+            if not elements.holds(values[name]):
                 return f"{name} is outside its bounds"
         for name in self._derived:
             if isinstance(values[name], float) and not math.isfinite(values[name]):
@@ -270,7 +346,8 @@ class Space:
     def slacks(self, point: Array) -> Array:
         """The slack of each inequality constraint, before rounding; positive where it holds."""
         free = self.free_values(point)
-        for name, parameter, value in zip(self.names, self.free, point.tolist(), strict=True):
+        scalars = point[self.scalar_indices].tolist()
+        for (name, parameter), value in zip(self._scalars, scalars, strict=True):
             if parameter.choices is None:
                 free[name] = value
         values = self.constants | self.with_derived(free)
@@ -281,6 +358,61 @@ class Space:
         """The parameter itself, and all that its expression depends on, transitively."""
         direct = self._derived[name].names & self.parameters.keys() if name in self._derived else ()
         return {name}.union(*map(self.dependencies, direct))
+
+    @cached_property
+    def scalar_indices(self) -> NDArray[np.intp]:
+        """The coordinates that belong to no array."""
+        return np.array([self.slices[name].start for name, _ in self._scalars], dtype=np.intp)
+
+    @cached_property
+    def _unknowns(self) -> list[tuple[str, Parameter, slice]]:
+        return [(name, self.parameters[name], own) for name, own in self.slices.items()]
+
+    @cached_property
+    def _scalars(self) -> list[tuple[str, Parameter]]:
+        return [(name, p) for name, p, _ in self._unknowns if name not in self.arrays]
+
+    @cached_property
+    def _scalar_names(self) -> list[str]:
+        return [name for name, _ in self._scalars]
+
+    @cached_property
+    def _with_priors(self) -> list[tuple[str, Parameter, slice]]:
+        return [each for each in self._unknowns if each[1].prior]
+
+    @cached_property
+    def _normal_arrays(self) -> list[tuple[Elements, slice]]:
+        return [(e, self.slices[name]) for name, e in self.arrays.items() if e.sd is not None]
+
+    @cached_property
+    def _start(self) -> Array:
+        point = self.from_unit(np.full(self.dimension, 0.5))
+        for _, parameter, own in self._with_priors:
+            point[own] = parameter.quantile(0.5)
+        scalars = self.scalar_indices
+        point[scalars] = [float(f"{x:.14g}") for x in point[scalars]]  # not 2.5500000000000003
+        middle = self.free_values(np.clip(point, self.lower, self.upper))
+        point = self.point(middle | {n: p.start for n, p in self._scalars if p.start is not None})
+        for name, elements in self.arrays.items():
+            initial = self.parameters[name].initial
+            point[self.slices[name]] = elements.start if initial is None else initial
+        return point
+
+    def _each(
+        self,
+        of_parameter: Callable[[Parameter], Any],
+        of_elements: Callable[[Elements], Array] | None = None,
+    ) -> NDArray[Any]:
+        """One value for each coordinate. A `prior` is alike for all the elements of its array."""
+        if not self.arrays:
+            return np.array([of_parameter(parameter) for _, parameter in self._scalars])
+        parts = [
+            of_elements(p.elements)
+            if of_elements and p.elements and not p.prior
+            else np.full(own.stop - own.start, of_parameter(p))
+            for _, p, own in self._unknowns
+        ]
+        return np.concatenate(parts)
 
     def _scaled(self, point: ArrayLike) -> Array:
         scaled = np.array(point, dtype=float)
@@ -295,13 +427,13 @@ class Space:
 
     @cached_property
     def _domains(self) -> list[tuple[str, tuple[Value, ...] | None, float, float]]:
-        return [(n, p.choices, *p.hard_bounds) for n, p in zip(self.names, self.free, strict=True)]
+        return [(n, p.choices, *p.hard_bounds) for n, p in self._scalars]
 
     @cached_property
     def _rounded(self) -> list[tuple[str, Parameter, tuple[float, float]]]:
         return [
             (name, parameter, parameter.hard_bounds)
-            for name, parameter in zip(self.names, self.free, strict=True)
+            for name, parameter in self._scalars
             if parameter.discrete or parameter.decimals is not None
         ]
 
@@ -339,6 +471,24 @@ class Space:
             expression = Expression(text)
             expression.check_names(self.parameters)
         return expression
+
+
+def _is_lognormal(parameter: Parameter) -> bool:
+    prior = parameter.prior
+    return bool(prior and prior.name == "lognorm" and not (prior.model_extra or {}).get("loc"))
+
+
+def _normal_moments(parameter: Parameter, logarithmic: bool) -> tuple[float, float]:
+    """The mean and standard deviation of the normal distribution that stands for a `prior`."""
+    assert parameter.prior is not None
+    keys = parameter.prior.model_extra or {}
+    if parameter.prior.name == "norm" and not logarithmic:
+        return keys.get("loc", 0.0), keys.get("scale", 1.0)
+    if _is_lognormal(parameter):
+        return math.log10(keys.get("scale", 1.0)), keys["s"] / math.log(10)
+    found = parameter.quantile(np.array([0.5 - _WITHIN_SD / 2, 0.5, 0.5 + _WITHIN_SD / 2]))
+    low, median, high = np.log10(found) if logarithmic else found
+    return median, (high - low) / 2 or float(parameter.prior.distribution.std())
 
 
 def _round(parameter: Parameter, value: float, low: float, high: float) -> Value:

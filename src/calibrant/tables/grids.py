@@ -1,0 +1,109 @@
+"""Read an array of numbers from a file: npy, npz, an Esri ASCII grid, or plain text."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from calibrant.errors import StudyError, listing
+from calibrant.tables.encoding import decode
+
+_COMMENT = re.compile(r"[#!].*")
+_REPEAT = re.compile(r"(\d{1,7})\*(.+)")  # Fortran's 20*1.5
+_ESRI_KEY = re.compile(r"ncols|nrows|[xy]ll(corner|center)|cellsize|dx|dy|nodata_value", re.I)
+_WORDS = {"true": 1.0, "false": 0.0, "": np.nan, "na": np.nan}
+
+
+def read_grid(path: Path) -> tuple[NDArray[np.float64], tuple[str, ...]]:
+    """The numbers in a file, and the names of its columns if it has a header.
+
+    Text gives rows and columns if its lines are equally long, and else one flat list.
+    """
+    try:
+        if path.suffix.lower() in (".npy", ".npz"):
+            return _binary(path), ()
+        return _text(decode(path.read_bytes())[0].lstrip("\ufeff"))
+    except FileNotFoundError:
+        raise StudyError(f"there is no file {path}. Correct its name.") from None
+    except OSError as error:
+        raise StudyError(f"cannot read {path}: {error.strerror or error}.") from None
+    except StudyError as error:
+        raise StudyError(f"{path.name}: {error}") from None
+
+
+def _binary(path: Path) -> NDArray[np.float64]:
+    try:
+        loaded = np.load(path, allow_pickle=False)
+        if isinstance(loaded, np.ndarray):
+            return loaded.astype(np.float64)
+        with loaded:
+            if len(names := loaded.files) == 1:
+                return np.asarray(loaded[names[0]], dtype=np.float64)
+    except (ValueError, TypeError, EOFError):
+        raise StudyError("this is no NumPy array of numbers. Save it with numpy.save.") from None
+    raise StudyError(f"it holds several arrays ({listing(names)}). Save one with numpy.save.")
+
+
+def _text(text: str) -> tuple[NDArray[np.float64], tuple[str, ...]]:
+    rows: list[list[float]] = []
+    names: tuple[str, ...] = ()
+    esri: dict[str, float] = {}
+    for number, line in enumerate(text.splitlines(), 1):
+        if not (cells := _cells(_COMMENT.sub("", line).strip())):
+            continue
+        try:
+            if (
+                not rows
+                and len(cells) == 2
+                and _ESRI_KEY.fullmatch(cells[0])
+                and _numeric(cells[1])
+            ):
+                esri[cells[0].lower()] = float(cells[1])
+            elif not (rows or names or any(map(_numeric, cells))):
+                names = tuple(cell.strip('"').lower() for cell in cells)
+            else:
+                rows.append(_numbers(cells))
+        except ValueError:
+            bad = next(cell for cell in cells if not _numeric(cell) and cell.lower() not in _WORDS)
+            raise StudyError(f'line {number}: "{bad[:40]}" is not a number. Correct it.') from None
+    if not rows:
+        raise StudyError("it holds no numbers. Write them row by row.")
+    values = np.concatenate(rows)
+    if {"nrows", "ncols"} <= esri.keys() and values.size == esri["nrows"] * esri["ncols"]:
+        values[values == esri.get("nodata_value", np.nan)] = np.nan
+        return values.reshape(int(esri["nrows"]), -1), ()
+    if len({len(row) for row in rows}) == 1 and len(rows[0]) > 1 and (names or len(rows) > 1):
+        return values.reshape(len(rows), -1), names
+    return values, names
+
+
+def _cells(line: str) -> list[str]:
+    if ";" in line or re.match(r"[-+]?\d+,\d+[ \t]+[-+]?\d", line):  # with decimal commas
+        line = line.replace(",", ".").replace(";", ",")
+    return (
+        [cell.strip() for cell in line.removesuffix(",").split(",")]
+        if "," in line
+        else line.split()
+    )
+
+
+def _numbers(cells: list[str]) -> list[float]:
+    try:
+        return list(map(float, cells))
+    except ValueError:
+        return [value for cell in cells for value in _unusual(cell.lower())]
+
+
+def _unusual(cell: str) -> list[float]:
+    if repeat := _REPEAT.fullmatch(cell):
+        return int(repeat[1]) * _unusual(repeat[2])
+    return [_WORDS[cell] if cell in _WORDS else float(cell.replace("d", "e"))]
+
+
+def _numeric(cell: str) -> bool:
+    try:
+        _unusual(cell.lower())
+    except ValueError:
+        return False
+    return bool(cell)
