@@ -156,7 +156,7 @@ class Grid:
             far = gaps > tree.query(self.locations[found], [2 * axes + 1])[0][:, 0]
         for i in np.flatnonzero(far)[:1]:
             raise StudyError(
-                f"pilot point {i + 1}, at {points[i].tolist()}, is in no cell that is fitted. Those "
+                f"pilot point {i + 1}, at {points[i].tolist()}, is in no fitted cell. Those "
                 f"lie from {tree.mins.tolist()} to {tree.maxes.tolist()}. Move it or remove it.",
                 about=("pilot_points",),
             )
