@@ -1,8 +1,8 @@
 """A column of numbers with the keys that label it: one output, or one set of observations."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any, TypeAlias
+from dataclasses import dataclass, replace
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -22,17 +22,66 @@ COUNTED = ("row from 0",)
 """The `key_names` of values with only pandas's default index, which may or may not be a key."""
 
 
+Censoring: TypeAlias = NDArray[np.int8]
+"""For each value, 0 if it is exact, or else how the true value stands to it."""
+AT_MOST, BELOW, ABOVE, AT_LEAST = -2, -1, 1, 2  # <=, <, >, >=; the sign gives the side
+
+Stamp: TypeAlias = Literal["start", "middle", "end", "instant"]
+Calendar: TypeAlias = Literal["standard", "noleap", "360_day"]
+
+
+@dataclass(frozen=True, slots=True)
+class TimeAxis:
+    """What a source says of its times, beyond their values. It is stored with them.
+
+    Attributes:
+        zone: Empty for dates with no zone. Otherwise the keys are in UTC, and this is the zone in
+            which they were written: a name, or an offset such as "+09:00".
+        changes: Where written offsets differ, each (time in UTC, offset from then on), in ms.
+        calendar: Keys are always real dates. A 360-day month is spread evenly over the real one.
+        stamp: What a time stands for, if that is known.
+        period: The length of each row's period, in ISO 8601 ("P1M"), if that is known.
+        midnight: "24:00" if the source writes that; "00:00" if it writes no other time of day.
+        doubts: What the source left open, as warnings for whoever pairs it.
+    """
+
+    zone: str = ""
+    changes: tuple[tuple[int, int], ...] = ()
+    calendar: Calendar = "standard"
+    stamp: Stamp | None = None
+    period: str = ""
+    midnight: Literal["", "00:00", "24:00"] = ""
+    doubts: tuple[str, ...] = ()
+
+
+PLAIN_TIME = TimeAxis()
+
+
 @dataclass(frozen=True, slots=True, eq=False)
 class Series:
     """Values in the order given, with NaN where missing. Each key is as long as the values.
 
     `shape` is that of an array which was flattened to give them. The store does not keep it.
+    `censoring` is for observations that are limits, such as `<0.5`; None if all are exact.
     """
 
     values: Array
     keys: tuple[Key, ...] = ()
     key_names: tuple[str, ...] = ()
     shape: tuple[int, ...] = ()
+    censoring: Censoring | None = None
+    time: TimeAxis = PLAIN_TIME
+
+    def take(self, rows: Rows) -> "Series":
+        """The series with just these rows."""
+        censoring = None if self.censoring is None else self.censoring[rows]
+        keys = tuple(key[rows] for key in self.keys)
+        return replace(self, values=self.values[rows], keys=keys, shape=(), censoring=censoring)
+
+    def scaled(self, factor: float) -> "Series":
+        """The series times a factor. A negative one turns upper limits into lower ones."""
+        censoring = self.censoring if self.censoring is None or factor >= 0 else -self.censoring
+        return replace(self, values=self.values * factor, censoring=censoring)
 
 
 def stacked(columns: Sequence[Series], names: Sequence[str], key_name: str) -> Series:
@@ -40,7 +89,16 @@ def stacked(columns: Sequence[Series], names: Sequence[str], key_name: str) -> S
     keys = map(np.concatenate, zip(*(column.keys for column in columns), strict=True))
     labels = np.repeat(np.array(names, dtype=str), [column.values.size for column in columns])
     values = np.concatenate([column.values for column in columns])
-    return Series(values, (*keys, labels), (*columns[0].key_names, key_name))
+    censoring = None
+    if any(column.censoring is not None for column in columns):
+        censoring = np.concatenate(
+            [
+                np.zeros(c.values.size, np.int8) if c.censoring is None else c.censoring
+                for c in columns
+            ]
+        )
+    key_names = (*columns[0].key_names, key_name)
+    return Series(values, (*keys, labels), key_names, (), censoring, columns[0].time)
 
 
 def format_label(label: object, digits: int = 10) -> str:

@@ -177,8 +177,7 @@ def _in_order_of(observed: Series, sigma: Series) -> Array:
 
 
 def _read(source: ObservedFile, home: Path) -> Series:
-    series = read_series(existing(home, source.file), source)
-    return dataclasses.replace(series, values=series.values * source.factor)
+    return read_series(existing(home, source.file), source).scaled(source.factor)
 
 
 def _from_python(given: Any) -> Series:

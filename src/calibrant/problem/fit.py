@@ -31,6 +31,11 @@ class Fit:
     simulated: Array
     error: str = ""
 
+    @property
+    def clipped(self) -> Array:
+        """`simulated`, with each value that is on the good side of a limit set to that limit."""
+        return self.pairing.clipped(self.simulated) if self.pairing else self.simulated
+
 
 def fits_of(problem: Problem, values: Values, outputs: Outputs, scores: list[float]) -> list[Fit]:
     """Each term's fit in calibration and, where it has one, in validation."""
@@ -48,8 +53,8 @@ def fits_of(problem: Problem, values: Values, outputs: Outputs, scores: list[flo
                 continue
             score = math.nan
             with contextlib.suppress(ZeroDivisionError, OutputError), np.errstate(all="ignore"):
-                sigma = held_out.sigma
-                score = term.target.metric.score(simulated / sigma, held_out.observed / sigma)
+                sigma, clipped = held_out.sigma, held_out.clipped(simulated)
+                score = term.target.metric.score(clipped / sigma, held_out.observed / sigma)
                 if term.by_likelihood:
                     known = problem.constants | values
                     score = -2 * term.likelihood.log_density(held_out, simulated, known)

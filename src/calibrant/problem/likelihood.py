@@ -11,18 +11,20 @@ from numpy.random import Generator
 from pydantic import BaseModel, ConfigDict, Field, FiniteFloat
 
 from calibrant.errors import OutputError, StudyError
+from calibrant.numerics.tobit import tobit_scale
 from calibrant.plugins import Registry
 from calibrant.problem.expression import Expression
 from calibrant.problem.pairing import Pairing
 from calibrant.problem.pairing.keys import format_key
 from calibrant.problem.parameter import Value
-from calibrant.series import Array
+from calibrant.series import ABOVE, AT_MOST, Array
 
 Argument: TypeAlias = FiniteFloat | str
 """A number, or arithmetic on parameters."""
 
 _TINY = 1e-100  # stands for a mean of 0, or one that a solver's error has made negative
 _EXACT = 1e-9  # of the largest observation: the floor of an estimated sigma
+_HARD_LIMIT = 1e-4  # of the largest limit: the sigma of limits that have none (heuristic)
 
 
 class Likelihood(BaseModel):
@@ -50,7 +52,10 @@ class Likelihood(BaseModel):
         if arguments is None:
             return -math.inf
         with np.errstate(all="ignore"):
-            density = self._log_density(pairs, simulated, **arguments)
+            if pairs.censoring is None:
+                density = self._log_density(pairs, simulated, **arguments)
+            else:
+                density = self._censored_log_density(pairs, simulated, **arguments)
         return -math.inf if math.isnan(density) else density
 
     def draw(
@@ -74,6 +79,20 @@ class Likelihood(BaseModel):
     def _draw(
         self, pairs: Pairing, simulated: Array, rng: Generator, **arguments: Any
     ) -> Array | None: ...
+
+    def _censored_log_density(self, pairs: Pairing, simulated: Array, **arguments: Any) -> float:
+        """The density of each exact observation times the probability of each limit (Tobit)."""
+        (exact, limits), is_exact = pairs.by_censoring, pairs.censoring == 0
+        tails = float(self._log_tails(limits, simulated[~is_exact], **arguments).sum())
+        if not exact.observed.size:
+            return tails
+        return tails + self._log_density(exact, simulated[is_exact], **arguments)
+
+    def _log_tails(self, limits: Pairing, simulated: Array, **arguments: Any) -> Array:
+        """The log probability that each observation lies on the stated side of its limit."""
+        raise StudyError(
+            f"{self.name} has no form for censored values or a limit. Pick another likelihood."
+        )
 
     def _evaluated(self, values: Mapping[str, Value]) -> dict[str, Any] | None:
         arguments = {key: getattr(self, key) for key in self.ranges}
@@ -113,7 +132,34 @@ class Normal(Likelihood):
     )
 
     def infers_spread(self, pairs: Pairing) -> bool:
+        has_values = pairs.censoring is None or not pairs.censoring.all()
+        return self._lacks_spread(pairs) and has_values
+
+    def spread(self, pairs: Pairing, simulated: Array) -> float:
+        """The maximum-likelihood standard deviation of the errors, if none is given."""
+        errors = self._residuals(pairs, simulated, {})
+        if pairs.censoring is None:
+            sd = math.sqrt(errors @ errors / errors.size)
+        elif pairs.censoring.all():
+            sd = _HARD_LIMIT * self._magnitude(pairs)
+        else:
+            is_exact = pairs.censoring == 0
+            sd = tobit_scale(errors[is_exact], (-np.sign(pairs.censoring) * errors)[~is_exact])
+        return max(sd, _EXACT * self._magnitude(pairs))
+
+    def _lacks_spread(self, pairs: Pairing) -> bool:
         return self.sigma is None and self.relative is None and not pairs.has_sigma
+
+    def _censored_log_density(self, pairs: Pairing, simulated: Array, **arguments: Any) -> float:
+        if self._lacks_spread(pairs):
+            arguments["sigma"] = self.spread(pairs, simulated)
+        return super()._censored_log_density(pairs, simulated, **arguments)
+
+    def _log_tails(self, limits: Pairing, simulated: Array, **arguments: Any) -> Array:
+        from scipy.special import log_ndtr
+
+        tails: Array = log_ndtr(-_sides(limits) * self._errors(limits, simulated, arguments)[0])
+        return tails
 
     def _log_density(self, pairs: Pairing, simulated: Array, **arguments: Any) -> float:
         errors, sd = self._errors(pairs, simulated, arguments)
@@ -127,11 +173,10 @@ class Normal(Likelihood):
     ) -> tuple[Array, Array]:
         """The standardised residuals, and their standard deviations."""
         errors = self._residuals(pairs, simulated, arguments)
-        if self.infers_spread(pairs):
+        if self._lacks_spread(pairs) and not arguments["sigma"]:
             # As a function of the model's parameters, this is also what is left when sigma is
             # integrated out under the prior 1 / sigma; Box and Tiao (1973), section 2.4.
-            floor = _EXACT * self._magnitude(pairs)
-            sd = np.full(errors.size, max(math.sqrt(errors @ errors / errors.size), floor))
+            sd = np.full(errors.size, self.spread(pairs, simulated))
         else:
             sd = (arguments["sigma"] or pairs.has_sigma) * pairs.sigma
             if arguments.get("relative"):
@@ -179,13 +224,20 @@ class StudentT(Normal):
     df: Argument = Field(4.0, description="Degrees of freedom: the fewer, the heavier the tails.")
 
     def check(self, pairs: Pairing) -> None:
-        if self.infers_spread(pairs):
+        if self._lacks_spread(pairs):
             raise StudyError("student-t needs sigma. Give a number, or a parameter's name.")
 
     def _log_density(self, pairs: Pairing, simulated: Array, **arguments: Any) -> float:
         (errors, sd), df = self._errors(pairs, simulated, arguments), arguments["df"]
         log_constant = math.lgamma((df + 1) / 2) - math.lgamma(df / 2) - math.log(df * math.pi) / 2
         return float((log_constant - (df + 1) / 2 * np.log1p(errors**2 / df) - np.log(sd)).sum())
+
+    def _log_tails(self, limits: Pairing, simulated: Array, **arguments: Any) -> Array:
+        from scipy.special import stdtr
+
+        margins = -_sides(limits) * self._errors(limits, simulated, arguments)[0]
+        tails: Array = np.log(stdtr(arguments["df"], margins))
+        return tails
 
     def _draw(self, pairs: Pairing, simulated: Array, rng: Generator, **arguments: Any) -> Array:
         sd = self._errors(pairs, simulated, arguments)[1]
@@ -199,6 +251,10 @@ class Ar1(Normal):
     ranges: ClassVar[Mapping[str, tuple[float, float]]] = {**Normal.ranges, "rho": (-1.0, 1.0)}
 
     rho: Argument = Field(description="The lag-1 autocorrelation, at the usual step.")
+
+    def check(self, pairs: Pairing) -> None:
+        if pairs.censoring is not None:
+            raise StudyError('ar1 has no form for censored values or a limit. Use "normal".')
 
     def _log_density(self, pairs: Pairing, simulated: Array, **arguments: Any) -> float:
         errors, sd = self._errors(pairs, simulated, arguments)
@@ -238,10 +294,32 @@ class Poisson(Likelihood):
         _refuse(pairs, (counts < 0) | (np.abs(counts - np.rint(counts)) > 1e-6), "a count")
 
     def _log_density(self, pairs: Pairing, simulated: Array, **arguments: Any) -> float:
+        mean = np.maximum(simulated, _TINY)
+        return float(self._log_masses(pairs.observed, mean, **arguments).sum())
+
+    def _log_masses(self, counts: Array, mean: Array, **arguments: Any) -> Array:
         from scipy.special import gammaln
 
-        counts, mean = pairs.observed, np.maximum(simulated, _TINY)
-        return float((counts * np.log(mean) - mean - gammaln(counts + 1)).sum())
+        masses: Array = counts * np.log(mean) - mean - gammaln(counts + 1)
+        return masses
+
+    def _log_tails(self, limits: Pairing, simulated: Array, **arguments: Any) -> Array:
+        # "<5" and ">=5" part the counts after 4; "<=5" and ">5" after 5.
+        last = np.rint(limits.observed) - ~np.isin(limits.censoring, (AT_MOST, ABOVE))  # type: ignore[arg-type]
+        mean, is_upper = np.maximum(simulated, _TINY), _sides(limits) < 0
+        below, above = self._cdf_and_survival(np.maximum(last, 0), mean, **arguments)
+        chance = np.where(last < 0, ~is_upper, np.where(is_upper, below, above))
+        tails: Array = np.log(chance)
+        # Where the tail underflows, its nearest count holds nearly all of it.
+        nearest = self._log_masses(last + ~is_upper, mean, **arguments)
+        return np.where((chance == 0) & (last >= 0), nearest, tails)
+
+    def _cdf_and_survival(
+        self, counts: Array, mean: Array, **arguments: Any
+    ) -> tuple[Array, Array]:
+        from scipy.special import pdtr, pdtrc
+
+        return pdtr(counts, mean), pdtrc(counts, mean)
 
     def _draw(self, pairs: Pairing, simulated: Array, rng: Generator, **arguments: Any) -> Array:
         return rng.poisson(np.clip(simulated, 0, 1e18)).astype(float)
@@ -255,13 +333,23 @@ class NegativeBinomial(Poisson):
 
     size: Argument = Field(description="Often called phi or k. The larger, the nearer to Poisson.")
 
-    def _log_density(self, pairs: Pairing, simulated: Array, **arguments: Any) -> float:
+    def _log_masses(self, counts: Array, mean: Array, **arguments: Any) -> Array:
         from scipy.special import betaln
 
-        counts, mean, size = pairs.observed, np.maximum(simulated, _TINY), arguments["size"]
+        size = arguments["size"]
         log_binomial = -betaln(counts + 1, size) - np.log(counts + size)
-        return float(
-            (log_binomial - size * np.log1p(mean / size) - counts * np.log1p(size / mean)).sum()
+        masses: Array = log_binomial - size * np.log1p(mean / size) - counts * np.log1p(size / mean)
+        return masses
+
+    def _cdf_and_survival(
+        self, counts: Array, mean: Array, **arguments: Any
+    ) -> tuple[Array, Array]:
+        from scipy.special import betainc
+
+        size = arguments["size"]
+        return (
+            betainc(size, counts + 1, size / (size + mean)),
+            betainc(counts + 1, size, mean / (size + mean)),
         )
 
     def _draw(self, pairs: Pairing, simulated: Array, rng: Generator, **arguments: Any) -> Array:
@@ -280,6 +368,10 @@ class Exponential(Likelihood):
     def _log_density(self, pairs: Pairing, simulated: Array, **arguments: Any) -> float:
         mean = np.maximum(simulated, _TINY)
         return -float((np.log(mean) + pairs.observed / mean).sum())
+
+    def _log_tails(self, limits: Pairing, simulated: Array, **arguments: Any) -> Array:
+        log_survival = -limits.observed / np.maximum(simulated, _TINY)
+        return np.where(_sides(limits) > 0, log_survival, np.log(-np.expm1(log_survival)))
 
     def _draw(self, pairs: Pairing, simulated: Array, rng: Generator, **arguments: Any) -> Array:
         return rng.exponential(np.maximum(simulated, 0))
@@ -314,6 +406,9 @@ class OwnLikelihood(Likelihood):
                 "(simulated, observed), then parameters by name, and returns the log-likelihood"
             ) from error
 
+    def _censored_log_density(self, pairs: Pairing, simulated: Array, **arguments: Any) -> float:
+        return self._log_density(pairs, pairs.clipped(simulated), **arguments)
+
     def _draw(self, pairs: Pairing, simulated: Array, rng: Generator, **arguments: Any) -> None:
         return None
 
@@ -322,6 +417,12 @@ _BUILT_IN = (Normal, Lognormal, StudentT, Ar1, Poisson, NegativeBinomial, Expone
 LIKELIHOODS: Registry[type[Likelihood]] = Registry(
     "likelihood", {kind.name: kind for kind in _BUILT_IN}
 )
+
+
+def _sides(limits: Pairing) -> Array:
+    """For each limit: -1 if the observation lies below it, and 1 if above."""
+    assert limits.censoring is not None
+    return np.sign(limits.censoring).astype(float)
 
 
 def _refuse(pairs: Pairing, invalid: Any, wanted: str) -> None:

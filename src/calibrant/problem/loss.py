@@ -72,6 +72,12 @@ class Term:
                 with located(("likelihood",)):
                     self.likelihood.check(self.calibration)
 
+    @property
+    def sides(self) -> Array:
+        """For each residual: -1 for an upper limit, 1 for a lower one, and 0 for a value."""
+        censoring = self.calibration.censoring if self.calibration else None
+        return np.zeros(self.observed.size) if censoring is None else np.sign(censoring) * 1.0
+
     def output(self, outputs: Outputs) -> Series:
         """This term's part of a run's outputs."""
         found = outputs.get((self.experiment, self.name)) or outputs.get((self.experiment, ""))
@@ -114,7 +120,19 @@ class Term:
             return float(simulated[0])
         if self.by_likelihood:
             return -2 * self.log_likelihood(simulated, values)
-        return self.target.metric.score(simulated, self.observed)
+        return self.target.metric.score(self.clipped(simulated), self.observed)
+
+    def clipped(self, simulated: Array) -> Array:
+        """The simulated values, with each that is on the good side of a limit set to that limit."""
+        return self.calibration.clipped(simulated, self.observed) if self.calibration else simulated
+
+    def weights(self, simulated: Array) -> Array | float | None:
+        """The metric's weights for reweighted least squares. A limit that is met has none."""
+        if self.calibration is None or self.target.metric.weights is None:
+            return None
+        clipped = self.clipped(simulated)
+        weights = self.target.metric.weights(clipped, self.observed)
+        return weights if clipped is simulated else weights * (clipped == simulated)
 
     def log_likelihood(self, simulated: Array, values: Values) -> float:
         """The log-likelihood of the observations. With none, the output itself is taken for it."""

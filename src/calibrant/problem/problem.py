@@ -199,12 +199,28 @@ class Problem(Space):
             return None
         blocks = []
         for (term, simulated), derivative in zip(parts, gradient, strict=True):
-            if term.calibration is None or term.target.metric.weights is None:
+            if (own := term.weights(simulated)) is None:
                 return None
-            own = term.target.metric.weights(simulated, term.observed)
             blocks.append(np.broadcast_to(derivative * term.weight * own, simulated.shape))
         weights: Array = np.concatenate([*blocks, np.ones(len(self._penalties))])
         return weights
+
+    def clipped(self, residuals: Array) -> Array:
+        """The residuals that count: 0 where an observation is a limit, and the run meets it.
+
+        A run's own residuals keep their sign and size there, so that they are smooth in the
+        parameters, and the simulated values follow from them.
+
+        Args:
+            residuals: Those of a run, or of several runs in rows.
+
+        Returns:
+            An array of the same shape.
+        """
+        if self._sides is None:
+            return residuals
+        sides = np.pad(self._sides, (0, residuals.shape[-1] - self._sides.size))
+        return np.where(sides * residuals > 0, 0.0, residuals)
 
     def split(self, residuals: Array) -> Iterator[tuple[Term, Array]]:
         """Each term, with the simulated values (divided by sigma) that these residuals imply."""
@@ -260,6 +276,11 @@ class Problem(Space):
                 raise StudyError(f"{name} has choices that are text. Give it numbers.")
             if any(name in each.constants for each in self.experiments.values()):
                 raise StudyError(f"{name} differs by experiment. Give the target a sigma instead.")
+
+    @cached_property
+    def _sides(self) -> Array | None:
+        sides = [term.sides for term in self.terms]
+        return np.concatenate(sides) if any(each.any() for each in sides) else None
 
     @cached_property
     def _in_deviance(self) -> set[str]:

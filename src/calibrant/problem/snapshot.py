@@ -5,6 +5,7 @@ earlier releases can do without it. Any other change needs a new format version 
 """
 
 import base64
+import dataclasses
 import math
 from collections.abc import Mapping
 from typing import Any
@@ -19,9 +20,10 @@ from calibrant.problem.pairing import Comparison, Observed
 from calibrant.problem.parameter import Parameter
 from calibrant.problem.problem import Problem
 from calibrant.problem.target import Experiment, Penalty, Target
-from calibrant.series import Series
+from calibrant.series import PLAIN_TIME, Series, TimeAxis
 
 _PARAMETER = TypeAdapter(Parameter)
+_TIME_AXIS = TypeAdapter(TimeAxis)
 
 
 def dump_array(array: NDArray[Any]) -> list[str]:
@@ -32,6 +34,17 @@ def dump_array(array: NDArray[Any]) -> list[str]:
 def load_array(dumped: list[str]) -> NDArray[Any]:
     """The inverse of `dump_array`."""
     return np.frombuffer(base64.b64decode(dumped[1]), dtype=dumped[0])
+
+
+def dump_time(time: TimeAxis) -> dict[str, Any]:
+    """The fields that differ from their defaults."""
+    fields = dataclasses.asdict(time)
+    return {name: value for name, value in fields.items() if value != getattr(PLAIN_TIME, name)}
+
+
+def load_time(fields: Mapping[str, Any]) -> TimeAxis:
+    """The inverse of `dump_time`, after a round trip through JSON."""
+    return _TIME_AXIS.validate_python(fields) if fields else PLAIN_TIME
 
 
 def dump_region(problem: Problem) -> dict[str, Any]:
@@ -81,6 +94,7 @@ def _dump_target(target: Target) -> dict[str, Any]:
                 "key_names": each.series.key_names,
                 "sigma": dump_array(np.atleast_1d(np.asarray(each.sigma, dtype=float))),
                 "any_order": each.any_order,
+                **_dump_extras(each.series),
             }
             for label, each in target.observed.items()
         },
@@ -96,6 +110,13 @@ def _dump_target(target: Target) -> dict[str, Any]:
     return keys
 
 
+def _dump_extras(series: Series) -> dict[str, Any]:
+    extras: dict[str, Any] = {"time": dump_time(series.time)} if series.time != PLAIN_TIME else {}
+    if series.censoring is not None:
+        extras["censoring"] = dump_array(series.censoring)
+    return extras
+
+
 def _load_target(keys: dict[str, Any], live: Target | None) -> Target:
     observed = {
         label: Observed(
@@ -103,6 +124,8 @@ def _load_target(keys: dict[str, Any], live: Target | None) -> Target:
                 load_array(each["values"]),
                 tuple(map(load_array, each["keys"])),
                 tuple(each["key_names"]),
+                censoring=load_array(each["censoring"]) if "censoring" in each else None,
+                time=load_time(each.get("time", {})),
             ),
             load_array(each["sigma"]),
             each["any_order"],

@@ -1,5 +1,6 @@
 """Align one output with its observations, as simulated-observed pairs."""
 
+import copy
 from collections.abc import Callable
 from functools import cached_property
 from typing import Literal
@@ -12,13 +13,14 @@ from calibrant.problem.pairing.key_inference import in_observed_unit, infer_keys
 from calibrant.problem.pairing.keys import axis_of, format_key, kind, median_step, positions, within
 from calibrant.problem.pairing.matching import Interpolation, comparable, match_keys
 from calibrant.problem.pairing.settings import Comparison, Observed
-from calibrant.series import COUNTED, Array, Key, Rows, Series
+from calibrant.series import AT_LEAST, AT_MOST, COUNTED, Array, Censoring, Key, Rows, Series
 
 
 class Pairing:
     """The observations of one target in its calibration or validation range, ready to compare.
 
-    `observed`, `sigma` and `keys` have one entry a pair, after aggregation and transform.
+    `observed`, `sigma` and `keys` have one entry a pair, after aggregation and transform. So has
+    `censoring`, which is None unless some observations are limits.
     """
 
     def __init__(
@@ -44,6 +46,7 @@ class Pairing:
         values = series.values[rows]
         self.sigma: Array = np.broadcast_to(observed.sigma, series.values.shape)[rows]
         self.has_sigma = observed.has_sigma or bool((self.sigma != 1).any())
+        self.censoring = _censoring(series, settings.limit, rows)
         self._aggregation: Aggregation | None = None
         if self._settings.aggregate:
             step = median_step(positions(self._axis_key(self._all_keys, "aggregate")))
@@ -53,6 +56,10 @@ class Pairing:
             )
             self.keys, values = self._aggregation.keys, self._aggregation.reduce(values)
             self.sigma = self._aggregation.reduce(self.sigma, "mean")
+            if self.censoring is not None:
+                sides = self.censoring.astype(float)
+                low, high = (self._aggregation.reduce(sides, by) for by in ("min", "max"))
+                self.censoring = np.where(low * high > 0, low, 0).astype(np.int8)
         self.observed = self._transformed(values)
         self._check_observed(values)
         self.gaps = int(np.isnan(series.values).sum())
@@ -103,6 +110,24 @@ class Pairing:
                 what = f"{value:g}, which has no {self._settings.transform}"
             raise OutputError(f"the simulated value at {self.key_names[-1]} {place} is {what}")
         return paired
+
+    def clipped(self, simulated: Array, observed: Array | None = None) -> Array:
+        """The values that a metric gets: one on the good side of a limit equals that limit."""
+        if self.censoring is None:
+            return simulated
+        observed = self.observed if observed is None else observed
+        return np.where(self.censoring * (simulated - observed) > 0, observed, simulated)
+
+    @cached_property
+    def by_censoring(self) -> tuple["Pairing", "Pairing"]:
+        """The exact observations and the limits, each on their own, for a likelihood."""
+        assert self.censoring is not None
+        parts = copy.copy(self), copy.copy(self)
+        for part, rows in zip(parts, (self.censoring == 0, self.censoring != 0), strict=True):
+            part.observed, part.sigma = self.observed[rows], self.sigma[rows]
+            part.keys = tuple(key[rows] for key in self.keys)
+            part.censoring = self.censoring[rows] if part is parts[1] else None
+        return parts
 
     def _select(self, part: str) -> Rows:
         settings, present = self._settings, ~np.isnan(self._source.series.values)
@@ -216,6 +241,14 @@ class Pairing:
                 "Series), sort the observations, or drop their key to pair them as they stand."
             )
         return self._rows
+
+
+def _censoring(series: Series, limit: str | None, rows: Rows) -> Censoring | None:
+    """Which of the rows are limits. A row's own mark outranks the target's `limit`."""
+    sides = np.zeros(rows.size, np.int8) if series.censoring is None else series.censoring[rows]
+    if limit:
+        sides[sides == 0] = AT_MOST if limit == "upper" else AT_LEAST
+    return sides if sides.any() else None
 
 
 def _column_order(sim: list[str], obs: list[str]) -> list[int]:

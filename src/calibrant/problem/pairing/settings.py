@@ -48,6 +48,9 @@ class Comparison(Keys):
 
     weight: FiniteFloat = Field(1.0, ge=0, description="Multiplies this target's term.")
     goal: Literal["min", "max"] = Field("min", description="For a target with no `observed`.")
+    limit: Literal["upper", "lower"] | None = Field(
+        None, description="Each observation is a bound: a run on its good side has no residual."
+    )
     calibrate: Ranges = Field(
         (),
         description="The range of the key to fit, ends included, or a list of ranges. Without a "
