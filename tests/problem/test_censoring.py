@@ -90,3 +90,10 @@ def test_a_limit_pulls_only_when_it_is_passed(cap, best):
         seed=1,
     )
     assert result.best["x"] == pytest.approx(best, abs=1e-4)
+
+
+@pytest.mark.parametrize(("limit", "best"), [("upper", 2), ("lower", 3)])
+def test_a_penalty_may_be_one_sided(limit, best):
+    penalties = {"prior": {"expression": "x", "value": 1, "limit": limit}}
+    result = cb.calibrate(lambda x: x, {"x": (0, 9)}, 3, metric="sse", penalties=penalties, seed=1)
+    assert result.best["x"] == pytest.approx(best, abs=1e-4)

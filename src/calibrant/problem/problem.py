@@ -240,10 +240,7 @@ class Problem(Space):
     def penalty_residuals(self, values: Values) -> Array:
         """The residual of each penalty; its square is what it adds to the loss."""
         return np.array(
-            [
-                math.sqrt(penalty.weight) * (expression(values) - penalty.value)
-                for penalty, expression in self._penalties
-            ]
+            [penalty.residual(expression(values)) for penalty, expression in self._penalties]
         )
 
     def used_by_likelihoods(self, *, in_loss: bool = False) -> set[str]:

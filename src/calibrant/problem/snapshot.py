@@ -42,9 +42,20 @@ def dump_time(time: TimeAxis) -> dict[str, Any]:
     return {name: value for name, value in fields.items() if value != getattr(PLAIN_TIME, name)}
 
 
-def load_time(fields: Mapping[str, Any]) -> TimeAxis:
+def load_time(fields: Mapping[str, Any] | None) -> TimeAxis:
     """The inverse of `dump_time`, after a round trip through JSON."""
     return _TIME_AXIS.validate_python(fields) if fields else PLAIN_TIME
+
+
+def dump_keys(series: Series) -> list[Any]:
+    """All that labels an output's values. What it says of its times is left out where plain."""
+    dumped = [[dump_array(key) for key in series.keys], series.key_names]
+    return dumped if series.time == PLAIN_TIME else [*dumped, dump_time(series.time)]
+
+
+def load_keys(keys: list[list[str]], names: list[str], time: Any = None) -> Series:
+    """The inverse of `dump_keys`, as a series with no values."""
+    return Series(np.empty(0), tuple(map(load_array, keys)), tuple(names), time=load_time(time))
 
 
 def dump_region(problem: Problem) -> dict[str, Any]:
@@ -63,7 +74,9 @@ def dump_scoring(problem: Problem) -> dict[str, Any]:
     return {
         "targets": {name: _dump_target(target) for name, target in problem.targets.items()},
         "experiments": {name: each.model_dump() for name, each in problem.experiments.items()},
-        "penalties": {name: each.model_dump() for name, each in problem.penalties.items()},
+        "penalties": {
+            name: each.model_dump(exclude_none=True) for name, each in problem.penalties.items()
+        },
         "combine": problem.combine,
     }
 
@@ -125,7 +138,7 @@ def _load_target(keys: dict[str, Any], live: Target | None) -> Target:
                 tuple(map(load_array, each["keys"])),
                 tuple(each["key_names"]),
                 censoring=load_array(each["censoring"]) if "censoring" in each else None,
-                time=load_time(each.get("time", {})),
+                time=load_time(each.get("time")),
             ),
             load_array(each["sigma"]),
             each["any_order"],

@@ -1,7 +1,9 @@
 """What a model output should match, and how the two are compared."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import Literal
 
 from pydantic import Field, FiniteFloat
 
@@ -41,3 +43,12 @@ class Penalty(Keys):
     expression: str = Field(description="Arithmetic on parameters.")
     value: FiniteFloat = Field(0.0, description="What the expression should be near.")
     weight: FiniteFloat = Field(1.0, ge=0, description="Multiplies the square.")
+    limit: Literal["upper", "lower"] | None = Field(
+        None, description="`value` is a bound: on its good side nothing is added."
+    )
+
+    def residual(self, found: float) -> float:
+        """What is squared, where the expression is `found`."""
+        excess = found - self.value
+        is_met = self.limit and (excess < 0 if self.limit == "upper" else excess > 0)
+        return 0.0 if is_met else math.sqrt(self.weight) * excess

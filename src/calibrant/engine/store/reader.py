@@ -12,8 +12,8 @@ from calibrant.diagnostic import Diagnostic
 from calibrant.engine.store.rows import RunRow, SearchRow, StudyRow
 from calibrant.problem.findings import Best, Findings
 from calibrant.problem.run import Outputs
-from calibrant.problem.snapshot import load_array
-from calibrant.series import Key, Series
+from calibrant.problem.snapshot import load_keys
+from calibrant.series import Series
 
 # Heuristics that bound memory: output layouts cached, and rows a query.
 CACHED_LAYOUTS = 8
@@ -116,17 +116,17 @@ class StoreReader:
         if row.layout is None or row.outputs is None:
             return None
         values, start, outputs = np.frombuffer(row.outputs, dtype="<f8"), 0, {}
-        for experiment, name, size, keys, key_names in self._layout(row.layout):
-            outputs[experiment, name] = Series(values[start : start + size], keys, key_names)
+        for experiment, name, size, labels in self._layout(row.layout):
+            outputs[experiment, name] = Series(
+                values[start : start + size], labels.keys, labels.key_names, time=labels.time
+            )
             start += size
         return outputs
 
-    def _load_layout(
-        self, number: int
-    ) -> list[tuple[str, str, int, tuple[Key, ...], tuple[str, ...]]]:
+    def _load_layout(self, number: int) -> list[tuple[str, str, int, Series]]:
         return [
-            (experiment, name, size, tuple(map(load_array, keys)), tuple(key_names))
-            for experiment, name, size, keys, key_names in self.document(number)
+            (experiment, name, size, load_keys(*labels))
+            for experiment, name, size, *labels in self.document(number)
         ]
 
     def _paged(self, query: str, by: int, rows: int, *arguments: object) -> Iterator[RunRow]:

@@ -25,7 +25,7 @@ from calibrant.engine.store.rows import RunRow, SearchRow, StudyRow
 from calibrant.errors import StoreInUseError
 from calibrant.problem.findings import Findings
 from calibrant.problem.run import Outputs
-from calibrant.problem.snapshot import dump_array
+from calibrant.problem.snapshot import dump_keys
 
 _INSERT = f"INSERT INTO runs VALUES ({', '.join('?' * len(RunRow._fields))})"
 # Runs that took this long are synced to the disk, to survive a power cut; heuristic.
@@ -114,7 +114,7 @@ class Store(StoreReader):
         """The `layout` and `outputs` columns for a run. Runs mostly share one layout."""
         shape = tuple(
             [
-                (name, s.values.size, *[key.tobytes() for key in s.keys])
+                (name, s.values.size, s.time, *[key.tobytes() for key in s.keys])
                 for name, s in outputs.items()
             ]
         )
@@ -122,10 +122,7 @@ class Store(StoreReader):
             if len(self._layouts) >= CACHED_LAYOUTS:
                 self._layouts.clear()
             self._layouts[shape] = self.add_document(
-                [
-                    [*name, s.values.size, [dump_array(key) for key in s.keys], s.key_names]
-                    for name, s in outputs.items()
-                ]
+                [[*name, s.values.size, *dump_keys(s)] for name, s in outputs.items()]
             )
         values = [s.values.astype("<f8", copy=False).tobytes() for s in outputs.values()]
         return self._layouts[shape], b"".join(values)
