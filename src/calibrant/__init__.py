@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from calibrant.api import calibrate, load, run
     from calibrant.engine.evaluator import Evaluator
-    from calibrant.errors import CalibrantError, ExecutorError, StoreError, StudyError
+    from calibrant.errors import CalibrantError, ExecutorError, OutageError, StoreError, StudyError
     from calibrant.methods.method import Method
     from calibrant.methods.user_samples import samples_table
     from calibrant.problem.findings import Findings
@@ -29,6 +29,7 @@ __all__ = [
     "Interrupted",
     "Method",
     "NoFitError",
+    "OutageError",
     "Parameter",
     "Problem",
     "Result",
@@ -46,7 +47,7 @@ _MODULES = {
     "engine.evaluator": ("Evaluator",),
     "methods.method": ("Method",),
     "methods.user_samples": ("samples_table",),
-    "errors": ("CalibrantError", "ExecutorError", "StoreError", "StudyError"),
+    "errors": ("CalibrantError", "ExecutorError", "OutageError", "StoreError", "StudyError"),
     "problem.findings": ("Findings",),
     "problem.parameter": ("Parameter",),
     "problem.problem": ("Problem",),

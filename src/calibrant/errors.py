@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from difflib import get_close_matches
 from pathlib import PurePath
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 KeyPath: TypeAlias = tuple[str | int, ...]
 """The path to a key of a study file: `("parameters", "beta", "min")`, or `("method", 0)`."""
@@ -63,6 +63,24 @@ class EmptyStoreError(StoreError):
 
 class ExecutorError(CalibrantError):
     """The cluster or pool cannot be reached, or has stopped working."""
+
+
+class OutageError(CalibrantError):
+    """The model has stopped working, also at a point where it worked. The message has the cause.
+
+    The runs that failed cost no budget, and resuming the study does them.
+
+    Attributes:
+        result: The `Result` of the runs before the outage, or None.
+
+    Example:
+        try:
+            result = calibrate(model, parameters, observed, store="runs.db")
+        except OutageError as outage:
+            result = outage.result
+    """
+
+    result: Any = None
 
 
 class OutputError(CalibrantError):

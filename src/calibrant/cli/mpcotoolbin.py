@@ -115,7 +115,8 @@ def _was_cut_short(store: Path) -> bool:
     from calibrant.study.result import load_result
 
     with contextlib.suppress(StoreError):
-        return store.is_file() and load_result(store).stopped in ("unfinished", "interrupted")
+        unfinished = "unfinished", "interrupted", "outage"
+        return store.is_file() and load_result(store).stopped in unfinished
     return False
 
 

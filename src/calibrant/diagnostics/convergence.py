@@ -82,7 +82,7 @@ def _assessed(summary: StudySummary, history: RunHistory) -> Iterator[Diagnostic
         yield from _nroy_space(summary)
     elif summary.kind == "sampler":
         yield _samples(summary.final_posterior)
-    elif summary.stopped in ("unfinished", "interrupted"):
+    elif summary.stopped in ("unfinished", "interrupted", "outage"):
         advice = "Wait for it to end, or repeat the command to resume."
         yield _finding("not judged", "The search has not finished.", advice=advice)
     elif summary.stopped == "threshold":

@@ -22,6 +22,7 @@ REASONS = {
     "threshold": "the threshold is met",
     "exhausted": "the method asks only for points that are already run, or refused",
     "failures": "the first runs all failed alike",
+    "outage": "the model stopped working; mend the cause, then repeat the command to resume",
     "interrupted": "it was interrupted; repeat the command to resume",
     "unfinished": "it is still running, or was killed",
 }

@@ -1,4 +1,4 @@
-"""The folders of runs: the best one's and the first failed ones' are kept, the rest deleted."""
+"""The folders of runs: the best one's and examples of failures are kept, the rest deleted."""
 
 import contextlib
 import shutil
@@ -8,10 +8,14 @@ from collections.abc import Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 
+from calibrant.engine.executors.executor import FileRetention
+from calibrant.engine.fail_fast import failure_signature
 from calibrant.models.model import Outcome
 from calibrant.problem.space import Values
 
-MAX_FAILED_KEPT = 5  # heuristic: enough to debug from
+# Heuristics. So many failed runs are kept, and then the first of each kind, up to so many kinds.
+MAX_FAILED_KEPT, MAX_FAILURE_KINDS = 5, 20
+_OUTAGE = "outage"
 _MAX_PENDING_DELETIONS = 4  # heuristic: bounds the disk that undeleted folders take
 _ARCHIVED = ("best", "failed", "report.html")
 
@@ -21,7 +25,7 @@ class RunArtifacts:
 
     def __init__(self, folder: Path | None) -> None:
         self._folder = folder
-        self._failed = 0
+        self._failed: dict[str, str] = {}  # the signature of each example, by its folder
         self._deleter: ThreadPoolExecutor | None = None
         self._deleting: deque[Future[None]] = deque()
         self.scratch: Path | None = None
@@ -32,10 +36,7 @@ class RunArtifacts:
         if self._folder is None:
             yield
             return
-        if previous not in (None, study):
-            _move(self._folder, self._folder / "earlier" / f"study-{previous}")
-        _move(self._folder / "earlier" / f"study-{study}", self._folder)
-        self._failed = len(list(self._folder.glob("failed/run-*")))
+        self.switch(study, previous)
         # A new name each time, as the runs of a killed Calibrant may not be quite gone.
         for stale in self._folder.glob(".running-*"):
             remove(stale)
@@ -48,6 +49,16 @@ class RunArtifacts:
         finally:
             self._deleter = None
             remove(self.scratch)
+
+    def switch(self, study: int, previous: int | None) -> None:
+        """Archive the previous study's files, and bring back any that this one has."""
+        if self._folder is None:
+            return
+        remove(self._folder / "failed" / _OUTAGE)
+        if previous not in (None, study):
+            _move(self._folder, self._folder / "earlier" / f"study-{previous}")
+        _move(self._folder / "earlier" / f"study-{study}", self._folder)
+        self._failed = _examples_in(self._folder / "failed")
 
     def discard(self, files: Path | None) -> None:
         """Delete a run's folder while the next run goes on: it takes as long as a short run."""
@@ -76,18 +87,43 @@ class RunArtifacts:
             return int((self._folder / "best" / ".run").read_text()) if self._folder else None
         return None
 
-    @property
-    def keeps_failed(self) -> bool:
-        """Whether another failed run would be kept."""
-        return self._folder is not None and self._failed < MAX_FAILED_KEPT
+    def retention(self, best_loss: float) -> FileRetention:
+        """Whose files would be kept, were they to finish now."""
+        if len(self._failed) < MAX_FAILED_KEPT:
+            return FileRetention(best_loss, self._folder is not None)
+        kinds = frozenset(self._failed.values())
+        return FileRetention(best_loss, len(kinds) < MAX_FAILURE_KINDS, kinds)
 
     def keep_failed(self, outcome: Outcome, values: Values, error: Exception) -> None:
-        """Keep a failed run's files with a `failure.txt`, if it is among the first few."""
-        if self._folder is None or not self.keeps_failed:
+        """Keep a failed run's files, if it is among the first few or the first of its kind."""
+        name = f"run-{outcome.number}"
+        self.forget_failed(outcome.number)
+        if self.retention(0).wants_failure(str(error)):
+            self._keep_failure(name, outcome, values, error)
+            self._failed[name] = failure_signature(str(error))
+        else:
             self.discard(outcome.folder)
+
+    def forget_failed(self, number: int) -> None:
+        """Delete any example of this run, which no longer counts as failed."""
+        if self._folder and self._failed.pop(f"run-{number}", None) is not None:
+            remove(self._folder / "failed" / f"run-{number}")
+
+    def keep_outage(self, outcome: Outcome, values: Values, error: Exception) -> None:
+        """Keep the run that showed an outage, until the study is resumed."""
+        with contextlib.suppress(OSError):  # the outage may be this very disk's
+            self._keep_failure(_OUTAGE, outcome, values, error)
+
+    def await_deletions(self) -> None:
+        """Wait until discarded folders are gone, so that their runs can be done again."""
+        while self._deleting:
+            self._deleting.popleft().result()
+
+    def _keep_failure(self, name: str, outcome: Outcome, values: Values, error: Exception) -> None:
+        if self._folder is None:
+            remove(outcome.folder)
             return
-        kept = self._folder / "failed" / f"run-{outcome.number}"
-        self._failed += not kept.exists()
+        kept = self._folder / "failed" / name
         remove(kept)
         kept.parent.mkdir(exist_ok=True)
         if outcome.folder:
@@ -96,6 +132,15 @@ class RunArtifacts:
         lines = [f"Run {outcome.number} failed: {error}", outcome.detail, ""]
         lines += [f"{name} = {value!r}" for name, value in values.items()]
         (kept / "failure.txt").write_text("\n".join(lines) + "\n", encoding="utf-8")
+
+
+def _examples_in(failed: Path) -> dict[str, str]:
+    """The signature of each failed run that is kept in a folder."""
+    found = {}
+    for path in failed.glob("run-*/failure.txt"):
+        first_line = path.read_text(encoding="utf-8", errors="replace").partition("\n")[0]
+        found[path.parent.name] = failure_signature(first_line.partition(" failed: ")[2])
+    return found
 
 
 def remove(folder: Path | None) -> None:

@@ -4,10 +4,10 @@ import math
 import time
 from collections import deque
 
-from calibrant.engine.executors.executor import Executor
+from calibrant.engine.executors.executor import Executor, FileRetention
 from calibrant.engine.recorder import Recorder
 from calibrant.engine.request import Request
-from calibrant.models.model import Model, Outcome
+from calibrant.models.model import Model, Outcome, Task
 
 MAX_BATCH = 1024  # points in one call of a vectorized model; heuristic
 _LOOK_AHEAD = 32  # outstanding requests for each worker beyond the first; heuristic
@@ -33,6 +33,7 @@ class Dispatcher:
         self._queue: deque[Request] = deque()
         self._running: dict[int, Request] = {}
         self._batches = 0
+        self._probe: tuple[Task, int] | None = None  # in flight, and the last row before it
         self.unfinished: dict[int | None, Request] = {}
 
     @property
@@ -49,14 +50,16 @@ class Dispatcher:
         """Why no more runs may start; empty if they may."""
         if self._recorder.progress.loss <= self._threshold:
             return "threshold"
+        if self._recorder.outages.is_confirmed:
+            return "outage"
         if self._recorder.gave_up:
             return "failures"
         return "max_time" if time.monotonic() >= self._deadline else ""
 
     @property
-    def has_queued(self) -> bool:
-        """Whether stopping has left requests without a run."""
-        return bool(self._queue)
+    def queued(self) -> int:
+        """How many requests have not been started."""
+        return len(self._queue)
 
     def add(self, request: Request) -> None:
         """Queue a request. A vectorized model waits for more, until someone needs an answer."""
@@ -83,12 +86,20 @@ class Dispatcher:
             self._record(outcomes)
 
     def _dispatch(self) -> None:
+        outages = self._recorder.outages
+        if outages.probe and not self._probe and self._batches < self._executor.workers:
+            self._recorder.make_way()
+            self._probe, self._batches = (outages.probe, self._recorder.last_id), self._batches + 1
+            self._executor.start([outages.probe], FileRetention(-math.inf, failed=True))
+        if outages.is_likely:
+            return
         while self._queue and self._batches < self._executor.workers and not self.stop_reason:
             tasks = []
             for _ in range(self._batch_size() if self._model.vectorized else 1):
                 request = self._queue.popleft()
                 assert request.task is not None
                 self._running[request.task.number] = request
+                request.started_after = self._recorder.last_id
                 tasks.append(request.task)
             self._batches += 1
             retention = self._recorder.retention
@@ -103,6 +114,10 @@ class Dispatcher:
 
     def _record(self, outcomes: list[Outcome]) -> None:
         self._batches -= 1
+        if self._probe and outcomes[0].number == self._probe[0].number:
+            (task, started_after), self._probe = self._probe, None
+            self._recorder.record_probe(task, outcomes[0], started_after)
+            return
         finished = [(self._running.pop(outcome.number), outcome) for outcome in outcomes]
         self._queue.extendleft(reversed(self._recorder.record(finished)))
         for request, _ in finished:

@@ -17,6 +17,7 @@ from calibrant.engine.replay import Replay
 from calibrant.engine.request import Request
 from calibrant.engine.reserve import BudgetReserve
 from calibrant.engine.shortlist import Shortlist
+from calibrant.engine.stored_runs import StoredRuns
 from calibrant.models.model import Task
 from calibrant.problem.findings import Findings
 from calibrant.problem.problem import Problem
@@ -74,6 +75,7 @@ class Evaluator:
         seed_of: Callable[[int], int],
         on_publish: Callable[[Findings], None],
         stored: int = 0,
+        warm_start: Callable[["Evaluator"], StoredRuns] = lambda _: StoredRuns(),
     ) -> None:
         self._problem, self._make_request, self._replay = problem, requests, replay
         self._dispatcher, self._recorder = dispatcher, recorder
@@ -85,6 +87,8 @@ class Evaluator:
         self._serial = itertools.count()
         self._shortlist = Shortlist()
         self._reserve = BudgetReserve()
+        self._warm_start = warm_start
+        self._stored_runs: StoredRuns | None = None
 
     @property
     def workers(self) -> int:
@@ -176,6 +180,31 @@ class Evaluator:
         """For a stochastic model: the few runs with the lowest losses, and the latest few."""
         self._drain()
         return self._shortlist.lowest(), self._shortlist.latest()
+
+    def stored_runs(self) -> StoredRuns:
+        """The runs that were stored before this search began, for a warm start. Call it first.
+
+        They come from this study, from imported tables, and from an earlier study of the same
+        model. They cost no budget, but for one run that checks an earlier study. A resumed search
+        is shown the same again. Where its replay fails, as after an edit to the bounds or targets,
+        a method that has called this is started again, and is then shown its own runs too.
+
+        Returns:
+            An object that is false if there are none. Its `runs` hold under today's problem, and
+            its `starts` are the points of those that do not; both with the best first, and at most
+            10,000 in all. A run of an earlier study has the number 0.
+
+        Example:
+            stored = evaluator.stored_runs()
+            start = stored.runs[0].point if stored.runs else problem.start
+        """
+        if self._stored_runs is None:
+            self._replay.restarts = True
+            self._stored_runs = self._warm_start(self)
+            own = next((run for run in self._stored_runs.runs if run.number), None)
+            if own and (self._best is None or own.loss < self._best.loss):
+                self._best = own
+        return self._stored_runs
 
     def submit(self, point: Point, tag: Any = None) -> bool:
         """Start a run asynchronously; `wait` returns it.
@@ -299,6 +328,8 @@ class Evaluator:
         self._drain()
         if returned:
             self._run_finale()
+        self._recorder.outages.search_ended()
+        self._drain()
 
     def _request(self, point: Point, keep: bool = False) -> Request:
         request = self._make_request(self._as_array(point), keep)

@@ -19,7 +19,7 @@ def failure_signature(cause: str) -> str:
 
     It works on text, as that is all that the store keeps of a failure.
     """
-    return re.sub(r"(?<!status )(?<![\d.])[-+]?\.?\d[\d.e+-]*", "#", cause)
+    return re.sub(r"0x[0-9a-fA-F]+|(?<!status )(?<![\d.])[-+]?\.?\d[\d.e+-]*", "#", cause)
 
 
 class FailFast:

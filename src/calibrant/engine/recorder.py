@@ -9,15 +9,18 @@ from dataclasses import dataclass
 from calibrant.engine.artifacts import RunArtifacts, remove
 from calibrant.engine.executors.executor import FileRetention
 from calibrant.engine.fail_fast import FailFast
+from calibrant.engine.outages import OutageDetector
 from calibrant.engine.request import Request
 from calibrant.engine.store.connection import write_error
 from calibrant.engine.store.rows import RunRow
 from calibrant.engine.store.store import Store
-from calibrant.errors import OutputError, StudyError
-from calibrant.models.model import Outcome
+from calibrant.errors import OutageError, OutputError, StudyError
+from calibrant.models.model import Outcome, Task
 from calibrant.problem.loss import Score
 from calibrant.problem.problem import Problem
 from calibrant.problem.run import Run
+from calibrant.problem.space import Values
+from calibrant.wording import counted
 
 MAX_OUTPUT_BYTES = 2_000_000_000  # stored for a study; heuristic
 _FULL_DISK_BYTES = 100_000  # with less free, a failure is put down to the disk; heuristic
@@ -56,6 +59,7 @@ class Recorder:
         output_limit: int,
         retries: int,
         needs_outputs: bool,
+        outages: OutageDetector,
     ) -> None:
         self._problem, self._store, self._search = problem, store, search
         self._artifacts = artifacts
@@ -63,31 +67,76 @@ class Recorder:
         self._best = best.rank if best else (math.inf, 0)
         self._fail_fast = FailFast(problem)
         self.progress, progress.loss = progress, self._best[0]
-        self.gave_up = False
+        self.gave_up, self.outages = False, outages
+        self._outage = ""  # its cause
 
     @property
     def retention(self) -> FileRetention:
         """Whose files would be kept, were they to finish now."""
-        return FileRetention(self._best[0], self._artifacts.keeps_failed)
+        return self._artifacts.retention(self._best[0])
+
+    @property
+    def last_id(self) -> int:
+        """That of the run stored last."""
+        return self._store.last_id
 
     def record(self, finished: Sequence[tuple[Request, Outcome]]) -> list[Request]:
         """Give each request its run, and return those that are to be tried again instead."""
         rows: list[RunRow] = []
         retried = []
         for request, outcome in finished:
-            score = self._score(request, outcome)
+            score = self._score(request.values, outcome)
             request.attempts += 1
             if isinstance(score, OutputError) and request.attempts <= self._retries:
                 remove(outcome.folder)
                 retried.append(request)
+            elif request.replaces:
+                self._replace(request.replaces, request, outcome, score)
             else:
+                assert request.task is not None
                 request.finish_order = self._store.last_id + len(rows) + 1
                 rows.append(self._row(request, outcome, score))
+                if isinstance(score, Score):
+                    self.outages.succeeded(request.task, request.started_after)
+                else:
+                    self.outages.failed(request.finish_order, outcome.number, str(score))
         if rows:
             self._store.add_runs(rows)
             self.progress.runs += len(rows)
             self.progress.new_runs += len(rows)
         return retried
+
+    def make_way(self) -> None:
+        """Get ready for a probe, which has the number, and so the folder, of an earlier run."""
+        self._artifacts.await_deletions()
+
+    def record_probe(self, task: Task, outcome: Outcome, started_after: int) -> None:
+        """Tell the outage detector how its probe went. A probe is not stored."""
+        score = self._score(task.values, outcome)
+        self.outages.probed(worked=isinstance(score, Score), started_after=started_after)
+        if self.outages.is_confirmed and isinstance(score, Exception):
+            self._artifacts.keep_outage(outcome, task.values, score)
+            self._outage = f"run {task.number}, which had worked: {score}\n{outcome.detail}".strip()
+        else:
+            remove(outcome.folder)
+
+    def withdraw_suspects(self) -> int:
+        """Delete the failed runs that an outage may have caused; return how many."""
+        suspects, self.outages.suspects = self.outages.suspects, []
+        for each in suspects:
+            self._artifacts.forget_failed(each.number)
+        self._store.delete_runs([each.id for each in suspects])
+        self.progress.runs -= len(suspects)
+        self.progress.failed -= len(suspects)
+        return len(suspects)
+
+    def outage_error(self, withdrawn: int) -> OutageError:
+        """The error for the confirmed outage."""
+        return OutageError(
+            f"the model has stopped working. {counted(withdrawn, 'run')} failed in a row, and then "
+            f"so did {self._outage}\nThat points to an outage, as of a licence server or a disk. "
+            "Those runs cost no budget: mend the cause, then repeat the command to do them."
+        )
 
     def recall(self, row: RunRow, request: Request) -> Run:
         """A stored run, as it was when it finished."""
@@ -111,9 +160,22 @@ class Recorder:
         if self._best[0] == math.inf:
             self._fail_fast.conclude()
 
-    def _score(self, request: Request, outcome: Outcome) -> Score | Exception:
+    def _replace(
+        self, old: RunRow, request: Request, outcome: Outcome, score: Score | Exception
+    ) -> None:
+        """Store a run in place of the `old` one, unless that had a loss and this has none."""
+        new = self._row(request, outcome, score)
+        if new.status == "ok":
+            self._artifacts.forget_failed(old.number)
+        if new.status == "ok" or old.status == "failed":
+            same = "id", "search", "position", "key", "asked", "written", "arrays"
+            self._store.replace_run(new._replace(**{name: getattr(old, name) for name in same}))
+        self.progress.runs += 1
+        self.progress.new_runs += 1
+
+    def _score(self, values: Values, outcome: Outcome) -> Score | Exception:
         try:
-            return outcome.error or self._problem.score(request.values, outcome.outputs)
+            return outcome.error or self._problem.score(values, outcome.outputs)
         except (OutputError, StudyError) as error:
             return error.with_traceback(None)
 

@@ -17,6 +17,10 @@ _RTOL, _ATOL = 1e-9, 1e-13
 _MAX_NEAR_MATCHES = 4096  # remembered for the cache; bounds the memory
 
 
+class Diverged(BaseException):
+    """Ends a method that has parted from its record, and can start again from the stored runs."""
+
+
 class ReplaySegment(NamedTuple):
     """The budget and workers that a method sees once it has asked for `start` runs."""
 
@@ -48,6 +52,7 @@ class Replay:
         self._space = space
         self._current, self._last_number, self._outputs = (budget, workers), last_number, outputs
         self.position = 0
+        self.restarts = False  # whether parting from the record raises `Diverged`
         self.length = store.largest("position", [search.id])
         self._rows = store.recorded(search.id, outputs=outputs)
         self._next = next(self._rows, None)
@@ -131,6 +136,8 @@ class Replay:
         return np.allclose(recorded, asked, rtol=_RTOL, atol=atol, equal_nan=True)
 
     def _diverge(self, request: Request) -> tuple[RunRow, bool] | None:
+        if self.restarts:
+            raise Diverged
         self._next = None
         with self._store.transaction():
             self._store.truncate_replay(self._search, self.position + 1)

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from calibrant.engine.store.rows import RunRow
 from calibrant.engine.store.values import encode
 from calibrant.models.model import Model, Task
 from calibrant.problem.problem import Problem
@@ -30,7 +31,9 @@ class Request:
     position: int = 0
     task: Task | None = None
     keep: bool = False  # its files, as those of the best run
+    replaces: RunRow | None = None  # the stored run that it does again
     attempts: int = 0
+    started_after: int = 0  # the id of the last row that was stored by then
     run: Run | None = None
     finish_order: int = 0
     listeners: tuple[Callable[[], None], ...] = ()

@@ -1,8 +1,11 @@
 """Run one stage: assemble the engine, and call the method."""
 
+import contextlib
 import dataclasses
-from collections.abc import Sequence
+import sqlite3
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 
@@ -11,13 +14,15 @@ from calibrant.engine.artifacts import RunArtifacts
 from calibrant.engine.dispatcher import Dispatcher
 from calibrant.engine.evaluator import Evaluator, Stop
 from calibrant.engine.executors.executor import Executor
+from calibrant.engine.outages import OutageDetector
 from calibrant.engine.recorder import MAX_OUTPUT_BYTES, Recorder, SearchProgress
-from calibrant.engine.replay import Replay
+from calibrant.engine.replay import Diverged, Replay
 from calibrant.engine.request import RequestFactory, run_seeds
+from calibrant.engine.reruns import rerun, task_of
 from calibrant.engine.rescoring import rescore
-from calibrant.engine.store.rows import SearchRow, StudyRow
+from calibrant.engine.store.rows import IMPORTED, RunRow, SearchRow, StudyRow
 from calibrant.engine.store.store import Store
-from calibrant.errors import located
+from calibrant.errors import ExecutorError, StoreError, located
 from calibrant.problem.findings import Findings
 from calibrant.problem.problem import Problem
 from calibrant.problem.samples import Samples
@@ -25,6 +30,7 @@ from calibrant.problem.snapshot import dump_region, dump_scoring
 from calibrant.problem.space import Values
 from calibrant.study.progress import ProgressDisplay
 from calibrant.study.study import Study
+from calibrant.study.warm_start import SearchSetup, WarmStarter
 
 _MAX_STARTS = 1000  # samples passed to the next stage; heuristic
 
@@ -40,6 +46,8 @@ class RunContext:
     artifacts: RunArtifacts
     progress: ProgressDisplay
     is_scored: bool = True  # a prediction is not
+    fresh: bool = False  # whether to use no run of an earlier study
+    retry_failed: bool = False
 
 
 @dataclass(frozen=True)
@@ -68,7 +76,12 @@ class StageRunner:
         own_budget = method.max_runs or method.default_runs(self._problem)
         self._budget = own_budget if cap is None else min(own_budget, cap)
         self._findings = declared_by(method)
-        self._row, self._max_time = self._open_search(scoped)
+        row, self._max_time = self._search_row(scoped)
+        setup = SearchSetup(method, self._problem, self._fixed, study.model.used)
+        self._warm_starter = WarmStarter(
+            store, context.row, row, setup, context.progress.say, fresh=context.fresh
+        )
+        self._row = self._open_search(row, scoped)
         searches = store.searches(context.row.id)
         self._all_searches = [search.id for search in searches]
         self._comparable = [search.id for search in searches if search.scope == self._row.scope]
@@ -78,20 +91,30 @@ class StageRunner:
 
     def run(self) -> None:
         """Replay the record, and go on from there. It sets `warm_start` for the next stage."""
-        context, store, method, own = (
-            self._context,
-            self._context.store,
-            self._method,
-            [self._row.id],
-        )
-        context.executor.begin(self._problem)
-        counts = store.counts(own)
+        self._context.executor.begin(self._problem)
+        best = None if self._problem.terms else self._context.store.best(self._comparable)
+        if best and (outputs := self._context.store.outputs(best)):
+            self._problem.name_targets(outputs)  # a replay may never look at any
+        if self._context.retry_failed:
+            self._retry_failed()
+        while True:
+            try:
+                return self._replay_and_search()
+            except Diverged:
+                self._warm_starter.restart(self._row.id)
+                self._row = dataclasses.replace(self._row, legs=[])
+                self._findings = declared_by(self._method)
+
+    def _replay_and_search(self) -> None:
+        context, store, method = self._context, self._context.store, self._method
+        counts, spent = store.counts([self._row.id]), self._warm_starter.spent
+        budget = max(0, self._budget - spent)
         replay = Replay(
             store,
             self._row,
             self._problem,
             self._comparable,
-            budget=self._budget,
+            budget=budget,
             workers=context.executor.workers,
             last_number=store.largest("number", self._all_searches),
             outputs=method.uses_residuals,
@@ -100,25 +123,8 @@ class StageRunner:
             context.progress.say(
                 f"Resuming {method.title()} from {sum(counts.values()):,} stored runs."
             )
-        best = store.best(self._comparable)
-        if best and (outputs := store.outputs(best)):
-            self._problem.name_targets(outputs)  # a replay may never look at any
-        progress = SearchProgress(method.title(), self._budget, failed=counts.get("failed", 0))
-        if not context.is_scored:
-            progress.loss_label = ""
-        elif self._problem.stochastic:
-            progress.loss_label = "lowest sampled loss"
-        recorder = Recorder(
-            self._problem,
-            store,
-            self._row.id,
-            context.artifacts,
-            progress,
-            best=best,
-            output_limit=MAX_OUTPUT_BYTES - store.output_bytes(self._all_searches),
-            retries=context.study.model.retries,
-            needs_outputs=method.uses_residuals,
-        )
+        progress = SearchProgress(method.title(), budget, failed=counts.get("failed", 0))
+        recorder = self._recorder(progress, self._outage_detector())
         dispatcher = Dispatcher(
             context.executor, context.study.model, recorder, method.threshold, self._max_time
         )
@@ -131,25 +137,29 @@ class StageRunner:
             run_seeds(self._row.seed),
             self._publish,
             stored=sum(store.counts(self._comparable).values()),
+            warm_start=partial(self._warm_starter.stored_runs, self._row.id),
         )
-        try:
-            with context.progress.tracking(progress):
-                stopped = self._search(evaluator)
-        except KeyboardInterrupt:
-            store.connection.rollback()
-            dispatcher.collect_finished()
-            self._end("interrupted")
-            raise
-        self._end(
-            dispatcher.stop_reason
-            if dispatcher.has_queued or dispatcher.stop_reason == "threshold"
-            else stopped
-        )
+        with self._running(recorder, dispatcher):
+            stopped = self._search(evaluator)
+            withdrawn = recorder.withdraw_suspects() if recorder.outages.is_confirmed else None
+        if withdrawn is not None:
+            self._findings = declared_by(method)  # the rest may rest on runs that are gone
+            self._end("outage")
+            raise recorder.outage_error(withdrawn)
+        if stopped is None:
+            raise Diverged
+        if spent and not replay.position:  # no budget is left for the restart: nothing is new
+            self._findings = self._row.findings
+        is_cut = dispatcher.queued or dispatcher.stop_reason == "threshold"
+        self._end(dispatcher.stop_reason if is_cut else stopped)
         recorder.conclude()
-        self.runs = replay.position
+        self.runs = spent + replay.position
+        converged = self.stopped == "finished" and bool(self._findings.converged)
+        self._warm_starter.conclude(self._row.id, converged, replay.position, evaluator.best)
         self._set_warm_start(evaluator)
 
-    def _search(self, evaluator: Evaluator) -> str:
+    def _search(self, evaluator: Evaluator) -> str | None:
+        """Why the method stopped; None if it is to start again."""
         rng = np.random.default_rng([self._row.seed, self._number])
         if self._number == len(self._context.study.stages):
             self._method.prepare(self._problem, evaluator)
@@ -158,10 +168,83 @@ class StageRunner:
                 self._publish(findings)
             spent = not evaluator.remaining and not self._findings.reason
             evaluator.finish(returned=True)
-        except Stop as stop:
+        except (Stop, Diverged) as ending:
             evaluator.finish(returned=False)
-            return stop.stopped
+            return ending.stopped if isinstance(ending, Stop) else None
         return "max_runs" if spent else "finished"
+
+    @contextlib.contextmanager
+    def _running(self, recorder: Recorder, dispatcher: Dispatcher) -> Iterator[None]:
+        """Show progress, and leave the store in order if the runs are cut short."""
+        try:
+            with self._context.progress.tracking(recorder.progress):
+                yield
+        except KeyboardInterrupt:
+            self._context.store.connection.rollback()
+            dispatcher.collect_finished()
+            if recorder.outages.is_likely:
+                recorder.withdraw_suspects()
+            self._end("interrupted")
+            raise
+        except (StoreError, ExecutorError, OSError, sqlite3.Error):
+            # What has hit Calibrant itself is the likely cause of the last failures too.
+            with contextlib.suppress(OSError, sqlite3.Error):
+                recorder.withdraw_suspects()
+            raise
+
+    def _recorder(self, progress: SearchProgress, outages: OutageDetector) -> Recorder:
+        context, store = self._context, self._context.store
+        if not context.is_scored:
+            progress.loss_label = ""
+        elif self._problem.stochastic:
+            progress.loss_label = "lowest sampled loss"
+        return Recorder(
+            self._problem,
+            store,
+            self._row.id,
+            context.artifacts,
+            progress,
+            best=store.best(self._comparable),
+            output_limit=MAX_OUTPUT_BYTES - store.output_bytes(self._all_searches),
+            retries=context.study.model.retries,
+            needs_outputs=self._method.uses_residuals,
+            outages=outages,
+        )
+
+    def _outage_detector(self) -> OutageDetector:
+        """One that knows the study's runs so far. An imported run has not worked here."""
+        store = self._context.store
+        own = [s.id for s in store.searches(self._context.row.id) if s.stage != IMPORTED]
+        good, counts = store.best([i for i in own if i in self._comparable]), store.counts(own)
+        failed = counts.get("failed", 0)
+        return OutageDetector(
+            task_of(good, self._problem) if good else None,
+            sum(counts.values()) - failed,
+            (row.cause or "" for row in store.runs(own, status="failed")) if failed else (),
+        )
+
+    def _rerun(self, rows: Iterable[RunRow], progress: SearchProgress) -> None:
+        """Do stored runs again. One that fails is no worse off, so no outage is looked for."""
+        context, recorder = self._context, self._recorder(progress, OutageDetector(None, 0, ()))
+        dispatcher = Dispatcher(context.executor, context.study.model, recorder, None, None)
+        with self._running(recorder, dispatcher):
+            rerun(rows, self._problem, dispatcher)
+
+    def _retry_failed(self) -> None:
+        """Do this stage's failed runs again, but for those that are now refused."""
+        store, problem, stages = self._context.store, self._problem, len(self._context.study.stages)
+        own = [
+            search.id
+            for search in store.searches(self._context.row.id)
+            if search.id in self._comparable and min(max(search.stage, 1), stages) == self._number
+        ]
+
+        def failed() -> Iterator[RunRow]:
+            rows = store.runs(own, status="failed")
+            return (row for row in rows if not problem.violation(problem.with_derived(row.values)))
+
+        if count := sum(1 for _ in failed()):
+            self._rerun(failed(), SearchProgress("retrying failed runs", count))
 
     def _set_warm_start(self, evaluator: Evaluator) -> None:
         # Only from this stage's own runs: a later stage's must not change where that one starts.
@@ -189,8 +272,8 @@ class StageRunner:
         self.stopped = stopped
         self._context.store.set_findings(self._row.id, self._findings, stopped)
 
-    def _open_search(self, scoped: Problem) -> tuple[SearchRow, float | None]:
-        """This stage's search in the store, with the runs rescored, and the time that it has."""
+    def _search_row(self, scoped: Problem) -> tuple[SearchRow, float | None]:
+        """This stage's search as it is to be stored, and the time that it has."""
         context, store, method = self._context, self._context.store, self._method
         given = [method.seed, *(stage.method.seed for stage in context.study.stages)]
         seed = next((each for each in given if each is not None), context.row.seed)
@@ -199,31 +282,26 @@ class StageRunner:
             store.add_document(dump_region(scoped)),
             store.add_document(dump_scoring(scoped)),
         )
-        comparable = [search for search in store.searches(context.row.id) if search.scope == scope]
-        if count := rescore(store, comparable, scoped, region, scoring):
-            context.progress.say(f"The targets have changed: {count:,} stored runs were rescored.")
         options = method.model_dump(mode="json", fallback=repr)
         row = SearchRow(
-            0,
-            context.row.id,
-            self._number,
-            method.title(),
-            seed,
-            options,
-            scope,
-            region,
-            scoring,
-            [],
-            "",
-            self._findings,
-        )
+            0, context.row.id, self._number, method.title(), seed, options, scope, region, scoring,
+            [], "", self._findings,
+        )  # fmt: skip
         max_time = method.max_time
-        for old in comparable:
-            if (old.stage, old.method, old.seed) == (row.stage, row.method, row.seed):
-                row = dataclasses.replace(row, id=old.id, legs=old.legs)
+        for old in store.searches(context.row.id):
+            if (old.scope, old.stage, old.method, old.seed) == (scope, row.stage, row.method, seed):
+                row = dataclasses.replace(row, id=old.id, legs=old.legs, warm_start=old.warm_start)
                 if (old.region, old.scoring) == (region, scoring):  # else they are out of date
                     row = dataclasses.replace(row, findings=old.findings.updated(self._findings))
                 is_last = self._number == len(context.study.stages)
                 if not is_last and (old.stopped, old.options) == ("max_time", options):
                     max_time = 0.0  # its time is spent, and the next stage has built on its runs
-        return store.save_search(row), max_time
+        return row, max_time
+
+    def _open_search(self, row: SearchRow, scoped: Problem) -> SearchRow:
+        """Rescore the runs that the search can use, and store it."""
+        context, store = self._context, self._context.store
+        comparable = [each for each in store.searches(context.row.id) if each.scope == row.scope]
+        if count := rescore(store, comparable, scoped, row.region, row.scoring):
+            context.progress.say(f"The targets have changed: {count:,} stored runs were rescored.")
+        return store.save_search(row)

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import NamedTuple, Protocol
 
+from calibrant.engine.fail_fast import failure_signature
 from calibrant.models.model import Outcome, Task
 from calibrant.problem.problem import Problem
 
@@ -10,10 +11,18 @@ POLL_SECONDS = 0.5  # the longest blocking wait, so that Ctrl-C is heard; heuris
 
 
 class FileRetention(NamedTuple):
-    """Whose files to send back: runs with at most this `loss`, and perhaps failed ones."""
+    """Whose files to send back: runs with at most this `loss`, and perhaps failed ones.
+
+    Of the failures whose signatures are `kept`, there are examples enough.
+    """
 
     loss: float
     failed: bool
+    kept: frozenset[str] = frozenset()
+
+    def wants_failure(self, cause: str) -> bool:
+        """Whether a run that failed like this is to be sent back."""
+        return self.failed and failure_signature(cause) not in self.kept
 
 
 class Executor(Protocol):

@@ -78,15 +78,15 @@ class RemoteWorker:
     def _retains_files(self, batch: TaskBatch, task: Task, outcome: Outcome) -> bool:
         assert self._spec is not None
         if outcome.error or self._spec.problem is None:
-            return batch.retention.failed
+            return batch.retention.wants_failure(str(outcome.error))
         try:
             with self._lock:  # a problem remembers how it last paired
                 return (
                     self._spec.problem.score(task.values, outcome.outputs).loss
                     <= batch.retention.loss
                 )
-        except CalibrantError:
-            return batch.retention.failed
+        except CalibrantError as error:
+            return batch.retention.wants_failure(str(error))
 
 
 def _unpickled(spec: bytes) -> ModelSpec:

@@ -19,6 +19,7 @@ from calibrant.series import Series
 CACHED_LAYOUTS = 8
 _PAGE, PAGE_WITH_OUTPUTS = 4096, 32
 _PAGE_OF_ARRAYS = 2**25  # bytes
+MOST_RANKED = 10_000
 _COLUMNS = ", ".join(f"runs.{name}" for name in RunRow._fields[:-2])
 
 
@@ -84,6 +85,15 @@ class StoreReader:
             f"WHERE {among(searches)} AND status = 'ok' ORDER BY loss, number LIMIT 1)"
         )
         return RunRow(*found[0]) if found else None
+
+    def ranked(self, condition: str, *, outputs: bool) -> Iterator[RunRow]:
+        """The runs with a loss that meet an SQL condition, the best first, up to `MOST_RANKED`."""
+        ids = self._all(
+            f"SELECT id FROM runs WHERE {condition} AND loss IS NOT NULL "
+            f"ORDER BY loss, number LIMIT {MOST_RANKED}"
+        )
+        for each in ids:
+            yield RunRow(*self._all(f"SELECT {columns(outputs)} FROM runs WHERE id = ?", *each)[0])
 
     def numbered(self, searches: Sequence[int], number: int) -> RunRow | None:
         """The run with this number, if it has a loss that counts."""

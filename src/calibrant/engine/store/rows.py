@@ -9,6 +9,9 @@ from calibrant.engine.store.values import decode
 from calibrant.problem.findings import Findings
 from calibrant.problem.space import Values
 
+IMPORTED = 0
+"""The `stage` of a search that holds imported runs."""
+
 
 class RunRow(NamedTuple):
     """A row of `runs`."""

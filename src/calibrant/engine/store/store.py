@@ -96,6 +96,10 @@ class Store(StoreReader):
             search,
         )
 
+    def set_warm_start(self, search: int, warm_start: dict[str, Any]) -> None:
+        """Record which stored runs a search's method was shown."""
+        self._all("UPDATE searches SET warm_start = ? WHERE id = ?", json.dumps(warm_start), search)
+
     def set_problem(self, search: int, region: int, scoring: int) -> None:
         """Record what a search's runs are now scored with."""
         self._all(
@@ -139,6 +143,15 @@ class Store(StoreReader):
             with self.transaction():
                 self.connection.executemany(_INSERT, rows)
         self.last_id = rows[-1].id
+
+    def replace_run(self, row: RunRow) -> None:
+        """Commit a run in place of the one with its id."""
+        self._all(_INSERT.replace("INSERT", "REPLACE"), *row)
+
+    def delete_runs(self, ids: Sequence[int]) -> None:
+        """Take runs out of the store. To a replay they were lost in flight, and are done again."""
+        self._all("DELETE FROM runs WHERE id IN (SELECT value FROM json_each(?))", json.dumps(ids))
+        self.last_id = self._all("SELECT max(id) FROM runs")[0][0] or 0
 
     def set_score(self, row: RunRow) -> None:
         """Record a run's new score."""

@@ -80,7 +80,8 @@ class _Run:
         state, detail = self._words()
         self._state.set_text(state)
         self._detail.set_text(detail)
-        is_cut = status is not None and status.search.stopped in ("", "interrupted", "max_time")
+        resumable = "", "interrupted", "max_time", "outage"
+        is_cut = status is not None and status.search.stopped in resumable
         has_best = status is not None and status.best is not None
         buttons = running, self._stopping, ready, bool(status), is_cut, has_best
         if buttons == self._buttons:
@@ -116,7 +117,9 @@ class _Run:
             return "Working…", "The study is starting, or its report is being written."
         if status:
             stopped = status.search.stopped
-            state = "Stopped" if stopped in ("", "interrupted", "failures") else "Finished"
+            state = (
+                "Stopped" if stopped in ("", "interrupted", "failures", "outage") else "Finished"
+            )
             if not stopped:
                 return state, "Its process was killed. Every finished run is kept."
             edited = " The file has been edited since." * self._page.session.is_outdated()
