@@ -35,7 +35,7 @@ def write_predictions(
         predictions = result.predict(runs, constants=constants, seed=seed)
     write_table(bands_table(predictions), to)
     lines = [f"Warning: {each}" for each in warnings]
-    if result.samples is None:
+    if result.samples is None and result.iterations is None:
         lines.append(
             f"Warning: {result.method} gave no samples, so the bands leave out parameter "
             "uncertainty. For that, run metropolis or abc-smc."

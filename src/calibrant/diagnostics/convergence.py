@@ -9,6 +9,7 @@ from functools import partial
 import numpy as np
 
 from calibrant.diagnostic import Diagnostic
+from calibrant.diagnostics.ensemble import judge_spread
 from calibrant.diagnostics.front import front_of, hypervolumes
 from calibrant.diagnostics.posterior import PosteriorSummary, ecdf
 from calibrant.diagnostics.residual_statistics import fitted, is_exact
@@ -43,6 +44,8 @@ def question(summary: StudySummary) -> str:
     posterior = summary.final_posterior
     if "nroy" in summary.last.traits:
         return "Has the NROY space stopped shrinking?"
+    if "ensemble" in summary.last.traits:
+        return "Can the ensemble's spread be trusted?"
     if posterior and posterior.chains:
         return "Have the chains mixed?"
     return "Are there enough samples?" if summary.kind == "sampler" else ""
@@ -80,6 +83,10 @@ def _assessed(summary: StudySummary, history: RunHistory) -> Iterator[Diagnostic
     front = front_of(summary)
     if "nroy" in summary.last.traits:
         yield from _nroy_space(summary)
+    elif "ensemble" in summary.last.traits or (
+        summary.ensemble and summary.sampler is summary.last
+    ):
+        yield from judge_spread(summary.ensemble, method_diagnostics(summary))
     elif summary.kind == "sampler":
         yield _samples(summary.final_posterior)
     elif summary.stopped in ("unfinished", "interrupted", "outage"):

@@ -11,6 +11,7 @@ import numpy as np
 
 from calibrant.diagnostic import Diagnostic
 from calibrant.diagnostics.convergence import is_short_of_minimum
+from calibrant.diagnostics.ensemble import judge_parameters
 from calibrant.diagnostics.front import front_of
 from calibrant.diagnostics.posterior import PosteriorSummary, ecdf, rank_correlations
 from calibrant.diagnostics.run_history import RunHistory
@@ -55,7 +56,13 @@ def judge(
     named = {name for diagnostic in warnings for name in diagnostic.names}
     rest = [name for name in summary.problem.names if name not in named]
     front, ranked = front_of(summary), rankings(summary)
-    if summary.kind == "sampler":
+    if (
+        summary.ensemble
+        and summary.kind == "sampler"
+        and (summary.problem.arrays or not summary.posterior)
+    ):
+        yield judge_parameters(summary.problem, summary.ensemble)
+    elif summary.kind == "sampler":
         yield from _by_samples(summary.final_posterior, rest)
     elif found := uncertainty_of(summary):
         yield from _by_errors(summary, found, rest)

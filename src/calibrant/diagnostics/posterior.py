@@ -139,11 +139,18 @@ class PosteriorSummary:
 
 
 def posterior_of(
-    space: Space, samples: Samples, sampler: Declaration, held: Values
+    space: Space,
+    samples: Samples,
+    sampler: Declaration,
+    held: Values,
+    prior: Sequence[Mapping[str, Any]] | None = None,
 ) -> PosteriorSummary | None:
-    """Summarise samples. Parameters that they lack were `held` at these values."""
+    """Summarise samples. Parameters that they lack were `held` at these values.
+
+    `prior` has draws from the prior, where the sampler made its own.
+    """
     chains = samples.chains if samples.chains and len(samples) % samples.chains == 0 else 0
-    prior, marginals = _prior_draws(space, samples, held), []
+    prior, marginals = prior or _prior_draws(space, samples, held), []
     for name in sorted(samples.values, key=lambda name: name not in space.names):
         parameter, values, labels = space.parameters[name], samples.numbers(name), []
         before = [row[name] for row in prior if name in row]

@@ -25,7 +25,7 @@ def predictions_table(problem: Problem, runs: Sequence[Outputs]) -> "pd.DataFram
         own = [term for term in problem.terms if term.experiment == experiment]
         is_lone = len(own) == 1 and (not name or len(runs[0]) == len(problem.experiments))
         term = next((term for term in own if term.name == name or is_lone), None)
-        values = np.array([_like(first, outputs.get((experiment, name))) for outputs in runs])
+        values = np.array([at_keys_of(first, outputs.get((experiment, name))) for outputs in runs])
         if term:
             values = np.where(np.isin(values, term.target.missing), np.nan, values)
             values *= term.target.factor
@@ -57,7 +57,7 @@ def _labels(output: Series, term: Term | None) -> Any:
     return keys[0] if keys else np.arange(1, output.values.size + 1)
 
 
-def _like(first: Series, other: Series | None) -> Array:
+def at_keys_of(first: Series, other: Series | None) -> Array:
     """Another run's values at the first one's keys, as solvers choose their own steps."""
     values = np.full(first.values.size, np.nan)
     if other is None or len(other.keys) != len(first.keys) or not other.values.size:

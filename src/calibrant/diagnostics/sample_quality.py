@@ -26,7 +26,8 @@ _PILED, _TOUCHING = 0.12, 0.15
 
 def sample_diagnostics(posterior: PosteriorSummary) -> Iterator[Diagnostic]:
     """Every warning that the samples give cause for."""
-    yield from _mixing(posterior)
+    if "ensemble" not in posterior.sampler.traits:  # which judges its own size
+        yield from _mixing(posterior)
     if not is_usable(posterior):
         return
     ridges = list(_ridges(posterior))

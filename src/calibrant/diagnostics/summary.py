@@ -7,7 +7,9 @@ from typing import Any
 
 from calibrant.diagnostic import Diagnostic
 from calibrant.diagnostics.declaration import Declaration
+from calibrant.diagnostics.ensemble import scalar_rows, scalar_samples
 from calibrant.diagnostics.posterior import PosteriorSummary, posterior_of
+from calibrant.problem.ensemble import EnsembleHistory
 from calibrant.problem.findings import Findings, MethodKind
 from calibrant.problem.fit import Fit
 from calibrant.problem.problem import Problem
@@ -67,6 +69,7 @@ class StudySummary:
     outputs: Outputs | None = None  # the best run's
     simulations: Sequence[tuple[Values, Outputs]] = ()  # of a few samples, of equal weight
     sampler: Declaration | None = None  # of the `stages`, the last that gave samples
+    ensemble: EnsembleHistory | None = None  # if that is what the `sampler` gave
     earlier: int = 0  # of the `runs`, those that other methods or seeds have left in the store
     input_diagnostics: Sequence[Diagnostic] = ()  # from reading the study and pairing the best run
 
@@ -82,7 +85,9 @@ class StudySummary:
 
     @cached_property
     def samples(self) -> Samples | None:
-        """Those of the last stage that gave any."""
+        """Those of the last stage that gave any. Of an ensemble, only a few scalars count here."""
+        if self.ensemble:
+            return scalar_samples(self.problem, self.ensemble)
         return Samples.read(self.problem, self.findings.tables.get("samples", {}))
 
     @cached_property
@@ -90,7 +95,8 @@ class StudySummary:
         """What the samples say of each parameter."""
         if self.samples is None or self.sampler is None:
             return None
-        return posterior_of(self.problem, self.samples, self.sampler, self.best)
+        prior = scalar_rows(self.problem, self.ensemble.prior) if self.ensemble else None
+        return posterior_of(self.problem, self.samples, self.sampler, self.best, prior)
 
     @property
     def method(self) -> str:

@@ -122,7 +122,9 @@ def _anomalies(rows: Array) -> Array:
 def _held_out_residuals(spectrum: OutputSpectrum, alpha: float) -> Array:
     """The matrix that takes A to the residuals of its ridge regressions without each member."""
     count = len(spectrum.left)
-    residuals = np.eye(count) - 1 / count - (spectrum.left * spectrum.shares(alpha)) @ spectrum.left.T
+    residuals = (
+        np.eye(count) - 1 / count - (spectrum.left * spectrum.shares(alpha)) @ spectrum.left.T
+    )
     held_out: Array = residuals / np.maximum(np.diag(residuals), 1e-12)[:, None]
     return held_out
 

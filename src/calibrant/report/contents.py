@@ -21,6 +21,8 @@ _PACKAGE = "calibrant.report.sections"
 SECTIONS = (
     "pareto_front",
     "waves",
+    "ensemble",
+    "forecasts",
     "posterior",
     "abc_checks",
     "parameters",

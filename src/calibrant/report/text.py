@@ -14,6 +14,7 @@ from calibrant.diagnostics.uncertainty import Estimate, uncertainty_of
 from calibrant.errors import printable
 from calibrant.problem.findings import CONFIDENCE
 from calibrant.problem.fit import Fit
+from calibrant.report.ensemble_text import ensemble_tables
 from calibrant.report.excerpts import shortened
 from calibrant.report.wave_table import nroy_volume, wave_rows
 from calibrant.wording import counted, show
@@ -195,6 +196,8 @@ def summary_text(summary: StudySummary, warnings: Sequence[str]) -> str:
     lines = []
     if posterior := summary.posterior:
         lines += [f"{about_samples(posterior)}:", *aligned(posterior_rows(posterior))]
+    for title, table in ensemble_tables(summary):
+        lines += [title, *aligned(table)]
     lines += check_lines(summary)
     if summary.best:
         lines += [f"{about_best(summary)}:"]

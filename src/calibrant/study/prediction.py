@@ -54,6 +54,9 @@ class Predictor:
         study = self.study()
         is_unchanged = not changes and (study is None or study.fingerprint() == summary.fingerprint)
         if is_unchanged and not summary.problem.stochastic:
+            if summary.ensemble:
+                outputs = summary.ensemble.iterations[-1].outputs
+                return [outputs[i] for i in _in_turn(len(outputs), runs, seed)]
             if summary.samples is None and summary.outputs:
                 return [summary.outputs]
             if runs <= len(summary.simulations):
@@ -66,7 +69,10 @@ class Predictor:
             )
         rng = np.random.default_rng([summary.seed, seed])
         rows: Sequence[Values] = [{}] * (runs if study.problem.stochastic else 1)
-        if samples := summary.samples:
+        if ensemble := summary.ensemble:
+            members = [summary.problem.free_values(point) for point in ensemble.posterior]
+            rows = [members[i] for i in _in_turn(len(members), runs, seed)]
+        elif samples := summary.samples:
             rows = [samples.row(i) for i in samples.shuffled(runs, rng)]
         method = Predict(
             rows=[summary.best | row for row in rows],
@@ -106,6 +112,12 @@ class Predictor:
         return [found[run.number] for run in method.done if run.ok]
 
 
+def _in_turn(members: int, runs: int, seed: int) -> list[int]:
+    """Members in a random order; none comes again before all have come."""
+    order: list[int] = np.resize(np.random.default_rng(seed).permutation(members), runs).tolist()
+    return order
+
+
 class Predict(Method):
     """Runs the given `rows`, and notes in `done` what came of them."""
 
@@ -119,7 +131,7 @@ class Predict(Method):
             self.done.append(run)
 
     def check(self, problem: Problem) -> None:
-        for name in (name for name in problem.names if name not in self.rows[0]):
+        for name in (name for name in problem.slices if name not in self.rows[0]):
             raise StudyError(f"{name} was not in the study when it was run. Run it again first.")
 
 
@@ -129,7 +141,7 @@ class _UnscoredProblem(Problem):
     def score(self, values: Values, outputs: Outputs) -> Score:
         return Score(0.0, (), np.empty(0))
 
-    def refusal(self, values: object) -> str:
+    def violation(self, values: object) -> str:
         return ""
 
 

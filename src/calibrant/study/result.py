@@ -11,12 +11,15 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 
 from calibrant.diagnostic import Diagnostic
 from calibrant.diagnostics.abc_checks import check_records
+from calibrant.diagnostics.ensemble import member_values
+from calibrant.diagnostics.forecasts import forecast_records
 from calibrant.diagnostics.summary import StudySummary
 from calibrant.diagnostics.uncertainty import uncertainty_of
 from calibrant.diagnostics.warnings import warnings_about
 from calibrant.engine.store import connection
 from calibrant.engine.store.reader import StoreReader
 from calibrant.errors import StoreError, StudyError
+from calibrant.problem.ensemble import ITERATIONS
 from calibrant.problem.run import Outputs
 from calibrant.problem.samples import INDEX, without_origins
 from calibrant.problem.space import Values
@@ -137,13 +140,43 @@ class Result:
         """
         import pandas as pd
 
-        if not (columns := self._summary.findings.tables.get("samples")):
+        samples = self._summary.samples
+        columns = self._summary.findings.tables.get("samples")
+        if self._summary.ensemble:
+            columns = samples.table if samples else None
+        if not columns:
             return None
-        table, samples = pd.DataFrame(without_origins(columns)), self._summary.samples
+        table = pd.DataFrame(without_origins(columns))
         if samples and samples.chains:
             sizes = range(samples.chains), range(len(samples) // samples.chains)
             table.index = pd.MultiIndex.from_product(sizes, names=INDEX)
         return table
+
+    @cached_property
+    def ensemble(self) -> dict[str, Any] | None:
+        """After `ensemble-smoother`, each free and derived parameter's values in the last ensemble:
+        a NumPy array with one more axis in front, for the members.
+        """
+        found = self._summary.ensemble
+        return member_values(self._summary.problem, found.posterior) if found else None
+
+    @property
+    def iterations(self) -> "pd.DataFrame | None":
+        """A row for each iteration of `ensemble-smoother`, from 0 for the prior: the `runs` so far,
+        its `members`, and the `mean`, `sd`, `min` and `max` of their phi.
+        """
+        table = self._published(ITERATIONS)
+        return None if table is None else table.set_index("iteration")
+
+    @property
+    def forecasts(self) -> "pd.DataFrame | None":
+        """A row for each forecast: its `mean`, `sd`, and the `lower` and `upper` ends of its 90%
+        interval; and the same before calibration, as `prior_mean` and so on.
+
+        A forecast is a target of weight 0; for an ensemble, also an output that no target names.
+        """
+        records = forecast_records(self._summary)
+        return tables.by_parameter(records).rename_axis("forecast") if records else None
 
     @property
     def waves(self) -> "pd.DataFrame | None":
@@ -315,6 +348,8 @@ class Result:
             "posterior": summary.posterior.records() if summary.posterior else None,
             "checks": check_records(summary) or None,
             "sensitivity": summary.records("sensitivity") or None,
+            "iterations": summary.records(ITERATIONS) or None,
+            "forecasts": forecast_records(summary) or None,
             "waves": summary.records("waves") or None,
             "wave_outputs": summary.records("wave_outputs") or None,
             "runs": summary.runs,

@@ -19,6 +19,7 @@ from calibrant.engine.store.reader import StoreReader
 from calibrant.engine.store.rows import RunRow, SearchRow
 from calibrant.errors import EmptyStoreError, StoreError, listing
 from calibrant.models.fingerprint import labels
+from calibrant.problem.ensemble import MEMBERS
 from calibrant.problem.findings import Findings, column_for
 from calibrant.problem.fit import fits_of
 from calibrant.problem.problem import Problem
@@ -26,6 +27,7 @@ from calibrant.problem.run import Outputs
 from calibrant.problem.samples import Samples
 from calibrant.problem.snapshot import load_problem
 from calibrant.problem.space import Values
+from calibrant.study.stored_ensemble import read_ensemble
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -70,7 +72,8 @@ def read_summary(
         fits = fits_of(problem, values, outputs, scores) if outputs else []
     stored = map(Diagnostic.from_json, row.about.get("diagnostics", ()))
     declared = [Declaration.of(stage) for stage in stages]
-    samplers = [d for d, s in zip(declared, stages, strict=True) if "samples" in s.findings.tables]
+    sampled = [s for s in stages if s.findings.tables.keys() & {"samples", MEMBERS}]
+    ensemble = read_ensemble(store, ids, problem, sampled[-1].findings) if sampled else None
     return StudySummary(
         problem=problem,
         study=row.id,
@@ -91,8 +94,11 @@ def read_summary(
         fits=fits,
         last_id=store.largest("id", ids),
         outputs=outputs,
-        simulations=_simulations(store, comparable, problem, findings, outputs),
-        sampler=samplers[-1] if samplers else None,
+        simulations=[({}, each) for each in ensemble.iterations[-1].outputs]
+        if ensemble
+        else _simulations(store, comparable, problem, findings, outputs),
+        sampler=declared[stages.index(sampled[-1])] if sampled else None,
+        ensemble=ensemble,
         earlier=sum(store.counts([s.id for s in searches if s not in stages]).values()),
         input_diagnostics=list(dict.fromkeys([*stored, *from_pairing])),
     )

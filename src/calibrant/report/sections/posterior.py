@@ -74,7 +74,6 @@ def section(summary: StudySummary, runs: "pd.DataFrame") -> PosteriorSection | N
         if each in worst
     ]
     terms = fitted(summary)
-    most = min(_MAX_PAIRS_PER_TERM, _MAX_PAIRS // max(len(terms[:_MAX_TERMS]), 1))
     return PosteriorSection(
         posterior,
         about_samples(posterior),
@@ -83,13 +82,23 @@ def section(summary: StudySummary, runs: "pd.DataFrame") -> PosteriorSection | N
         Plot("Samples in pairs", figures.pair_plot(paired, rows)) if paired else None,
         len(paired),
         traces,
-        [band for fit in terms[:_MAX_TERMS] if (band := _band(summary, posterior, fit, most))],
+        predictive_figures(
+            summary, terms, is_exact=not (posterior.is_region or posterior.is_approximate)
+        ),
         terms,
     )
 
 
+def predictive_figures(
+    summary: StudySummary, terms: list[Fit], *, is_exact: bool
+) -> list[PredictiveFigure]:
+    """The bands of the first few terms. Only a posterior that `is_exact` has credible intervals."""
+    most = min(_MAX_PAIRS_PER_TERM, _MAX_PAIRS // max(len(terms[:_MAX_TERMS]), 1))
+    return [band for fit in terms[:_MAX_TERMS] if (band := _band(summary, is_exact, fit, most))]
+
+
 def _band(
-    summary: StudySummary, posterior: PosteriorSummary, calibration: Fit, most: int
+    summary: StudySummary, is_exact: bool, calibration: Fit, most: int
 ) -> PredictiveFigure | None:
     fits = [fit for fit in summary.fits if fit.term is calibration.term and not fit.error]
     if not (bands := bands_of(summary, fits)):
@@ -98,7 +107,6 @@ def _band(
     covered = dict(zip(("calibration", "validation"), bands.coverage, strict=False))
     if bands.outer is not None:
         named[f"{LEVEL} prediction interval"] = bands.outer[:, pairs.rows]
-    is_exact = not (posterior.is_region or posterior.is_approximate)
     inner = f"{LEVEL} credible interval" if is_exact else f"central {LEVEL} of simulations"
     named[inner] = bands.inner[:, pairs.rows]
     figure = predictive_band(pairs, named, named[inner][1])

@@ -1,0 +1,257 @@
+"""The smoother's loop: how much each iteration assimilates, which steps stand, and when it ends.
+
+Each member keeps one perturbed copy of the data. The first iterations each assimilate a share of
+the data, 1 / alpha, and the shares add up to 1, as in ES-MDA (Emerick and Reynolds, 2013). Further
+iterations follow only while the members fit worse than the noise explains, and still improve.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.random import Generator
+
+from calibrant.engine.evaluator import Evaluator, Stop
+from calibrant.methods.infer._smoother.ensemble import Ensemble, Provided, member_names
+from calibrant.methods.infer._smoother.observations import Observations
+from calibrant.methods.infer._smoother.reliability import Evidence, plausible_phi, warnings_from
+from calibrant.numerics.ensemble_update import OutputSpectrum, ensemble_step, untapered_components
+from calibrant.problem.ensemble import ENSEMBLE_STATE, ITERATIONS, MEMBERS, standard_noise
+from calibrant.problem.findings import Findings
+from calibrant.problem.problem import Problem
+from calibrant.problem.run import Run
+from calibrant.series import Array, Rows
+
+MIN_MEMBERS = 4  # for a regression that leaves one out
+
+# Heuristics; benchmarks/smoother measures them together.
+_PLANNED_ITERATIONS = 3  # among which the data are shared, where the budget allows
+_MIN_AFFORDED = 0.5  # of the members, for an iteration to be begun
+_MIN_FALL = 0.1  # of the median phi in an iteration, for another to follow
+_ACCEPTED_RISE = 1.05  # of phi, as in PEST++
+_SHORTENING = 0.4  # of the step, after one that is rejected
+_SIGMA_CHANGE = 0.7  # of an estimated variance, below which the data are assimilated further
+_MAX_REJECTIONS = 2  # in a row
+_OUTLIER_RATIO, _OUTLIER_IQRS = 10.0, 3.0  # of phi to its median; Tukey's outer fence, in log phi
+
+
+@dataclass(frozen=True)
+class SmootherSettings:
+    """The options of `EnsembleSmoother`, with the number of members settled."""
+
+    members: int
+    iterations: int
+    noise: bool
+    localisation: bool
+    drop_conflicts: bool
+    provided: Provided
+
+
+@dataclass(frozen=True, eq=False)
+class _Iteration:
+    spent: int
+    names: list[str]
+    runs: list[int]
+    squares: Array
+
+
+class Smoother:
+    """One search. It publishes the ensemble after each iteration."""
+
+    def __init__(
+        self, problem: Problem, evaluator: Evaluator, rng: Generator, settings: SmootherSettings
+    ) -> None:
+        self._problem, self._evaluator, self._settings = problem, evaluator, settings
+        provided = settings.provided
+        names = provided.names or member_names(settings.members, provided.has_base)
+        self._ensemble = Ensemble(problem, evaluator, names, provided)
+        self._rng, self._noise_seed = rng, int(rng.integers(2**63))
+        self._history: list[_Iteration] = []
+        self._evidence = Evidence(len(names), settings.noise, problem.stochastic)
+        self._step_length, self._is_full_step = 1.0, True
+
+    def run(self) -> Findings:
+        """Iterate until the data are assimilated and fitted, or a limit is reached."""
+        ensemble, settings, evidence = self._ensemble, self._settings, self._evidence
+        ensemble.run_prior(self._rng)
+        if ensemble.alive.sum() < MIN_MEMBERS:
+            return Findings(reason=f"fewer than {MIN_MEMBERS} members of the prior could be run")
+        self._meet_observations()
+        if not self._observations.count:
+            return Findings(reason="every observation conflicts with the prior")
+        rejections = 0
+        for left in range(settings.iterations, 0, -1):
+            before = self._median_phi()
+            if not self._iterate(left):
+                rejections += 1
+                if rejections == _MAX_REJECTIONS:
+                    return Findings(reason="a further step does not lower phi", converged=True)
+                continue
+            rejections, after = 0, self._median_phi()
+            change = self._observations.estimate_sigma(self._alive_residuals, first=False)
+            if change < _SIGMA_CHANGE:  # the data hold more than was thought
+                evidence.assimilated *= change
+            self._publish()
+            if settings.noise and evidence.is_assimilated and after <= self._plausible_phi:
+                return Findings(
+                    reason="the members fit as well as the noise allows", converged=True
+                )
+            if evidence.is_assimilated and after > (1 - _MIN_FALL) * before and self._is_full_step:
+                return Findings(reason="phi has stopped falling", converged=True)
+        is_updated = settings.iterations > 0
+        return Findings(
+            reason=f"the {'iterations are' if is_updated else 'prior ensemble is'} done"
+        )
+
+    def _meet_observations(self) -> None:
+        """Settle the noise, the outliers and the conflicts, by the prior ensemble."""
+        ensemble, settings = self._ensemble, self._settings
+        observations = self._observations = Observations(self._problem, ensemble.residuals.shape[1])
+        self._noise = None
+        if settings.noise:
+            own, shape = settings.provided.noise, (len(ensemble.names), observations.rows.size)
+            seed = self._noise_seed
+            self._noise = own(self._problem, seed) if own else standard_noise(seed, *shape)
+            self._noise[ensemble.is_base] = 0
+        self._drop_outliers()
+        observations.estimate_sigma(self._alive_residuals, first=True)
+        conflicts = observations.conflicts(self._alive_residuals)
+        self._evidence.conflicts = observations.names(conflicts) if conflicts.any() else []
+        self._evidence.are_conflicts_dropped = settings.drop_conflicts
+        if settings.drop_conflicts:
+            observations.kept = ~conflicts
+        self._prior_sd = ensemble.coordinates[ensemble.alive].std(axis=0)
+        self._record()
+        self._publish()
+
+    def _iterate(self, left: int) -> bool:
+        """Update the members and run them. Return whether the step stands."""
+        ensemble, evidence = self._ensemble, self._evidence
+        rows, remaining = ensemble.in_order(ensemble.alive), self._evaluator.remaining
+        affordable = math.floor(remaining / rows.size + 1 - _MIN_AFFORDED)
+        if not affordable:
+            raise Stop("max_runs")
+        share = self._share(min(left, affordable))
+        steps = self._steps(rows, 1 / share)[:remaining]
+        steps *= self._step_length
+        rows = rows[:remaining]
+        moved, runs = ensemble.try_step(rows, steps)
+        if not self._is_improvement(rows, runs):
+            self._step_length *= _SHORTENING
+            return False
+        ensemble.accept(rows, moved, runs)
+        evidence.assimilated += share * self._step_length
+        self._is_full_step = self._step_length == 1
+        self._step_length = min(self._step_length / _SHORTENING, 1)
+        self._drop_outliers()
+        self._record()
+        return True
+
+    def _share(self, iterations: int) -> float:
+        """Of the data, for the next of so many iterations."""
+        evidence = self._evidence
+        if evidence.is_assimilated or not self._settings.noise:
+            return 1.0
+        planned = max(_PLANNED_ITERATIONS - (len(self._history) - 1), 1)
+        return (1 - evidence.assimilated) / min(iterations, planned)
+
+    def _steps(self, rows: Rows, alpha: float) -> Array:
+        ensemble, observations, evidence = self._ensemble, self._observations, self._evidence
+        residuals, noise = ensemble.residuals[rows], self._noise
+        innovations = observations.innovations(residuals, None if noise is None else noise[rows])
+        # A limit that all the members meet must not hold its output where it is.
+        spectrum = OutputSpectrum.of(observations.scaled(residuals) * innovations.any(axis=0))
+        untapered = spectrum.values.size
+        if self._settings.localisation:
+            untapered = untapered_components(spectrum, evidence.assimilated)
+        evidence.signal = max(evidence.signal, spectrum.signal())
+        evidence.untapered_signal = max(
+            evidence.untapered_signal, spectrum[:untapered].signal(alpha)
+        )
+        return ensemble_step(ensemble.coordinates[rows], spectrum, innovations, alpha, untapered)
+
+    def _is_improvement(self, rows: Rows, runs: list[Run]) -> bool:
+        succeeded = [run.residuals for run in runs if run.residuals is not None]
+        if len(succeeded) < max(MIN_MEMBERS, len(runs) / 4):
+            return False
+        before = np.median(self._phi(self._ensemble.residuals[rows]))
+        tolerated = self._plausible_phi if self._settings.noise else 0
+        return bool(
+            np.median(self._phi(np.array(succeeded))) <= max(_ACCEPTED_RISE * before, tolerated)
+        )
+
+    def _drop_outliers(self) -> None:
+        """One member far from the rest would rule the regression."""
+        ensemble, provided = self._ensemble, self._settings.provided
+        rows = np.flatnonzero(ensemble.current)
+        phi = self._phi(ensemble.residuals[rows])
+        low, median, high = np.quantile(phi, [0.25, 0.5, 0.75])
+        fence = high * (high / low) ** _OUTLIER_IQRS if low > 1e-9 * high else math.inf
+        floor = median if self._observations.estimated else max(median, self._observations.count)
+        limit = min(max(fence, _OUTLIER_RATIO * floor), provided.max_phi)
+        if provided.max_phi_sds < math.inf:
+            limit = min(limit, phi.mean() + provided.max_phi_sds * phi.std())
+        if (phi <= limit).sum() >= MIN_MEMBERS:
+            ensemble.drop(rows[phi > limit])
+
+    def _phi(self, residuals: Array) -> Array:
+        return self._observations.phi(self._observations.squares(residuals))
+
+    def _median_phi(self) -> float:
+        return float(np.median(self._observations.phi(self._history[-1].squares)))
+
+    @property
+    def _plausible_phi(self) -> float:
+        return plausible_phi(self._observations.count)
+
+    @property
+    def _alive_residuals(self) -> Array:
+        return self._ensemble.residuals[self._ensemble.alive]
+
+    def _record(self) -> None:
+        ensemble = self._ensemble
+        rows = np.flatnonzero(ensemble.current)
+        self._history.append(
+            _Iteration(
+                len(ensemble.spent),
+                [ensemble.names[row] for row in rows],
+                ensemble.runs[rows].tolist(),
+                self._observations.squares(ensemble.residuals[rows]),
+            )
+        )
+
+    def _publish(self) -> None:
+        ensemble, observations, evidence = self._ensemble, self._observations, self._evidence
+        history = self._history
+        phis = [observations.phi(each.squares) for each in history]
+        coordinates, varied = ensemble.coordinates[ensemble.current], self._prior_sd > 0
+        evidence.members, evidence.updates = len(coordinates), len(history) - 1
+        evidence.phi = [float(np.median(each)) for each in phis]
+        evidence.observations, evidence.estimated = observations.count, observations.estimated
+        evidence.on_bounds = ensemble.transform.on_bounds(coordinates)
+        evidence.dimension = self._problem.dimension
+        evidence.spread = coordinates.std(axis=0)[varied] / self._prior_sd[varied]
+        evidence.lacks_base = bool((ensemble.is_base & ~ensemble.current).any())
+        tables: dict[str, dict[str, list[object]]] = {
+            ITERATIONS: {
+                "iteration": list(range(len(history))),
+                "runs": [each.spent for each in history],
+                "members": [len(each.names) for each in history],
+                "mean": [float(phi.mean()) for phi in phis],
+                "sd": [float(phi.std(ddof=1)) for phi in phis],
+                "min": [float(phi.min()) for phi in phis],
+                "max": [float(phi.max()) for phi in phis],
+            },
+            MEMBERS: {
+                "iteration": [i for i, each in enumerate(history) for _ in each.names],
+                "member": [name for each in history for name in each.names],
+                "run": [run for each in history for run in each.runs],
+                "phi": np.concatenate(phis).tolist(),
+            },
+            ENSEMBLE_STATE: {
+                "noise_seed": [self._noise_seed],
+                "observations": [observations.count],
+                "conflicts": [evidence.conflicts],
+            },
+        }
+        self._evaluator.publish(Findings(tables=tables, warnings=list(warnings_from(evidence))))
