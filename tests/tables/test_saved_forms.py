@@ -128,7 +128,7 @@ def test_reads_the_values_meant(
         ("t,q\n1,2,5\n2,3,5\n", {"column": "q"}, "line [12]"),
         ("t,q\n1,2,5\n2,3,5\n", {"column": 2}, "line [12]"),
         ("t,q\n1,2\n2,3,5\n3,4\n", {"column": "q"}, "line 3.*3 cells"),
-        ("t,q\n1,<0.01\n2,3\n", {"column": "q"}, 'line 2.*missing = "<0.01"'),
+        ("t,q\n1,n.d.\n2,3\n", {"column": "q"}, 'line 2.*missing = "n.d.".*replace'),
         ("q\nabout 3\n4\n5\n", {}, "line 2"),
         ("q\n4\n5\nabout 3\n", {}, "line 4"),
         ("w,q\nA,broken\nB,4\nC,5\n", {"key": 1}, "line 2"),

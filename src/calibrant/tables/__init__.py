@@ -4,6 +4,7 @@ The pipeline is `files` (bytes) -> `encoding` or `workbook` (lines) -> `sniffer`
 dialect and header, as a `TableStructure`) -> `body` (a `Table` of text) -> `reader` (a `Series`,
 parsed by `numbers` and `keys`). `fast_path` goes straight from text to `Table` for simple files.
 `sections` selects the lines under a heading, and `fixed_width` splits undelimited lines.
+`binary` reads arrays and databases.
 """
 
 from calibrant.tables.dates import parse_date

@@ -3,7 +3,7 @@
 import re
 from itertools import repeat
 
-from calibrant.tables.cells import EMPTY, FAILURE, is_content, is_missing, is_value
+from calibrant.tables.cells import EMPTY, FAILURE, is_content, is_missing, is_value, looks_like_row
 from calibrant.tables.delimiters import ALIGNED, WHITESPACE, column_spans, filled_width
 from calibrant.tables.structure import TableStructure
 from calibrant.tables.table import CELL_BREAK, MalformedTableError, Table, quote
@@ -149,6 +149,8 @@ def ragged_row_error(
         advice = " Write NA for each missing value, or put # before a line that is not data."
     else:
         advice = " Put quotes round a cell that holds the delimiter, or set `separator`."
+    if not looks_like_row(re.sub(r"[,;|]", " ", row)) and len(row.split()) > 2:
+        advice += " If it is no row, give a regex for it as `ignore`, or as the table's `end`."
     cells = "1 cell" if count == 1 else f"{count} cells"
     return MalformedTableError(
         f"line {number}: {quote(row)} has {cells}, but the table has {structure.width}.{advice}"

@@ -30,7 +30,7 @@ def read_simple_table(text: str, layout: TableLayout) -> Table | None:
     """The table in `text`, whose lines end in LF, or None if it needs the full parser."""
     if layout.skip or layout.header is not None or layout.separator or layout.decimal:
         return None
-    if layout.heading or layout.widths:
+    if layout.heading or layout.widths or layout.end or layout.ignore or layout.component:
         return None
     first, _, rest = text.partition("\n")
     delimiter = "," if "," in first else WHITESPACE

@@ -1,8 +1,11 @@
 """Read a file as lines of text."""
 
+import gzip
+import io
 import os
 import re
 import stat
+import zlib
 from pathlib import Path
 
 from calibrant.tables.encoding import decode
@@ -13,11 +16,13 @@ MAX_BYTES = 500_000_000
 
 _MAGIC_NUMBERS = {
     b"\xd0\xcf\x11\xe0": "an old (.xls) or password-protected workbook",
-    b"\x1f\x8b": "compressed with gzip",
-    b"\x89HDF": "HDF5 or NetCDF",
-    b"CDF\x01": "NetCDF",
+    b"BZh91AY": "compressed with bzip2",
+    b"\xfd7zXZ\0": "compressed with xz",
+    b"\x80\x04\x95": "a pickle, which is never loaded",
+    b"\x80\x05\x95": "a pickle, which is never loaded",
     b"%PDF-": "a PDF",
 }
+_GZIP, _GZIP_BLOCK = b"\x1f\x8b", 2**20
 _STRAY_BYTES = {
     0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(0x80, 0x100)
 }
@@ -28,19 +33,34 @@ _DECLARED_DELIMITER = re.compile(r'"?sep=(.)"?[,;\t]*', re.IGNORECASE)
 _MAX_CELL_LINES = 50  # heuristic: beyond this, an open quote is taken for a stray one
 
 
-def read_bytes(path: Path) -> bytes:
-    """The content of a file that is not too large."""
+def read_bytes(path: Path, most: int | None = None) -> bytes:
+    """The content of a file that is not too large, unpacked if gzipped; or its first bytes."""
     try:
         status = os.stat(path)  # noqa: PTH116 - Path.stat costs twice as much, on every run
         if not stat.S_ISREG(status.st_mode):
             raise MalformedTableError("this is not a file. Give the path of a table.")
-        check_size(status.st_size)
+        check_size(0 if most else status.st_size)
         with open(path, "rb", buffering=0) as file:  # noqa: PTH123
-            return file.readall()
+            return file.read(most) if most else unpacked(file.readall())
     except FileNotFoundError:
         raise MalformedTableError(f"there is no such file in {path.parent}.") from None
     except OSError as error:
         raise MalformedTableError(f"the file cannot be read: {error.strerror}.") from None
+
+
+def unpacked(data: bytes) -> bytes:
+    """The data, or what it holds if it is gzipped."""
+    if not data.startswith(_GZIP):
+        return data
+    parts, size = [], 0
+    try:
+        with gzip.open(io.BytesIO(data)) as file:
+            while part := file.read(_GZIP_BLOCK):
+                parts.append(part)
+                check_size(size := size + len(part))
+    except (OSError, EOFError, zlib.error) as error:
+        raise MalformedTableError(f"this gzip file is truncated or damaged ({error}).") from None
+    return b"".join(parts)
 
 
 def check_size(size: int) -> None:
@@ -75,8 +95,9 @@ def as_text(data: bytes, encoding: str | None) -> str:
     if "\0" in text:
         line = text.count("\n", 0, text.index("\0")) + 1
         raise MalformedTableError(
-            f"line {line}: the file has zero bytes, so it is damaged or not text. "
-            "Save the table as CSV or .xlsx."
+            f"line {line}: the file holds NUL characters, so it is damaged, or binary in a format "
+            "that is not read. These are: .xlsx, gzipped text, NetCDF, HDF5, npy, npz, Parquet, "
+            "SQLite and MODFLOW's heads."
         )
     if not text or text.isspace():
         raise MalformedTableError("the file is empty.")

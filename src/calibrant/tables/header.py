@@ -186,7 +186,10 @@ def _try_header(sniffer: Sniffer, candidate: TableStructure, line: int) -> Table
     if found is None or (found.width > 1 and len(set(found.names)) == 1):
         return None
     values = found.values(found.names)
-    return None if any(map(sniffer.is_value, values)) or all(map(is_missing, values)) else found
+    # Among other names, "<5" names a class and "T" a temperature.
+    is_row = any(is_value(cell) or cell in sniffer.layout.missing_marks for cell in values if cell)
+    is_marks = all(is_missing(cell) or sniffer.is_value(cell) for cell in values)
+    return None if is_row or is_marks else found
 
 
 def _skip_units(sniffer: Sniffer, structure: TableStructure) -> TableStructure:

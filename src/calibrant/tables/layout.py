@@ -2,14 +2,24 @@
 
 import re
 from datetime import UTC, date, datetime
-from typing import Literal, Self
+from typing import Literal, Self, TypeAlias
 
-from pydantic import Field, PositiveInt, StrictInt, field_validator, model_validator
+from pydantic import Field, FiniteFloat, PositiveInt, StrictInt, field_validator, model_validator
 
 from calibrant.study_keys import Keys
 from calibrant.tables.encoding import check_encoding
 
 Column = StrictInt | str
+Wanted: TypeAlias = float | str | tuple[float | str, ...]
+"""What `where` or `select` asks of one column or coordinate: a value, or any of several."""
+
+
+def alternatives(wanted: Wanted) -> tuple[float | str, ...]:
+    """What is wanted, always as a tuple."""
+    return wanted if isinstance(wanted, tuple) else (wanted,)
+
+
+_NUMBER_OR_LIMIT = re.compile(r"(?:[<>]=?)? *[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?")
 
 
 def check_regex(regex: str) -> str:
@@ -42,10 +52,10 @@ class TableLayout(Keys):
         description="A number or text, or a list of them, that marks a missing value. "
         "Blank cells, NA and NaN always do.",
     )
-    where: dict[str, float | str] = Field(
+    where: dict[str, Wanted] = Field(
         default_factory=dict,
         description="Keep only the rows with these values in these columns, "
-        'such as { station = "Fulda" }.',
+        'such as { station = "Fulda" }. A list keeps the rows with any of its values.',
     )
     repeated: Literal["mean", "first", "last", "keep"] | None = Field(
         default=None,
@@ -92,6 +102,32 @@ class TableLayout(Keys):
         description="Each column's width in characters, where the file itself does not show it.",
     )
 
+    end: str | None = Field(default=None, description="A regex for the line that ends the table.")
+    ignore: str | None = Field(
+        default=None, description="A regex for lines to pass over, such as warnings among the rows."
+    )
+    component: PositiveInt | Literal["x", "y", "z"] | None = Field(
+        default=None,
+        description="Which number of a cell like `(x y z)`, counted from 1. Each such cell is "
+        "then one column.",
+    )
+    replace: dict[str, FiniteFloat | str] = Field(
+        default_factory=dict,
+        description='Marks that stand for numbers or limits, such as { T = 0, ND = "<0.1" }.',
+    )
+    variable: str | None = Field(
+        default=None, description="The array to read from NetCDF, HDF5, npz or MODFLOW's heads."
+    )
+    select: dict[str, Wanted] = Field(
+        default_factory=dict,
+        description='The part of `variable` to read, by its coordinates: { station = "B" }. '
+        "Those that remain are the key.",
+    )
+    table: str | None = Field(default=None, description="The table or view of a SQLite database.")
+    query: str | None = Field(
+        default=None, description="A SELECT statement, in place of `table`. It can only read."
+    )
+
     @property
     def value_columns(self) -> tuple[int | str, ...]:
         """`column` or `columns`, as a tuple."""
@@ -128,16 +164,32 @@ class TableLayout(Keys):
                 raise ValueError("the name is empty; give a name, or a number counted from 1")
         return value
 
-    @field_validator("where", mode="before")
+    @field_validator("where", "select", mode="before")
     @classmethod
     def _as_cells(cls, value: object) -> object:
         # TOML has bare dates and booleans; a cell holds them as text.
         if not isinstance(value, dict):
             return value
-        return {
-            str(name): str(item) if isinstance(item, date | bool) else item
-            for name, item in value.items()
-        }
+
+        def as_cell(item: object) -> object:
+            if not isinstance(item, list | tuple):
+                return str(item) if isinstance(item, date | bool) else item
+            if not item:
+                raise ValueError("an empty list keeps nothing; give one or more values")
+            return list(map(as_cell, item))
+
+        return {str(name): as_cell(item) for name, item in value.items()}
+
+    @field_validator("replace")
+    @classmethod
+    def _numbers_or_limits(cls, value: dict[str, float | str]) -> dict[str, float | str]:
+        for mark, meaning in value.items():
+            if isinstance(meaning, str) and not _NUMBER_OR_LIMIT.fullmatch(meaning):
+                raise ValueError(
+                    f'{mark} must stand for a number, or a limit such as "<0.1". A mark of a '
+                    "missing value goes under `missing`"
+                )
+        return value
 
     @field_validator("dates")
     @classmethod
@@ -164,6 +216,8 @@ class TableLayout(Keys):
     def _check_columns(self) -> Self:
         if self.columns and self.column is not None:
             raise ValueError("give column or columns, not both")
+        if self.table is not None and self.query is not None:
+            raise ValueError("give table or query, not both")
         if self.columns and not self.key_columns:
             raise ValueError("columns needs a key that labels the rows. Name its column")
         return self
@@ -182,7 +236,7 @@ class TableLayout(Keys):
             raise ValueError("list one or more columns, each once")
         return value
 
-    @field_validator("heading")
+    @field_validator("heading", "end", "ignore")
     @classmethod
     def _a_regex(cls, value: str | None) -> str | None:
         return None if value is None else check_regex(value)

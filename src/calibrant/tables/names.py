@@ -5,6 +5,7 @@ import unicodedata
 from collections.abc import Iterator, Sequence
 
 from calibrant.errors import StudyError, listing, suggestion
+from calibrant.tables.cells import is_unit
 from calibrant.tables.table import Table, quote
 
 _UNIT_AT_END = re.compile(r" ?(?:\(.{0,60}\)|\[.{0,60}\]|\{.{0,60}\})$|(?:,| /| in) .*$")
@@ -34,7 +35,8 @@ def squeeze(name: str) -> str:
 
 def matches(name: str, names: Sequence[str]) -> list[int]:
     """The columns that fit `name` most closely."""
-    return next(filter(None, _matches_by_strictness(name.strip(), names)), [])
+    found = next(filter(None, _matches_by_strictness(name.strip(), names)), [])
+    return sorted({*found, *_rivals(name, names[found[0]], names)}) if len(found) == 1 else found
 
 
 def find_column(table: Table, column: int | str) -> int:
@@ -71,6 +73,33 @@ def find_column(table: Table, column: int | str) -> int:
     raise NoColumnError(f"no column {quote(column)}. It has: {listing(named)}.{hint}")
 
 
+def _rivals(name: str, taken: str, names: Sequence[str]) -> list[int]:
+    """The other columns that fit as well as `taken`, if what passed for its unit may not be one.
+
+    "Flow in m3/s" is "Flow" beside "Flow flag", but not beside "Flow out m3/s".
+    """
+    name, taken = fold(name), fold(taken)
+    ending = re.fullmatch(r"(?:,| /| in) (.*)", taken[len(without_unit(taken)) :])
+    if not ending or squeeze(name) == squeeze(taken):
+        return []
+    start = _WORD_BREAKS.split(name)
+    others = {
+        index: words[len(start)]
+        for index, other in enumerate(map(fold, names))
+        if other != taken
+        and len(words := re.findall(r"[^\s_,/-]+", other)) > len(start)
+        and words[: len(start)] == start
+    }
+    is_plain_unit = ending[1][0] not in "([{" and is_unit(ending[1])
+    return [index for index, word in others.items() if not is_plain_unit or word.startswith("out")]
+
+
+def _stacked_names(name: str) -> list[str]:
+    """A header of several lines, as "Maximum (Depth Feet)", down to its second and later words."""
+    words = re.sub(r"[()]", " ", name).split()
+    return [squeeze("".join(words[:count])) for count in range(2, len(words) + 1)]
+
+
 def _matches_by_strictness(name: str, names: Sequence[str]) -> Iterator[list[int]]:
     yield [index for index, other in enumerate(names) if other == name]
     # "t" must find "t (s)" before "T", so case is the last thing to give up but word breaks.
@@ -79,3 +108,4 @@ def _matches_by_strictness(name: str, names: Sequence[str]) -> Iterator[list[int
         wanted = normalise(name)
         yield [index for index, other in enumerate(names) if normalise(other) == wanted]
         yield [i for i, other in enumerate(names) if normalise(without_unit(fold(other))) == wanted]
+    yield [i for i, other in enumerate(names) if "(" in other and wanted in _stacked_names(other)]

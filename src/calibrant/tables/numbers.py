@@ -127,9 +127,11 @@ def fast_numbers(table: Table, cells: list[str], layout: TableLayout) -> Array |
     return values
 
 
-def read_numbers(table: Table, index: int, layout: TableLayout, *, output: bool) -> Array:
-    """One column of values, with NaN where they are missing."""
-    cells = table.column(index)
+def read_numbers(
+    table: Table, index: int, layout: TableLayout, *, output: bool, cells: list[str] | None = None
+) -> Array:
+    """One column of numbers, with NaN where they are missing. `cells` stand in for its own."""
+    cells = table.column(index) if cells is None else cells
     values = fast_numbers(table, cells, layout)
     decimal: str = layout.decimal or "."
     if values is None:
@@ -183,7 +185,8 @@ def _not_a_number_error(
         cause = "is how Fortran writes a number too wide for its format. Widen the format."
     elif cell.startswith("="):
         cause = (
-            "is a formula with no stored result. Open the workbook in a spreadsheet and save it."
+            "is a formula with no stored result, as it was never calculated. Open the workbook in "
+            "a spreadsheet, recalculate and save it."
         )
     elif is_number(cell) and number_in(cell, decimal) is None:
         cause = f'does not have the decimal mark "{decimal}". Correct the cell, or set `decimal`.'
@@ -192,7 +195,7 @@ def _not_a_number_error(
     else:
         cause = (
             f"is not a finite number. Correct it, or set missing = {quote(cell)} if it marks a "
-            "missing value."
+            f"missing value, or replace = {{ {quote(cell)} = 0 }} if it stands for a number."
         )
     return MalformedTableError(f"{table.place(row, index)}: {quote(cell)} {cause}")
 

@@ -1,5 +1,6 @@
 """Read one series from a table, and attribute a failure to the study or to the run."""
 
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -7,6 +8,14 @@ import numpy as np
 from calibrant.errors import OutputError, StudyError, listing, located
 from calibrant.series import Series, stacked
 from calibrant.tables import files
+from calibrant.tables.binary.columnar import ColumnSource, narrowed
+from calibrant.tables.binary.detection import (
+    HEAD_BYTES,
+    SQLITE,
+    BinaryFormat,
+    binary_format,
+    opened,
+)
 from calibrant.tables.body import read_body
 from calibrant.tables.cells import FAILURE, is_value
 from calibrant.tables.delimiters import WHITESPACE
@@ -17,8 +26,7 @@ from calibrant.tables.header import find_structure
 from calibrant.tables.keys import read_keys
 from calibrant.tables.layout import TableLayout
 from calibrant.tables.names import NoColumnError, find_column
-from calibrant.tables.numbers import read_numbers
-from calibrant.tables.sections import TableSections
+from calibrant.tables.sections import TableSections, tables_in_log
 from calibrant.tables.selection import (
     matching_rows,
     value_columns,
@@ -27,6 +35,14 @@ from calibrant.tables.selection import (
 )
 from calibrant.tables.sniffer import Sniffer
 from calibrant.tables.table import CELL_BREAK, MalformedTableError, Table, quote
+from calibrant.tables.values import read_values
+from calibrant.tables.vectors import by_component_names, first_vector, with_component
+
+_SIGNATURE_BYTES = 16  # SQLite's, the longest
+_FOR_TEXT = (
+    *("separator", "header", "skip", "sheet", "encoding"),
+    *("heading", "widths", "end", "ignore", "component"),
+)
 
 
 def read_series(path: Path, layout: TableLayout, *, output: bool = False) -> Series:
@@ -37,12 +53,42 @@ def read_series(path: Path, layout: TableLayout, *, output: bool = False) -> Ser
     """
     with located(path.name):
         try:
-            data = files.read_bytes(path)
+            head = files.read_bytes(path, HEAD_BYTES)
+            if kind := binary_format(path, head):
+                return _from_binary(path, kind, layout, output)
+            is_array = layout.variable or layout.select or layout.table or layout.query
+            if is_array and (b"\0" in head or len(head) < _SIGNATURE_BYTES):
+                raise MalformedTableError("the file is truncated, or in a format that is not read.")
+            _refuse_keys(layout, ("variable", "select", "table", "query"), "a table of text")
+            data = files.unpacked(head) if len(head) < HEAD_BYTES else files.read_bytes(path)
             if files.is_workbook(data):
                 return _from_workbook(data, layout, output)
             return _from_text(data, layout, output)
         except MalformedTableError as error:
             raise (OutputError if output else StudyError)(*error.args) from None
+
+
+def _from_binary(path: Path, kind: BinaryFormat, layout: TableLayout, output: bool) -> Series:
+    from calibrant.tables.binary.slicing import read_slice
+
+    _refuse_keys(layout, _FOR_TEXT, f"a {kind.name} file")
+    if kind is not SQLITE:
+        _refuse_keys(layout, ("table", "query"), f"a {kind.name} file")
+    with opened(path, kind, layout) as contents:
+        if not isinstance(contents, ColumnSource):
+            series = read_slice(contents, layout, output=output)
+            return _without_duplicates(series, range(1, series.values.size + 1), layout, output)
+        # The two kinds of file take each other's words.
+        column = layout.variable if layout.column is None else layout.column
+        update = {"column": column, "where": layout.where | layout.select}
+        table, own = narrowed(contents, layout.model_copy(update=update), output=output)
+    return _series(table, own, output)
+
+
+def _refuse_keys(layout: TableLayout, keys: Sequence[str], kind: str) -> None:
+    for key in keys:
+        if key in layout.model_fields_set and getattr(layout, key):
+            raise StudyError(f"this is {kind}, which takes no `{key}`. Remove it.")
 
 
 def _from_text(data: bytes, layout: TableLayout, output: bool) -> Series:
@@ -60,14 +106,32 @@ def _from_text(data: bytes, layout: TableLayout, output: bool) -> Series:
 
     if layout.widths:
         return read(split_at_widths(sections.lines, layout), CELL_BREAK)
-    delimiter = layout.separator or declared
+    lines, delimiter = sections.lines, layout.separator or declared
+    if layout.component:
+        series = read(picked := with_component(lines, layout.component), delimiter)
+        if picked == lines:
+            raise StudyError("no cell holds a vector such as (1 2 3). Remove `component`.")
+        return series
     try:
-        return read(sections.lines, delimiter)
-    except (MalformedTableError, NoColumnError):
+        return read(lines, delimiter)
+    except (MalformedTableError, NoColumnError) as error:
+        if vector := first_vector(lines):
+            if flat := by_component_names(lines, layout):
+                return read(flat, delimiter)
+            try:
+                read(with_component(lines, 1), delimiter)
+            except StudyError:
+                raise error from None  # the vectors are not the cause
+            raise StudyError(
+                f"line {vector[0]}: {quote(vector[1])} is a vector. Set `component` to the "
+                "number to take from it, counted from 1."
+            ) from None
         truncated = output and not text.endswith("\n")  # its lost cells must not pass for blanks
         if truncated or delimiter not in (None, WHITESPACE):
             raise
-        if not (cut := split_aligned(sections.lines, layout)):
+        if logged := tables_in_log(lines, layout):
+            return read(logged, WHITESPACE)
+        if not (cut := split_aligned(lines, layout)):
             raise
     return read(cut, CELL_BREAK)
 
@@ -77,14 +141,20 @@ def _from_workbook(data: bytes, layout: TableLayout, output: bool) -> Series:
 
     if layout.heading or layout.widths:
         raise StudyError("`heading` and `widths` are for text, not for a workbook. Remove them.")
+    _refuse_keys(layout, ("component",), "a workbook")
     sheets = read_sheets(data, layout)
     tables: dict[str, Table] = {}
     failures: list[StudyError] = []
     for title, lines in sheets.items():
         try:
             with located(f"sheet {quote(title)}"):
-                structure = find_structure(Sniffer(lines, layout, CELL_BREAK, output))
-                table = read_body(lines, structure, output=output)
+                kept = lines
+                if layout.end or layout.ignore:  # they see a row as its cells, with tabs between
+                    tabbed = [line.replace(CELL_BREAK, "\t") for line in lines]
+                    found = TableSections(tabbed, layout, output).lines
+                    kept = [line.replace("\t", CELL_BREAK) for line in found]
+                structure = find_structure(Sniffer(kept, layout, CELL_BREAK, output))
+                table = read_body(kept, structure, output=output)
                 _columns(table, layout, output)
             tables[title] = table
         except StudyError as error:
@@ -115,12 +185,19 @@ def _one_column(
 ) -> Series:
     if keys and not output:
         table = without_unused_rows(table, keys, column)
-    values = read_numbers(table, column, layout, output=output)
-    series = Series(values, *read_keys(table, keys, layout, output=output))
+    values, censoring = read_values(table, column, layout, output=output)
+    series = Series(values, *read_keys(table, keys, layout, output=output), censoring=censoring)
+    return _without_duplicates(series, table.lines, layout, output)
+
+
+def _without_duplicates(
+    series: Series, lines: Sequence[int], layout: TableLayout, output: bool
+) -> Series:
+    values = series.values
     # Merging duplicates skips missing values, which would hide a failed run's NaN.
     if output and layout.repeated and not layout.missing_marks and not np.isfinite(values).all():
         return series
-    return resolve_duplicates(series, table.lines, layout.repeated)
+    return resolve_duplicates(series, lines, layout.repeated)
 
 
 def _columns(

@@ -2,10 +2,11 @@
 
 import numpy as np
 
+from calibrant.diagnostic import Diagnostic, warn
 from calibrant.errors import ShortOutputError, StudyError, listing, suggestion
 from calibrant.tables.cells import is_missing
 from calibrant.tables.dates import is_date, parse_date, read_dates
-from calibrant.tables.layout import TableLayout
+from calibrant.tables.layout import TableLayout, Wanted, alternatives
 from calibrant.tables.names import find_column, fold, matches
 from calibrant.tables.numbers import decimal_mark, number_in
 from calibrant.tables.table import MalformedTableError, Table, quote
@@ -42,18 +43,34 @@ def value_columns(table: Table, layout: TableLayout, taken: list[int]) -> list[i
 def matching_rows(table: Table, layout: TableLayout, indices: list[int], *, output: bool) -> Table:
     """The rows that `where` keeps."""
     for index, wanted in zip(indices, layout.where.values(), strict=True):
-        cells = [cell.strip() for cell in table.column(index)]
-        equal = _equal_cells(table, index, cells, wanted, layout)
-        if not equal:
-            distinct = list(dict.fromkeys(cells))
-            text = wanted if isinstance(wanted, str) else f"{wanted:.15g}"
-            # An output may have stopped before it came to these rows.
-            raise (ShortOutputError if output else StudyError)(
-                f"no row has {quote(text)} in column {quote(table.name(index))}, as `where` asks. "
-                f"It has: {listing(distinct)}.{suggestion(text, distinct[:1000])}"
-            )
+        equal = wanted_cells(table, index, wanted, layout, output=output)
+        cells = map(str.strip, table.column(index))
         table = table.take([row for row, cell in enumerate(cells) if cell in equal])
     return table
+
+
+def wanted_cells(
+    table: Table, index: int, wanted: Wanted, layout: TableLayout, *, output: bool
+) -> set[str]:
+    """The cells of a column that equal the wanted value, or any of a list."""
+    cells = [cell.strip() for cell in table.column(index)]
+    equal = {
+        each if isinstance(each, str) else f"{each:.15g}": _equal_cells(
+            table, index, cells, each, layout
+        )
+        for each in alternatives(wanted)
+    }
+    if absent := [text for text, found in equal.items() if not found]:
+        distinct = list(dict.fromkeys(cells))
+        message = (
+            f"row has {' or '.join(map(quote, absent))} in column {quote(table.name(index))}, as "
+            f"`where` asks. It has: {listing(distinct)}.{suggestion(absent[0], distinct[:1000])}"
+        )
+        if len(absent) == len(equal):
+            # An output may have stopped before it came to these rows.
+            raise (ShortOutputError if output else StudyError)(f"no {message}")
+        warn(Diagnostic.note(f"No {message}"))
+    return set().union(*equal.values())
 
 
 def without_unused_rows(table: Table, keys: list[int], column: int) -> Table:

@@ -25,6 +25,7 @@ from calibrant.tables.delimiters import (
 from calibrant.tables.layout import TableLayout
 from calibrant.tables.names import matches, without_unit
 from calibrant.tables.structure import TableStructure
+from calibrant.tables.values import is_censored
 
 # Heuristics. The first two bound the cost of sniffing a large file.
 SAMPLE_ROWS = 30
@@ -52,8 +53,11 @@ class Sniffer:
         return (i for i in upward if is_content(self.lines[i]))
 
     def is_value(self, cell: str) -> bool:
-        """Whether the cell is a value, or the declared mark of a missing one."""
-        return is_value(cell) or (cell != "" and cell in self.layout.missing_marks)
+        """Whether the cell is a value, an observed limit, or a declared mark."""
+        if is_value(cell) or (not self.output and is_censored(cell)):
+            return True
+        replaced = (mark.casefold() for mark in self.layout.replace)
+        return cell != "" and (cell in self.layout.missing_marks or cell.casefold() in replaced)
 
     def candidates(self, start: int, *, to_the_end: bool = False) -> list[TableStructure]:
         """The structure that each likely delimiter would give the lines from `start` on."""

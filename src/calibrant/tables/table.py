@@ -35,6 +35,8 @@ class Table:
     """What `str.split` needs to split any row into exactly `width` cells."""
     delimiter: str
     """The file's own delimiter."""
+    counted: str = "line"
+    """What `lines` count: lines, or a database's rows."""
     _cells: list[str] | None = field(default=None, init=False)
 
     def column(self, index: int) -> list[str]:
@@ -63,7 +65,7 @@ class Table:
     def place(self, row: int, index: int) -> str:
         """A cell's location, for a message."""
         named = self.heading(index)
-        return f"line {self.lines[row]}, column {quote(named) if named else index + 1}"
+        return f"{self.counted} {self.lines[row]}, column {quote(named) if named else index + 1}"
 
     def take(self, rows: Sequence[int]) -> "Table":
         """The table with just these rows."""

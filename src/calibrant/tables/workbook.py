@@ -7,17 +7,23 @@ import io
 import re
 import zipfile
 from collections.abc import Iterable, Sequence
-from datetime import datetime, time, timedelta
 
 import openpyxl
 
+from calibrant.diagnostic import Diagnostic, warn
 from calibrant.errors import StudyError, listing, suggestion
 from calibrant.tables.files import check_size
 from calibrant.tables.layout import TableLayout
 from calibrant.tables.names import matches
 from calibrant.tables.table import CELL_BREAK, MalformedTableError
+from calibrant.tables.typed_cells import cell_text
 
-_BARE_FORMULA = re.compile(rb'<c (?![^>]*t="str")[^>]*><f[^<]*</f>(?:<v ?/>|<v></v>)?</c>')
+_FORMULA = rb"<(?:x:)?f\b(?:[^<>]*/>|[^<]*</(?:x:)?f>)\s*"
+_BARE_FORMULA = re.compile(
+    rb'<(?:x:)?c (?![^>]*t="str")[^>]*>\s*' + _FORMULA + rb"(?:<v ?/>|<v></v>)?\s*</(?:x:)?c>"
+)
+_ZERO_FORMULA = re.compile(_FORMULA + rb"<(?:x:)?v>0(?:\.0*)?<")
+_RECALCULATE = re.compile(rb'fullCalcOnLoad="(?:1|true)"')
 
 
 def read_sheets(data: bytes, layout: TableLayout) -> dict[str, list[str]]:
@@ -27,15 +33,15 @@ def read_sheets(data: bytes, layout: TableLayout) -> dict[str, list[str]]:
         with zipfile.ZipFile(io.BytesIO(data)) as archive:
             check_size(sum(member.file_size for member in archive.infolist()))
             parts = (name for name in archive.namelist() if name.startswith("xl/worksheets/"))
-            uncalculated = any(_BARE_FORMULA.search(archive.read(name)) for name in parts)
+            found = [
+                (_BARE_FORMULA.search(x), _ZERO_FORMULA.search(x)) for x in map(archive.read, parts)
+            ]
+            has_bare, has_zero = (any(each[i] for each in found) for i in (0, 1))
+            is_stale = has_zero and bool(_RECALCULATE.search(archive.read("xl/workbook.xml")))
         sheets = _cells(data, layout, results=True)
-        if uncalculated:
-            # Programs write formulas without results, and those must not pass for missing values.
+        if has_bare or has_zero:
             for title, formulas in _cells(data, layout, results=False).items():
-                sheets[title] = [
-                    [formula if cell is None else cell for cell, formula in zip(*rows, strict=True)]
-                    for rows in zip(sheets[title], formulas, strict=True)
-                ]
+                sheets[title] = _with_formulas(title, sheets[title], formulas, has_bare, is_stale)
     except StudyError:
         raise
     except Exception as error:  # openpyxl passes on whatever its zip and XML parsers raise
@@ -46,6 +52,36 @@ def read_sheets(data: bytes, layout: TableLayout) -> dict[str, list[str]]:
     if not (texts := {title: lines for title, lines in texts.items() if any(lines)}):
         raise MalformedTableError("the sheet is empty.")
     return texts
+
+
+def _with_formulas(
+    title: str,
+    results: list[Sequence[object]],
+    formulas: list[Sequence[object]],
+    has_bare: bool,
+    is_stale: bool,
+) -> list[Sequence[object]]:
+    """The results, with its text in the place of each formula that was never calculated.
+
+    Programs write formulas with no result, or with 0 and a request to calculate on loading
+    (`is_stale`). Neither must pass for a missing value or a measured 0.
+    """
+    texts = {
+        (i, j): str(getattr(formula, "text", formula))
+        for i, rows in enumerate(zip(results, formulas, strict=True))
+        for j, (result, formula) in enumerate(zip(*rows, strict=True))
+        if formula != result
+    }
+    calculated = {j for i, j in texts if results[i][j]}
+    cells = [list(row) for row in results]
+    for (i, j), text in texts.items():
+        if has_bare if cells[i][j] is None else is_stale and j not in calculated:
+            cells[i][j] = text
+    if len(texts) > 1 and not (calculated or is_stale or has_bare):
+        message = f'Every formula in the sheet "{title}" has the stored result 0.'
+        advice = "If they were never calculated, recalculate the workbook and save it."
+        warn(Diagnostic("fit", "doubtful", message, advice=advice))
+    return list(cells)
 
 
 def _cells(data: bytes, layout: TableLayout, *, results: bool) -> dict[str, list[Sequence[object]]]:
@@ -71,27 +107,7 @@ def _find_sheet(sheet: int | str, titles: list[str]) -> int:
 
 def _as_lines(rows: Iterable[Iterable[object]], layout: TableLayout) -> list[str]:
     lines = [
-        CELL_BREAK.join(_as_text(cell, layout) for cell in row).rstrip(CELL_BREAK) for row in rows
+        CELL_BREAK.join(cell_text(cell, layout) for cell in row).rstrip(CELL_BREAK) for row in rows
     ]
     width = max((line.count(CELL_BREAK) for line in lines), default=0)
     return [line and line + CELL_BREAK * (width - line.count(CELL_BREAK)) for line in lines]
-
-
-def _as_text(cell: object, layout: TableLayout) -> str:
-    if cell is None:
-        return ""
-    if isinstance(cell, float):
-        text = repr(cell)
-        # A fourth decimal keeps a true number such as 1.234 from being ambiguous with thousands.
-        text += "0" if text[-4:-3] == "." else ""
-        return text.replace(".", layout.decimal or ".")
-    if isinstance(cell, datetime):
-        if layout.dates and "%" in layout.dates:
-            return cell.strftime(layout.dates)
-        return cell.isoformat(timespec="milliseconds")
-    if isinstance(cell, time):
-        return cell.isoformat()
-    if isinstance(cell, timedelta):
-        minutes, seconds = divmod(round(cell.total_seconds()), 60)
-        return f"{minutes // 60:02}:{minutes % 60:02}:{seconds:02}"
-    return " ".join(str(cell).split())

@@ -70,7 +70,7 @@ def test_unreadable_output_names_its_cause(read, text, keys, cause):
 
 
 def test_each_reader_has_the_key_that_picks_it():
-    assert {key for key, kind in READERS.items() if key not in fields_of(kind)} == {"table"}
+    assert all(key in fields_of(kind) for key, kind in READERS.items())
 
 
 def test_fingerprints_are_those_in_earlier_stores():

@@ -1,5 +1,6 @@
 """The number with which a line begins."""
 
+import io
 import itertools
 import re
 from pathlib import Path
@@ -8,7 +9,7 @@ import numpy as np
 from pydantic import Field, PositiveInt
 
 from calibrant.errors import OutputError
-from calibrant.models.readers.reader import Reader
+from calibrant.models.readers.reader import Reader, output_bytes
 from calibrant.series import Series
 
 # As C's strtod reads it.
@@ -25,7 +26,8 @@ class LineReader(Reader):
     line: PositiveInt = Field(description="Which line, counting from 1.")
 
     def read(self, path: Path) -> Series:
-        with path.open(encoding="utf-8-sig", errors="replace") as file:
+        stream = io.BytesIO(output_bytes(path)) if path.suffix == ".gz" else path.open("rb")
+        with io.TextIOWrapper(stream, encoding="utf-8-sig", errors="replace") as file:
             text = next(itertools.islice(file, self.line - 1, None), None)
         if text is None:
             lack = "is empty" if self.line == 1 else f"has no line {self.line}"

@@ -9,6 +9,8 @@ from calibrant.errors import OutputError
 from calibrant.series import Series
 from calibrant.study_keys import Factor, Keys
 from calibrant.tables import MAX_BYTES, decode
+from calibrant.tables.files import unpacked
+from calibrant.tables.table import MalformedTableError
 
 
 class Reader(Keys):
@@ -38,6 +40,14 @@ class Reader(Keys):
         return self.model_dump_json(exclude={"factor"}, exclude_defaults=True)
 
 
+def output_bytes(path: Path) -> bytes:
+    """The content of an output, unpacked if it is gzipped."""
+    try:
+        return unpacked(path.read_bytes())
+    except MalformedTableError as error:
+        raise OutputError(f"{path.name}: {error}") from None
+
+
 def read_output_text(path: Path) -> str:
     """The text of an output, with plain line ends."""
     return read_output(path)[0]
@@ -47,7 +57,7 @@ def read_output(path: Path) -> tuple[str, str]:
     """That text, and the encoding that it was in."""
     if path.stat().st_size > MAX_BYTES:
         raise OutputError(f"{path.name} is larger than the limit of {MAX_BYTES / 1e6:,.0f} MB")
-    text, encoding = decode(path.read_bytes())
+    text, encoding = decode(output_bytes(path))
     text = text.removeprefix("\ufeff").replace("\r\n", "\n")
     if not text.strip():
         raise OutputError(f"{path.name} is empty")

@@ -1,0 +1,63 @@
+"""A column of values, with its marks replaced and its detection limits noted."""
+
+import re
+
+import numpy as np
+
+from calibrant.series import ABOVE, AT_LEAST, AT_MOST, BELOW, Array, Censoring
+from calibrant.tables.layout import TableLayout
+from calibrant.tables.numbers import is_number, number_in, read_numbers
+from calibrant.tables.table import Table
+
+_SIGNS = {"<": BELOW, "<=": AT_MOST, "≤": AT_MOST, ">": ABOVE, ">=": AT_LEAST, "≥": AT_LEAST}
+_LIMIT = re.compile(r"\s*([<>]=?|[≤≥])\s*(?=[-+\u2212.,\d])(.+)")
+_ANY_SIGN = re.compile("[<>≤≥]")
+
+
+def is_censored(cell: str) -> bool:
+    """Whether a cell is a limit, such as <0.5."""
+    match = _LIMIT.fullmatch(cell)
+    return match is not None and is_number(match[2])
+
+
+def read_values(
+    table: Table, index: int, layout: TableLayout, *, output: bool
+) -> tuple[Array, Censoring | None]:
+    """The values, with NaN where missing; and, of observations, which are only limits."""
+    cells = table.column(index)
+    if not layout.replace and (output or not _ANY_SIGN.search("".join(cells))):
+        return read_numbers(table, index, layout, output=output, cells=cells), None
+    missing = {mark.strip().casefold() for mark in layout.missing_marks if isinstance(mark, str)}
+    meanings = {cell: _meaning(cell, layout) for cell in set(cells)}
+    # What the study gives is in neither of the file's decimal marks, so it is kept from the parser.
+    given: dict[str, float] = {}
+    texts: dict[str, str] = {}
+    signs: dict[str, int] = {}
+    for cell, meaning in meanings.items():
+        text = cell if meaning is None else str(meaning)
+        is_missing = cell.strip().casefold() in missing
+        if not (output or is_missing) and (limit := _LIMIT.fullmatch(text)) and is_number(limit[2]):
+            signs[cell], text = _SIGNS[limit[1]], limit[2]
+        if meaning is not None and (number := number_in(text, ".")) is not None:
+            given[cell], text = number, ""
+        texts[cell] = text
+    values = read_numbers(table, index, layout, output=output, cells=[texts[c] for c in cells])
+    for row, cell in enumerate(cells) if given else ():
+        values[row] = given.get(cell, values[row])
+    censoring = np.array([signs.get(cell, 0) for cell in cells], dtype=np.int8)
+    censoring[np.isnan(values)] = 0
+    return values, censoring if censoring.any() else None
+
+
+def _meaning(cell: str, layout: TableLayout) -> float | str | None:
+    """What `replace` gives for a cell: by its text, in any case, or else by its number."""
+    if not layout.replace:
+        return None
+    cell, marks = cell.strip(), layout.replace
+    number = number_in(cell, layout.decimal or ("," if "," in cell else "."))
+    found = (
+        *(mark for mark in marks if mark == cell),
+        *(mark for mark in marks if mark.strip().casefold() == cell.casefold()),
+        *(mark for mark in marks if number is not None and number_in(mark, ".") == number),
+    )
+    return marks[found[0]] if found else None
