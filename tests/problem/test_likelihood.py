@@ -4,6 +4,9 @@ import pytest
 from scipy import optimize, stats
 
 import calibrant as cb
+from calibrant.problem.likelihood import LIKELIHOODS
+from calibrant.problem.pairing import Comparison, Observed, Pairing
+from calibrant.series import Series
 
 T = np.arange(1.0, 13)
 MEAN = 20 * np.exp(-0.2 * T)
@@ -130,3 +133,28 @@ def test_a_store_shows_the_deviance_in_validation(tmp_path):
 def test_a_mistake_is_named(likelihood, keys, message):
     with pytest.raises(cb.StudyError, match=message):
         log_likelihood(likelihood, **keys)
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {"name": "normal"},
+        {"name": "normal", "sigma": "s", "relative": 0.1},
+        {"name": "lognormal", "sigma": "s"},
+        {"name": "student-t", "sigma": 2.0, "df": "10 * s"},
+        {"name": "ar1", "rho": "s - 0.5"},
+        {"name": "ar1", "rho": 0.4, "sigma": "s"},
+        {"name": "poisson"},
+        {"name": "negative-binomial", "size": "1 / s"},
+        {"name": "exponential"},
+    ],
+    ids=str,
+)
+def test_many_simulations_at_once_have_each_one_s_log_density(keys):
+    likelihood = LIKELIHOODS[keys["name"]](**{k: v for k, v in keys.items() if k != "name"})
+    observed = Series(np.array([3.0, 5, 4, 9]), (np.array([0.0, 1, 2, 5]),), ("t",))
+    pairs = Pairing(Observed(observed), Comparison(), "calibrate", factor=1.0, missing=())
+    simulated = np.random.default_rng(0).uniform(2, 9, (4, 4))
+    values = [{"s": s} for s in (0.2, 0.9, 1.7, -1.0)]
+    each = [likelihood.log_density(pairs, *row) for row in zip(simulated, values, strict=True)]
+    assert likelihood.log_densities(pairs, simulated, values) == pytest.approx(each, rel=1e-12)

@@ -2,7 +2,7 @@
 
 import math
 from abc import abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from typing import Any, ClassVar, TypeAlias
 
@@ -34,6 +34,8 @@ class Likelihood(BaseModel):
 
     name: ClassVar[str]
     ranges: ClassVar[Mapping[str, tuple[float, float]]] = {}  # of its arguments, ends excluded
+    # Whether `_log_density` also takes simulations in rows, with a column for any argument.
+    vectorised: ClassVar[bool] = True
 
     @cached_property
     def expressions(self) -> dict[str, Expression]:
@@ -53,10 +55,25 @@ class Likelihood(BaseModel):
             return -math.inf
         with np.errstate(all="ignore"):
             if pairs.censoring is None:
-                density = self._log_density(pairs, simulated, **arguments)
+                density = float(self._log_density(pairs, simulated, **arguments))
             else:
                 density = self._censored_log_density(pairs, simulated, **arguments)
         return -math.inf if math.isnan(density) else density
+
+    def log_densities(
+        self, pairs: Pairing, simulated: Array, values: Sequence[Mapping[str, Value]]
+    ) -> Array:
+        """`log_density` for each row of `simulated` and its values, vectorised where possible."""
+        if pairs.censoring is not None or not self.vectorised:
+            rows = zip(simulated, values, strict=True)
+            return np.array([self.log_density(pairs, *row) for row in rows])
+        arguments = {key: getattr(self, key) for key in self.ranges}
+        for key, expression in self.expressions.items():
+            column, (low, high) = np.array([[expression(row)] for row in values]), self.ranges[key]
+            arguments[key] = np.where((low < column) & (column < high), column, np.nan)
+        with np.errstate(all="ignore"):
+            densities = self._log_density(pairs, simulated, **arguments)
+        return np.where(np.isnan(densities), -np.inf, densities)
 
     def draw(
         self, pairs: Pairing, simulated: Array, values: Mapping[str, Value], rng: Generator
@@ -73,7 +90,7 @@ class Likelihood(BaseModel):
         return False
 
     @abstractmethod
-    def _log_density(self, pairs: Pairing, simulated: Array, **arguments: Any) -> float: ...
+    def _log_density(self, pairs: Pairing, simulated: Array, **arguments: Any) -> Any: ...
 
     @abstractmethod
     def _draw(
@@ -86,7 +103,7 @@ class Likelihood(BaseModel):
         tails = float(self._log_tails(limits, simulated[~is_exact], **arguments).sum())
         if not exact.observed.size:
             return tails
-        return tails + self._log_density(exact, simulated[is_exact], **arguments)
+        return tails + float(self._log_density(exact, simulated[is_exact], **arguments))
 
     def _log_tails(self, limits: Pairing, simulated: Array, **arguments: Any) -> Array:
         """The log probability that each observation lies on the stated side of its limit."""
@@ -135,17 +152,17 @@ class Normal(Likelihood):
         has_values = pairs.censoring is None or not pairs.censoring.all()
         return self._lacks_spread(pairs) and has_values
 
-    def spread(self, pairs: Pairing, simulated: Array) -> float:
+    def spread(self, pairs: Pairing, simulated: Array) -> Any:
         """The maximum-likelihood standard deviation of the errors, if none is given."""
         errors = self._residuals(pairs, simulated, {})
         if pairs.censoring is None:
-            sd = math.sqrt(errors @ errors / errors.size)
+            sd = np.sqrt(np.vecdot(errors, errors) / errors.shape[-1])
         elif pairs.censoring.all():
             sd = _HARD_LIMIT * self._magnitude(pairs)
         else:
             is_exact = pairs.censoring == 0
             sd = tobit_scale(errors[is_exact], (-np.sign(pairs.censoring) * errors)[~is_exact])
-        return max(sd, _EXACT * self._magnitude(pairs))
+        return np.maximum(sd, _EXACT * self._magnitude(pairs))
 
     def _lacks_spread(self, pairs: Pairing) -> bool:
         return self.sigma is None and self.relative is None and not pairs.has_sigma
@@ -161,9 +178,9 @@ class Normal(Likelihood):
         tails: Array = log_ndtr(-_sides(limits) * self._errors(limits, simulated, arguments)[0])
         return tails
 
-    def _log_density(self, pairs: Pairing, simulated: Array, **arguments: Any) -> float:
+    def _log_density(self, pairs: Pairing, simulated: Array, **arguments: Any) -> Any:
         errors, sd = self._errors(pairs, simulated, arguments)
-        return -0.5 * float(errors @ errors + np.log(2 * math.pi * sd**2).sum())
+        return -0.5 * (np.vecdot(errors, errors) + np.log(2 * math.pi * sd**2).sum(axis=-1))
 
     def _draw(self, pairs: Pairing, simulated: Array, rng: Generator, **arguments: Any) -> Array:
         return rng.normal(simulated, self._errors(pairs, simulated, arguments)[1])
@@ -173,13 +190,14 @@ class Normal(Likelihood):
     ) -> tuple[Array, Array]:
         """The standardised residuals, and their standard deviations."""
         errors = self._residuals(pairs, simulated, arguments)
-        if self._lacks_spread(pairs) and not arguments["sigma"]:
+        sigma = arguments["sigma"]
+        if self._lacks_spread(pairs) and sigma is None:
             # As a function of the model's parameters, this is also what is left when sigma is
             # integrated out under the prior 1 / sigma; Box and Tiao (1973), section 2.4.
-            sd = np.full(errors.size, self.spread(pairs, simulated))
+            sd = np.full(errors.shape, np.expand_dims(self.spread(pairs, simulated), -1))
         else:
-            sd = (arguments["sigma"] or pairs.has_sigma) * pairs.sigma
-            if arguments.get("relative"):
+            sd = (pairs.has_sigma if sigma is None else sigma) * pairs.sigma
+            if arguments.get("relative") is not None:
                 sd = sd + arguments["relative"] * np.abs(simulated)
         return errors / sd, sd
 
@@ -200,7 +218,7 @@ class Lognormal(Normal):
             raise StudyError("lognormal errors are relative already. Remove relative.")
         _refuse(pairs, pairs.observed <= 0, "above 0")
 
-    def _log_density(self, pairs: Pairing, simulated: Array, **arguments: Any) -> float:
+    def _log_density(self, pairs: Pairing, simulated: Array, **arguments: Any) -> Any:
         log_jacobian = float(np.log(pairs.observed).sum())
         return super()._log_density(pairs, simulated, **arguments) - log_jacobian
 
@@ -227,10 +245,12 @@ class StudentT(Normal):
         if self._lacks_spread(pairs):
             raise StudyError("student-t needs sigma. Give a number, or a parameter's name.")
 
-    def _log_density(self, pairs: Pairing, simulated: Array, **arguments: Any) -> float:
+    def _log_density(self, pairs: Pairing, simulated: Array, **arguments: Any) -> Any:
+        from scipy.special import gammaln
+
         (errors, sd), df = self._errors(pairs, simulated, arguments), arguments["df"]
-        log_constant = math.lgamma((df + 1) / 2) - math.lgamma(df / 2) - math.log(df * math.pi) / 2
-        return float((log_constant - (df + 1) / 2 * np.log1p(errors**2 / df) - np.log(sd)).sum())
+        log_constant = gammaln((df + 1) / 2) - gammaln(df / 2) - np.log(df * math.pi) / 2
+        return (log_constant - (df + 1) / 2 * np.log1p(errors**2 / df) - np.log(sd)).sum(axis=-1)
 
     def _log_tails(self, limits: Pairing, simulated: Array, **arguments: Any) -> Array:
         from scipy.special import stdtr
@@ -256,16 +276,16 @@ class Ar1(Normal):
         if pairs.censoring is not None:
             raise StudyError('ar1 has no form for censored values or a limit. Use "normal".')
 
-    def _log_density(self, pairs: Pairing, simulated: Array, **arguments: Any) -> float:
+    def _log_density(self, pairs: Pairing, simulated: Array, **arguments: Any) -> Any:
         errors, sd = self._errors(pairs, simulated, arguments)
         order, correlation = self._correlations(pairs, arguments["rho"])
-        errors, remaining = errors[order], 1 - correlation**2
-        innovations = errors - correlation * np.roll(errors, 1)
-        squares = float((innovations**2 / remaining).sum())
+        errors, remaining = errors[..., order], 1 - correlation**2
+        innovations = errors - correlation * np.roll(errors, 1, axis=-1)
+        squares = (innovations**2 / remaining).sum(axis=-1)
         if self.infers_spread(pairs):  # from the innovations, which are independent
-            variance = max(squares / errors.size, _EXACT)
-            sd, squares = sd * math.sqrt(variance), squares / variance
-        return -0.5 * (squares + float(np.log(2 * math.pi * sd[order] ** 2 * remaining).sum()))
+            variance = np.maximum(squares / order.size, _EXACT)
+            sd, squares = sd * np.expand_dims(np.sqrt(variance), -1), squares / variance
+        return -0.5 * (squares + np.log(2 * math.pi * sd[..., order] ** 2 * remaining).sum(axis=-1))
 
     def _draw(self, pairs: Pairing, simulated: Array, rng: Generator, **arguments: Any) -> Array:
         order, correlation = self._correlations(pairs, arguments["rho"])
@@ -278,10 +298,11 @@ class Ar1(Normal):
         return simulated + errors * self._errors(pairs, simulated, arguments)[1]
 
     @staticmethod
-    def _correlations(pairs: Pairing, rho: float) -> tuple[Any, Array]:
+    def _correlations(pairs: Pairing, rho: float | Array) -> tuple[Any, Array]:
         order, lags = pairs.sequence
+        lags, index = np.unique(lags, return_inverse=True)  # few, and powers are slow
         odd = np.rint(np.where(np.isfinite(lags), lags, 0)) % 2 == 1
-        return order, abs(rho) ** lags * np.where(odd & (rho < 0), -1, 1)
+        return order, (abs(rho) ** lags * np.where(odd & (rho < 0), -1, 1))[..., index]
 
 
 class Poisson(Likelihood):
@@ -293,9 +314,9 @@ class Poisson(Likelihood):
         counts = pairs.observed
         _refuse(pairs, (counts < 0) | (np.abs(counts - np.rint(counts)) > 1e-6), "a count")
 
-    def _log_density(self, pairs: Pairing, simulated: Array, **arguments: Any) -> float:
+    def _log_density(self, pairs: Pairing, simulated: Array, **arguments: Any) -> Any:
         mean = np.maximum(simulated, _TINY)
-        return float(self._log_masses(pairs.observed, mean, **arguments).sum())
+        return self._log_masses(pairs.observed, mean, **arguments).sum(axis=-1)
 
     def _log_masses(self, counts: Array, mean: Array, **arguments: Any) -> Array:
         from scipy.special import gammaln
@@ -365,9 +386,9 @@ class Exponential(Likelihood):
     def check(self, pairs: Pairing) -> None:
         _refuse(pairs, pairs.observed < 0, "0 or more")
 
-    def _log_density(self, pairs: Pairing, simulated: Array, **arguments: Any) -> float:
+    def _log_density(self, pairs: Pairing, simulated: Array, **arguments: Any) -> Any:
         mean = np.maximum(simulated, _TINY)
-        return -float((np.log(mean) + pairs.observed / mean).sum())
+        return -(np.log(mean) + pairs.observed / mean).sum(axis=-1)
 
     def _log_tails(self, limits: Pairing, simulated: Array, **arguments: Any) -> Array:
         log_survival = -limits.observed / np.maximum(simulated, _TINY)
@@ -381,6 +402,7 @@ class OwnLikelihood(Likelihood):
     """A user's function. One read from a store has only its `digest` and `arguments`."""
 
     name: ClassVar[str] = "function"
+    vectorised: ClassVar[bool] = False
 
     digest: str
     arguments: tuple[str, ...]
@@ -393,7 +415,7 @@ class OwnLikelihood(Likelihood):
     def _evaluated(self, values: Mapping[str, Value]) -> dict[str, Any]:
         return {"keywords": {name: values[name] for name in self.arguments}}
 
-    def _log_density(self, pairs: Pairing, simulated: Array, **arguments: Any) -> float:
+    def _log_density(self, pairs: Pairing, simulated: Array, **arguments: Any) -> Any:
         if self.function is None:
             return math.nan
         try:

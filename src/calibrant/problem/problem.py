@@ -46,6 +46,7 @@ class Problem(Space):
     combine: Combine = "sum"
     stochastic: bool = False
     starts: Array = field(default_factory=lambda: np.empty((0, 0)))
+    unused_by_model: frozenset[str] = frozenset()  # free parameters, such as a likelihood's sigma
 
     def __post_init__(self) -> None:
         _ = self.terms, self._penalties

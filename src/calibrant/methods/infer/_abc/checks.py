@@ -12,11 +12,11 @@ from typing import Any
 import numpy as np
 from numpy.random import Generator
 
-from calibrant.methods.infer._abc.clustering import Rows
 from calibrant.methods.infer._abc.generations import Particles, thinned
 from calibrant.methods.infer._abc.posterior import AbcPosterior, Tables
 from calibrant.methods.infer._abc.reference_table import ReferenceTable
 from calibrant.methods.infer._abc.regression_adjustment import adjusted
+from calibrant.numerics.clustering import Rows
 from calibrant.numerics.importance_sampling import systematic_resample, truncated_weights
 from calibrant.problem.findings import CONFIDENCE
 from calibrant.problem.samples import quantiles

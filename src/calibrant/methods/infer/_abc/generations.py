@@ -9,10 +9,10 @@ import numpy as np
 from numpy.random import Generator
 
 from calibrant.engine.evaluator import Evaluator
-from calibrant.methods.infer._abc.clustering import Rows, find_clusters
 from calibrant.methods.infer._abc.distance import winsorised_mean_size
 from calibrant.methods.infer._abc.kernels import KernelMixture
 from calibrant.methods.infer._abc.reference_table import ReferenceTable
+from calibrant.numerics.clustering import Rows, find_clusters
 from calibrant.numerics.importance_sampling import effective_sample_size, truncated_weights
 from calibrant.problem.samples import MAX_SAMPLES
 from calibrant.series import Array

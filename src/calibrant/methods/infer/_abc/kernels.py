@@ -9,8 +9,8 @@ from typing import Self
 import numpy as np
 from numpy.random import Generator
 
-from calibrant.methods.infer._abc.clustering import Rows, covariance, find_clusters
 from calibrant.methods.infer._abc.distance import blocks
+from calibrant.numerics.clustering import Rows, covariance, find_clusters
 from calibrant.numerics.importance_sampling import systematic_resample
 from calibrant.series import Array
 

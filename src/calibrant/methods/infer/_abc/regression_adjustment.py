@@ -7,7 +7,7 @@ shrunk along the canonical directions.
 import numpy as np
 from numpy.typing import NDArray
 
-from calibrant.methods.infer._abc.clustering import find_clusters
+from calibrant.numerics.clustering import find_clusters
 from calibrant.series import Array
 
 # Heuristics; benchmarks/sbibm.py measures them together.
