@@ -21,6 +21,7 @@ WIDE = 0.5  # an interval's width over its value (heuristic)
 MAX_PAIRS = 5  # of correlated parameters that are named
 
 _CORRELATED = 0.99  # between two estimates (heuristic)
+_MAX_NAMED = 5  # parameters with a warning each, of one kind
 _CRITICAL_Z = 2.33  # one-sided, at 1%
 
 _CAUSES = {
@@ -31,7 +32,7 @@ _CAUSES = {
     "few": (
         "there are no more observations than parameters, so no degree of freedom is left to "
         "estimate the error variance.",
-        "Add observations, or fix some parameters.",
+        'Add observations, fix some parameters, or give "least-squares" regularisation = true.',
     ),
     "maximum": (
         'combine = "maximum" is not differentiable where targets tie.',
@@ -87,7 +88,7 @@ def _without_errors(uncertainty: Uncertainty) -> Iterator[Diagnostic]:
         by_state.setdefault(estimate.state, []).append(name)
     for state, names in by_state.items():
         if state == "flat":
-            for name in names:
+            for name, named in _one_by_one(names):
                 yield Diagnostic(
                     "parameters",
                     "doubtful",
@@ -96,7 +97,7 @@ def _without_errors(uncertainty: Uncertainty) -> Iterator[Diagnostic]:
                     "Its column of the Jacobian is zero.",
                     "Check that the model uses it; then fix it, or add observations that depend "
                     "on it.",
-                    (name,),
+                    named,
                 )
         elif state == "unmeasured":
             yield Diagnostic(
@@ -110,10 +111,11 @@ def _without_errors(uncertainty: Uncertainty) -> Iterator[Diagnostic]:
                 tuple(names),
             )
         elif state != "known":
+            subject = listing(names) if len(names) > _MAX_NAMED else joined(names)
             yield Diagnostic(
                 "parameters",
                 "doubtful",
-                f"{joined(names)} are not identifiable: a change in one is compensated by the "
+                f"{subject} are not identifiable: a change in one is compensated by the "
                 "rest, so they have no standard errors.",
                 "Their columns of the Jacobian are linearly dependent.",
                 "Fix one of them, or add observations that tell them apart.",
@@ -139,20 +141,34 @@ def _weakly_identifiable(summary: StudySummary, uncertainty: Uncertainty) -> Ite
             (first, second),
         )
     named = {name for pair in pairs for name in pair[:2]}
-    for name, estimate in estimates.items():
-        low, high = summary.problem.parameters[name].bounds
-        if estimate.lower is None or estimate.upper is None or name in named:
-            continue
-        if estimate.lower <= low and estimate.upper >= high:
-            yield Diagnostic(
-                "parameters",
-                "doubtful",
-                f"{name} is practically not identifiable: its effect is small beside the "
-                "residuals, and its confidence interval spans its whole range.",
-                f"Its standard error is {estimate.standard_error:.3g}.",
-                "Fix it, or add observations that depend on it.",
-                (name,),
-            )
+    problem = summary.problem
+    bounds = dict(zip(problem.names, zip(problem.lower, problem.upper, strict=True), strict=True))
+    spanning = [
+        name
+        for name, each in estimates.items()
+        if each.lower is not None
+        and each.upper is not None
+        and name not in named
+        and each.lower <= bounds[name][0]
+        and each.upper >= bounds[name][1]
+    ]
+    for name, own in _one_by_one(spanning):
+        yield Diagnostic(
+            "parameters",
+            "doubtful",
+            f"{name} is practically not identifiable: its effect is small beside the "
+            f"residuals, and its {uncertainty.interval_name} spans its whole range.",
+            f"Its standard error is {estimates[name].standard_error:.3g}." if len(own) == 1 else "",
+            "Fix it, or add observations that depend on it.",
+            own,
+        )
+
+
+def _one_by_one(names: list[str]) -> list[tuple[str, tuple[str, ...]]]:
+    """A sentence's subject and its parameters: one each, or one for all if they are many."""
+    if len(names) <= _MAX_NAMED:
+        return [(name, (name,)) for name in names]
+    return [(f"Each of {listing(names)}", tuple(names))]
 
 
 def autocorrelation_inflation(summary: StudySummary) -> float:

@@ -33,11 +33,18 @@ class Uncertainty:
     """The estimates, and the stored `stationarity` of the best run.
 
     That is "bottom" at a minimum, "slope" short of one, and "constraint" where one is active.
+    It is "posterior" for a regularised fit, whose errors are linear (FOSM) posterior standard
+    deviations. Of very many parameters, only some have `correlations`.
     """
 
     estimates: dict[str, Estimate]
     correlations: dict[str, dict[str, float | None]]
     stationarity: str
+
+    @property
+    def interval_name(self) -> str:
+        """What kind of interval the estimates have."""
+        return "credible interval" if self.stationarity == "posterior" else "confidence interval"
 
     def records(self) -> dict[str, dict[str, float | None]]:
         """Each parameter's numbers, by name."""
@@ -61,33 +68,42 @@ def uncertainty_of(summary: StudySummary) -> Uncertainty | None:
     if "linearised_at" not in tables or not summary.best:
         return None
     table, basis = tables["uncertainty"], {k: v[0] for k, v in tables["linearised_at"].items()}
-    if not _still_holds(summary, table, basis):
+    problem, correlations = summary.problem, tables["correlations"]
+    values, parameters = summary.best, problem.parameters
+    if problem.arrays:
+        values = dict(zip(problem.names, problem.point(values).tolist(), strict=True)) | values
+        parameters = {**parameters, **dict(zip(problem.names, problem.free, strict=True))}
+    if not _still_holds(summary, values, table, basis):
         return None
     names = table["parameter"]
+    correlated = [name for name in names if name in correlations]
     return Uncertainty(
         {
-            name: _estimate(summary.problem.parameters[name], float(summary.best[name]), *rest)
+            name: _estimate(parameters[name], float(values[name]), *rest)
             for name, *rest in zip(
                 names, table["state"], table["standard_error"], table["margin"], strict=True
             )
         },
-        {name: dict(zip(names, tables["correlations"][name], strict=True)) for name in names},
+        {name: dict(zip(correlated, correlations[name], strict=True)) for name in correlated},
         basis["footing"],
     )
 
 
 def _still_holds(
-    summary: StudySummary, table: Mapping[str, Sequence[Any]], basis: Mapping[str, Any]
+    summary: StudySummary,
+    values: Mapping[str, Any],
+    table: Mapping[str, Sequence[Any]],
+    basis: Mapping[str, Any],
 ) -> bool:
-    if not basis["values"].keys() <= summary.best.keys():
+    if not basis["values"].keys() <= values.keys():
         return False
     if summary.best_run == basis["run"]:
         return math.isclose(summary.loss, basis["loss"], rel_tol=1e-9)  # or else it was rescored
     errors = dict(zip(table["parameter"], table["standard_error"], strict=True))
     return _MIN_LOSS_RATIO * basis["loss"] <= summary.loss <= basis["loss"] and all(
-        abs(float(summary.best[name]) - then) <= _MAX_SHIFT * errors[name]
+        abs(float(values[name]) - then) <= _MAX_SHIFT * errors[name]
         if errors.get(name)
-        else summary.best[name] == then
+        else values[name] == then
         for name, then in basis["values"].items()
     )
 

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.random import Generator
 
 from calibrant.engine.evaluator import Evaluator
+from calibrant.methods.optimise._gauss_newton import for_auto
 from calibrant.methods.optimise._multistart.multistart import Multistart
 from calibrant.methods.optimise._noisy.search import can_regress, search_noisy
 from calibrant.methods.optimise._objective.objective import ScaledObjective
@@ -26,11 +27,16 @@ class Auto(Optimiser):
 
     depends_on = "workers"
 
+    def check(self, problem: Problem) -> None:
+        for_auto.check(problem)
+
     def search(self, problem: Problem, evaluator: Evaluator, rng: Generator) -> Findings:
         if combinations := _combinations(problem):
             evaluator.publish(Findings(plan="exhaustive search, as there are so few combinations"))
             evaluator.map(combinations)
             return Findings(reason="every combination has been tried", converged=True)
+        if for_auto.takes(problem, evaluator.budget):
+            return for_auto.search(problem, evaluator, rng, self.threshold)
         objective, until_threshold = ScaledObjective(problem, evaluator), self.threshold is not None
         evaluator.publish(Findings(plan=_plan(objective)))
         if reason := Multistart(objective, rng, until_threshold).run():

@@ -2,8 +2,12 @@
 
 import numpy as np
 from numpy.random import Generator
+from pydantic import Field
 
 from calibrant.engine.evaluator import Evaluator
+from calibrant.methods.optimise._gauss_newton import suitability
+from calibrant.methods.optimise._gauss_newton.constants import LEAST_SQUARES_FROM
+from calibrant.methods.optimise._gauss_newton.options import RegularisationOption
 from calibrant.methods.optimise._noisy.ensemble import EnsembleGaussNewton
 from calibrant.methods.optimise._noisy.search import WITHIN_NOISE, converge
 from calibrant.methods.optimise._objective.noise import estimate_noise, is_noisy
@@ -28,12 +32,35 @@ class LeastSquares(Optimiser):
 
     Pick it to refine a good guess in the fewest runs, as PEST does. It finds the nearest minimum,
     which need not be the best. A parameter's `step`, where it has one, is its finite-difference
-    step. Its runs depend on the number of workers.
+    step. With more parameters than the data can tell apart, add `regularisation`. Its runs depend
+    on the number of workers.
     """
 
     depends_on = "workers"
+    _traits = ("local",)
+
+    regularisation: RegularisationOption = Field(
+        None,
+        description="true for Tikhonov regularisation toward the priors, with linear uncertainty; "
+        "or a table with `target`, `weight`, `fraction`, `groups`, `singular_values` or `cutoff`.",
+    )
+
+    def check(self, problem: Problem) -> None:
+        if options := self.regularisation:
+            suitability.check_regularisation(problem, options)
+        if self._measures_jacobian(problem):
+            suitability.check_size(problem, options.groups if options else ())
+
+    def prepare(self, problem: Problem, evaluator: Evaluator) -> None:
+        if not self.regularisation:
+            super().prepare(problem, evaluator)
 
     def search(self, problem: Problem, evaluator: Evaluator, rng: Generator) -> Findings:
+        if self._measures_jacobian(problem):
+            from calibrant.methods.optimise._gauss_newton.search import search  # slow to import
+
+            starts = 1 if self.threshold is None else np.inf
+            return search(problem, evaluator, rng, self.regularisation, starts=starts)
         evaluator.publish(Findings(plan="one local trust-region search from the start"))
         objective = ScaledObjective(problem, evaluator)
         starts = StartSampler(objective, rng)
@@ -47,6 +74,9 @@ class LeastSquares(Optimiser):
         while self.threshold is not None:
             _solve(objective, rng, starts.sample(problem.dimension + 1)[0], relative=False)
         return Findings(reason=reason, converged=True)
+
+    def _measures_jacobian(self, problem: Problem) -> bool:
+        return bool(self.regularisation) or suitability.is_large_fit(problem, LEAST_SQUARES_FROM)
 
 
 def _solve(

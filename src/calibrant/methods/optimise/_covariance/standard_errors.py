@@ -4,7 +4,7 @@ The tables' names, columns and values are part of the store's format. A paramete
 "known", "flat" (it has no effect), "unmeasured", or "tangle N" (in non-identifiable set N).
 """
 
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -17,10 +17,15 @@ from calibrant.methods.optimise._covariance.covariance import (
     variance_groups,
 )
 from calibrant.methods.optimise._covariance.jacobian import residual_jacobian
+from calibrant.numerics.finite_differences import JacobianEstimate
 from calibrant.problem.findings import CONFIDENCE, Findings
 from calibrant.problem.problem import Problem
 from calibrant.problem.run import Run
 from calibrant.series import Array
+
+Tables: TypeAlias = dict[str, dict[str, list[Any]]]
+
+MAX_CORRELATED = 200  # parameters in the table of correlations, which is square; heuristic
 
 
 def reserve_standard_errors(problem: Problem, evaluator: Evaluator) -> None:
@@ -35,6 +40,11 @@ def reserve_standard_errors(problem: Problem, evaluator: Evaluator) -> None:
         evaluator.reserve(2 * (count + 1), lambda best: _publish(problem, evaluator, best))
 
 
+def has_standard_errors(problem: Problem) -> bool:
+    """Whether a fit of continuous parameters can have any."""
+    return problem.is_least_squares and not _obstacle(problem, problem.dimension)
+
+
 def _obstacle(problem: Problem, count: int) -> str:
     """The stored code for why there can be no standard errors; empty if there can."""
     if problem.stochastic:
@@ -45,16 +55,26 @@ def _obstacle(problem: Problem, count: int) -> str:
 
 
 def _publish(problem: Problem, evaluator: Evaluator, best: Run) -> None:
-    from scipy.special import stdtrit
-
     columns = np.flatnonzero(~problem.discrete)
     if best.residuals is None or evaluator.remaining <= columns.size:
         return
     scale = row_scale(problem, best.residuals)
     if scale is None:
         return
-    estimate, residuals = residual_jacobian(problem, evaluator, best, scale), scale * best.residuals
-    covariance = sandwich_covariance(estimate, residuals, variance_groups(problem))
+    estimate = residual_jacobian(problem, evaluator, best, scale)
+    tables = standard_error_tables(problem, best, evaluator.best or best, scale, estimate)
+    evaluator.publish(Findings(tables=tables))
+
+
+def standard_error_tables(
+    problem: Problem, best: Run, last: Run, scale: Array, estimate: JacobianEstimate
+) -> Tables:
+    """From the Jacobian at `best`, whose rows are times `scale`. `last` is the result's run."""
+    from scipy.special import stdtrit
+
+    assert best.residuals is not None
+    names = [problem.names[i] for i in np.flatnonzero(~problem.discrete)]
+    covariance = sandwich_covariance(estimate, scale * best.residuals, variance_groups(problem))
 
     states = np.where(estimate.jacobian.any(axis=0), "known", "flat").tolist()
     for j in np.flatnonzero(~estimate.measured).tolist():
@@ -63,28 +83,39 @@ def _publish(problem: Problem, evaluator: Evaluator, best: Run) -> None:
         for j in dependent:
             states[j] = f"tangle {number}" if len(dependent) > 1 else "unmeasured"
     errors = np.where(np.array(states) == "known", np.sqrt(np.diag(covariance.matrix)), np.nan)
-    with np.errstate(invalid="ignore"):
-        correlations = np.clip(covariance.matrix / np.outer(errors, errors), -1, 1)
-    np.fill_diagonal(correlations, np.where(np.isnan(errors), np.nan, 1))
+    correlations = correlation_table(names, covariance.matrix, errors)
     errors *= inefficiency(problem)
-
-    names, last = [problem.names[i] for i in columns], evaluator.best or best
-    tables: dict[str, dict[str, list[Any]]] = {
+    footing = _optimality(problem, best, estimate.jacobian, scale, errors)
+    return {
         "uncertainty": {
             "parameter": names,
             "state": states,
-            "standard_error": _nullable(errors),
-            "margin": _nullable(errors * stdtrit(covariance.degrees, (1 + CONFIDENCE) / 2)),
+            "standard_error": nullable(errors),
+            "margin": nullable(errors * stdtrit(covariance.degrees, (1 + CONFIDENCE) / 2)),
         },
-        "correlations": dict(zip(names, map(_nullable, correlations), strict=True)),
-        "linearised_at": {
-            "run": [last.number],
-            "loss": [last.loss],
-            "values": [problem.free_values(best.point)],
-            "footing": [_optimality(problem, best, estimate.jacobian, scale, errors)],
-        },
+        "correlations": correlations,
+        "linearised_at": linearised_at(problem, best, last.number, last.loss, footing),
     }
-    evaluator.publish(Findings(tables=tables))
+
+
+def correlation_table(names: list[str], covariance: Array, errors: Array) -> dict[str, list[Any]]:
+    """A column for each parameter; of very many, for those with the strongest correlations."""
+    with np.errstate(invalid="ignore", divide="ignore"):
+        correlations = np.clip(covariance / np.outer(errors, errors), -1, 1)
+    np.fill_diagonal(correlations, 0)
+    strongest = np.nanmax(np.abs(correlations), axis=0)
+    kept = np.sort(np.argsort(-strongest, kind="stable")[:MAX_CORRELATED])
+    np.fill_diagonal(correlations, np.where(np.isnan(errors), np.nan, 1))
+    return {names[j]: nullable(correlations[j, kept]) for j in kept}
+
+
+def linearised_at(
+    problem: Problem, at: Run, number: int, loss: float, footing: str
+) -> dict[str, list[Any]]:
+    """Where the Jacobian was taken, and the run and loss of the result that it describes."""
+    values = dict(zip(problem.names, at.point.tolist(), strict=True))
+    values |= {n: v for n, v in problem.free_values(at.point).items() if n not in problem.arrays}
+    return {"run": [number], "loss": [loss], "values": [values], "footing": [footing]}
 
 
 def _optimality(problem: Problem, best: Run, jacobian: Array, scale: Array, errors: Array) -> str:
@@ -113,5 +144,6 @@ def _optimality(problem: Problem, best: Run, jacobian: Array, scale: Array, erro
     return "slope" if problem.feasible(point) or not problem.constraints else "constraint"
 
 
-def _nullable(values: Array) -> list[float | None]:
+def nullable(values: Array) -> list[float | None]:
+    """As a column of a table: None for what is not finite."""
     return [value if np.isfinite(value) else None for value in values.tolist()]

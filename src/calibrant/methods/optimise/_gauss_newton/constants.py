@@ -1,0 +1,47 @@
+"""The solver's constants. All are heuristics, checked on `benchmarks.many_parameters`.
+
+Lengths are Euclidean, in units of each parameter's typical change.
+"""
+
+# From so many parameters, this solver replaces the one that interpolates, or the multistart.
+LEAST_SQUARES_FROM, AUTO_FROM = 50, 100
+SUBSPACE_FROM = 20  # likewise for `auto`, where a Jacobian is beyond the budget
+MAX_JACOBIAN_ENTRIES = 25_000_000  # 200 MB; a step takes a few copies
+
+# Typical changes.
+MAX_LOG_SCALE = 1.0  # decades
+MAX_RELATIVE_SCALE = 10.0  # times a value, where its bounds are far wider than that
+LOG_SCALE_RATIO = 100  # of the bounds, from which a parameter with no `scale` is searched in logs
+
+# Finite differences.
+NOISE_POINTS, NOISE_DEGREE = 6, 4  # runs along a line, and the polynomial that is removed
+NOISE_SPACINGS = (0.01, 0.1)  # the wider is for output that the narrower does not change
+MIN_DIFFERENCE, MAX_DIFFERENCE = 1e-6, 0.5
+MIN_SIGNAL = 10.0  # times the noise, below which a difference may be lengthened
+LENGTHENING, MAX_ATTEMPTS = 30.0, 5
+LINEAR_TOLERANCE = 1e-4  # relative error in a directional derivative, at which a Jacobian holds
+NOISE_MARGIN = 3.0
+
+# Steps.
+INITIAL_RADIUS = 0.5  # times the square root of the number of parameters
+RADIUS_LADDER = (1.0, 0.4, 2.5, 0.15)  # tried at once, as far as there are workers
+SHRINK, GROW = 0.4, 2.0
+POOR_RATIO, GOOD_RATIO = 0.25, 0.6  # of the actual to the predicted reduction
+ACTIVE_SET_ROUNDS = 4
+MAX_DIRECT_RANK, KRYLOV_DIMENSION = 400, 100
+MAX_SECANT_RISE = 4.0  # a run that raises the misfit by more does not update the Jacobian
+
+# When to measure again, and when to stop. Reductions are relative to the objective.
+MIN_PATIENCE, MAX_PATIENCE = 2, 10  # rounds of steps that must bring `STALLED`; n / 10 between
+STALLED = 0.01
+NEGLIGIBLE = 1e-10  # predicted reduction that is not worth a run
+CONVERGED = 1e-4  # reduction from a Jacobian that is known to hold
+SUBSPACE_GAIN = 0.2  # reduction from the last Jacobian, after which a subspace is tried
+SUBSPACE_SHARE = 1 / 3  # of the parameters, or of the remaining runs
+SPARE_RUNS = 5  # for steps, without which a full Jacobian is beyond the budget
+EXACT = 1e-6  # norm of the residuals, over that of the first ones or the observations' spread
+
+# Regularisation.
+COOLING = 0.1  # a step aims at no less than this share of the misfit; PEST's usual FRACPHIM
+ACCEPTABLE = 1.05  # times the target; PEST's usual PHIMACCEPT over PHIMLIM
+RIDGE = 1e-9  # relative; makes the regularisation's own normal matrix invertible

@@ -1,0 +1,182 @@
+"""Levenberg-Marquardt with Broyden updates, for when a Jacobian costs far more than a step.
+
+After each Jacobian, long steps are tried, and each updates it, until they stall. The next
+derivatives are then the cheapest that may do: none, if one run shows that the Jacobian still
+holds; those along its right singular vectors, as in SVD-assist (Tonkin and Doherty 2005); all of
+them; or those along random directions, if the budget has no room for all.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Literal, TypeAlias
+
+import numpy as np
+from numpy.random import Generator
+
+from calibrant.methods.optimise._gauss_newton import constants
+from calibrant.methods.optimise._gauss_newton.jacobian import Jacobian
+from calibrant.methods.optimise._gauss_newton.misfit import Iterate, Misfit
+from calibrant.methods.optimise._gauss_newton.regularisers import (
+    GroupRegulariser,
+    PriorRegulariser,
+    Regulariser,
+)
+from calibrant.methods.optimise._gauss_newton.step import Linearisation, Step
+
+Ending: TypeAlias = Literal["exact", "minimum", "blocked"]
+
+
+class GaussNewtonSolver:
+    """Minimises misfit + `weight` x regularisation. `on_move` is called for each new `centre`.
+
+    `weight` is None before the first step.
+    """
+
+    def __init__(self, misfit: Misfit, start: Iterate, rng: Generator) -> None:
+        self.misfit, self.first, self.centre = misfit, start, start
+        self.jacobian = Jacobian(misfit, start, rng)
+        self.weight: float | None = None
+        self.on_move: Callable[[], None] = lambda: None
+        self._rng, self._size = rng, start.x.size
+        self._radius = constants.INITIAL_RADIUS * math.sqrt(self._size)
+        self._is_blocked = False
+        self._regulariser = self._new_regulariser()
+
+    def solve(self) -> Ending:
+        """Go on until no step helps. It is "blocked" if the last steps failed or were refused."""
+        self.jacobian.choose_difference(self.centre)
+        gain = 0.0
+        while not self._is_exact():
+            is_trusted = self._refresh(gain)
+            before, self._regulariser = self.centre, self._new_regulariser()
+            self._descend(is_trusted=is_trusted)
+            gain = self._gain_since(before)
+            if is_trusted and gain < constants.CONVERGED:
+                return "blocked" if self._is_blocked else "minimum"
+        return "exact"
+
+    def penalty(self, at: Iterate) -> float:
+        """The regularisation term, without its weight."""
+        return float(np.sum(self._regulariser.residuals(at) ** 2))
+
+    def _refresh(self, gain: float) -> bool:
+        """Get derivatives at the centre, and say whether all of them are known to hold there."""
+        jacobian, misfit, at = self.jacobian, self.misfit, self.centre
+        if jacobian.holds(at):
+            return True
+        scale = misfit.scale(at.x)[:, None]
+        is_narrow = misfit.count <= constants.SUBSPACE_SHARE * self._size
+        if jacobian.measured is not None and is_narrow and gain >= constants.SUBSPACE_GAIN:
+            rows = jacobian.matrix[misfit.fixed_weights > 0]
+            jacobian.measure_along(at, np.linalg.qr(rows.T * scale)[0] / scale)
+            return False
+        remaining = misfit.evaluator.remaining
+        # The groups' own derivatives come only with a full Jacobian.
+        if remaining >= self._size + constants.SPARE_RUNS or (
+            at.extra.size and jacobian.measured is None
+        ):
+            jacobian.measure(at)
+            return True
+        count = math.ceil(constants.SUBSPACE_SHARE * min(max(remaining, 1), self._size))
+        count = min(count, constants.MAX_DIRECT_RANK)
+        jacobian.measure_along(at, self._rng.standard_normal((self._size, count)) / scale)
+        return False
+
+    def _descend(self, *, is_trusted: bool) -> None:
+        """Take steps. A trusted Jacobian is not updated, nor left, before one succeeds."""
+        patience = min(max(self._size // 10, constants.MIN_PATIENCE), constants.MAX_PATIENCE)
+        centres, longest, model = [self.centre], 0.0, None
+        initial, self._is_blocked = self._radius, False
+        while self._radius > constants.MIN_DIFFERENCE * self.jacobian.difference:
+            is_fresh = is_trusted and not longest
+            model = model if model and is_fresh else self._linearise(is_fresh=is_fresh)
+            ladder = constants.RADIUS_LADDER[: self.misfit.evaluator.workers]
+            steps = [model.step(self._radius * factor) for factor in ladder]
+            if not (useful := [step for step in steps if self._is_worth_a_run(step)]):
+                if steps[0].predicted >= 0 or not steps[0].length:
+                    self.weight = steps[0].weight
+                    break
+                self._radius = constants.SHRINK * min(steps[0].length, self._radius)  # was clipped
+                continue
+            longest = max(longest, self._try(useful, may_update=not is_fresh))
+            if is_trusted and not longest:
+                continue
+            centres.append(self.centre)
+            if self._is_exact() or (
+                len(centres) > patience
+                and self._gain_since(centres[-patience - 1]) < constants.STALLED
+            ):
+                break
+        # What shrank the radius at the end was the Jacobian's age.
+        self._radius = max(self._radius, longest or initial)
+
+    def _try(self, steps: list[Step], *, may_update: bool) -> float:
+        """Run the steps, move to the best, and adapt the radius. Return the length moved."""
+        centre = self.centre
+        runs = list(self.misfit.evaluate([step.x for step in steps], centre))
+        self.weight = steps[0].weight
+        step, best = min(zip(steps, runs, strict=True), key=lambda pair: self._objective(pair[1]))
+        reduction = self._objective(centre) - self._objective(best)
+        self._is_blocked |= best is None
+        if best is None or reduction <= 0:
+            step, run = min(zip(steps, runs, strict=True), key=lambda pair: pair[0].length)
+            if run and may_update and run.misfit <= constants.MAX_SECANT_RISE * centre.misfit:
+                self.jacobian.update(centre, run)
+            self._radius = constants.SHRINK * min(step.length, self._radius)
+            return 0.0
+        if reduction < constants.POOR_RATIO * step.predicted:
+            self._radius = math.sqrt(constants.SHRINK) * step.length
+        elif reduction > constants.GOOD_RATIO * step.predicted:
+            self._radius = max(self._radius, constants.GROW * step.length)
+        self.jacobian.update(centre, best)
+        self.centre = best
+        self.on_move()
+        return step.length
+
+    def _linearise(self, *, is_fresh: bool) -> Linearisation:
+        """A fresh Jacobian is factorised in full, unless a Krylov subspace does well."""
+        parts = self.misfit, self._regulariser, self.jacobian.matrix, self.centre, self.weight or 0
+        model = Linearisation(*parts, exact=False)
+        if is_fresh and min(self.misfit.count, self._size) > constants.MAX_DIRECT_RANK:
+            step = model.step(self._radius)
+            if step.predicted < constants.SUBSPACE_GAIN * self._objective(self.centre, step.weight):
+                return Linearisation(*parts, exact=True)
+        return model
+
+    def _new_regulariser(self) -> Regulariser:
+        """Without Tikhonov regularisation, it only says which of many equal steps is shortest."""
+        misfit, options = self.misfit, self.misfit.options
+        if options and options.groups:
+            return GroupRegulariser(self.jacobian.extra, misfit.scale(self.centre.x))
+        prior = misfit.prior
+        return PriorRegulariser(prior if options else prior.with_sd(misfit.scale(self.centre.x)))
+
+    def _objective(self, at: Iterate | None, weight: float | None = None) -> float:
+        weight = self.weight if weight is None else weight
+        if at is None:
+            return math.inf
+        return at.misfit + weight * self.penalty(at) if weight else at.misfit
+
+    def _is_worth_a_run(self, step: Step) -> bool:
+        return step.predicted > constants.NEGLIGIBLE * self._objective(self.centre, step.weight)
+
+    def _gain_since(self, earlier: Iterate) -> float:
+        before = self._objective(earlier)
+        return 1 - self._objective(self.centre) / before if before else 0.0
+
+    def _is_exact(self) -> bool:
+        """Whether the residuals are as good as zero, where nothing else is asked for."""
+        options, scale = self.misfit.options, self.jacobian.row_scale
+        if options and (options.weight or (options.is_tikhonov and self.weight is None)):
+            return False
+        problem = self.misfit.problem
+        first, now = (
+            math.hypot(
+                *scale * problem.clipped(self.misfit.padded(at.residuals))[~self.misfit.is_extra]
+            )
+            for at in (self.first, self.centre)
+        )
+        spread = math.hypot(
+            *(t.observed.std() * math.sqrt(t.weight * t.observed.size) for t in problem.terms)
+        )
+        return now <= constants.EXACT * min(first, spread or first)
