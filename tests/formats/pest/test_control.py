@@ -18,7 +18,6 @@ PRIOR = "out.ins out.dat\n* prior information\n"
     ("old", "new", "message"),
     [
         ("pcf", "pfc", 'line 1: .* opens with "pcf"'),
-        ("estimation", "regularization", "line 3: .* no regularisation mode"),
         ("estimation", "prediction", "line 3: .* no prediction mode"),
         ("* parameter groups", "++opt_direction(max)\n* parameter groups", "line 11: .*pestpp-opt"),
         ("* parameter groups", "++MOU_generator(de)\n* parameter groups", "line 11: .*pestpp-mou"),

@@ -13,18 +13,35 @@ from calibrant.tables import parse_number
 
 _FIELDS = "obsnme obsval weight obgnme"
 _TERM = re.compile(r"\s*([+-])?\s*([^\s*]+)\s*\*\s*(?:log\s*\(\s*(\S+?)\s*\)|(\S+))(?=\s|$)", re.I)
+_LIMIT_PREFIXES = {
+    "upper": ("l_", "less", ">@"),
+    "lower": ("g_", "greater", "<@"),
+}
+_LIMIT_COLUMNS = {"upper": "less_than", "lower": "greater_than"}
+_BLANKS = ("", "nan", "na", "none")  # as pandas and R write an empty cell
 _TERMS_PER_BRACKET = 50  # a longer chain of sums would be nested too deep for an expression
 
 
 class Observation(NamedTuple):
-    """A measurement, or an equation of prior information, whose left side is the `expression`."""
+    """A measurement, or an equation of prior information, whose left side is the `expression`.
+
+    An inequality has `limits` instead of a value to match: "upper", "lower" or both.
+    """
 
     name: str
     value: float
     weight: float
     group: str
     row: Row
+    limits: dict[str, float]
     expression: str = ""
+
+    def residual(self, modelled: float) -> float:
+        """Measured less modelled; for an inequality, the amount by which it is broken."""
+        if not self.limits:
+            return self.value - modelled
+        low, high = self.limits.get("lower", -math.inf), self.limits.get("upper", math.inf)
+        return min(max(modelled, low), high) - modelled
 
 
 def read_observations(sections: ControlSections, tables: ExternalTables) -> dict[str, Observation]:
@@ -77,7 +94,25 @@ def _observation(row: Row, key: str) -> Observation:
         raise row.error(
             f'the weight of "{name}" is {weight:g}. Give 0, or a usual positive number.'
         )
-    return Observation(name, row.number("obsval"), weight, row.text("obgnme").lower(), row)
+    value, group = row.number("obsval"), row.text("obgnme").lower()
+    return Observation(
+        name, value, weight, group, row, _limits(row, value, group) if weight else {}
+    )
+
+
+def _limits(row: Row, value: float, group: str) -> dict[str, float]:
+    """As in PEST++, the group's name outranks a table's columns."""
+    for side, prefixes in _LIMIT_PREFIXES.items():
+        if group.startswith(prefixes):
+            return {side: value}
+    limits = {
+        side: row.number(column)
+        for side, column in _LIMIT_COLUMNS.items()
+        if row.cells.get(column, "").lower() not in _BLANKS
+    }
+    if limits.get("lower", -math.inf) > limits.get("upper", math.inf):
+        raise row.error("GREATER_THAN is above LESS_THAN, so no value would do. Swap them.")
+    return limits
 
 
 def _joined(lines: list[Line]) -> list[Line]:

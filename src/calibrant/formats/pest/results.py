@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 
 from calibrant.formats.pest.control import ControlFile
+from calibrant.formats.pest.regularisation import is_regularising
 from calibrant.models.templates.pest import study_name
 from calibrant.problem.expression import Expression
 from calibrant.problem.parameter import Value
@@ -20,10 +21,13 @@ def write_results(control: ControlFile, file: Path, result: Result) -> None:
     if not (summary.best and summary.outputs):
         return
     values = summary.problem.constants | summary.best
+    # As in PEST, the weights that are written include the regularisation's weight factor.
+    record = summary.records("regularisation") if summary.findings.best else []
+    factor = record[0]["weight"] ** 0.5 if record and control.settings.regularised else 1.0
     par, rei = file.with_suffix(".par"), file.with_suffix(".rei")
     contents = {
         par: _parameter_lines(control, values),
-        rei: _residual_lines(control, values, summary.outputs["", ""], summary.best_run),
+        rei: _residual_lines(control, values, summary.outputs["", ""], summary.best_run, factor),
     }
     try:
         are_ours = rei.is_file() and rei.read_bytes().startswith(_TITLE.encode())
@@ -50,7 +54,11 @@ def _parameter_lines(control: ControlFile, values: Mapping[str, Value]) -> Itera
 
 
 def _residual_lines(
-    control: ControlFile, values: Mapping[str, Value], output: Series, run: int | None
+    control: ControlFile,
+    values: Mapping[str, Value],
+    output: Series,
+    run: int | None,
+    factor: float,
 ) -> Iterator[str]:
     modelled = dict(
         zip(map(str.lower, output.keys[0].tolist()), output.values.tolist(), strict=True)
@@ -63,7 +71,8 @@ def _residual_lines(
     yield f" {'Name':<{names}} {'Group':<{groups}} {columns}"
     for each in rows:
         value = modelled[each.name]
-        numbers = _numbers(each.value, value, each.value - value, each.weight)
+        weight = each.weight * (factor if is_regularising(each.group) else 1.0)
+        numbers = _numbers(each.value, value, each.residual(value), weight)
         yield f" {each.name:<{names}} {each.group:<{groups}} {numbers}"
 
 

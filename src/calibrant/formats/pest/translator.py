@@ -2,19 +2,22 @@
 
 import dataclasses
 import functools
-from collections.abc import Iterator
+import re
+from collections.abc import Collection, Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
-from calibrant.errors import StudyError, listing
+from calibrant.diagnostic import Diagnostic, warn
+from calibrant.errors import StudyError, listing, suggestion
 from calibrant.formats.pest.control import ControlFile, read_control
 from calibrant.formats.pest.model import model_table
 from calibrant.formats.pest.observations import Observation
+from calibrant.formats.pest.regularisation import regularisation_table
 from calibrant.formats.pest.results import write_results
 from calibrant.formats.translation import Translation
 from calibrant.models.templates.pest import study_name
 
-_INEQUALITIES = ("less_than", "greater_than")
+_FORECAST_OPTIONS = ("forecasts", "predictions")
 _COMMENTS = {
     "model": "Each worker runs the commands in its own copy of the folder. The templates and "
     "instruction files are PEST's own.",
@@ -34,36 +37,35 @@ def translate(file: Path, text: str) -> Translation:
     model = model_table(control, home)
     for obstacle in control.obstacles:
         raise obstacle
-    if control.settings.regularised:
-        raise control.settings.rows["pestmode"].error("Calibrant has no regularisation mode.")
     if not any("min" in each.keys for each in control.parameters.values()):
         raise StudyError(
             "every parameter is fixed or tied. Set the PARTRANS of one to none or log."
         )
+    targets, penalties = _targets(control, model.spellings), _penalties(control)
+    groups = dict.fromkeys([*targets, *(name.partition("/")[0] for name in penalties)])
+    regularisation = regularisation_table(control, list(groups))
     tables = {
         "model": model.keys,
         "parameters": {
             study_name(name): each.start if each.keys.keys() == {"value"} else each.keys
             for name, each in control.parameters.items()
         },
-        "targets": _targets(control, model.spellings),
-        "penalties": {
-            f"{each.group}/{name}": {
-                "expression": each.expression,
-                "value": each.value,
-                "weight": each.weight**2,
-            }
-            for name, each in control.priors.items()
-            if each.weight
-        },
-        "method": _method(control),
+        "targets": targets | _forecasts(control, model.spellings, targets),
+        "penalties": penalties,
+        "method": _method(control, regularisation.keys),
     }
     first, last = control.commands[0].number, control.commands[-1].number
     afterwards = functools.partial(write_results, control, file)
     return Translation(
         tables,
         {"": f"Converted from {file.name}. The loss is PEST's phi."} | _COMMENTS,
-        [_ignored(control), *control.miscounts, *model.notes, *_differences(control)],
+        [
+            _ignored(control, regularisation.used),
+            *control.miscounts,
+            *model.notes,
+            *regularisation.notes,
+            *_differences(control),
+        ],
         lambda study: dataclasses.replace(study, afterwards=afterwards),
         left_out=control.tables,
         places={
@@ -73,35 +75,78 @@ def translate(file: Path, text: str) -> Translation:
     )
 
 
-def _method(control: ControlFile) -> dict[str, Any]:
+def _method(control: ControlFile, regularisation: dict[str, Any]) -> dict[str, Any]:
     noptmax = control.settings.noptmax
     searches = noptmax is None or noptmax > 0
-    return {"name": "least-squares"} | ({} if searches else {"max_runs": 1})
+    keys = {"regularisation": regularisation} if regularisation else {}
+    return {"name": "least-squares", **keys} | ({} if searches else {"max_runs": 1})
+
+
+def _parts(observations: Iterable[Observation]) -> Iterator[tuple[Observation, str, float]]:
+    """Each that has a weight, with "" and its value; or with each side and value of its limits."""
+    for each in observations:
+        if each.weight:
+            yield from ((each, *part) for part in (each.limits or {"": each.value}).items())
 
 
 def _targets(control: ControlFile, spellings: dict[str, str]) -> dict[str, Any]:
-    groups: dict[str, list[Observation]] = {}
-    for each in control.observations.values():
-        if each.weight:
-            groups.setdefault(each.group, []).append(each)
+    """A target for each group; a group that mixes values and limits has one for each kind."""
+    groups: dict[str, dict[str, list[tuple[Observation, float]]]] = {}
+    for each, side, value in _parts(control.observations.values()):
+        groups.setdefault(each.group, {}).setdefault(side, []).append((each, value))
     if not groups:  # a study needs a target, though it add nothing
         first = next(iter(control.observations.values()))
         observed = {spellings[first.name]: first.value}
         return {first.group: {"metric": "sse", "weight": 0, "observed": observed}}
     targets = {}
-    for group, members in groups.items():
-        sigma = {spellings[each.name]: 1 / each.weight for each in members}
-        targets[group] = {
-            "metric": "sse",
-            "sigma": sigma if len(set(sigma.values())) > 1 else 1 / members[0].weight,
-            "observed": {spellings[each.name]: each.value for each in members},
-        }
+    for group, kinds in groups.items():
+        for side, members in kinds.items():
+            sigma = {spellings[each.name]: 1 / each.weight for each, _ in members}
+            targets[f"{group}:{side}" if side and len(kinds) > 1 else group] = {
+                "metric": "sse",
+                **({"limit": side} if side else {}),
+                "sigma": sigma if len(set(sigma.values())) > 1 else 1 / members[0][0].weight,
+                "observed": {spellings[each.name]: value for each, value in members},
+            }
     return targets
 
 
-def _ignored(control: ControlFile) -> str:
+def _penalties(control: ControlFile) -> dict[str, Any]:
+    return {
+        f"{each.group}/{each.name}{f':{side}' if len(each.limits) > 1 else ''}": {
+            "expression": each.expression,
+            "value": value,
+            "weight": each.weight**2,
+            **({"limit": side} if side else {}),
+        }
+        for each, side, value in _parts(control.priors.values())
+    }
+
+
+def _forecasts(
+    control: ControlFile, spellings: dict[str, str], taken: Collection[str]
+) -> dict[str, Any]:
+    """A target of weight 0, for the observations that PEST++'s `forecasts` names."""
+    observed = {}
+    for key in (key for key in _FORECAST_OPTIONS if key in control.settings.rows):
+        row = control.settings.rows[key]
+        for name in re.findall(r"""[^\s,'"]+""", row.cells[key].lower()):
+            if name in control.observations:
+                observed[spellings[name]] = control.observations[name].value
+            else:
+                message = f'{row.place}: the forecast "{name}" is no observation, and is left out.'
+                warn(Diagnostic.note(message + suggestion(name, control.observations)))
+    name = "forecasts_" if "forecasts" in taken else "forecasts"
+    return {name: {"metric": "sse", "weight": 0, "observed": observed}} if observed else {}
+
+
+def _ignored(control: ControlFile, used: Collection[str]) -> str:
     noptmax = control.settings.noptmax or 0
-    settings = control.settings.ignored
+    settings = [
+        name
+        for name in control.settings.ignored
+        if name.lstrip("+").lower() not in (*used, *_FORECAST_OPTIONS)
+    ]
     names = [
         *(name for name in settings if not name.startswith("++")),
         *(["NOPTMAX as a limit"] if noptmax > 0 else []),
@@ -121,6 +166,9 @@ def _differences(control: ControlFile) -> Iterator[str]:
             f"NOPTMAX is {noptmax}, so there is one run, at the start values, unless --max-runs "
             f"allows more.{lacking}"
         )
-    groups = {each.group for each in control.observations.values() if each.weight}
-    if one_sided := sorted(group for group in groups if group.startswith(_INEQUALITIES)):
-        yield f"The observations of {listing(one_sided)} are fitted as values, not as inequalities."
+    rows = [*control.observations.values(), *control.priors.values()]
+    if apart := [each.name for each in rows if set(each.limits.values()) - {each.value}]:
+        yield (
+            f"A broken less_than or greater_than is measured from that limit for {listing(apart)}. "
+            "PEST++ measures it from OBSVAL, so its phi jumps there."
+        )
