@@ -2,6 +2,7 @@
 
 import contextlib
 import importlib
+import os
 import sys
 import traceback
 from collections.abc import Iterator
@@ -11,6 +12,7 @@ from typing import Any
 
 from calibrant.errors import StudyError, listing, suggestion
 from calibrant.models.files import existing
+from calibrant.models.fingerprint.includes import declared_roots
 
 
 def source_file(reference: str, home: Path) -> Path | None:
@@ -72,9 +74,11 @@ def beside(home: Path, script: Path | None) -> Iterator[None]:
     finally:
         sys.path.remove(folder)
         sys.dont_write_bytecode = caching
+        declared = [Path(os.path.normpath(home / folder)), *(declared_roots(script, home) if script else ())]
         for name in sys.modules.keys() - before:
             file = getattr(sys.modules[name], "__file__", None) or ""
-            if file.startswith(str(Path(folder, name.partition(".")[0]))):
+            places = tuple(str(root / name.partition(".")[0]) for root in declared)
+            if file and os.path.normpath(home / file).startswith(places):
                 del sys.modules[name]
 
 

@@ -53,6 +53,7 @@ class Model(ABC):
     used: set[str]  # the names of the values that it takes
     defaults: Sequence[str] = ()  # of the values that it could take too, and has defaults for
     stochastic = False
+    takes_seed = False
     vectorized = False
     rounds = False  # whether `as_written` can change a value
     has_folders = False  # whether its runs leave files
@@ -66,6 +67,14 @@ class Model(ABC):
     @abstractmethod
     def fingerprint(self) -> dict[str, str]:
         """All that shapes the outputs: each part's name, and its text or digest."""
+
+    def watched_files(self) -> dict[str, Path]:
+        """The files behind the fingerprint, by their labels in it."""
+        return {}
+
+    def variables(self) -> dict[str, str]:
+        """The parts of the fingerprint that a run in this process could change, as they are now."""
+        return {}
 
     @abstractmethod
     def recipe(self) -> Recipe:

@@ -12,16 +12,18 @@ from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from functools import partial
 from pathlib import Path
+from typing import TypeVar
 
 from calibrant.errors import OutputError, StudyError, located
 from calibrant.models import files
 from calibrant.models.command import failures, working_copies
 from calibrant.models.command.command_line import CommandLine
 from calibrant.models.command.model_folder import ModelFolder
+from calibrant.models.command.named_files import NamedFiles
 from calibrant.models.command.outputs import OutputReading
 from calibrant.models.command.run_folder import STREAMS, RunFolder
 from calibrant.models.fingerprint import labels
-from calibrant.models.fingerprint.files import file_digest, imported_files, local_modules
+from calibrant.models.fingerprint.files import digests, imported_files
 from calibrant.models.model import Model, Outcome, Recipe, Task
 from calibrant.models.processes.supervisor import Supervisor, kill_group
 from calibrant.models.readers import Reader
@@ -32,6 +34,8 @@ from calibrant.models.templates.template import Placeholder
 from calibrant.problem.parameter import Parameter
 from calibrant.problem.space import Values
 from calibrant.series import Series
+
+T = TypeVar("T")
 
 
 class CommandModel(Model):
@@ -83,6 +87,7 @@ class CommandModel(Model):
         share_precision(file for layout in self._folders.values() for _, file in layout.templates)
         self._streams = {f for each in self._readings.values() for f in each.files if f in STREAMS}
         generated = {name for folder in self._folders.values() for name in folder.generated}
+        self._generated, self._left_out = generated, left_out
         self._key = ("model", "commands" if settings.commands else "command")
         copied = (source.path, next(iter(self._folders.values())).entries) if source else None
         with located(self._key):
@@ -97,9 +102,8 @@ class CommandModel(Model):
         self._rounding = Rounding(self._placeholders(), parameters)
         self.rounds = bool(self._rounding)
         self.used = {name for each in self._placeholders() for name in each.uses(parameters)}
-        self.stochastic = (
-            "seed" in self.used if settings.stochastic is None else settings.stochastic
-        )
+        self.takes_seed = "seed" in self.used
+        self.stochastic = self.takes_seed if settings.stochastic is None else settings.stochastic
         self.retries = settings.retries
         self.max_workers = 1 if settings.in_place else None
 
@@ -118,15 +122,19 @@ class CommandModel(Model):
 
     def fingerprint(self) -> dict[str, str]:
         parts = {labels.COMMAND: "; ".join(command.text for command in self._commands)}
-        for command in self._commands:
-            for name, path in command.sources.items():
-                parts[labels.PROGRAM.format(name)] = file_digest(path)
-                parts |= local_modules(path)
         for label, folder in self._folders.items():
-            own = folder.fingerprint() | self._readings[label].fingerprint()
-            for part, value in own.items():
-                parts[labels.IN_EXPERIMENT.format(part, label) if label else part] = value
-        return parts
+            parts |= _in_experiment(
+                folder.fingerprint() | self._readings[label].fingerprint(), label
+            )
+        return parts | digests(self.watched_files())
+
+    def watched_files(self) -> dict[str, Path]:
+        found: dict[str, Path] = {}
+        for label, folder in self._folders.items():
+            found |= _in_experiment(folder.watched_files(), label)
+        programs = {name: path for each in self._commands for name, path in each.sources.items()}
+        named = NamedFiles(self._home, self._generated, self._left_out, self._settings.in_place)
+        return found | named.of([each.text for each in self._commands], programs, found.values())
 
     def recipe(self) -> Recipe:
         sources = set()
@@ -313,3 +321,9 @@ class CommandModel(Model):
                 *(each for pair in folder.templates for each in pair),
             ]:
                 yield from template.placeholders
+
+
+def _in_experiment(parts: dict[str, T], experiment: str) -> dict[str, T]:
+    if not experiment:
+        return parts
+    return {labels.IN_EXPERIMENT.format(label, experiment): part for label, part in parts.items()}

@@ -10,7 +10,7 @@ from calibrant.errors import StudyError, located
 from calibrant.models import files
 from calibrant.models.command.model_folder import ModelFolder
 from calibrant.models.fingerprint import labels
-from calibrant.models.fingerprint.files import digest, file_digest
+from calibrant.models.fingerprint.files import digest
 from calibrant.models.settings import ModelSettings
 from calibrant.models.templates.mpcotool import Tag
 from calibrant.models.templates.syntaxes import load_template
@@ -133,16 +133,19 @@ class RunFolder:
         found = {name: self._home / name for name in names if (self._home / name).is_file()}
         return {path.name if files.escapes(name) else name: path for name, path in found.items()}
 
-    def fingerprint(self) -> dict[str, str]:
-        """The digest of each template and listed file."""
+    def watched_files(self) -> dict[str, Path]:
+        """Each template and listed file, by its label."""
         listed = [*self._copies, *files.walk(self._links)]
-        parts = {
-            labels.FILE.format(name): file_digest(path) for name, path in listed if path.is_file()
+        found = {labels.FILE.format(name): path for name, path in listed if path.is_file()}
+        return found | {
+            labels.TEMPLATE.format(template.path.name, name.text): template.path
+            for name, template in self.templates
         }
-        for name, template in self.templates:
-            parts[labels.TEMPLATE.format(template.path.name, name.text)] = file_digest(
-                template.path
-            )
+
+    def fingerprint(self) -> dict[str, str]:
+        """What shapes the inputs, apart from the `watched_files`."""
+        parts = {}
+        for _, template in self.templates:
             # These go by the order of the parameters, which the template's text does not show.
             if tags := [(p.name, p.spec) for p in template.placeholders if isinstance(p, Tag)]:
                 parts[labels.TAGS.format(template.path.name)] = digest(repr(tags).encode())

@@ -1,33 +1,18 @@
-"""What one function's code reads and changes, and whether it draws random numbers."""
+"""What one function's code reads and imports, and whether it draws random numbers."""
 
-import ast
 import contextlib
 import dis
-import functools
 import inspect
 import itertools
 import random
-import textwrap
 from collections.abc import Iterable, Iterator
 from types import CodeType, FunctionType, ModuleType
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-_MUTATORS = {"append", "add", "extend", "update", "insert", "pop", "clear", "setdefault", "put"}
 _READS = ("LOAD_GLOBAL", "LOAD_NAME")
 _GENERATORS = (np.random.Generator, np.random.RandomState, random.Random)
-
-
-class Mutation(NamedTuple):
-    """Something that is added to in place: a variable `name`, or that attribute of a `holder`.
-
-    `rebinds` is true of `+=` on the name itself, and false of `.append` or `[key] +=`.
-    """
-
-    holder: str | None
-    name: str
-    rebinds: bool
 
 
 def source_of(function: object) -> str:
@@ -58,34 +43,16 @@ def variables_of(function: FunctionType) -> dict[str, Any]:
     return found
 
 
-def assigned_by(function: FunctionType) -> set[str]:
-    """The variables from outside that it gives a new value."""
-    enclosed = _operands(function, ("STORE_DEREF",)) & set(function.__code__.co_freevars)
-    return _operands(function, ("STORE_GLOBAL",)) | enclosed
-
-
-@functools.lru_cache(maxsize=1024)
-def mutations_in(source: str) -> frozenset[Mutation]:
-    """All that some source counts or logs in."""
-    try:
-        tree = ast.parse(textwrap.dedent(source))
-    except SyntaxError:
-        return frozenset()
-    changed: list[tuple[ast.expr, bool]] = []
-    for node in ast.walk(tree):
-        match node:
-            case ast.AugAssign(ast.Attribute() as target):
-                changed += [(target, True), (target.value, False)]
-            case ast.AugAssign(ast.Subscript(value=holder)):
-                changed.append((holder, False))
-            case ast.Call(ast.Attribute(value=holder, attr=action)) if action in _MUTATORS:
-                changed.append((holder, False))
-    return frozenset(
-        Mutation(ast.unparse(node.value), node.attr, rebinds)
-        if isinstance(node, ast.Attribute)
-        else Mutation(None, ast.unparse(node), rebinds)
-        for node, rebinds in changed
-    )
+def imported_by(function: FunctionType) -> set[str]:
+    """The dotted names that its body imports. Not every one is a module."""
+    found, module = set(), ""
+    for code in codes_in(function.__code__):
+        for step in dis.get_instructions(code):
+            if step.opname == "IMPORT_NAME":
+                found.add(module := step.argval)
+            elif step.opname == "IMPORT_FROM":
+                found.add(f"{module}.{step.argval}")
+    return found
 
 
 def unseeded_draw(functions: Iterable[FunctionType]) -> str:

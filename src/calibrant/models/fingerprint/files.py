@@ -1,11 +1,11 @@
 """Digests of the files that produce a model's outputs."""
 
-import ast
 import hashlib
-from collections.abc import Iterator
+from collections.abc import Mapping
 from pathlib import Path
 
 from calibrant.models.fingerprint import labels
+from calibrant.models.fingerprint.includes import included_by
 
 # A larger file is digested by its size and by samples, so that starting a study stays quick.
 # Heuristics, on which stored digests depend.
@@ -34,20 +34,35 @@ def file_digest(path: Path) -> str:
         return str(size)
 
 
-def local_modules(script: Path, root: Path | None = None) -> dict[str, str]:
-    """The digests of a script's `imported_files`."""
-    root = root or script.parent
-    return {
-        labels.MODULE.format(relative_name(path, root)): file_digest(path)
-        for path in imported_files(script, root)
-    }
+def digests(files: Mapping[str, Path]) -> dict[str, str]:
+    """The digest of each file, under the same label."""
+    return {label: file_digest(path) for label, path in files.items()}
 
 
-def imported_files(script: Path, root: Path | None = None) -> set[Path]:
-    """The modules beside a Python script that it imports, however indirectly."""
-    seen, stack = {script}, [script] if script.suffix == ".py" else []
+def local_modules(
+    script: Path, root: Path | None = None, home: Path | None = None
+) -> dict[str, Path]:
+    """A script's `imported_files`, by their labels."""
+    root, found = root or script.parent, {}
+    # Those beside it come first, and keep their labels if one from elsewhere has the same name.
+    paths = imported_files(script, root, home)
+    for path in sorted(paths, key=lambda each: (not each.is_relative_to(root), each)):
+        label = labels.MODULE.format(relative_name(path, root))
+        while label in found:
+            label += "'"
+        found[label] = path
+    return found
+
+
+def imported_files(script: Path, root: Path | None = None, home: Path | None = None) -> set[Path]:
+    """The user's own code that a script imports, sources or calls, however indirectly.
+
+    `root` is where its imports begin, and `home` the study's folder.
+    """
+    roots = [root or script.parent]
+    seen, stack = {script}, [script]
     while stack:
-        for path in _imports(stack.pop(), root or script.parent):
+        for path in included_by(stack.pop(), roots, home):
             if path not in seen:
                 seen.add(path)
                 stack.append(path)
@@ -56,18 +71,3 @@ def imported_files(script: Path, root: Path | None = None) -> set[Path]:
 
 def relative_name(path: Path, root: Path) -> str:
     return path.relative_to(root).as_posix() if path.is_relative_to(root) else path.name
-
-
-def _imports(script: Path, root: Path) -> Iterator[Path]:
-    try:
-        tree = ast.parse(script.read_bytes())
-    except (SyntaxError, ValueError):
-        return
-    for node in ast.walk(tree):
-        if isinstance(node, ast.Import | ast.ImportFrom):
-            level, package = getattr(node, "level", 0), getattr(node, "module", None) or ""
-            for alias in node.names:
-                path = script.parents[min(level, len(script.parents)) - 1] if level else root
-                for part in filter(None, f"{package}.{alias.name}".split(".")):
-                    path = path / part
-                    yield from filter(Path.is_file, (Path(f"{path}.py"), path / "__init__.py"))

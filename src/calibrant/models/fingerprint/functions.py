@@ -1,11 +1,13 @@
 """The digest of a function that is given as an object, with all that it refers to."""
 
 import contextlib
+import ctypes
 import functools
+import importlib.util
 import site
 import sys
 import sysconfig
-from collections.abc import Callable, Collection, Iterable, Mapping
+from collections.abc import Iterable
 from enum import Enum
 from pathlib import Path
 from types import CodeType, FunctionType, MethodType, ModuleType
@@ -14,15 +16,9 @@ from typing import Any
 import numpy as np
 
 from calibrant.models.fingerprint import labels
-from calibrant.models.fingerprint.bytecode import (
-    Mutation,
-    assigned_by,
-    codes_in,
-    mutations_in,
-    source_of,
-    variables_of,
-)
-from calibrant.models.fingerprint.files import digest, file_digest, local_modules, relative_name
+from calibrant.models.fingerprint.bytecode import imported_by, source_of, variables_of
+from calibrant.models.fingerprint.files import digest, digests, local_modules, relative_name
+from calibrant.models.fingerprint.includes import is_compiled, is_library, module_files
 
 # Objects of these packages change as they are used, or stand for this process, and hold no data.
 _STATEFUL_PACKAGES = (
@@ -31,7 +27,6 @@ _STATEFUL_PACKAGES = (
 )  # fmt: skip
 # Heuristic limits on recursion and memory. Stored digests depend on them.
 _MAX_DEPTH, _MAX_TEXT_LENGTH = 40, 100_000
-_OWN_CLASS = ("cls", "type(self)", "self.__class__")
 
 
 def function_fingerprint(function: Any) -> dict[str, str]:
@@ -39,33 +34,35 @@ def function_fingerprint(function: Any) -> dict[str, str]:
 
     The rest of its file is left out, so that editing the call to `calibrate` loses no run.
     """
-    walk = _ReferenceWalk(function)
-    if walk.changed:  # only now is it known which variables are the model's own state
-        walk = _ReferenceWalk(function, walk.changed)
-    return walk.parts | {labels.FUNCTION: digest(walk.text.encode())}
+    walk = ReferenceWalk()
+    text = walk.text_of(function)
+    return digests(walk.modules) | {labels.FUNCTION: digest(text.encode())}
 
 
 def functions_behind(function: Any) -> list[FunctionType]:
     """The user's own functions and methods that it may come to call."""
-    return _ReferenceWalk(function).functions
+    walk = ReferenceWalk()
+    walk.text_of(function)
+    return walk.functions
 
 
-class _ReferenceWalk:
-    """Describes all that `root` refers to, apart from its `state`, as a `text`.
+class ReferenceWalk:
+    """Describes an object, and all that it refers to, as text. Stored digests depend on that text.
 
-    `changed` collects that state: the globals that a function assigns to, and the attributes of
-    classes that one mutates. Each is the id of its namespace or class, and its name.
+    On the way it collects the user's own `functions`, and the files of local `modules` by label.
     """
 
-    def __init__(self, root: Any, state: Collection[tuple[int, str]] = ()) -> None:
-        self.parts: dict[str, str] = {}
+    def __init__(self) -> None:
+        self.modules: dict[str, Path] = {}
         self.functions: list[FunctionType] = []
-        self.changed: set[tuple[int, str]] = set()
-        self._state, self._queue = state, [root]
+        self._deferred: list[Any] = []
         # Agents refer to one another, and so do their classes: following every path never ends.
         self._visited: dict[int, tuple[Any, str]] = {}
-        self._mutations_by: Callable[[type], set[Mutation]] = functools.cache(_mutations_by)
-        self.text = "".join(self._describe(item, frozenset()) for item in self._queue)
+
+    def text_of(self, root: Any) -> str:
+        """The description. An object that an earlier one holds is only referred to."""
+        self._deferred = [root]
+        return "".join(self._describe(item, frozenset()) for item in self._deferred)
 
     def _describe(self, item: Any, path: frozenset[int]) -> str:
         if item is None or isinstance(item, str | bytes | int | float | complex | np.generic):
@@ -77,17 +74,18 @@ class _ReferenceWalk:
         if id(item) in self._visited:
             return self._visited[id(item)][1]
         if isinstance(item, ModuleType):
-            return _describe_module(item, self.parts)
+            self._add_module(item)
+            return item.__name__
         is_code = isinstance(item, FunctionType | type) and not is_installed(item)
         is_object = not (is_code or is_installed(type(item)) or isinstance(item, Enum))
         is_object |= len(path) > _MAX_DEPTH / 2 and type(item) in (dict, list)
         if len(path) > _MAX_DEPTH and (is_code or is_object):
-            self._queue.append(item)
+            self._deferred.append(item)
             return labels.DEFERRED
         if len(path) > 2 * _MAX_DEPTH:
             return labels.TOO_DEEP
         if is_object:
-            self._visited[id(item)] = item, labels.OBJECT.format(len(self._visited))
+            self._visited[id(item)] = item, self._alias()
         if is_code and isinstance(item, FunctionType):
             text = self._describe_function(item, path | {id(item)})
         else:
@@ -101,9 +99,14 @@ class _ReferenceWalk:
             )
         return text
 
+    def _alias(self) -> str:
+        """What stands for an object where it is met again."""
+        return labels.OBJECT.format(len(self._visited))
+
     def _contents(self, item: Any) -> Iterable[Any]:
         """What an object is made of, as far as that could shape a function's outputs."""
         kind = type(item)
+        self._add_compiled(item)
         if isinstance(item, list | tuple | set | frozenset | np.ndarray):
             return item.ravel() if isinstance(item, np.ndarray) else item
         if isinstance(item, dict):
@@ -119,77 +122,78 @@ class _ReferenceWalk:
         if callable(item) and hasattr(item, "__wrapped__"):  # compiled by Numba, or cached
             return [item.__wrapped__]
         if isinstance(item, type):
-            return [item.__bases__, self._members(item)]
+            return [item.__bases__, members_of(item)]
         if isinstance(item, staticmethod | classmethod | property):
             return [getattr(item, "__func__", None) or getattr(item, "fget", None)]
         if not is_installed(kind) and hasattr(item, "__dict__"):
-            mutated = {change.name for change in self._mutations_by(kind)}
-            return [kind, {name: v for name, v in vars(item).items() if name not in mutated}]
+            return [kind, dict(vars(item))]
         if not f"{kind.__module__}.".startswith(tuple(f"{name}." for name in _STATEFUL_PACKAGES)):
             with contextlib.suppress(Exception):  # an interpolator, a sparse matrix, a date
                 return [kind, *item.__reduce_ex__(2)[1:3]]
         return [kind]
 
-    def _members(self, kind: type) -> Mapping[str, Any]:
-        """`self.energy += 1` leaves the class's own `energy` as it is: a value to start from."""
-        changes = self._mutations_by(kind)
-        mutated = {c.name for c in changes if not c.rebinds or c.holder in _OWN_CLASS}
-        return {
-            name: value
-            for name, value in vars(kind).items()
-            if name not in mutated
-            and (id(kind), name) not in self._state
-            and (isinstance(value, FunctionType) or not _is_internal(name))
-        }
-
     def _describe_function(self, function: FunctionType, path: frozenset[int]) -> str:
-        self.functions.append(function)
-        code, source, referred = function.__code__, source_of(function), variables_of(function)
-        home, assigned = id(function.__globals__), assigned_by(function)
-        self.changed |= {(home, name) for name in assigned - set(code.co_freevars)}
-        # Counters and logs that the function itself changes say nothing about its outputs.
-        for holder, name, _ in mutations_in(source):
-            if holder is None and not isinstance(referred.get(name), type | ModuleType):
-                assigned.add(name)
-            elif holder and isinstance(referred.get(holder), type):
-                self.changed.add((id(referred[holder]), name))
-        names = {name for each in codes_in(code) for name in each.co_names}
-        for name in names & sys.modules.keys() - referred.keys():  # imported in its body
-            _describe_module(sys.modules[name], self.parts)
-        constants = [
-            (name, referred[name])
-            for name in sorted(referred.keys() - assigned)
-            if (home, name) not in self._state
-        ]
-        is_lambda = code.co_name == "<lambda>"  # its source is the whole line, with the call around
-        own = source if source and not is_lambda else _code_text(code)
+        self._add_function(function)
         defaults = [function.__defaults__, function.__kwdefaults__]
-        return own + self._describe([defaults, constants], path)
+        variables = sorted(variables_of(function).items())
+        return definition_of(function) + self._describe([defaults, variables], path)
+
+    def _add_function(self, function: FunctionType) -> None:
+        """Note a function, and the local modules that its body imports, without importing them."""
+        self.functions.append(function)
+        for name in sorted(imported_by(function)):
+            top = name.partition(".")[0]
+            with contextlib.suppress(ImportError, ValueError):  # a relative import, or `__main__`
+                spec = importlib.util.find_spec(top) if top != "calibrant" else None
+                places = spec and (spec.submodule_search_locations or [spec.origin])
+                for root in (Path(each).parent for each in places or () if each):
+                    if root.is_absolute() and not is_library(root):
+                        for file in module_files(root, name):
+                            self._add_file(file, root)
+
+    def _add_module(self, module: ModuleType) -> None:
+        file = getattr(module, "__file__", None)
+        if file and not is_installed(module) and Path(file).is_file():
+            path = Path(file)
+            self._add_file(
+                path, path.parents[module.__name__.count(".") + (path.stem == "__init__")]
+            )
+
+    def _add_compiled(self, item: Any) -> None:
+        """Note the local extension module or shared library that something comes from."""
+        if isinstance(item, ctypes.CDLL):
+            if (path := Path(item._name or "").absolute()).is_file() and not is_library(path):
+                self._add_file(path, path.parent)
+        elif callable(item) and isinstance(name := getattr(item, "__module__", None), str):
+            module = sys.modules.get(name)
+            if module and is_compiled(getattr(module, "__file__", None) or ""):
+                self._add_module(module)
+
+    def _add_file(self, path: Path, root: Path) -> None:
+        if path not in self.modules.values():
+            self.modules[labels.MODULE.format(relative_name(path, root))] = path
+            self.modules |= local_modules(path, root)
 
 
-def _mutations_by(kind: type) -> set[Mutation]:
-    """The attributes that a class's methods mutate, such as counters and logs."""
-    methods = (getattr(each, "__func__", each) for each in vars(kind).values() if _is_method(each))
-    return {change for method in methods for change in mutations_in(source_of(method))}
+def definition_of(function: FunctionType) -> str:
+    """Its source, or else its compiled code."""
+    code = function.__code__
+    is_lambda = code.co_name == "<lambda>"  # its source is the whole line, with the call around
+    return ("" if is_lambda else source_of(function)) or _code_text(code)
 
 
-def _is_method(member: object) -> bool:
-    return isinstance(member, FunctionType | classmethod | staticmethod)
+def members_of(kind: type) -> dict[str, Any]:
+    """The methods and attributes that a class's own body gives it."""
+    return {
+        name: value
+        for name, value in vars(kind).items()
+        if isinstance(value, FunctionType) or not _is_internal(name)
+    }
 
 
 def _is_internal(name: str) -> bool:
     """Whether Python put it in a class, as `__module__`, `_member_map_` or `_abc_impl`."""
     return name.startswith("_") and (name.endswith("_") or name.startswith(("_abc_", "_field")))
-
-
-def _describe_module(module: ModuleType, parts: dict[str, str]) -> str:
-    file = getattr(module, "__file__", None)
-    if file and not is_installed(module) and Path(file).is_file():
-        path = Path(file)
-        root = path.parents[module.__name__.count(".") + (path.stem == "__init__")]
-        parts[labels.MODULE.format(relative_name(path, root))] = file_digest(path)
-        parts.update(local_modules(path, root))
-    return module.__name__
 
 
 def _code_text(code: CodeType) -> str:

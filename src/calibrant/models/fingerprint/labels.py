@@ -8,6 +8,7 @@ COMMAND = "the command"
 PROGRAM = "program {}"
 MODULE = "module {}"
 FILE = "file {}"
+INPUT = "input {}"  # a file that the command names, or one in a folder that it names
 TEMPLATE = "template {} (for {})"
 TAGS = "the tags of {}"
 READER = "the reader of {}"
@@ -15,6 +16,7 @@ SHARED_READERS = "model.outputs"
 IN_EXPERIMENT = "{} in experiment {}"
 FUNCTION = "the function"
 FUNCTION_NAME = "the function's name"
+DEFINITION, VARIABLE = "the definition of {}", "the variable {}"  # the parts of FUNCTION
 
 FREE_PARAMETERS = "the list of free parameters"
 PARAMETER = "the parameter {}"
@@ -68,6 +70,11 @@ _RELEASED = {
     "ParameterLayout": ("sim.fuzzy.layout", "Layout"),
     "SurfaceStorage": ("sim.watershed.readable", "Store"),
 }
+
+
+def is_a(label: str, *kinds: str) -> bool:
+    """Whether a label was made from one of these patterns, such as `MODULE`."""
+    return label.startswith(tuple(kind.partition("{")[0] for kind in kinds))
 
 
 def stored_name(module: str | None, qualified_name: str) -> tuple[str | None, str]:

@@ -3,15 +3,15 @@
 import tempfile
 from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from functools import partial
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
 from calibrant.errors import OutputError, located
 from calibrant.models import files, loading
 from calibrant.models.fingerprint import labels
-from calibrant.models.fingerprint.files import file_digest, imported_files, local_modules
-from calibrant.models.fingerprint.functions import function_fingerprint
+from calibrant.models.fingerprint.files import digests, imported_files, local_modules
+from calibrant.models.fingerprint.parts import FunctionParts, variable_digests
 from calibrant.models.function.call import Call, load_call
 from calibrant.models.model import Model, Outcome, Recipe, Task
 from calibrant.models.settings import ModelSettings
@@ -44,20 +44,31 @@ class FunctionModel(Model):
             self._files = files.listed(home, settings.files) if home else {}
         self._execute: Callable[[Sequence[Task]], list[Outcome]] = self._call
         self.used, self.defaults = self._call.used, self._call.defaults
-        random = bool(self._call.supplied & {"seed", "rng"})
-        self.stochastic = random if settings.stochastic is None else settings.stochastic
+        self.takes_seed = bool(self._call.supplied & {"seed", "rng"})
+        self.stochastic = self.takes_seed if settings.stochastic is None else settings.stochastic
         self.vectorized, self.retries = settings.vectorized, settings.retries
 
     def fingerprint(self) -> dict[str, str]:
-        listed = files.walk(self._files, self._left_out)
-        parts = {
-            labels.FILE.format(name): file_digest(path) for name, path in listed if path.is_file()
-        }
+        parts = digests(self.watched_files())
         if self._script is None:
-            return parts | function_fingerprint(self._call.function)
-        parts[labels.FUNCTION_NAME] = str(self._settings.function)
-        parts[labels.MODULE.format(self._script.name)] = file_digest(self._script)
-        return parts | local_modules(self._script)
+            return parts | variable_digests(self._call.function)
+        return parts | {labels.FUNCTION_NAME: str(self._settings.function)}
+
+    def watched_files(self) -> dict[str, Path]:
+        listed = files.walk(self._files, self._left_out)
+        found = {labels.FILE.format(name): path for name, path in listed if path.is_file()}
+        if self._script is None:
+            return found | self._modules
+        found[labels.MODULE.format(self._script.name)] = self._script
+        return local_modules(self._script, home=self._home) | found
+
+    def variables(self) -> dict[str, str]:
+        is_here = self._script is None and self._execute is self._call
+        return variable_digests(self._call.function) if is_here else {}
+
+    @cached_property
+    def _modules(self) -> dict[str, Path]:
+        return FunctionParts(self._call.function).modules
 
     def for_space(self, space: Space) -> "FunctionModel":
         function = None if self._home else self._call.function
