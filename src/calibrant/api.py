@@ -55,6 +55,8 @@ def calibrate(
     executor: Any = "local",
     store: StrPath | None = None,
     fresh: bool = False,
+    verify: bool | None = None,
+    keep_runs: bool = False,
     vectorized: bool = False,
     stochastic: bool | None = None,
     isolate: bool = False,
@@ -90,6 +92,9 @@ def calibrate(
             `concurrent.futures` executor. With "mpi", only rank 0 returns from this call.
         store: A file in which to keep every run. Repeating the call then resumes.
         fresh: Start anew, beside the runs in the store.
+        verify: Whether to repeat one stored run on resuming, to check that the model has not
+            changed. Default: yes, unless the study is finished and a run takes over a minute.
+        keep_runs: After an edit that changes no output, go on once a few stored runs repeat.
         vectorized: The function takes an array for each parameter, and returns a row a point.
         stochastic: Whether its outputs are random. Default: whether it takes `seed` or `rng`.
         isolate: Call it in a process of its own, so that a crash is only a failed run.
@@ -153,6 +158,8 @@ def calibrate(
         progress=for_library(),
         max_runs=limits.get("max_runs"),
         fresh=fresh,
+        verify=verify,
+        keep_runs=keep_runs,
     )
 
 
@@ -166,6 +173,8 @@ def run(
     seed: int | None = None,
     out: StrPath | None = None,
     fresh: bool = False,
+    verify: bool | None = None,
+    keep_runs: bool = False,
     executor: Any = None,
     scheduler: str | None = None,
 ) -> Result:
@@ -179,6 +188,8 @@ def run(
         seed: Makes the study repeatable.
         out: The results folder. Default: `NAME.calibrant`, beside the file.
         fresh: Start anew, beside the runs in the store.
+        verify: As for `calibrate`.
+        keep_runs: As for `calibrate`.
         executor: As for `calibrate`.
         scheduler: The address of a running Dask scheduler.
 
@@ -195,7 +206,18 @@ def run(
         result = run("study.toml", workers=4, max_runs=500)
     """
     return run_file(
-        Path(study), for_library(), workers, method, max_runs, seed, out, fresh, executor, scheduler
+        Path(study),
+        for_library(),
+        workers,
+        method,
+        max_runs,
+        seed,
+        out,
+        fresh,
+        executor,
+        scheduler,
+        verify=verify,
+        keep_runs=keep_runs,
     )
 
 
@@ -235,7 +257,7 @@ def predictor_for(
             return None
         return _with_executor(read_study(file.absolute(), folder), None, workers, None)[0]
 
-    return Predictor(study, folder / PREDICTIONS, progress)
+    return Predictor(study, folder / PREDICTIONS, progress, store=folder / STORE)
 
 
 def run_file(
@@ -249,6 +271,9 @@ def run_file(
     fresh: bool,
     executor: Any,
     scheduler: str | None,
+    *,
+    verify: bool | None = None,
+    keep_runs: bool = False,
 ) -> Result:
     """`run`, with a choice of how progress is shown."""
     # Before reading any file, which a worker rank may not see.
@@ -267,6 +292,8 @@ def run_file(
         progress=progress,
         max_runs=limits.get("max_runs"),
         fresh=fresh,
+        verify=verify,
+        keep_runs=keep_runs,
     )
 
 

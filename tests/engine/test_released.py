@@ -1,4 +1,4 @@
-"""Studies begun with release 0.1.0 resume as the same study, and repeat no run."""
+"""Studies begun with release 0.1.0 resume as the same study, and repeat one run to verify it."""
 
 import json
 import pkgutil
@@ -57,7 +57,7 @@ def test_resumes_as_the_same_study(folder, executed, name):
     if name != "lambda" or sys.version_info[:2] == (3, 11):
         assert result.to_dict()["study"] == BEGUN["studies"][name]
         assert result.runs.equals(before)
-        assert executed == []
+        assert len(executed) == 1
 
 
 @pytest.mark.parametrize(

@@ -110,7 +110,7 @@ def test_the_command_writes_bands_and_keeps_its_runs(project):
     again = cb.load(project.results / "runs.db").predict(days=11)
     assert again["y"].mean().to_numpy() == pytest.approx(table["mean"])
     assert fitted.predict().shape == (200, 8)
-    assert project.calls == calls
+    assert project.calls == calls + 2  # one verifies the study's runs, one the prediction's
     assert len(cb.load(project.study).runs) == len(fitted.runs)
 
 

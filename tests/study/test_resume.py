@@ -14,14 +14,14 @@ def test_a_finished_study_is_not_run_again(decay):
     decay.edit("seed = 1", "# with no seed, the stored one is used")
     first = run(decay, method="monte-carlo", max_runs=4)
     assert same_runs(run(decay, method="monte-carlo", max_runs=4, workers=2), first)
-    assert decay.calls == 4
+    assert decay.calls == 4 + 1  # the verification run
 
 
 def test_a_copied_folder_resumes(decay, tmp_path):
     run(decay, max_runs=4)
     copy = Project(shutil.copytree(decay.folder, tmp_path / "elsewhere", copy_function=shutil.copy))
     shutil.rmtree(decay.folder)
-    assert len(run(copy).runs) == copy.calls == 9
+    assert len(run(copy).runs) == copy.calls - 1 == 9
 
 
 @pytest.mark.parametrize(
@@ -59,7 +59,7 @@ def test_undoing_an_edit_goes_back_to_the_earlier_study(decay):
     decay.edit("import math", "import  math", "sim.py")
     run(decay, max_runs=1)
     decay.edit("import  math", "import math", "sim.py")
-    assert len(run(decay, max_runs=3).runs) == 3
+    assert len(run(decay, max_runs=3, verify=False).runs) == 3
     assert decay.calls == 4
     assert (decay.results / "best/out.csv").exists()
 
@@ -80,7 +80,7 @@ def test_undoing_an_edit_goes_back_to_the_earlier_study(decay):
 def test_a_changed_target_rescores_without_a_run(decay, file, old, new):
     before = run(decay)
     decay.edit(old, new, file)
-    after = run(decay)
+    after = run(decay, verify=False)
     assert decay.calls == 9
     assert not same_runs(after, before)
     assert same_runs(after, run(decay, out=decay.folder / "anew"))
@@ -103,7 +103,7 @@ def test_runs_outside_narrowed_bounds_cannot_be_the_best(decay):
     assert set(result.runs.status[result.runs.a < 3]) == {"excluded"}
     decay.edit("a = { min = 3,", "a = { min = 0,")
     assert run(decay).best == {"a": 2, "b": 0.5}
-    assert decay.calls == 9 + 6
+    assert decay.calls == 9 + 6 + 2  # with a verification run at each resumption
 
 
 def test_another_method_has_its_own_budget_and_inherits_the_best(decay):

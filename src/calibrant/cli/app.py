@@ -97,6 +97,21 @@ def run(
     fresh: Annotated[
         bool, typer.Option("--fresh", help="Start anew. The earlier runs stay in the store.")
     ] = False,
+    verify: Annotated[
+        bool | None,
+        typer.Option(
+            "--verify/--no-verify",
+            help="Repeat one stored run, to check that the model has not changed. Default: yes, "
+            "unless the study is finished and a run takes over a minute.",
+        ),
+    ] = None,
+    keep_runs: Annotated[
+        bool,
+        typer.Option(
+            "--keep-runs",
+            help="After an edit that changes no output, go on once a few stored runs repeat.",
+        ),
+    ] = False,
     executor: Annotated[
         str | None,
         typer.Option(metavar="NAME", help="local, mpi or dask. Default: as the file says."),
@@ -125,6 +140,8 @@ def run(
                     fresh,
                     executor,
                     scheduler,
+                    verify=verify,
+                    keep_runs=keep_runs,
                 )
         except NoFitError as error:
             if as_json:

@@ -74,7 +74,10 @@ def beside(home: Path, script: Path | None) -> Iterator[None]:
     finally:
         sys.path.remove(folder)
         sys.dont_write_bytecode = caching
-        declared = [Path(os.path.normpath(home / folder)), *(declared_roots(script, home) if script else ())]
+        declared = [
+            Path(os.path.normpath(home / folder)),
+            *(declared_roots(script, home) if script else ()),
+        ]
         for name in sys.modules.keys() - before:
             file = getattr(sys.modules[name], "__file__", None) or ""
             places = tuple(str(root / name.partition(".")[0]) for root in declared)

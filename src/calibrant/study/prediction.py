@@ -24,10 +24,12 @@ from calibrant.problem.problem import Problem
 from calibrant.problem.run import Outputs
 from calibrant.problem.space import Values
 from calibrant.study.progress import ProgressDisplay
-from calibrant.study.resume import resume_or_create
+from calibrant.study.session import Session
 from calibrant.study.stage import Stage
 from calibrant.study.stage_runner import RunContext, StageRunner, WarmStart
+from calibrant.study.stale_results import still_holds
 from calibrant.study.study import Study
+from calibrant.study.study_choice import ResumeOptions
 
 PREDICTIONS = "predictions"  # their folder, in that of the results
 
@@ -36,7 +38,8 @@ PREDICTIONS = "predictions"  # their folder, in that of the results
 class Predictor:
     """Gives a result's predictions. `study` is asked for only then, and may have none to give.
 
-    Runs are kept in `folder`, so that a prediction resumes as a study does.
+    Runs are kept in `folder`, so that a prediction resumes as a study does. `store` is that of a
+    loaded result, whose runs are verified first.
     """
 
     study: Callable[[], Study | None]
@@ -44,6 +47,7 @@ class Predictor:
     progress: ProgressDisplay
     workers: int | None = None
     pool: object = None
+    store: Path | None = None
 
     def __call__(
         self, summary: StudySummary, runs: int, changes: Values, seed: int
@@ -52,8 +56,9 @@ class Predictor:
         if not summary.best:
             raise StudyError("no run has succeeded, so there is nothing to predict from.")
         study = self.study()
-        is_unchanged = not changes and (study is None or study.fingerprint() == summary.fingerprint)
-        if is_unchanged and not summary.problem.stochastic:
+        say = self.progress.say
+        holds = not study or still_holds(summary, study, self.store, self._factory(study), say)
+        if holds and not changes and not summary.problem.stochastic:
             if summary.ensemble:
                 outputs = summary.ensemble.iterations[-1].outputs
                 return [outputs[i] for i in _in_turn(len(outputs), runs, seed)]
@@ -81,23 +86,33 @@ class Predictor:
         )
         return self._outputs(_scenario(study, method, changes), method)
 
+    def _factory(self, study: Study) -> ExecutorFactory:
+        workers = {"workers": self.workers} if self.workers else {}
+        return ExecutorFactory(study.executor.model_copy(update=workers), self.pool)
+
     def _outputs(self, study: Study, method: "Predict") -> list[Outputs]:
-        artifacts, settings = RunArtifacts(self.folder), study.executor
-        if self.workers:
-            settings = settings.model_copy(update={"workers": self.workers})
+        def work(context: RunContext) -> None:
+            method.done.clear()
+            StageRunner(dataclasses.replace(context, is_scored=False), 1, WarmStart(), None).run()
+
+        artifacts, factory = RunArtifacts(self.folder), self._factory(study)
         if self.folder:
             self.folder.mkdir(parents=True, exist_ok=True)
         with opened(self.folder and self.folder / "runs.db") as store:
-            row, _ = resume_or_create(store, study, fresh=False)
+            session = Session(
+                study,
+                store,
+                self.progress,
+                ResumeOptions(),
+                is_stored=bool(self.folder),
+                quiet=True,
+            )
             with (
-                artifacts.opened(row.id, None),
-                ExecutorFactory(settings, self.pool).opened(
-                    study.model, artifacts.scratch, self.progress.say
-                ) as executor,
+                artifacts.opened(session.previous, None),
+                factory.opened(study.model, artifacts.scratch, self.progress.say) as executor,
             ):
-                context = RunContext(study, row, store, executor, artifacts, self.progress, False)
-                StageRunner(context, 1, WarmStart(), None).run()
-            searches = [search.id for search in store.searches(row.id)]
+                session.run(executor, artifacts, work)
+            searches = [search.id for search in store.searches(session.number)]
             found = store.outputs_of(searches, (run.number for run in method.done if run.ok))
         failed = [run for run in method.done if not run.ok]
         if not found:

@@ -3,6 +3,7 @@
 import contextlib
 import errno
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 
 from calibrant.diagnostic import Diagnostic, collecting
@@ -15,10 +16,11 @@ from calibrant.study.best_folder import write_best_folder
 from calibrant.study.prediction import PREDICTIONS, Predictor
 from calibrant.study.progress import ProgressDisplay
 from calibrant.study.result import Result
-from calibrant.study.resume import resume_or_create
+from calibrant.study.session import Session
 from calibrant.study.stage_runner import RunContext, StageRunner, WarmStart
 from calibrant.study.stored_results import read_summary
 from calibrant.study.study import Study
+from calibrant.study.study_choice import ResumeOptions
 from calibrant.wording import counted
 
 _WRITE_ERRNOS = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EROFS, errno.EACCES)
@@ -76,11 +78,15 @@ def run_study(
     progress: ProgressDisplay,
     max_runs: int | None = None,
     fresh: bool = False,
+    verify: bool | None = None,
+    keep_runs: bool = False,
 ) -> Result:
     """Run with the store at `path`, or in memory. `files` keeps report, best and failed beside it.
 
     `max_runs` caps all the stages together. `workers` and `pool` overrule the study's executor.
     """
+    if fresh and keep_runs:
+        raise StudyError("fresh starts anew, and keep_runs goes on from the stored runs. Give one.")
     factory = ExecutorFactory(
         study.executor.model_copy(update={"workers": workers} if workers else {}), pool
     )
@@ -91,25 +97,23 @@ def run_study(
         if path:
             path.parent.mkdir(parents=True, exist_ok=True)
         with opened(path) as store:
-            previous = store.studies()[-1:]
-            row, notes = resume_or_create(store, study, fresh)
-            for each in (*notes, *study.diagnostics):
+            options = ResumeOptions(fresh, verify, keep_runs)
+            session = Session(study, store, progress, options, is_stored=path is not None)
+            for each in study.diagnostics:
                 progress.say(str(each))
-            with artifacts.opened(row.id, previous[0].id if previous else None):
+            with artifacts.opened(session.previous, None):
                 try:
                     with (
                         factory.opened(study.model, artifacts.scratch, progress.say) as executor,
                         _in_file(study),
                         collecting(muted=True),  # the best run is paired again when it is read
                     ):
-                        _run_stages(
-                            RunContext(study, row, store, executor, artifacts, progress), max_runs
-                        )
+                        session.run(executor, artifacts, partial(_run_stages, cap=max_runs))
                 except KeyboardInterrupt:
-                    if not store.searches(row.id):
+                    if not session.has_result:
                         raise
                     interrupted = True
-                summary = read_summary(store, row.id, study.problem)
+                summary, notes = read_summary(store, session.number, study.problem), session.notes
                 notes += map(Diagnostic.note, write_best_folder(study, summary, artifacts))
             predictions = folder and folder / PREDICTIONS
             predictor = Predictor(lambda: study, predictions, progress, workers, pool)

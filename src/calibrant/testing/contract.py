@@ -28,9 +28,11 @@ from calibrant.testing.studies import (
     same_runs,
 )
 
+_VERIFICATION_RUNS = 1
+
 
 class MethodContract:
-    """Tests of budgets, bounds, failures, seeds, workers and resuming, for one method.
+    """Tests of budgets, bounds, failures, seeds, workers, resuming and edits, for one method.
 
     Subclass it in a test module, with a fixture `method` that gives the method's name, or
     `"module:Class"`.
@@ -155,12 +157,46 @@ class MethodContract:
         options: dict[str, Any] = {"name": method}
         if method in ("sweep", "orthogonal"):  # whose grids would follow the budget
             options["points"] = 9
-        first = fit(options, model, max_runs=12, store=tmp_path / "runs.db")
-        second = fit(options, model, max_runs=60, store=tmp_path / "runs.db")
-        third = fit(options, model, max_runs=60, store=tmp_path / "runs.db")
+        store: dict[str, Any] = {"store": tmp_path / "runs.db", "verify": False}
+        first = fit(options, model, max_runs=12, **store)
+        second = fit(options, model, max_runs=60, **store)
+        third = fit(options, model, max_runs=60, **store)
         assert len(first.runs) < len(second.runs) == len(calls) == len(set(calls)) <= 60
         assert second.runs.a[: len(first.runs)].equals(first.runs.a)
         assert third.runs.equals(second.runs)
+
+    def test_verifies_stored_runs_and_leaves_those_of_a_changed_model(
+        self, method: str, tmp_path: Path
+    ) -> None:
+        calls, unseen = [], tmp_path / "factor.txt"
+
+        def model(a: float, b: float) -> Array:
+            calls.append((a, b))
+            return float(unseen.read_text()) * decay(a, b)
+
+        unseen.write_text("1")
+        first = fit(method, model, max_runs=12, store=tmp_path / "runs.db")
+        assert same_runs(fit(method, model, max_runs=12, store=tmp_path / "runs.db"), first)
+        assert len(calls) == len(first.runs) + 1
+        unseen.write_text("1.5")
+        changed = fit(method, model, max_runs=20, store=tmp_path / "runs.db")
+        assert same_runs(changed, fit(method, model, max_runs=20))
+        assert "has changed" in changed.warnings[0]
+        assert same_runs(cb.load(tmp_path / "runs.db", study=1), first)
+
+    def test_stops_at_an_edit_and_keeps_its_runs_if_that_is_harmless(
+        self, method: str, tmp_path: Path, monkeypatch: pytest.MonkeyPatch
+    ) -> None:
+        folder = StudyFolder(tmp_path / "edited", method)
+        monkeypatch.setenv("EDIT_AT", "3")
+        with pytest.raises(cb.CalibrantError, match=r"model\.py"):
+            cb.run(folder.study, workers=1, max_runs=12)
+        assert cb.load(folder.store).runs.index.tolist() == [1, 2]
+        monkeypatch.delenv("EDIT_AT")
+        kept = cb.run(folder.study, workers=1, max_runs=12, keep_runs=True)
+        whole = StudyFolder(tmp_path / "whole", method)
+        assert same_runs(kept, cb.run(whole.study, workers=1, max_runs=12))
+        assert kept.to_dict()["study"] == 1
 
     @pytest.mark.skipif(sys.platform == "win32", reason="Windows has no SIGKILL")
     def test_resumes_after_sigkill_as_if_unbroken(self, method: str, tmp_path: Path) -> None:
@@ -184,9 +220,9 @@ def _kill_and_resume(method: str, workers: int, folder: Path) -> None:
         assert resumed.runs.loc[kept.index].equals(kept)
         assert resumed.runs.index.tolist() == list(range(1, len(resumed.runs) + 1))
         assert resumed.stopped == expected.stopped
-        assert 1 <= broken.calls - len(resumed.runs) <= workers
+        assert 1 <= broken.calls - len(resumed.runs) - _VERIFICATION_RUNS <= workers
         return
     resumed = cb.run(broken.study, workers=others)
     assert same_runs(resumed, expected)
     assert resumed.to_dict() == expected.to_dict()
-    assert 1 <= broken.calls - whole.calls <= workers
+    assert 1 <= broken.calls - whole.calls - _VERIFICATION_RUNS <= workers

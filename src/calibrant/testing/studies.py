@@ -37,6 +37,9 @@ def decay(a, b, c, run):
     if os.environ.get("KILL_AT") == str(run):
         time.sleep(0.05)  # so that later runs finish first, where there are other workers
         os.kill(os.getppid() if os.environ["WORKERS"] != "1" else os.getpid(), signal.SIGKILL)
+    if os.environ.get("EDIT_AT") == str(run):
+        with open(__file__, "a") as source:
+            source.write("# a comment\\n")
     if run % 11 == 0:
         raise RuntimeError("diverged")
     return [a * math.exp(-b * t) + c for t in range(6)]
@@ -62,7 +65,7 @@ def same_runs(first: cb.Result, second: cb.Result) -> bool:
 
 
 class StudyFolder:
-    """A study file whose model logs its calls, and can kill the process that runs the study."""
+    """A study file whose model logs its calls, and can edit itself or kill the study's process."""
 
     def __init__(self, folder: Path, method: str) -> None:
         folder.mkdir(parents=True)

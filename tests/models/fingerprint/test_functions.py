@@ -8,6 +8,18 @@ import pytest
 from scipy import interpolate, sparse, stats
 
 from calibrant.models.fingerprint.functions import function_fingerprint
+from calibrant.models.fingerprint.parts import FunctionParts, variable_digests
+from calibrant.sim.devs import Coupled, Generator
+from calibrant.sim.watershed import Rain, Soil, Terrain, Watershed
+
+
+def changed_by(model, *arguments):
+    """The parts, there both before and after, that a call changes. The whole is left out."""
+    before = variable_digests(model)
+    model(*arguments)
+    after = variable_digests(model)
+    changed = {label for label in before.keys() & after.keys() if before[label] != after[label]}
+    return {label.removeprefix("the variable ") for label in changed - {"the function"}}
 
 
 def made_with(data):
@@ -63,8 +75,8 @@ def test_tells_lambdas_and_partials_apart():
     assert len({str(function_fingerprint(each)) for each in functions}) == 4
 
 
-def test_ignores_what_the_function_counts_and_logs():
-    calls, count, tally = [], 0, {"n": 0}
+def test_a_run_changes_only_the_parts_that_it_counts_and_logs_in():
+    calls, count, tally = [], 0, {"n": 0, "k": 2}
 
     def model(x):
         nonlocal count
@@ -72,9 +84,7 @@ def test_ignores_what_the_function_counts_and_logs():
         count += 1
         tally["n"] += 1
 
-    before = function_fingerprint(model)
-    model(1)
-    assert function_fingerprint(model) == before
+    assert changed_by(model, 1) == {"calls", "count", 'tally["n"]'}
 
 
 def test_follows_the_state_of_an_object():
@@ -86,10 +96,8 @@ def test_follows_the_state_of_an_object():
             self.calls += 1
             return self.k * x
 
-    used = Simulator(1)
-    used.run(1)
-    assert function_fingerprint(used.run) == function_fingerprint(Simulator(1).run)
-    assert function_fingerprint(used.run) != function_fingerprint(Simulator(2).run)
+    assert changed_by(Simulator(1).run, 1) == {"self.calls"}
+    assert function_fingerprint(Simulator(1).run) != function_fingerprint(Simulator(2).run)
 
 
 def test_follows_local_modules(tmp_path, monkeypatch):
@@ -162,14 +170,51 @@ def notebook(monkeypatch):
 def test_every_edit_to_an_agent_is_noticed(notebook, old, new):
     before, after = (notebook(cells)["model"] for cells in (CELLS, CELLS.replace(old, new)))
     assert function_fingerprint(before) != function_fingerprint(after)
+    assert FunctionParts(before).digests != FunctionParts(after).digests
 
 
-def test_neither_a_run_nor_a_variable_named_like_an_attribute_is_an_edit(notebook):
+def test_a_variable_named_like_an_attribute_is_no_edit(notebook):
     cells = notebook(CELLS)
-    before = function_fingerprint(cells["model"])
-    cells["model"]()
+    before = variable_digests(cells["model"])
     cells.update(step=3, mood="good")
-    assert function_fingerprint(cells["model"]) == before
+    assert variable_digests(cells["model"]) == before
+
+
+def test_a_run_that_makes_agents_changes_no_definition(notebook):
+    assert changed_by(notebook(CELLS)["model"]) == {"Agent.born", "Agent.made"}
+
+
+def test_sees_the_data_in_a_terrain_but_not_what_it_caches():
+    def digests(top, used=False):
+        terrain = Terrain([top, 2.0, 1.0], cell_m=100)
+        if used:
+            Watershed(terrain, 0.05, Soil(1)).simulate(Rain([0], [36]), hours=0.1)
+        return variable_digests(made_with([terrain]))
+
+    assert digests(3.0) == digests(3.0, used=True) != digests(4.0)
+
+
+def test_a_coupled_model_has_the_same_digest_at_any_address():
+    class Shop(Coupled):
+        def __init__(self):
+            self.add(Generator(2))
+
+    first, second = Shop(), Shop()
+    assert variable_digests(made_with(first)) == variable_digests(made_with(second))
+
+
+def test_follows_an_import_in_the_body_before_it_has_happened(tmp_path, monkeypatch):
+    def model():
+        import physics_lazy
+
+        return physics_lazy.G
+
+    (tmp_path / "physics_lazy.py").write_text("G = 9.8")
+    monkeypatch.syspath_prepend(tmp_path)
+    before = function_fingerprint(model)
+    assert "module physics_lazy.py" in before
+    model()
+    assert function_fingerprint(model) == before
 
 
 @pytest.mark.parametrize("kind", [type("Agent", (), {}), types.SimpleNamespace])
@@ -179,6 +224,7 @@ def test_follows_a_network_of_agents_to_its_far_end(kind):
         for i, agent in enumerate(agents):
             agent.friends = agents[max(i - 2, 0) : i + 3]
         agents[-1].wealth = last
-        return function_fingerprint(made_with(agents[0]))
+        return function_fingerprint(made_with(agents[0])), FunctionParts(agents[0]).digests
 
-    assert network(1) == network(1) != network(2)
+    assert network(1) == network(1)
+    assert all(old != new for old, new in zip(network(1), network(2), strict=True))

@@ -5,6 +5,7 @@ verification run.
 """
 
 import ast
+import itertools
 import os
 import re
 import sys
@@ -66,7 +67,7 @@ def declared_roots(script: Path, home: Path | None) -> list[Path]:
     if b"sys.path" not in text and b"addsitedir" not in text:
         return []
     names = [name for name in _strings(_parsed(script)) if name]
-    pairs = [f"{a}/{b}" for a, b in zip(names, names[1:], strict=False)]  # as given to a join
+    pairs = [f"{a}/{b}" for a, b in itertools.pairwise(names)]  # as given to a join
     bases = [script.parent, script.parent.parent, *([home] if home else [])]
     found = [Path(os.path.normpath(base / name)) for base in bases for name in ["", *names, *pairs]]
     return [each for each in dict.fromkeys(found) if os.path.isdir(each) and not is_library(each)]  # noqa: PTH112

@@ -53,7 +53,7 @@ class FunctionParts(ReferenceWalk):
         if isinstance(item, type):
             members = members_of(item)
             self._add(labels.DEFINITION.format(name), item.__bases__)
-            self._add(labels.VARIABLE.format(name), sorted(members))
+            self._add(labels.VARIABLE.format(f"{name}.__dict__"), sorted(members))
             for member, value in members.items():
                 self._add_variable(f"{name}.{member}", value, 1)
             return

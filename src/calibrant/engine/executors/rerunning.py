@@ -1,0 +1,130 @@
+"""An executor that also does runs of its own, outside the budget and the store."""
+
+import math
+from collections import deque
+from collections.abc import Callable, Generator, Sequence
+from typing import Any, TypeAlias, TypeVar
+
+from calibrant.engine.artifacts import remove
+from calibrant.engine.executors.executor import Executor, FileRetention
+from calibrant.models.model import Outcome, Task
+from calibrant.problem.problem import Problem
+
+T = TypeVar("T")
+Check: TypeAlias = Generator[Sequence[Task], list[Outcome], T]
+"""Yields batches of tasks one at a time, is sent their outcomes, and returns a finding."""
+
+_NO_FILES = FileRetention(-math.inf, False)
+
+
+class RerunningExecutor:
+    """Shares the workers of `inner` between the engine's batches and checks.
+
+    While a check is under way the engine's batches are run, but their outcomes are held back: none
+    is stored, or seen by a method, unless the check ends without raising. `before_start` is called
+    before each of those batches, and `before_release` before its outcomes are given out. After
+    an interrupt there is no time for that: what has finished is dropped if it `is_suspect`.
+    """
+
+    def __init__(
+        self,
+        inner: Executor,
+        before_start: Callable[[], None] = lambda: None,
+        before_release: Callable[[Sequence[Task], list[Outcome]], None] = lambda *_: None,
+        is_suspect: Callable[[], bool] = lambda: False,
+    ) -> None:
+        self._is_suspect = is_suspect
+        self._inner, self._before_start, self._before_release = inner, before_start, before_release
+        self._queue: deque[tuple[Sequence[Task], FileRetention, Check[Any] | None]] = deque()
+        self._out: dict[int, tuple[Sequence[Task], Check[Any] | None]] = {}
+        self._held: deque[tuple[Sequence[Task], list[Outcome]]] = deque()
+        self._checks: set[Check[Any]] = set()
+
+    @property
+    def workers(self) -> int:
+        """Those of the inner executor. A check delays a batch, and so no method sees it."""
+        return self._inner.workers
+
+    def begin(self, problem: Problem) -> None:
+        self._inner.begin(problem)
+
+    def start(self, tasks: Sequence[Task], retention: FileRetention) -> None:
+        self._before_start()
+        self._queue.append((tasks, retention, None))
+        self._dispatch()
+
+    def finished(self) -> list[Outcome]:
+        self.await_checks()
+        if not self._held:
+            self._step()
+        if not self._held:
+            return []
+        self._before_release(*self._held[0])
+        return self._held.popleft()[1]
+
+    def collect_finished(self) -> list[list[Outcome]]:
+        if self._checks or self._is_suspect():
+            return []
+        return [*(outcomes for _, outcomes in self._held), *self._inner.collect_finished()]
+
+    def launch(self, check: Check[Any]) -> None:
+        """Begin a check, without waiting for it."""
+        self._checks.add(check)
+        self._advance(check, None)
+
+    def await_checks(self) -> None:
+        """Wait until every check has ended."""
+        while self._checks:
+            self._step()
+
+    def complete(self, checks: Sequence[Check[T]]) -> list[T]:
+        """Do checks side by side, and return their findings in the order in which they end."""
+        findings: list[T] = []
+
+        def noting(check: Check[T]) -> Check[None]:
+            findings.append((yield from check))
+
+        for check in checks:
+            self.launch(noting(check))
+        self.await_checks()
+        return findings
+
+    def abandon(self) -> None:
+        """Drop every batch, once those in flight have ended."""
+        self._queue.clear()
+        self._checks.clear()
+        self._out = {number: (tasks, None) for number, (tasks, _) in self._out.items()}
+        while self._out:
+            self._step()
+        while self._held:
+            _remove_files(self._held.popleft()[1])
+
+    def _dispatch(self) -> None:
+        while self._queue and len(self._out) < max(1, self._inner.workers):
+            tasks, retention, check = self._queue.popleft()
+            self._out[tasks[0].number] = tasks, check
+            self._inner.start(tasks, retention)
+
+    def _step(self) -> None:
+        self._dispatch()
+        if outcomes := self._inner.finished():
+            tasks, check = self._out.pop(outcomes[0].number)
+            if check is None:
+                self._held.append((tasks, outcomes))
+            else:
+                _remove_files(outcomes)
+                self._advance(check, outcomes)
+        self._dispatch()
+
+    def _advance(self, check: Check[Any], outcomes: list[Outcome] | None) -> None:
+        try:
+            tasks = next(check) if outcomes is None else check.send(outcomes)
+        except StopIteration:
+            self._checks.remove(check)
+        else:
+            self._queue.appendleft((tasks, _NO_FILES, check))
+
+
+def _remove_files(outcomes: Sequence[Outcome]) -> None:
+    for outcome in outcomes:
+        remove(outcome.folder)

@@ -1,0 +1,235 @@
+"""Whether stored runs still hold: run one again with its seed, and compare the outputs."""
+
+import enum
+import math
+from collections import Counter
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from calibrant.engine.dispatcher import MAX_BATCH
+from calibrant.engine.executors.rerunning import Check
+from calibrant.engine.store.reader import StoreReader
+from calibrant.engine.store.revision import batch_of, spread_runs
+from calibrant.engine.store.rows import RunRow
+from calibrant.errors import OutageError
+from calibrant.models.model import Outcome, Task
+from calibrant.problem.run import Outputs
+from calibrant.series import Array, Series
+from calibrant.study.study import Study
+
+# All heuristic. Differences are relative; see `distance`.
+TOLERANCE = 1e-10  # rounding error, as from another processor or number of threads
+_FLOOR = 1e-3  # of an output's largest value; a smaller one may be what a cancellation left
+# A model whose reruns are within _MAX_JITTER of each other repeats itself, to _JITTER_FACTOR
+# times that. A difference of _CHANGE_FACTOR times the scatter is a change: one noisy number is
+# that far out by chance about once in 1,500 checks.
+_MAX_JITTER, _JITTER_FACTOR, _CHANGE_FACTOR = 1e-6, 30, 1000
+_MIN_DISTINCT = 5  # an output with fewer values may repeat by chance, as counts do
+_CANDIDATES = 12
+_NEGLIGIBLE = 1e-6  # of the candidates' median magnitude
+MAX_UNASKED_SECONDS = 60.0  # a finished study with slower runs is checked only on request
+FEW_RUNS = 3  # checked where the fingerprint says that the model has changed
+
+
+class Repetition(enum.IntEnum):
+    """What reruns show. Of several, the largest decides."""
+
+    SAME = 0
+    UNREPEATABLE = 1
+    CHANGED = 2
+
+
+class Evidence(NamedTuple):
+    """What came of repeating the run with this `number`, and how far its outputs were off."""
+
+    finding: Repetition
+    number: int
+    difference: float = 0.0
+
+    def __str__(self) -> str:
+        size = f", by {100 * self.difference:.2g}%" if self.difference < 1 else ""
+        return f"run {self.number} gives other outputs than it did{size}"
+
+
+class Reference(NamedTuple):
+    """A stored run's `outputs`, and the `tasks` that repeat it: its batch, if it was in one."""
+
+    number: int
+    outputs: Outputs
+    tasks: Sequence[Task]
+    seconds: float
+
+
+def references(store: StoreReader, stored: int, study: Study, count: int) -> list[Reference]:
+    """Up to so many runs of a `stored` study, the most informative first.
+
+    That is the best run, on which the answer rests, unless another would show more of a change.
+    """
+    searches = [search for search in store.searches(stored) if search.stage]  # none imported
+    if not searches:
+        return []
+    best = store.best([search.id for search in searches if search.scope == searches[-1].scope])
+    spread = spread_runs(store, [search.id for search in searches], _CANDIDATES)
+    # From the middle outward, as a design begins and ends in a corner.
+    order = sorted(range(len(spread)), key=lambda i: abs(2 * i + 1 - len(spread)))
+    rows = {row.id: row for row in (best, *(spread[i] for i in order)) if row}.values()
+    candidates = [(row, outputs) for row in rows if (outputs := store.outputs(row))]
+    found = []
+    for row, outputs in _by_information(candidates):
+        batch = batch_of(store, row, MAX_BATCH) if study.model.vectorized else [row]
+        tasks = [_task(each, study) for each in batch]
+        if all(tasks[0].number != other.tasks[0].number for other in found):
+            found.append(Reference(row.number, outputs, tasks, row.seconds * len(batch)))
+        if len(found) == count:
+            break
+    return found
+
+
+def verify(
+    study: Study, reference: Reference, spare: Reference | None = None, *, repeats: bool = False
+) -> Check[Evidence]:
+    """Rerun a reference. If it differs, a second run tells a change from a model's own scatter.
+
+    There is no second run if the model is known to be one that `repeats`. A run that fails is
+    evidence of nothing: the `spare` shows whether the model works at all.
+    """
+    first = yield from _rerun(study, reference)
+    if first.error and spare:
+        other = yield from _rerun(study, spare)
+        if not other.error and _difference(study, spare, other) > TOLERANCE:
+            return (yield from _judge(study, spare, other, repeats))
+    if first.error:
+        first = yield from _rerun(study, reference)
+    return (yield from _judge(study, reference, first, repeats))
+
+
+def distance(first: Outputs, second: Outputs) -> float:
+    """The largest relative difference of a value or key of `first` from that of `second`.
+
+    It is infinite where their shapes, labels or missing values differ.
+    """
+    return max((_series_distance(first[name], second.get(name)) for name in first), default=0.0)
+
+
+def _judge(study: Study, reference: Reference, first: Outcome, repeats: bool) -> Check[Evidence]:
+    number, difference = reference.number, _difference(study, reference, _succeeded(first))
+    if difference <= TOLERANCE:
+        return Evidence(Repetition.SAME, number)
+    if study.model.stochastic and not study.model.takes_seed:  # two runs may agree by chance
+        return Evidence(Repetition.UNREPEATABLE, number, difference)
+    if repeats:
+        return Evidence(Repetition.CHANGED, number, difference)
+    second = yield from _rerun(study, reference)
+    if second.error:
+        second = yield from _rerun(study, reference)
+    scatter = distance(first.outputs, _succeeded(second).outputs)
+    difference = min(difference, _difference(study, reference, second))
+    if difference <= TOLERANCE or difference / _JITTER_FACTOR <= scatter <= _MAX_JITTER:
+        return Evidence(Repetition.SAME, number)
+    is_changed = difference > _CHANGE_FACTOR * scatter or any(
+        _has_changed(series, first.outputs.get(name), second.outputs.get(name))
+        for name, series in reference.outputs.items()
+    )
+    if is_changed:
+        return Evidence(Repetition.CHANGED, number, difference)
+    targeted = {k: each for k, each in reference.outputs.items() if k[1] in study.problem.targets}
+    if targeted and distance(targeted, first.outputs) <= TOLERANCE:
+        return Evidence(Repetition.SAME, number)  # only an output that no target uses varies
+    return Evidence(Repetition.UNREPEATABLE, number, difference)
+
+
+def _has_changed(stored: Series, first: Series | None, second: Series | None) -> bool:
+    """Whether one output repeats itself and differs, while another, such as a timing, does not."""
+    if first is None or np.unique(first.values).size < _MIN_DISTINCT:
+        return False
+    scatter = _series_distance(first, second)
+    return _series_distance(stored, first) > max(TOLERANCE, _CHANGE_FACTOR * scatter)
+
+
+def _rerun(study: Study, reference: Reference) -> Check[Outcome]:
+    for _ in range(study.model.retries + 1):
+        outcomes = yield reference.tasks
+        outcome = next(each for each in outcomes if each.number == reference.number)
+        if not outcome.error:
+            break
+    return outcome
+
+
+def _succeeded(outcome: Outcome) -> Outcome:
+    if outcome.error:
+        lines = [
+            f"the stored runs cannot be verified. Run {outcome.number} worked before, and fails "
+            f"now: {outcome.error}",
+            outcome.detail,
+            "They are all kept. Repeat the command once the model works again, or give "
+            "--no-verify to trust them, or --fresh if the model has changed.",
+        ]
+        raise OutageError("\n".join(filter(None, lines)))
+    return outcome
+
+
+def _difference(study: Study, reference: Reference, outcome: Outcome) -> float:
+    """As `distance`; and a stored run that lacks one of today's targets holds no longer."""
+    added, targets = outcome.outputs.keys() - reference.outputs.keys(), study.problem.targets
+    if any(name in targets or not targets for _, name in added):
+        return math.inf
+    return distance(reference.outputs, outcome.outputs)
+
+
+def _series_distance(first: Series, second: Series | None) -> float:
+    if second is None or len(first.keys) != len(second.keys):
+        return math.inf
+    pairs = zip((first.values, *first.keys), (second.values, *second.keys), strict=True)
+    return max(_array_distance(*pair) for pair in pairs)
+
+
+def _array_distance(first: Array, second: Array) -> float:
+    if first.shape != second.shape:
+        return math.inf
+    if first.dtype.kind != "f" or second.dtype.kind != "f":
+        return 0.0 if first.tolist() == second.tolist() else math.inf
+    finite = np.isfinite(first) & np.isfinite(second)
+    if not np.array_equal(first[~finite], second[~finite], equal_nan=True):
+        return math.inf
+    first, second = first[finite] / 2, second[finite] / 2  # so that no difference overflows
+    size = np.maximum(np.abs(first), np.abs(second))
+    if not size.any():
+        return 0.0
+    scale = np.maximum(size, max(_FLOOR * size.max(), np.finfo(float).tiny))
+    return float((np.abs(first - second) / scale).max())
+
+
+def _task(row: RunRow, study: Study) -> Task:
+    values = study.problem.with_derived(row.values)
+    return Task(row.number, row.seed, study.problem.inputs(values), values)
+
+
+def _by_information(candidates: list[tuple[RunRow, Outputs]]) -> list[tuple[RunRow, Outputs]]:
+    """Put last the runs that could hide a change, and otherwise keep the order."""
+    # Each output's magnitude and number of distinct values, and the candidates' medians of those.
+    features = [{name: _features(each) for name, each in own.items()} for _, own in candidates]
+    typical = {
+        name: np.median([each[name] for each in features if name in each], axis=0)
+        for name in set().union(*features)
+    }
+    alike = Counter(row.outputs for row, _ in candidates)
+
+    def defects(i: int) -> tuple[bool, int, bool, int]:
+        row = candidates[i][0]
+        flat = sum(
+            size <= _NEGLIGIBLE * typical[name][0] or distinct <= max(1, typical[name][1] / 2)
+            for name, (size, distinct) in features[i].items()
+        )
+        tiny = sum(size <= _NEGLIGIBLE * typical[n][0] for n, (size, _) in features[i].items())
+        # A factor of 0 switches a part of the model off, and so does a base or an exponent of 1.
+        neutral = sum(np.ndim(value) == 0 and value in (0, 1) for value in row.values.values())
+        return row.status != "ok", flat + tiny, alike[row.outputs] > 1, neutral
+
+    return [candidates[i] for i in sorted(range(len(candidates)), key=defects)]
+
+
+def _features(series: Series) -> tuple[float, int]:
+    finite = series.values[np.isfinite(series.values)]
+    return float(np.abs(finite).max(initial=0)), np.unique(finite).size
