@@ -22,9 +22,9 @@ from calibrant.study.study import Study
 from calibrant.study.study_choice import ResumeOptions, StudyChoice
 from calibrant.study.verification import (
     MAX_UNASKED_SECONDS,
-    Evidence,
     Reference,
     Repetition,
+    RerunFinding,
     references,
     verify,
 )
@@ -35,7 +35,7 @@ _MIN_ANNOUNCED_SECONDS = 2.0  # a quicker verification run goes unmentioned; heu
 class _ModelChanged(BaseException):
     """Ends a method from inside a request. Not an `Exception`, so that no library swallows it."""
 
-    def __init__(self, evidence: Evidence) -> None:
+    def __init__(self, evidence: RerunFinding) -> None:
         self.evidence = evidence
 
 

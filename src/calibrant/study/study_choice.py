@@ -17,7 +17,7 @@ from calibrant.errors import OutageError, listing
 from calibrant.study import resume
 from calibrant.study.resume import Provenance, differences, revised
 from calibrant.study.study import Study
-from calibrant.study.verification import FEW_RUNS, Evidence, Repetition, references, verify
+from calibrant.study.verification import FEW_RUNS, Repetition, RerunFinding, references, verify
 from calibrant.wording import counted
 
 _SCHEME = 2
@@ -67,7 +67,7 @@ class StudyChoice:
         if refusal:
             self._say(Diagnostic.note(refusal))
 
-    def accept(self, evidence: Evidence) -> None:
+    def accept(self, evidence: RerunFinding) -> None:
         """Take in a verification run that has found no change."""
         if evidence.finding is Repetition.UNREPEATABLE and Provenance.of(self.row.about).repeats:
             self._say(
@@ -81,7 +81,9 @@ class StudyChoice:
         self._write(self._adopted(self.row), repeats=repeats, superseded=False)
         self.is_settled = True
 
-    def replace(self, executor: RerunningExecutor, before: StudyRow, evidence: Evidence) -> None:
+    def replace(
+        self, executor: RerunningExecutor, before: StudyRow, evidence: RerunFinding
+    ) -> None:
         """Leave a study whose model has changed, as it was `before`, for another."""
         others = resume.matches(self._store, self.fingerprint)[1:]
         self._write(before, superseded=True)
@@ -154,7 +156,7 @@ class StudyChoice:
         *,
         repeats: bool = False,
         strict: bool = False,
-    ) -> Evidence | None:
+    ) -> RerunFinding | None:
         """The weightiest finding of so many reruns. Unless `strict`, a failure gives none."""
         chosen = references(self._store, row.id, self._study, count)
         executor.begin(self._study.problem)

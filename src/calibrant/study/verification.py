@@ -41,7 +41,7 @@ class Repetition(enum.IntEnum):
     CHANGED = 2
 
 
-class Evidence(NamedTuple):
+class RerunFinding(NamedTuple):
     """What came of repeating the run with this `number`, and how far its outputs were off."""
 
     finding: Repetition
@@ -89,7 +89,7 @@ def references(store: StoreReader, stored: int, study: Study, count: int) -> lis
 
 def verify(
     study: Study, reference: Reference, spare: Reference | None = None, *, repeats: bool = False
-) -> Check[Evidence]:
+) -> Check[RerunFinding]:
     """Rerun a reference. If it differs, a second run tells a change from a model's own scatter.
 
     There is no second run if the model is known to be one that `repeats`. A run that fails is
@@ -113,31 +113,33 @@ def distance(first: Outputs, second: Outputs) -> float:
     return max((_series_distance(first[name], second.get(name)) for name in first), default=0.0)
 
 
-def _judge(study: Study, reference: Reference, first: Outcome, repeats: bool) -> Check[Evidence]:
+def _judge(
+    study: Study, reference: Reference, first: Outcome, repeats: bool
+) -> Check[RerunFinding]:
     number, difference = reference.number, _difference(study, reference, _succeeded(first))
     if difference <= TOLERANCE:
-        return Evidence(Repetition.SAME, number)
+        return RerunFinding(Repetition.SAME, number)
     if study.model.stochastic and not study.model.takes_seed:  # two runs may agree by chance
-        return Evidence(Repetition.UNREPEATABLE, number, difference)
+        return RerunFinding(Repetition.UNREPEATABLE, number, difference)
     if repeats:
-        return Evidence(Repetition.CHANGED, number, difference)
+        return RerunFinding(Repetition.CHANGED, number, difference)
     second = yield from _rerun(study, reference)
     if second.error:
         second = yield from _rerun(study, reference)
     scatter = distance(first.outputs, _succeeded(second).outputs)
     difference = min(difference, _difference(study, reference, second))
     if difference <= TOLERANCE or difference / _JITTER_FACTOR <= scatter <= _MAX_JITTER:
-        return Evidence(Repetition.SAME, number)
+        return RerunFinding(Repetition.SAME, number)
     is_changed = difference > _CHANGE_FACTOR * scatter or any(
         _has_changed(series, first.outputs.get(name), second.outputs.get(name))
         for name, series in reference.outputs.items()
     )
     if is_changed:
-        return Evidence(Repetition.CHANGED, number, difference)
+        return RerunFinding(Repetition.CHANGED, number, difference)
     targeted = {k: each for k, each in reference.outputs.items() if k[1] in study.problem.targets}
     if targeted and distance(targeted, first.outputs) <= TOLERANCE:
-        return Evidence(Repetition.SAME, number)  # only an output that no target uses varies
-    return Evidence(Repetition.UNREPEATABLE, number, difference)
+        return RerunFinding(Repetition.SAME, number)  # only an output that no target uses varies
+    return RerunFinding(Repetition.UNREPEATABLE, number, difference)
 
 
 def _has_changed(stored: Series, first: Series | None, second: Series | None) -> bool:

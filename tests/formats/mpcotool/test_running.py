@@ -193,8 +193,8 @@ def test_a_killed_run_resumes_and_a_finished_one_is_done_anew(setup, tmp_path):
     )
     assert killed.returncode == -signal.SIGKILL
     assert setup.losses == SWEPT[:2]
-    assert (setup.run().losses, len(calls.read_text())) == (SWEPT, 4)
-    assert (setup.run().losses, len(calls.read_text())) == (SWEPT, 7)
+    assert (setup.run().losses, len(calls.read_text())) == (SWEPT, 5)  # one to verify
+    assert (setup.run().losses, len(calls.read_text())) == (SWEPT, 8)
 
 
 def test_two_runs_in_one_folder_do_not_collide(setup):
