@@ -2,6 +2,7 @@
 
 Every method in turn fits a command that fails in a part of its range, on one or two workers. Each
 study is killed again and again until it ends, and must then equal one that was never killed.
+A kill may cost the runs in flight, and the verification run of the next sitting.
 """
 
 import itertools
@@ -60,7 +61,7 @@ def soak(home: Path, method: str, workers: int, seed: int) -> tuple[int, int, bo
     best_files = [(each / "study.calibrant/best/stdout").read_text() for each in (whole, broken)]
     same = result.runs.drop(columns="seconds").equals(expected.runs.drop(columns="seconds"))
     same &= result.to_dict() == expected.to_dict() and best_files[0] == best_files[1]
-    return kills, again, same and process.exitcode == 0 and again <= kills * workers
+    return kills, again, same and process.exitcode == 0 and again <= kills * (workers + 1)
 
 
 def main() -> None:

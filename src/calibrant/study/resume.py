@@ -150,5 +150,5 @@ def _all_failed(store: StoreReader, row: StudyRow) -> bool:
     """Whether a study ended with nothing but failures, which a repaired machine need not repeat."""
     searches = [search for search in store.searches(row.id) if search.stage]
     ids = [search.id for search in searches]
-    ended = bool(searches) and searches[-1].stopped not in ("", "interrupted")
+    ended = bool(searches) and searches[-1].stopped not in ("", "interrupted", "outage")
     return ended and set(store.counts(ids)) == {"failed"} and not store.output_bytes(ids)

@@ -1,9 +1,9 @@
 """Run a study from start to end, or resume it."""
 
 import contextlib
+import dataclasses
 import errno
 from collections.abc import Iterator
-from functools import partial
 from pathlib import Path
 
 from calibrant.diagnostic import Diagnostic, collecting
@@ -11,7 +11,7 @@ from calibrant.engine.artifacts import RunArtifacts
 from calibrant.engine.executors.factory import ExecutorFactory, serve_on_worker_ranks
 from calibrant.engine.store.connection import write_error
 from calibrant.engine.store.store import opened
-from calibrant.errors import CalibrantError, StudyError, located
+from calibrant.errors import CalibrantError, OutageError, StudyError, located
 from calibrant.study.best_folder import write_best_folder
 from calibrant.study.prediction import PREDICTIONS, Predictor
 from calibrant.study.progress import ProgressDisplay
@@ -80,6 +80,7 @@ def run_study(
     fresh: bool = False,
     verify: bool | None = None,
     keep_runs: bool = False,
+    retry_failed: bool = False,
 ) -> Result:
     """Run with the store at `path`, or in memory. `files` keeps report, best and failed beside it.
 
@@ -92,7 +93,11 @@ def run_study(
     )
     serve_on_worker_ranks(factory.name)
     folder = path.parent if path and files else None
-    artifacts, interrupted = RunArtifacts(folder), False
+    artifacts, interrupted, outage = RunArtifacts(folder), False, None
+
+    def work(context: RunContext) -> None:
+        _run_stages(dataclasses.replace(context, fresh=fresh, retry_failed=retry_failed), max_runs)
+
     with _write_errors_translated(path):
         if path:
             path.parent.mkdir(parents=True, exist_ok=True)
@@ -108,20 +113,29 @@ def run_study(
                         _in_file(study),
                         collecting(muted=True),  # the best run is paired again when it is read
                     ):
-                        session.run(executor, artifacts, partial(_run_stages, cap=max_runs))
+                        session.run(executor, artifacts, work)
                 except KeyboardInterrupt:
                     if not session.has_result:
                         raise
                     interrupted = True
+                except OutageError as error:
+                    if not session.has_result:
+                        raise
+                    outage = error
                 summary, notes = read_summary(store, session.number, study.problem), session.notes
-                notes += map(Diagnostic.note, write_best_folder(study, summary, artifacts))
+                with _tolerating(outage):
+                    notes += map(Diagnostic.note, write_best_folder(study, summary, artifacts))
             predictions = folder and folder / PREDICTIONS
             predictor = Predictor(lambda: study, predictions, progress, workers, pool)
             result = Result(summary, store, path, notes, predictor)
-            if folder:
-                result.report(folder / "report.html")
-            if study.afterwards:
-                study.afterwards(result)
+            with _tolerating(outage):
+                if folder:
+                    result.report(folder / "report.html")
+                if study.afterwards:
+                    study.afterwards(result)
+    if outage:
+        outage.result = result
+        raise outage
     if interrupted:
         raise Interrupted(result, path is not None)
     if not summary.best:
@@ -157,6 +171,11 @@ def _no_fit_message(result: Result, folder: Path | None) -> str:
     if folder:
         lines.append(f"The first failed runs are kept in {folder / 'failed'}")
     return "\n".join(filter(None, lines))
+
+
+def _tolerating(outage: OutageError | None) -> contextlib.AbstractContextManager[None]:
+    """The outage may be a disk's, and files that cannot be written must not hide its cause."""
+    return contextlib.suppress(*([OSError, CalibrantError] if outage else []))
 
 
 def _in_file(study: Study) -> contextlib.AbstractContextManager[None]:

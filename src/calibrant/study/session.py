@@ -126,7 +126,7 @@ class Session(ProgressDisplay):
                     self._finish_check()
                 raise
             self._finish_check()
-        except KeyboardInterrupt:
+        except (KeyboardInterrupt, CalibrantError):
             self._store.connection.rollback()
             self._retract_if_edited()
             raise

@@ -101,6 +101,8 @@ class RerunningExecutor:
 
     def _dispatch(self) -> None:
         while self._queue and len(self._out) < max(1, self._inner.workers):
+            if self._queue[0][0][0].number in self._out:  # a check has that run's folder
+                return
             tasks, retention, check = self._queue.popleft()
             self._out[tasks[0].number] = tasks, check
             self._inner.start(tasks, retention)
