@@ -19,7 +19,8 @@ MEMBERS = "/members"
 """The table with a row for each `member` of each `iteration`: its `run` and `phi`."""
 
 ENSEMBLE_STATE = "/ensemble"
-"""One row: the `noise_seed`, the count of `observations`, and the names of `conflicts`."""
+"""One row: all the `members`; the `noise_seed`, if they have noise; the count of `observations`;
+the names of those in prior-data `conflicts`, and whether these are `dropped`."""
 
 BASE = "base"
 """The name of the member that begins at the start values, and gets no noise."""
@@ -61,5 +62,8 @@ class EnsembleHistory:
 
 
 def standard_noise(seed: int, members: int, observations: int) -> Array:
-    """Each member's perturbation of the observations, in units of their standard deviation."""
-    return np.random.default_rng(seed).standard_normal((members, observations))
+    """Each member's perturbation of the observations, in units of their standard deviation.
+
+    The first columns do not depend on how many follow.
+    """
+    return np.random.default_rng(seed).standard_normal((observations, members)).T

@@ -7,7 +7,7 @@ from pathlib import Path
 from calibrant.errors import StudyError
 from calibrant.formats.pest import prior
 from calibrant.formats.pest.control import ControlFile
-from calibrant.formats.pest.ensemble_files import write_ensemble_files
+from calibrant.formats.pest.ensemble_files import write_ensemble_files, written_files
 from calibrant.formats.pest.ensemble_options import OPTIONS, asks_for_smoother, read_smoother
 from calibrant.formats.translation import Translation
 from calibrant.methods.infer.ensemble_smoother import EnsembleSmoother
@@ -60,4 +60,4 @@ def with_ensembles(control: ControlFile, file: Path, translation: Translation) -
         problem = dataclasses.replace(study.problem, covariances=covariances)
         return dataclasses.replace(study, problem=problem, stages=stages, afterwards=afterwards)
 
-    return dataclasses.replace(translation, tables=tables, comments=comments, notes=notes, adjust=adjust)
+    return dataclasses.replace(translation, tables=tables, comments=comments, notes=notes, adjust=adjust, left_out=[*translation.left_out, *written_files(file)])

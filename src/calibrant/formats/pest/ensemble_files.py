@@ -3,6 +3,7 @@
 import csv
 import hashlib
 import io
+import itertools
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -10,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from calibrant.diagnostics.summary import StudySummary
+from calibrant.errors import listing
 from calibrant.formats.pest.control import ControlFile
 from calibrant.formats.pest.ensemble_options import ObservationNoise
 from calibrant.formats.pest.results import parameter_lines, residual_lines
@@ -22,6 +24,8 @@ from calibrant.series import Array
 from calibrant.study.result import Result
 
 _PHI_COLUMNS = ("iteration", "total_runs", "mean", "standard_deviation", "min", "max")
+# Unless Calibrant wrote them, these count as the model's, and renaming one would start a new study.
+_FINGERPRINTED = ("obs+noise.csv", "0.pdc.csv")
 
 
 def write_ensemble_files(
@@ -33,29 +37,33 @@ def write_ensemble_files(
 ) -> None:
     """Write them beside the control `file`, if the result has an ensemble.
 
-    A list of digests tells Calibrant's own earlier files, which are replaced, from any others,
+    A register of digests tells Calibrant's own earlier files, which are replaced, from any others,
     which are renamed. The project's `inputs` are left alone.
     """
     summary = result._summary
     if not summary.ensemble:
         return
-    register, written, renamed = file.with_name(f".{file.stem}.ensemble-files"), [], []
+    renamed = []
     try:
-        lines = register.read_text(encoding="utf-8").splitlines() if register.is_file() else []
-        own = [path for line in lines if _entry(path := file.with_name(line.partition(" ")[2])) == line]
+        registered = _registered(file)
+        own = {path for path, digest in registered.items() if path.is_file() and _digest(path.read_bytes()) == digest}
         for suffix, text in _contents(control, summary, summary.ensemble, noise):
-            path = file.with_name(f"{file.stem}.{suffix}")
-            if path.resolve() in inputs:
-                result.warnings.append(f"{path.name} is an input, so it is not written anew.")
+            path, content = file.with_name(f"{file.stem}.{suffix}"), text.encode()
+            is_model_file = suffix in _FINGERPRINTED and path.exists() and path not in registered
+            if is_model_file or path.resolve() in inputs:
+                result.warnings.append(f"{path.name} may be an input, so it is left as it was. It does not describe this ensemble.")
                 continue
-            if path.is_file() and path not in own:
+            if path.is_file() and path not in own and suffix not in _FINGERPRINTED:
                 renamed.append(_back_up(path))
+            own.discard(path)
+            registered[path] = _digest(content)
+            with replacing(_register(file)) as draft:
+                lines = (f"{digest} {each.name}" for each, digest in registered.items())
+                draft.write_text(_text(lines), encoding="utf-8")
             with replacing(path) as draft:
-                draft.write_text(text, encoding="utf-8")
-            written.append(path)
-        for path in (path for path in own if path not in written and path.resolve() not in inputs):
+                draft.write_bytes(content)
+        for path in (path for path in own if path.resolve() not in inputs):
             path.unlink()  # of an iteration that this ensemble does not have
-        register.write_text("".join(f"{_entry(path)}\n" for path in written), encoding="utf-8")
     except OSError as error:
         result.warnings.append(
             f"The ensemble's files could not be written in {file.parent}: {error.strerror}. "
@@ -63,21 +71,39 @@ def write_ensemble_files(
         )
     if renamed:
         result.warnings.append(
-            f"{len(renamed)} earlier ensemble files are kept under new names, such as {renamed[0]}."
+            f"Earlier ensemble files are kept under new names: {listing(renamed)}."
         )
 
 
-def _entry(path: Path) -> str:
-    digest = hashlib.blake2b(path.read_bytes(), digest_size=8).hexdigest() if path.is_file() else ""
-    return f"{digest} {path.name}"
+def written_files(file: Path) -> list[Path]:
+    """Those that Calibrant has written for a control file, which are no part of the model."""
+    return [path.parent.resolve() / path.name for path in (_register(file), *_registered(file))]
+
+
+def _register(file: Path) -> Path:
+    return file.with_name(f".{file.stem}.ensemble-files")
+
+
+def _registered(file: Path) -> dict[Path, str]:
+    """The digest of each file, as it was written."""
+    register = _register(file)
+    lines = register.read_text("utf-8", "replace").splitlines() if register.is_file() else []
+    entries = (line.partition(" ") for line in lines)
+    return {
+        file.with_name(name): digest
+        for digest, _, name in entries
+        if name.startswith(f"{file.stem}.") and Path(name).name == name
+    }
+
+
+def _digest(content: bytes) -> str:
+    return hashlib.blake2b(content, digest_size=8).hexdigest()
 
 
 def _back_up(path: Path) -> str:
-    backup = path.with_name(f"{path.name}.bak")
-    while backup.exists():
-        backup = backup.with_name(f"{backup.name}.bak")
-    path.rename(backup)
-    return backup.name
+    suffixes = itertools.chain(["bak"], itertools.count(1))
+    backups = (path.with_name(f"{path.name}.{suffix}") for suffix in suffixes)
+    return path.rename(next(each for each in backups if not each.exists())).name
 
 
 def _contents(
@@ -106,7 +132,7 @@ def _contents(
             _csv(["real_name", *control.observations], _labelled(members.names, simulated)),
         )
         own = deviations[[names.index(name) for name in members.names]]
-        phi = _phi(control, summary, ensemble, simulated - own)
+        phi = _phi(control, ensemble, simulated - own)
         measured[number] = dict(zip(members.names, phi, strict=True))
         if BASE in members.names:
             row = members.names.index(BASE)
@@ -114,7 +140,7 @@ def _contents(
             yield f"{number}.base.par", _text(parameter_lines(control, base))
             yield (
                 f"{number}.base.rei",
-                _text(residual_lines(control, base, output["", ""], members.runs[row])),
+                _text(residual_lines(control, base, output["", ""], members.runs[row], 1.0)),
             )
     actual: dict[int, dict[str, float]] = {}
     for record in summary.records(MEMBERS):
@@ -167,17 +193,17 @@ def _simulated(control: ControlFile, members: Members) -> Array:
     return np.array([output.values[columns] for output in outputs])
 
 
-def _phi(
-    control: ControlFile, summary: StudySummary, ensemble: EnsembleHistory, simulated: Array
-) -> list[float]:
-    columns, observations = _weighted_columns(control, summary), list(control.observations.values())
+def _phi(control: ControlFile, ensemble: EnsembleHistory, simulated: Array) -> list[float]:
     dropped = {name.lower() for name in ensemble.state["conflicts"] if ensemble.state["dropped"]}
-    fitted = [observations[column] for column in columns]
-    weights = np.array([each.weight * (each.name not in dropped) for each in fitted])
-    residuals = (simulated[:, columns] - [each.value for each in fitted]) * weights
-    sides = np.concatenate([term.sides for term in summary.problem.terms if term.weight])
-    phi: list[float] = (np.where(sides * residuals > 0, 0, residuals) ** 2).sum(axis=1).tolist()
-    return phi
+    fitted = [
+        (column, each)
+        for column, each in enumerate(control.observations.values())
+        if each.weight and each.name not in dropped
+    ]
+    return [
+        sum((each.weight * each.residual(row[column])) ** 2 for column, each in fitted)
+        for row in simulated.tolist()
+    ]
 
 
 def _phi_table(summary: StudySummary, names: list[str], phis: dict[int, dict[str, float]]) -> str:

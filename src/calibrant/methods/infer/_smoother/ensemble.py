@@ -30,21 +30,21 @@ class Provided:
     Attributes:
         names: The members' names, in place of numbers.
         points: The prior members, one for each name, in place of draws.
-        has_base: Whether a member named `BASE` begins at the start values.
         noise: Gives the members' perturbations over sigma, from the problem and a seed.
         max_phi: A member with a higher phi is dropped.
         max_phi_sds: So is one that is so many standard deviations above the mean phi.
+        has_penalties: Whether the penalties count as observations.
     """
 
     names: Sequence[str] = ()
     points: Array | None = None
-    has_base: bool = True
     noise: Callable[[Problem, int], Array] | None = None
     max_phi: float = math.inf
     max_phi_sds: float = math.inf
+    has_penalties: bool = True
 
 
-def member_names(count: int, has_base: bool) -> list[str]:
+def member_names(count: int, has_base: bool = True) -> list[str]:
     """Numbers from 0, with the base member last, as PEST++ names them."""
     return [*map(str, range(count - has_base)), *[BASE] * has_base]
 

@@ -63,7 +63,7 @@ class Smoother:
     ) -> None:
         self._problem, self._evaluator, self._settings = problem, evaluator, settings
         provided = settings.provided
-        names = provided.names or member_names(settings.members, provided.has_base)
+        names = provided.names or member_names(settings.members)
         self._ensemble = Ensemble(problem, evaluator, names, provided)
         self._rng, self._noise_seed = rng, int(rng.integers(2**63))
         self._history: list[_Iteration] = []
@@ -106,7 +106,7 @@ class Smoother:
     def _meet_observations(self) -> None:
         """Settle the noise, the outliers and the conflicts, by the prior ensemble."""
         ensemble, settings = self._ensemble, self._settings
-        observations = self._observations = Observations(self._problem, ensemble.residuals.shape[1])
+        observations = self._observations = Observations(self._problem, ensemble.residuals.shape[1], settings.provided.has_penalties)
         self._noise = None
         if settings.noise:
             own, shape = settings.provided.noise, (len(ensemble.names), observations.rows.size)
@@ -249,9 +249,11 @@ class Smoother:
                 "phi": np.concatenate(phis).tolist(),
             },
             ENSEMBLE_STATE: {
-                "noise_seed": [self._noise_seed],
+                "members": [ensemble.names],
+"noise_seed": [self._noise_seed if self._settings.noise else None],
                 "observations": [observations.count],
                 "conflicts": [evidence.conflicts],
+"dropped": [evidence.are_conflicts_dropped],
             },
         }
         self._evaluator.publish(Findings(tables=tables, warnings=list(warnings_from(evidence))))

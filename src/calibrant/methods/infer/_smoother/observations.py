@@ -42,10 +42,10 @@ class Observations:
     As for the other samplers, a target's weight plays no part unless it is 0.
     """
 
-    def __init__(self, problem: Problem, residuals: int) -> None:
+    def __init__(self, problem: Problem, residuals: int, has_penalties: bool) -> None:
         self._problem = problem
         self._terms = terms = [term for term in problem.terms if term.weight]
-        penalties = len(problem.penalties)
+        penalties = len(problem.penalties) * has_penalties
         used = np.concatenate([np.full(t.observed.size, t.weight > 0) for t in problem.terms])
         self.rows = np.append(np.flatnonzero(used), np.arange(residuals - penalties, residuals))
         sizes = [*(term.observed.size for term in terms), penalties]

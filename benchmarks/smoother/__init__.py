@@ -1,0 +1,1 @@
+"""The ensemble smoother: its coverage, its fit on Freyberg, and its cost."""
