@@ -11,7 +11,7 @@ from pathlib import Path
 import calibrant as cb
 from benchmarks.scale import peak_megabytes
 
-DATA = Path(__file__).parents[3] / "shared" / "data" / "freyberg"
+DATA = Path(__file__).resolve().parents[3] / "shared" / "data" / "freyberg"
 BUDGETS = {"330": 160, "8175": 300}
 
 
