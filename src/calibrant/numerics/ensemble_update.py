@@ -33,6 +33,7 @@ _AFFORDABLE = 0.1  # degrees of freedom for signal a member, up to which nothing
 
 _MAX_TAPERED_OUTPUTS = 1000  # more are averaged into so many super-observations
 _BLOCK = 500_000  # entries of the gain held at once
+_JITTER = 1e-12  # keeps a matrix with eigenvalues between 0 and 1 positive definite
 _RANK_TOLERANCE = 1e-7  # of the largest singular value
 
 
@@ -89,6 +90,29 @@ def untapered_components(spectrum: OutputSpectrum, assimilated: float) -> int:
         expected = np.minimum(expected, 1 / min(assimilated, 1))
     dominant = variances > np.maximum(_DOMINANCE * expected, 1)
     return int(np.append(dominant, False).argmin())
+
+
+def relaxed(innovations: Array, sides: Array, spectrum: OutputSpectrum, alpha: float) -> Array:
+    """The innovations, with each one-sided observation moved as far to its good side as suits.
+
+    `sides` is 1 for a lower limit, -1 for an upper one and 0 for a value. Each member minimises
+    v'(Y'Y + alpha I)^-1 v over those slacks, by non-negative least squares. So a limit binds only
+    if the update would break it; an innovation of 0 would instead hold a good output in its place.
+    """
+    from scipy.linalg import solve_triangular
+    from scipy.optimize import nnls
+
+    limits = np.flatnonzero(sides)
+    if not limits.size:
+        return innovations
+    directions = np.zeros((limits.size, sides.size))
+    directions[np.arange(limits.size), limits] = sides[limits]
+    weighted = spectrum.remaining(directions, alpha)
+    factor = np.linalg.cholesky(weighted @ directions.T + _JITTER * np.eye(limits.size))
+    goals = solve_triangular(factor, -weighted @ innovations.T, lower=True)
+    slacks = [nnls(factor.T, goal, maxiter=50 * limits.size)[0] for goal in goals.T]
+    moved: Array = innovations + np.array(slacks) @ directions
+    return moved
 
 
 def ensemble_step(

@@ -64,6 +64,8 @@ class EnsembleHistory:
 def standard_noise(seed: int, members: int, observations: int) -> Array:
     """Each member's perturbation of the observations, in units of their standard deviation.
 
-    The first columns do not depend on how many follow.
+    They are centred, and the first columns do not depend on how many follow.
     """
-    return np.random.default_rng(seed).standard_normal((observations, members)).T
+    noise = np.random.default_rng(seed).standard_normal((observations, members)).T
+    centred: Array = noise - noise.mean(axis=0)
+    return centred

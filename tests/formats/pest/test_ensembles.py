@@ -28,7 +28,9 @@ def run(case, **flags):
 
 
 def table(case, suffix):
-    return pd.read_csv(case.folder / f"case.{suffix}.csv", index_col=0, converters={"real_name": str})
+    return pd.read_csv(
+        case.folder / f"case.{suffix}.csv", index_col=0, converters={"real_name": str}
+    )
 
 
 def test_pyemu_reads_the_ensembles_and_finds_the_same_phi(ies):
@@ -41,7 +43,9 @@ def test_pyemu_reads_the_ensembles_and_finds_the_same_phi(ies):
     assert (result.method, len(result.runs)) == ("ensemble-smoother", 36)
     for number in range(3):
         values = pyemu.ParameterEnsemble.from_csv(pst, str(case.folder / f"case.{number}.par.csv"))
-        outputs = pyemu.ObservationEnsemble.from_csv(pst, str(case.folder / f"case.{number}.obs.csv"))
+        outputs = pyemu.ObservationEnsemble.from_csv(
+            pst, str(case.folder / f"case.{number}.obs.csv")
+        )
         assert outputs.y4.to_numpy() == pytest.approx((values.a + 4 * values.b).to_numpy())
         phi = table(case, "phi.actual").loc[number]
         assert phi[outputs.index].tolist() == pytest.approx(outputs.phi_vector.tolist())
@@ -99,7 +103,10 @@ def test_parcov_is_read_by_name_in_each_format(ies, name, writer):
 def test_a_rectangular_matrix_keeps_its_rows_and_columns(tmp_path, writer):
     import pyemu
 
-    values, path = np.arange(6.0).reshape(2, 3), tmp_path / ("m.mat" if "ascii" in writer else "m.jcb")
+    values, path = (
+        np.arange(6.0).reshape(2, 3),
+        tmp_path / ("m.mat" if "ascii" in writer else "m.jcb"),
+    )
     getattr(pyemu.Matrix(values, ["r0", "r1"], ["a", "b", "c"]), writer)(str(path))
 
     matrix = read_matrix(path)
@@ -129,7 +136,10 @@ def test_an_uncertainty_file_has_both_kinds_of_block_with_their_multipliers(proj
     ("text", "words"),
     [
         ("1 1 1\n1\n* row and column names\na\n", "lacks 1 of the 2 parameters that it needs: b"),
-        ("2 2 1\n1 2 2 1\n* row and column names\na\nb\n", "p.cov, among a, b: .* not positive def"),
+        (
+            "2 2 1\n1 2 2 1\n* row and column names\na\nb\n",
+            "p.cov, among a, b: .* not positive def",
+        ),
         ("2 2 -1\n1 0\n* row and column names\na\nb\n", 'the variance of "b" is 0'),
         ("2 2 1\n1 0 0\n* row and column names\na\nb\n", "should have 4 numbers"),
         ("", "p.cov is cut short"),

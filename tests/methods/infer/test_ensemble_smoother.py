@@ -111,7 +111,9 @@ def test_predictions_use_each_member_once(field):
 def test_a_few_scalars_have_the_exact_posterior_and_a_sampler_s_tables():
     result, (mean, sd) = fit_line(method=smoother(members=300)), exact_line()
 
-    assert (result.posterior["mean"] - mean).abs().to_numpy() / sd == pytest.approx([0, 0], abs=0.25)
+    assert (result.posterior["mean"] - mean).abs().to_numpy() / sd == pytest.approx(
+        [0, 0], abs=0.25
+    )
     assert result.posterior["sd"].to_numpy() == pytest.approx(sd, rel=0.12)
     assert np.array_equal(result.samples["a"], result.ensemble["a"])
     assert result.stopped == "finished"
@@ -234,14 +236,17 @@ def test_says_when_the_data_outnumber_the_members(options):
     assert any("may have collapsed" in each for each in result.warnings)
 
 
-def test_no_iteration_is_begun_that_the_budget_cannot_half_pay_for(tmp_path):
-    keys = {"method": smoother(members=40, noise=False), "store": tmp_path / "runs.db"}
-    curve = lambda a, b: a + np.sinh(b) * T  # noqa: E731
+def test_the_last_runs_go_to_the_worst_members_and_a_larger_budget_completes_them(tmp_path):
+    def fit(**keys):
+        method = smoother(members=40, noise=False, iterations=2)
+        return fit_line(lambda a, b: a + (b + 0.2 * np.sin(b)) * T, method=method, **keys)
 
-    first, second = (fit_line(curve, max_runs=runs, **keys) for runs in (90, 120))
+    first, second = (fit(max_runs=runs, store=tmp_path / "runs.db") for runs in (90, 500))
 
-    assert (first.stopped, len(first.runs)) == ("max_runs", 80)
-    assert second.iterations.runs.tolist() == [40, 80, 120]
+    assert (first.stopped, first.iterations.runs.tolist()) == ("max_runs", [40, 80, 90])
+    assert first.iterations.members.tolist() == [40, 40, 40]
+    assert first.iterations["max"][2] < first.iterations["max"][1]
+    assert second.iterations.equals(fit().iterations)
 
 
 @pytest.mark.parametrize(

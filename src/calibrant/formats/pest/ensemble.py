@@ -23,7 +23,9 @@ _METHOD_COMMENT = (
 
 def options_read(control: ControlFile) -> Collection[str]:
     """The settings that `with_ensembles` takes account of."""
-    return {*OPTIONS, "noptmax"} if asks_for_smoother(control) else {*prior.PARCOV, prior.SIGMA_RANGE}
+    return (
+        {*OPTIONS, "noptmax"} if asks_for_smoother(control) else {*prior.PARCOV, prior.SIGMA_RANGE}
+    )
 
 
 def with_ensembles(control: ControlFile, file: Path, translation: Translation) -> Translation:
@@ -40,8 +42,13 @@ def with_ensembles(control: ControlFile, file: Path, translation: Translation) -
     tables, comments = translation.tables, translation.comments
     if setup:
         files += setup.files
-        tables, comments = {**tables, "method": setup.method}, {**comments, "method": _METHOD_COMMENT}
-        notes.append("The ies_ options pick ensemble-smoother; --method least-squares overrides that.")
+        tables, comments = (
+            {**tables, "method": setup.method},
+            {**comments, "method": _METHOD_COMMENT},
+        )
+        notes.append(
+            "The ies_ options pick ensemble-smoother; --method least-squares overrides that."
+        )
         if any(each.weight for each in control.priors.values()):
             notes.append("As in pestpp-ies, the smoother leaves the prior information out.")
     inputs = {path.resolve() for path in files}
@@ -60,4 +67,11 @@ def with_ensembles(control: ControlFile, file: Path, translation: Translation) -
         problem = dataclasses.replace(study.problem, covariances=covariances)
         return dataclasses.replace(study, problem=problem, stages=stages, afterwards=afterwards)
 
-    return dataclasses.replace(translation, tables=tables, comments=comments, notes=notes, adjust=adjust, left_out=[*translation.left_out, *written_files(file)])
+    return dataclasses.replace(
+        translation,
+        tables=tables,
+        comments=comments,
+        notes=notes,
+        adjust=adjust,
+        left_out=[*translation.left_out, *written_files(file)],
+    )

@@ -46,12 +46,18 @@ def write_ensemble_files(
     renamed = []
     try:
         registered = _registered(file)
-        own = {path for path, digest in registered.items() if path.is_file() and _digest(path.read_bytes()) == digest}
+        own = {
+            path
+            for path, digest in registered.items()
+            if path.is_file() and _digest(path.read_bytes()) == digest
+        }
         for suffix, text in _contents(control, summary, summary.ensemble, noise):
             path, content = file.with_name(f"{file.stem}.{suffix}"), text.encode()
             is_model_file = suffix in _FINGERPRINTED and path.exists() and path not in registered
             if is_model_file or path.resolve() in inputs:
-                result.warnings.append(f"{path.name} may be an input, so it is left as it was. It does not describe this ensemble.")
+                result.warnings.append(
+                    f"{path.name} may be an input, so it is left as it was. It does not describe this ensemble."
+                )
                 continue
             if path.is_file() and path not in own and suffix not in _FINGERPRINTED:
                 renamed.append(_back_up(path))
@@ -136,7 +142,10 @@ def _contents(
         measured[number] = dict(zip(members.names, phi, strict=True))
         if BASE in members.names:
             row = members.names.index(BASE)
-            base, output = problem.constants | problem.values(members.points[row]), members.outputs[row]
+            base, output = (
+                problem.constants | problem.values(members.points[row]),
+                members.outputs[row],
+            )
             yield f"{number}.base.par", _text(parameter_lines(control, base))
             yield (
                 f"{number}.base.rei",
@@ -148,13 +157,25 @@ def _contents(
     yield "phi.actual.csv", _phi_table(summary, names, actual)
     yield "phi.meas.csv", _phi_table(summary, names, measured)
     if conflicts := [name.lower() for name in ensemble.state["conflicts"]]:
-        columns = dict(zip(control.observations, _simulated(control, ensemble.iterations[0]).T, strict=True))
-        yield "0.pdc.csv", _csv(
-            ["name", "obs_mean", "sim_mean", "sim_std", "sim_min", "sim_max"],
-            (
-                [name, control.observations[name].value, each.mean(), each.std(ddof=1), each.min(), each.max()]
-                for name in conflicts
-                if (each := columns.get(name)) is not None
+        columns = dict(
+            zip(control.observations, _simulated(control, ensemble.iterations[0]).T, strict=True)
+        )
+        yield (
+            "0.pdc.csv",
+            _csv(
+                ["name", "obs_mean", "sim_mean", "sim_std", "sim_min", "sim_max"],
+                (
+                    [
+                        name,
+                        control.observations[name].value,
+                        each.mean(),
+                        each.std(ddof=1),
+                        each.min(),
+                        each.max(),
+                    ]
+                    for name in conflicts
+                    if (each := columns.get(name)) is not None
+                ),
             ),
         )
 

@@ -134,7 +134,9 @@ def _parameter_ensemble(
     names, columns = _columns(path, free, "parameters")
     names = names[:count]
     if len(names) < MIN_MEMBERS:
-        raise StudyError(f"{path.name} has {len(names)} members. At least {MIN_MEMBERS} are needed.")
+        raise StudyError(
+            f"{path.name} has {len(names)} members. At least {MIN_MEMBERS} are needed."
+        )
     points = np.column_stack([columns[name][: len(names)] for name in free])
     if has_base and BASE not in names:
         names[-1], points[-1] = BASE, [each.start for each in free.values()]
@@ -144,7 +146,8 @@ def _parameter_ensemble(
     fixed = [
         name
         for name, each in control.parameters.items()
-        if each.transform == "fixed" and not np.allclose(columns.get(name, each.start), each.start, 1e-5, 0)
+        if each.transform == "fixed"
+        and not np.allclose(columns.get(name, each.start), each.start, 1e-5, 0)
     ]
     if fixed:
         message = (

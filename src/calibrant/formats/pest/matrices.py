@@ -33,7 +33,9 @@ class NamedMatrix(NamedTuple):
     @property
     def dense(self) -> Array:
         """The values as a NumPy array."""
-        values: Array = self.values if isinstance(self.values, np.ndarray) else self.values.toarray()
+        values: Array = (
+            self.values if isinstance(self.values, np.ndarray) else self.values.toarray()
+        )
         return values
 
 
@@ -220,7 +222,9 @@ def _renamed(
     ends = [entries.get(key, "").lower() for key in ("first_parameter", "last_parameter")]
     if not any(ends):
         return matrix
-    names = list(order[order.index(ends[0]) : order.index(ends[1]) + 1]) if {*ends} <= {*order} else []
+    names = (
+        list(order[order.index(ends[0]) : order.index(ends[1]) + 1]) if {*ends} <= {*order} else []
+    )
     if len(names) != len(matrix.rows):
         raise StudyError(
             f"{place}: the matrix has {len(matrix.rows)} rows, and {len(names)} parameters lie "

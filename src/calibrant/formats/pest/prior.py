@@ -25,7 +25,9 @@ STANDARD_DEVIATION = "standard_deviation"  # a column of an external table
 def option(control: ControlFile, spellings: Collection[str]) -> tuple[str, Row] | None:
     """The first of an option's spellings that has a value, and its row."""
     rows = control.settings.rows
-    return next(((key, rows[key]) for key in spellings if key in rows and rows[key].cells[key]), None)
+    return next(
+        ((key, rows[key]) for key in spellings if key in rows and rows[key].cells[key]), None
+    )
 
 
 @contextlib.contextmanager

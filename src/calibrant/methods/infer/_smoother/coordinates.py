@@ -28,10 +28,12 @@ class NormalCoordinates:
         self._lower = np.where(self._scored, -_MAX_SCORE, prior.lower)
         self._upper = np.where(self._scored, _MAX_SCORE, prior.upper)
 
-    def draw(self, count: int, rng: Generator) -> Array:
-        """Draws from the prior, one a row."""
+    def draw(self, count: int, rng: Generator, *, centred: bool = False) -> Array:
+        """Draws from the prior, one a row. If `centred`, their mean has no sampling error."""
         draws = self._prior.draw(count, rng)
         draws[:, self._scored] = rng.standard_normal((count, int(self._scored.sum())))
+        if centred:
+            draws += np.where(self._scored, 0, self._prior.mean) - draws.mean(axis=0)
         return self.clip(draws)
 
     def clip(self, coordinates: Array) -> Array:

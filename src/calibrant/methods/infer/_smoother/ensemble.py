@@ -73,7 +73,9 @@ class Ensemble:
         """Draw the members and run them, the base member first."""
         rows, given = self.in_order(np.ones_like(self.alive)), self._provided.points
         if given is None:
-            self.coordinates = self._feasible_draws(len(rows), rng)
+            self.coordinates = self._feasible(
+                self.transform.draw(len(rows), rng, centred=True), rng
+            )
             points = self.transform.points(self.coordinates)
             points[self.is_base] = self._problem.start
             self.coordinates[self.is_base] = self.transform.of(self._problem.start)
@@ -85,7 +87,7 @@ class Ensemble:
             if self.alive.mean() >= _MIN_SURVIVING:
                 break
             rows = np.flatnonzero(~self.alive & ~self.is_base)
-            draws = self._feasible_draws(rows.size, rng)
+            draws = self._feasible(self.transform.draw(rows.size, rng), rng)
             self.accept(rows, draws, self._run(draws))
         self.current, self._setbacks[:] = self.alive.copy(), 0
 
@@ -105,8 +107,8 @@ class Ensemble:
         return moved, self._run(moved)
 
     def accept(self, rows: Rows, moved: Array, runs: Sequence[Run]) -> None:
-        """Move the members whose runs succeeded. They alone are then `current`."""
-        self.current[:] = False
+        """Move the members whose runs succeeded. Of these rows, they alone are then `current`."""
+        self.current[rows] = False
         for row, coordinates, run in zip(rows, moved, runs, strict=True):
             if run.residuals is None:
                 self._setbacks[row] += 1
@@ -134,9 +136,8 @@ class Ensemble:
     def _is_feasible(self, coordinates: Array) -> bool:
         return self._problem.feasible(self.transform.points(coordinates))
 
-    def _feasible_draws(self, count: int, rng: Generator) -> Array:
-        draws = self.transform.draw(count, rng)
-        for row in range(count if self._problem.constraints else 0):
+    def _feasible(self, draws: Array, rng: Generator) -> Array:
+        for row in range(len(draws) if self._problem.constraints else 0):
             for _ in range(_MAX_REFUSALS):
                 if self._is_feasible(draws[row]):
                     break

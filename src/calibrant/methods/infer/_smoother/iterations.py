@@ -15,7 +15,12 @@ from calibrant.engine.evaluator import Evaluator, Stop
 from calibrant.methods.infer._smoother.ensemble import Ensemble, Provided, member_names
 from calibrant.methods.infer._smoother.observations import Observations
 from calibrant.methods.infer._smoother.reliability import Evidence, plausible_phi, warnings_from
-from calibrant.numerics.ensemble_update import OutputSpectrum, ensemble_step, untapered_components
+from calibrant.numerics.ensemble_update import (
+    OutputSpectrum,
+    ensemble_step,
+    relaxed,
+    untapered_components,
+)
 from calibrant.problem.ensemble import ENSEMBLE_STATE, ITERATIONS, MEMBERS, standard_noise
 from calibrant.problem.findings import Findings
 from calibrant.problem.problem import Problem
@@ -106,7 +111,9 @@ class Smoother:
     def _meet_observations(self) -> None:
         """Settle the noise, the outliers and the conflicts, by the prior ensemble."""
         ensemble, settings = self._ensemble, self._settings
-        observations = self._observations = Observations(self._problem, ensemble.residuals.shape[1], settings.provided.has_penalties)
+        observations = self._observations = Observations(
+            self._problem, ensemble.residuals.shape[1], settings.provided.has_penalties
+        )
         self._noise = None
         if settings.noise:
             own, shape = settings.provided.noise, (len(ensemble.names), observations.rows.size)
@@ -125,24 +132,37 @@ class Smoother:
         self._publish()
 
     def _iterate(self, left: int) -> bool:
-        """Update the members and run them. Return whether the step stands."""
+        """Update the members and run them. Return whether the step stands.
+
+        If the budget ends within the iteration, what it paid for is published first. Once the data
+        are assimilated, that goes to the members that fit worst, and the others stay in as they are.
+        """
         ensemble, evidence = self._ensemble, self._evidence
         rows, remaining = ensemble.in_order(ensemble.alive), self._evaluator.remaining
         affordable = math.floor(remaining / rows.size + 1 - _MIN_AFFORDED)
-        if not affordable:
+        if remaining < MIN_MEMBERS or not (affordable or evidence.is_assimilated):
             raise Stop("max_runs")
+        if evidence.is_assimilated:
+            rows = rows[np.argsort(-self._phi(ensemble.residuals[rows]), kind="stable")]
         share = self._share(min(left, affordable))
-        steps = self._steps(rows, 1 / share)[:remaining]
+        steps = self._steps(rows, 1 / share)
         steps *= self._step_length
-        rows = rows[:remaining]
-        moved, runs = ensemble.try_step(rows, steps)
-        if not self._is_improvement(rows, runs):
+        moved, runs = ensemble.try_step(rows[:remaining], steps[:remaining])
+        if not self._is_improvement(rows[:remaining], runs):
             self._step_length *= _SHORTENING
             return False
-        ensemble.accept(rows, moved, runs)
+        ensemble.current &= evidence.is_assimilated
+        ensemble.accept(rows[:remaining], moved, runs)
         evidence.assimilated += share * self._step_length
         self._is_full_step = self._step_length == 1
         self._step_length = min(self._step_length / _SHORTENING, 1)
+        if remaining < rows.size:
+            self._record()
+            self._publish()
+            self._history.pop()
+            ensemble.accept(
+                rows[remaining:], *ensemble.try_step(rows[remaining:], steps[remaining:])
+            )
         self._drop_outliers()
         self._record()
         return True
@@ -158,9 +178,11 @@ class Smoother:
     def _steps(self, rows: Rows, alpha: float) -> Array:
         ensemble, observations, evidence = self._ensemble, self._observations, self._evidence
         residuals, noise = ensemble.residuals[rows], self._noise
-        innovations = observations.innovations(residuals, None if noise is None else noise[rows])
-        # A limit that all the members meet must not hold its output where it is.
-        spectrum = OutputSpectrum.of(observations.scaled(residuals) * innovations.any(axis=0))
+        outputs, innovations, sides = observations.for_update(
+            residuals, None if noise is None else noise[rows]
+        )
+        spectrum = OutputSpectrum.of(outputs)
+        innovations = relaxed(innovations, sides, spectrum, alpha)
         untapered = spectrum.values.size
         if self._settings.localisation:
             untapered = untapered_components(spectrum, evidence.assimilated)
@@ -172,7 +194,7 @@ class Smoother:
 
     def _is_improvement(self, rows: Rows, runs: list[Run]) -> bool:
         succeeded = [run.residuals for run in runs if run.residuals is not None]
-        if len(succeeded) < max(MIN_MEMBERS, len(runs) / 4):
+        if len(succeeded) < max(min(MIN_MEMBERS, len(runs) - 1), len(runs) / 4):
             return False
         before = np.median(self._phi(self._ensemble.residuals[rows]))
         tolerated = self._plausible_phi if self._settings.noise else 0
@@ -250,10 +272,10 @@ class Smoother:
             },
             ENSEMBLE_STATE: {
                 "members": [ensemble.names],
-"noise_seed": [self._noise_seed if self._settings.noise else None],
+                "noise_seed": [self._noise_seed if self._settings.noise else None],
                 "observations": [observations.count],
                 "conflicts": [evidence.conflicts],
-"dropped": [evidence.are_conflicts_dropped],
+                "dropped": [evidence.are_conflicts_dropped],
             },
         }
         self._evaluator.publish(Findings(tables=tables, warnings=list(warnings_from(evidence))))

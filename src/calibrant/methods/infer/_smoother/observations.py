@@ -14,6 +14,7 @@ from calibrant.series import Array
 # Heuristics.
 _SIGMA_ROUNDS = 8  # of the fixed-point iteration for an unknown sigma
 _MIN_SIGMA = 1e-3  # of the ensemble's own spread, as exact data would take the estimate to 0
+_MAX_LIMITS = 300  # in one update, as each member solves a quadratic programme in them
 _CONFLICT_RATE = 0.05  # the chance of any false prior-data conflict, if the outputs are normal
 
 
@@ -53,6 +54,8 @@ class Observations:
         self._given = np.concatenate([*map(_given_sd, terms), np.ones(penalties)])
         self._unknown = np.array([*map(_is_unknown, terms), False])
         self._factors = np.ones(len(sizes))
+        above, below = (problem.clipped(np.full(residuals, sign)) == 0 for sign in (1.0, -1.0))
+        self._sides = (above * 1.0 - below)[self.rows]
         self.kept: NDArray[np.bool_] = np.ones(self.rows.size, dtype=bool)
 
     @property
@@ -76,15 +79,22 @@ class Observations:
         scaled: Array = residuals[:, self.rows] * self._precision
         return scaled
 
-    def innovations(self, residuals: Array, noise: Array | None = None) -> Array:
-        """The perturbed observations less the outputs, in units of the noise.
-
-        A limit that a member meets has none.
-        """
-        if noise is not None:
-            residuals = residuals.copy()
-            residuals[:, self.rows] -= noise * self._given * self._factors[self._group]
+    def innovations(self, residuals: Array) -> Array:
+        """The observations less the outputs, in units of the noise; 0 where a limit is met."""
         return -self.scaled(self._problem.clipped(residuals))
+
+    def for_update(self, residuals: Array, noise: Array | None) -> tuple[Array, Array, Array]:
+        """The outputs, the innovations with their `noise`, and each limit's good side or 0.
+
+        A limit that no member breaks is left out, as are the least broken of very many.
+        """
+        outputs = self.scaled(residuals)
+        innovations = (0 if noise is None else noise * self.kept) - outputs
+        breach = (self._sides * innovations).max(axis=0)
+        is_active = np.zeros(breach.size, dtype=bool)
+        is_active[np.argsort(-breach, kind="stable")[:_MAX_LIMITS]] = True
+        used = (self._sides == 0) | (is_active & (breach > 0))
+        return outputs * used, innovations * used, self._sides * used
 
     def squares(self, residuals: Array) -> Array:
         """Each run's sum of squares by target, from which `phi` follows for any later sigma."""
