@@ -60,6 +60,8 @@ class What(enum.StrEnum):
     checks = "checks"
     waves = "waves"
     wave_outputs = "wave_outputs"
+    iterations = "iterations"
+    forecasts = "forecasts"
 
 
 def _print_version(asked: bool) -> None:

@@ -8,6 +8,8 @@ import calibrant as cb
 from calibrant.formats.pest.matrices import read_covariance, read_matrix
 from calibrant.formats.study_file import read_study
 
+pytestmark = pytest.mark.filterwarnings("ignore:::pyemu")
+
 COVARIANCE = np.array([[4, 0.3], [0.3, 0.04]])  # of a, and of log10(b)
 
 
@@ -59,7 +61,7 @@ def test_pyemu_reads_the_ensembles_and_finds_the_same_phi(ies):
     assert noisy.loc["base"].tolist() == [5, 8, 11, 14]
     assert noisy.y2.std() == pytest.approx(0.5, rel=0.5)
     base = pyemu.pst_utils.read_parfile(str(case.folder / "case.2.base.par"))
-    assert base.parval1.tolist() == pytest.approx(values.loc["base", :].tolist())
+    assert base.parval1.tolist() == pytest.approx(table(case, "2.par").loc["base"].tolist())
     pst.set_res(str(case.folder / "case.2.base.rei"))
     assert pst.phi == pytest.approx(phi["base"])
 
@@ -119,7 +121,8 @@ def test_an_uncertainty_file_has_both_kinds_of_block_with_their_multipliers(proj
     project.write("m.mat", "2 2 1\n1 5.0D-1\n0.5 1\n* row and column names\nx\ny\n")
     path = project.write(
         "p.unc",
-        "# prior\r\nSTART STANDARD_DEVIATION\r\n std_multiplier 2\r\n A 1.5\r\nEND STANDARD_DEVIATION\r\n"
+        "# prior\r\nSTART STANDARD_DEVIATION\r\n std_multiplier 2\r\n A 1.5\r\n"
+        "END STANDARD_DEVIATION\r\n"
         'START COVARIANCE_MATRIX\r\n file "M.mat"\r\n variance_multiplier 4\r\n'
         " first_parameter b\r\n last_parameter c\r\nEND COVARIANCE_MATRIX\r\n",
     )

@@ -16,8 +16,8 @@ from calibrant.study.study import Study
 
 _METHOD_COMMENT = (
     "The ies_ options pick the smoother. This file has no place for parcov, for given ensembles or "
-    "for PEST++'s normal prior about PARVAL1: a parameter with only bounds has a uniform prior, and "
-    "penalties count as observations. Run the control file itself to keep those."
+    "for PEST++'s normal prior about PARVAL1: a parameter with only bounds has a uniform prior, "
+    "and penalties count as observations. Run the control file itself to keep those."
 )
 
 

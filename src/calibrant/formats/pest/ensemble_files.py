@@ -16,8 +16,14 @@ from calibrant.formats.pest.control import ControlFile
 from calibrant.formats.pest.ensemble_options import ObservationNoise
 from calibrant.formats.pest.results import parameter_lines, residual_lines
 from calibrant.models.templates.pest import study_name
-from calibrant.problem.ensemble import BASE, ITERATIONS, MEMBERS, EnsembleHistory, Members
-from calibrant.problem.ensemble import standard_noise
+from calibrant.problem.ensemble import (
+    BASE,
+    ITERATIONS,
+    MEMBERS,
+    EnsembleHistory,
+    Members,
+    standard_noise,
+)
 from calibrant.problem.forecasts import row_names
 from calibrant.report.tables import replacing
 from calibrant.series import Array
@@ -56,7 +62,8 @@ def write_ensemble_files(
             is_model_file = suffix in _FINGERPRINTED and path.exists() and path not in registered
             if is_model_file or path.resolve() in inputs:
                 result.warnings.append(
-                    f"{path.name} may be an input, so it is left as it was. It does not describe this ensemble."
+                    f"{path.name} may be an input, so it is left as it was. It does "
+                    "not describe this ensemble."
                 )
                 continue
             if path.is_file() and path not in own and suffix not in _FINGERPRINTED:

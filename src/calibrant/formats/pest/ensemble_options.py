@@ -39,7 +39,7 @@ OPTIONS = frozenset(
 
 @dataclass(frozen=True, eq=False)
 class ObservationNoise:
-    """Each member's perturbation of the weighted observations: `given`, or drawn from `covariance`."""
+    """The members' noise on the weighted observations: `given`, or drawn from `covariance`."""
 
     control: ControlFile
     names: list[str]

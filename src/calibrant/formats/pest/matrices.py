@@ -106,12 +106,11 @@ def _blocks(matrix: NamedMatrix, path: Path) -> Covariance:
     from scipy.sparse import csr_array
     from scipy.sparse.csgraph import connected_components
 
-    if matrix.rows != matrix.columns:
-        # PEST's binary format cuts column names shorter than row names.
-        if [name[: _NAME_WIDTHS[0]] for name in matrix.rows] != matrix.columns:
-            raise StudyError(
-                f"{path.name} is no covariance matrix: its rows and columns have different names."
-            )
+    # PEST's binary format cuts column names shorter than row names.
+    if matrix.columns not in (matrix.rows, [name[: _NAME_WIDTHS[0]] for name in matrix.rows]):
+        raise StudyError(
+            f"{path.name} is no covariance matrix: its rows and columns have different names."
+        )
     values, names = csr_array(matrix.values), np.array(matrix.rows)
     _, labels = connected_components(values != 0, directed=False)
     sizes = np.bincount(labels)

@@ -26,8 +26,8 @@ def write_results(control: ControlFile, file: Path, result: Result) -> None:
     factor = record[0]["weight"] ** 0.5 if record and control.settings.regularised else 1.0
     par, rei = file.with_suffix(".par"), file.with_suffix(".rei")
     contents = {
-        par: _parameter_lines(control, values),
-        rei: _residual_lines(control, values, summary.outputs["", ""], summary.best_run, factor),
+        par: parameter_lines(control, values),
+        rei: residual_lines(control, values, summary.outputs["", ""], summary.best_run, factor),
     }
     try:
         are_ours = rei.is_file() and rei.read_bytes().startswith(_TITLE.encode())
@@ -45,7 +45,8 @@ def write_results(control: ControlFile, file: Path, result: Result) -> None:
         )
 
 
-def _parameter_lines(control: ControlFile, values: Mapping[str, Value]) -> Iterator[str]:
+def parameter_lines(control: ControlFile, values: Mapping[str, Value]) -> Iterator[str]:
+    """The lines of a `.par` file."""
     yield control.settings.precision
     width = max(12, *map(len, control.parameters))
     for name, each in control.parameters.items():
@@ -53,13 +54,14 @@ def _parameter_lines(control: ControlFile, values: Mapping[str, Value]) -> Itera
         yield f"{name:<{width}} {_numbers(float(values[study_name(name)]), factor, offset)}"
 
 
-def _residual_lines(
+def residual_lines(
     control: ControlFile,
     values: Mapping[str, Value],
     output: Series,
     run: int | None,
     factor: float,
 ) -> Iterator[str]:
+    """The lines of a `.rei` file. `factor` multiplies the regularisation's weights."""
     modelled = dict(
         zip(map(str.lower, output.keys[0].tolist()), output.values.tolist(), strict=True)
     )

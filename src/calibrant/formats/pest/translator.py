@@ -10,6 +10,8 @@ from typing import Any
 from calibrant.diagnostic import Diagnostic, warn
 from calibrant.errors import StudyError, listing, suggestion
 from calibrant.formats.pest.control import ControlFile, read_control
+from calibrant.formats.pest.ensemble import options_read, with_ensembles
+from calibrant.formats.pest.ensemble_options import asks_for_smoother
 from calibrant.formats.pest.model import model_table
 from calibrant.formats.pest.observations import Observation
 from calibrant.formats.pest.regularisation import regularisation_table
@@ -56,11 +58,11 @@ def translate(file: Path, text: str) -> Translation:
     }
     first, last = control.commands[0].number, control.commands[-1].number
     afterwards = functools.partial(write_results, control, file)
-    return Translation(
+    translation = Translation(
         tables,
         {"": f"Converted from {file.name}. The loss is PEST's phi."} | _COMMENTS,
         [
-            _ignored(control, regularisation.used),
+            _ignored(control, [*regularisation.used, *options_read(control)]),
             *control.miscounts,
             *model.notes,
             *regularisation.notes,
@@ -73,6 +75,7 @@ def translate(file: Path, text: str) -> Translation:
             ("model", "commands"): f"lines {first} to {last}",
         },
     )
+    return with_ensembles(control, file, translation)
 
 
 def _method(control: ControlFile, regularisation: dict[str, Any]) -> dict[str, Any]:
@@ -149,7 +152,7 @@ def _ignored(control: ControlFile, used: Collection[str]) -> str:
     ]
     names = [
         *(name for name in settings if not name.startswith("++")),
-        *(["NOPTMAX as a limit"] if noptmax > 0 else []),
+        *(["NOPTMAX as a limit"] if noptmax > 0 and "noptmax" not in used else []),
         "PARCHGLIM",
         "the groups' derivative settings (but for an absolute DERINC)",
         *control.skipped,
@@ -160,7 +163,7 @@ def _ignored(control: ControlFile, used: Collection[str]) -> str:
 
 def _differences(control: ControlFile) -> Iterator[str]:
     noptmax = control.settings.noptmax
-    if noptmax is not None and noptmax <= 0:
+    if noptmax is not None and noptmax <= 0 and not asks_for_smoother(control):
         lacking = " Calibrant writes no Jacobian." if noptmax else ""
         yield (
             f"NOPTMAX is {noptmax}, so there is one run, at the start values, unless --max-runs "

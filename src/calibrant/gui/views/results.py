@@ -22,6 +22,8 @@ from calibrant.wording import counted, show
 _FIGURES = 12
 _HOW_TO_READ = {
     "^Prior and ": "Blue is the samples, and amber the prior.",
+    "^Phi by iteration$": "The members should end near the dashed line, the observations' count.",
+    "^Forecast ": "Amber is before calibration, and blue after.",
     "^Samples in pairs$": "A thin ridge means that two parameters are strongly correlated.",
     "^Trace of ": "A colour is a chain. Chains that have mixed overlap, and do not drift.",
     "^Cross-validation of ": "Dots along the amber line mean that the parameter is identifiable.",
@@ -129,6 +131,12 @@ def _summary(status: StudyStatus, cached: CachedResult) -> None:
                     )
                 with card(*about[:2]):
                     _posterior(posterior.to_dict("index"), about[2])
+            if (forecasts := result.forecasts) is not None:
+                with card("Forecasts", "Means and 90% intervals, before and after calibration."):
+                    _forecasts(forecasts.head(_FIGURES).to_dict("index"))
+            if "Phi by iteration" in cached.figures:
+                with card("Phi by iteration"):
+                    _figure(cached, "Phi by iteration", 240)
             title = "The compromise" if len(cached.front) > 1 else "Best values"
             with card(title, note if result.best else "No run has succeeded."):
                 _best_values(cached)
@@ -172,6 +180,15 @@ def _posterior(records: Mapping[Any, Mapping[Any, Any]], interval: str) -> None:
         if math.isfinite(row.get("median", math.nan))
     ]
     table(("Parameter", "Median", interval), rows)
+
+
+def _forecasts(records: Mapping[Any, Mapping[Any, float]]) -> None:
+    def cell(row: Mapping[Any, float], prefix: str) -> str:
+        mean, lower, upper = (row[prefix + key] for key in ("mean", "lower", "upper"))
+        return f"{mean:.4g} ({lower:.4g} to {upper:.4g})" if math.isfinite(lower) else ""
+
+    rows = [(name, cell(row, "prior_"), cell(row, "")) for name, row in records.items()]
+    table(("Forecast", "Before", "After"), rows)
 
 
 def _figures(page: Page, cached: CachedResult) -> None:

@@ -135,7 +135,7 @@ class Smoother:
         """Update the members and run them. Return whether the step stands.
 
         If the budget ends within the iteration, what it paid for is published first. Once the data
-        are assimilated, that goes to the members that fit worst, and the others stay in as they are.
+        are assimilated, that goes to the members that fit worst, and the others stay as they are.
         """
         ensemble, evidence = self._ensemble, self._evidence
         rows, remaining = ensemble.in_order(ensemble.alive), self._evaluator.remaining
