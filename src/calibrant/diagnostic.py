@@ -6,11 +6,16 @@ read. `calibrant check`, the terminal, `Result.warnings`, the verdict and the re
 """
 
 import contextlib
+import dataclasses
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import Any, Literal, Self, TypeAlias
+
+from calibrant.wording import few
+
+MAX_SINGLY = 5  # warnings of one kind that each name their own parameter; heuristic
 
 Topic: TypeAlias = Literal[
     "convergence", "fit", "validation", "parameters", "residuals", "failures"
@@ -52,6 +57,23 @@ class Diagnostic:
     def __str__(self) -> str:
         """As a warning, which leaves the evidence to the verdict."""
         return f"{self.message} {self.advice}".rstrip()
+
+
+def condensed(diagnostics: Iterable[Diagnostic]) -> list[Diagnostic]:
+    """The diagnostics, with one in place of many that give one advice about one parameter each."""
+    alike: dict[object, list[Diagnostic]] = {}
+    for place, each in enumerate(diagnostics):
+        key = (each.topic, each.status, each.advice) if len(each.names) == 1 else place
+        alike.setdefault(key, []).append(each)
+    found = []
+    for first, *others in alike.values():
+        if len(others) < MAX_SINGLY:
+            found += [first, *others]
+            continue
+        names = tuple(each.names[0] for each in others)
+        message = f"{first.message} The like holds for {few(names)}."
+        found.append(dataclasses.replace(first, message=message, names=first.names + names))
+    return found
 
 
 _collected: ContextVar[list[Diagnostic] | Literal["muted"] | None] = ContextVar(

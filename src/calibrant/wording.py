@@ -1,12 +1,20 @@
 """Numbers and names as they stand in a sentence."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from typing import Any
 
 from calibrant.errors import listing
 
 
 def show(value: object) -> str:
-    """A value to six significant digits."""
+    """A value to six significant digits; for an array, its shape and range."""
+    if shape := getattr(value, "shape", ()):
+        cells: Any = value
+        known = cells[cells == cells]  # without NaN
+        ends = dict.fromkeys(
+            map(show, (known.min().item(), known.max().item()) if known.size else ())
+        )
+        return f"array of {' x '.join(map(str, shape))}: {' to '.join(ends) or 'nan'}"
     return f"{value:.6g}" if isinstance(value, float) else str(value)
 
 
@@ -19,6 +27,11 @@ def joined(names: Iterable[str]) -> str:
     """Names in a sentence: "a, b and c"."""
     *others, last = names
     return f"{listing(others)} and {last}" if others else last
+
+
+def few(names: Sequence[str]) -> str:
+    """The first of many names: "a, b, c and 97 more"."""
+    return joined(names if len(names) < 5 else [*names[:3], f"{len(names) - 3:,} more"])
 
 
 def are(names: Iterable[str]) -> str:

@@ -5,6 +5,7 @@ from itertools import islice
 from pathlib import Path
 
 from calibrant.errors import OutputError, ShortOutputError, StudyError
+from calibrant.problem.array_keys import plain
 from calibrant.problem.fit import Fit
 from calibrant.problem.pairing.keys import format_key
 from calibrant.problem.parameter import Value
@@ -17,7 +18,7 @@ from calibrant.wording import counted, show
 
 # How much is listed; heuristics.
 _MAX_LINES, _MAX_LINE_LENGTH = 12, 200
-_MAX_OUTPUTS = 40
+_MAX_OUTPUTS, _MAX_VALUES = 40, 40
 
 
 def trial_lines(study: Study, scratch: Path) -> Iterator[str]:
@@ -30,9 +31,10 @@ def trial_lines(study: Study, scratch: Path) -> Iterator[str]:
     inputs = prepare_trial(study, scratch)
     values = inputs.task.values
     yield "Values"
-    yield from aligned(
-        [(n, _value(n, v, problem)) for n, v in (values | problem.constants).items()]
-    )
+    given = values | problem.constants
+    yield from aligned([(n, _value(n, v, problem)) for n, v in islice(given.items(), _MAX_VALUES)])
+    if len(given) > _MAX_VALUES:
+        yield f"  and {len(given) - _MAX_VALUES:,} more"
     yield from _written(inputs)
     outcome = run_trial(study, inputs)
     if outcome.folder:
@@ -64,10 +66,15 @@ def trial_lines(study: Study, scratch: Path) -> Iterator[str]:
 
 def _value(name: str, value: Value, problem: Problem) -> str:
     """A value; or that of each experiment, where they give their own."""
-    own = {label: each.constants.get(name, value) for label, each in problem.experiments.items()}
-    if set(own.values()) <= {value}:
+    if elements := problem.arrays.get(name):
+        return f"{show(value)}; fitted as {counted(elements.size, elements.kind)}"
+    own = {
+        label: show(plain(each.constants.get(name, value)))
+        for label, each in problem.experiments.items()
+    }
+    if set(own.values()) <= {show(value)}:
         return show(value)
-    return ", ".join(f"{show(each)} ({label})" for label, each in own.items())
+    return ", ".join(f"{each} ({label})" for label, each in own.items())
 
 
 def _written(inputs: TrialInputs) -> Iterator[str]:

@@ -45,6 +45,9 @@ def judge(
         message = "Every run failed." if summary.failed == summary.runs else "Some runs failed."
         yield Diagnostic("failures", "doubtful", message, evidence, f"{mend}.")
         return
+    if summary.problem.is_large:
+        yield Diagnostic("failures", "doubtful", "Some runs failed.", evidence, f"{mend}.")
+        return
     points = history.points(history.runs)
     if regions := _regions(summary.problem, points, failed):
         message = _in_words(regions, failed, is_sample=len(history.runs) < summary.runs)

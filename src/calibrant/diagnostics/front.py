@@ -93,6 +93,6 @@ def _compromise(summary: StudySummary, columns: dict[str, list[Any]]) -> int | N
     keys = [column_for(name, problem.objective_names) for name in problem.names]
     if not (named and named.why and all(key in columns for key in keys)):
         return None
-    best = tuple(summary.best[name] for name in problem.names)
+    best = tuple(summary.best_scalars[name] for name in problem.names)
     rows = list(zip(*(columns[key] for key in keys), strict=True))
     return rows.index(best) if best in rows else None

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from calibrant.diagnostic import Diagnostic
+from calibrant.diagnostic import Diagnostic, condensed
 from calibrant.diagnostics.convergence import is_short_of_minimum
 from calibrant.diagnostics.ensemble import judge_parameters
 from calibrant.diagnostics.front import front_of
@@ -53,6 +53,11 @@ def judge(
 ) -> Iterator[Diagnostic]:
     """The warnings, and then a sentence on the parameters that none of them names."""
     yield from warnings
+    if summary.problem.is_large:
+        message = f"{summary.problem.dimension:,} values are too many to judge one by one."
+        advice = "Judge the forecasts, and their spread, in place of single values."
+        yield _finding("not judged", message, advice=advice)
+        return
     named = {name for diagnostic in warnings for name in diagnostic.names}
     rest = [name for name in summary.problem.names if name not in named]
     front, ranked = front_of(summary), rankings(summary)
@@ -79,13 +84,13 @@ def judge(
     else:
         is_explained = any(diagnostic.status == "not judged" for diagnostic in warnings)
         diagnostics = _by_runs(summary, history, list(summary.problem.names), named)
-        yield from (each for each in diagnostics if each.status == "doubtful" or not is_explained)
+        yield from (e for e in condensed(diagnostics) if e.status == "doubtful" or not is_explained)
 
 
 def _by_errors(summary: StudySummary, found: Uncertainty, names: list[str]) -> Iterator[Diagnostic]:
     widths, factor = {}, autocorrelation_inflation(summary)
     for name in names:
-        each, parameter = found.estimates.get(name), summary.problem.parameters[name]
+        each, parameter = found.estimates.get(name), summary.problem.scalar(name)
         if each and each.lower is not None and each.upper is not None:
             ends = np.array([each.lower, each.upper, *parameter.bounds])
             ends = np.log(ends) if parameter.scale == "log" else ends

@@ -20,6 +20,7 @@ from calibrant.series import Array
 TAIL_QUANTILES = ((1 - CONFIDENCE) / 2, (1 + CONFIDENCE) / 2)
 
 _PRIOR_DRAWS, _MIN_PRIOR_DRAWS = 2000, 100  # made; and left by the constraints, to be of use
+_MAX_PRIOR_VALUES = 2_000_000  # in all the draws, which are fewer in a large study
 _MAX_LABELS = 8  # that are listed with their probabilities
 
 
@@ -151,8 +152,8 @@ def posterior_of(
     """
     chains = samples.chains if samples.chains and len(samples) % samples.chains == 0 else 0
     prior, marginals = prior or _prior_draws(space, samples, held), []
-    for name in sorted(samples.values, key=lambda name: name not in space.names):
-        parameter, values, labels = space.parameters[name], samples.numbers(name), []
+    for name in sorted(samples.values, key=lambda name: not space.scalar(name).free):
+        parameter, values, labels = space.scalar(name), samples.numbers(name), []
         before = [row[name] for row in prior if name in row]
         if values is None or any(isinstance(c, str | bool) for c in parameter.choices or ()):
             column = samples.values[name]
@@ -191,9 +192,16 @@ def ecdf(ordered: Array, values: Array) -> Array:
 
 def _prior_draws(space: Space, samples: Samples, held: Values) -> Sequence[Mapping[str, Any]]:
     """A Latin hypercube from the priors, less what the constraints refuse."""
-    strata = np.tile((np.arange(_PRIOR_DRAWS) + 0.5) / _PRIOR_DRAWS, (space.dimension, 1))
+    count = min(_PRIOR_DRAWS, max(_MIN_PRIOR_DRAWS, _MAX_PRIOR_VALUES // space.dimension))
+    strata = np.tile((np.arange(count) + 0.5) / count, (space.dimension, 1))
     points = space.from_prior(np.random.default_rng(0).permuted(strata, axis=1).T)
-    fixed = {n: held[n] for n in space.names if n not in samples.values and n in held}
+    sampled = samples.values.keys() | samples.arrays.keys()
+    fixed = {n: held[n] for n in space.slices if n not in sampled and n in held}
     rows = (space.with_derived(space.free_values(point) | fixed) for point in points)
-    allowed = [row for row in rows if not space.violation(row)]
+    absent = space.arrays.keys() - sampled
+    allowed = [
+        space.scalar_values({name: row[name] for name in row.keys() - absent})
+        for row in rows
+        if not space.violation(row)
+    ]
     return allowed if len(allowed) >= _MIN_PRIOR_DRAWS else []

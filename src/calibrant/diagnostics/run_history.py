@@ -62,8 +62,7 @@ class RunHistory:
 
     def points(self, runs: "pd.DataFrame") -> Array:
         """The free parameters of some runs; one row a run."""
-        problem = self._problem
-        return np.column_stack([coordinates_of(problem, runs, name) for name in problem.names])
+        return points_of(self._problem, runs)
 
 
 def comparable_runs(summary: StudySummary, runs: "pd.DataFrame") -> "pd.DataFrame":
@@ -75,8 +74,17 @@ def comparable_runs(summary: StudySummary, runs: "pd.DataFrame") -> "pd.DataFram
     return comparable
 
 
+def points_of(problem: Problem, runs: "pd.DataFrame") -> Array:
+    """Each run's point, one a row."""
+    return np.column_stack([coordinates_of(problem, runs, name) for name in problem.slices])
+
+
 def coordinates_of(problem: Problem, runs: "pd.DataFrame", name: str) -> Array:
-    """One free parameter in each run; a choice as its index."""
+    """One free parameter in each run: a choice as its index, and an array as a row of elements."""
+    if elements := problem.arrays.get(name):
+        return np.reshape(
+            [elements.of(each) for each in runs[column_for(name)]], (-1, elements.size)
+        )
     column, choices = runs[column_for(name)], problem.parameters[name].choices
     if choices:
         index = {choice: i for i, choice in enumerate(choices)}

@@ -84,6 +84,11 @@ class StudySummary:
         return groups
 
     @cached_property
+    def best_scalars(self) -> Values:
+        """The best values, with each free array as its named elements."""
+        return self.problem.scalar_values(self.best)
+
+    @cached_property
     def samples(self) -> Samples | None:
         """Those of the last stage that gave any. Of an ensemble, only a few scalars count here."""
         if self.ensemble:

@@ -4,15 +4,14 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from calibrant.diagnostic import Diagnostic
+from calibrant.diagnostic import MAX_SINGLY, Diagnostic, condensed
 from calibrant.diagnostics.abc_checks import coverage_diagnostics
+from calibrant.diagnostics.groups import at_bounds
 from calibrant.diagnostics.sample_quality import sample_diagnostics
 from calibrant.diagnostics.standard_errors import standard_error_diagnostics
 from calibrant.diagnostics.summary import StudySummary
 from calibrant.diagnostics.uncertainty import uncertainty_of
-
-# A value is at its bound within this fraction of the range, and of the bound itself (heuristic).
-_AT_BOUND_OF_RANGE, _AT_BOUND_OF_VALUE = 1e-3, 0.01
+from calibrant.wording import few
 
 
 def warnings_about(summary: StudySummary) -> list[Diagnostic]:
@@ -38,8 +37,8 @@ def run_diagnostics(summary: StudySummary) -> list[Diagnostic]:
         *(() if is_sampled else _bounds(summary)),
         *_validation(summary),
         *(() if is_sampled else _selection_bias(summary)),
-        *standard_error_diagnostics(summary),
-        *(sample_diagnostics(posterior) if posterior else ()),
+        *condensed(standard_error_diagnostics(summary)),
+        *(condensed(sample_diagnostics(posterior)) if posterior else ()),
         *coverage_diagnostics(summary),
     ]
 
@@ -72,32 +71,35 @@ def _bounds(summary: StudySummary) -> Iterator[Diagnostic]:
     if not summary.best or "grid" in summary.last.traits:  # half its grid is on the bounds
         return
     point, found = problem.point(summary.best), uncertainty_of(summary)
+    sides = at_bounds(problem, point)
     # A parameter that is not identifiable lies on a bound by accident.
-    estimates = found.estimates if found else {}
-    arbitrary = {name for name, e in estimates.items() if e.state not in ("known", "unmeasured")}
-    with np.errstate(all="ignore"):
-        unit = problem.to_unit(point)
-    for name, parameter, value, position in zip(
-        problem.names, problem.free, point, unit, strict=True
-    ):
-        side = "min" if position < 0.5 else "max"
-        bound = getattr(parameter, side)
-        if parameter.discrete or bound is None or name in arbitrary:
-            continue
-        if abs(position - (side == "max")) > _AT_BOUND_OF_RANGE:
-            continue
-        # Near the foot of a very wide range is not at its end: 3 within 1 to 10,000.
-        if abs(value - bound) <= (
-            _AT_BOUND_OF_VALUE * abs(bound) or 1e-6 * np.ptp(parameter.bounds)
-        ):
-            yield Diagnostic(
-                "parameters",
-                "doubtful",
-                f"{name} is at its bound ({side} = {bound:g}), so the best fit may lie beyond it.",
-                f"Its best value is {value:.6g}.",
-                "Widen the bound if that makes sense, or else fix the parameter there.",
-                (name,),
-            )
+    for name, estimate in found.estimates.items() if found else ():
+        if estimate.state not in ("known", "unmeasured"):
+            sides[problem.indices[name]] = 0
+    bounded = np.flatnonzero(sides).tolist()
+    if len(bounded) > MAX_SINGLY:
+        names = tuple(problem.names[i] for i in bounded)
+        yield Diagnostic(
+            "parameters",
+            "doubtful",
+            f"{len(names):,} of the {problem.dimension:,} values are at a bound ({few(names)}), so "
+            "the best fit may lie beyond them.",
+            advice="Widen the bounds if that makes sense; or else the values are making up for an "
+            "error in the model.",
+            names=names,
+        )
+        return
+    for i in bounded:
+        name, side = problem.names[i], "max" if sides[i] > 0 else "min"
+        bound = problem.given_bounds[side == "max"][i]
+        yield Diagnostic(
+            "parameters",
+            "doubtful",
+            f"{name} is at its bound ({side} = {bound:g}), so the best fit may lie beyond it.",
+            f"Its best value is {point[i]:.6g}.",
+            "Widen the bound if that makes sense, or else fix the parameter there.",
+            (name,),
+        )
 
 
 def _validation(summary: StudySummary) -> Iterator[Diagnostic]:

@@ -155,7 +155,7 @@ def _parameters(top: StudyFile, home: Path, by_stage: list[Values]) -> dict[str,
                     f"under [parameters].{suggestion(name, [*constants, *declared])}",
                     at=(*place, "constants"),
                 )
-        parameters |= as_parameters(own)
+        parameters |= as_parameters({name: {"value": value} for name, value in own.items()})
     return parameters
 
 

@@ -8,7 +8,7 @@ from pydantic import Field, PositiveFloat, model_validator
 from calibrant.engine.executors.settings import ExecutorSettings
 from calibrant.errors import StudyError, suggestion
 from calibrant.problem.pairing import Comparison
-from calibrant.problem.parameter import Value
+from calibrant.problem.parameter import Constants
 from calibrant.problem.target import Experiment, Penalty
 from calibrant.study_keys import Factor, Keys, Missing
 from calibrant.tables import TableLayout
@@ -95,7 +95,7 @@ class StageKeys(Keys):
     targets: tuple[str, ...] | None = Field(
         None, min_length=1, description="The only ones that it fits."
     )
-    constants: dict[str, Value] = Field({}, description="Values that hold in this stage.")
+    constants: Constants = Field({}, description="Values that hold in this stage.")
     carry: Any = Field(
         None,
         description="A function, as `file.py:name`, from a dict of the values that the stage "

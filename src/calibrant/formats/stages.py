@@ -9,6 +9,7 @@ from calibrant.errors import KeyPath, StudyError, located
 from calibrant.formats.schema import StageKeys
 from calibrant.methods import Method, find_method
 from calibrant.models import loading
+from calibrant.problem.array_keys import plain
 from calibrant.study.stage import Stage
 from calibrant.validation import validated
 
@@ -40,4 +41,5 @@ def _as_stage(given: Any, home: Path, place: KeyPath) -> Stage:
     )
     with located((*place, "carry")):
         carry = loading.load(keys.carry, home) if isinstance(keys.carry, str) else keys.carry
-    return Stage(method, keys.parameters, keys.targets, keys.constants, carry)
+    constants = {name: plain(value) for name, value in keys.constants.items()}
+    return Stage(method, keys.parameters, keys.targets, constants, carry)

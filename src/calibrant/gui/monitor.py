@@ -131,15 +131,22 @@ class StoreMonitor:
             name: point.get(column_for(name, problem.objective_names)) for name in problem.names
         }
         name, value = next(iter(values.items()))
+        any_value = int(bool(problem.arrays))  # the store cannot look inside an array
         # SQLite may read the last digit otherwise, so it only narrows the search.
-        near = f"({_VALUE} = :value OR abs({_VALUE} - :value) <= 1e-12 * abs(:value))"
+        near = (
+            f"({any_value} OR {_VALUE} = :value OR abs({_VALUE} - :value) <= 1e-12 * abs(:value))"
+        )
         with self._opened() as store:
             found = store.connection.execute(
                 f"SELECT {columns(False)} FROM runs WHERE {among(self._comparable)} "
                 f"AND status = 'ok' AND {near}",
                 {"way": _json_path(name), "value": value},
             ).fetchall()
-            rows = (row for row in map(RunRow._make, found) if values.items() <= row.values.items())
+            rows = (
+                row
+                for row in map(RunRow._make, found)
+                if values.items() <= problem.scalar_values(row.values).items()
+            )
             return next((self._shown(store, row.id) for row in rows), None)
 
     @contextlib.contextmanager

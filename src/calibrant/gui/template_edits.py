@@ -207,11 +207,13 @@ def templates_of(document: Document) -> list[str]:
 
 
 def start_of(given: Any) -> Value | None:
-    """What the model gets at the start; None if that follows from other parameters."""
+    """What the model gets at the start; None for an array, or if it follows from others."""
     try:
         [parameter] = as_parameters({"": given}).values()
     except StudyError:
         return given.get("start") if isinstance(given, dict) else None
+    if parameter.shape:
+        return None
     value = parameter.value
     if parameter.free:
         space = Space({"own": parameter})

@@ -77,7 +77,7 @@ async def try_once(file: Path) -> Trial:
 def paired(document: Document, study: Study, trial: Trial) -> list[Fit]:
     """Pair the trial with the current observations. A command's files are reread, not remade."""
     problem, outputs = study.problem, trial.outputs
-    tried = {name: value for name, value in trial.values.items() if name in problem.names}
+    tried = {name: value for name, value in trial.values.items() if name in problem.slices}
     values = problem.with_derived(problem.free_values(problem.start) | tried)
     if document.kind == "study" and trial.folder:
         outputs = _read_again(document, problem, values, trial.folder)

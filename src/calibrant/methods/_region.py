@@ -1,7 +1,7 @@
 """The search region: a box that may move and shrink within the parameters' hard limits."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, Self
@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from calibrant.errors import StudyError, listing, suggestion
+from calibrant.problem.elements import Elements
 from calibrant.problem.prior import Prior
 from calibrant.problem.space import Space
 from calibrant.series import Array
@@ -22,6 +23,7 @@ class Region:
     """The box from `lower` to `upper`, inside the hard limits `floor` to `ceiling`.
 
     `unordered` marks choices. `priors` has, by coordinate, a prior and its truncation bounds.
+    `arrays` has those with a joint normal prior, and the bounds to which their draws are clipped.
     """
 
     lower: Array
@@ -32,12 +34,19 @@ class Region:
     discrete: NDArray[np.bool_]
     unordered: NDArray[np.bool_]
     priors: Mapping[int, tuple[Prior, float, float]] = field(default_factory=dict)
+    arrays: Sequence[tuple[slice, Elements, Array, Array]] = ()
 
     @classmethod
     def of(cls, space: Space, *, priors: bool = False) -> Self:
         """The bounds of the free parameters."""
-        bounds: Array = np.array([p.hard_bounds for p in space.free])
-        floor, ceiling = bounds[:, 0], bounds[:, 1]
+        floor, ceiling = space.hard_bounds
+        unordered = np.zeros(space.dimension, dtype=bool)
+        marginals: dict[int, tuple[Prior, float, float]] = {}
+        for name, own in space.slices.items():
+            p = space.parameters[name]
+            unordered[own] = p.choices is not None
+            if priors and p.prior:
+                marginals |= dict.fromkeys(range(own.start, own.stop), (p.prior, *p.given_bounds))
         floor = np.where(space.logarithmic, np.maximum(floor, _TINY), floor)
         return cls(
             space.lower,
@@ -46,16 +55,9 @@ class Region:
             np.where(space.discrete, np.floor(ceiling), ceiling),
             space.logarithmic,
             space.discrete,
-            np.array([p.choices is not None for p in space.free]),
-            {
-                i: (
-                    p.prior,
-                    -np.inf if p.min is None else p.min,
-                    np.inf if p.max is None else p.max,
-                )
-                for i, p in enumerate(space.free)
-                if priors and p.prior
-            },
+            unordered,
+            marginals,
+            [(own, e, e.lower, e.upper) for e, own in space.normal_arrays if priors],
         )
 
     @property
@@ -92,6 +94,9 @@ class Region:
             if below < above:  # else the range is a point, or lies where the prior has no weight
                 drawn = prior.distribution.ppf(below + quantiles * (above - below))
                 point[..., i] = np.clip(drawn, low, high)
+        for own, elements, lows, highs in self.arrays:
+            unit = (position / np.asarray(parts))[..., own]
+            point[..., own] = np.clip(elements.from_prior(unit), lows, highs)
         return point
 
     def to_unit(self, point: Array) -> Array:
@@ -106,7 +111,8 @@ class Region:
         lower = np.where(self.unordered, self.lower, self.unscaled(scaled.min(axis=0) - margin))
         upper = np.where(self.unordered, self.upper, self.unscaled(scaled.max(axis=0) + margin))
         priors = {i: (prior, lower[i], upper[i]) for i, (prior, _, _) in self.priors.items()}
-        return dataclasses.replace(self, lower=lower, upper=upper, priors=priors)
+        arrays = [(own, elements, lower[own], upper[own]) for own, elements, _, _ in self.arrays]
+        return dataclasses.replace(self, lower=lower, upper=upper, priors=priors, arrays=arrays)
 
     def _untransformed(self, scaled: Array) -> Array:
         """Undo the log scale and round, in place. It is called for every genome that is decoded."""

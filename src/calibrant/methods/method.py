@@ -53,6 +53,7 @@ class Method(Limits):
         uses_likelihood: If False, parameters that only likelihoods use stay at their start.
         depends_on: "workers" if its runs change with the number of workers; "order" if they change
             with the order in which runs finish.
+        max_dimension: A study whose arrays take it past so many values to fit is refused.
 
     Example:
         class RandomSearch(Method):
@@ -70,6 +71,7 @@ class Method(Limits):
     # "grid" with points on the bounds; samples by "abc"; or samples that fill an "nroy" space.
     _traits: ClassVar[tuple[str, ...]] = ()
     depends_on: ClassVar[Literal["", "workers", "order"]] = ""
+    max_dimension: ClassVar[int | None] = None
 
     @abstractmethod
     def search(self, problem: Problem, evaluator: Evaluator, rng: Generator) -> Findings | None:

@@ -9,7 +9,7 @@ from calibrant.models.readers.instructions import InstructionsReader
 from calibrant.study_keys import Keys
 
 _KINDS = ("command", "commands", "function")
-_FOR_COMMANDS = ("templates", "outputs", "folder", "links", "shell", "in_place")
+_FOR_COMMANDS = ("templates", "arrays", "outputs", "folder", "links", "shell", "in_place")
 _FOR_FUNCTIONS = ("vectorized", "isolate")
 
 
@@ -24,6 +24,9 @@ class ModelSettings(Keys):
     )
     function: str | None = Field(None, description="A Python function, as `file.py:name`.")
     templates: dict[str, str] = Field({}, description="Each file to write, and its template.")
+    arrays: dict[str, str] = Field(
+        {}, description="Each file to write, and the array that it holds, such as `k.npy = k`."
+    )
     outputs: list[InstructionsReader] = Field(
         [],
         description="Files of named values, each as `{ file, instructions }`. A target without "

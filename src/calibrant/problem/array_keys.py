@@ -156,6 +156,13 @@ def shape_text(shape: tuple[int, ...]) -> str:
     return " x ".join(map(str, shape))
 
 
+def as_value(given: Any) -> Any:
+    """What a user passes for a parameter, as a plain value or a NumPy array."""
+    if isinstance(given, list | tuple) or np.ndim(given):
+        return np.asarray(given)
+    return given.item() if hasattr(given, "item") else given
+
+
 def plain(value: Any) -> Any:
     """A key's value, with an `ArrayValue` as its NumPy array."""
     return value.data if isinstance(value, ArrayValue) else value

@@ -125,6 +125,16 @@ class Elements:
             return np.rint(cells).astype(np.int64).reshape(*lead, *self.shape)
         return cells.reshape(*lead, *self.shape)
 
+    def by_nearest(self, values: Array) -> Array:
+        """One value a cell, from one an element: its zone's, or the nearest pilot point's."""
+        from scipy.spatial import KDTree
+
+        grid, cells = self.grid, np.full(self.grid.size, np.nan)
+        if self.kind == "pilot point":
+            values = values[KDTree(grid.locations[self._among]).query(grid.locations)[1]]
+        cells[grid.active] = values[grid.zoning[1]] if self.kind == "zone" else values
+        return cells
+
     @cached_property
     def digest(self) -> str:
         """A hash of all that decides the cells, other than the elements' values."""
@@ -170,6 +180,12 @@ class Elements:
         """Whether the elements of a value lie within their bounds."""
         elements = self.of(value)
         return bool(((self.lower <= elements) & (elements <= self.upper)).all())
+
+    def from_prior(self, unit: Array) -> Array:
+        """Map the unit cube, one point a row, to elements that follow the normal prior."""
+        from scipy.special import ndtri
+
+        return self.from_normal(ndtri(np.clip(unit, 1e-12, 1 - 1e-12)))
 
     def from_normal(self, scores: Array) -> Array:
         """Map independent normal scores, one set a row, to elements that follow the normal prior.

@@ -1,11 +1,14 @@
 """Arithmetic expressions over parameters, compiled from the syntax tree without `eval`."""
 
 import ast
+import functools
 import math
 import operator
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, TypeAlias
+
+import numpy as np
 
 from calibrant.errors import StudyError, listing, suggestion
 
@@ -39,6 +42,25 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
     "max": max,
     "round": round,
     **{name: getattr(math, name) for name in _FROM_MATH.split()},
+    "sum": lambda values: np.sum(values).item(),
+    "mean": lambda values: np.mean(values).item(),
+}
+
+
+def _extreme(pairwise: np.ufunc) -> Callable[..., Any]:
+    """`min` or `max`: over the cells of one array, or cell by cell among several."""
+    return lambda *each: (
+        functools.reduce(pairwise, each) if each[1:] else pairwise.reduce(each[0], None)
+    )
+
+
+# What takes their place where a value is an array.
+_ARRAY_OPERATORS = _OPERATORS | {ast.Pow: np.float_power, ast.Not: np.logical_not}
+_ARRAY_FUNCTIONS = FUNCTIONS | {
+    "min": _extreme(np.minimum),
+    "max": _extreme(np.maximum),
+    "round": np.round,
+    **{name: getattr(np, name) for name in _FROM_MATH.split()},
 }
 
 
@@ -76,19 +98,37 @@ class Expression:
         self.is_condition = isinstance(tree, ast.Compare | ast.BoolOp) or (
             isinstance(tree, ast.UnaryOp) and isinstance(tree.op, ast.Not)
         )
-        self._evaluate = self._compile(tree, depth=1)
+        self._evaluate = self._compile(tree, depth=1, arrays=False)
 
     def __reduce__(self) -> tuple[type, tuple[str]]:
         return Expression, (self.text,)
 
     def __call__(self, values: Mapping[str, Any]) -> Any:
         """Return the value, or NaN where there is none, as on division by zero."""
+        for name in self.names:
+            if type(values.get(name)) is np.ndarray:
+                return self._of_arrays(values)
         try:
             return self._evaluate(values)
         except (ArithmeticError, ValueError):
             return math.nan
-        except TypeError as error:
+        except (TypeError, IndexError) as error:
             raise StudyError(f'cannot evaluate "{self.text}": {error}.') from None
+
+    def _of_arrays(self, values: Mapping[str, Any]) -> Any:
+        """Cell by cell. A result that is one number is a plain one."""
+        try:
+            with np.errstate(all="ignore"):
+                found = self._evaluate_arrays(values)
+        except ArithmeticError:
+            return math.nan
+        except (TypeError, ValueError, IndexError) as error:
+            raise StudyError(f'cannot evaluate "{self.text}": {str(error).strip()}.') from None
+        return found if np.ndim(found) else np.asarray(found).item()
+
+    @functools.cached_property
+    def _evaluate_arrays(self) -> _Compiled:
+        return self._compile(syntax_tree(self.text), depth=1, arrays=True)
 
     def check_names(self, known: Mapping[str, object]) -> None:
         """Refuse a name that is neither in `known` nor pi."""
@@ -98,13 +138,15 @@ class Expression:
                 f"There are: {listing(known)}.{suggestion(name, known)}"
             )
 
-    def _compile(self, node: ast.expr, depth: int) -> _Compiled:
+    def _compile(self, node: ast.expr, depth: int, arrays: bool) -> _Compiled:
         if depth > MAX_DEPTH:
             raise _too_deep()
 
         def part(child: ast.expr) -> _Compiled:
-            return self._compile(child, depth + 1)
+            return self._compile(child, depth + 1, arrays)
 
+        operators = _ARRAY_OPERATORS if arrays else _OPERATORS
+        every, some = (_every_cell, _some_cell) if arrays else (all, any)
         match node:
             case ast.Constant(value=int() | float() | str() as constant):
                 return lambda _: constant
@@ -118,28 +160,66 @@ class Expression:
             case ast.BinOp(op=ast.BitXor()):
                 raise StudyError(f'"{self.text}" uses ^. Write a power as **.')
             case ast.BinOp(left, op, right) if type(op) in _OPERATORS:
-                binary, a, b = _OPERATORS[type(op)], part(left), part(right)
+                binary, a, b = operators[type(op)], part(left), part(right)
                 return lambda values: binary(a(values), b(values))
             case ast.UnaryOp(op, operand) if type(op) in _OPERATORS:
-                unary, a = _OPERATORS[type(op)], part(operand)
+                unary, a = operators[type(op)], part(operand)
                 return lambda values: unary(a(values))
             case ast.BoolOp(op, operands):
-                join, parts = all if isinstance(op, ast.And) else any, list(map(part, operands))
+                join, parts = every if isinstance(op, ast.And) else some, list(map(part, operands))
                 return lambda values: join(each(values) for each in parts)
             case ast.Compare(left, ops, rest) if all(type(op) in _OPERATORS for op in ops):
                 sides = [part(side) for side in (left, *rest)]
                 links = list(zip(map(_OPERATORS.__getitem__, map(type, ops)), sides, sides[1:]))  # noqa: B905
-                return lambda values: all(test(a(values), b(values)) for test, a, b in links)
+                return lambda values: every(test(a(values), b(values)) for test, a, b in links)
             case ast.IfExp(test, body, orelse):
                 holds, a, b = part(test), part(body), part(orelse)
+                if arrays:
+                    return lambda values: np.where(holds(values), a(values), b(values))
                 return lambda values: a(values) if holds(values) else b(values)
             case ast.Call(ast.Name(id=name), arguments, []) if name in FUNCTIONS:
-                function, parts = FUNCTIONS[name], list(map(part, arguments))
+                function = (_ARRAY_FUNCTIONS if arrays else FUNCTIONS)[name]
+                parts = list(map(part, arguments))
+                if isinstance(function, np.ufunc) and len(parts) != function.nin:
+                    raise StudyError(f'in "{self.text}", {name} takes {function.nin} argument(s).')
                 return lambda values: function(*(each(values) for each in parts))
+            case ast.Subscript(ast.Name() as array, index) if (cells := _index(index)) is not None:
+                whole = part(array)
+                return lambda values: _array(whole(values))[cells]
         raise StudyError(
             f'"{self.text}" is not plain arithmetic. Use numbers, parameters, + - * / ** // %, '
             f"comparisons, and, or, not, if-else and the functions {listing(FUNCTIONS)}."
         )
+
+
+def _index(node: ast.expr) -> Any:
+    """Whole numbers and slices, as in `k[3, :]`; None for any other subscript."""
+    match node:
+        case ast.Tuple(items):
+            each = tuple(map(_index, items))
+            return None if None in each else each
+        case ast.Slice(lower, upper, step):
+            ends = [end and _index(end) for end in (lower, upper, step)]
+            return slice(*ends) if ends.count(None) == [lower, upper, step].count(None) else None
+        case ast.Constant(value=int() as number):
+            return int(number)
+        case ast.UnaryOp(ast.USub(), ast.Constant(value=int() as number)):
+            return -number
+    return None
+
+
+def _array(value: Any) -> Any:
+    if not isinstance(value, np.ndarray):
+        raise TypeError("only an array takes an index")
+    return value
+
+
+def _every_cell(parts: Iterable[Any]) -> Any:
+    return functools.reduce(np.logical_and, parts)
+
+
+def _some_cell(parts: Iterable[Any]) -> Any:
+    return functools.reduce(np.logical_or, parts)
 
 
 def _number(value: Any) -> Any:

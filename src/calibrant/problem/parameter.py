@@ -79,6 +79,7 @@ def _as_shape(given: Any) -> Any:
 
 
 _ARRAY = BeforeValidator(_read_array)
+Constants: TypeAlias = dict[str, Annotated[Value | ArrayValue, _ARRAY]]
 
 
 def _describe_frozen(prior: Any) -> Any:
@@ -166,6 +167,9 @@ class Parameter:
     limits: tuple[float, float] | None = Field(
         default=None, description="Hard limits, for refinement that may leave `min` and `max`."
     )
+    group: str | None = Field(
+        default=None, description="Where there are many parameters, the summary goes by group."
+    )
     sd: Annotated[PositiveFloat | ArrayValue | None, _ARRAY] = Field(
         default=None,
         description="The standard deviation of a normal prior about `start`; in log10 on a log "
@@ -207,25 +211,27 @@ class Parameter:
             return None
         grid = Grid(self.shape, self.mask, self.zones, self.spacing, self.coordinates)
         if self.prior is None:
-            ends = (
-                -math.inf if self.min is None else self.min,
-                math.inf if self.max is None else self.max,
-            )
-            return Elements(self, grid, ends, self.start)
+            return Elements(self, grid, self.given_bounds, self.start)
         start = self.quantile(0.5) if self.start is None else self.start
         return Elements(self, grid, self.hard_bounds, start)
 
+    def clipped(self, value: Any) -> Any:
+        """A value moved within the hard bounds; for an array, its elements."""
+        if elements := self.elements:
+            return np.clip(elements.of(value), elements.lower, elements.upper)
+        if self.choices or isinstance(value, str):
+            return value
+        low, high = self.hard_bounds
+        inside = min(max(value, low), high)
+        return round(inside) if self.discrete else float(inside)
+
     def starting_at(self, value: Any) -> Self:
         """The parameter with another start, moved within the bounds. Its prior stays as it is."""
-        if elements := self.elements:
-            moved = copy.copy(self)
-            vars(moved)["initial"] = np.clip(elements.of(value), elements.lower, elements.upper)
-            return moved
-        if not (self.choices or isinstance(value, str)):
-            low, high = self.hard_bounds
-            value = min(max(value, low), high)
-            value = round(value) if self.discrete else float(value)
-        return dataclasses.replace(self, start=value)
+        if self.elements is None:
+            return dataclasses.replace(self, start=self.clipped(value))
+        moved = copy.copy(self)
+        vars(moved)["initial"] = self.clipped(value)
+        return moved
 
     @cached_property
     def initial(self) -> Any:
@@ -268,7 +274,7 @@ class Parameter:
             return float(lower.min()), float(upper.max())
         if self.choices is not None:
             return 0.0, len(self.choices) - 1.0
-        low, high = self._given_bounds
+        low, high = self.given_bounds
         if self.prior:
             ends = self.prior.distribution.support()
             tails = self.quantile(_TAIL_PROBABILITY), self.quantile(1 - _TAIL_PROBABILITY)
@@ -286,7 +292,7 @@ class Parameter:
         if self.shape and not self.prior and self.elements:
             return float(self.elements.lower.min()), float(self.elements.upper.max())
         if self.prior:
-            (low, high), ends = self._given_bounds, self.prior.distribution.support()
+            (low, high), ends = self.given_bounds, self.prior.distribution.support()
             return max(low, float(ends[0])), min(high, float(ends[1]))
         return self.bounds
 
@@ -333,7 +339,8 @@ class Parameter:
         return (probability - below) / (above - below)
 
     @property
-    def _given_bounds(self) -> tuple[float, float]:
+    def given_bounds(self) -> tuple[Any, Any]:
+        """`min` and `max`, infinite where they are not given."""
         return (
             -math.inf if self.min is None else plain(self.min),
             math.inf if self.max is None else plain(self.max),
@@ -342,13 +349,13 @@ class Parameter:
     @cached_property
     def _prior_mass(self) -> tuple[float, float]:
         assert self.prior is not None
-        (low, high), cdf = self._given_bounds, self.prior.distribution.cdf
+        (low, high), cdf = self.given_bounds, self.prior.distribution.cdf
         return cdf(low - 1e-9 if self.prior.discrete else low), cdf(high)
 
     @cached_property
     def _upper_mass(self) -> tuple[float, float]:
         assert self.prior is not None
-        (low, high), above = self._given_bounds, self.prior.distribution.sf
+        (low, high), above = self.given_bounds, self.prior.distribution.sf
         return above(high), above(low - 1e-9 if self.prior.discrete else low)
 
     @model_validator(mode="after")
@@ -396,8 +403,10 @@ class Parameter:
                 "Use a coarser grid.",
                 about=("shape",),
             )
-        for key in filter(self._has, ("choices", "expression", "limits", "format")):
+        for key in filter(self._has, ("choices", "limits", "format")):
             raise StudyError(f'an array takes no "{key}". Remove it.', about=(key,))
+        if self.expression is not None:
+            raise StudyError("an expression has the shape of the arrays in it. Remove shape.")
         if self.value is not None:
             self._check_constant_array(shape)
             return
@@ -433,7 +442,7 @@ class Parameter:
             other = "prior" if self.prior else "integer"
             raise StudyError(f'"{other}" and "sd" do not go together. Remove one.')
         self._check_numeric_start()
-        (low, high), is_log = self._given_bounds, self.scale == "log"
+        (low, high), is_log = self.given_bounds, self.scale == "log"
         if self.start is None and not math.isfinite(high - low):
             raise StudyError("sd needs a start, or both min and max.", about=("sd",))
         if is_log and (low if self.start is None else plain(self.start)) <= 0:
@@ -457,7 +466,7 @@ class Parameter:
     def _check_bounds(self) -> None:
         if self.prior is None and (self.min is None or self.max is None):
             raise StudyError("give both min and max, or choices, a prior, or an expression.")
-        low, high = self._given_bounds
+        low, high = self.given_bounds
         if low > high:
             raise StudyError(f"min ({low:g}) is above max ({high:g}). Swap them.", about=("min",))
         if low == high:

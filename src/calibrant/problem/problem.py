@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from calibrant.errors import OutputError, StudyError, located
+from calibrant.problem.array_keys import plain
 from calibrant.problem.expression import Expression
 from calibrant.problem.likelihood import Likelihood
 from calibrant.problem.loss import Combine, Score, Term, combine, combine_gradient, score_terms
@@ -51,6 +52,7 @@ class Problem(Space):
     def __post_init__(self) -> None:
         _ = self.terms, self._penalties
         super().__post_init__()
+        self._check_array_expressions()
         for name, target in self.targets.items():
             if target.comparison.goal == "max" and self.combine not in ("sum", "maximum"):
                 raise StudyError(
@@ -83,7 +85,8 @@ class Problem(Space):
         for label, experiment in self.experiments.items():
             own = inputs[label] = self.constants | values
             if experiment.constants:
-                own |= self.with_derived(own | experiment.constants)
+                given = {name: plain(value) for name, value in experiment.constants.items()}
+                own |= self.with_derived(own | given)
             for name, parameter in self.converted.items():
                 own[name] = parameter.for_model(own[name])
         return inputs
@@ -249,6 +252,23 @@ class Problem(Space):
         terms = [term for term in self.terms if term.by_likelihood or not in_loss]
         return {name for term in terms for name in term.likelihood.names & self.parameters.keys()}
 
+    def _check_array_expressions(self) -> None:
+        """Try them at the start, so that a wrong index or shape is refused before any run."""
+        if not (self.penalties or self._derived or self.constraints) or not self.has_arrays:
+            return
+        with located(("parameters",)):
+            values = self.constants | self.values(self.start)
+        for name, condition in self._constraints.items():
+            with located(("constraints", name)):
+                condition(values)
+        for name, (_, expression) in zip(self.penalties, self._penalties, strict=True):
+            with located(("penalties", name)):
+                if np.ndim(expression(values)):
+                    raise StudyError(
+                        "it is an array. Reduce it to a number, such as mean(k), or give the "
+                        "array an sd and a correlation."
+                    )
+
     def _check_likelihood(self, likelihood: Likelihood, *, is_loss: bool) -> None:
         if is_loss and self.combine != "sum":
             raise StudyError('deviances add up. Use combine = "sum", or give the target a metric.')
@@ -270,6 +290,8 @@ class Problem(Space):
         for name in sorted(likelihood.names - self.parameters.keys() - {"pi"}):
             raise StudyError(f'the function takes "{name}", which is not a parameter.')
         for name in sorted(likelihood.names & self.parameters.keys()):
+            if self.parameters[name].elements:
+                raise StudyError(f"{name} is an array. Give the likelihood a single parameter.")
             if any(isinstance(each, str) for each in self.parameters[name].choices or ()):
                 raise StudyError(f"{name} has choices that are text. Give it numbers.")
             if any(name in each.constants for each in self.experiments.values()):

@@ -1,7 +1,7 @@
 """Weighted draws of the parameters, as a method publishes them and as people read them."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Self
 
 import numpy as np
@@ -9,6 +9,7 @@ from numpy.random import Generator
 from numpy.typing import ArrayLike, NDArray
 
 from calibrant.numerics.importance_sampling import systematic_resample
+from calibrant.problem.elements import Elements
 from calibrant.problem.findings import column_for
 from calibrant.problem.space import Space, Values
 from calibrant.series import Array
@@ -24,13 +25,15 @@ class Samples:
     """Each parameter's `values`, free and derived, and `weights` that add up to 1.
 
     `runs` has the number of each sample's run, or 0 where it has none. Samples from several
-    `chains` stand chain by chain, in order, and the chains are equally long.
+    `chains` stand chain by chain, in order, and the chains are equally long. An array has a column
+    for each element, and `arrays` has the names of those.
     """
 
     values: Mapping[str, Sequence[Any]]
     weights: Array
     runs: Sequence[int]
     chains: int = 0
+    arrays: Mapping[str, tuple[Elements, Sequence[str]]] = field(default_factory=dict)
 
     @classmethod
     def at(
@@ -42,11 +45,11 @@ class Samples:
         chains: int = 0,
     ) -> Self:
         """The samples at these points, one a row. There must be at least one."""
-        rows = [space.values(point) for point in points]
+        rows = [space.scalar_values(space.values(point)) for point in points]
         raw = np.ones(len(rows)) if weights is None else np.asarray(weights, dtype=float)
-        values = {name: [row[name] for row in rows] for name in space.parameters if name in rows[0]}
+        values = {name: [row[name] for row in rows] for name in _columns(space) if name in rows[0]}
         numbers = [0] * len(rows) if runs is None else [int(run) for run in runs]
-        return cls(values, raw / raw.sum(), numbers, chains)
+        return cls(values, raw / raw.sum(), numbers, chains, _arrays(space, values))
 
     @classmethod
     def read(cls, space: Space, table: Mapping[str, Sequence[Any]]) -> Self | None:
@@ -54,7 +57,7 @@ class Samples:
         size = min(map(len, table.values()), default=0)
         values = {
             name: table[column][:size]
-            for name in space.parameters
+            for name in (_columns(space) if table else ())
             if (column := column_for(name, INDEX)) in table
         }
         try:
@@ -64,7 +67,7 @@ class Samples:
         if not (values and (weights >= 0).all() and 0 < weights.sum() < np.inf):
             return None
         runs, chains = table.get(_RUN, [0] * size), len(set(table.get(_CHAIN, ())))
-        return cls(values, weights / weights.sum(), runs, chains)
+        return cls(values, weights / weights.sum(), runs, chains, _arrays(space, values))
 
     def __len__(self) -> int:
         return self.weights.size
@@ -84,8 +87,24 @@ class Samples:
         return 1 / float(self.weights @ self.weights)
 
     def row(self, index: int) -> Values:
-        """One sample."""
-        return {name: column[index] for name, column in self.values.items()}
+        """One sample, with each array as a run stores it."""
+        row = {name: column[index] for name, column in self.values.items()}
+        for name, (elements, labels) in self.arrays.items():
+            row[name] = elements.stored(np.array([row.pop(label) for label in labels], dtype=float))
+        return row
+
+    def cells(self, name: str) -> NDArray[Any]:
+        """One array's values, with an axis in front for the samples."""
+        elements, labels = self.arrays[name]
+        return elements.expand(np.column_stack([self.values[label] for label in labels]))
+
+    def points(self, space: Space, held: Array) -> Array:
+        """The samples, one a row. Coordinates that they lack, or have as text, are as `held`."""
+        points = np.tile(held, (len(self), 1))
+        for name in self.values.keys() & space.indices.keys():
+            if not space.scalar(name).choices and (column := self.numbers(name)) is not None:
+                points[:, space.indices[name]] = column
+        return points
 
     def numbers(self, name: str) -> Array | None:
         """One parameter's values, unless any is text."""
@@ -96,6 +115,16 @@ class Samples:
         """The rows of `count` equally weighted samples, by systematic resampling, shuffled."""
         order = rng.permutation(len(self))
         return rng.permutation(order[systematic_resample(self.weights[order], count, rng)])
+
+
+def _columns(space: Space) -> list[str]:
+    own = (space.names[space.slices[n]] if n in space.arrays else [n] for n in space.parameters)
+    return [name for names in own for name in names]
+
+
+def _arrays(space: Space, values: Mapping[str, Any]) -> dict[str, tuple[Elements, Sequence[str]]]:
+    labels = {name: space.names[space.slices[name]] for name in space.arrays}
+    return {n: (space.arrays[n], own) for n, own in labels.items() if values.keys() >= set(own)}
 
 
 def without_origins(table: Mapping[str, Sequence[Any]]) -> dict[str, Sequence[Any]]:

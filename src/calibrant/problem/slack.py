@@ -5,6 +5,8 @@ import functools
 from collections.abc import Callable, Mapping
 from typing import Any, TypeAlias
 
+import numpy as np
+
 from calibrant.problem.expression import Expression, syntax_tree
 
 SlackFunction: TypeAlias = Callable[[Mapping[str, Any]], list[float]]
@@ -40,10 +42,11 @@ def _compile(node: ast.expr) -> SlackFunction:
             above, below = Expression(ast.unparse(high)), Expression(ast.unparse(low))
             return lambda values: [_difference(above(values), below(values))]
     holds = Expression(ast.unparse(node))
-    return lambda values: [1.0 if holds(values) else -1.0]
+    return lambda values: [1.0 if np.all(holds(values)) else -1.0]
 
 
 def _difference(high: Any, low: Any) -> float:
     if isinstance(high, str) or isinstance(low, str):
         return 1.0 if str(high) >= str(low) else -1.0
-    return float(high - low)
+    slack = high - low
+    return float(slack.min() if isinstance(slack, np.ndarray) else slack)

@@ -1,8 +1,9 @@
 """The parameter space: bounds, constraints, and maps to the unit cube and the normal space."""
 
+import bisect
 import itertools
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from graphlib import CycleError, TopologicalSorter
@@ -20,7 +21,11 @@ from calibrant.problem.parameter import Parameter, Value
 from calibrant.problem.slack import slack_function
 from calibrant.series import Array
 
-Values: TypeAlias = dict[str, Value]
+Values: TypeAlias = dict[str, Any]
+"""Each parameter's value by name: a `Value`, or a NumPy array."""
+
+# Heuristic: past so many coordinates, diagnostics and figures do not go through them one by one.
+MAX_ITEMISED = 500
 
 RESERVED = ("seed", "run", "experiment", "python")
 _MAX_Z = 30.0  # standard deviations; the normal tail probability underflows near 38
@@ -77,13 +82,45 @@ class Space:
         return tuple(itertools.chain.from_iterable(own))
 
     @cached_property
-    def free(self) -> tuple[Parameter, ...]:
+    def free(self) -> Sequence[Parameter]:
         """Each coordinate as a scalar parameter, in the order of `names`."""
-        own = (
-            map(p.element, range(p.elements.size)) if p.elements else [p]
-            for p in map(self.parameters.__getitem__, self.slices)
-        )
-        return tuple(itertools.chain.from_iterable(own))
+        parameters = tuple(parameter for _, parameter, _ in self._unknowns)
+        return ScalarViews(parameters, self.slices.values()) if self.arrays else parameters
+
+    @cached_property
+    def indices(self) -> dict[str, int]:
+        """The coordinate of each of the `names`."""
+        return {name: index for index, name in enumerate(self.names)}
+
+    @property
+    def has_arrays(self) -> bool:
+        """Whether any parameter is an array, free or constant."""
+        return any(parameter.shape for parameter in self.parameters.values())
+
+    @property
+    def is_large(self) -> bool:
+        """Whether it has too many coordinates to examine one by one."""
+        return self.dimension > MAX_ITEMISED
+
+    @property
+    def plotted(self) -> list[str]:
+        """The free scalars that get figures of their own: none, if there are too many."""
+        return self._scalar_names if len(self._scalar_names) <= MAX_ITEMISED else []
+
+    def scalar(self, name: str) -> Parameter:
+        """The parameter of that name; or, for one such as `k[3, 4]`, that element."""
+        return self.parameters.get(name) or self.free[self.indices[name]]
+
+    def scalar_values(self, values: Values) -> Values:
+        """The values with no array among them: each free one gives way to its named elements."""
+        found: Values = {}
+        for name, value in values.items():
+            if elements := self.arrays.get(name):
+                numbers = elements.of(value).astype(int if elements.integer else float).tolist()
+                found.update(zip(self.names[self.slices[name]], numbers, strict=True))
+            elif not isinstance(value, np.ndarray):
+                found[name] = value
+        return found
 
     @cached_property
     def constants(self) -> Values:
@@ -116,6 +153,14 @@ class Space:
         return (
             self._each(lambda p: p.hard_bounds[0], lambda elements: elements.lower),
             self._each(lambda p: p.hard_bounds[1], lambda elements: elements.upper),
+        )
+
+    @cached_property
+    def given_bounds(self) -> tuple[Array, Array]:
+        """`min` and `max` as two points, infinite where they are not given."""
+        return (
+            self._each(lambda p: p.given_bounds[0], lambda elements: elements.lower),
+            self._each(lambda p: p.given_bounds[1], lambda elements: elements.upper),
         )
 
     @cached_property
@@ -205,14 +250,12 @@ class Space:
         Returns:
             Points of the same shape. A parameter with no prior is mapped as by `from_unit`.
         """
-        from scipy.special import ndtri
-
         probabilities = np.clip(unit, 1e-12, 1 - 1e-12)
         point = self.from_unit(unit)
         for _, parameter, own in self._with_priors:
             point[..., own] = parameter.quantile(probabilities[..., own])
-        for elements, own in self._normal_arrays:
-            point[..., own] = elements.from_normal(ndtri(probabilities[..., own]))
+        for elements, own in self.normal_arrays:
+            point[..., own] = elements.from_prior(probabilities[..., own])
         return point
 
     def from_normal(self, scores: ArrayLike) -> Array:
@@ -236,7 +279,7 @@ class Space:
             if (z > _UPPER_TAIL_Z).any():
                 value = np.where(z > _UPPER_TAIL_Z, parameter.upper_quantile(ndtr(-z)), value)
             point[..., own] = np.clip(value, *(end[own] for end in self.hard_bounds))
-        for elements, own in self._normal_arrays:
+        for elements, own in self.normal_arrays:
             point[..., own] = elements.from_normal(normal[..., own])
         return point
 
@@ -256,7 +299,7 @@ class Space:
         for _, parameter, own in self._with_priors:
             probabilities[..., own] = parameter.cdf(given[..., own])
         scores: Array = ndtri(np.clip(probabilities, 1e-9, 1 - 1e-9))
-        for elements, own in self._normal_arrays:
+        for elements, own in self.normal_arrays:
             scores[..., own] = elements.to_normal(given[..., own])
         return scores
 
@@ -305,7 +348,7 @@ class Space:
     def with_derived(self, values: Values) -> Values:
         """The free values, with each array whole, and with what the expressions derive."""
         if self.arrays:
-            values = {**values, **{n: e.whole(values[n]) for n, e in self.arrays.items()}}
+            values = values | {n: e.whole(values[n]) for n, e in self.arrays.items() if n in values}
         if not self._derived:
             return values
         known = self.constants | values
@@ -313,6 +356,8 @@ class Space:
             value = expression(known)
             if isinstance(value, float):
                 value = _round(self.parameters[name], value, -math.inf, math.inf)
+            elif isinstance(value, np.ndarray):
+                value = _round_array(self.parameters[name], value)
             known[name] = value
         return values | {name: known[name] for name in self._derived}
 
@@ -325,10 +370,11 @@ class Space:
             if not elements.holds(values[name]):
                 return f"{name} is outside its bounds"
         for name in self._derived:
-            if isinstance(values[name], float) and not math.isfinite(values[name]):
+            if self._has_no_value(name, values):
                 return f"the expression of {name} has no value"
         for name, condition in self._constraints.items():
-            if condition({**self.constants, **values}) is not True:
+            holds = condition({**self.constants, **values})
+            if not (holds.all() if isinstance(holds, np.ndarray) else holds is True):
                 return f"breaks the constraint {name}"
         return ""
 
@@ -381,7 +427,8 @@ class Space:
         return [each for each in self._unknowns if each[1].prior]
 
     @cached_property
-    def _normal_arrays(self) -> list[tuple[Elements, slice]]:
+    def normal_arrays(self) -> list[tuple[Elements, slice]]:
+        """The arrays that have a normal prior, with their coordinates."""
         return [(e, self.slices[name]) for name, e in self.arrays.items() if e.sd is not None]
 
     @cached_property
@@ -397,6 +444,17 @@ class Space:
             initial = self.parameters[name].initial
             point[self.slices[name]] = elements.start if initial is None else initial
         return point
+
+    def _has_no_value(self, name: str, values: Mapping[str, Any]) -> bool:
+        """Whether a derived value is not finite, other than in cells where its inputs have gaps."""
+        value = values[name]
+        if not isinstance(value, np.ndarray):
+            return isinstance(value, float) and not math.isfinite(value)
+        lacking, known = ~np.isfinite(value), {**self.constants, **values}
+        for each in self._derived[name].names & known.keys():
+            if np.shape(known[each]) == value.shape:
+                lacking &= np.isfinite(known[each])
+        return bool(lacking.any())
 
     def _each(
         self,
@@ -471,6 +529,33 @@ class Space:
             expression = Expression(text)
             expression.check_names(self.parameters)
         return expression
+
+
+class ScalarViews(Sequence[Parameter]):
+    """A scalar parameter for each coordinate. Those of arrays are made only when asked for."""
+
+    def __init__(self, parameters: Sequence[Parameter], slices: Collection[slice]) -> None:
+        self._parameters, self._starts = parameters, [own.start for own in slices]
+        self._indices = range(max(own.stop for own in slices))
+        self._made: dict[int, Parameter] = {}
+
+    def __len__(self) -> int:
+        return len(self._indices)
+
+    def __getitem__(self, index: Any) -> Any:
+        if isinstance(index, slice):
+            return [self[i] for i in self._indices[index]]
+        if (index := self._indices[index]) not in self._made:
+            place = bisect.bisect_right(self._starts, index) - 1
+            whole = self._parameters[place]
+            self._made[index] = whole.element(index - self._starts[place]) if whole.shape else whole
+        return self._made[index]
+
+
+def _round_array(parameter: Parameter, value: Array) -> NDArray[Any]:
+    if parameter.integer and np.isfinite(value).all():
+        return np.rint(value).astype(np.int64)
+    return value if parameter.decimals is None else np.round(value, parameter.decimals)
 
 
 def _is_lognormal(parameter: Parameter) -> bool:

@@ -10,7 +10,7 @@ from pydantic import Field, FiniteFloat
 from calibrant.problem.likelihood import Likelihood
 from calibrant.problem.metrics import METRICS, Metric
 from calibrant.problem.pairing import Comparison, Observed
-from calibrant.problem.parameter import Value
+from calibrant.problem.parameter import Constants
 from calibrant.study_keys import Keys
 
 
@@ -34,7 +34,7 @@ class Experiment(Keys):
     """One set of conditions. Each run simulates the model once in each experiment."""
 
     weight: FiniteFloat = Field(1.0, ge=0, description="Multiplies this experiment's terms.")
-    constants: dict[str, Value] = Field({}, description="Values that hold in this experiment.")
+    constants: Constants = Field({}, description="Values that hold in this experiment.")
 
 
 class Penalty(Keys):

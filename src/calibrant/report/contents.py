@@ -26,6 +26,7 @@ SECTIONS = (
     "posterior",
     "abc_checks",
     "parameters",
+    "fields",
     "uncertainty",
     "sensitivity",
     "fit",

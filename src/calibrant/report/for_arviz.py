@@ -21,7 +21,14 @@ def as_arviz(summary: StudySummary, samples: Samples) -> Any:
     if np.ptp(samples.weights) > 0:
         rows = samples.shuffled(round(samples.effective_size), np.random.default_rng(0))
     posterior = {}
+    for name in samples.arrays:
+        cells = samples.cells(name)[rows]
+        posterior[column_for(name, INDEX)] = cells.reshape(
+            samples.chains or 1, -1, *cells.shape[1:]
+        )
     for name, column in samples.values.items():
+        if name not in summary.problem.parameters:  # an array's element
+            continue
         choices = summary.problem.parameters[name].choices
         if samples.numbers(name) is None and choices:
             column = [choices.index(value) for value in column]

@@ -15,6 +15,7 @@ from calibrant.diagnostics.summary import StudySummary
 from calibrant.diagnostics.verdict import verdict_on
 from calibrant.report.contents import sections_of
 from calibrant.report.excerpts import shortened
+from calibrant.report.group_table import group_rows
 from calibrant.report.text import (
     LEVEL,
     about_best,
@@ -41,6 +42,7 @@ def render_page(summary: StudySummary, runs: "pd.DataFrame", warnings: Sequence[
         about_best=about_best(summary),
         loss_name=loss_name(summary),
         level=LEVEL,
+        groups=group_rows(summary),
         sections=sections_of(summary, runs),
         plotly=_plotly(),
     )
@@ -55,7 +57,8 @@ def render_brief(
     return template.render(
         summary=summary,
         about=about_samples(posterior) if posterior else about_best(summary),
-        rows=posterior_rows(posterior) if posterior else value_rows(summary),
+        rows=group_rows(summary)
+        or (posterior_rows(posterior) if posterior else value_rows(summary)),
         front=front.size if front and len(front.objectives) > 1 else 0,
         verdict=verdict,
         warnings=_other_warnings(verdict, warnings),

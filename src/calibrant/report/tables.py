@@ -8,8 +8,12 @@ from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from calibrant.errors import StudyError
+from calibrant.problem.findings import column_for
 from calibrant.problem.fit import Fit
+from calibrant.problem.samples import INDEX, Samples, without_origins
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -17,7 +21,7 @@ if TYPE_CHECKING:
 _PAIR_COLUMNS = ("target", "experiment", "range", "observed", "simulated")
 _SEPARATORS = {".csv": ",", ".tsv": "\t", ".txt": "\t", "": ","}
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
-_SHEET_ROWS = 1_048_575
+_SHEET_ROWS, _SHEET_COLUMNS = 1_048_575, 16_384
 
 
 def metric_records(fits: Sequence[Fit]) -> list[dict[str, Any]]:
@@ -33,6 +37,29 @@ def metric_records(fits: Sequence[Fit]) -> list[dict[str, Any]]:
         }
         for fit in fits
     ]
+
+
+def as_lists(values: Mapping[str, Any]) -> dict[str, Any]:
+    """Values for JSON: each array as nested lists, with None for a gap."""
+    return {
+        name: np.where(np.isfinite(value), value, np.array(None)).tolist()
+        if isinstance(value, np.ndarray)
+        else value
+        for name, value in values.items()
+    }
+
+
+def samples_table(columns: Mapping[str, Sequence[Any]], samples: Samples | None) -> "pd.DataFrame":
+    """A published table of samples, with each array in one column."""
+    import pandas as pd
+
+    table = pd.DataFrame(without_origins(columns))
+    for name, (_, labels) in samples.arrays.items() if samples else ():
+        assert samples is not None
+        place = list(table.columns).index(labels[0])
+        table = table.drop(columns=list(labels))
+        table.insert(place, column_for(name, INDEX), pd.Series(list(samples.cells(name))))
+    return table
 
 
 def pairs_table(fits: Sequence[Fit]) -> "pd.DataFrame":
@@ -88,6 +115,9 @@ def write_table(table: "pd.DataFrame", path: Path) -> None:
     """Save a table in the format of the file's extension. A named index becomes a column."""
     table = table.reset_index() if any(table.index.names) else table
     suffix = check_extension(path)
+    table = _without_arrays(table, as_cells=suffix != ".json")
+    if suffix == ".xlsx" and table.shape[1] > _SHEET_COLUMNS:
+        raise StudyError(f"a sheet cannot hold {table.shape[1]:,} columns. Use .csv.")
     if suffix == ".xlsx" and len(table) > _SHEET_ROWS:
         raise StudyError(f"a sheet cannot hold {len(table):,} rows. Use .csv.")
     with replacing(path) as draft:
@@ -98,6 +128,26 @@ def write_table(table: "pd.DataFrame", path: Path) -> None:
             _escaped(table).to_excel(draft, index=False, engine="openpyxl")
         else:
             _escaped(table).to_csv(draft, index=False, sep=_SEPARATORS[suffix])
+
+
+def _without_arrays(table: "pd.DataFrame", *, as_cells: bool) -> "pd.DataFrame":
+    """Each column of arrays as a column for each cell, such as `k[3, 4]`; or else as lists."""
+    import pandas as pd
+
+    parts, start = [], 0
+    for place in np.flatnonzero(table.dtypes == np.dtype(object)).tolist():
+        name, column = table.columns[place], table.iloc[:, place]
+        if (first := next((v for v in column if isinstance(v, np.ndarray)), None)) is None:
+            continue
+        if as_cells and len({np.shape(each) for each in column} - {()}) == 1:
+            cells = np.array([np.broadcast_to(each, first.shape).ravel() for each in column])
+            names = [f"{name}{list(index)}" for index in np.ndindex(first.shape)]
+            own = pd.DataFrame(cells, table.index, names)
+        else:
+            own = column.map(lambda each: as_lists({"": each})[""]).to_frame()
+        parts += [table.iloc[:, start:place], own]
+        start = place + 1
+    return pd.concat([*parts, table.iloc[:, start:]], axis=1) if parts else table
 
 
 @contextlib.contextmanager
@@ -127,7 +177,7 @@ def _escaped(table: "pd.DataFrame") -> "pd.DataFrame":
         return f"'{cell}" if cell.lstrip(" \n").startswith(_FORMULA_STARTS) else cell
 
     safe = table.rename(columns=escaped)
-    for name in safe.columns:
-        if safe[name].dtype.kind in "OUT":
+    for name, dtype in safe.dtypes.items():
+        if dtype.kind in "OUT":
             safe[name] = safe[name].map(escaped)
     return safe

@@ -1,5 +1,6 @@
 """A study's summary as plain text."""
 
+import itertools
 import math
 from collections.abc import Sequence
 
@@ -16,11 +17,15 @@ from calibrant.problem.findings import CONFIDENCE
 from calibrant.problem.fit import Fit
 from calibrant.report.ensemble_text import ensemble_tables
 from calibrant.report.excerpts import shortened
+from calibrant.report.group_table import group_rows, listed_values
 from calibrant.report.wave_table import nroy_volume, wave_rows
 from calibrant.wording import counted, show
 
 _RANGES = {"calibrate": "calibration", "validate": "validation"}
 _STRONG_CORRELATION, _MAX_CORRELATIONS, _MAX_RANKINGS = 0.9, 5, 6
+
+MAX_LINES = 52  # of a summary, which leaves a command room for its own within 60
+_MAX_WARNINGS, _MIN_TABLE_LINES = 12, 3
 
 LEVEL = f"{CONFIDENCE:.0%}"
 
@@ -89,13 +94,13 @@ def about_samples(posterior: PosteriorSummary) -> str:
 
 def value_rows(summary: StudySummary) -> list[tuple[str, ...]]:
     """A header, and the best values with their standard errors, where those are known."""
-    uncertainty = uncertainty_of(summary)
+    uncertainty, values = uncertainty_of(summary), listed_values(summary)
     if uncertainty is None:
-        return [("", "value"), *((name, show(value)) for name, value in summary.best.items())]
+        return [("", "value"), *((name, show(value)) for name, value in values.items())]
     rows: list[tuple[str, ...]] = [("", "value", "standard error", f"{LEVEL} confidence interval")]
-    for name, value in summary.best.items():
+    for name, value in values.items():
         estimate = uncertainty.estimates.get(name)
-        blank = ("fixed" if name in summary.problem.names else "", "")
+        blank = ("fixed" if name in summary.problem.indices else "", "")
         rows.append((name, show(value), *(estimate_cells(estimate) if estimate else blank)))
     return rows
 
@@ -103,13 +108,14 @@ def value_rows(summary: StudySummary) -> list[tuple[str, ...]]:
 def value_lines(summary: StudySummary) -> list[str]:
     """The best values and, where they are known, their errors and strongest correlations."""
     rows, uncertainty = value_rows(summary), uncertainty_of(summary)
-    if uncertainty is None:
-        return aligned(rows[1:])
+    groups = aligned(group_rows(summary))
+    if uncertainty is None or len(rows) == 1:
+        return [*aligned(rows[1:]), *groups]
     pairs = [
         (f"{a} and {b}", f"{r:+.3f}")
         for a, b, r in uncertainty.pairs(_STRONG_CORRELATION)[:_MAX_CORRELATIONS]
     ]
-    return aligned(rows) + (["Strongest correlations:", *aligned(pairs)] if pairs else [])
+    return aligned(rows) + groups + (["Strongest correlations:", *aligned(pairs)] if pairs else [])
 
 
 def ranking_rows(ranking: Ranking) -> list[tuple[str, ...]]:
@@ -195,7 +201,7 @@ def summary_text(summary: StudySummary, warnings: Sequence[str]) -> str:
     """The best values, the metrics, how it ended, and the warnings."""
     lines = []
     if posterior := summary.posterior:
-        lines += [f"{about_samples(posterior)}:", *aligned(posterior_rows(posterior))]
+        lines += [f"{about_samples(posterior)}:", *_posterior_lines(summary, posterior)]
     for title, table in ensemble_tables(summary):
         lines += [title, *aligned(table)]
     lines += check_lines(summary)
@@ -216,8 +222,40 @@ def summary_text(summary: StudySummary, warnings: Sequence[str]) -> str:
     lines.append(
         f"{'Not ended' if summary.stopped == 'unfinished' else 'Stopped'}: {summary.reason}."
     )
-    lines += [f"Warning: {warning}" for warning in warnings]
-    return printable("\n".join(lines))
+    shown = warnings if len(warnings) <= _MAX_WARNINGS else warnings[: _MAX_WARNINGS - 1]
+    lines += [f"Warning: {warning}" for warning in shown]
+    if more := len(warnings) - len(shown):
+        lines.append(f"There are {more:,} more warnings, in the report and in --json.")
+    return printable("\n".join(within(lines, MAX_LINES)))
+
+
+def within(lines: Sequence[str], most: int) -> list[str]:
+    """The lines, with the longest indented tables cut short until all fit in `most`."""
+    blocks = [list(own) for _, own in itertools.groupby(lines, lambda line: line.startswith("  "))]
+    tables = [len(block) for block in blocks if block[0].startswith("  ")]
+    spare, height = most - len(lines) + sum(tables), min(max(tables, default=0), most)
+    while height > _MIN_TABLE_LINES and sum(min(size, height) for size in tables) > spare:
+        height -= 1
+    for block in blocks:
+        if block[0].startswith("  ") and len(block) > height:
+            block[height - 1 :] = [f"  and {len(block) - height + 1:,} more"]
+    return [line for block in blocks for line in block]
+
+
+def _posterior_lines(summary: StudySummary, posterior: PosteriorSummary) -> list[str]:
+    """Each marginal that no group covers; and the worst mixing among those that one does."""
+    listed = listed_values(summary) if summary.best else posterior.records()
+    header, *rows = posterior_rows(posterior)
+    own = [row for row in rows if row[0] in listed]
+    lines = aligned([header, *own]) if own else []
+    if grouped := [each for each in posterior.free if each.name not in listed]:
+        size = np.fmin.reduce([each.effective_size for each in grouped])
+        r_hat = np.fmax.reduce([each.r_hat for each in grouped])
+        mixing = f"R-hat is at most {r_hat:.3f}, and " if posterior.chains else ""
+        lines.append(
+            f"  {len(grouped):,} values, by group below: {mixing}the ESS is {size:,.0f} or more"
+        )
+    return lines
 
 
 def _to_precision(values: Sequence[float], centre: float, width: float) -> list[str]:

@@ -5,7 +5,7 @@ import json
 from calibrant.diagnostics.summary import StudySummary
 from calibrant.engine.artifacts import RunArtifacts
 from calibrant.models.model import Task
-from calibrant.report.tables import pairs_table, write_table
+from calibrant.report.tables import as_lists, pairs_table, write_table
 from calibrant.study.study import Study
 
 
@@ -27,7 +27,7 @@ def write_best_folder(study: Study, summary: StudySummary, artifacts: RunArtifac
                 "which were deleted while another run was the best. Run the model there for those."
             )
     best = artifacts.scratch.parent / "best"
-    text = json.dumps(summary.best, indent=2, ensure_ascii=False)
+    text = json.dumps(as_lists(summary.best), indent=2, ensure_ascii=False)
     (best / "calibrant-best.json").write_text(text + "\n", encoding="utf-8")
     write_table(pairs_table(summary.fits), best / "calibrant-pairs.csv")
     return notes

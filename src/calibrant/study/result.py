@@ -19,9 +19,10 @@ from calibrant.diagnostics.warnings import warnings_about
 from calibrant.engine.store import connection
 from calibrant.engine.store.reader import StoreReader
 from calibrant.errors import StoreError, StudyError
+from calibrant.problem.array_keys import as_value
 from calibrant.problem.ensemble import ITERATIONS
 from calibrant.problem.run import Outputs
-from calibrant.problem.samples import INDEX, without_origins
+from calibrant.problem.samples import INDEX
 from calibrant.problem.space import Values
 from calibrant.report import tables
 from calibrant.report.text import summary_text
@@ -33,7 +34,7 @@ if TYPE_CHECKING:
     import plotly.graph_objects as go
 
 # The most runs held in memory, whatever then happens to the store, or plotted; heuristic.
-_MOST_RUNS_HELD = 20_000
+_MOST_RUNS_HELD, _MOST_VALUES_HELD = 20_000, 2_000_000
 
 PredictFunction: TypeAlias = Callable[[StudySummary, int, Values, int], list[Outputs]]
 
@@ -42,7 +43,7 @@ class Result:
     """The outcome of `calibrate`, `run` or `load`. Printing it gives a summary.
 
     Attributes:
-        best: The best run's values, free and derived, after any rounding.
+        best: The best run's values, free and derived, after any rounding. An array is whole.
         loss: Its loss. For a stochastic model, an optimiser gives the mean of new replications.
         loss_interval: The 90% confidence interval of that mean, or None.
         method: The method's name; those of several stages are joined by commas.
@@ -68,7 +69,7 @@ class Result:
     ) -> None:
         self._summary, self._predictor = summary, predictor
         self._source: RunRows | StoreReader | Path = path or store
-        if summary.runs <= _MOST_RUNS_HELD:
+        if summary.runs <= min(_MOST_RUNS_HELD, _MOST_VALUES_HELD // summary.problem.dimension):
             self._source = _in_memory(RunRows.of(store, summary))
         self.best: dict[str, Any] = summary.best
         self.loss, designated = summary.loss, summary.findings.best
@@ -83,7 +84,10 @@ class Result:
 
     @cached_property
     def runs(self) -> "pd.DataFrame":
-        """A row a run, by number: each parameter, `loss`, `status`, `seed`, `seconds` and more."""
+        """A row a run, by number: each parameter, `loss`, `status`, `seed`, `seconds` and more.
+
+        An array is one column, whose entries are NumPy arrays.
+        """
         with self._rows() as rows:
             return runs_table(rows, self._summary)
 
@@ -146,7 +150,7 @@ class Result:
             columns = samples.table if samples else None
         if not columns:
             return None
-        table = pd.DataFrame(without_origins(columns))
+        table = tables.samples_table(columns, samples)
         if samples and samples.chains:
             sizes = range(samples.chains), range(len(samples) // samples.chains)
             table.index = pd.MultiIndex.from_product(sizes, names=INDEX)
@@ -275,10 +279,7 @@ class Result:
 
         if not (isinstance(runs, numbers.Integral) and runs > 0 and seed >= 0):
             raise StudyError("runs must be a whole number above 0, and seed one of 0 or more.")
-        changes = {
-            n: getattr(v, "item", lambda v=v: v)()
-            for n, v in {**(constants or {}), **named}.items()
-        }
+        changes = {n: as_value(v) for n, v in {**(constants or {}), **named}.items()}
         outputs = self._predictor(self._summary, int(runs), changes, seed)
         return predictions_table(self._summary.problem, outputs)
 
@@ -336,7 +337,7 @@ class Result:
         summary, uncertainty = self._summary, uncertainty_of(self._summary)
         designated, front = summary.findings.best, summary.findings.tables.get("front")
         return {
-            "best": self.best,
+            "best": tables.as_lists(self.best),
             "loss": self.loss if math.isfinite(self.loss) else None,
             "replications": designated.replications if designated else int(bool(self.best)),
             "loss_interval": self.loss_interval,

@@ -4,11 +4,13 @@ import dataclasses
 import json
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
 from calibrant.errors import StudyError, listing, suggestion
 from calibrant.methods import Method
+from calibrant.problem.array_keys import ArrayValue, as_value
 from calibrant.problem.parameter import Parameter, Value
 from calibrant.problem.problem import Problem
 from calibrant.problem.space import Values
@@ -29,7 +31,7 @@ class Stage:
 
     def own_constants(self, full: Problem) -> Values:
         """Its constants that differ from the study's."""
-        return {n: v for n, v in self.constants.items() if full.constants.get(n) != v}
+        return {n: v for n, v in self.constants.items() if not _same(full.constants.get(n), v)}
 
     def scope(self, full: Problem) -> str:
         """What makes its losses incomparable with the study's own. Equal scopes share runs."""
@@ -38,12 +40,13 @@ class Stage:
             "targets": targets != sorted(full.targets) and targets,
             "constants": self.own_constants(full),
         }
-        return json.dumps({key: part for key, part in own.items() if part}, sort_keys=True)
+        given = {key: part for key, part in own.items() if part}
+        return json.dumps(given, sort_keys=True, default=lambda array: repr(ArrayValue(array)))
 
     def scoped(self, full: Problem) -> Problem:
         """The study's problem under this stage's targets and constants."""
         _check_names("targets", self.targets or (), full.targets, "target")
-        _check_names("constants", self.constants, [*full.names, *full.constants], "parameter")
+        _check_names("constants", self.constants, [*full.slices, *full.constants], "parameter")
         if self.scope(full) == "{}":
             return full
         targets = {n: t for n, t in full.targets.items() if n in (self.targets or full.targets)}
@@ -53,20 +56,16 @@ class Stage:
 
     def narrowed(self, scoped: Problem, previous: Values) -> tuple[Problem, Values]:
         """The problem that the method sees, and the values at which it holds the other unknowns."""
-        _check_names("parameters", self.parameters or (), scoped.names, "free parameter")
+        _check_names("parameters", self.parameters or (), scoped.slices, "free parameter")
         previous = self._carried(scoped, previous) if previous else {}
-        starts = {
-            n: _clipped(scoped.parameters[n], v) for n, v in previous.items() if n in scoped.names
-        }
-        defaults = scoped.free_values(scoped.start) | starts
-        fixed = {n: defaults[n] for n in scoped.names if n not in (self.parameters or scoped.names)}
+        free, chosen = scoped.slices, set(self.parameters or scoped.slices)
+        moved = {n: scoped.parameters[n].starting_at(v) for n, v in previous.items() if n in free}
+        starts = {n: _clipped(scoped.parameters[n], previous[n]) for n in moved}
+        defaults = scoped.with_derived(scoped.free_values(scoped.start) | starts)
+        fixed = {n: defaults[n] for n in free if n not in chosen}
         if not (starts or fixed):
             return scoped, fixed
-        parameters = _with_constants(scoped, fixed) | {
-            name: dataclasses.replace(scoped.parameters[name], start=value)
-            for name, value in starts.items()
-            if name not in fixed
-        }
+        parameters = _with_constants(scoped, fixed) | {n: moved[n] for n in moved if n in chosen}
         return dataclasses.replace(scoped, parameters=parameters), fixed
 
     def with_starts(self, problem: Problem, previous: Values, samples: Sequence[Values]) -> Problem:
@@ -90,24 +89,31 @@ class Stage:
                 at=("carry",),
             ) from error
         _check_names("carry", carried, scoped.parameters, "parameter")
-        return previous | {n: getattr(v, "item", lambda v=v: v)() for n, v in carried.items()}
+        return previous | {name: as_value(value) for name, value in carried.items()}
 
 
 def _with_constants(problem: Problem, values: Values) -> dict[str, Parameter]:
     return {
-        name: Parameter(value=values[name], factor=old.factor, offset=old.offset)
+        name: Parameter(value=values[name], factor=old.factor, offset=old.offset, shape=_shape(old))
         if name in values
         else old
         for name, old in problem.parameters.items()
     }
 
 
-def _clipped(parameter: Parameter, value: Value) -> Value:
-    if parameter.choices or isinstance(value, str):
-        return value
-    low, high = parameter.hard_bounds
-    inside = min(max(value, low), high)
-    return round(inside) if parameter.discrete else float(inside)
+def _shape(parameter: Parameter) -> tuple[int, ...] | None:
+    """A free array keeps its shape when it is held. A constant may take another."""
+    return parameter.shape if parameter.free else None
+
+
+def _clipped(parameter: Parameter, value: Any) -> Any:
+    moved = parameter.clipped(value)
+    return parameter.elements.stored(moved) if parameter.elements else moved
+
+
+def _same(first: Any, second: Any) -> bool:
+    is_array = isinstance(first, np.ndarray) or isinstance(second, np.ndarray)
+    return np.array_equal(first, second) if is_array else bool(first == second)
 
 
 def _check_names(key: str, names: Iterable[str], known: Collection[str], kind: str) -> None:

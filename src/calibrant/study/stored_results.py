@@ -35,7 +35,7 @@ if TYPE_CHECKING:
 # Heuristics that bound the memory of a summary.
 _MAX_FAILURE_GROUPS = 20
 _MIN_SIMULATIONS, _MAX_SIMULATIONS, _MAX_SIMULATED_VALUES = 20, 400, 2_000_000
-_RECORDS_A_PAGE = 20_000
+_RECORDS_A_PAGE, _VALUES_A_PAGE = 20_000, 500_000
 
 
 def read_summary(
@@ -136,6 +136,7 @@ def runs_table(rows: RunRows, summary: StudySummary, most: int | None = None) ->
     """The table of runs, in order of number.
 
     `most` thins it evenly to about so many, keeping each run that was the best when it finished.
+    That table is for diagnostics: its arrays are as stored, and a large study's are left out.
     """
     import pandas as pd
 
@@ -143,6 +144,9 @@ def runs_table(rows: RunRows, summary: StudySummary, most: int | None = None) ->
     stages = {search.id: search.stage for search in searches}
     comparable = {search.id for search in searches if search.scope == searches[-1].scope}
     score_names = [f"{term.label}.{term.metric_name}" for term in problem.terms]
+    names = [name for name, p in problem.parameters.items() if p.value is None]
+    if most and (problem.is_large or problem.has_arrays):
+        names = problem.plotted if problem.is_large else list(problem.slices)
     pages, records = [], []
     every, lowest = math.ceil(summary.runs / most) if most else 1, math.inf
     for count, row in enumerate(rows.runs):
@@ -150,32 +154,41 @@ def runs_table(rows: RunRows, summary: StudySummary, most: int | None = None) ->
             lowest = row.rank[0]
         elif count % every:
             continue
-        values = problem.with_derived(row.values)
+        values = _thinned_values(problem, row, names) if most else problem.with_derived(row.values)
         record: dict[str, object] = {column_for(name): value for name, value in values.items()}
         record.update(run=row.number, loss=row.loss, status=row.status, seed=row.seed)
         record.update(seconds=row.seconds, stage=stages[row.search], cause=row.cause or "")
-        if row.written:
+        if row.written and not (most and problem.is_large):
             asked = json.loads(row.asked)
             record.update({f"{name}.asked": asked[name] for name in json.loads(row.written)})
         if row.scores and row.search in comparable:
             record.update(zip(score_names, json.loads(row.scores), strict=False))
         records.append(record)
-        if len(records) == _RECORDS_A_PAGE:  # columns take a tenth of the memory of records
+        if len(records) >= min(
+            _RECORDS_A_PAGE, _VALUES_A_PAGE // len(record)
+        ):  # columns take a tenth of the memory of records
             pages.append(pd.DataFrame(records))
             records = []
-    names = [column_for(name) for name, p in problem.parameters.items() if p.value is None]
+    names = [column_for(name) for name in names]
     own = ["loss", "status", "seed", "seconds", "stage", "cause"]
     if records or not pages:
         pages.append(pd.DataFrame(records, columns=None if records else ["run", *names, *own]))
     table = pd.concat(pages).set_index("run").sort_index().astype({"loss": np.float64})
     for name, value in problem.constants.items():  # set by some stages only
-        if column_for(name) in table:
+        if column_for(name) in table and not np.ndim(value):
             table[column_for(name)] = table[column_for(name)].fillna(value)
-    for name in problem.names:
+    for name in problem.slices:
         if f"{name}.asked" in table:
             table[f"{name}.asked"] = table[f"{name}.asked"].fillna(table[column_for(name)])
     first = [*names, *own]
-    return table[[*first, *(column for column in table if column not in first)]]
+    return table[list(dict.fromkeys([*first, *table.columns]))]
+
+
+def _thinned_values(problem: Problem, row: RunRow, names: list[str]) -> Values:
+    if not (problem.is_large or problem.has_arrays):
+        return problem.with_derived(row.values)
+    stored = row.values if names else {}
+    return {name: stored[name] for name in names}
 
 
 def _problem(

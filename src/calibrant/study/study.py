@@ -9,9 +9,11 @@ from typing import Any, Self
 from calibrant.diagnostic import Diagnostic, collecting
 from calibrant.engine.executors.settings import ExecutorSettings
 from calibrant.errors import KeyPath, StudyError, located
+from calibrant.methods._size import check_size
 from calibrant.methods.method import Limits
 from calibrant.models.fingerprint import labels
 from calibrant.models.model import Model
+from calibrant.problem.array_keys import shape_text
 from calibrant.problem.expression import Expression
 from calibrant.problem.parameter import Parameter
 from calibrant.problem.problem import Problem
@@ -45,6 +47,7 @@ class Study:
             for number, stage in enumerate(self.stages, 1):
                 with located(self.place_of(number)):
                     problem, _ = stage.narrowed(stage.scoped(self.problem), {})
+                    check_size(stage.method, problem)
                     stage.method.check(problem)
         object.__setattr__(self, "diagnostics", list(dict.fromkeys([*self.diagnostics, *found])))
 
@@ -84,7 +87,7 @@ class Study:
         The labels and values are stored: rewording one would start every study anew.
         """
         problem, parts = self.problem, self.model.fingerprint()
-        parts[labels.FREE_PARAMETERS] = ", ".join(sorted(problem.names))
+        parts[labels.FREE_PARAMETERS] = ", ".join(sorted(problem.slices))
         for name in sorted(self._model_inputs()):
             each = problem.parameters[name]
             kind = labels.PARAMETER if each.value is None else labels.CONSTANT
@@ -100,11 +103,8 @@ class Study:
         return set().union(*map(self.problem.dependencies, used))
 
     def _check_formats(self) -> None:
-        real = {
-            n: p
-            for n, p in zip(self.problem.names, self.problem.free, strict=True)
-            if not p.discrete
-        }
+        free = {name: self.problem.parameters[name] for name in self.problem.slices}
+        real = {n: p for n, p in free.items() if not (p.discrete or p.shape)}
         ends = [{n: p.for_model(p.bounds[i]) for n, p in real.items()} for i in (0, 1)]
         low, high = (each | self.model.as_written(each) for each in ends)
         for name in real:
@@ -124,7 +124,7 @@ class Study:
 
     def _without_inactive(self, stage: Stage) -> Stage:
         """A method that follows the loss would waste runs on what only a likelihood uses."""
-        names, needed = self.problem.names, self._needed(by_loss=True)
+        names, needed = self.problem.slices, self._needed(by_loss=True)
         if stage.parameters or stage.method.uses_likelihood or needed.issuperset(names):
             return stage
         needed -= stage.constants.keys()
@@ -132,7 +132,7 @@ class Study:
 
     def _check_used(self) -> None:
         needed = self._needed(by_loss=False)
-        for name in self.problem.names:
+        for name in self.problem.slices:
             if name not in needed:
                 raise StudyError(
                     f"nothing uses it, so it cannot be fitted. "
@@ -144,6 +144,8 @@ class Study:
 def _definition(parameter: Parameter) -> str:
     """What the model gets for a parameter, other than the value that a method chose."""
     text = labels.FREE if parameter.free else parameter.expression or repr(parameter.value)
+    if elements := parameter.elements:
+        text += labels.ARRAY.format(shape_text(elements.shape), elements.digest)
     if parameter.expression and (parameter.integer or parameter.decimals is not None):
         text += labels.DECIMALS.format(0 if parameter.integer else parameter.decimals)
     if (parameter.factor, parameter.offset) != (1, 0):

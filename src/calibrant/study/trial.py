@@ -22,7 +22,10 @@ from calibrant.study.study import Study
 from calibrant.tables import decode
 
 TRIAL_SEED = run_seeds(0)(1)
-_MAX_DRAWS = 10_000  # from the prior, in search of a feasible point; heuristic
+_MAX_DRAWS, _MAX_DRAWN_VALUES = (
+    10_000,
+    10**7,
+)  # from the prior, in search of a feasible point; heuristic
 
 
 @dataclass(frozen=True)
@@ -83,13 +86,12 @@ def _feasible_start(study: Study) -> Request:
     first = requests(problem.start)
     if first.run is None:
         return first
-    for point in problem.from_prior(
-        np.random.default_rng(0).random((_MAX_DRAWS, problem.dimension))
-    ):
+    draws = min(_MAX_DRAWS, _MAX_DRAWN_VALUES // problem.dimension)
+    for point in problem.from_prior(np.random.default_rng(0).random((draws, problem.dimension))):
         if (request := requests(point)).run is None:
             return request
     raise StudyError(
-        f"the start is refused ({first.run.cause}), and so are {_MAX_DRAWS:,} random "
+        f"the start is refused ({first.run.cause}), and so are {draws:,} random "
         "points. Loosen the constraints, or give a start that meets them.",
         at=("constraints",),
     )

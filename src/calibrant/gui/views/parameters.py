@@ -30,6 +30,7 @@ from calibrant.gui.views.widgets import (
     table,
     text,
 )
+from calibrant.problem.array_keys import plain
 from calibrant.problem.parameter import Parameter
 from calibrant.problem.space import RESERVED
 from calibrant.wording import counted, show
@@ -231,7 +232,8 @@ def show_fitted(page: Page) -> None:
                     (name, *map(show, each.bounds), _start(each), each.scale or "")
                     if each.choices is None
                     else (name, as_text(list(each.choices)), "", _start(each), "")
-                    for name, each in zip(problem.names, problem.free, strict=True)
+                    for name, each in problem.parameters.items()
+                    if each.free
                 ]
                 with card(f"{counted(len(rows), 'parameter')} to fit"):
                     table(("Name", "Min", "Max", "Start", "Scale"), rows)
@@ -241,4 +243,4 @@ def show_fitted(page: Page) -> None:
 
 
 def _start(parameter: Parameter) -> str:
-    return "" if parameter.start is None else show(parameter.start)
+    return "" if parameter.start is None else show(plain(parameter.start))

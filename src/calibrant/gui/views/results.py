@@ -20,6 +20,7 @@ from calibrant.gui.views.widgets import box, button, card, heading, notice, page
 from calibrant.wording import counted, show
 
 _FIGURES = 12
+_MAP = r": (mean|best values|spread)(, layer \d+)?$"
 _HOW_TO_READ = {
     "^Prior and ": "Blue is the samples, and amber the prior.",
     "^Phi by iteration$": "The members should end near the dashed line, the observations' count.",
@@ -32,6 +33,8 @@ _HOW_TO_READ = {
     "^Loss over runs$": "Click a run to see its fit.",
     "^Loss against ": "A narrow valley means a sensitive parameter. Amber is the best run.",
     "^Front: .* against ": "Click a point to see its fit.",
+    ": mean(, layer \\d+)?$": "The mean is smoother than any one sample.",
+    ": spread(, layer \\d+)?$": "It is small where the data inform the field.",
     ": residuals$": "They should scatter around zero, with no pattern.",
     ": one to one$": "A perfect fit lies on the line.",
 }
@@ -140,6 +143,9 @@ def _summary(status: StudyStatus, cached: CachedResult) -> None:
             title = "The compromise" if len(cached.front) > 1 else "Best values"
             with card(title, note if result.best else "No run has succeeded."):
                 _best_values(cached)
+            maps = [each for each in cached.figures if re.search(_MAP, each)][:2]
+            for name in maps:
+                _figure_card(None, cached, name)
             for name in [each for each in cached.figures if each.endswith("simulated")][:1]:
                 with card(name):
                     _figure(cached, name, 240)
@@ -215,7 +221,7 @@ def _front(page: Page, status: StudyStatus, cached: CachedResult) -> None:
         show_front(page, cached.front, status.problem.objective_names)
 
 
-def _figure_card(page: Page, cached: CachedResult, name: str) -> None:
+def _figure_card(page: Page | None, cached: CachedResult, name: str) -> None:
     note = next((words for kind, words in _HOW_TO_READ.items() if re.search(kind, name)), "")
     with card(name, note):
         _figure(cached, name, page=page)

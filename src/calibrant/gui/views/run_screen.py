@@ -172,7 +172,7 @@ def _plan(page: Page, study: Study) -> str:
     runs = counted(budget or method.default_runs(study.problem), "run")
     more = ", then more stages" if study.stages[1:] else ""
     pace = f" The trial run took {trial.seconds:.2g} s." if trial and not trial.error else ""
-    parameters = counted(len(study.problem.names), "parameter")
+    parameters = counted(study.problem.dimension, "parameter")
     return f"{parameters} to fit with {method.title()}, in at most {runs}{more}.{pace}"
 
 

@@ -23,7 +23,7 @@ class RunsTable:
     """A page of the store's runs at a time, sorted and filtered by the store."""
 
     def __init__(self, page: Page, status: StudyStatus) -> None:
-        self._page, self._names = page, status.problem.names[:_COLUMNS]
+        self._page, self._names = page, [*status.problem.slices][:_COLUMNS]
         self._order, self._descending, self._status = "loss", False, ""
         self._asked = object()
         with card("Runs", "Click a run to see its fit, or a heading to sort.") as actions:
@@ -40,7 +40,7 @@ class RunsTable:
                     self._headings = {
                         order: self._heading(order, orders[order]) for order in orders
                     }
-                    text("StudyStatus", tag="th")
+                    text("Status", tag="th")
                 self._body = box(tag="tbody")
             self._pager = box()
             ui.timer(0, partial(self._fill, 0), once=True)

@@ -32,6 +32,8 @@ _SPOT_CHECKS = 20
 class GridDesign(RefinedDesign):
     """One point for each cell of a grid; the first parameter changes fastest."""
 
+    max_dimension = 20  # two points each make a million runs
+
     points: PositiveInt | dict[str, PositiveInt] | None = Field(
         None,
         description="Values for each parameter: one number, or a table by name. Default: as many "

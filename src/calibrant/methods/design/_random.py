@@ -19,6 +19,8 @@ _MIN_ELITE = 4
 _POINTS_PER_ELITE = 20
 _TOLERANCE = 0.5
 
+_MAX_PLACED = 2_000_000  # coordinates mapped at a time, to bound the memory
+
 
 class RandomDesign(RefinedDesign):
     """Draws from the priors, a block at a time, so that memory does not grow with the budget."""
@@ -56,7 +58,9 @@ class RandomDesign(RefinedDesign):
 
 def placed(region: Region, blocks: Iterator[Array]) -> Iterator[Array]:
     """Map blocks of points from the unit cube into a region."""
-    return (point for block in blocks for point in region.at(block))
+    rows = max(_MAX_PLACED // region.dimension, 1)
+    parts = (block[i : i + rows] for block in blocks for i in range(0, len(block), rows))
+    return (point for part in parts for point in region.at(part))
 
 
 def block_sizes(size: int) -> Iterator[int]:

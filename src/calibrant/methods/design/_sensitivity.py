@@ -38,6 +38,7 @@ class _CompleteBlocks:
 class SensitivityDesign(Method):
     """Runs as many blocks as the budget holds, and has SALib analyse the complete ones."""
 
+    max_dimension = 1000  # its design has a row and a column for each
     method_kind = "design"
     uses_residuals: ClassVar[bool] = False
     _block_noun: ClassVar[str]

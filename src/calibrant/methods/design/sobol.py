@@ -17,6 +17,8 @@ class Sobol(RandomDesign):
     Pick it to cover the ranges evenly: it stays even when cut short, and when extended.
     """
 
+    max_dimension = 20_000  # SciPy's direction numbers end at 21,201
+
     def blocks(self, size: int, dimension: int, rng: Generator) -> Iterator[Array]:
         from scipy.stats import qmc
 

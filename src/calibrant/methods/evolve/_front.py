@@ -125,7 +125,9 @@ class FrontTracker:
     def _table(self, members: list[ReplicatedPoint]) -> dict[str, list[Any]]:
         problem, targets = self._problem, self._problem.objective_names
         names = [name for name, each in problem.parameters.items() if each.value is None]
-        table = {column_for(name, targets): [m.values[name] for m in members] for name in names}
+        rows = [problem.scalar_values({n: m.values[n] for n in names}) for m in members]
+        names = list(rows[0]) if rows else names
+        table = {column_for(name, targets): [row[name] for row in rows] for name in names}
         scores = [np.array(member.results)[:, len(targets) :] for member in members]
         estimates = np.array([estimate(each, self._statistic) for each in scores])
         table |= dict(zip(targets, estimates.T.tolist(), strict=True))

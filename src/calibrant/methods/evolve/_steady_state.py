@@ -84,6 +84,7 @@ class GenomePopulation:
 class SteadyState(Optimiser):
     """A controller that breeds for each idle worker, and merges each run as it returns."""
 
+    max_dimension = 1000  # heuristic
     _traits = ("genetic",)
 
     population: int = Field(20, ge=2, description="The size of the population.")

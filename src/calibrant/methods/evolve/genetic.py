@@ -40,6 +40,7 @@ class Genetic(Optimiser):
     Its local convergence is slow, so follow it with a stage of `climb`.
     """
 
+    max_dimension = 1000  # heuristic
     _traits = ("genetic",)
 
     population: int = Field(60, ge=3, description="How many points a generation has.")

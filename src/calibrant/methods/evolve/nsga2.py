@@ -29,6 +29,7 @@ class Nsga2(Method):
     finishing.
     """
 
+    max_dimension = 1000  # heuristic
     method_kind = "multiobjective"
     depends_on = "order"
 

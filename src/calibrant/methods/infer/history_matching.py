@@ -41,6 +41,7 @@ class HistoryMatching(Method):
     before a sampler. It leaves the NROY (not ruled out yet) space, which is no posterior.
     """
 
+    max_dimension = 50  # heuristic
     _traits = ("nroy",)
     method_kind = "sampler"
     emulate: bool = Field(

@@ -31,6 +31,7 @@ class Climb(Optimiser):
     minimum nearest its start. Its first steps are each parameter's `step`, or 10% of the range.
     """
 
+    max_dimension = 1000  # heuristic
     _traits = ("local",)
 
     directions: Literal["coordinates", "random"] = Field(

@@ -24,6 +24,8 @@ class CmaEs(Optimiser):
     It restarts with twice the population (Auger and Hansen 2005) until three searches agree.
     """
 
+    max_dimension = 1000  # it decomposes a dense covariance matrix
+
     population: int | None = Field(
         None,
         ge=4,

@@ -34,6 +34,8 @@ class SceUa(Optimiser):
     literature. It keeps as many workers busy as it has complexes.
     """
 
+    max_dimension = 200  # its population grows with the square
+
     complexes: PositiveInt | None = Field(
         None,
         description="More are slower, and less often trapped. Default: one for each parameter, "

@@ -114,11 +114,13 @@ class CommandModel(Model):
             for command in self._commands:
                 for word in command.words:
                     word.check(values, lambda _: self._key)
-            for name in [*folder.outputs, *(name for name, _ in folder.templates)]:
+            for name in [*folder.outputs, *folder.inputs]:
                 name.check(values, lambda _, name=name: f'the file name "{name.text}"')  # type: ignore[misc]
             for _, file in folder.templates:
                 with located(("model", "templates")):
                     file.check(values, f"{file.path.name}, line {{}}".format)
+            for _, array in folder.arrays:
+                array.check(values, lambda _: ("model", "arrays"))
 
     def fingerprint(self) -> dict[str, str]:
         parts = {labels.COMMAND: "; ".join(command.text for command in self._commands)}
@@ -318,7 +320,7 @@ class CommandModel(Model):
         for folder in self._folders.values():
             for template in [
                 *folder.outputs,
-                *(each for pair in folder.templates for each in pair),
+                *(each for pair in (*folder.templates, *folder.arrays) for each in pair),
             ]:
                 yield from template.placeholders
 

@@ -12,6 +12,7 @@ from calibrant.models.command.model_folder import ModelFolder
 from calibrant.models.fingerprint import labels
 from calibrant.models.fingerprint.files import digest
 from calibrant.models.settings import ModelSettings
+from calibrant.models.templates.array_file import ArrayFile
 from calibrant.models.templates.mpcotool import Tag
 from calibrant.models.templates.syntaxes import load_template
 from calibrant.models.templates.template import Template, TemplateFile, fill_experiment
@@ -52,7 +53,13 @@ class RunFolder:
         with located(("model", "templates")):
             for name, file in {**settings.templates, **templates}.items():
                 self.templates.append((Template(files.inside(name)), self._load(name, own(file))))
-        self.generated = [name.text for name, _ in self.templates] + [o.text for o in self.outputs]
+        with located(("model", "arrays")):
+            self.arrays = [
+                (Template(files.inside(name)), ArrayFile(name, source))
+                for name, source in settings.arrays.items()
+            ]
+        self.inputs = [name for name, _ in (*self.templates, *self.arrays)]
+        self.generated = [name.text for name in (*self.inputs, *self.outputs)]
         with located(("model", "links")):
             self._links = files.listed(home, map(own, settings.links))
         with located(("model", "files")):
@@ -98,11 +105,15 @@ class RunFolder:
             path = files.place(folder, target.fill(values))
             template.write(values, path)
             written[path] = template.lines
+        for target, array in self.arrays:
+            path = files.place(folder, target.fill(values))
+            array.write(values, path)
+            written[path] = []
         return written
 
     def link_case_variants(self, copy: Path) -> None:
         """Let a model from Windows open an input as the folder spells it, or in lower case."""
-        inputs = {name.text for name, _ in self.templates if not name.placeholders}
+        inputs = {name.text for name in self.inputs if not name.placeholders}
         lower = {str(Path(name).with_name(Path(name).name.lower())): name for name in inputs}
         for other, name in (lower | self._case_variants).items():
             if name in inputs and not (copy / other).exists():
@@ -149,7 +160,9 @@ class RunFolder:
             # These go by the order of the parameters, which the template's text does not show.
             if tags := [(p.name, p.spec) for p in template.placeholders if isinstance(p, Tag)]:
                 parts[labels.TAGS.format(template.path.name)] = digest(repr(tags).encode())
-        return parts
+        return parts | {
+            labels.ARRAY_FILE.format(name.text): each.text for name, each in self.arrays
+        }
 
     def _load(self, name: str, source: str) -> TemplateFile:
         written = self._home / files.portable(name)
@@ -167,7 +180,7 @@ class RunFolder:
         return load_template(path, self._parameters)
 
     def _names(self, values: Values) -> list[str]:
-        return [name.fill(values) for name in (*(n for n, _ in self.templates), *self.outputs)]
+        return [name.fill(values) for name in (*self.inputs, *self.outputs)]
 
     def _generated_among(self, names: Collection[str]) -> set[str]:
         found = set(self.generated)

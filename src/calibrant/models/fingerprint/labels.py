@@ -10,6 +10,7 @@ MODULE = "module {}"
 FILE = "file {}"
 INPUT = "input {}"  # a file that the command names, or one in a folder that it names
 TEMPLATE = "template {} (for {})"
+ARRAY_FILE = "the array in {}"
 TAGS = "the tags of {}"
 READER = "the reader of {}"
 SHARED_READERS = "model.outputs"
@@ -27,6 +28,7 @@ VERSION = "the model's version"
 
 # Parts of a parameter's definition.
 FREE, DECIMALS, RESCALED = "free", ", to {} decimals", ", times {!r} plus {!r}"
+ARRAY = ", an array of {} laid out as {}"
 # Stand-ins for objects that a function's digest does not expand in place.
 CYCLE, DEFERRED, TOO_DEEP, OBJECT = "again", "later", "deep", "object {}"
 

@@ -84,6 +84,9 @@ class Call:
     def _keywords(self, tasks: Sequence[Task], label: str) -> dict[str, Any]:
         first = tasks[0]
         keywords: dict[str, Any] = {k: v for k, v in first.inputs[label].items() if k in self.used}
+        for name, value in keywords.items():
+            if type(value) is np.ndarray:  # the function may write to it, and the run keeps its own
+                keywords[name] = value.copy()
         if self._vectorized:
             for name in self._varying & keywords.keys():
                 keywords[name] = np.array([task.inputs[label][name] for task in tasks])

@@ -3,6 +3,8 @@
 from collections.abc import Callable, Mapping
 from pathlib import Path
 
+import numpy as np
+
 from calibrant.diagnostic import Diagnostic, warn
 from calibrant.errors import OutputError, located
 from calibrant.models.templates import pest
@@ -43,7 +45,10 @@ def _warn_of_narrow_formats(template: TemplateFile, parameters: Mapping[str, Par
         if parameter is None or not parameter.free or parameter.choices:
             continue
         for end in parameter.bounds:
-            given = parameter.for_model(round(end) if parameter.discrete else end)
+            value = round(end) if parameter.discrete else end
+            given = parameter.for_model(
+                np.broadcast_to(value, parameter.shape) if parameter.shape else value
+            )
             try:
                 each.fill({name: given})
             except OutputError as error:

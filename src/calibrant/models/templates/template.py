@@ -6,7 +6,10 @@ import re
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TypeAlias
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
 
 from calibrant.errors import KeyPath, OutputError, StudyError, listing, located, suggestion
 from calibrant.models.templates.braces import (
@@ -23,6 +26,7 @@ from calibrant.tables import decode
 _SPEC = re.compile(r"(?P<pad>(?:.?[<>=^])?[-+ ]?z?#?0?)(?P<width>\d*)[,_]?(?:\.(?P<digits>\d+))?.?")
 # YAML 1.1 takes 2e-05 for text, and Fortran's E format would put in a point of its own.
 _POINTLESS = re.compile(r"(?<![\d.])(\d+)(?=[eE][-+]\d)")
+_LONE_LF = re.compile(r"(?<!\r)\n")
 _IF_LITERAL = f"If the braces belong to the file, write {ESCAPE} for the opening two."
 
 _expression = functools.lru_cache(maxsize=None)(Expression)
@@ -65,8 +69,19 @@ class Placeholder:
         """The text that takes its place."""
         return self.write(self.value(values))
 
-    def write(self, value: Value) -> str:
+    def write_array(self, array: NDArray[Any], separator: str | None = None) -> str:
+        """An array, a row a line. Blanks part its cells, unless the format has a width."""
+        if separator is None:
+            separator = "" if _field_width(self.spec) else " "
+        write = self.write if self.spec or array.dtype.kind == "b" else repr
+        rows = array.reshape(-1, array.shape[-1]).tolist()
+        text = "\n".join(separator.join(map(write, row)) for row in rows)
+        return text if self.spec or "e" not in text else _POINTLESS.sub(r"\1.0", text)
+
+    def write(self, value: Value | NDArray[Any]) -> str:
         """The value as text; with no format, in as many digits as give it back exactly."""
+        if isinstance(value, np.ndarray):
+            return self.write_array(value)
         if isinstance(value, bool):
             value = "true" if value else "false"
         text = format(value, self.spec) if self.spec else str(value)
@@ -119,11 +134,17 @@ class Template:
     def __init__(self, text: str, parts: Parts | None = None) -> None:
         self.text = text
         self._has_braces_syntax = parts is None
+        self._has_crlf = parts is None and "\r\n" in text
         self.parts = _parse(text) if parts is None else parts
         self.placeholders = [part for part in self.parts if isinstance(part, Placeholder)]
 
     def fill(self, values: Mapping[str, Value]) -> str:
         """The text with each placeholder replaced by its value."""
+        if self._has_crlf:  # so that the rows of an array end as the other lines do
+            return "".join(
+                p if isinstance(p, str) else _LONE_LF.sub("\r\n", p.fill(values))
+                for p in self.parts
+            )
         return "".join(p if isinstance(p, str) else p.fill(values) for p in self.parts)
 
     def check(self, examples: Mapping[str, Value], place: Callable[[int], KeyPath | str]) -> None:
@@ -155,8 +176,9 @@ def _check_placeholder(each: Placeholder, examples: Mapping[str, Value]) -> None
     except OutputError as error:
         raise StudyError(str(error)) from None
     except (ValueError, OverflowError) as error:
+        shown = "its array" if np.ndim(value) else repr(value)
         raise StudyError(
-            f"{each} cannot write {value!r}: {error}. Use a Python format such as "
+            f"{each} cannot write {shown}: {error}. Use a Python format such as "
             f"{_python_format(each.spec)}."
         ) from None
 

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from calibrant.diagnostics.run_history import comparable_runs, coordinates_of
+from calibrant.diagnostics.run_history import comparable_runs, coordinates_of, points_of
 from calibrant.diagnostics.summary import StudySummary
 from calibrant.report.excerpts import evenly
 from calibrant.report.figures.style import (
@@ -103,9 +103,7 @@ def failure_rates(summary: StudySummary, runs: "pd.DataFrame", most: int = 120) 
     names = problem.names[:most]
     failed = (runs["status"] == "failed").to_numpy()
     with np.errstate(all="ignore"):
-        unit = problem.to_unit(
-            np.column_stack([coordinates_of(problem, runs, name) for name in problem.names])
-        )
+        unit = problem.to_unit(points_of(problem, runs))
     rates, texts = [], []
     for column, parameter in zip(unit.T[:most], problem.free, strict=False):
         known = np.isfinite(column)

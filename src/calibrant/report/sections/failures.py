@@ -26,7 +26,7 @@ def section(summary: StudySummary, runs: "pd.DataFrame") -> FailuresSection | No
     if not summary.failures:
         return None
     rates = None
-    if (runs["status"] == "failed").any():
+    if (runs["status"] == "failed").any() and not summary.problem.is_large:
         figure = search_figures.failure_rates(summary, runs, _MAX_PARAMETERS)
         rates = Plot("Where runs failed", figure)
     return FailuresSection(rates, len(runs) if len(runs) < summary.runs else 0)

@@ -6,9 +6,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from calibrant.diagnostics.summary import StudySummary
+from calibrant.problem.array_keys import plain
 from calibrant.problem.parameter import Parameter, Value
 from calibrant.problem.problem import Problem
-from calibrant.wording import show
+from calibrant.wording import counted, show
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -32,16 +33,19 @@ def section(summary: StudySummary, runs: "pd.DataFrame") -> list[ParameterRow]:
         point = problem.point(summary.best)
         with np.errstate(all="ignore"):
             unit = np.nan_to_num(problem.to_unit(point)).clip(0, 1)
-        positions = dict(zip(problem.names, unit.tolist(), strict=True))
+        positions = {
+            n: unit[own.start] for n, own in problem.slices.items() if n not in problem.arrays
+        }
     rows = []
     for name, parameter in sorted(
         problem.parameters.items(), key=lambda item: (not item[1].free, item[1].value is not None)
     ):
-        value = summary.best.get(name, parameter.value)
+        value = summary.best.get(name, plain(parameter.value))
         if note := _by_experiment(problem, name):
             rows.append(ParameterRow(name, None, note, None, None))
             continue
-        bounds = parameter.bounds if parameter.free and not parameter.choices else None
+        has_range = parameter.free and not (parameter.choices or parameter.shape)
+        bounds = parameter.bounds if has_range else None
         rows.append(ParameterRow(name, value, _note(parameter, value), bounds, positions.get(name)))
     return rows
 
@@ -50,7 +54,9 @@ def _by_experiment(problem: Problem, name: str) -> str:
     """A constant's values, if the experiments differ in it."""
     default = problem.parameters[name].value
     own = {label: each.constants.get(name, default) for label, each in problem.experiments.items()}
-    given = [f"{show(value)} in {label}" for label, value in own.items() if value is not None]
+    given = [
+        f"{show(plain(value))} in {label}" for label, value in own.items() if value is not None
+    ]
     return ", ".join(given) if set(own.values()) != {default} else ""
 
 
@@ -64,6 +70,10 @@ def _note(parameter: Parameter, value: Value | None) -> str:
         notes.append("constant")
     elif parameter.discrete:
         notes.append("integer")
+    if elements := parameter.elements:
+        notes.append(counted(elements.size, elements.kind))
+    if parameter.correlation:
+        notes.append(f"{parameter.correlation.model} correlation")
     if parameter.scale == "log":
         notes.append("log scale")
     if parameter.prior:

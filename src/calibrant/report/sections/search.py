@@ -31,8 +31,8 @@ def section(summary: StudySummary, runs: "pd.DataFrame") -> SearchSection | None
     """The figures of the loss, if any run has one."""
     if not math.isfinite(summary.loss) or runs.empty:
         return None
-    names = summary.problem.names[:_MAX_PANELS]
-    most = min(_MAX_DOTS_PER_PANEL, _MAX_DOTS // len(names))
+    names = summary.problem.plotted[:_MAX_PANELS]
+    most = min(_MAX_DOTS_PER_PANEL, _MAX_DOTS // max(len(names), 1))
     comparable = comparable_runs(summary, runs)
     history = Plot("Loss over runs", search_figures.loss_over_runs(summary, runs, _MAX_RUNS))
     panels = [

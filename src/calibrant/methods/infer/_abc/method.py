@@ -21,6 +21,7 @@ _PUBLISH_COST_RATIO = 30  # and so many times as long as the last one took
 class Abc(Method):
     """Approximate Bayesian computation: accepts the runs within a tolerance of the observations."""
 
+    max_dimension = 100  # heuristic
     _traits = ("abc",)
     method_kind = "sampler"
     epsilon: FiniteFloat | None = Field(

@@ -47,6 +47,7 @@ class TransitionKernel(Protocol):
 class McmcSampler(Method):
     """The base of `metropolis` and `de-mc`."""
 
+    max_dimension = 100  # heuristic: chains mix too slowly beyond it
     method_kind = "sampler"
     uses_likelihood: ClassVar[bool] = True
 

@@ -1,0 +1,100 @@
+"""Parameters in groups, and how well each coordinate is known, for studies with many of them."""
+
+import re
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from calibrant.diagnostics.summary import StudySummary
+from calibrant.diagnostics.uncertainty import uncertainty_of
+from calibrant.problem.gaussian_prior import log10_where
+from calibrant.problem.problem import Problem
+from calibrant.series import Array, Rows
+
+MAX_LISTED = 30  # values that are listed one by one; heuristic
+
+# A value is at its bound within this fraction of the range, and of the bound itself (heuristic).
+_AT_BOUND_OF_RANGE, _AT_BOUND_OF_VALUE = 1e-3, 0.01
+
+
+def groups_of(problem: Problem) -> dict[str, Rows]:
+    """The coordinates that are too many to list, by group; none, in a small study.
+
+    An array is a group. Scalars go by their `group`, or else by their names without the digits.
+    """
+    if problem.dimension <= MAX_LISTED:
+        return {}
+    groups = {name: np.arange(problem.dimension)[problem.slices[name]] for name in problem.arrays}
+    if problem.scalar_indices.size <= MAX_LISTED - len(groups):
+        return groups
+    members: dict[str, list[str]] = {}
+    for name in (name for name in problem.slices if name not in groups):
+        label = problem.parameters[name].group or re.sub(r"\d+", "*", name)
+        members.setdefault(f"{label}*" if label in groups else label, []).append(name)
+    return groups | {
+        label if names[1:] else names[0]: np.array([problem.slices[n].start for n in names])
+        for label, names in members.items()
+    }
+
+
+def at_bounds(problem: Problem, point: Array) -> NDArray[np.int_]:
+    """For each continuous coordinate, -1 if it is at its `min`, 1 if at its `max`, and else 0."""
+    with np.errstate(all="ignore"):
+        position = problem.to_unit(point)
+    is_upper = position >= 0.5
+    bound = np.where(is_upper, *problem.given_bounds[::-1])
+    # Near the foot of a very wide range is not at its end: 3 within 1 to 10,000.
+    near = np.where(
+        bound, _AT_BOUND_OF_VALUE * np.abs(bound), 1e-6 * (problem.upper - problem.lower)
+    )
+    is_at = (np.abs(position - is_upper) <= _AT_BOUND_OF_RANGE) & (np.abs(point - bound) <= near)
+    return np.where(is_at & np.isfinite(bound) & ~problem.discrete, 2 * is_upper - 1, 0)
+
+
+@dataclass(frozen=True, eq=False)
+class Spread:
+    """Each coordinate's standard deviation, in log10 on a log scale; NaN where it is unknown.
+
+    It is that of the `points`, one a row, with their `weights`; or else a linear estimate.
+    """
+
+    sd: Array
+    points: Array | None = None
+    weights: Array | None = None
+
+    @property
+    def name(self) -> str:
+        """What it is called."""
+        return "standard error" if self.points is None else "posterior sd"
+
+
+def spread_of(summary: StudySummary) -> Spread | None:
+    """From the ensemble, the last stage's samples, or the standard errors."""
+    problem, points, weights = summary.problem, None, None
+    if (ensemble := summary.ensemble) and ensemble.is_updated:
+        points = ensemble.posterior
+        weights = np.full(len(points), 1 / len(points))
+    elif summary.final_posterior and summary.samples and summary.best:
+        points = summary.samples.points(problem, problem.point(summary.best))
+        weights = summary.samples.weights
+    if points is not None and weights is not None:
+        return Spread(
+            moments(log10_where(problem.logarithmic, points), weights)[1], points, weights
+        )
+    if not (found := uncertainty_of(summary)):
+        return None
+    sd = np.full(problem.dimension, np.nan)
+    for name, estimate in found.estimates.items():
+        if estimate.standard_error is not None:
+            sd[problem.indices[name]] = estimate.standard_error
+    with np.errstate(all="ignore"):
+        in_logs = sd / (np.log(10) * problem.point(summary.best))
+    return Spread(np.where(problem.logarithmic, in_logs, sd))
+
+
+def moments(rows: Array, weights: Array) -> tuple[Array, Array]:
+    """The weighted mean and the unbiased standard deviation of each column."""
+    mean = weights @ rows
+    with np.errstate(all="ignore"):
+        return mean, np.sqrt(weights @ (rows - mean) ** 2 / (1 - weights @ weights))
