@@ -53,21 +53,19 @@ def judge(
 ) -> Iterator[Diagnostic]:
     """The warnings, and then a sentence on the parameters that none of them names."""
     yield from warnings
-    if summary.problem.is_large:
-        message = f"{summary.problem.dimension:,} values are too many to judge one by one."
+    problem = summary.problem
+    if summary.ensemble and summary.kind == "sampler" and (problem.arrays or not summary.posterior):
+        yield judge_parameters(problem, summary.ensemble)
+        return
+    if problem.is_large:
+        message = f"{problem.dimension:,} values are too many to judge one by one."
         advice = "Judge the forecasts, and their spread, in place of single values."
         yield _finding("not judged", message, advice=advice)
         return
     named = {name for diagnostic in warnings for name in diagnostic.names}
     rest = [name for name in summary.problem.names if name not in named]
     front, ranked = front_of(summary), rankings(summary)
-    if (
-        summary.ensemble
-        and summary.kind == "sampler"
-        and (summary.problem.arrays or not summary.posterior)
-    ):
-        yield judge_parameters(summary.problem, summary.ensemble)
-    elif summary.kind == "sampler":
+    if summary.kind == "sampler":
         yield from _by_samples(summary.final_posterior, rest)
     elif found := uncertainty_of(summary):
         yield from _by_errors(summary, found, rest)

@@ -200,8 +200,8 @@ def check_lines(summary: StudySummary) -> list[str]:
 def summary_text(summary: StudySummary, warnings: Sequence[str]) -> str:
     """The best values, the metrics, how it ended, and the warnings."""
     lines = []
-    if posterior := summary.posterior:
-        lines += [f"{about_samples(posterior)}:", *_posterior_lines(summary, posterior)]
+    if (posterior := summary.posterior) and (marginals := _posterior_lines(summary, posterior)):
+        lines += [f"{about_samples(posterior)}:", *marginals]
     for title, table in ensemble_tables(summary):
         lines += [title, *aligned(table)]
     lines += check_lines(summary)
