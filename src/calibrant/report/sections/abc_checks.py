@@ -35,11 +35,11 @@ def section(summary: StudySummary, runs: "pd.DataFrame") -> AbcChecksSection | N
     """The section, if the last stage was one of ABC."""
     if not (accepted := what_was_accepted(summary)):
         return None
-    held, parameters = abc_table(summary, "held_out"), summary.problem.parameters
+    held = abc_table(summary, "held_out")
     estimates, ranks = [], []
     for i, name in enumerate(list(check_records(summary))[:_MAX_PANELS]):
         scatter = figures.cross_validation(
-            name, parameters[name], held["true"][i], held["estimate"][i]
+            name, summary.problem.scalar(name), held["true"][i], held["estimate"][i]
         )
         estimates.append(Plot(f"Cross-validation of {name}", scatter))
         if held["rank"][i]:
