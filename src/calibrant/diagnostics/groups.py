@@ -12,7 +12,7 @@ from calibrant.problem.gaussian_prior import log10_where
 from calibrant.problem.problem import Problem
 from calibrant.series import Array, Rows
 
-MAX_LISTED = 30  # values that are listed one by one; heuristic
+MAX_LISTED = 40  # values that are listed one by one; heuristic
 
 # A value is at its bound within this fraction of the range, and of the bound itself (heuristic).
 _AT_BOUND_OF_RANGE, _AT_BOUND_OF_VALUE = 1e-3, 0.01

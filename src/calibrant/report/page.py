@@ -54,11 +54,12 @@ def render_brief(
     """A few lines and a table for a notebook, with no script."""
     template = _environment().get_template("brief.html")
     posterior, front = summary.final_posterior, front_of(summary)
+    groups = group_rows(summary) if summary.problem.arrays or summary.problem.is_large else []
+    rows = groups or (posterior_rows(posterior) if posterior else value_rows(summary, every=True))
     return template.render(
         summary=summary,
         about=about_samples(posterior) if posterior else about_best(summary),
-        rows=group_rows(summary)
-        or (posterior_rows(posterior) if posterior else value_rows(summary)),
+        rows=rows,
         front=front.size if front and len(front.objectives) > 1 else 0,
         verdict=verdict,
         warnings=_other_warnings(verdict, warnings),

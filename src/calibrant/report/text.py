@@ -92,9 +92,10 @@ def about_samples(posterior: PosteriorSummary) -> str:
     return f"{'Approximate posterior' if posterior.is_approximate else 'Posterior'}, from {source}"
 
 
-def value_rows(summary: StudySummary) -> list[tuple[str, ...]]:
-    """A header, and the best values with their standard errors, where those are known."""
-    uncertainty, values = uncertainty_of(summary), listed_values(summary)
+def value_rows(summary: StudySummary, *, every: bool = False) -> list[tuple[str, ...]]:
+    """A header, and the best values with any standard errors: `every` one, or those in no group."""
+    uncertainty = uncertainty_of(summary)
+    values = summary.best_scalars if every else listed_values(summary)
     if uncertainty is None:
         return [("", "value"), *((name, show(value)) for name, value in values.items())]
     rows: list[tuple[str, ...]] = [("", "value", "standard error", f"{LEVEL} confidence interval")]

@@ -33,7 +33,7 @@ def section(summary: StudySummary, runs: "pd.DataFrame") -> WavesSection | None:
         return None
     parameters = {
         name: parameter
-        for name, parameter in summary.problem.parameters.items()
+        for name, parameter in zip(summary.problem.names, summary.problem.free, strict=True)
         if any(wave.get(f"{name}.min") is not None for wave in waves)
     }
     outputs = _by_term(summary.records("wave_outputs"))
