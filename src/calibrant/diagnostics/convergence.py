@@ -223,14 +223,18 @@ def _trend(summary: StudySummary, history: RunHistory, more: str) -> Diagnostic:
     now = int(history.losses.argmin())
     then = int(before[history.losses[before].argmin()]) if before.size else now
     old, new, recent = history.losses[then], history.losses[now], counted(third, "run")
-    step = np.abs(history.units[now] - history.units[then]).max()
-    if old - new > history.tolerance and step > _MIN_STEP:
+    is_large = summary.problem.is_large  # the history then has no points
+    has_moved = is_large or np.abs(history.units[now] - history.units[then]).max() > _MIN_STEP
+    if old - new > history.tolerance and has_moved:
         evidence = f"The last {recent} took the loss from {old:.4g} to {new:.4g}."
         return _finding("doubtful", "The search was still improving.", evidence, more)
     size, unproven = summary.problem.dimension + 1, "The search has not shown a minimum."
     if history.losses.size < _MIN_RUNS * size:
         evidence = f"It has had {counted(history.losses.size, 'run')}, which is too few to tell."
         return _finding("doubtful", unproven, evidence, more)
+    if is_large:
+        evidence = f"The last {recent} brought little, but the runs alone cannot tell why."
+        return _finding("not judged", unproven, evidence)
     gain = _predicted_reduction(summary, history)
     if gain > history.tolerance:
         evidence = (
@@ -255,7 +259,7 @@ def _noisy_trend(summary: StudySummary, history: RunHistory, more: str) -> Diagn
     rows = np.flatnonzero(history.numbers >= history.last_stage[0])
     searching = rows[: round((1 - _CONFIRMATION_FRACTION) * rows.size)]
     size = summary.problem.dimension + 1
-    if rows.size < _MIN_RUNS * size:
+    if rows.size < _MIN_RUNS * size or summary.problem.is_large:
         message = "The runs are too few to tell a falling loss from the model's noise."
         return _finding("not judged", message, advice=more)
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from calibrant.diagnostics.summary import StudySummary
-from calibrant.problem.parameter import Parameter
+from calibrant.problem.problem import Problem
 
 # A linearisation still describes a later best run within these limits (heuristic).
 _MAX_SHIFT = 0.5  # standard errors
@@ -69,17 +69,14 @@ def uncertainty_of(summary: StudySummary) -> Uncertainty | None:
         return None
     table, basis = tables["uncertainty"], {k: v[0] for k, v in tables["linearised_at"].items()}
     problem, correlations = summary.problem, tables["correlations"]
-    values, parameters = summary.best, problem.parameters
-    if problem.arrays:
-        values = dict(zip(problem.names, problem.point(values).tolist(), strict=True)) | values
-        parameters = {**parameters, **dict(zip(problem.names, problem.free, strict=True))}
+    values = summary.best_scalars
     if not _still_holds(summary, values, table, basis):
         return None
     names = table["parameter"]
     correlated = [name for name in names if name in correlations]
     return Uncertainty(
         {
-            name: _estimate(parameters[name], float(values[name]), *rest)
+            name: _estimate(problem, problem.indices[name], float(values[name]), *rest)
             for name, *rest in zip(
                 names, table["state"], table["standard_error"], table["margin"], strict=True
             )
@@ -109,13 +106,18 @@ def _still_holds(
 
 
 def _estimate(
-    parameter: Parameter, value: float, state: str, error: float | None, margin: float | None
+    problem: Problem,
+    index: int,
+    value: float,
+    state: str,
+    error: float | None,
+    margin: float | None,
 ) -> Estimate:
     if error is None or margin is None:
         return Estimate(value, state)
     lower, upper = value - margin, value + margin
-    if parameter.scale == "log":
+    if problem.logarithmic[index]:
         factor = math.exp(min(margin / value, 100))
         lower, upper = value / factor, value * factor
-    low, high = parameter.hard_bounds
+    low, high = (float(end[index]) for end in problem.hard_bounds)
     return Estimate(value, state, error, max(lower, low), min(upper, high))

@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from calibrant.errors import KeyPath, StudyError
+from calibrant.diagnostic import Diagnostic, warn
+from calibrant.errors import KeyPath, StudyError, key_name
 from calibrant.problem.parameter import Parameter, with_files
 from calibrant.tables import read_records
 from calibrant.validation import validated
@@ -28,6 +29,14 @@ def _as_parameter(given: Any, place: KeyPath, home: Path) -> Parameter:
     if isinstance(given, np.generic | np.ndarray) and given.shape in ((), (2,)):
         given = given.tolist()
     if isinstance(given, list) and given and all(isinstance(row, list) for row in given):
+        given = {"value": given}
+    elif (
+        isinstance(given, list)
+        and len(given) > 2
+        and all(isinstance(each, int | float) for each in given)
+    ):
+        advice = "For values to pick among, give choices; for bounds, min and max."
+        warn(Diagnostic.note(f"{key_name(place)} is a list, and so a constant array. {advice}"))
         given = {"value": given}
     elif isinstance(given, list | tuple):
         if len(given) != 2 or any(isinstance(end, str) for end in given):

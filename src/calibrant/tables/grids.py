@@ -1,12 +1,15 @@
-"""Read an array of numbers from a file: npy, npz, an Esri ASCII grid, or plain text."""
+"""Read an array of numbers from a file: npy, npz, GeoTIFF, an Esri ASCII grid, or plain text."""
 
 import re
+import warnings
+from importlib import import_module
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
 
 from calibrant.errors import StudyError, listing
+from calibrant.extras import require
 from calibrant.tables.encoding import decode
 
 _COMMENT = re.compile(r"[#!].*")
@@ -23,6 +26,8 @@ def read_grid(path: Path) -> tuple[NDArray[np.float64], tuple[str, ...]]:
     try:
         if path.suffix.lower() in (".npy", ".npz"):
             return _binary(path), ()
+        if path.suffix.lower() in (".tif", ".tiff") and path.exists():
+            return _geotiff(path), ()
         return _text(decode(path.read_bytes())[0].lstrip("\ufeff"))
     except FileNotFoundError:
         raise StudyError(f"there is no file {path}. Correct its name.") from None
@@ -43,6 +48,14 @@ def _binary(path: Path) -> NDArray[np.float64]:
     except (ValueError, TypeError, EOFError):
         raise StudyError("this is no NumPy array of numbers. Save it with numpy.save.") from None
     raise StudyError(f"it holds several arrays ({listing(names)}). Save one with numpy.save.")
+
+
+def _geotiff(path: Path) -> NDArray[np.float64]:
+    require("rasterio", "sim", "reading GeoTIFF")
+    rasterio = import_module("rasterio")
+    with warnings.catch_warnings(action="ignore"), rasterio.open(path, driver="GTiff") as file:
+        bands: NDArray[np.float64] = file.read(masked=True).astype(np.float64).filled(np.nan)
+    return bands[0] if len(bands) == 1 else bands
 
 
 def _text(text: str) -> tuple[NDArray[np.float64], tuple[str, ...]]:

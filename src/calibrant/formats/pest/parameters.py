@@ -4,6 +4,7 @@ import keyword
 from dataclasses import dataclass
 from typing import Any
 
+from calibrant.diagnostics.groups import MAX_LISTED
 from calibrant.errors import suggestion
 from calibrant.formats.pest.rows import ExternalTables, Row, row_of
 from calibrant.formats.pest.sections import ControlSections
@@ -49,6 +50,8 @@ def read_parameters(sections: ControlSections, tables: ExternalTables) -> dict[s
         if earlier := found.get(each.name):
             raise row.error(f'"{each.name}" is also on {earlier.row.place}. Rename or remove one.')
         found[each.name] = each
+        if len(rows) > MAX_LISTED and "min" in each.keys and (group := row.text("pargp", "")):
+            each.keys["group"] = group.lower()
     for name, each in found.items():
         if study_name(name) != name and study_name(name) in found:
             raise each.row.error(f'Calibrant keeps the name "{name}" for itself. Rename it.')

@@ -14,6 +14,9 @@ from calibrant.series import Array
 from calibrant.sim.watershed.checks import as_array
 from calibrant.sim.watershed.rasters import Georeference, Raster, read_raster
 from calibrant.sim.watershed.terrain import StrPath, Terrain
+from calibrant.tables import grids
+
+_PLAIN_GRIDS = (".npy", ".npz", ".csv", ".tsv")  # with no place on a map
 
 Grid: TypeAlias = ArrayLike | StrPath
 SpatialField: TypeAlias = Grid | Mapping[int, float]
@@ -22,6 +25,8 @@ SpatialField: TypeAlias = Grid | Mapping[int, float]
 def as_grid(name: str, given: Grid, terrain: Terrain) -> Array:
     """An array or a file, checked to cover the basin. Outside it, the values are NaN."""
     shape = terrain.elevation_m.shape
+    if isinstance(given, str | PathLike) and Path(given).suffix.lower() in _PLAIN_GRIDS:
+        name, given = f"{name}: {Path(given).name}", grids.read_grid(Path(given))[0]
     if isinstance(given, str | PathLike):
         raster, name = read_grid(given), f"{name}: {Path(given).name}"
         grid = raster.values
