@@ -1,6 +1,8 @@
 """Edits to a model's files: between sittings, with --keep-runs, and while the study runs."""
 
+import contextlib
 import shutil
+import sqlite3
 import sys
 
 import pytest
@@ -172,3 +174,15 @@ def test_a_model_that_writes_among_its_files_is_not_taken_for_edited(lay_out, mo
         assert (study_of(result), len(result.runs), result.best) == (1, 6, {"a": 3})
     assert (project.results / "best/stdout").read_text() == "6\n"
     assert len(run(project, workers=workers, fresh=True).runs) == 6
+
+
+def test_a_study_of_the_first_release_keeps_resuming_though_it_logs_in_a_named_folder(lay_out):
+    files = {"sim.sh": f"k=2; echo >> $2/log\n{PRINT}", "out/log": ""}
+    project = lay_out('command = "sh ./sim.sh {{a}} ./out"', files)
+    run(project)
+    with contextlib.closing(sqlite3.connect(project.results / "runs.db")) as store, store:
+        store.execute(
+            "UPDATE studies SET about = json_remove(about, '$.verification'), "
+            """fingerprint = json_remove(fingerprint, '$."input out/log"')"""
+        )
+    assert [study_of(run(project)) for _ in range(3)] == [1, 1, 1]

@@ -81,6 +81,11 @@ class EditWatch:
             raise self.error(edited)
         return own
 
+    def likely_own(self, changed: Sequence[str]) -> set[str]:
+        """The state keys of those among the `changed` files that could be a command's outputs."""
+        named = (label for label in changed if labels.is_a(label, labels.INPUT))
+        return {state_key(label) for label in named if not self._is_source(label)}
+
     def paths(self, among: Sequence[str]) -> str:
         """The files with these labels, for a message."""
         return listing(dict.fromkeys(self._files[label] for label in among))

@@ -6,8 +6,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
-from calibrant.engine.store.reader import StoreReader
 from calibrant.engine.store.rows import StudyRow
+from calibrant.engine.store.store import Store
 from calibrant.models.fingerprint import labels
 from calibrant.models.fingerprint.files import digest
 from calibrant.study.edit_watch import state_key
@@ -79,13 +79,13 @@ def appeared(row: StudyRow, fingerprint: Fingerprint) -> set[str]:
     return {state_key(label) for label in new if labels.is_a(label, labels.INPUT)}
 
 
-def matches(store: StoreReader, fingerprint: Fingerprint) -> list[StudyRow]:
+def matches(store: Store, fingerprint: Fingerprint) -> list[StudyRow]:
     """The studies whose runs this model should repeat, the one run last first."""
     rows = [row for row in reversed(store.studies()) if not differences(row, fingerprint)]
     return [] if rows and _all_failed(store, rows[0]) else rows
 
 
-def undecided(store: StoreReader, fingerprint: Fingerprint) -> list[StudyRow]:
+def undecided(store: Store, fingerprint: Fingerprint) -> list[StudyRow]:
     """The studies of release 0.1.0 of which only a run can tell, the one run last first.
 
     Its digest of a function left out what the function seemed to change, and cannot be made again.
@@ -110,7 +110,7 @@ def undecided(store: StoreReader, fingerprint: Fingerprint) -> list[StudyRow]:
     ]
 
 
-def worth_keeping(store: StoreReader, fingerprint: Fingerprint) -> StudyRow | None:
+def worth_keeping(store: Store, fingerprint: Fingerprint) -> StudyRow | None:
     """The study that `--keep-runs` means, if that is not the one which would resume anyway.
 
     The edit may have started a new study already: of those that it replaced, this is the largest.
@@ -141,12 +141,12 @@ def _is_function_digest(label: str, stored: Fingerprint, today: Fingerprint) -> 
     )
 
 
-def _successes(store: StoreReader, row: StudyRow) -> int:
+def _successes(store: Store, row: StudyRow) -> int:
     counts = store.counts([search.id for search in store.searches(row.id)])
     return sum(counts.values()) - counts.get("failed", 0)
 
 
-def _all_failed(store: StoreReader, row: StudyRow) -> bool:
+def _all_failed(store: Store, row: StudyRow) -> bool:
     """Whether a study ended with nothing but failures, which a repaired machine need not repeat."""
     searches = [search for search in store.searches(row.id) if search.stage]
     ids = [search.id for search in searches]

@@ -67,7 +67,7 @@ class Session(ProgressDisplay):
         self._is_unverified = False
         self._hidden: list[tuple[SearchProgress, str]] = []
         self._unwatched_after: int | None = None  # the id after which runs were stored unwatched
-        self._has_run, self._has_screened = False, not is_stored
+        self._has_screened = not is_stored
         self.number = 0
 
     @property
@@ -131,11 +131,9 @@ class Session(ProgressDisplay):
             self._retract_if_edited()
             raise
         finally:
-            if self._has_run:
-                self._note_variables()
+            self._note_variables()
 
     def _begin_check(self) -> None:
-        self._has_run = True
         if self._waiting:
             self._executor.launch(self._check(*self._waiting))
             self._waiting = []
@@ -163,6 +161,9 @@ class Session(ProgressDisplay):
             if edited := self._watch.changed(self._choice.fingerprint):
                 yield from self._watch.written_by(reference.tasks, edited)
             raise _ModelChanged(evidence)
+        if Provenance.of(self._choice.row.about).scheme == 1:  # whose runs were never watched
+            changed = self._watch.changed(self._choice.fingerprint)
+            self._choice.add_state(self._watch.likely_own(changed))
         self._choice.accept(evidence)
         self._watch.ignore(Provenance.of(self._choice.row.about).state)
         self._is_unverified = False

@@ -76,7 +76,7 @@ def references(store: StoreReader, stored: int, study: Study, count: int) -> lis
     order = sorted(range(len(spread)), key=lambda i: abs(2 * i + 1 - len(spread)))
     rows = {row.id: row for row in (best, *(spread[i] for i in order)) if row}.values()
     candidates = [(row, outputs) for row in rows if (outputs := store.outputs(row))]
-    found = []
+    found: list[Reference] = []
     for row, outputs in _by_information(candidates):
         batch = batch_of(store, row, MAX_BATCH) if study.model.vectorized else [row]
         tasks = [_task(each, study) for each in batch]

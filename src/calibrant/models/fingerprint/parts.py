@@ -23,7 +23,7 @@ from calibrant.models.fingerprint.functions import (
 
 # A dict or an object is split into its entries within these limits. Heuristics, on which stored
 # digests depend.
-_MAX_ENTRIES, _MAX_LEVELS = 100, 3
+_MAX_ENTRIES, _MAX_LEVELS, _MAX_PARTS = 100, 3, 5000
 _OWN_DATA = ("calibrant.sim.", "calibrant.problem.parameter")  # a Terrain, a Soil, a Parameter
 _LEAST_ADDRESS = 2**32
 
@@ -69,7 +69,8 @@ class FunctionParts(ReferenceWalk):
                 self._add_variable(variable, value, 0)
 
     def _add_variable(self, name: str, value: Any, level: int) -> None:
-        entries = _entries(name, value) if level < _MAX_LEVELS else None
+        may_split = level < _MAX_LEVELS and len(self.digests) < _MAX_PARTS
+        entries = _entries(name, value) if may_split else None
         if entries is None or len(entries) > _MAX_ENTRIES or id(value) in self._visited:
             self._add(labels.VARIABLE.format(name), value)
             return
