@@ -13,7 +13,7 @@ from calibrant.problem.metrics import METRICS
 class Case:
     """Without `observed`, `simulate` gives the loss itself.
 
-    A case is solved by a loss within 1% of `best`, or within `slack` of it if that is more.
+    A case is solved by a loss within `tolerance` times `best` of it, or `slack` if that is more.
     `kinds` has further keys of a parameter by its index; the parameters are x0, x1 and so on.
     """
 
@@ -26,10 +26,12 @@ class Case:
     metric: str = "rmse"
     kinds: dict[int, dict] = field(default_factory=dict)
     constraints: tuple[str, ...] = ()
+    start: np.ndarray | None = None
+    tolerance: float = 0.01
 
     @property
     def target(self):
-        return self.best + max(0.01 * abs(self.best), self.slack)
+        return self.best + max(self.tolerance * abs(self.best), self.slack)
 
     def loss(self, output):
         if self.observed is None:

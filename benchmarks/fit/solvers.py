@@ -1,6 +1,7 @@
 """Calibrant and its peers, behind one counter of the simulator's calls.
 
-Each gets the bounds and no start. The peers keep their defaults, and are restarted until the cap.
+Each gets the bounds, and the start if the case has one. The peers keep their defaults, and are
+restarted from random points until the cap.
 """
 
 import contextlib
@@ -43,6 +44,12 @@ class Counter:
             raise Done
         return (output, loss) if math.isfinite(loss) else (None, FAILED)
 
+    def start(self, rng):
+        """The case's own for the first search, if it has one."""
+        if self.case.start is not None and not self.calls:
+            return self.case.start.copy()
+        return rng.uniform(self.lower, self.upper)
+
     def loss(self, x):
         return self.run(x)[1]
 
@@ -54,15 +61,37 @@ class Counter:
 def least_squares(counter, rng):
     from scipy import optimize
 
-    start = rng.uniform(counter.lower, counter.upper)
+    start = counter.start(rng)
     with contextlib.suppress(ValueError, np.linalg.LinAlgError):
         optimize.least_squares(counter.residuals, start, bounds=(counter.lower, counter.upper))
+
+
+def dfo_ls(counter, rng, **options):
+    """With no start the bounds are all that tells of the scales, so it is told to use them."""
+    import dfols
+
+    np.random.seed(int(rng.integers(2**31)))  # noqa: NPY002, as DFO-LS draws from the global one
+    start, scaled = counter.start(rng), counter.case.start is None
+    # Its default radius, but for where it would refuse that as too large for the bounds.
+    radius = min(0.1 * max(np.abs(start).max(), 1), 0.49 * (counter.upper - counter.lower).min())
+    with contextlib.suppress(ValueError, np.linalg.LinAlgError):
+        solution = dfols.solve(
+            counter.residuals,
+            start,
+            bounds=(counter.lower, counter.upper),
+            rhobeg=None if scaled else radius,
+            scaling_within_bounds=scaled,
+            do_logging=False,
+            **options,
+        )
+        assert solution.flag != solution.EXIT_INPUT_ERROR, solution.msg
+        return solution.x
 
 
 def l_bfgs_b(counter, rng):
     from scipy import optimize
 
-    start = rng.uniform(counter.lower, counter.upper)
+    start = counter.start(rng)
     optimize.minimize(counter.loss, start, method="L-BFGS-B", bounds=counter.case.bounds)
 
 
@@ -127,6 +156,7 @@ def _spotpy(name, sign, counter, rng):
 
 PEERS = {
     "least_squares": least_squares,
+    "DFO-LS": dfo_ls,
     "SciPy": local,
     "differential_evolution": differential_evolution,
     "pycma": pycma,
@@ -140,7 +170,7 @@ def calibrate(case, seed, **options):
     names = [f"x{i}" for i in range(len(case.bounds))]
     parameters = {}
     for i, (low, high) in enumerate(case.bounds):
-        kind = case.kinds.get(i, {})
+        kind = case.kinds.get(i, {}) | ({} if case.start is None else {"start": case.start[i]})
         parameters[names[i]] = kind if "choices" in kind else {"min": low, "max": high, **kind}
 
     def model(**values):

@@ -6,17 +6,21 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.fit.solvers import CAP, PEERS, runs_to_solve
+from benchmarks.fit.solvers import CAP, runs_to_solve
 
 
-def arguments(description, solvers=()):
+def parser_for(description, solvers=()):
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--seeds", type=int, default=11)
     parser.add_argument("--only", nargs="+", help="the names of the problems to run")
     if solvers:
         parser.add_argument("--solvers", nargs="+", default=solvers)
         parser.add_argument("--keep", type=Path, help="a file that keeps the peers' counts")
-    return parser.parse_args()
+    return parser
+
+
+def arguments(description, solvers=()):
+    return parser_for(description, solvers).parse_args()
 
 
 def chosen(cases, options):
@@ -36,17 +40,24 @@ def header(*cells):
     row(*["---"] * len(cells))
 
 
+def kept(options, measure, solver, *given):
+    """`measure(solver, *given)`; for a peer, from the file of `--keep` if it is there."""
+    if not options.keep or solver.startswith("auto"):
+        return measure(solver, *given)
+    key = "; ".join(map(str, [measure.__name__, solver, *(getattr(x, "name", x) for x in given)]))
+    options.keep.touch()
+    found = dict(map(json.loads, options.keep.read_text().splitlines()))
+    if key not in found:
+        found[key] = measure(solver, *given)
+        with options.keep.open("a") as file:
+            print(json.dumps([key, found[key]]), file=file)
+    return found[key]
+
+
 def counts(solver, case, options, cap):
     """The runs needed with each seed."""
-    keep = options.keep if solver in PEERS else None
-    kept = dict(map(json.loads, keep.read_text().splitlines())) if keep and keep.exists() else {}
-    key = f"{solver}; {case.name}; {case.target:.8g}; {options.seeds}; {cap}"
-    if key not in kept:
-        kept[key] = [runs_to_solve(solver, case, seed, cap) for seed in range(options.seeds)]
-        if keep:
-            with keep.open("a") as file:
-                print(json.dumps([key, kept[key]]), file=file)
-    return np.array(kept[key])
+    seeds = range(options.seeds)
+    return np.array([kept(options, runs_to_solve, solver, case, seed, cap) for seed in seeds])
 
 
 def compare(cases, options, cap=CAP):
