@@ -18,6 +18,7 @@ from calibrant.formats.study_file import find_study_file, read_study, results_fo
 from calibrant.methods.method import Limits, Method
 from calibrant.models.fingerprint.bytecode import unseeded_draw
 from calibrant.models.fingerprint.functions import functions_behind
+from calibrant.study.effort import with_effort
 from calibrant.study.prediction import PREDICTIONS, Predictor
 from calibrant.study.progress import ProgressDisplay, for_library
 from calibrant.study.result import Result, load_result
@@ -47,6 +48,7 @@ def calibrate(
     likelihood: Any = None,
     constraints: str | Sequence[str] | Mapping[str, str] = (),
     method: AnyMethod | Sequence[AnyMethod] = "auto",
+    effort: str | None = None,
     max_runs: int | None = None,
     max_time: float | str | None = None,
     threshold: float | None = None,
@@ -83,6 +85,8 @@ def calibrate(
         constraints: Conditions such as "a < b". A point that breaks one is not run.
         method: A name, a mapping such as {"name": "sweep", "points": 9}, a `Method`, or a list
             of those, which makes stages.
+        effort: For "auto", how long to look for a better minimum: "quick", "normal" (the
+            default) or "thorough". With a `store`, raising it continues a finished study.
         max_runs: The budget, over all stages.
         max_time: Start no run after so many seconds, or a duration such as "2h", in each stage.
         threshold: End each stage once a run's loss is at most this.
@@ -151,7 +155,7 @@ def calibrate(
         study, executor, 1 if workers is None and executor == "local" else workers, None
     )
     return run_study(
-        study.with_limits(limits),
+        with_effort(study, effort).with_limits(limits),
         None if store is None else _store_in(Path(store)),
         files=False,
         pool=pool,
@@ -169,6 +173,7 @@ def run(
     *,
     workers: int | None = None,
     method: AnyMethod | Sequence[AnyMethod] | None = None,
+    effort: str | None = None,
     max_runs: int | None = None,
     seed: int | None = None,
     out: StrPath | None = None,
@@ -184,6 +189,7 @@ def run(
         study: A study file, its folder, or a PEST or MPCOTool input.
         workers: How many runs to do at once.
         method: As for `calibrate`.
+        effort: As for `calibrate`.
         max_runs: The budget, over all stages.
         seed: Makes the study repeatable.
         out: The results folder. Default: `NAME.calibrant`, beside the file.
@@ -218,6 +224,7 @@ def run(
         scheduler,
         verify=verify,
         keep_runs=keep_runs,
+        effort=effort,
     )
 
 
@@ -274,6 +281,7 @@ def run_file(
     *,
     verify: bool | None = None,
     keep_runs: bool = False,
+    effort: str | None = None,
 ) -> Result:
     """`run`, with a choice of how progress is shown."""
     # Before reading any file, which a worker rank may not see.
@@ -285,7 +293,7 @@ def run_file(
         study = study.with_stages(as_stages(method, file.parent))
     limits = _limits(max_runs=max_runs, seed=seed)
     return run_study(
-        study.with_limits(limits),
+        with_effort(study, effort).with_limits(limits),
         folder / STORE,
         files=True,
         pool=pool,

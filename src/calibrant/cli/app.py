@@ -91,6 +91,13 @@ def run(
     method: Annotated[
         str | None, typer.Option(metavar="NAME", help="Use this in place of the file's methods.")
     ] = None,
+    effort: Annotated[
+        str | None,
+        typer.Option(
+            metavar="LEVEL",
+            help="For auto: quick, normal or thorough. A higher one continues a finished study.",
+        ),
+    ] = None,
     max_runs: Annotated[
         int | None, typer.Option(metavar="N", help="The budget. A larger one extends a study.")
     ] = None,
@@ -144,6 +151,7 @@ def run(
                     scheduler,
                     verify=verify,
                     keep_runs=keep_runs,
+                    effort=effort,
                 )
         except NoFitError as error:
             if as_json:

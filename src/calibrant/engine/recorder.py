@@ -23,6 +23,7 @@ from calibrant.problem.space import Values
 from calibrant.wording import counted
 
 MAX_OUTPUT_BYTES = 2_000_000_000  # stored for a study; heuristic
+_CLEAR_GAIN = 1e-4  # of the loss: a smaller one only polishes the last digits; heuristic
 _FULL_DISK_BYTES = 100_000  # with less free, a failure is put down to the disk; heuristic
 
 
@@ -36,6 +37,7 @@ class SearchProgress:
     failed: int = 0
     new_runs: int = 0  # not replayed
     loss: float = math.inf
+    improved_at: int = 0  # the run by which it last fell by more than `_CLEAR_GAIN`
     first_failure: str = ""
     loss_label: str = "best loss"  # empty where `loss` means nothing
 
@@ -65,6 +67,7 @@ class Recorder:
         self._artifacts = artifacts
         self._bytes_left, self._retries, self._needs_outputs = output_limit, retries, needs_outputs
         self._best = best.rank if best else (math.inf, 0)
+        self._last_gain, progress.improved_at = self._best
         self._fail_fast = FailFast(problem)
         self.progress, progress.loss = progress, self._best[0]
         self.gave_up, self.outages = False, outages
@@ -219,9 +222,14 @@ class Recorder:
             outcome.detail or None, layout, packed, request.arrays,
         )  # fmt: skip
 
+    def _note_gain(self, loss: float, number: int) -> None:
+        if self._last_gain - loss > _CLEAR_GAIN * abs(loss):
+            self._last_gain, self.progress.improved_at = loss, number
+
     def _note_success(self, outcome: Outcome, loss: float, is_designated: bool) -> bool:
         is_best = (loss, outcome.number) < self._best
         if is_best:
+            self._note_gain(loss, outcome.number)
             self._best, self.progress.loss = (loss, outcome.number), loss
             self.gave_up = False
         is_best |= is_designated

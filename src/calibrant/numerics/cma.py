@@ -38,6 +38,18 @@ class CmaStrategy:
         """The mean of the search distribution."""
         return np.asarray(self._cma.mean)
 
+    def whiten(self, samples: Array) -> Array:
+        """The rows in coordinates in which the search distribution is the standard normal."""
+        vectors, deviations = self._axes()
+        whitened: Array = (samples - self.mean) @ vectors / deviations
+        return whitened
+
+    def colour(self, whitened: Array) -> Array:
+        """The inverse of `whiten`."""
+        vectors, deviations = self._axes()
+        samples: Array = self.mean + (whitened * deviations) @ vectors.T
+        return samples
+
     def ask(self) -> Array:
         """Sample a generation; a row a sample."""
         return np.array([self._cma.ask() for _ in range(self._cma.population_size)])
@@ -50,6 +62,11 @@ class CmaStrategy:
     def should_stop(self) -> bool:
         """Whether the distribution has collapsed, diverged or become ill-conditioned."""
         return bool(self._cma.should_stop())
+
+    def _axes(self) -> tuple[Array, Array]:
+        # The package has no public view of its covariance; a test guards these two names.
+        vectors, roots = self._cma._eigen_decomposition()
+        return vectors, np.maximum(self._cma._sigma * roots, 1e-150)
 
 
 def to_box(genotype: Array) -> Array:

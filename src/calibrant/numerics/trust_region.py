@@ -38,15 +38,18 @@ class TrustRegion:
         if not self.slack.size:
             # A variable on an active bound would only spoil the scaling of the others.
             free &= np.where(gradient > 0, self.lower < 0, (self.upper > 0) | (gradient == 0))
-        axes = self.axes[free]
-        gradient, hessian = gradient[free] * axes, hessian[free][:, free] * np.outer(axes, axes)
+        axes, lower, upper, normals = self.axes, self.lower, self.upper, self.normals
+        if not free.all():
+            axes, lower, upper, normals = axes[free], lower[free], upper[free], normals[:, free]
+            gradient, hessian = gradient[free], hessian[free][:, free]
+        gradient, hessian = gradient * axes, hessian * (axes[:, None] * axes)
         norm = np.abs(gradient).max(initial=0.0)
         if not (0 < norm < math.inf and np.abs(hessian).max() < 1e60 * norm):
             return step
         identity = np.eye(axes.size)
-        normals = np.vstack([identity, -identity, self.normals[:, free] * axes])
-        slack = np.concatenate([self.upper[free] / axes, -self.lower[free] / axes, self.slack])
-        cuts = slack < np.linalg.norm(normals, axis=1)  # the other constraints miss the ball
+        normals = np.concatenate([identity, -identity, normals * axes])
+        slack = np.concatenate([upper / axes, -lower / axes, self.slack])
+        cuts = slack < np.sqrt((normals * normals).sum(axis=1))  # the others miss the ball
         step[free] = axes * _in_ball(gradient / norm, hessian / norm, normals[cuts], slack[cuts])
         return step.clip(self.lower, self.upper)
 

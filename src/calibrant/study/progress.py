@@ -187,6 +187,8 @@ def _state(progress: SearchProgress, elapsed: float) -> str:
     state = f"{progress.runs:,}/{progress.budget:,} runs, {progress.failed:,} failed"
     if progress.loss_label and math.isfinite(progress.loss):
         state += f", {progress.loss_label} {progress.loss:.6g}"
+        if progress.improved_at and elapsed:
+            state += f" (last improved at run {progress.improved_at:,})"
     if progress.new_runs and elapsed:
         left = max(0, progress.budget - progress.runs) * elapsed / progress.new_runs
         state += f", at most {datetime.timedelta(seconds=round(left))} left"

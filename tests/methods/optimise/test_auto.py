@@ -36,7 +36,7 @@ def test_stops_by_itself_on_an_easy_model_with_five_digits():
     assert result.loss == pytest.approx(BEST, rel=1e-6)
     assert result.stopped == "finished"
     assert "starts ended at the same best fit" in result.reason
-    assert len(result.runs) < 600
+    assert len(result.runs) < 200
 
 
 def test_goes_on_to_the_budget_while_a_threshold_is_unmet():

@@ -41,18 +41,16 @@ class CmaSearch:
 
     def iterate(self, tolerance: float) -> None:
         """One generation. It stops once the loss varies by less than this relative tolerance."""
-        samples, corner = self._strategy.ask(), self._objective.cube.corner
-        mutations = self._integer_mutations(corner + to_box(samples + self._shift))
-        runs = self._objective.evaluate(corner + to_box(samples + self._shift + mutations))
-        order = sorted(range(len(runs)), key=lambda i: (runs[i].loss, self._violation(runs[i])))
+        samples = self._strategy.ask()
+        self.sigma = float(np.median(samples.std(axis=0)))
+        order, runs, losses = self._rank(samples)
         self._strategy.tell(samples, order)
-        best = min(runs, key=loss_at)
-        if best.ok and (self.best is None or best.loss < self.best.loss):
+        best = min(runs, key=loss_at, default=None)
+        if best and best.ok and (self.best is None or best.loss < self.best.loss):
             self.best = best
-            self._shift += mutations[order[0]]
-        self.runs, self.sigma = self.runs + len(runs), float(np.median(samples.std(axis=0)))
-        self._best_losses.append(best.loss)
-        self._typical_losses.append(runs[order[len(order) // _QUANTILE_DIVISOR]].loss)
+        self.runs += len(runs)
+        self._best_losses.append(best.loss if best else math.inf)
+        self._typical_losses.append(float(losses[order[len(order) // _QUANTILE_DIVISOR]]))
         has_failed = self.best is None and (
             len(self._best_losses) > _MAX_INFEASIBLE_GENERATIONS
             or not all(run.infeasible for run in runs)
@@ -65,6 +63,16 @@ class CmaSearch:
         if self.best is None or len(self._typical_losses) < self._history // 2:
             return False
         return max(recent) - self.best.loss < _DOMINATED_SPREAD * (self.best.loss - loss)
+
+    def _rank(self, samples: Array) -> tuple[list[int], list[EvaluatedPoint], Array]:
+        """The samples' order, best first; the runs that it took; and each sample's loss."""
+        corner = self._objective.cube.corner
+        mutations = self._integer_mutations(corner + to_box(samples + self._shift))
+        runs = self._objective.evaluate(corner + to_box(samples + self._shift + mutations))
+        order = sorted(range(len(runs)), key=lambda i: (runs[i].loss, self._violation(runs[i])))
+        if runs[order[0]].loss < (self.best.loss if self.best else math.inf):
+            self._shift += mutations[order[0]]
+        return order, runs, np.array([run.loss for run in runs])
 
     def _has_converged(self, tolerance: float) -> bool:
         """After the TolFun and Stagnation criteria of Hansen (2016), B.3."""
@@ -98,6 +106,11 @@ class CmaSearch:
         return mutations
 
     def _violation(self, run: EvaluatedPoint) -> float:
-        if not run.infeasible:
-            return 0.0
-        return 1e-100 - float(np.minimum(constraint_slack(self._objective, run.unit), 0.0).sum())
+        return self._shortfall(run.unit) if run.infeasible else 0.0
+
+    def _violation_at(self, unit: Array) -> float:
+        is_feasible = not self._objective.problem.constraints or self._objective.is_feasible(unit)
+        return 0.0 if is_feasible else self._shortfall(unit)
+
+    def _shortfall(self, unit: Array) -> float:
+        return 1e-100 - float(np.minimum(constraint_slack(self._objective, unit), 0.0).sum())

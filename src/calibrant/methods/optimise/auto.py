@@ -5,10 +5,12 @@ import math
 
 import numpy as np
 from numpy.random import Generator
+from pydantic import Field
 
 from calibrant.engine.evaluator import Evaluator
+from calibrant.methods.optimise._effort import EFFORTS, Effort
 from calibrant.methods.optimise._gauss_newton import for_auto
-from calibrant.methods.optimise._multistart.multistart import Multistart
+from calibrant.methods.optimise._multistart.multistart import EXACT, Multistart
 from calibrant.methods.optimise._noisy.search import can_regress, search_noisy
 from calibrant.methods.optimise._objective.objective import ScaledObjective
 from calibrant.methods.optimise._optimiser import Optimiser
@@ -16,6 +18,10 @@ from calibrant.problem.findings import Findings
 from calibrant.problem.problem import Problem
 
 _MAX_COMBINATIONS = 100  # of discrete values, up to which all are run; heuristic
+_BEYOND = {
+    "quick": 'It may be only a local minimum: effort = "normal" tries other starts',
+    "normal": 'A better minimum with a small basin could remain: effort = "thorough" looks longer',
+}
 
 
 class Auto(Optimiser):
@@ -27,8 +33,17 @@ class Auto(Optimiser):
 
     depends_on = "workers"
 
+    effort: Effort = Field(
+        "normal",
+        description='How long to look for a better minimum: "quick" is one local fit, "normal" '
+        'goes on until a few starts agree, and "thorough" far longer. Raising it extends a study.',
+    )
+
     def check(self, problem: Problem) -> None:
         for_auto.check(problem)
+
+    def default_runs(self, problem: Problem) -> int:
+        return EFFORTS[self.effort].budget_factor * super().default_runs(problem)
 
     def search(self, problem: Problem, evaluator: Evaluator, rng: Generator) -> Findings:
         if combinations := _combinations(problem):
@@ -39,10 +54,18 @@ class Auto(Optimiser):
             return for_auto.search(problem, evaluator, rng, self.threshold)
         objective, until_threshold = ScaledObjective(problem, evaluator), self.threshold is not None
         evaluator.publish(Findings(plan=_plan(objective)))
-        if reason := Multistart(objective, rng, until_threshold).run():
-            return Findings(reason=reason, converged=True)
+        if reason := Multistart(
+            objective, rng, None if until_threshold else EFFORTS[self.effort]
+        ).run():
+            return self._ended(reason)
         evaluator.publish(Findings(plan=_noisy_plan(objective)))
-        return Findings(reason=search_noisy(objective, rng, until_threshold), converged=True)
+        return self._ended(search_noisy(objective, rng, until_threshold))
+
+    def _ended(self, reason: str) -> Findings:
+        """A search that stops short of the highest effort says what it may have missed."""
+        if reason != EXACT and self.effort in _BEYOND:
+            reason += f". {_BEYOND[self.effort]}"
+        return Findings(reason=reason, converged=True)
 
 
 def _combinations(problem: Problem) -> list[tuple[float, ...]]:

@@ -1,10 +1,12 @@
 """Run a local search only for as long as it may improve on the incumbent."""
 
+import dataclasses
+
 import numpy as np
 from numpy.random import Generator
 
 from calibrant.methods.optimise._multistart import constants as const
-from calibrant.methods.optimise._multistart.local_minima import LocalMinima
+from calibrant.methods.optimise._multistart.local_minima import LocalMinima, Minimum
 from calibrant.methods.optimise._objective.noise import estimate_noise, is_noisy
 from calibrant.methods.optimise._objective.objective import ScaledObjective
 from calibrant.methods.optimise._trust_region.solver import TrustRegionSolver
@@ -12,39 +14,52 @@ from calibrant.methods.optimise._trust_region.solver import TrustRegionSolver
 
 def solve_with_early_termination(
     objective: ScaledObjective, rng: Generator, minima: LocalMinima, solver: TrustRegionSolver
-) -> None:
+) -> Minimum:
     """Run the solver. If it beats the incumbent, check that noise did not stop it short."""
-    _iterate(objective, minima, solver)
+    start = solver.centre
+    if known := _iterate(objective, minima, solver):
+        return dataclasses.replace(known)
     best, incumbent, known_noise = solver.best, minima.incumbent, objective.noise.loss
-    if objective.is_exact(best) or (incumbent and best.loss >= incumbent.loss - minima.tolerance):
-        return
-    tolerance = const.LOCAL_TOLERANCE * objective.loss_scale(best.loss)
-    has_noise = known_noise > tolerance / const.NEGLIGIBLE_NOISE_DIVISOR
-    if incumbent is None or has_noise or not solver.is_stationary():
-        objective.noise = estimate_noise(objective, best, solver.points.scale, rng)
-        has_grown = objective.noise.loss > max(tolerance, const.NOISE_INCREASE * known_noise)
-        if has_grown and not is_noisy(objective):
-            solver.restart(const.RESTART_RADIUS)
-            _iterate(objective, minima, solver)
+    is_stationary = solver.is_stationary()
+    if incumbent is None or best.loss < incumbent.loss - minima.tolerance:
+        tolerance = const.LOCAL_TOLERANCE * objective.loss_scale(best.loss)
+        has_noise = known_noise > tolerance / const.NEGLIGIBLE_NOISE_DIVISOR
+        if not objective.is_exact(best) and (has_noise or not is_stationary):
+            objective.noise = estimate_noise(objective, best, solver.points.scale, rng)
+            has_grown = objective.noise.loss > max(tolerance, const.NOISE_INCREASE * known_noise)
+            if has_grown and not is_noisy(objective):
+                solver.restart(const.RESTART_RADIUS)
+                _iterate(objective, minima, solver)
+                is_stationary = solver.is_stationary()
+    scale = objective.loss_scale(solver.best.loss)
+    settled = is_stationary or solver.recent_reduction(1) < const.STALL_TOLERANCE * scale
+    points = solver.points
+    insensitive = (points.insensitive() | (points.sensitivity == 0))[points.free]
+    has_moved = start.loss - solver.best.loss > const.PLATEAU_REDUCTION * scale
+    is_plateau = bool(insensitive.any() and (insensitive.all() or not has_moved))
+    has_model = is_stationary and not (objective.is_scalar or is_plateau)
+    jacobian = solver.jacobian() if has_model else None
+    return Minimum(solver.best, settled and not is_plateau, jacobian, bool(insensitive.any()))
 
 
-def _iterate(objective: ScaledObjective, minima: LocalMinima, solver: TrustRegionSolver) -> None:
-    """Until it stops, stalls, enters the incumbent's basin, or is too slow to catch up."""
+def _iterate(
+    objective: ScaledObjective, minima: LocalMinima, solver: TrustRegionSolver
+) -> Minimum | None:
+    """Until it stops, stalls, is too slow to catch up, or enters the basin that is returned."""
     windows = const.SCALAR_WINDOWS if objective.is_scalar else const.WINDOWS
     while not solver.stopped and not solver.has_stalled(windows, const.STALL_TOLERANCE):
+        if known := minima.basin_of(solver.centre):
+            return known
         solver.iterate(const.LOCAL_TOLERANCE)
-        centre, incumbent, rival = solver.centre, minima.incumbent, objective.best
+        centre, rival = solver.centre, objective.best
         assert rival is not None
-        if incumbent and centre.loss >= incumbent.loss:
-            distance = np.abs(centre.unit - incumbent.unit).max()
-            if distance < const.SAME_BASIN and centre.loss < incumbent.loss + minima.tolerance:
-                return
         # The best run may belong to a search that is still running.
         if centre.loss - rival.loss < const.CLOSE_RACE * objective.loss_scale(centre.loss):
-            rival = incumbent
+            rival = minima.incumbent
         if (
             rival
             and solver.recent_reduction(windows) < const.CATCH_UP * (centre.loss - rival.loss)
             and np.abs(centre.unit - rival.unit).max() > const.OTHER_BASIN
         ):
-            return
+            break
+    return minima.basin_of(solver.centre)

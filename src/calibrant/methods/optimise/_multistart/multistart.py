@@ -8,6 +8,7 @@ import numpy as np
 from numpy.random import Generator
 
 from calibrant.methods.optimise._cma_search import CmaSearch
+from calibrant.methods.optimise._effort import EffortSettings
 from calibrant.methods.optimise._multistart import constants as const
 from calibrant.methods.optimise._multistart.early_termination import solve_with_early_termination
 from calibrant.methods.optimise._multistart.local_minima import LocalMinima
@@ -19,28 +20,38 @@ from calibrant.methods.optimise._objective.unit_cube import Mask
 from calibrant.methods.optimise._trust_region.constants import LOCAL_RADIUS
 from calibrant.methods.optimise._trust_region.solver import TrustRegionSolver
 from calibrant.numerics.cma import default_population
+from calibrant.problem.findings import Findings
+
+EXACT = "the model matches the observations exactly"
 
 
 class Multistart:
     """Multistart of the trust-region solver, with concurrent searches where there are workers.
 
-    While the starts agree, all are independent. Once they differ, half of them perturb the
+    While the starts agree, all are independent. While most differ, half of them perturb the
     incumbent, as in basin hopping (Wales and Doye 1997). If hits stay rare, CMA-ES gets a share
-    of the runs. With `until_threshold`, the stopping rule is off.
+    of the runs. With no `effort` it never stops. `first` takes the place of the user's start.
     """
 
-    def __init__(self, objective: ScaledObjective, rng: Generator, until_threshold: bool) -> None:
-        self._objective, self._rng, self._until_threshold = objective, rng, until_threshold
+    def __init__(
+        self,
+        objective: ScaledObjective,
+        rng: Generator,
+        effort: EffortSettings | None,
+        first: EvaluatedPoint | None = None,
+    ) -> None:
+        self._objective, self._rng, self._effort = objective, rng, effort
         self._starts, self._minima = StartSampler(objective, rng), LocalMinima(objective)
         self._distributions = itertools.cycle(get_args(StartDistribution))
         self._dimension, self._workers_each = objective.problem.dimension, 1
-        self._user_start: EvaluatedPoint | None = None
+        self._user_start = first
         self._first_starts: list[EvaluatedPoint] = []
         self._cma_searches = self._cma_runs = 0
         self._cma_is_running, self._smooth = False, True
         # State of the incumbent: suspect parameters, and pending refinement.
         self._suspects = np.zeros(self._dimension, dtype=bool)
         self._neighbours: list[tuple[EvaluatedPoint, Mask]] = []
+        self._solver: TrustRegionSolver | None = None  # that found it
         self._relative = self._polished = self._polished_nonsmooth = False
 
     def run(self) -> str:
@@ -56,7 +67,7 @@ class Multistart:
                 return reason
             else:
                 self._workers_each = workers
-                self._polish()
+                self._polish(self._effort.tolerance if self._effort else const.POLISH_TOLERANCE)
         return ""
 
     def _concurrency(self) -> int:
@@ -67,7 +78,9 @@ class Multistart:
 
     def _initialise(self) -> None:
         objective, problem = self._objective, self._objective.problem
-        if any(parameter.start is not None for parameter in problem.free):
+        if self._user_start is None and any(
+            parameter.start is not None for parameter in problem.free
+        ):
             [self._user_start] = objective.run([problem.start])
         if self._user_start and self._user_start.ok:
             self._first_starts = [self._user_start]
@@ -81,11 +94,11 @@ class Multistart:
 
     def _stop_reason(self) -> str:
         incumbent = self._minima.incumbent
-        if self._until_threshold or incumbent is None:
+        if self._effort is None or incumbent is None:
             return ""
         if self._objective.is_exact(incumbent):
-            return "the model matches the observations exactly"
-        return "" if self._neighbours else self._minima.stop_reason()
+            return EXACT
+        return "" if self._neighbours else self._minima.stop_reason(self._effort)
 
     def _search_loop(self, workers: int) -> None:
         """One search after another, until it is time to stop or the number of workers changes."""
@@ -104,7 +117,7 @@ class Multistart:
                 self._polish()
             elif self._is_cma_due():
                 self._cma_es()
-            elif minima.incumbent and minima.misses and self._rng.random() < const.HOP_CHANCE:
+            elif minima.incumbent and self._is_hop_due():
                 hops = self._starts.perturb(
                     minima.incumbent, self._screening_size(), self._suspects
                 )
@@ -131,10 +144,13 @@ class Multistart:
         solver = TrustRegionSolver(
             objective, start, radius, self._workers_each, relative=relative, fixed=fixed
         )
-        solve_with_early_termination(objective, self._rng, self._minima, solver)
-        best, sensitivity = solver.best, solver.points.sensitivity
-        if not self._minima.add(best, independent=independent):
+        minimum = solve_with_early_termination(objective, self._rng, self._minima, solver)
+        best, sensitivity = minimum.best, solver.points.sensitivity
+        improves = self._minima.add(minimum, independent=independent)
+        self._publish()
+        if not improves:
             return
+        self._solver = solver
         self._relative, self._polished, self._polished_nonsmooth = relative, False, False
         # A poor minimum often has a parameter that has been switched off.
         on_bound = np.minimum(best.unit - cube.low, cube.high - best.unit) < const.SUSPECT_DISTANCE
@@ -151,6 +167,9 @@ class Multistart:
                     neighbours.append((neighbour, changed))
             self._neighbours = neighbours
 
+    def _is_hop_due(self) -> bool:
+        return self._minima.misses >= self._minima.hits and self._rng.random() < const.HOP_CHANCE
+
     def _is_polish_due(self) -> bool:
         """Not at once, as the last digits of a poor minimum are wasted."""
         since, is_scalar = self._minima.since_improvement, self._objective.is_scalar
@@ -158,23 +177,29 @@ class Multistart:
             return since >= (const.SCALAR_POLISH_DELAY if is_scalar else const.POLISH_DELAY)
         return not self._polished_nonsmooth and since >= const.NONSMOOTH_POLISH_DELAY
 
-    def _polish(self) -> None:
+    def _polish(self, tolerance: float = const.POLISH_TOLERANCE) -> None:
         objective, incumbent, workers = self._objective, self._minima.incumbent, self._workers_each
         assert incumbent is not None
+        assert self._solver is not None
         # Set first, so that no concurrent search polishes too.
         was_polished, self._polished, self._polished_nonsmooth = self._polished, True, True
         if was_polished:
             polished = polish_nonsmooth(objective, self._rng, incumbent, workers)
         else:
-            polished, self._smooth = polish(objective, incumbent, workers, relative=self._relative)
+            self._solver.workers = workers
+            polished, self._smooth = polish(self._solver, tolerance)
             self._polished_nonsmooth &= self._smooth
         self._minima.replace(incumbent, polished)
+        self._publish()
+
+    def _publish(self) -> None:
+        self._objective.evaluator.publish(Findings(tables={"minima": self._minima.table()}))
 
     def _is_cma_due(self) -> bool:
         minima, objective = self._minima, self._objective
         misses = const.SCALAR_CMA_MISSES if objective.is_scalar else const.CMA_MISSES
         share = const.SCALAR_CMA_SHARE if objective.is_scalar else const.CMA_SHARE
-        multimodal = minima.misses >= misses and minima.hits < const.MIN_HITS
+        multimodal = minima.misses >= misses and minima.hits < const.CMA_HITS
         return multimodal and not self._cma_is_running and self._cma_runs <= share * objective.runs
 
     def _cma_es(self) -> None:

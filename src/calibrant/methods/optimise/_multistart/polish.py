@@ -9,14 +9,26 @@ from calibrant.methods.optimise._trust_region.solver import TrustRegionSolver
 from calibrant.numerics.cma import default_population
 
 
-def polish(
-    objective: ScaledObjective, start: EvaluatedPoint, workers: int, *, relative: bool
-) -> tuple[EvaluatedPoint, bool]:
-    """The trust-region solver's result at its full tolerance, and whether that is stationary."""
-    solver = TrustRegionSolver(
-        objective, start, const.POLISH_RADIUS, workers, relative=relative, user_steps=False
-    )
-    solver.solve()
+def polish(solver: TrustRegionSolver, tolerance: float) -> tuple[EvaluatedPoint, bool]:
+    """The solver's result at this tolerance, and whether that is a stationary point.
+
+    It goes on with its interpolation set if that is sound, and otherwise starts afresh.
+    """
+    points = solver.points
+    if solver.is_stationary() and not points.user_steps().any() and not solver.holds_some:
+        if tolerance >= const.LOCAL_TOLERANCE:
+            return solver.best, True
+        solver.restart()
+    else:
+        solver = TrustRegionSolver(
+            points.objective,
+            solver.best,
+            const.POLISH_RADIUS,
+            solver.workers,
+            relative=points.relative,
+            user_steps=False,
+        )
+    solver.solve(tolerance)
     return solver.best, solver.is_stationary()
 
 
@@ -24,7 +36,7 @@ def polish_nonsmooth(
     objective: ScaledObjective, rng: Generator, start: EvaluatedPoint, workers: int
 ) -> EvaluatedPoint:
     """Local CMA-ES, for where kinks, jumps or failed runs have stopped the trust-region solver."""
-    n, tolerance = start.unit.size, const.POLISH_TOLERANCE
+    n, tolerance = start.unit.size, const.NONSMOOTH_TOLERANCE
     population = max(default_population(n), workers)
     search = CmaSearch(objective, rng, start.unit, const.POLISH_RADIUS, population)
     patience = const.POLISH_RUNS_PER_PARAMETER * n + const.POLISH_RUNS_PER_WORKER * workers

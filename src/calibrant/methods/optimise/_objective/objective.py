@@ -27,6 +27,7 @@ class EvaluatedPoint:
     loss: float
     residuals: Array
     infeasible: bool = False
+    number: int = 0
 
     @property
     def ok(self) -> bool:
@@ -68,10 +69,18 @@ class ScaledObjective:
         self.problem, self.evaluator, self.cube = problem, evaluator, UnitCube(problem, guess_logs)
         self.is_scalar = not (residuals and any(term.calibration for term in problem.terms))
         self.best: EvaluatedPoint | None = None
+        # One target's sum of squares: the loss rises with the norm of the residuals.
+        self.is_norm = (
+            problem.is_least_squares
+            and len(problem.terms) == 1
+            and not (problem.penalties or problem.terms[0].sides.any())
+        )
         self.runs, self.noise = 0, NoiseLevel()
         self.observed_norm = math.hypot(*(np.linalg.norm(term.observed) for term in problem.terms))
+        self._loss_of = np.errstate(all="ignore")(problem.loss_of)
         self._first_losses: list[float] = []
-        self._typical_loss = 0.0
+        self._first_norms: list[float] = []
+        self._typical_loss = self._typical_norm = 0.0
 
     def evaluate(
         self, units: Iterable[Array], base: EvaluatedPoint | None = None
@@ -85,7 +94,7 @@ class ScaledObjective:
 
     def run(self, points: Iterable[Array]) -> list[EvaluatedPoint]:
         """Run points given in the parameters' own units."""
-        return [self._record(run) for run in self.evaluator.map(points)]
+        return [self.record(run) for run in self.evaluator.map(points)]
 
     def is_feasible(self, unit: Array) -> bool:
         """Whether a point of the cube satisfies the constraints."""
@@ -93,11 +102,10 @@ class ScaledObjective:
 
     def loss_of(self, residuals: Array) -> float:
         """The loss of predicted residuals."""
-        with np.errstate(all="ignore"):
-            try:
-                loss = float(residuals[0]) if self.is_scalar else self.problem.loss_of(residuals)
-            except Exception:  # a user's metric may refuse values that no run would give
-                return math.inf
+        try:
+            loss = float(residuals[0]) if self.is_scalar else self._loss_of(residuals)
+        except Exception:  # a user's metric may refuse values that no run would give
+            return math.inf
         return loss if math.isfinite(loss) else math.inf
 
     def loss_scale(self, loss: float) -> float:
@@ -111,25 +119,38 @@ class ScaledObjective:
         return min(abs(loss), spread) + _MIN_LOSS_SCALE * spread
 
     def is_exact(self, evaluated: EvaluatedPoint) -> bool:
-        """Whether the residuals are zero, but for floating-point error."""
+        """Whether the residuals are zero, but for floating-point error.
+
+        Where the observations are all zero, the model returns residuals, and the size of the terms
+        that cancel in them is taken from the first runs.
+        """
+        size = self.observed_norm or self._typical_norm
         return (
             self.problem.has_residuals
             and not self.is_scalar
             and not self.problem.stochastic
             and evaluated.ok
-            and float(np.linalg.norm(evaluated.residuals)) <= _EXACT_FIT * self.observed_norm
+            and bool(np.linalg.norm(self.problem.clipped(evaluated.residuals)) <= _EXACT_FIT * size)
         )
 
-    def _record(self, run: Run) -> EvaluatedPoint:
+    def misfit(self, evaluated: EvaluatedPoint) -> float:
+        """The norm of the residuals, without the likelihood's parameters that they carry."""
+        size = sum(term.observed.size for term in self.problem.terms)
+        return float(np.linalg.norm(self.problem.clipped(evaluated.residuals)[:size]))
+
+    def record(self, run: Run) -> EvaluatedPoint:
+        """Take in a run, whoever made it."""
         infeasible, unit = run.status == "refused", self.cube.unit(run.point)
         residuals = (
             np.array([run.loss]) if self.is_scalar or run.residuals is None else run.residuals
         )
-        evaluated = EvaluatedPoint(unit, run.point, run.loss, residuals, infeasible)
+        evaluated = EvaluatedPoint(unit, run.point, run.loss, residuals, infeasible, run.number)
         self.runs += not infeasible
         if evaluated.ok and len(self._first_losses) < _TYPICAL_RUNS:
             self._first_losses.append(run.loss)
+            self._first_norms.append(float(np.linalg.norm(residuals)))
             self._typical_loss = float(np.quantile(self._first_losses, _TYPICAL_QUANTILE))
+            self._typical_norm = float(np.quantile(self._first_norms, _TYPICAL_QUANTILE))
         if evaluated.ok and (self.best is None or run.loss < self.best.loss):
             self.best = evaluated
         return evaluated

@@ -27,6 +27,7 @@ class InterpolationSet:
         self.extent, self.sensitivity = np.ones(free.size), np.zeros(free.size)
         self.scale, self.model_scale = np.ones(free.size), np.ones(free.size)
         self.difference_step, self.relative = const.DIFFERENCE_STEP, False
+        self.is_linear = False  # whether the model predicted the last step almost exactly
         self._has_user_steps = user_steps
         self._rounding_steps = np.zeros(free.size)  # shorter ones are lost in the output's rounding
         self._no_effect = np.zeros(free.size, dtype=bool)

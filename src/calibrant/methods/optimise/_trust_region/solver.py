@@ -43,8 +43,8 @@ class TrustRegionSolver:
         self.points = InterpolationSet(objective, start, free, user_steps)
         if relative:
             self.points.scale_by_magnitudes()
-        self.stopped = False
-        self._objective, self._workers = objective, workers
+        self.stopped, self.holds_some = False, fixed is not None
+        self._objective, self.workers = objective, workers
         self._failures: list[Array] = []
         self._radius = self._sampling_radius = radius
         self._slow_steps, self._restarted = const.MAX_SLOW_STEPS, False
@@ -64,7 +64,7 @@ class TrustRegionSolver:
     def recent_reduction(self, windows: float) -> float:
         """The fall in the loss over the last windows of runs; infinite until there are enough."""
         losses, n = self.points.best_losses, int(self.points.free.sum())
-        runs = int(windows * max(n + 2, const.WINDOW_PER_WORKER * self._workers))
+        runs = int(windows * max(n + 2, const.WINDOW_PER_WORKER * self.workers))
         return losses[-runs - 1] - losses[-1] if len(losses) > runs + n else math.inf
 
     def has_stalled(self, windows: float, tolerance: float) -> bool:
@@ -93,10 +93,21 @@ class TrustRegionSolver:
         scale = objective.loss_scale(self.centre.loss)
         return predicted < max(const.STATIONARY_REDUCTION * scale, noise)
 
-    def restart(self, radius: float) -> None:
-        """Go on from the iterate with a new radius, as when the noise has been estimated anew."""
-        self._radius = self._sampling_radius = radius
-        self._slow_steps, self.stopped = const.MAX_SLOW_STEPS, False
+    def jacobian(self) -> Array:
+        """Of the residuals at the iterate, in the cube; zero for a coordinate that is held."""
+        points, free = self.points, self.points.free
+        jacobian = np.zeros((self.centre.residuals.size, free.size))
+        if free.any():
+            model = points.fit(self._sampling_radius)
+            jacobian[:, free] = model.jacobian(np.zeros(free.sum())) / points.model_scale[free]
+        return jacobian
+
+    def restart(self, radius: float | None = None) -> None:
+        """Go on from the iterate, as to a finer tolerance or with a new estimate of the noise."""
+        if radius:
+            self._radius = self._sampling_radius = radius
+            self._slow_steps = const.MAX_SLOW_STEPS
+        self.stopped = False
         del self.points.best_losses[:-1]
 
     def iterate(self, tolerance: float) -> None:
@@ -139,7 +150,7 @@ class TrustRegionSolver:
             points.improve_geometry(np.flatnonzero(points.free)[uncertain].tolist())
             points.rescale(points.fit(self._sampling_radius))
             model = points.fit(self._sampling_radius)
-        elif self._workers > 1:
+        elif self.workers > 1:
             points.rescale(model)
         variance = model.gradient_covariance.diagonal().max()
         poised = due or bool(variance <= const.POISED_UNCERTAINTY**2)
@@ -160,8 +171,13 @@ class TrustRegionSolver:
         if not trial.ok:
             self._radius *= const.GAMMA_FAILURE
             return
+        # The model's relative error grows with the step, so a small one allows a long step.
+        change = np.linalg.norm(step.residuals - before.residuals)
+        error = float(np.linalg.norm(trial.residuals - step.residuals) / change)
+        points.is_linear = error < const.LINEAR_ERROR
         if actual > const.ETA_2 * predicted:
-            grown = max(self._radius, const.GAMMA_INCREASE * step.length)
+            growth = max(const.GAMMA_INCREASE, const.MODEL_ERROR / (error + 1e-12))
+            grown = max(self._radius, growth * step.length)
             self._radius = min(grown, const.MAX_RADIUS)
         elif actual < const.ETA_1 * predicted and poised:
             self._radius = const.GAMMA_DECREASE * min(each.length for each in steps)
@@ -183,7 +199,7 @@ class TrustRegionSolver:
         self, first: TrialStep, model: InterpolationModel
     ) -> tuple[list[TrialStep], list[Array]]:
         """For spare workers: steps for other radii, and a speculative Jacobian at the first."""
-        points, spare = self.points, self._workers - 1
+        points, spare = self.points, self.workers - 1
         coordinates = np.flatnonzero(points.free).tolist()
         differences = []
         if spare >= len(coordinates):

@@ -24,7 +24,10 @@ def minimise_model(
     """
 
     def loss(step: Array) -> float:
-        return objective.loss_of(model.residuals(base + step))
+        residuals = model.residuals(base + step)
+        return (
+            math.sqrt(residuals @ residuals) if objective.is_norm else objective.loss_of(residuals)
+        )
 
     def newton(step: Array, capped: bool) -> Array:
         gradient, hessian = _derivatives(objective, model, base + step, capped)
@@ -32,7 +35,10 @@ def minimise_model(
 
     step, problem = np.zeros(base.size), objective.problem
     smooth = objective.is_scalar or problem.is_least_squares
-    if not objective.is_scalar and problem.weights(model.residuals(base)) is None:
+    if (
+        not (objective.is_scalar or objective.is_norm)
+        and problem.weights(model.residuals(base)) is None
+    ):
         return base + _sqp_step(objective, model, region, base)
     initial = lowest = loss(step)
     for iteration in range(const.NEWTON_ITERATIONS if smooth else const.IRLS_ITERATIONS):
@@ -60,7 +66,7 @@ def _derivatives(
     if objective.is_scalar:
         return jacobian[0], model.hessian(offset, np.ones(1))
     residuals = model.residuals(offset)
-    weights = objective.problem.weights(residuals)
+    weights = 1.0 if objective.is_norm else objective.problem.weights(residuals)
     assert weights is not None
     if capped:
         weights = np.minimum(weights, const.MAX_WEIGHT * np.median(weights))

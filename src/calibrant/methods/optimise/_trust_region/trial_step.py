@@ -19,11 +19,15 @@ from calibrant.series import Array
 
 @dataclass(frozen=True)
 class TrialStep:
-    """A step to `unit` and its predicted `reduction`; `blocked` if a curved constraint undid it."""
+    """A step to `unit`, with its predicted `reduction` and `residuals`.
+
+    It is `blocked` if a curved constraint undid it.
+    """
 
     unit: Array
     length: float
     reduction: float
+    residuals: Array
     blocked: bool = False
 
 
@@ -42,14 +46,13 @@ def trial_step(
     def offset_of(unit: Array) -> Array:
         return (unit - centre.unit)[free] / model_scale
 
-    def reduction(unit: Array) -> float:
-        return centre.loss - objective.loss_of(model.residuals(offset_of(unit)))
-
     region = _trust_region(points, radius, failures)
     offset = minimise_model(objective, model, region, np.zeros(model_scale.size))
     # Relax and fix: integers are rounded in groups, the coarsest first, and the rest solved again.
-    coarseness = (cube.resolution(centre.point) * points.sensitivity)[free]
-    integers = [i for i in np.argsort(-coarseness, kind="stable") if cube.discrete[free][i]]
+    integers = np.flatnonzero(cube.discrete[free]).tolist()
+    if integers:
+        coarseness = (cube.resolution(centre.point) * points.sensitivity)[free]
+        integers.sort(key=lambda i: -coarseness[i])
     passes = min(len(integers), const.ROUNDING_PASSES)
     for group in np.array_split(integers, passes) if integers else ():
         offset[group] = offset_of(cube.rounded(unit_of(offset)))[group]
@@ -63,14 +66,16 @@ def trial_step(
         )
         offset = minimise_model(objective, model, recentred, offset)
     unit = unit_of(offset)
-    linearised = feasible = reduction(unit)
+    residuals = model.residuals(offset_of(unit))
+    linearised = feasible = centre.loss - objective.loss_of(residuals)
     if objective.problem.constraints and not objective.is_feasible(unit):
         restored = restore_feasibility(objective, unit, points.scale * (free & ~cube.discrete))
         unit = centre.unit if restored is None else restored
-        feasible = reduction(unit)
+        residuals = model.residuals(offset_of(unit))
+        feasible = centre.loss - objective.loss_of(residuals)
     length = float(np.linalg.norm((unit - centre.unit) / points.scale))
     blocked = feasible < const.BLOCKED_REDUCTION * linearised and linearised > 0
-    return TrialStep(unit, length, feasible, blocked)
+    return TrialStep(unit, length, feasible, residuals, blocked)
 
 
 def _step_bounds(points: InterpolationSet) -> tuple[Array, Array]:
@@ -83,7 +88,7 @@ def _step_bounds(points: InterpolationSet) -> tuple[Array, Array]:
     slack = np.maximum([x - cube.low, cube.high - x], 0.0)
     may_reach = (slack < const.AT_BOUND * points.scale) | cube.discrete
     down, up = slack * np.where(may_reach, 1.0, const.FRACTION_TO_BOUND)
-    if points.relative:
+    if points.relative and not points.is_linear:
         signed = (cube.low < 0) & (cube.high > 0) & ~cube.discrete
         signed &= np.abs(x) > const.AT_ZERO * points.extent
         down = np.where(signed & (x > 0), np.minimum(down, const.FRACTION_TO_ZERO * x), down)
