@@ -21,6 +21,7 @@ from calibrant.methods import METHODS
 from calibrant.methods.method import Limits
 from calibrant.models.readers import READERS
 from calibrant.models.settings import ModelSettings
+from calibrant.problem.array_keys import Correlation
 from calibrant.problem.expression import FUNCTIONS
 from calibrant.problem.likelihood import LIKELIHOODS
 from calibrant.problem.metrics import METRICS
@@ -34,6 +35,7 @@ TABLES: dict[str, Any] = {
     "Top level": schema.StudyFile,
     "`[model]`": ModelSettings,
     "`[parameters]`": calibrant.Parameter,
+    "`correlation`": Correlation,
     "`[targets.NAME]`": schema.TargetKeys,
     "`observed = { file, ... }`": schema.ObservedFile,
     **{f"`simulated = {{ file, {key} }}`": kind for key, kind in READERS.items() if key != "table"},

@@ -11,14 +11,15 @@ from calibrant.problem.pairing.keys import format_key
 from calibrant.problem.parameter import Value
 from calibrant.problem.problem import Problem
 from calibrant.problem.run import Outputs
-from calibrant.report.text import aligned, metric_lines
+from calibrant.report.text import aligned, metric_lines, within
 from calibrant.study.study import Study
 from calibrant.study.trial import TrialInputs, prepare_trial, run_trial, score_trial
-from calibrant.wording import counted, show
+from calibrant.wording import counted, few, show
 
 # How much is listed; heuristics.
 _MAX_LINES, _MAX_LINE_LENGTH = 12, 200
 _MAX_OUTPUTS, _MAX_VALUES = 40, 40
+_BRIEF_LINES = 7  # of each table, in a study with more values than that
 
 
 def trial_lines(study: Study, scratch: Path) -> Iterator[str]:
@@ -32,17 +33,18 @@ def trial_lines(study: Study, scratch: Path) -> Iterator[str]:
     values = inputs.task.values
     yield "Values"
     given = values | problem.constants
-    yield from aligned([(n, _value(n, v, problem)) for n, v in islice(given.items(), _MAX_VALUES)])
-    if len(given) > _MAX_VALUES:
-        yield f"  and {len(given) - _MAX_VALUES:,} more"
-    yield from _written(inputs)
+    is_brief = len(given) > _MAX_VALUES
+    rows = [(n, _value(n, v, problem)) for n, v in given.items()]
+    yield from within(aligned(rows), _BRIEF_LINES if is_brief else _MAX_VALUES)
+    yield from _written(inputs, is_brief)
     outcome = run_trial(study, inputs)
     if outcome.folder:
         yield f"\nThe run's files are in {outcome.folder}"
     try:
         if outcome.error:
             raise outcome.error
-        yield from _read(outcome.outputs)
+        read = list(_read(outcome.outputs))
+        yield from within(read, _BRIEF_LINES) if is_brief else read
         scored = score_trial(problem, values, outcome.outputs)
     except ShortOutputError as error:
         raise StudyError(str(error)) from None
@@ -50,9 +52,12 @@ def trial_lines(study: Study, scratch: Path) -> Iterator[str]:
         advice = "If only these values are at fault, give the parameters a start that works."
         lines = f"the run failed: {error}", outcome.detail, advice
         raise OutputError("\n".join(filter(None, lines))) from None
-    for fit in scored.fits:
-        yield from _paired(fit)
-    yield from ["", "Fit", *metric_lines(scored.fits), f"  loss {show(scored.loss)}"]
+    for place, fit in enumerate(scored.fits):
+        if not (is_brief and place) or fit.error:
+            yield from within(list(_paired(fit)), _BRIEF_LINES) if is_brief else _paired(fit)
+    metrics = metric_lines(scored.fits)
+    metrics = within(metrics, _BRIEF_LINES) if is_brief else metrics
+    yield from ["", "Fit", *metrics, f"  loss {show(scored.loss)}"]
     yield from (
         f"\nWarning: {each}" for each in scored.diagnostics if each not in study.diagnostics
     )
@@ -77,14 +82,17 @@ def _value(name: str, value: Value, problem: Problem) -> str:
     return ", ".join(f"{each} ({label})" for label, each in own.items())
 
 
-def _written(inputs: TrialInputs) -> Iterator[str]:
-    for name, lines in inputs.filled_lines.items():
+def _written(inputs: TrialInputs, is_brief: bool) -> Iterator[str]:
+    files, most = list(inputs.filled_lines.items()), _BRIEF_LINES // 2 if is_brief else _MAX_LINES
+    for name, lines in files[:1] if is_brief else files:
         yield f"\nWritten to {name}"
         yield from aligned(
-            [(f"line {n}:", line.strip()[:_MAX_LINE_LENGTH]) for n, line in lines[:_MAX_LINES]]
+            [(f"line {n}:", line.strip()[:_MAX_LINE_LENGTH]) for n, line in lines[:most]]
         )
-        if len(lines) > _MAX_LINES:
-            yield f"  and {len(lines) - _MAX_LINES} more lines"
+        if len(lines) > most:
+            yield f"  and {len(lines) - most} more lines"
+    if is_brief and files[1:]:
+        yield f"Also written: {few([str(name) for name, _ in files[1:]])}"
     if inputs.commands:
         yield from ["", "Run", *(f"  {command}" for command in inputs.commands)]
 

@@ -1,6 +1,7 @@
 """Parameters in groups, and how well each coordinate is known, for studies with many of them."""
 
 import re
+from collections import Counter
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,6 +14,8 @@ from calibrant.problem.problem import Problem
 from calibrant.series import Array, Rows
 
 MAX_LISTED = 40  # values that are listed one by one; heuristic
+# Among over so many groups, a series of over so many, such as one for each month, becomes one.
+_MAX_GROUPS, _MAX_SERIES = 15, 6
 
 # A value is at its bound within this fraction of the range, and of the bound itself (heuristic).
 _AT_BOUND_OF_RANGE, _AT_BOUND_OF_VALUE = 1e-3, 0.01
@@ -28,14 +31,23 @@ def groups_of(problem: Problem) -> dict[str, Rows]:
     groups = {name: np.arange(problem.dimension)[problem.slices[name]] for name in problem.arrays}
     if problem.scalar_indices.size <= MAX_LISTED - len(groups):
         return groups
+    given = {name: problem.parameters[name].group for name in problem.slices if name not in groups}
+    labels = set(given.values()) - {None}
+    series = Counter(_stem(label) for label in labels if label)
     members: dict[str, list[str]] = {}
-    for name in (name for name in problem.slices if name not in groups):
-        label = problem.parameters[name].group or re.sub(r"\d+", "*", name)
+    for name, group in given.items():
+        label = group or _stem(name)
+        if len(labels) > _MAX_GROUPS and series[_stem(label)] > _MAX_SERIES:
+            label = _stem(label)
         members.setdefault(f"{label}*" if label in groups else label, []).append(name)
     return groups | {
         label if names[1:] else names[0]: np.array([problem.slices[n].start for n in names])
         for label, names in members.items()
     }
+
+
+def _stem(name: str) -> str:
+    return re.sub(r"\d+", "*", name)
 
 
 def at_bounds(problem: Problem, point: Array) -> NDArray[np.int_]:

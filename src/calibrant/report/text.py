@@ -25,7 +25,8 @@ _RANGES = {"calibrate": "calibration", "validate": "validation"}
 _STRONG_CORRELATION, _MAX_CORRELATIONS, _MAX_RANKINGS = 0.9, 5, 6
 
 MAX_LINES = 52  # of a summary, which leaves a command room for its own within 60
-_MAX_WARNINGS, _MIN_TABLE_LINES = 12, 3
+_PROGRESS_LINES = 8  # more, for the notes and progress of a large study
+_MAX_WARNINGS, _MIN_TABLE_LINES, _MAX_GROUP_LINES = 12, 3, 20
 
 LEVEL = f"{CONFIDENCE:.0%}"
 
@@ -109,7 +110,7 @@ def value_rows(summary: StudySummary, *, every: bool = False) -> list[tuple[str,
 def value_lines(summary: StudySummary) -> list[str]:
     """The best values and, where they are known, their errors and strongest correlations."""
     rows, uncertainty = value_rows(summary), uncertainty_of(summary)
-    groups = aligned(group_rows(summary))
+    groups = within(aligned(group_rows(summary)), _MAX_GROUP_LINES)
     if uncertainty is None or len(rows) == 1:
         return [*aligned(rows[1:]), *groups]
     pairs = [
@@ -227,7 +228,9 @@ def summary_text(summary: StudySummary, warnings: Sequence[str]) -> str:
     lines += [f"Warning: {warning}" for warning in shown]
     if more := len(warnings) - len(shown):
         lines.append(f"There are {more:,} more warnings, in the report and in --json.")
-    return printable("\n".join(within(lines, MAX_LINES)))
+    return printable(
+        "\n".join(within(lines, MAX_LINES - _PROGRESS_LINES * summary.problem.is_large))
+    )
 
 
 def within(lines: Sequence[str], most: int) -> list[str]:

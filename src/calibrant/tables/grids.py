@@ -2,6 +2,7 @@
 
 import re
 import warnings
+import zipfile
 from importlib import import_module
 from pathlib import Path
 
@@ -15,6 +16,7 @@ from calibrant.tables.encoding import decode
 _COMMENT = re.compile(r"[#!].*")
 _REPEAT = re.compile(r"(\d{1,7})\*(.+)")  # Fortran's 20*1.5
 _ESRI_KEY = re.compile(r"ncols|nrows|[xy]ll(corner|center)|cellsize|dx|dy|nodata_value", re.I)
+_LABELS = ("name", "id", "label")  # columns that may hold text
 _WORDS = {"true": 1.0, "false": 0.0, "": np.nan, "na": np.nan}
 
 
@@ -39,13 +41,13 @@ def read_grid(path: Path) -> tuple[NDArray[np.float64], tuple[str, ...]]:
 
 def _binary(path: Path) -> NDArray[np.float64]:
     try:
-        loaded = np.load(path, allow_pickle=False)
-        if isinstance(loaded, np.ndarray):
-            return loaded.astype(np.float64)
-        with loaded:
+        with path.open("rb") as file:
+            loaded = np.load(file, allow_pickle=False)
+            if isinstance(loaded, np.ndarray):
+                return loaded.astype(np.float64)
             if len(names := loaded.files) == 1:
                 return np.asarray(loaded[names[0]], dtype=np.float64)
-    except (ValueError, TypeError, EOFError):
+    except (ValueError, TypeError, EOFError, zipfile.BadZipFile):
         raise StudyError("this is no NumPy array of numbers. Save it with numpy.save.") from None
     raise StudyError(f"it holds several arrays ({listing(names)}). Save one with numpy.save.")
 
@@ -76,7 +78,7 @@ def _text(text: str) -> tuple[NDArray[np.float64], tuple[str, ...]]:
             elif not (rows or names or any(map(_numeric, cells))):
                 names = tuple(cell.strip('"').lower() for cell in cells)
             else:
-                rows.append(_numbers(cells))
+                rows.append(_numbers(cells, names))
         except ValueError:
             bad = next(cell for cell in cells if not _numeric(cell) and cell.lower() not in _WORDS)
             raise StudyError(f'line {number}: "{bad[:40]}" is not a number. Correct it.') from None
@@ -101,7 +103,9 @@ def _cells(line: str) -> list[str]:
     )
 
 
-def _numbers(cells: list[str]) -> list[float]:
+def _numbers(cells: list[str], names: tuple[str, ...]) -> list[float]:
+    if len(cells) == len(names):
+        cells = ["" if name in _LABELS else cell for name, cell in zip(names, cells, strict=True)]
     try:
         return list(map(float, cells))
     except ValueError:

@@ -12,6 +12,8 @@ from calibrant.models.templates.mpcotool import parse_tags
 from calibrant.models.templates.template import Parts, Placeholder, TemplateFile
 from calibrant.problem.parameter import Parameter
 
+_SMALL_STEP = 1e-3  # of the range, or on a log scale of the value; heuristic
+
 # Each takes the text and the study's parameters, and gives None if the text is not in its syntax.
 SYNTAXES: list[Callable[[str, Mapping[str, Parameter]], Parts | None]] = [
     pest.parse_template,
@@ -32,6 +34,20 @@ def load_template(path: Path, parameters: Mapping[str, Parameter]) -> TemplateFi
     return template
 
 
+def _is_coarse(placeholder: Placeholder, parameter: Parameter) -> bool:
+    """Whether an array's format would lose a small step from its smallest start."""
+    if parameter.elements is None or parameter.discrete or parameter.decimals is not None:
+        return False
+    low, high = parameter.bounds
+    start = float(np.abs(parameter.elements.start).min())
+    step = _SMALL_STEP * (start if parameter.scale == "log" else high - low)
+    try:
+        texts = {placeholder.write(parameter.for_model(start + i * step)) for i in range(3)}
+    except (OutputError, ValueError):
+        return False
+    return len(texts) < 3
+
+
 def _warn_of_narrow_formats(template: TemplateFile, parameters: Mapping[str, Parameter]) -> None:
     """Say before any run that a format cannot hold an end of its parameter's range."""
     formats = {
@@ -44,6 +60,13 @@ def _warn_of_narrow_formats(template: TemplateFile, parameters: Mapping[str, Par
         parameter = parameters.get(name := names.pop()) if len(names) == 1 else None
         if parameter is None or not parameter.free or parameter.choices:
             continue
+        if parameter.elements and each.name == name and _is_coarse(each, parameter):
+            message = (
+                f"{template.path.name}, line {each.line}: {each} rounds the cells, and runs record "
+                "them unrounded. Finite differences may then see no change."
+            )
+            advice = "Give the format more digits, such as .8e, or the parameter decimals."
+            warn(Diagnostic("parameters", "doubtful", message, advice=advice, names=(name,)))
         for end in parameter.bounds:
             value = round(end) if parameter.discrete else end
             given = parameter.for_model(
