@@ -16,7 +16,7 @@ from calibrant.series import Array
 from calibrant.sim.watershed.checks import as_array, positive
 from calibrant.sim.watershed.drainage import MIN_SLOPE, Drainage, Mask, drain, padded
 from calibrant.sim.watershed.rasters import Georeference, Raster, read_raster
-from calibrant.sim.watershed.rasters.units import FOOT, cell_in_metres, find_units
+from calibrant.sim.watershed.rasters.units import FOOT, cell_in_metres, find_units, vertical_unit
 
 Cell: TypeAlias = tuple[int, int]
 StrPath: TypeAlias = str | PathLike[str]
@@ -245,14 +245,17 @@ def read_terrain(
 
     Args:
         path: An ESRI ASCII grid or a GeoTIFF.
-        units: The map's: "metres", "degrees", or "feet", which holds for the elevations too.
-            Default: from the projection, or else from the cell size.
+        units: The map's: "metres", "degrees", or "feet". Default: from the projection, or else
+            from the cell size. Elevations are in the file's own vertical unit if it has one;
+            otherwise in feet on a map in feet, and in metres on any other.
         outlet_slope: As for `Terrain`.
     """
     raster = read_raster(Path(path))
     with located(Path(path).name):
         notes = []
-        implausible = (raster.values < _MIN_ELEVATION) | (raster.values > _MAX_ELEVATION)
+        metres = vertical_unit(raster)
+        heights = raster.values * (metres if metres and metres < FOOT else 1)
+        implausible = (heights < _MIN_ELEVATION) | (heights > _MAX_ELEVATION)
         if implausible.any():
             notes.append(
                 f"Elevations such as {raster.values[implausible][0]:g} were taken as no data."
@@ -261,6 +264,6 @@ def read_terrain(
         if units is None:
             units, warning = find_units(raster)
             notes += [warning] if warning else []
-        elevation = raster.values * (FOOT if units == "feet" else 1)
+        elevation = raster.values * (metres or (FOOT if units == "feet" else 1))
         cell = cell_in_metres(raster, units)
         return Terrain(elevation, cell, None, outlet_slope, _frame=raster.frame, _notes=(*notes,))

@@ -26,6 +26,7 @@ def read(path: Path) -> Raster:
                 raise StudyError("this is a colour picture. Give a grid with one band of numbers.")
             band = file.read(1, masked=True).astype(float).filled(np.nan)
             values = band * file.scales[0] + file.offsets[0]
+            unit = file.units[0] or ""
             place, projection = file.transform, file.crs.to_wkt() if file.crs else ""
     except (rasterio.errors.RasterioError, rasterio.errors.CRSError, UnicodeError) as error:
         cause = str(error.__cause__ or error).rstrip(".")
@@ -37,7 +38,9 @@ def read(path: Path) -> Raster:
     rows, columns = values.shape
     west, south = place.c + min(0, place.a * columns), place.f + min(0, place.e * rows)
     upright = values[:: -1 if place.e > 0 else 1, :: -1 if place.a < 0 else 1]
-    return Raster(upright, Georeference(west, south, (abs(place.a), abs(place.e)), projection))
+    return Raster(
+        upright, Georeference(west, south, (abs(place.a), abs(place.e)), projection), unit
+    )
 
 
 def write(raster: Raster, path: Path) -> None:

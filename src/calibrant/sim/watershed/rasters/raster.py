@@ -23,3 +23,5 @@ class Raster:
 
     values: Array
     frame: Georeference
+    unit: str = ""
+    """Of the values, where the file gives one apart from its projection."""

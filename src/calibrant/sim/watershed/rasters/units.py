@@ -1,4 +1,4 @@
-"""How many metres a cell measures."""
+"""How many metres a cell measures, and how many one unit of elevation."""
 
 import math
 import re
@@ -14,6 +14,27 @@ _RADIUS, _ECCENTRICITY_SQUARED = 6_378_137.0, 0.00669438  # WGS 84
 # Heuristic: with no projection, a cell size below the first is in degrees, above the second metres.
 _SURELY_DEGREES, _SURELY_METRES = 0.005, 0.25
 _WEB_MERCATOR = re.compile("pseudo.mercator|web.mercator|mercator.auxiliary")
+_VERTICAL = re.compile(r"vert(?:_cs|cs|crs|icalcrs)\[")  # WKT 1, ESRI's form of it, and WKT 2
+_METRES_IN = {
+    r"m|met(?:er|re)s?": 1.0,
+    r"(?:us|international|intl?)?(?:survey)?(?:ft|foot|feet)(?:us)?": FOOT,
+    r"dm|decimet(?:er|re)s?": 0.1,
+    r"cm|centimet(?:er|re)s?": 0.01,
+    r"mm|millimet(?:er|re)s?": 0.001,
+}
+
+
+def vertical_unit(raster: Raster) -> float | None:
+    """The metres in one unit of elevation, if the band or the projection says."""
+    text = raster.frame.projection.lower()
+    vertical = "".join(_VERTICAL.split(text, maxsplit=1)[1:])
+    if factor := re.search(r'unit\["[^"]*",\s*([\d.e+-]+)', vertical):
+        return float(factor[1])
+    for name in (raster.unit, *re.findall(r"^zunits\s+(\w+)", text, re.MULTILINE)):  # ArcInfo's
+        for pattern, metres in _METRES_IN.items():
+            if re.fullmatch(pattern, re.sub(r"[\W_]", "", name.lower())):
+                return metres
+    return None
 
 
 def find_units(raster: Raster) -> tuple[str, str]:
@@ -23,9 +44,10 @@ def find_units(raster: Raster) -> tuple[str, str]:
         r'geographic|^comp\w+\["[^"]*",\s*geog', text
     ):
         return "degrees", ""
-    units = re.findall(r'unit\["([^"]*)|^units\s+(\w+)', text.partition("vert_cs")[0], re.MULTILINE)
+    units = re.findall(r'unit\["([^"]*)|^units\s+(\w+)', _VERTICAL.split(text)[0], re.MULTILINE)
     if units and re.search("foot|feet|ft", "".join(units[-1])):
-        return "feet", "The projection is in feet, so the elevations were taken as feet too."
+        doubt = "The projection is in feet, so the elevations were taken as feet too."
+        return "feet", "" if vertical_unit(raster) else doubt
     if text or size > _SURELY_METRES or not _on_the_globe(raster):
         return "metres", ""
     # Cells of millimetres, or ground steeper than 45 degrees on average, are not what was meant.
