@@ -7,7 +7,11 @@ from typing import NamedTuple
 from calibrant.tables import parse_number
 
 NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eEdD][-+]?\d+)?"
-_PLACEHOLDER = r"\{\{[ \t]*(?P<name>[^\W\d][\w.-]*)(?::[^{}\r\n]*?)?[ \t]*\}\}"
+# Of an expression, `name` is the first that is no function's.
+_PLACEHOLDER = (
+    r"\{\{(?:[-+*/(\d. \t]|\w+\()*?(?<![\w.])(?P<name>[^\W\d][\w.-]*+)(?!\()"
+    r"(?:\([^(){}]*\)|\[[^\]{}]*\]|,(?=[^({}]*\))|[^{},;\r\n])*+\}\}"
+)
 # Not the digits of a name (R1), a version (1.2.3), a date or a time. A unit may follow (10k).
 _TOKEN = re.compile(
     rf"(?P<placeholder>{_PLACEHOLDER})"

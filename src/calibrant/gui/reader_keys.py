@@ -10,8 +10,11 @@ from typing import Any
 
 from calibrant.errors import CalibrantError, StudyError, located
 from calibrant.gui.numbers import NUMBER, Token, tokens_in
+from calibrant.gui.pick_binary import arrays_in, format_of, likely_slice, tables_in
 from calibrant.models.readers import READERS, reader_kind
 from calibrant.tables import TableLayout, files, read_series
+from calibrant.tables.binary.columnar import ColumnSource, first_rows
+from calibrant.tables.binary.detection import opened
 from calibrant.tables.body import read_body
 from calibrant.tables.header import find_structure
 from calibrant.tables.names import matches
@@ -43,27 +46,40 @@ def preview(path: Path, keys: Mapping[str, Any] | None = None) -> Preview:
     form = {k: v for k, v in (keys or {}).items() if k in TableLayout.model_fields}
     layout = validated(TableLayout, form | {"column": None, "key": None, "where": {}}, "")
     with located(path.name):
-        table = _table(files.read_bytes(path), layout)
+        if kind := format_of(path):
+            with opened(path, kind, layout) as source:
+                if not isinstance(source, ColumnSource):
+                    raise StudyError("it holds arrays, and no table.")
+                table, count = first_rows(source, layout, _ROWS_SHOWN), source.count()
+        else:
+            table = _table(files.read_bytes(path), layout)
+            count = len(table.rows)
     names = list(table.names) or [""] * table.width
     columns = [name if name and names.count(name) == 1 else i for i, name in enumerate(names, 1)]
     rows = [table.cells(i, i + 1) for i in range(min(_ROWS_SHOWN, len(table.rows)))]
-    return Preview(columns, [[cell.strip() for cell in row] for row in rows], len(table.rows))
+    return Preview(columns, [[cell.strip() for cell in row] for row in rows], count)
 
 
-def column_keys(path: Path, table: Preview, column: str | int) -> dict[str, Any]:
+def column_keys(
+    path: Path, table: Preview, column: str | int, keys: Mapping[str, Any] | None = None
+) -> dict[str, Any]:
     """Read a column, labelled by the first column before it that can label each row."""
     before = table.columns[: table.columns.index(column)]
     counters = [each for each in before if str(each).lower() in ("index", "row", "#")]
     for key in [*(each for each in before if each not in counters), *counters][:3]:
         with contextlib.suppress(CalibrantError):
-            read_series(path, TableLayout(column=column, key=key))
-            return {"column": column, "key": key}
-    return {"column": column}
+            read_series(path, TableLayout(column=column, key=key, **(keys or {})))
+            return {**(keys or {}), "column": column, "key": key}
+    return {**(keys or {}), "column": column}
 
 
 def observed_keys(path: Path, name: str, simulated: Mapping[str, Any]) -> dict[str, Any]:
     """The columns of a table of observations that most likely go with a target's output."""
-    table = preview(path)
+    if arrays := arrays_in(path):
+        return likely_slice(arrays, name, simulated)
+    tables = tables_in(path)
+    chosen = {"table": tables[(matches(name, tables) or [0])[0]]} if tables[1:] else {}
+    table = preview(path, chosen)
     names = [str(each) for each in table.columns]
 
     def named(*wanted: object) -> list[str | int]:
@@ -76,7 +92,8 @@ def observed_keys(path: Path, name: str, simulated: Mapping[str, Any]) -> dict[s
     keys = [*named(simulated.get("key")), *times, *filled] if is_keyed and filled[1:] else []
     numeric = [each for each in table.columns if table.is_numeric(each) and each not in keys[:1]]
     columns = [*named(simulated.get("column"), name), *numeric]
-    return {"column": columns[0], **({"key": keys[0]} if keys else {})} if columns else {}
+    found = {"column": columns[0], **({"key": keys[0]} if keys else {})} if columns else {}
+    return chosen | found
 
 
 def number_keys(path: Path, lines: list[str], token: Token) -> dict[str, Any]:

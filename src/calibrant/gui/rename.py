@@ -12,6 +12,7 @@ from calibrant.errors import KeyPath, StudyError
 from calibrant.formats.targets import has_column
 from calibrant.gui.document import Document
 from calibrant.gui.template_edits import check_name, check_unused, rewritten
+from calibrant.models.templates.braces import with_name_replaced
 
 _MARK = "CalibrantRenames"
 # The keys of a stage, and of an experiment, that are tables by name.
@@ -33,7 +34,9 @@ def rename(document: Document, table: str, old: str, new: str) -> None:
         raise StudyError(f'"{old}" is written with escapes. Rename it under File.')
     changes = []
     if table == "parameters":
-        changes = rewritten(document, old, lambda placeholder: placeholder.replace(old, new, 1))
+        changes = rewritten(
+            document, old, lambda placeholder: with_name_replaced(placeholder, old, new)
+        )
     document.write(text, *changes)
 
 
@@ -70,7 +73,7 @@ def _in_place_of(
         return key if _is_name(table, place) else None
     if table != "parameters":
         return None
-    if re.search(rf"\{{\{{[ \t]*{_MARK}[ \t]*[:}}]", value):
+    if re.search(rf"\{{\{{[^{{}}:\"']*{_MARK}(?!\s*\()[^{{}}]*\}}", value):
         return new
     if place[0::2] == ("targets", "sigma"):
         return new if value == _MARK and not _is_column(document, place[1], old) else None

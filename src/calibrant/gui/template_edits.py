@@ -14,7 +14,7 @@ from calibrant.formats.parameters import as_parameters
 from calibrant.gui.document import Document, FileEdit
 from calibrant.gui.folder import files_in, is_inside, text_of, unused_path, within
 from calibrant.gui.numbers import Token, lines_of, tokens_in
-from calibrant.models.templates.braces import escaped
+from calibrant.models.templates.braces import escaped, with_name_replaced
 from calibrant.models.templates.template import Template
 from calibrant.problem.parameter import Value
 from calibrant.problem.space import RESERVED, Space
@@ -184,15 +184,22 @@ def remove_parameter(document: Document, name: str) -> None:
     """Remove a parameter, and write its start value wherever a template has it."""
     changes = []
     if (value := start_of(document.get(("parameters", name)))) is not None:
-        changes = rewritten(document, name, lambda text: Template(text).fill({name: value}))
+        changes = rewritten(document, name, lambda text: _with_value(text, name, value))
     document.set({("parameters", name): None}, *changes)
+
+
+def _with_value(placeholder: str, name: str, value: Value) -> str:
+    template = Template(placeholder)
+    if [each.name for each in template.placeholders] == [name]:
+        return template.fill({name: value})
+    return with_name_replaced(placeholder, name, f"({value!r})")
 
 
 def rewritten(document: Document, name: str, rewrite: Callable[[str], str]) -> list[FileEdit]:
     """The changes that rewrite each placeholder of a parameter, in every template."""
     changes = []
     for source in (Source(document.home, file) for file in templates_of(document)):
-        own = (token for token in source.placeholders() if token.name == name)
+        own = (token for token in source.placeholders() if name in token.text)
         changes.append(source.replaced({token: rewrite(token.text) for token in own}))
     return changes
 
@@ -230,7 +237,7 @@ def _overflows(document: Document) -> Iterator[tuple[Source, Token, int, dict[st
             source = Source(document.home, file)
             for token in source.placeholders():
                 keys = document.table("parameters", token.name)
-                if spec := re.search(r":(([1-9]\d*)\.\d+[ef])\s*\}", token.text):
+                if spec := re.search(r"\{\s*[\w.-]+:(([1-9]\d*)\.\d+[ef])\s*\}", token.text):
                     ends = [format(keys[key], spec[1]) for key in ("min", "max") if key in keys]
                     if any(len(end) > int(spec[2]) for end in ends):
                         yield source, token, int(spec[2]), keys

@@ -8,6 +8,7 @@ from calibrant.errors import CalibrantError
 from calibrant.formats.schema import ObservedFile
 from calibrant.gui import reader_keys
 from calibrant.gui.folder import within
+from calibrant.gui.pick_binary import arrays_in, main_keys, tables_in
 from calibrant.gui.template_edits import spare_files
 from calibrant.gui.views.controls import plain_select
 from calibrant.gui.views.form import Form
@@ -45,8 +46,8 @@ def show_observed(holder: Form, key: str, target: str, *, unset: str) -> Form | 
     if file:
         suggest_columns(form, document.home)
         with box("fields two"):
-            form.field("column", hint=False)
-            form.field("key", hint=False)
+            for each in main_keys(form.values):
+                form.field(each, hint=False)
         text("The key pairs the two sides: a time, a date, a place.", "note")
         form.errors()
     elif given is not None:
@@ -57,7 +58,7 @@ def show_observed(holder: Form, key: str, target: str, *, unset: str) -> Form | 
 def suggest_columns(form: Form, folder: Path) -> None:
     """Offer the columns of the table that a form's `file` names."""
     with contextlib.suppress(CalibrantError):
-        columns = reader_keys.preview(
-            within(folder, str(form.values.get("file"))), form.values
-        ).columns
+        path = within(folder, str(form.values.get("file")))
+        form.suggestions.update(variable=list(arrays_in(path)), table=tables_in(path))
+        columns = reader_keys.preview(path, form.values).columns
         form.suggestions.update(column=columns, key=columns)

@@ -8,6 +8,7 @@ from nicegui import background_tasks, run, ui
 from calibrant.errors import CalibrantError
 from calibrant.formats.schema import FunctionOutput, TargetKeys
 from calibrant.gui.fields import free_field
+from calibrant.gui.pick_binary import main_keys
 from calibrant.gui.study_check import assign_to_field
 from calibrant.gui.trial_process import paired
 from calibrant.gui.views.controls import labelled_select, plain_input
@@ -170,7 +171,7 @@ def _simulated(page: Page, name: str, is_function: bool) -> Form:
                 form.field("file", hint=False)
                 labelled_select("Read as", {k: _KINDS.get(k, k) for k in READERS}, kind, read_as)
             with box("fields two" if kind == "table" else "stack"):
-                for key in ("column", "key") if kind == "table" else (kind,):
+                for key in main_keys(form.values) if kind == "table" else (kind,):
                     form.field(key, hint=False)
         form.errors()
     return form

@@ -2,27 +2,24 @@
 
 import asyncio
 import contextlib
-from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 from nicegui import background_tasks, ui
 
 from calibrant.errors import CalibrantError, listing
 from calibrant.gui import reader_keys
 from calibrant.gui.folder import text_of, within
-from calibrant.gui.numbers import Token, free_name, lines_of, name_for
+from calibrant.gui.numbers import Token, lines_of, name_for
+from calibrant.gui.pick_binary import is_binary
 from calibrant.gui.template_edits import wanted_files
 from calibrant.gui.trial_process import Trial, paired, try_once
 from calibrant.gui.views.controls import plain_select
 from calibrant.gui.views.figures import show_fits
 from calibrant.gui.views.page import Page, sentence
+from calibrant.gui.views.picking import AddTarget, show_binary, show_columns
 from calibrant.gui.views.source import show_source
-from calibrant.gui.views.widgets import box, button, card, named, notice, output, text
-
-_COLUMNS = 200
-AddTarget = Callable[[str, dict[str, Any]], None]
+from calibrant.gui.views.widgets import box, button, card, notice, output, text
 
 
 def show_trial(page: Page, add: AddTarget | None) -> None:
@@ -103,6 +100,10 @@ def _outputs(page: Page, trial: Trial, add: AddTarget) -> None:
     except CalibrantError as error:
         notice(sentence(error), "warning")
         return
+    if is_binary(path):
+        plain_select("Output file", trial.files, name, partial(page.choose, "output"))
+        show_binary(page, path, name, add)
+        return
     table = _table_in(path)
     is_likely = table is not None and table.count > 1 and name not in ("stdout", "stderr")
     as_table = table is not None and page.choices.get(f"as table {name}", is_likely)
@@ -115,7 +116,7 @@ def _outputs(page: Page, trial: Trial, add: AddTarget) -> None:
         what = "the column" if as_table else "a number"
         text(f"Click {what} that should match your observations.", "strong")
     if table and as_table:
-        _columns(page, path, name, table, add)
+        show_columns(page, path, name, table, add)
     else:
         _numbers(page, path, name, add)
 
@@ -148,34 +149,6 @@ def _table_in(path: Path) -> reader_keys.Preview | None:
         return None if path.suffix == ".json" else reader_keys.preview(path)
     except CalibrantError:
         return None
-
-
-def _columns(page: Page, path: Path, file: str, table: reader_keys.Preview, add: AddTarget) -> None:
-    def pick(column: str | int) -> None:
-        words = column if isinstance(column, str) else Path(file).stem
-        name = free_name(words, page.document.table("targets"), "output")
-        add(name, {"file": file, **reader_keys.column_keys(path, table, column)})
-
-    with box("scrolls"), box("plain columns", "table"):
-        with box(tag="thead"), box(tag="tr"):
-            for column in table.columns[:_COLUMNS]:
-                with box(tag="th"):
-                    title = column if isinstance(column, str) else f"Column {column}"
-                    if table.is_numeric(column):
-                        made = text(title, "number", "button").on(
-                            "click", partial(pick, column), []
-                        )
-                        named(made, f"Fit {title}")
-                    else:
-                        text(title)
-        with box(tag="tbody"):
-            for row in table.rows:
-                with box(tag="tr"):
-                    for column, cell in zip(table.columns[:_COLUMNS], row, strict=False):
-                        made = text(cell[:60], tag="td")
-                        if table.is_numeric(column):
-                            made.on("click", partial(pick, column), [])
-    text(f"The first {len(table.rows)} of {table.count:,} rows.", "note")
 
 
 def _numbers(page: Page, path: Path, file: str, add: AddTarget) -> None:

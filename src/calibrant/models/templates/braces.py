@@ -84,6 +84,16 @@ def masked(text: str) -> tuple[str, Callable[[str], str]]:
     return substituted(text, hide), lambda part: _MASK.sub(lambda m: hidden[int(m[1])], part)
 
 
+def with_name_replaced(placeholder: str, name: str, new: str) -> str:
+    """One placeholder's text, with something else wherever its formula has this name."""
+    each = next(find_placeholders(placeholder), None)
+    if each is None or not each.formula:
+        return placeholder
+    pattern = rf"{_QUOTED.pattern}|(?<![\w.])({re.escape(name)})(?![\w.]|\s*\()"
+    formula = re.sub(pattern, lambda match: new if match[1] else match[0], each.formula)
+    return placeholder.replace(each.formula, formula, 1)
+
+
 def escaped(text: str) -> str:
     """A template that writes this very text."""
 

@@ -51,7 +51,7 @@ class Axes:
         for found in (
             [name for name in own if name == self.variable.dimensions[axis]],
             [name for name, each in own.items() if "cf_role" in each.attributes],
-            [name for name, each in own.items() if _is_time(name, each)],
+            [name for name, each in own.items() if is_time(name, each)],
             [name for name, each in own.items() if each.is_text],
             [name for name in own if name in listed],
         ):
@@ -127,7 +127,8 @@ def as_texts(block: Block) -> list[str]:
     ]
 
 
-def _is_time(name: str, variable: FileVariable) -> bool:
+def is_time(name: str, variable: FileVariable) -> bool:
+    """Whether a variable holds times, by its name, type or units."""
     has_origin = " since " in str(variable.attributes.get("units", ""))
     return bool(_TIME.fullmatch(name)) or variable.dtype.kind == "M" or has_origin
 

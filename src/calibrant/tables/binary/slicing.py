@@ -76,6 +76,20 @@ def labels_of(axes: Axes, coordinate: Coordinate, layout: TableLayout) -> Key:
     return _key(axes, coordinate, np.arange(axes.variable.shape[coordinate.axis]), layout)[0]
 
 
+def selectable(axes: Axes, coordinate: Coordinate, most: int) -> list[float | str]:
+    """The first labels of a coordinate, as `select` takes them."""
+    rows, variable = np.arange(min(most, axes.variable.shape[coordinate.axis])), coordinate.labels
+    if variable and variable.is_text:
+        return list(dict.fromkeys(as_texts(variable.read([rows]))))
+    if variable and is_cf_time(variable):
+        labels = _as_written(variable)[:most]
+    else:
+        labels = _key(axes, coordinate, rows, TableLayout())[0]
+    if labels.dtype.kind != "f":
+        return list(dict.fromkeys(map(format_label, labels)))
+    return list(dict.fromkeys(int(x) if x.is_integer() else x for x in labels.tolist()))
+
+
 def _chosen(variables: Variables, layout: TableLayout) -> tuple[Variables, list[FileVariable]]:
     """The variables to read, and those that may label them."""
     columns = layout.value_columns
