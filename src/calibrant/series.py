@@ -7,6 +7,8 @@ from typing import Any, Literal, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
+from calibrant.diagnostic import Diagnostic
+
 Array: TypeAlias = NDArray[np.float64]
 Rows: TypeAlias = NDArray[np.intp]
 """Row indices."""
@@ -63,6 +65,7 @@ class Series:
 
     `shape` is that of an array which was flattened to give them. The store does not keep it.
     `censoring` is for observations that are limits, such as `<0.5`; None if all are exact.
+    `diagnostics` were raised while an output was read, and are stored with it.
     """
 
     values: Array
@@ -71,6 +74,7 @@ class Series:
     shape: tuple[int, ...] = ()
     censoring: Censoring | None = None
     time: TimeAxis = PLAIN_TIME
+    diagnostics: tuple[Diagnostic, ...] = ()
 
     def take(self, rows: Rows) -> "Series":
         """The series with just these rows."""

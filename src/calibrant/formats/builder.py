@@ -7,7 +7,8 @@ from typing import Any
 
 from calibrant.diagnostic import collecting
 from calibrant.errors import KeyPath, StudyError, listing, located, suggestion
-from calibrant.formats.parameters import as_parameters, read_parameter_table
+from calibrant.formats.parameter_table import read_parameter_table
+from calibrant.formats.parameters import as_parameters
 from calibrant.formats.schema import ExperimentKeys, StudyFile, TargetKeys
 from calibrant.formats.stages import as_stages
 from calibrant.formats.targets import as_reader, as_target

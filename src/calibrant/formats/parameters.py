@@ -1,7 +1,5 @@
 """Parameters as a study file, a table or Python gives them."""
 
-import re
-import tomllib
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -11,7 +9,6 @@ import numpy as np
 from calibrant.diagnostic import Diagnostic, warn
 from calibrant.errors import KeyPath, StudyError, key_name
 from calibrant.problem.parameter import Parameter, with_files
-from calibrant.tables import read_records
 from calibrant.validation import validated
 
 
@@ -60,33 +57,3 @@ def _as_parameter(given: Any, place: KeyPath, home: Path) -> Parameter:
     elif not isinstance(given, Mapping):
         given = {"value": given}
     return validated(Parameter, with_files(given, home), place)
-
-
-def read_parameter_table(path: Path) -> dict[str, dict[str, Any]]:
-    """A table with a column `name`, and the keys of a parameter as its other columns."""
-    found: dict[str, dict[str, Any]] = {}
-    for row, record in enumerate(read_records(path), 1):
-        name = record.pop("name", None) or record.pop("parameter", None)
-        if not isinstance(name, str):
-            raise StudyError(f'{path.name}: row {row} has no name. Give one in a column "name".')
-        if name in found:
-            raise StudyError(f'{path.name}: "{name}" has two rows. Remove one.')
-        cells = {key: cell for key, cell in record.items() if key not in _NOTES}
-        found[name] = {key: _from_cell(key, cell) for key, cell in cells.items()}
-    return found
-
-
-_NOTES = ("comment", "description", "note", "notes", "unit", "units")
-
-
-def _from_cell(key: str, cell: str | float) -> Any:
-    if isinstance(cell, float):
-        return int(cell) if cell.is_integer() and abs(cell) < 1e15 else cell
-    if key == "expression":
-        return cell
-    try:
-        return tomllib.loads(f"cell = {cell}")["cell"]
-    except tomllib.TOMLDecodeError:
-        if key in ("choices", "limits"):
-            return [_from_cell("", item.strip()) for item in re.split(r"[|;,]", cell)]
-        return cell.lower() if key == "scale" else cell

@@ -7,6 +7,7 @@ from typing import Literal
 
 import numpy as np
 
+from calibrant.diagnostic import warn
 from calibrant.errors import OutputError, StudyError
 from calibrant.problem.loss import Term
 from calibrant.problem.pairing import Pairing
@@ -40,6 +41,9 @@ class Fit:
 def fits_of(problem: Problem, values: Values, outputs: Outputs, scores: list[float]) -> list[Fit]:
     """Each term's fit in calibration and, where it has one, in validation."""
     problem.name_targets(outputs)
+    for series in outputs.values():
+        for diagnostic in series.diagnostics:
+            warn(diagnostic)
     fits = []
     for term, score in zip(problem.terms, scores, strict=True):
         output = term.output(outputs)

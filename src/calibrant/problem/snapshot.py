@@ -14,6 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 from pydantic import TypeAdapter
 
+from calibrant.diagnostic import Diagnostic
 from calibrant.problem.likelihood import LIKELIHOODS, Likelihood, OwnLikelihood
 from calibrant.problem.metrics import DEVIANCE, METRICS, Metric
 from calibrant.problem.pairing import Comparison, Observed
@@ -50,12 +51,22 @@ def load_time(fields: Mapping[str, Any] | None) -> TimeAxis:
 def dump_keys(series: Series) -> list[Any]:
     """All that labels an output's values. What it says of its times is left out where plain."""
     dumped = [[dump_array(key) for key in series.keys], series.key_names]
+    if series.diagnostics:
+        return [*dumped, dump_time(series.time), [vars(each) for each in series.diagnostics]]
     return dumped if series.time == PLAIN_TIME else [*dumped, dump_time(series.time)]
 
 
-def load_keys(keys: list[list[str]], names: list[str], time: Any = None) -> Series:
+def load_keys(
+    keys: list[list[str]], names: list[str], time: Any = None, raised: Any = ()
+) -> Series:
     """The inverse of `dump_keys`, as a series with no values."""
-    return Series(np.empty(0), tuple(map(load_array, keys)), tuple(names), time=load_time(time))
+    return Series(
+        np.empty(0),
+        tuple(map(load_array, keys)),
+        tuple(names),
+        time=load_time(time),
+        diagnostics=tuple(map(Diagnostic.from_json, raised)),
+    )
 
 
 def dump_region(problem: Problem) -> dict[str, Any]:

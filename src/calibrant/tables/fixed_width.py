@@ -165,7 +165,8 @@ def _words(line: str) -> Iterator[tuple[str, Span]]:
     return ((word[0], word.span()) for word in NAME_WITH_UNIT.finditer(bare))
 
 
-def _overlap(a: Span, b: Span) -> int:
+def overlap(a: Span, b: Span) -> int:
+    """How many positions two spans share; negative for the gap between them."""
     return min(a[1], b[1]) - max(a[0], b[0])
 
 
@@ -175,7 +176,7 @@ def _named_spans(
     """The columns and their names, if each column of values has a name above it."""
     words = list(_words(lines[top[-1]]))
     if len(words) > len(spans):  # a name with nothing under it heads a column of blanks
-        empty = [place for _, place in words if all(_overlap(place, each) < 0 for each in spans)]
+        empty = [place for _, place in words if all(overlap(place, each) < 0 for each in spans)]
         edges = {edge for _, place in words for edge in place}
         if not all(edges.intersection(each) for each in spans):  # or two that always touch
             return None
@@ -193,7 +194,7 @@ def _column_names(lines: list[str], top: list[int], spans: Sequence[Span]) -> li
     for index in top:
         words, above = list(_words(lines[index])), [""] * len(spans)
         for order, (word, place) in enumerate(words):
-            overlaps = [_overlap(place, span) for span in spans]
+            overlaps = [overlap(place, span) for span in spans]
             column = overlaps.index(max(overlaps))
             if len(words) == len(spans) and overlaps[column] <= 0:
                 column = order

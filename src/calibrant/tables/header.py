@@ -21,6 +21,7 @@ from calibrant.tables.cells import (
 )
 from calibrant.tables.delimiters import (
     ALIGNED,
+    WHITESPACE,
     filled_width,
     header_tokenisations,
     likely_delimiters,
@@ -133,7 +134,10 @@ def _best_candidate(sniffer: Sniffer, candidates: list[TableStructure]) -> Table
         )
         complete = candidate.uniform or (has_header and candidate.delimiter in ",;|")
         decimal_agrees = candidate.delimiter != "," or sniffer.layout.decimal != ","
-        return candidate.width >= needed, decimal_agrees, not undersplit, complete, has_header
+        above = next(sniffer.above(candidate.start), None) if candidate.header is None else None
+        loses_row = above is not None and sniffer.opens_like_row(candidate, above)
+        fits = candidate.width >= needed, decimal_agrees, not undersplit
+        return *fits, not (loses_row and candidate.delimiter != WHITESPACE), complete, has_header
 
     return max(candidates, key=rank)
 

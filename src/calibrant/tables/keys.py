@@ -61,7 +61,7 @@ def read_key(table: Table, index: int, layout: TableLayout, *, output: bool) -> 
         return numbers
     if not words and max(map(len, distinct)) <= _EXACT_DIGITS:
         return np.array(cells, dtype=np.float64)
-    alone = output and len(layout.key_columns) == 1
+    alone = output and len(layout.key_columns) == 1 and not layout.heading
     if (word := _malformed_cell(words, distinct, alone)) is not None:
         raise _bad_key_error(table, cells.index(word), index)
     return np.array(cells, dtype=np.str_)

@@ -1,5 +1,6 @@
 """Read one series from a table, and attribute a failure to the study or to the run."""
 
+import contextlib
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -26,6 +27,7 @@ from calibrant.tables.header import find_structure
 from calibrant.tables.keys import read_keys
 from calibrant.tables.layout import TableLayout
 from calibrant.tables.names import NoColumnError, find_column
+from calibrant.tables.ruled import split_ruled
 from calibrant.tables.sections import TableSections, tables_in_log
 from calibrant.tables.selection import (
     matching_rows,
@@ -106,7 +108,12 @@ def _from_text(data: bytes, layout: TableLayout, output: bool) -> Series:
 
     if layout.widths:
         return read(split_at_widths(sections.lines, layout), CELL_BREAK)
+    # The lost cells of a truncated row must not pass for blanks.
+    truncated = output and len(sections.lines) == len(lines) and bool(sections.lines[-1].strip())
     lines, delimiter = sections.lines, layout.separator or declared
+    is_report = not (truncated or delimiter or layout.header is not None)
+    if is_report and sections.is_starred and (ruled := split_ruled(lines)):
+        return read(ruled, CELL_BREAK)
     if layout.component:
         series = read(picked := with_component(lines, layout.component), delimiter)
         if picked == lines:
@@ -126,14 +133,17 @@ def _from_text(data: bytes, layout: TableLayout, output: bool) -> Series:
                 f"line {vector[0]}: {quote(vector[1])} is a vector. Set `component` to the "
                 "number to take from it, counted from 1."
             ) from None
-        truncated = output and not text.endswith("\n")  # its lost cells must not pass for blanks
         if truncated or delimiter not in (None, WHITESPACE):
             raise
         if logged := tables_in_log(lines, layout):
             return read(logged, WHITESPACE)
-        if not (cut := split_aligned(lines, layout)):
+        ruled = split_ruled(lines) if is_report and layout.heading else None
+        if cut := split_aligned(lines, layout):
+            with contextlib.suppress(*([NoColumnError] if ruled else [])):
+                return read(cut, CELL_BREAK)
+        if not ruled:
             raise
-    return read(cut, CELL_BREAK)
+    return read(ruled, CELL_BREAK)
 
 
 def _from_workbook(data: bytes, layout: TableLayout, output: bool) -> Series:

@@ -1,5 +1,6 @@
 """A small table of mixed text and numbers, read as one mapping a row."""
 
+from collections.abc import Collection
 from pathlib import Path
 
 from calibrant.errors import StudyError, listing, located
@@ -15,13 +16,23 @@ from calibrant.tables.table import CELL_BREAK, Table, quote
 _SAMPLE_ROWS = 40  # heuristic: the rows from which the delimiter and header are inferred
 
 
-def read_records(path: Path) -> list[dict[str, str | float]]:
-    """The rows under the header: names in lower case, numbers parsed, blank cells left out."""
+def read_records(
+    path: Path, named_by: Collection[str] = (), parsed: Collection[str] | None = None
+) -> list[dict[str, str | float]]:
+    """The rows under the header: names in lower case, numbers parsed, blank cells left out.
+
+    A line with one of the names `named_by` is the header. If `parsed` is given, the cells of all
+    other columns stay text.
+    """
     with located(path.name):
-        table = _table(*_lines(files.read_bytes(path)))
+        table = _table(*_lines(files.read_bytes(path)), named_by)
         records: list[dict[str, str | float]] = [{} for _ in table.rows]
         for index, name in enumerate(table.names):
             cells = [cell.strip() for cell in table.column(index)]
+            if name and parsed is not None and name not in parsed:
+                for record, cell in zip(records, cells, strict=True):
+                    record.update({name: cell} if cell else {})
+                continue
             decimal = decimal_mark(table, index, cells, "Write it as 1.2340 or as 1234, say.")
             for row, cell in enumerate(cells):
                 if not cell or (index == 0 and not name):  # pandas and R number their rows there
@@ -50,21 +61,34 @@ def _lines(data: bytes) -> tuple[list[str], str | None]:
     return next(iter(tables.values())), CELL_BREAK
 
 
-def _table(lines: list[str], delimiter: str | None) -> Table:
+def _header(sample: list[str], delimiters: list[str], named_by: Collection[str]) -> tuple[int, str]:
+    """The header's place in the sample, and the delimiter."""
+    for delimiter in delimiters:
+        rows = [[cell.lower() for cell in split(line, delimiter)] for line in sample]
+        named = [i for i, cells in enumerate(rows[:-1]) if cells[1:] and set(cells) & {*named_by}]
+        # A title may hold such a word too, but then it has fewer cells, or stands further up.
+        if named := [i for i in named if not any(map(is_number, rows[i]))]:
+            return max(named, key=lambda i: (sum(map(bool, rows[i])), i)), delimiter
+    rows = [split(line, delimiters[0]) for line in sample]
+    first_numeric = next(
+        (i for i, cells in enumerate(rows) if i and any(map(is_number, cells))), len(rows) - 1
+    )
+    above = [i for i in range(first_numeric) if not any(map(is_number, rows[i]))]
+    if not above:
+        raise StudyError("the table needs a header that names its columns, and rows below it.")
+    # A title is told from the header by naming fewer columns.
+    return max(above, key=lambda i: sum(map(bool, rows[i]))), delimiters[0]
+
+
+def _table(lines: list[str], delimiter: str | None, named_by: Collection[str]) -> Table:
     content = [index for index, line in enumerate(lines) if is_content(line)]
     sample = [lines[index] for index in content[:_SAMPLE_ROWS]]
-    delimiter = delimiter or likely_delimiters(sample)[0]
-    rows = [split(line, delimiter) for line in sample]
-    # A title is told from the header by naming fewer columns than the rows fill.
-    first_numeric = next(
-        (i for i, cells in enumerate(rows) if any(map(is_number, cells))), len(rows) - 1
+    # A title's commas can outvote the delimiter of a short table, so the last line has a say.
+    likely = (
+        [delimiter] if delimiter else likely_delimiters(sample) + likely_delimiters(sample[-1:])
     )
-    if first_numeric < 1:
-        raise StudyError("the table needs a header that names its columns, and rows below it.")
-    counts = sorted(sum(map(bool, cells)) for cells in rows[first_numeric:])
-    most = max(sum(map(bool, cells)) for cells in rows[:first_numeric])
-    enough = min(most, max(2, counts[len(counts) // 2]))
-    header = next(i for i, cells in enumerate(rows) if sum(map(bool, cells)) >= enough)
+    header, delimiter = _header(sample, likely, named_by)
+    rows = [split(line, delimiter) for line in sample]
     names = [name.lower() for name in rows[header][: filled_width(rows[header])]]
     for name in filter(None, names):
         if names.count(name) > 1:

@@ -35,6 +35,7 @@ class TableSections:
                 raise (ShortOutputError if output else StudyError)(
                     f"no line matches the heading '{layout.heading}'."
                 )
+        self.is_starred = any(_is_boxed(lines, index) for index in self._headings)
         given, self.lines = lines, lines
         if layout.ignore is not None:
             ignored = re.compile(layout.ignore).search

@@ -1,5 +1,6 @@
 """Infer a table's dialect from a sample of lines: delimiter, width and first data row."""
 
+import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -13,6 +14,7 @@ from calibrant.tables.cells import (
     is_unit,
     is_value,
 )
+from calibrant.tables.dates import is_date
 from calibrant.tables.delimiters import (
     ALIGNED,
     WHITESPACE,
@@ -98,8 +100,18 @@ class Sniffer:
         cells = candidate.split(self.lines[line])
         if self.is_value(cells[0]) or RUN_TOGETHER.fullmatch(cells[0]):
             return True
+        if self.opens_like_row(candidate, line):
+            return True
         values = candidate.values(cells) if len(cells) == candidate.width else []
         return bool(values) and (any(map(self.is_value, values)) or all(map(is_missing, values)))
+
+    def opens_like_row(self, candidate: TableStructure, line: int) -> bool:
+        """Whether a line is a row of values that has other gaps or delimiters than the rest."""
+        words = re.split(r"[\s;|]+|,(?!\d)|(?<=\d-\d\d),", self.lines[line].strip())
+        if len(words) < 2 or not all(self.is_value(word) or is_missing(word) for word in words):
+            return False
+        first = candidate.split(self.lines[candidate.start])[0]
+        return is_date(words[0]) and is_date(first) if candidate.delimiter not in ALIGNED else True
 
     def is_units(self, candidate: TableStructure, line: int, *, strictly: bool) -> bool:
         """Whether a line gives units. Unless `strictly`, a second line of names will do."""

@@ -6,6 +6,7 @@ from calibrant.errors import StudyError
 from calibrant.tables.cells import COMMENT
 from calibrant.tables.layout import TableLayout
 from calibrant.tables.names import matches
+from calibrant.tables.table import MalformedTableError
 
 _NUMBER = r"[-+]?(?:\.?\d[\d.]*+(?:[eEdD][-+]?\d+)?|nan|inf)"
 _VECTOR = re.compile(rf"\(\s*({_NUMBER}(?:(?:\s*,\s*|\s+){_NUMBER})+)\s*\)", re.IGNORECASE)
@@ -39,6 +40,9 @@ def with_component(lines: list[str], component: int | str) -> list[str]:
         stands_alone = not match.string[: match.start()][-1:].strip("( \t,;")
         return names[index] if len(names) in lengths and stands_alone else match[0]
 
+    for count, line in enumerate(lines, 1):
+        if _ROW.match(line) and line.count("(") > line.count(")"):
+            raise MalformedTableError(f"line {count}: a vector is not closed, so it was cut short.")
     picked = [line if COMMENT.match(line) else _VECTOR.sub(number, line) for line in lines]
     return [
         _NAMES.sub(name, line) if new == line else _unbracketed(new)

@@ -51,7 +51,7 @@ def read(instructions, output, **keys):
         ("l1 !a! !b! !c! !d!", "1.0D-3 1.0-100 -.5d+2 +2.5+101", [1e-3, 1e-100, -50, 2.5e101]),
         ("l1 @,@!a!@,@!b!", "0,1,2", [1, 2]),
         ("l1 [h(1)]1:1 (h[2])3:3 ! c !", "1 2 3", [1, 2, 3]),
-        ("l1 [a]4:5", "\u00b0C1234", [12]),
+        ("l1 [a]4:5 [dum]6:7", "\u00b0C1234", [12]),
     ],
 )
 def test_instructions_find_their_values(instructions, output, values):
@@ -156,7 +156,9 @@ def test_nothing_gives_any_other_kind_of_error(words, output):
 
 
 def test_columns_are_bytes_as_in_pest_whatever_the_encoding(tmp_path):
-    (tmp_path / "m.ins").write_text("pif @\r\n@\u00b0C@ [a]4:5\r\n", encoding="utf-16")
+    (tmp_path / "m.ins").write_text(
+        "pif @\r\n@\u00b0C@ [dum]3:3 [a]4:5 [dum]6:6\r\n", encoding="utf-16"
+    )
     for encoding, value in (("utf-8", 12), ("cp1252", 23)):
         (tmp_path / "m.out").write_text("\u00b0C1234\r\n", encoding=encoding)
         assert read(tmp_path / "m.ins", tmp_path / "m.out") == {"a": value}

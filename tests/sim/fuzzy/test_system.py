@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 
 import calibrant as cb
-from calibrant.formats.parameters import as_parameters, read_parameter_table
+from calibrant.formats.parameter_table import read_parameter_table
+from calibrant.formats.parameters import as_parameters
 from calibrant.sim.fuzzy import FuzzySystem, Variable
 
 SIGNS = ["negative", "zero", "positive"]

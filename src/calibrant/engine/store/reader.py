@@ -128,7 +128,11 @@ class StoreReader:
         values, start, outputs = np.frombuffer(row.outputs, dtype="<f8"), 0, {}
         for experiment, name, size, labels in self._layout(row.layout):
             outputs[experiment, name] = Series(
-                values[start : start + size], labels.keys, labels.key_names, time=labels.time
+                values[start : start + size],
+                labels.keys,
+                labels.key_names,
+                time=labels.time,
+                diagnostics=labels.diagnostics,
             )
             start += size
         return outputs

@@ -118,7 +118,7 @@ class Store(StoreReader):
         """The `layout` and `outputs` columns for a run. Runs mostly share one layout."""
         shape = tuple(
             [
-                (name, s.values.size, s.time, *[key.tobytes() for key in s.keys])
+                (name, s.values.size, s.time, s.diagnostics, *[key.tobytes() for key in s.keys])
                 for name, s in outputs.items()
             ]
         )

@@ -7,7 +7,7 @@ from typing import Any
 from nicegui import ui
 
 from calibrant.errors import CalibrantError, listing, located
-from calibrant.formats.parameters import read_parameter_table
+from calibrant.formats.parameter_table import read_parameter_table
 from calibrant.formats.schema import StudyFile
 from calibrant.gui import template_edits
 from calibrant.gui.fields import as_text, free_field

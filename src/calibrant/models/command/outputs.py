@@ -2,10 +2,12 @@
 
 import os
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
+from calibrant.diagnostic import collecting
 from calibrant.errors import KeyPath, OutputError, StudyError, located
 from calibrant.models import files
 from calibrant.models.fingerprint import labels
@@ -57,12 +59,22 @@ class OutputReading:
         for place, file, reader in self._readers:
             with located(place):
                 path = find(file.fill(values))
-                found.append((reader.read(path), reader.factor))
+                with collecting() as raised:  # this may be another thread, or another machine
+                    series = reader.read(path)
+                if raised:
+                    named = (replace(d, message=f"{file.text}: {d.message}") for d in raised)
+                    series = replace(series, diagnostics=tuple(named))
+                found.append((series, reader.factor))
                 if isinstance(reader, TableReader) and found[-1][0].values.size > 1:
                     self._check_last_line(file.text, path)
         outputs = {name: found[index][0] for name, index in self._own.items()}
         if shared := [series.values * factor for series, factor in found[self._first_shared :]]:
-            outputs[""] = Series(np.concatenate(shared), (self._names,), NAMED)
+            all_raised = tuple(
+                d for each, _ in found[self._first_shared :] for d in each.diagnostics
+            )
+            outputs[""] = Series(
+                np.concatenate(shared), (self._names,), NAMED, diagnostics=all_raised
+            )
         return outputs
 
     def _check_last_line(self, name: str, path: Path) -> None:

@@ -3,9 +3,12 @@
 import math
 import re
 
+from calibrant.diagnostic import Diagnostic, warn
 from calibrant.errors import OutputError
 from calibrant.models.readers.instruction_file import READING, Instruction, InstructionFile
 from calibrant.tables import parse_number
+
+_NUMBER = re.compile(r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eEdD][-+]?\d+)?")
 
 
 class _InstructionError(Exception):
@@ -27,12 +30,14 @@ class InstructionCursor:
         self._word = re.compile(f"[{separator}]*+([^{separator}]+)")
         self._to_blank = re.compile(f"[^{blank}]*+[{blank}]+")
         self._number, self._line, self._column = 0, "", 0
+        self._row: list[Instruction] = []
+        self.shortened: list[Instruction] = []  # those whose columns have cut off only decimals
 
     def follow(self, instructions: InstructionFile) -> list[float]:
         """The values of the observations, in the order in which they are named."""
         values = []
         for row in instructions.rows:
-            item = row[0]
+            item, self._row = row[0], row
             try:
                 for item in row[self._find_line(row) :]:
                     if item.kind not in READING:
@@ -46,6 +51,13 @@ class InstructionCursor:
                     f"{self._file}, line {self._number}: {error} ({instructions.file}, line "
                     f"{item.line})"
                 ) from None
+        if self.shortened:
+            first = self.shortened[0]
+            message = (
+                f"columns {first.first} to {first.last} cut the last decimals off {first.text} "
+                f"({instructions.file}, line {first.line}), so it is read too coarsely."
+            )
+            warn(Diagnostic("fit", "doubtful", message, advice="Widen them, and any like them."))
         return values
 
     def _find_line(self, row: list[Instruction]) -> int:
@@ -102,6 +114,8 @@ class InstructionCursor:
             raise _InstructionError(f"columns {item.first} to {item.last} hold nothing for {name}")
         if item.kind == "fixed":
             self._column = last
+            if item.text:
+                self._check_whole(item, match.start(1), len(line[:last].rstrip(self._separators)))
             return line[first:last].strip(self._separators)
         start, end = match.span(1)
         while start and line[start - 1] not in self._separators:
@@ -109,6 +123,42 @@ class InstructionCursor:
         if start < self._column and not _is_number(line[start:end]):
             start = self._column  # it touches what was read before it, as in x=1.5
         return self._up_to(item.until, start, end)
+
+    def _check_whole(self, item: Instruction, start: int, end: int) -> None:
+        """Refuse columns that take only part of a number, and so another value.
+
+        Numbers may touch, as Fortran writes them. Where digits meet digits, only an instruction
+        for the neighbouring columns shows that there are two.
+        """
+        line = self._line
+        if not (line[max(start - 1, 0) : start] + line[end : end + 1]).strip(self._separators):
+            return
+        whole = next((each for each in _NUMBER.finditer(line) if each.end() > start), None)
+        if whole is None or whole.start() > start or whole.end() < end:
+            return
+        left, right = whole.span()
+        if whole[0][0] in "+-" and "." not in whole[0] and line[left - 1 : left].isalnum():
+            left += 1  # a hyphen, as in a date
+        fixed = [each for each in self._row if each.kind == "fixed"]
+        is_run_together = line[left - 1 : left].isdigit() and line[left] == "."
+        has_left = is_run_together or any(each.last == item.first - 1 for each in fixed)
+        has_right = line[right : right + 1] == "." and "." in whole[0]
+        has_right = has_right or any(each.first == item.last + 1 for each in fixed)
+        if has_left and line[start - 1 : start] not in "+-" and line[start] not in "+-":
+            left = start
+        if has_right and line[end - 1] not in "+-" and line[end : end + 1] not in "eEdD":
+            right = end
+        taken, number = line[start:end], line[min(left, start) : right]
+        if not (_is_number(taken) and _is_number(number)):
+            return
+        is_decimal = re.fullmatch(r"[-+]?\d*\.\d+", taken)
+        if is_decimal and re.fullmatch(rf"{re.escape(taken)}\d*[1-9]\d*", number):
+            self.shortened.append(item)
+        elif parse_number(taken) != parse_number(number):
+            raise _InstructionError(
+                f'columns {item.first} to {item.last} cut "{number}", so {item.text} would be '
+                f"{taken}. Widen them; or if two numbers touch there, read the other as [dum]"
+            )
 
     def _up_to(self, marker: str, start: int, end: int) -> str:
         if marker and 0 <= (found := self._line.find(marker, start + 1)) < end:
