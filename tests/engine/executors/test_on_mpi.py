@@ -80,7 +80,7 @@ def test_a_job_that_is_ended_leaves_no_process_and_resumes(decay, mpiexec, blow)
     eventually(lambda: not alive(pids))
     (decay.folder / "calls.log.go").touch()
     assert cb.run(decay.study, workers=1).runs.status.tolist() == ["ok"] * 9
-    assert decay.calls == 9 + 4
+    assert decay.calls == 9 + 4 + 1  # those in flight, and the verification run
 
 
 def test_a_mistake_is_told_once_and_ends_every_rank(decay, mpiexec):
