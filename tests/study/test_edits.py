@@ -186,3 +186,17 @@ def test_a_study_of_the_first_release_keeps_resuming_though_it_logs_in_a_named_f
             """fingerprint = json_remove(fingerprint, '$."input out/log"')"""
         )
     assert [study_of(run(project)) for _ in range(3)] == [1, 1, 1]
+
+
+def test_a_function_may_make_a_log_in_a_folder_that_it_lists(lay_out):
+    source = "def f(a):\n    with open('data/log', 'a') as log: log.write('.')\n    return 2 * a"
+    project = lay_out('function = "sim.py:f"\nfiles = ["data"]', {"sim.py": source, "data/k": "2"})
+    assert [study_of(run(project, max_runs=runs)) for runs in (2, 4, 6)] == [1, 1, 1]
+    project.write("data/added", "by the user")
+    assert study_of(run(project)) == 2
+
+
+def test_an_input_that_is_written_in_place_is_no_part_of_the_model(lay_out):
+    model = 'command = "sh sim.sh 1 k.sh"\nin_place = true\ntemplates = { "k.sh" = "k.tpl" }'
+    project = lay_out(model, {"sim.sh": f". ./k.sh\n{PRINT}", "k.tpl": "k={{a}}"})
+    assert [study_of(run(project, max_runs=runs)) for runs in (2, 4, 6)] == [1, 1, 1]

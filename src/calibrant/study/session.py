@@ -14,7 +14,7 @@ from calibrant.engine.store.store import Store
 from calibrant.errors import CalibrantError, StudyError
 from calibrant.models.fingerprint import labels
 from calibrant.models.model import Outcome, Task
-from calibrant.study.edit_watch import EditWatch
+from calibrant.study.edit_watch import EditWatch, state_key
 from calibrant.study.progress import ProgressDisplay
 from calibrant.study.resume import Provenance
 from calibrant.study.stage_runner import RunContext
@@ -67,7 +67,7 @@ class Session(ProgressDisplay):
         self._is_unverified = False
         self._hidden: list[tuple[SearchProgress, str]] = []
         self._unwatched_after: int | None = None  # the id after which runs were stored unwatched
-        self._has_screened = not is_stored
+        self._is_stored, self._has_screened = is_stored, not is_stored
         self.number = 0
 
     @property
@@ -131,7 +131,7 @@ class Session(ProgressDisplay):
             self._retract_if_edited()
             raise
         finally:
-            self._note_variables()
+            self._note_state()
 
     def _begin_check(self) -> None:
         if self._waiting:
@@ -174,7 +174,7 @@ class Session(ProgressDisplay):
         """Raise if the model may have been edited before these runs ended."""
         if not self._has_screened:
             self._has_screened = True
-            self._note_variables()  # now, as a kill may come
+            self._note_state()  # now, as a kill may come
         elif not self._watch.is_due:
             if self._unwatched_after is None:
                 self._unwatched_after = self._store.last_id
@@ -208,12 +208,16 @@ class Session(ProgressDisplay):
         for search in self._store.searches(self.number)[-1:]:
             self._store.set_findings(search.id, search.findings, "interrupted")
 
-    def _note_variables(self) -> None:
-        """Record the variables that the function's own runs have changed, such as its logs."""
+    def _note_state(self) -> None:
+        """Record the variables that the model's own runs have changed, and the files they made."""
         start, now = self._choice.fingerprint, self._study.model.variables()
         changed = {label for label, value in now.items() if start.get(label) != value}
         own = {k for k in changed if k == labels.FUNCTION or labels.is_a(k, labels.VARIABLE)}
-        with contextlib.suppress(sqlite3.Error):  # it must not hide why the study is ending
+        with contextlib.suppress(sqlite3.Error, OSError):  # it must not hide why the study ends
+            made = (
+                self._study.model.watched_files().keys() - start.keys() if self._is_stored else ()
+            )
+            own |= {state_key(k) for k in made if labels.is_a(k, labels.FILE, labels.INPUT)}
             self._choice.add_state(own)
 
     def _note(self, diagnostic: Diagnostic) -> None:

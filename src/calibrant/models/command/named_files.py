@@ -40,13 +40,18 @@ class NamedFiles:
         found = {labels.PROGRAM.format(name): path for name, path in programs.items()}
         known = {Path(os.path.normpath(path)) for path in (*programs.values(), *listed)}
         for path in (each for command in commands for each in self._named_in(command)):
-            if path not in known and not self._is_generated(path):
+            is_own = self._is_generated(path) or files.is_left_out(path, self._left_out)
+            if not (is_own or path in known):
                 known.add(path)
                 found[labels.INPUT.format(relative_name(path, self._home))] = path
         for label, path in list(found.items()):
             if labels.is_a(label, labels.PROGRAM) or is_code(path):
                 modules = local_modules(path, home=self._home)
-                found |= {name: p for name, p in modules.items() if not self._is_generated(p)}
+                found |= {
+                    name: module
+                    for name, module in modules.items()
+                    if not (self._in_place and self._is_generated(module))
+                }
         return found
 
     def _named_in(self, command: str) -> Iterator[Path]:
@@ -84,4 +89,6 @@ class NamedFiles:
 
     def _is_generated(self, path: Path) -> bool:
         name = relative_name(path, self._home)
-        return self._in_place and any(fnmatch.fnmatchcase(name, p) for p in self._patterns)
+        return path.is_relative_to(self._home) and any(
+            fnmatch.fnmatchcase(name, p) for p in self._patterns
+        )
