@@ -18,6 +18,7 @@ from calibrant.wording import joined
 # Heuristics; benchmarks/smoother/linear.py set them.
 _MEMBERS, _MIN_DEFAULT_MEMBERS = 100, 20
 _MIN_ENSEMBLES = 3  # that a budget should hold: the prior, and two iterations
+MIN_BUDGET = _MIN_ENSEMBLES * _MIN_DEFAULT_MEMBERS
 
 
 class EnsembleSmoother(Method):
