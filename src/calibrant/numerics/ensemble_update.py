@@ -116,7 +116,13 @@ def relaxed(innovations: Array, sides: Array, spectrum: OutputSpectrum, alpha: f
 
 
 def ensemble_step(
-    members: Array, spectrum: OutputSpectrum, innovations: Array, alpha: float, untapered: int
+    members: Array,
+    spectrum: OutputSpectrum,
+    innovations: Array,
+    alpha: float,
+    untapered: int,
+    *,
+    held_out: bool = True,
 ) -> Array:
     """The change in each member.
 
@@ -126,11 +132,14 @@ def ensemble_step(
         innovations: Each member's copy of the data less its outputs, in units of the noise.
         alpha: The factor on the noise's variance: 1 assimilates the data in one step.
         untapered: How many leading components are not localised.
+        held_out: Whether those give each member the gain of the others, or the common one.
     """
     anomalies, leading, rest = _anomalies(members), spectrum[:untapered], spectrum[untapered:]
     weights = leading.weights(alpha)
-    own = np.einsum("ij,ij->i", weights, innovations)
-    mixing = innovations @ weights.T - own[:, None] * _held_out_residuals(leading, alpha)
+    mixing = innovations @ weights.T
+    if held_out:
+        own = np.einsum("ij,ij->i", weights, innovations)
+        mixing -= own[:, None] * _held_out_residuals(leading, alpha)
     step: Array = mixing @ anomalies
     if rest.values.size:
         _add_localised(step, anomalies, leading, rest, innovations, alpha)

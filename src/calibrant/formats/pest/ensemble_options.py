@@ -95,7 +95,11 @@ def read_smoother(control: ControlFile, home: Path) -> SmootherSetup:
         "members": len(names),
         **({} if noptmax is None else {"iterations": max(noptmax, 0)}),
         "noise": noise is not None,
-        "localisation": _flag(control, ["ies_autoadaloc"], default=True),
+        "localisation": _flag(
+            control,
+            ["ies_autoadaloc"],
+            default=noise is not None or bool(prior.option(control, ["ies_localizer"])),
+        ),
         **({"drop_conflicts": True} if _flag(control, ["ies_drop_conflicts"]) else {}),
     }
     limits = [_limit(control, key) for key in ("ies_bad_phi", "ies_bad_phi_sigma")]

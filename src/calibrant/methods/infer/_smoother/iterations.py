@@ -33,6 +33,7 @@ MIN_MEMBERS = 4  # for a regression that leaves one out
 _PLANNED_ITERATIONS = 3  # among which the data are shared, where the budget allows
 _MIN_AFFORDED = 0.5  # of the members, for an iteration to be begun
 _MIN_FALL = 0.1  # of the median phi in an iteration, for another to follow
+_LATER_DAMPING = 0.25  # alpha without noise, after a full step has succeeded
 _ACCEPTED_RISE = 1.05  # of phi, as in PEST++
 _SHORTENING = 0.4  # of the step, after one that is rejected
 _SIGMA_CHANGE = 0.7  # of an estimated variance, below which the data are assimilated further
@@ -170,7 +171,9 @@ class Smoother:
     def _share(self, iterations: int) -> float:
         """Of the data, for the next of so many iterations."""
         evidence = self._evidence
-        if evidence.is_assimilated or not self._settings.noise:
+        if not self._settings.noise:  # then it is a fit, and alpha only damps the step
+            return 1 / _LATER_DAMPING if len(self._history) > 1 and self._step_length == 1 else 1.0
+        if evidence.is_assimilated:
             return 1.0
         planned = max(_PLANNED_ITERATIONS - (len(self._history) - 1), 1)
         return (1 - evidence.assimilated) / min(iterations, planned)
@@ -190,7 +193,11 @@ class Smoother:
         evidence.untapered_signal = max(
             evidence.untapered_signal, spectrum[:untapered].signal(alpha)
         )
-        return ensemble_step(ensemble.coordinates[rows], spectrum, innovations, alpha, untapered)
+        # With neither, the update is PEST++'s, which fits in the fewest runs.
+        held_out = self._settings.noise or self._settings.localisation
+        return ensemble_step(
+            ensemble.coordinates[rows], spectrum, innovations, alpha, untapered, held_out=held_out
+        )
 
     def _is_improvement(self, rows: Rows, runs: list[Run]) -> bool:
         succeeded = [run.residuals for run in runs if run.residuals is not None]
