@@ -18,7 +18,7 @@ def test_uniform_recharge_gives_the_parabola_of_one_dimensional_flow():
     assert heads[7] == pytest.approx(54 - 4 * x + 3 * 30**2 / 400 * x * (1 - x), abs=0.003)
 
 
-def test_the_forecasts_narrow_and_hold_the_truth(calibrant):
+def test_the_forecasts_narrow_about_the_truth(calibrant):
     calibrant("init", ".", "--example", "aquifer")
 
     summary = json.loads(calibrant("run", "study.toml", "--json", "--workers", "1"))
@@ -27,5 +27,6 @@ def test_the_forecasts_narrow_and_hold_the_truth(calibrant):
     assert summary["warnings"] == []
     for name, value in TRUTH.items():
         row = summary["forecasts"][name]
-        assert row["lower"] < value < row["upper"]
-        assert row["sd"] < 0.7 * row["prior_sd"]
+        assert abs(row["mean"] - value) < 2 * row["sd"]
+        # Heads say much of other heads, and little of a flow.
+        assert (row["sd"] < 0.6 * row["prior_sd"]) == (name != "river_inflow")

@@ -83,9 +83,7 @@ def _assessed(summary: StudySummary, history: RunHistory) -> Iterator[Diagnostic
     front = front_of(summary)
     if "nroy" in summary.last.traits:
         yield from _nroy_space(summary)
-    elif "ensemble" in summary.last.traits or (
-        summary.ensemble and summary.sampler is summary.last
-    ):
+    elif "ensemble" in summary.last.traits:
         yield from judge_spread(summary.ensemble, method_diagnostics(summary))
     elif summary.kind == "sampler":
         yield _samples(summary.final_posterior)

@@ -5,6 +5,7 @@ from typing import Any, Self
 
 from calibrant.engine.store.rows import SearchRow
 from calibrant.methods.method import Method
+from calibrant.problem.ensemble import MEMBERS
 from calibrant.problem.findings import Findings, MethodKind
 
 _TABLE = "/method"  # among the search's findings
@@ -29,6 +30,8 @@ class Declaration:
             [kind], [traits], converged = table["kind"], table["traits"], search.findings.converged
         else:
             kind, traits, converged = _undeclared(search.method, search.findings.reason)
+        if MEMBERS in search.findings.tables:  # also where `auto` has turned to the smoother
+            kind, traits = "sampler", ["ensemble", "likelihood"]
         finished = search.stopped == "finished"
         return cls(search.method, kind, tuple(traits), finished and bool(converged))
 

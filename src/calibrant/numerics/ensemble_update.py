@@ -87,7 +87,8 @@ def untapered_components(spectrum: OutputSpectrum, assimilated: float) -> int:
     expected = np.cumsum(variances[::-1])[::-1] - variances
     expected /= np.maximum(outputs - 1 - np.arange(variances.size), 1)
     if assimilated:
-        expected = np.minimum(expected, 1 / min(assimilated, 1))
+        crowding = spectrum.right.shape[1] / outputs  # many outputs share few components
+        expected = np.minimum(expected, crowding / min(assimilated, 1))
     dominant = variances > np.maximum(_DOMINANCE * expected, 1)
     return int(np.append(dominant, False).argmin())
 

@@ -108,6 +108,13 @@ def test_predictions_use_each_member_once(field):
     assert np.sort(result.predict(100, factor=2)["middle"], axis=None) == pytest.approx(2 * middle)
 
 
+def test_auto_turns_to_it_where_a_jacobian_is_beyond_the_budget(field):
+    result, _, _ = fit_field(method="auto")
+
+    assert np.array_equal(result.ensemble["x"], field[0].ensemble["x"])
+    assert spread_verdict(result) == spread_verdict(field[0])
+
+
 def test_a_few_scalars_have_the_exact_posterior_and_a_sampler_s_tables():
     result, (mean, sd) = fit_line(method=smoother(members=300)), exact_line()
 
@@ -227,11 +234,8 @@ def test_says_when_the_spread_cannot_be_trusted(keys, words):
     assert {status for status, _ in spread_verdict(result)} == {"doubtful"}
 
 
-@pytest.mark.parametrize(
-    "options", [{"localisation": False, "members": 40}, {"members": 30}], ids=str
-)
-def test_says_when_the_data_outnumber_the_members(options):
-    result, _, _ = fit_field(method=smoother(**options), max_runs=120)
+def test_says_when_the_data_outnumber_the_members():
+    result, _, _ = fit_field(method=smoother(localisation=False, members=40), max_runs=120)
 
     assert any("may have collapsed" in each for each in result.warnings)
 

@@ -6,8 +6,13 @@ import math
 from numpy.random import Generator
 
 from calibrant.engine.evaluator import Evaluator
+from calibrant.methods.infer._smoother import for_auto as smoother
 from calibrant.methods.optimise._gauss_newton.constants import AUTO_FROM, SUBSPACE_FROM
-from calibrant.methods.optimise._gauss_newton.suitability import check_size, is_large_fit
+from calibrant.methods.optimise._gauss_newton.suitability import (
+    check_size,
+    is_large_fit,
+    jacobian_fits,
+)
 from calibrant.problem.findings import Findings
 from calibrant.problem.problem import Problem
 
@@ -18,8 +23,8 @@ def takes(problem: Problem, budget: int) -> bool:
 
 
 def check(problem: Problem) -> None:
-    """Refuse a Jacobian that is too large to hold."""
-    if is_large_fit(problem, AUTO_FROM):
+    """Refuse a Jacobian that is too large to hold, unless the ensemble smoother can do without."""
+    if is_large_fit(problem, AUTO_FROM) and not smoother.can_smooth(problem):
         check_size(problem)
 
 
@@ -29,6 +34,8 @@ def search(
     """So many local searches; or as many as it takes to meet a threshold."""
     from calibrant.methods.optimise._gauss_newton import search as local  # slow to import
 
+    if not jacobian_fits(problem) or smoother.suits(problem, evaluator.budget):
+        return smoother.search(problem, evaluator, rng)
     found = local.search(problem, evaluator, rng, starts=starts if threshold is None else math.inf)
     if starts > 1:
         return found
