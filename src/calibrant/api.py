@@ -15,9 +15,11 @@ from calibrant.errors import StudyError, listing, suggestion
 from calibrant.formats.builder import build_study
 from calibrant.formats.stages import as_stages
 from calibrant.formats.study_file import find_study_file, read_study, results_folder
+from calibrant.formats.targets import with_keys_added
 from calibrant.methods.method import Limits, Method
 from calibrant.models.fingerprint.bytecode import unseeded_draw
 from calibrant.models.fingerprint.functions import functions_behind
+from calibrant.models.function.returned import is_structured, named_outputs
 from calibrant.study.effort import with_effort
 from calibrant.study.prediction import PREDICTIONS, Predictor
 from calibrant.study.progress import ProgressDisplay, for_library
@@ -370,6 +372,8 @@ def _targets(
 ) -> dict[str, Any]:
     if observed is None:
         observed = {}
+    elif is_structured(observed):
+        observed = named_outputs(observed)
     elif not (isinstance(observed, Mapping) or hasattr(observed, "columns")):
         own_name = getattr(observed, "name", None)
         name = next(iter(more), own_name if isinstance(own_name, str) else "value")
@@ -378,7 +382,7 @@ def _targets(
         str(name): {"observed": observed[name]} for name in observed
     }
     for name, keys in more.items():
-        targets[name] = {**targets.get(name, {}), **keys}
+        targets[name] = with_keys_added(targets.get(name, {}), keys)
     if isinstance(likelihood, Mapping) and "name" in likelihood.keys() - targets.keys():
         likelihood = dict.fromkeys(targets, likelihood)
     for key, given in (("metric", metric), ("sigma", sigma), ("likelihood", likelihood)):

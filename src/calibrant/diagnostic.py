@@ -90,6 +90,11 @@ def warn(diagnostic: Diagnostic, stacklevel: int = 1) -> None:
         collected.append(diagnostic)
 
 
+def is_collecting() -> bool:
+    """Whether a `collecting` block would keep a warning, so that a costly check is worth doing."""
+    return isinstance(_collected.get(), list)
+
+
 @contextlib.contextmanager
 def collecting(*, muted: bool = False) -> Iterator[list[Diagnostic]]:
     """Gather what `warn` is given inside the block, in this thread; or drop it, if `muted`."""

@@ -23,6 +23,9 @@ NAMED = ("observation",)
 COUNTED = ("row from 0",)
 """The `key_names` of values with only pandas's default index, which may or may not be a key."""
 
+FIELDS = ("field",)
+"""The `key_names` of a structured array's field, whose key may be another of its fields."""
+
 
 Censoring: TypeAlias = NDArray[np.int8]
 """For each value, 0 if it is exact, or else how the true value stands to it."""
@@ -44,6 +47,9 @@ class TimeAxis:
         stamp: What a time stands for, if that is known.
         period: The length of each row's period, in ISO 8601 ("P1M"), if that is known.
         midnight: "24:00" if the source writes that; "00:00" if it writes no other time of day.
+        unit: That of a key of elapsed times, if it is known.
+        is_shifted: Whether the user has moved the times.
+        jump: Which row stands at the very time of a jump, if the user has said.
         doubts: What the source left open, as warnings for whoever pairs it.
     """
 
@@ -53,6 +59,9 @@ class TimeAxis:
     stamp: Stamp | None = None
     period: str = ""
     midnight: Literal["", "00:00", "24:00"] = ""
+    unit: str = ""
+    is_shifted: bool = False
+    jump: Literal["", "first", "last"] = ""
     doubts: tuple[str, ...] = ()
 
 
@@ -103,6 +112,24 @@ def stacked(columns: Sequence[Series], names: Sequence[str], key_name: str) -> S
         )
     key_names = (*columns[0].key_names, key_name)
     return Series(values, (*keys, labels), key_names, (), censoring, columns[0].time)
+
+
+def axis_of(keys: tuple[Key, ...]) -> int | None:
+    """The column along which values run: the last of dates, or else the last of numbers."""
+    for wanted in "Mf":
+        found = [i for i, key in enumerate(keys) if key.dtype.kind == wanted]
+        if found:
+            return found[-1]
+    return None
+
+
+def group_codes(keys: Sequence[Key], size: int) -> Rows:
+    """An integer code for each row, equal for equal keys, and in their sorted order."""
+    codes = np.zeros(size, dtype=np.intp)
+    for key in keys:
+        distinct, index = np.unique(key, return_inverse=True)
+        codes = np.unique(codes * distinct.size + index, return_inverse=True)[1]
+    return codes
 
 
 def format_label(label: object, digits: int = 10) -> str:

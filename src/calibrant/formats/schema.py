@@ -12,6 +12,7 @@ from calibrant.problem.parameter import Constants
 from calibrant.problem.target import Experiment, Penalty
 from calibrant.study_keys import Factor, Keys, Missing
 from calibrant.tables import TableLayout
+from calibrant.tables.time_keys import TimeKeys
 
 
 class ObservedFile(TableLayout):
@@ -21,7 +22,7 @@ class ObservedFile(TableLayout):
     factor: Factor = 1.0
 
 
-class FunctionOutput(Keys):
+class FunctionOutput(TimeKeys):
     """What `simulated` may say of a function's output."""
 
     factor: Factor = 1.0
@@ -54,6 +55,8 @@ class TargetKeys(Comparison):
         description="The error model: a likelihood's name, a table of "
         "its `name` and keys, or your own as `file.py:name`. Samplers take `normal` by default.",
     )
+    label: str = Field("", description="What tables and axes call it, in place of its name.")
+    unit: str = Field("", description="The unit of its values, for tables and axes.")
 
 
 class ExperimentKeys(Experiment):

@@ -1,5 +1,6 @@
 """Targets as a study file or Python gives them."""
 
+import contextlib
 import dataclasses
 import json
 from collections.abc import Callable, Collection, Mapping
@@ -9,7 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from calibrant.errors import KeyPath, OutputError, StudyError, located
+from calibrant.diagnostic import Diagnostic, warn
+from calibrant.errors import KeyPath, OutputError, StudyError, key_name, located
 from calibrant.formats.likelihoods import as_likelihood, with_sigma
 from calibrant.formats.schema import FunctionOutput, ObservedFile, TargetKeys
 from calibrant.models import loading
@@ -22,10 +24,29 @@ from calibrant.models.templates.template import fill_experiment
 from calibrant.problem.metrics import DEVIANCE, METRICS, Metric
 from calibrant.problem.pairing import Comparison, Observed
 from calibrant.problem.pairing.matching import comparable, match_keys
+from calibrant.problem.pairing.sentinels import as_key_value, sentinels
 from calibrant.problem.target import Target
 from calibrant.series import NAMED, Array, Series
 from calibrant.tables import read_series
+from calibrant.tables.time_keys import ZONE_ADVICE, TimeKeys
 from calibrant.validation import fields_of, validated
+from calibrant.wording import counted
+
+_WITHOUT_OBSERVED = {"simulated", "observed", "goal", "weight", "label", "unit"}
+# A table of numbers under these keys alone lacks its `file`. Any other key names a value.
+_NUMERIC_FILE_KEYS = {"column", "key", "missing", "skip", "sheet", "header", "factor"}
+
+
+def with_keys_added(target: Mapping[str, Any], keys: Mapping[str, Any]) -> dict[str, Any]:
+    """A target from Python with more keys. Time keys under `observed` describe the values given."""
+    more = keys.get("observed")
+    if (
+        "observed" in target
+        and isinstance(more, Mapping)
+        and more.keys() <= {*TimeKeys.model_fields}
+    ):
+        return {**target, **keys, "observed": {"values": target["observed"], **more}}
+    return {**target, **keys}
 
 
 def as_reader(keys: TargetKeys, place: KeyPath) -> Reader:
@@ -57,11 +78,22 @@ def as_target(
         raise StudyError(
             "goal is for a target without observations. Remove one.", at=place, about=("goal",)
         )
-    for key in () if given else keys.model_fields_set - {"simulated", "observed", "goal", "weight"}:
+    for key in () if given else keys.model_fields_set - _WITHOUT_OBSERVED:
         if key != "metric" or keys.metric != "rmse":
             raise StudyError(
                 f"{key} needs observed values. Add them, or remove it.", at=place, about=(key,)
             )
+    if keys.offset and keys.transform is None:
+        raise StudyError(
+            'offset is added before a transform. Set transform = "log", or remove it.',
+            at=place,
+            about=("offset",),
+        )
+    if reader is None and (output.year or output.zone_column):
+        raise StudyError(
+            f"year is for dates in a file, and so is a column of zones. {ZONE_ADVICE}",
+            at=(*place, "simulated"),
+        )
     sigma, named = keys.sigma, keys.likelihood
     is_parameter = isinstance(sigma, str) and sigma in parameters
     if is_parameter and (named or not has_column(given, sigma, home)):
@@ -82,6 +114,9 @@ def as_target(
         output.factor,
         tuple(float(mark) for mark in marks if isinstance(mark, int | float)),
         likelihood,
+        TimeKeys(**time) if (time := output.after_reading()) else None,
+        keys.label,
+        keys.unit,
     )
 
 
@@ -127,7 +162,7 @@ def _is_named(given: Any, *, has_reader: bool) -> bool:
     """Whether a table gives numbers by name, rather than saying where a file has them."""
     if not (isinstance(given, Mapping) and given):
         return False
-    lacks_file = has_reader and given.keys() <= fields_of(ObservedFile).keys()
+    lacks_file = has_reader and given.keys() <= _NUMERIC_FILE_KEYS
     return not lacks_file and all(isinstance(value, int | float) for value in given.values())
 
 
@@ -142,13 +177,20 @@ def _by_name(given: Mapping[str, float], sigma: Any, place: KeyPath) -> Observed
 
 
 def _observed(given: Any, sigma: Any, experiment: str, home: Path, place: KeyPath) -> Observed:
-    source = None
+    source, time = None, TimeKeys()
     if isinstance(given, str):
         given = {"file": given}
-    if isinstance(given, Mapping):
-        source = validated(ObservedFile, _for_experiment(given, experiment), (*place, "observed"))
+    if isinstance(given, Mapping) and "values" in given:
+        keys = {key: value for key, value in given.items() if key != "values"}
+        time, given = validated(TimeKeys, keys, (*place, "observed")), given["values"]
+    elif isinstance(given, Mapping):
+        keys = _for_experiment(given, experiment)
+        time = source = validated(ObservedFile, keys, (*place, "observed"))
     with located((*place, "observed")):
-        series = _read(source, home) if source else _from_python(given)
+        series = read_series(existing(home, source.file), source) if source else _from_python(given)
+        if place and (marks := sentinels(series.values)):
+            warn(_undeclared(marks, series, source, (*place, "observed")))
+        series = series.scaled(source.factor) if source else series
     with located((*place, "sigma")):
         if isinstance(sigma, str):
             if source is None:
@@ -163,17 +205,33 @@ def _observed(given: Any, sigma: Any, experiment: str, home: Path, place: KeyPat
                 f"there are {sigmas.size} values for {series.values.size} observations. "
                 "Give one, or one for each."
             )
+    with located((*place, "observed")):
+        series = time.apply(series)
     return Observed(series, sigmas, any_order=source is not None, has_sigma=sigma is not None)
+
+
+def _undeclared(
+    marks: list[float], series: Series, source: ObservedFile | None, place: KeyPath
+) -> Diagnostic:
+    count, value = int(np.isin(series.values, marks).sum()), as_key_value(marks)
+    return Diagnostic(
+        "fit",
+        "doubtful",
+        f"{key_name(place)}: {source.file if source else 'it'} holds {value} "
+        f"({counted(count, 'time')}), which looks like a mark for a missing value, and is fitted "
+        "as a number.",
+        advice=f"If it is one, set missing = {value}." if source else "If it is one, make it NaN.",
+    )
 
 
 def _in_order_of(observed: Series, sigma: Series) -> Array:
     if not (observed.keys and sigma.keys) or all(map(np.array_equal, sigma.keys, observed.keys)):
         return sigma.values
-    try:
+    with contextlib.suppress(OutputError, StudyError):
         keys = comparable(sigma.keys, observed.keys)
-        return match_keys(keys, observed.keys, interpolate=False).take(sigma.values)
-    except (OutputError, StudyError):
-        raise StudyError("its index is not that of the observations. Give it theirs.") from None
+        if (match := match_keys(keys, observed.keys)).fraction is None:
+            return match.take(sigma.values)
+    raise StudyError("its index is not that of the observations. Give it theirs.")
 
 
 def _read(source: ObservedFile, home: Path) -> Series:
@@ -192,4 +250,6 @@ def _from_python(given: Any) -> Series:
 def _for_experiment(keys: Any, experiment: str) -> Any:
     if isinstance(keys, Mapping):
         return {key: _for_experiment(value, experiment) for key, value in keys.items()}
+    if isinstance(keys, list):
+        return [_for_experiment(each, experiment) for each in keys]
     return fill_experiment(keys, experiment) if isinstance(keys, str) else keys

@@ -22,7 +22,7 @@ from calibrant.problem.pairing.matching import by_column
 from calibrant.problem.run import Outputs
 from calibrant.problem.space import Values
 from calibrant.problem.target import Target
-from calibrant.series import Array, Series
+from calibrant.series import FIELDS, Array, Series
 
 Combine: TypeAlias = Literal["sum", "euclidean", "rms", "maximum", "taxicab"] | float
 
@@ -62,6 +62,7 @@ class Term:
                     target.comparison,
                     factor=target.factor,
                     missing=target.missing,
+                    time=target.time,
                 )
                 self.calibration = pair("calibrate")
                 if target.comparison.validation:
@@ -94,6 +95,11 @@ class Term:
                 f"{suggestion(self.name, names)} Name each target, or each key or column of "
                 "observed, after its output; times belong in the key, or in the index."
             )
+        if found.key_names == FIELDS and (observed := self.target.observed.get(self.experiment)):
+            key_names = observed.series.key_names
+            fields = [outputs.get((self.experiment, name)) for name in key_names]
+            if fields and all(fields):
+                return Series(found.values, tuple(f.values for f in fields if f), key_names)
         return found
 
     def simulated(self, outputs: Outputs) -> Array:

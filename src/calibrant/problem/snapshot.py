@@ -22,6 +22,7 @@ from calibrant.problem.parameter import Parameter
 from calibrant.problem.problem import Problem
 from calibrant.problem.target import Experiment, Penalty, Target
 from calibrant.series import PLAIN_TIME, Series, TimeAxis
+from calibrant.tables.time_keys import TimeKeys
 
 _PARAMETER = TypeAdapter(Parameter)
 _TIME_AXIS = TypeAdapter(TimeAxis)
@@ -128,6 +129,9 @@ def _dump_target(target: Target) -> dict[str, Any]:
         "factor": target.factor,
         "missing": target.missing,
     }
+    if target.time:
+        keys["time"] = target.time.after_reading()
+    keys |= {key: text for key in ("label", "unit") if (text := getattr(target, key))}
     if likelihood := target.likelihood:
         keys["likelihood"] = {"name": likelihood.name, **likelihood.model_dump(exclude_unset=True)}
         keys["has_sigma"] = any(each.has_sigma for each in target.observed.values())
@@ -166,7 +170,17 @@ def _load_target(keys: dict[str, Any], live: Target | None) -> Target:
         metric = Metric(name, _unknown, digest=digest) if digest else METRICS[name]
     likelihood = live.likelihood if live else _load_likelihood(keys.get("likelihood"))
     comparison = Comparison(**keys["comparison"])
-    return Target(observed, metric, comparison, keys["factor"], tuple(keys["missing"]), likelihood)
+    return Target(
+        observed,
+        metric,
+        comparison,
+        keys["factor"],
+        tuple(keys["missing"]),
+        likelihood,
+        TimeKeys(**keys["time"]) if "time" in keys else None,
+        keys.get("label", ""),
+        keys.get("unit", ""),
+    )
 
 
 def _load_likelihood(keys: dict[str, Any] | None) -> Likelihood | None:

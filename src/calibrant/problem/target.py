@@ -12,6 +12,7 @@ from calibrant.problem.metrics import METRICS, Metric
 from calibrant.problem.pairing import Comparison, Observed
 from calibrant.problem.parameter import Constants
 from calibrant.study_keys import Keys
+from calibrant.tables.time_keys import TimeKeys
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,7 +20,8 @@ class Target:
     """One output, its observations by experiment, and the metric between them.
 
     With no observations the output is itself minimised. `factor` converts its units, and
-    `missing` lists the numbers that it uses for "no value".
+    `missing` lists the numbers that it uses for "no value". `time` says what its times mean.
+    `label` and `unit` are for tables and axes.
     """
 
     observed: Mapping[str, Observed] = field(default_factory=dict)
@@ -28,6 +30,9 @@ class Target:
     factor: float = 1.0
     missing: tuple[float, ...] = ()
     likelihood: Likelihood | None = None
+    time: TimeKeys | None = None
+    label: str = ""
+    unit: str = ""
 
 
 class Experiment(Keys):

@@ -2,16 +2,28 @@
 
 import contextlib
 import re
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from calibrant.series import Key
+from calibrant.series import DATE, PLAIN_TIME, Key, Series, TimeAxis
 from calibrant.tables.cells import FAILURE, STANDALONE_NUMBER, is_missing
 from calibrant.tables.date_parts import join_date_parts
-from calibrant.tables.dates import fits_format, is_date, parse_date, read_dates
+from calibrant.tables.dates import (
+    fits_format,
+    is_date,
+    is_yearless,
+    lacks_year,
+    parse_date,
+    read_times,
+    read_yearless,
+)
 from calibrant.tables.layout import TableLayout
+from calibrant.tables.local_time import by_zone_column, from_year
 from calibrant.tables.numbers import fast_numbers, is_number, parse_number, read_numbers
 from calibrant.tables.table import MalformedTableError, Table, quote
+from calibrant.tables.time_keys import in_zone
 
 _SAMPLE_CELLS = 200  # heuristic: enough to tell whether a column holds dates
 _EXACT_INTEGERS = 2.0**53  # float64 holds every integer below this
@@ -26,29 +38,58 @@ def as_key(labels: list[str]) -> Key:
     return np.array([label.strip() for label in labels])
 
 
-def read_keys(
-    table: Table, indices: list[int], layout: TableLayout, *, output: bool
-) -> tuple[tuple[Key, ...], tuple[str, ...]]:
-    """The keys and their names."""
-    if indices and layout.dates and "%" in layout.dates:
-        return _by_format(table, indices, layout, output)
-    keys = [read_key(table, index, layout, output=output) for index in indices]
-    if len(keys) > 1:
-        return join_date_parts(table, indices, keys)
-    return tuple(keys), tuple(table.name(index) for index in indices)
+def with_keys(
+    series: Series, table: Table, indices: list[int], layout: TableLayout, *, output: bool
+) -> Series:
+    """The values of a column, with their keys and what the table shows of its times."""
+    if not indices:
+        return series
+    if layout.dates and "%" in layout.dates:
+        indices, columns = _by_format(table, indices, layout, output)
+    else:
+        columns = [_read_key(table, index, layout, output) for index in indices]
+    dated = next((each for each in columns[::-1] if each.key.dtype == DATE), columns[0])
+    keys, names, time, in_any_year = join_date_parts(
+        table, indices, [each.key for each in columns], dated.time, layout
+    )
+    series = replace(series, keys=keys, key_names=names, time=time)
+    if layout.year and (in_any_year or dated.is_yearless):
+        series = from_year(series, layout.year)
+    series = by_zone_column(series, table, layout)
+    # An output's zone is applied when it is paired, so that a correction keeps the runs.
+    is_local = layout.timezone and not (output or layout.zone_column)
+    return in_zone(series, layout.timezone or "") if is_local else series
 
 
-def read_key(table: Table, index: int, layout: TableLayout, *, output: bool) -> Key:
+class _KeyColumn(NamedTuple):
+    key: Key
+    time: TimeAxis = PLAIN_TIME
+    is_yearless: bool = False
+
+
+def _read_key(table: Table, index: int, layout: TableLayout, output: bool) -> _KeyColumn:
     """One key column, of the kind that most of its cells are."""
     cells = table.column(index)
     numbers = fast_numbers(table, cells, layout)
     if numbers is not None and np.abs(numbers).max() < _EXACT_INTEGERS:
-        return numbers
+        return _KeyColumn(numbers)
     cells = [cell.strip() for cell in cells]
     sample = cells[:: max(1, len(cells) // _SAMPLE_CELLS)]
+    order = None if "%" in (layout.dates or "") else layout.dates
+
+    def place(cell: str) -> str:
+        return f"{table.place(cells.index(cell), index)}: "
+
     if 2 * sum(map(is_date, sample)) >= len(sample):
-        order = None if "%" in (layout.dates or "") else layout.dates
-        return read_dates(cells, order, lambda cell: f"{table.place(cells.index(cell), index)}: ")
+        return _KeyColumn(*read_times(cells, order, place, layout.year, layout.calendar))
+    if layout.year and 2 * sum(map(is_yearless, sample)) >= len(sample):
+        return _KeyColumn(*read_yearless(cells, order, place), is_yearless=True)
+    return _KeyColumn(_numbers_or_text(table, index, cells, layout, output))
+
+
+def _numbers_or_text(
+    table: Table, index: int, cells: list[str], layout: TableLayout, output: bool
+) -> Key:
     distinct = list(dict.fromkeys(cells))
     words = [cell for cell in distinct if not is_number(cell)]
     if not words and not all(cell.isdigit() and cell.isascii() for cell in distinct):
@@ -82,7 +123,7 @@ def _malformed_cell(words: list[str], distinct: list[str], strictly: bool) -> st
 
 def _by_format(
     table: Table, indices: list[int], layout: TableLayout, output: bool
-) -> tuple[tuple[Key, ...], tuple[str, ...]]:
+) -> tuple[list[int], list[_KeyColumn]]:
     """Apply the format to the key column, or neighbouring key columns, that it fits."""
     date_format = layout.dates or ""
     firsts = [table.rows[0].split(table.split_on)[index].strip() for index in indices]
@@ -98,15 +139,16 @@ def _by_format(
     columns = (map(str.strip, table.column(index)) for index in indices[span])
     cells = list(map(" ".join, zip(*columns, strict=True)))
     dated = indices[span.start]
-    stamps = read_dates(
-        cells, date_format, lambda cell: f"{table.place(cells.index(cell), dated)}: "
+    stamps, time = read_times(
+        cells,
+        date_format,
+        lambda cell: f"{table.place(cells.index(cell), dated)}: ",
+        layout.year,
+        layout.calendar,
     )
+    column = _KeyColumn(stamps, time, lacks_year(date_format))
     kept = indices[: span.start + 1] + indices[span.stop :]
-    keys = [
-        stamps if index == dated else read_key(table, index, layout, output=output)
-        for index in kept
-    ]
-    return join_date_parts(table, kept, keys)
+    return kept, [column if i == dated else _read_key(table, i, layout, output) for i in kept]
 
 
 def _bad_key_error(table: Table, row: int, index: int) -> MalformedTableError:

@@ -6,8 +6,8 @@ from typing import Literal, Self, TypeAlias
 
 from pydantic import Field, FiniteFloat, PositiveInt, StrictInt, field_validator, model_validator
 
-from calibrant.study_keys import Keys
 from calibrant.tables.encoding import check_encoding
+from calibrant.tables.time_keys import TimeKeys
 
 Column = StrictInt | str
 Wanted: TypeAlias = float | str | tuple[float | str, ...]
@@ -34,7 +34,7 @@ def check_regex(regex: str) -> str:
     return regex
 
 
-class TableLayout(Keys):
+class TableLayout(TimeKeys):
     """Which values to take from a table. The other keys settle what the file leaves open."""
 
     column: Column | None = Field(

@@ -24,7 +24,7 @@ from calibrant.tables.duplicates import resolve_duplicates
 from calibrant.tables.fast_path import read_simple_table
 from calibrant.tables.fixed_width import split_aligned, split_at_widths
 from calibrant.tables.header import find_structure
-from calibrant.tables.keys import read_keys
+from calibrant.tables.keys import with_keys
 from calibrant.tables.layout import TableLayout
 from calibrant.tables.names import NoColumnError, find_column
 from calibrant.tables.ruled import split_ruled
@@ -196,7 +196,7 @@ def _one_column(
     if keys and not output:
         table = without_unused_rows(table, keys, column)
     values, censoring = read_values(table, column, layout, output=output)
-    series = Series(values, *read_keys(table, keys, layout, output=output), censoring=censoring)
+    series = with_keys(Series(values, censoring=censoring), table, keys, layout, output=output)
     return _without_duplicates(series, table.lines, layout, output)
 
 
@@ -207,7 +207,7 @@ def _without_duplicates(
     # Merging duplicates skips missing values, which would hide a failed run's NaN.
     if output and layout.repeated and not layout.missing_marks and not np.isfinite(values).all():
         return series
-    return resolve_duplicates(series, lines, layout.repeated)
+    return resolve_duplicates(series, lines, layout, output=output)
 
 
 def _columns(

@@ -1,33 +1,49 @@
 """Read what a Python function returns, or what a user passes as observations."""
 
+import re
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from calibrant.errors import OutputError, StudyError
-from calibrant.series import COUNTED, DATE, Array, Key, Series
+from calibrant.errors import OutputError, StudyError, listing
+from calibrant.series import COUNTED, FIELDS, Array, Series
+
+_TIME_FIELD = re.compile(r"t|time|date|datetime|date_time|timestamp|totim", re.IGNORECASE)
 
 
 def as_series(given: Any) -> Series:
-    """A number, an array, or a pandas Series, whose index is the key unless it only counts rows."""
+    """A number or an array; or a pandas Series or xarray DataArray, whose labels are the key."""
     if type(given) is np.ndarray and given.dtype == float:
         return Series(given.flatten(), shape=given.shape)
+    if isinstance(given, Series):
+        return given
+    if is_structured(given) and len(fields := _by_field(given)) == 1:
+        return next(iter(fields.values()))
     array = _numbers(given)
     values = array.ravel()
+    if _is_labelled(given):
+        return _by_coordinates(Series(values, shape=array.shape), given)
     index = getattr(given, "index", None)
     if not hasattr(index, "nlevels") or given.ndim != 1:
         return Series(values, shape=array.shape)
     if _counts_rows(index):
         return Series(values, (), COUNTED)
-    levels = [index.get_level_values(level) for level in range(index.nlevels)]  # type: ignore[union-attr]
-    names = tuple("key" if level.name is None else str(level.name) for level in levels)
-    return Series(values, tuple(map(_index_key, levels)), names)
+    return _keyed(Series(values), _levels(index, "key"))
+
+
+def is_structured(given: Any) -> bool:
+    """Whether this is a NumPy array with named fields."""
+    return isinstance(given, np.ndarray | np.void) and given.dtype.names is not None
 
 
 def named_outputs(returned: Any) -> dict[str, Series]:
     """The outputs of one run. A bare number or array has the name ""."""
     if isinstance(returned, tuple) and hasattr(returned, "_asdict"):
         returned = returned._asdict()
+    if is_structured(returned):
+        return _by_field(returned)
     if not _has_names(returned):
         return {"": as_series(returned)}
     outputs, errors = {}, []
@@ -45,6 +61,8 @@ def named_outputs(returned: Any) -> dict[str, Series]:
 
 def rows_of(returned: Any, runs: int) -> list[dict[str, Series]]:
     """The outputs of each run of a vectorized call."""
+    if is_structured(returned) and returned.shape[:1] == (runs,):
+        return [_by_field(row) for row in returned]
     named = {str(k): returned[k] for k in returned} if _has_names(returned) else {"": returned}
     blocks = {name: _numbers(block) for name, block in named.items()}
     for block in blocks.values():
@@ -53,9 +71,12 @@ def rows_of(returned: Any, runs: int) -> list[dict[str, Series]]:
                 f"model.vectorized: given {runs} runs, the function returned an array of shape "
                 f"{block.shape}. Return one row a run, or remove vectorized."
             )
-    shapes = {name: block.shape[1:] for name, block in blocks.items()}
+    like = {
+        name: as_series(named[name][0] if _is_labelled(named[name]) else block[0])
+        for name, block in blocks.items()
+    }
     return [
-        {name: Series(block[i].ravel(), (), (), shapes[name]) for name, block in blocks.items()}
+        {name: replace(like[name], values=block[i].ravel()) for name, block in blocks.items()}
         for i in range(runs)
     ]
 
@@ -85,16 +106,55 @@ def _counts_rows(index: Any) -> bool:
     return type(index).__name__ == "RangeIndex" and index.start == 0 and index.name is None
 
 
-def _index_key(level: Any) -> Key:
-    from calibrant.tables import as_key  # slow to import, and most functions have no keys
+def _is_labelled(given: Any) -> bool:
+    return hasattr(given, "dims") and hasattr(given, "coords")
 
-    if hasattr(level, "to_timestamp"):
-        level = level.to_timestamp()
-    if getattr(level, "tz", None) is not None:
-        level = level.tz_convert(None)
-    array: Key = level.to_numpy()
-    if array.dtype.kind == "M":
-        return array.astype(DATE)
-    if array.dtype.kind == "m":
-        return array / np.timedelta64(1, "s")
-    return array.astype(float) if array.dtype.kind in "iuf" else as_key(list(map(str, array)))
+
+def _levels(index: Any, unnamed: str) -> list[tuple[str, Any]]:
+    levels = [index.get_level_values(level) for level in range(index.nlevels)]
+    return [(unnamed if level.name is None else str(level.name), level) for level in levels]
+
+
+def _keyed(series: Series, labels: Sequence[tuple[str, Any]]) -> Series:
+    from calibrant.tables.labels import keyed  # slow to import, and most functions have no keys
+
+    return keyed(series, labels)
+
+
+def _by_coordinates(series: Series, array: Any) -> Series:
+    """Each dimension's coordinate is a key. One that has none counts from 0, if others have."""
+    labels, axes, has_any = [], [], False
+    for axis, dimension in enumerate(array.dims):
+        along = [(str(n), c.values) for n, c in array.coords.items() if c.dims == (dimension,)]
+        if dimension in array.indexes:
+            along = _levels(array.indexes[dimension], str(dimension))
+        elif len(along) != 1:
+            along = []
+        has_any |= bool(along)
+        labels += along or [(str(dimension), np.arange(array.shape[axis]))]
+        axes += [axis] * (len(labels) - len(axes))
+    if not has_any:
+        return series
+    series, cells = _keyed(series, labels), np.indices(array.shape).reshape(array.ndim, -1)
+    return replace(series, keys=tuple(k[cells[a]] for k, a in zip(series.keys, axes, strict=True)))
+
+
+def _by_field(given: Any) -> dict[str, Series]:
+    """Each field of numbers is an output. Those for time, and of dates or text, are its key."""
+    array, names = np.atleast_1d(given), given.dtype.names
+    labels = [n for n in names if array[n].dtype.kind in "MmUSO" or _TIME_FIELD.fullmatch(n)]
+    numbers = [name for name in names if array[name].dtype.kind in "biuf"]
+    if array.size == 1 or not labels or set(labels) >= set(numbers):
+        outputs = {name: replace(as_series(array[name]), key_names=FIELDS) for name in numbers}
+    else:
+        keyed = _keyed(Series(np.empty(0)), [(name, array[name].ravel()) for name in labels])
+        outputs = {
+            name: replace(keyed, values=_numbers(array[name]).ravel())
+            if array[name].shape == array.shape
+            else as_series(array[name])
+            for name in numbers
+            if name not in labels
+        }
+    if not outputs:
+        raise OutputError(f"none of the array's fields holds real numbers: {listing(names)}")
+    return outputs

@@ -13,7 +13,8 @@ from calibrant.errors import OutputError, listing, suggestion
 from calibrant.models.readers.reader import Reader, read_output_text
 from calibrant.series import Series
 from calibrant.study_keys import Missing
-from calibrant.tables import as_key, parse_number
+from calibrant.tables import parse_number
+from calibrant.tables.labels import keyed
 
 
 class JsonReader(Reader):
@@ -40,7 +41,9 @@ class JsonReader(Reader):
         values = np.array([self._number(item, path) for item in _flatten(found)])
         if any(len(key) != values.size for key in keys):
             raise OutputError(f"in {path.name}, {self.path} and its key differ in length")
-        return Series(values, tuple(as_key(list(map(str, key))) for key in keys), tuple(names))
+        return keyed(
+            Series(values), [(n, [*map(str, k)]) for n, k in zip(names, keys, strict=True)]
+        )
 
     def _number(self, item: Any, path: Path) -> float:
         try:

@@ -7,13 +7,14 @@ from pydantic import Field
 
 from calibrant.errors import OutputError
 from calibrant.series import Series
-from calibrant.study_keys import Factor, Keys
+from calibrant.study_keys import Factor
 from calibrant.tables import MAX_BYTES, decode
 from calibrant.tables.files import unpacked
 from calibrant.tables.table import MalformedTableError
+from calibrant.tables.time_keys import TimeKeys
 
 
-class Reader(Keys):
+class Reader(TimeKeys):
     """Where one output stands in the files of a run."""
 
     file: str = Field(description="The file in the run's folder, or `stdout` or `stderr`.")
@@ -37,7 +38,9 @@ class Reader(Keys):
 
     def fingerprint(self) -> str:
         """All that decides what it reads."""
-        return self.model_dump_json(exclude={"factor"}, exclude_defaults=True)
+        return self.model_dump_json(
+            exclude={"factor", *self.after_reading()}, exclude_defaults=True
+        )
 
 
 def output_bytes(path: Path) -> bytes:

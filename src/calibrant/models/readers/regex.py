@@ -11,7 +11,8 @@ from calibrant.errors import OutputError
 from calibrant.models.readers.reader import Reader, read_output_text
 from calibrant.series import Series
 from calibrant.study_keys import Missing
-from calibrant.tables import as_key, parse_number
+from calibrant.tables import parse_number
+from calibrant.tables.labels import keyed
 from calibrant.tables.layout import check_regex
 
 # What follows a match that has stopped short of the number's end, as [\d.]+ does in 1.5e-3.
@@ -49,7 +50,7 @@ class RegexReader(Reader):
         values = np.array([self._number(match, group, path) for match, group in found])
         if key is None:
             return Series(values)
-        return Series(values, (as_key([match[key] for match, _ in found]),), ("key",))
+        return keyed(Series(values), [("key", [match[key] for match, _ in found])])
 
     def _number(self, match: re.Match[str], group: int, path: Path) -> float:
         def place() -> str:

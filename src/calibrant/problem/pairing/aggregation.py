@@ -1,127 +1,109 @@
-"""Temporal aggregation: means, sums and extremes over periods, the same on both sides."""
-
-from collections.abc import Callable
-from dataclasses import dataclass
+"""The observations' periods, and the longer ones that `aggregate` gathers them into."""
 
 import numpy as np
 
-from calibrant.errors import ShortOutputError
-from calibrant.problem.pairing.keys import (
-    format_key,
-    group_codes,
-    kind,
-    median_step,
-    periods,
-    positions,
-)
-from calibrant.problem.pairing.matching import joint_codes
-from calibrant.problem.pairing.settings import Aggregate, Period
-from calibrant.series import DAY_MS, Array, Key, Rows
+from calibrant.errors import StudyError
+from calibrant.problem.pairing.keys import kind, positions
+from calibrant.problem.pairing.resampling import Reduction
+from calibrant.problem.pairing.settings import Aggregate
+from calibrant.problem.pairing.timeline import JITTER, SHORTER, Grid, Spans, Step, Timeline
+from calibrant.series import DAY_MS, Array, Key, Rows, group_codes
+from calibrant.tables import parse_date
+from calibrant.tables.time_keys import parse_duration
 
-_REDUCERS: dict[str, np.ufunc] = {
-    "mean": np.add,
-    "sum": np.add,
-    "min": np.minimum,
-    "max": np.maximum,
-}
-_HOUR = DAY_MS / 24
-_LENGTHS: dict[Period, float] = {
-    "minute": _HOUR / 60,
-    "hour": _HOUR,
-    "day": DAY_MS,
-    "month": 730 * _HOUR,
-}
-# Heuristic ratios of steps, wide enough that months of 28 to 31 days count as equal.
-_FINER_RATIO = 0.85
-_COARSER_RATIO = 1.5
-_PERIOD_TOLERANCE = 0.1
+_FIRST_MONDAY = 4 * DAY_MS  # of 1970
 
 
-@dataclass(frozen=True)
-class _Groups:
-    """Rows grouped by code: `order` lists them group by group, from `starts`."""
+def grid_of(settings: Aggregate | None, axis: Key, origin: float) -> Grid | None:
+    """The periods that `every` and `start` describe. Numbers count from `origin` by default."""
+    if settings is None or settings.every is None:
+        return None
+    every, start, is_dated = settings.every, settings.start, kind(axis) == "dates"
+    if isinstance(every, str) != is_dated:
+        raise StudyError(
+            f"aggregate: every = {every!r} does not suit a key of {kind(axis)}. "
+            'Use a period such as "month" for dates, and a width for numbers. Years '
+            'become dates with dates = "%Y", and elapsed times with origin and unit.'
+        )
+    if start is not None and isinstance(start, str) != is_dated:
+        raise StudyError(
+            f"aggregate: start = {start!r} does not suit a key of {kind(axis)}. Give the date, or "
+            "the number, at which one of the periods begins."
+        )
+    if not isinstance(every, str):
+        return Grid(Step(fixed=every), origin if start is None else float(start))
+    anchor = _FIRST_MONDAY * (every == "week") * 1.0
+    if isinstance(start, str):
+        anchor = float(positions(np.array([parse_date(start)]))[0])
+    return Grid(Step(*parse_duration(f"1 {every}")), anchor)
 
-    order: Rows
-    starts: Rows
 
-    @classmethod
-    def of(cls, codes: Rows) -> "_Groups":
-        order = np.argsort(codes, kind="stable")
-        return cls(order, np.unique(codes[order], return_index=True)[1])
+def observed_spans(line: Timeline, grid: Grid | None, by: str) -> Spans | None:
+    """Each observation's period, or None for instants. Summed amounts fill their period."""
+    spans = line.spans(grid, observed=True)
+    if spans is not None or line.stamp or by != "sum" or grid is None:
+        return spans
+    cells, until = line.cells(line.at, grid), line.as_starts().end
+    codes = group_codes((line.groups, cells.start), line.at.size)
+    first = np.full(codes.max() + 1, np.inf)
+    np.minimum.at(first, codes, line.at)
+    return Spans(np.where(line.at == first[codes], cells.start, line.at), np.fmin(until, cells.end))
 
-    def reduce(self, values: Array, by: str) -> Array:
-        reduced: Array = _REDUCERS[by].reduceat(values[self.order], self.starts)
-        return reduced / np.diff(self.starts, append=self.order.size) if by == "mean" else reduced
+
+def dated_at(line: Timeline, spans: Spans | None) -> Array:
+    """The time that puts each row in a day, a month or a range: its own, or just before its end."""
+    if spans is None or line.stamp != "end":
+        return line.at
+    return spans.end - (1.0 if line.is_dated else 1e-6 * line.length)
 
 
 class Aggregation:
-    """The periods of some observed rows. `keys` has the start of each.
+    """Gathers observed rows into periods. `keys` has the start of each, by the local clocks.
 
-    `axis` is the key column along which periods run, from `origin`; `step` is the median spacing
-    of the observations on it.
+    `coverage` has, for each row, the share of its period that the rows cover.
     """
 
     def __init__(
-        self, settings: Aggregate, rows: tuple[Key, ...], axis: int, origin: int, step: float
+        self, line: Timeline, rows: Rows, spans: Spans | None, grid: Grid | None, by: str
     ) -> None:
-        self._settings, self._rows, self._axis = settings, rows, axis
-        self._origin, self._step = origin, step
-        floored = self._floor(rows, settings.every)
-        self._groups = _Groups.of(group_codes(floored, rows[0].size))
-        self.keys = tuple(key[self._groups.order[self._groups.starts]] for key in floored)
-
-    def reduce(self, values: Array, by: str | None = None) -> Array:
-        """One value for each period, from one for each row."""
-        return self._groups.reduce(values, by or self._settings.by)
-
-    def is_finer(self, simulated: tuple[Key, ...]) -> bool:
-        """Whether the model steps more finely than the observations, as days against months."""
-        step = median_step(positions(simulated[self._axis]))
-        return step < _FINER_RATIO * self._step or not self._step
-
-    def would_double_count(self, simulated: tuple[Key, ...]) -> bool:
-        """Whether a sum would take one simulated value for each of several observations."""
-        step = median_step(positions(simulated[self._axis]))
-        return self._settings.by == "sum" and step > _COARSER_RATIO * self._step
-
-    def resampler(self, simulated: tuple[Key, ...]) -> Callable[[Array], Array]:
-        """A function that aggregates all the simulated rows in each observation's period."""
-        every, size = self._settings.every, simulated[0].size
-        span = self._observation_period()
-        sim, obs = joint_codes(
-            self._floor(simulated, span), self._floor(self._rows, span), (size, self._rows[0].size)
-        )
-        start, end = map(positions, periods(self._rows[self._axis], span))
-        along = positions(simulated[self._axis])
-        tolerance = 1.001 * median_step(along)  # one step, and rounding
-        absent = (
-            ~np.isin(obs, sim) | (start < along.min() - tolerance) | (end > along.max() + tolerance)
-        )
-        if absent.any():
-            first = format_key(self._floor(self._rows, span), int(np.argmax(absent)))
-            raise ShortOutputError(
-                f"the simulation does not cover the period from {first}. Simulate a longer one, "
-                "or narrow calibrate = [a, b]."
+        own = None if spans is None else spans.take(rows)
+        if grid and not (own and np.median(own.end - own.start) > SHORTER * grid.step.length):
+            periods = line.cells(dated_at(line, spans)[rows], grid)
+            if own and not line.stamp:  # a jittered time may lie just outside its row's period
+                periods = line.cells(own.start + JITTER * (own.end - own.start), grid)
+        elif own:
+            periods = own
+        else:
+            raise StudyError(
+                "aggregate without every takes each observation's own period, and these have none. "
+                'Set stamp = "start" or "end" in observed, or set aggregate.every.'
             )
-        used = np.flatnonzero(np.isin(sim, obs))
-        sim, obs = joint_codes(self._floor(simulated, every), self.keys, (size, self.keys[0].size))
-        groups, order = _Groups.of(sim[used]), np.searchsorted(np.sort(obs), obs)
-        return lambda values: groups.reduce(values[used], self._settings.by)[order]
+        keys = [key[rows] for key in line.keys]
+        keys[line.axis] = line.as_key(periods.start)
+        codes = group_codes([*keys, periods.start], rows.size)
+        weights = _durations(line, rows, own, periods, codes)
+        self.coverage = np.bincount(codes, weights)[codes] / (periods.end - periods.start)
+        if line.step and not line.step.months and np.ptp(weights) <= np.max(weights) / 12:
+            weights = np.ones(rows.size)  # a day of 23 hours is one day
+        each = np.arange(rows.size)
+        self.mean = Reduction.of(codes, each, weights, "mean")
+        self.reduce = (
+            self.mean if by == "mean" else Reduction.of(codes, each, np.ones(rows.size), by)
+        )
+        self.keys = tuple(key[self.mean.rows[self.mean.starts]] for key in keys)
+        self.codes = codes
 
-    def _observation_period(self) -> Period | float:
-        """The period of one observation: its day if they are daily, or else the whole period."""
-        several = self._rows[0].size > self.keys[0].size
-        for period, length in _LENGTHS.items():
-            if (
-                several
-                and kind(self._rows[self._axis]) == "dates"
-                and abs(self._step / length - 1) < _PERIOD_TOLERANCE
-            ):
-                return period
-        return self._settings.every
 
-    def _floor(self, keys: tuple[Key, ...], every: Period | float) -> tuple[Key, ...]:
-        """The keys with the axis rounded down to the start of each period."""
-        axis, origin = keys[self._axis], self._origin
-        start = periods(axis - origin, every)[0] + origin if origin else periods(axis, every)[0]
-        return tuple(start if i == self._axis else key for i, key in enumerate(keys))
+def _durations(line: Timeline, rows: Rows, own: Spans | None, periods: Spans, codes: Rows) -> Array:
+    """The time that each row stands for. An instant has all that is nearest to it."""
+    if own:
+        return own.end - own.start
+    if line.step:
+        return np.full(rows.size, line.step.length)
+    places = group_codes((codes, line.at[rows]), rows.size)
+    _, first, counts = np.unique(places, return_index=True, return_counts=True)
+    at, start, end = line.at[rows][first], periods.start[first], periods.end[first]
+    middles, is_inner = (at[1:] + at[:-1]) / 2, np.diff(codes[first]) == 0
+    start[1:][is_inner], end[:-1][is_inner] = middles[is_inner], middles[is_inner]
+    durations: Array = ((end - start) / counts)[places]
+    return durations

@@ -9,14 +9,26 @@ from calibrant.errors import StudyError
 from calibrant.problem.pairing.keys import axis_of, kind
 from calibrant.problem.pairing.settings import Comparison
 from calibrant.series import Key, Series
+from calibrant.tables.dates import clock_hours, fits_format
+from calibrant.tables.time_keys import UNIT_MS, unit_in
 
 # Not "station" or "reach": along a river those can be distances.
-_PLACES = "node|junction|pipe|link|well|site|gauge|gage|sensor|patient|subject"
-_IDENTIFIER_NAME = re.compile(
-    rf"(?:{_PLACES})s?(?:[ _-]?(?:id|no\.?|number|name))?|(?:.*[ _-])?id", re.I
+_PLACES = (
+    "node|junction|pipe|link|well|site|gauge|gage|sensor|patient|subject|bore(?:hole)?|piezometer|"
+    "cell|element|(?:sub)?basin|(?:sub)?catchment|hru|conduit|manhole|outfall|bus|agent|atom|probe"
 )
-_CLOCK = re.compile(r"(\d+):([0-5]\d)(?::([0-5]\d(?:\.\d+)?))?")
-_UNITS_PER_HOUR = {r"h|hrs?|hours?": 1, r"min|minutes?": 60, r"s|secs?|seconds?": 3600}
+_NUMBER = r"(?:id|no\.?|nr\.?|num|number|name|code|index|#)"
+_IDENTIFIER_NAME = re.compile(
+    rf"(?:(?:obs\w*|monitoring)[ _-]?)?(?:{_PLACES})s?(?:[ _-]?{_NUMBER})?"
+    r"|(?:.*[ _-])?id|.*(?-i:[a-z]I[Dd])"
+    rf"|(?:station|reach|section|point|zone)[ _-]?{_NUMBER}",
+    re.IGNORECASE,
+)
+_DIGIT_FORMATS = {
+    6: "%Y%m", 7: "%Y%j", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S",
+}  # fmt: skip
+_DIGIT_YEARS = range(1850, 2101)  # in which digits are suspected of being dates (heuristic)
+_SAMPLE_KEYS = 200
 
 
 def infer_keys(observed: Series, settings: Comparison) -> Series:
@@ -27,7 +39,9 @@ def infer_keys(observed: Series, settings: Comparison) -> Series:
     ]
     others = tuple(key for i, key in enumerate(keys) if i not in identifiers)
     if axis_of(others) is None:
-        times = [(i, hours) for i, key in enumerate(keys) if (hours := _hours(key)) is not None]
+        times = [
+            (i, hours) for i, key in enumerate(keys) if (hours := clock_hours(key)) is not None
+        ]
         if not times:
             return observed
         keys[times[-1][0]] = times[-1][1]
@@ -39,53 +53,61 @@ def infer_keys(observed: Series, settings: Comparison) -> Series:
 
 
 def in_observed_unit(
-    simulated: Key, simulated_name: str, given: Key, inferred: Key, observed_name: str
+    output: Series, column: int, observed: Series, place: int, inferred: Key
 ) -> Key:
-    """A simulated key in the unit of the observed one, where either is written as 6:30.
+    """A simulated key in the unit of the observed one, where either has a unit or reads 6:30.
 
-    `given` is the observed key as it was read, and `inferred` as `infer_keys` gave it.
+    `observed` is as it was read, and `inferred` its key at `place` as `infer_keys` gave it.
     """
-    if kind(inferred) != "numbers":
+    simulated, given = output.keys[column], observed.keys[place]
+    hours = clock_hours(simulated)
+    if kind(inferred) != "numbers" or (hours is None and kind(simulated) != "numbers"):
         return simulated
-    hours = _hours(simulated)
-    if kind(given) == "text":
-        if hours is not None:
-            return hours
-        return (
-            simulated / _units_per_hour(simulated_name, "simulated")
-            if kind(simulated) == "numbers"
-            else simulated
+    own = "hours" if hours is not None else output.time.unit * (column == axis_of(output.keys))
+    wanted = (
+        "hours" if kind(given) == "text" else observed.time.unit * (place == axis_of(observed.keys))
+    )
+    if not (own or wanted):
+        return simulated
+    names = {"simulated": output.key_names[column], "observed": observed.key_names[place]}
+    own, wanted = (
+        own or unit_in(names["simulated"]) or "",
+        wanted or unit_in(names["observed"]) or "",
+    )
+    if not (own and wanted):
+        if hours is None and kind(given) != "text":
+            return simulated
+        side = "observed" if own else "simulated"
+        raise StudyError(
+            f'the {side} key "{names[side]}" holds numbers, and the other side times such as 6:30. '
+            f'Name the column for its unit, or set unit = "hours" or the like in {side}.'
         )
-    return simulated if hours is None else hours * _units_per_hour(observed_name, "observed")
+    return (simulated if hours is None else hours) * UNIT_MS[own] / UNIT_MS[wanted]
+
+
+def is_identifier(key: Key, name: str) -> bool:
+    """Whether a key holds the numbers of wells, nodes or the like."""
+    is_named = kind(key) == "numbers" and _IDENTIFIER_NAME.fullmatch(name.strip())
+    return bool(is_named) and not (key % 1).any()
+
+
+def digits_format(key: Key) -> str | None:
+    """The format of a key of numbers that all read as dates, such as 20220531."""
+    if kind(key) != "numbers" or (key % 1).any():
+        return None
+    cells = [f"{value:.0f}" for value in key[:: max(1, key.size // _SAMPLE_KEYS)].tolist()]
+    form = _DIGIT_FORMATS.get(len(cells[0]), "")
+    fits = form and all(
+        len(cell) == len(cells[0]) and int(cell[:4]) in _DIGIT_YEARS and fits_format(cell, form)
+        for cell in cells
+    )
+    return form if fits else None
 
 
 def _holds_identifiers(key: Key, name: str, settings: Comparison) -> bool:
-    if kind(key) != "numbers" or not _IDENTIFIER_NAME.fullmatch(name.strip()) or (key % 1).any():
+    if not is_identifier(key, name):
         return False
     ranges = [*settings.calibrate, *settings.validation]
     numeric = tuple(ends for ends in ranges if not any(isinstance(end, str) for end in ends))
     # A range that ends at one of them is there to pick some, such as wells to hold back.
     return not (numeric and np.isin(numeric, key).any())
-
-
-def _hours(key: Key) -> Key | None:
-    """A key of nothing but times such as 6:30 or 120:00:00, in hours."""
-    if kind(key) != "text" or not key.size or not _CLOCK.fullmatch(key[0]):
-        return None
-    hours = {}
-    for text in set(key.tolist()):
-        if not (time := _CLOCK.fullmatch(text)):
-            return None
-        hours[text] = (int(time[1]) * 3600 + int(time[2]) * 60 + float(time[3] or 0)) / 3600
-    return np.array([hours[text] for text in key.tolist()])
-
-
-def _units_per_hour(name: str, side: str) -> int:
-    for word in re.findall(r"[a-z]+", name.lower()):
-        for unit, count in _UNITS_PER_HOUR.items():
-            if re.fullmatch(unit, word):
-                return count
-    raise StudyError(
-        f'the {side} key "{name}" holds numbers, and the other side times such as 6:30. Name the '
-        "column for its unit, hours, minutes or seconds, or write the times alike."
-    )

@@ -1,11 +1,12 @@
 """Join simulated rows to observed keys, with linear interpolation along the axis."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from calibrant.errors import OutputError, ShortOutputError, StudyError
+from calibrant.problem.pairing.key_inference import digits_format
 from calibrant.problem.pairing.keys import (
     axis_of,
     format_key,
@@ -14,21 +15,28 @@ from calibrant.problem.pairing.keys import (
     median_step,
     positions,
 )
-from calibrant.series import Array, Key, Rows, Series, stacked
+from calibrant.series import DAY_MS, Array, Key, Rows, Series, stacked
+from calibrant.tables.dates import clock_hours, is_yearless
+from calibrant.tables.duplicates import are_jumps
 
 # Heuristics. Simulators print keys to few digits, so keys within this fraction of the median
 # step are equal; but never beyond a hundredth of the smallest step.
 _KEY_TOLERANCE = 1e-4
 _MAX_STEP_RATIO = 100
+_MAX_TURNS = 0.5  # the share of rows at which a key may turn, and still be a path
 
 
 @dataclass(frozen=True)
 class Interpolation:
-    """Linear interpolation: each value lies `fraction` of the way from row `before` to `after`."""
+    """Linear interpolation: each value lies `fraction` of the way from row `before` to `after`.
+
+    If any value is at the very time of a jump, `at_jump` is `before` with its other side there.
+    """
 
     before: Rows
     after: Rows
     fraction: Array | None = None
+    at_jump: Rows | None = None
 
     def take(self, values: Array) -> Array:
         """The interpolated values."""
@@ -55,10 +63,24 @@ def comparable(simulated: tuple[Key, ...], observed: tuple[Key, ...]) -> tuple[K
         else:
             raise StudyError(
                 f"the simulated key holds {kind(sim)} ({format_key((sim,), 0)}) but the observed "
-                f"key holds {kind(obs)} ({format_key((obs,), 0)}). Name columns of one kind, "
-                "or leave out the simulated key to pair by position."
+                f"key holds {kind(obs)} ({format_key((obs,), 0)}). {_remedy(sim, obs)}"
             )
     return tuple(columns)
+
+
+def _remedy(simulated: Key, observed: Key) -> str:
+    """How a key of numbers or text comes to meet dates."""
+    side, key = ("observed", observed) if kind(simulated) == "dates" else ("simulated", simulated)
+    if form := digits_format(key):
+        return f'If those digits are dates, set dates = "{form}" in {side}.'
+    if kind(key) == "text" and is_yearless(key[0]):
+        return f"For dates with no year, set year in {side}, such as year = 2022."
+    if kind(key) == "text" and clock_hours(key) is None:
+        return f'Name columns of one kind, or give the format in {side}, as dates = "%d%b%Y %H%M".'
+    return (
+        f'For elapsed times, set origin and unit in {side}, as origin = 2020-01-01, unit = "days". '
+        "Or leave out the simulated key to pair by position."
+    )
 
 
 def by_column(outputs: Mapping[str, Series], observed: Series) -> Series | None:
@@ -71,7 +93,7 @@ def by_column(outputs: Mapping[str, Series], observed: Series) -> Series | None:
             long = stacked(columns, [name for name in names if name in outputs], "column")
             order = np.insert(np.arange(len(long.keys) - 1), place, len(long.keys) - 1).tolist()
             keys = tuple(long.keys[i] for i in order)
-            return Series(long.values, keys, tuple(long.key_names[i] for i in order))
+            return replace(long, keys=keys, key_names=tuple(long.key_names[i] for i in order))
     return None
 
 
@@ -87,9 +109,13 @@ def joint_codes(
 
 
 def match_keys(
-    simulated: tuple[Key, ...], observed: tuple[Key, ...], interpolate: bool
+    simulated: tuple[Key, ...], observed: tuple[Key, ...], jump: str = "", identifier: str = ""
 ) -> Interpolation:
-    """Match exactly on every key column but the axis, and interpolate along that."""
+    """Match exactly on every key column but the axis, and interpolate along that.
+
+    Two rows with one key are the sides of a jump, where `jump` stands, or else the last.
+    An axis that is named as an `identifier` is matched exactly too.
+    """
     if (named := _by_name(simulated, observed)) is not None:
         return Interpolation(named, named)
     axis = axis_of(observed)
@@ -102,24 +128,84 @@ def match_keys(
     )
     sim = np.zeros(sizes[0]) if axis is None else positions(simulated[axis])
     obs = np.zeros(sizes[1]) if axis is None else positions(observed[axis])
-    sim_order = np.lexsort((sim, sim_groups))
+    sim_order = sorted_rows(sim, sim_groups)
     obs_order = np.argsort(obs_groups, kind="stable")
     sim_sorted = sim_groups[sim_order]
     groups, starts = np.unique(obs_groups[obs_order], return_index=True)
 
-    before, after = np.empty((2, sizes[1]), dtype=np.intp)
+    before, after, other = np.empty((3, sizes[1]), dtype=np.intp)
     fraction = np.zeros(sizes[1])
+    is_repeat = (np.diff(sim[sim_order]) == 0) & (np.diff(sim_sorted) == 0)
+    if is_repeat.any() and not jump and (axis is None or identifier or not are_jumps(simulated)):
+        raise OutputError(
+            f"the simulated key {format_key(simulated, sim_order[is_repeat.argmax()])} is repeated."
+            ' Add a column to key, or set repeated = "mean", "first" or "last".'
+        )
     for group, wanted in zip(groups, np.split(obs_order, starts[1:]), strict=True):
         rows = sim_order[slice(*np.searchsorted(sim_sorted, [group, group + 1]))]
+        if identifier and rows.size and not (found := np.isin(obs[wanted], sim[rows])).all():
+            raise ShortOutputError(
+                f"nothing was simulated for {identifier} {obs[wanted][~found][0]:.0f}, and such "
+                "numbers are not interpolated. Make the model print it, or remove that row."
+            )
         _check_coverage(simulated, observed, rows, wanted, sim[rows], obs[wanted])
         left, right, fraction[wanted] = _bracket(sim[rows], obs[wanted])
         before[wanted], after[wanted] = rows[left], rows[right]
-    if fraction.any() and not interpolate:
-        raise ShortOutputError(
-            f"nothing was simulated at {format_key(observed, int(np.argmax(fraction > 0)))}. "
-            "Make the model print there, or remove interpolate = false."
-        )
-    return Interpolation(before, after, fraction if fraction.any() else None)
+        first = np.where(left == right, np.searchsorted(sim[rows], sim[rows][left]), left)
+        other[wanted] = rows[first]
+    if jump:
+        before = (np.minimum if jump == "first" else np.maximum)(before, other)
+        after = np.where(fraction == 0, before, after)
+    at_jump = other if (other != before).any() else None
+    return Interpolation(before, after, fraction if fraction.any() else None, at_jump)
+
+
+def sorted_rows(along: Array, groups: Rows) -> Rows:
+    """The rows by group and then along the axis, with each row at a jump on its own side."""
+    rank = np.arange(along.size) * (1 if along[0] <= along[-1] else -1)
+    return np.lexsort((rank, along, groups))
+
+
+def turning_row(keys: tuple[Key, ...], axis: int) -> int | None:
+    """The row after which the axis runs back over ground that it has covered, as in a loop.
+
+    None also for shuffled rows, which turn at two in three, and for blocks that do not overlap.
+    """
+    groups = group_codes(keys[:axis] + keys[axis + 1 :], keys[0].size)
+    order = np.argsort(groups, kind="stable")
+    along, groups = positions(keys[axis])[order], groups[order]
+    steps = np.diff(along)
+    moves = np.flatnonzero((steps != 0) & (np.diff(groups) == 0))
+    is_turn = (np.diff(np.sign(steps[moves])) != 0) & (np.diff(groups[moves]) == 0)
+    if not is_turn.any() or is_turn.mean() > _MAX_TURNS:
+        return None
+    # Where blocks do not overlap, nearly all neighbours in the file are neighbours when sorted.
+    rank = group_codes((groups, along), along.size)
+    leaps = np.abs(np.diff(rank)[moves]) > 1
+    is_blocks = (
+        np.unique(np.sign(steps[moves][~leaps])).size == 1 and not (leaps[1:] & leaps[:-1]).any()
+    )
+    if is_blocks and _are_apart(rank, moves[leaps] + 1):
+        return None
+    return int(order[moves[1:][is_turn][0]])
+
+
+def _are_apart(rank: Rows, starts: Rows) -> bool:
+    """Whether the blocks that begin at these rows each hold several, and share no rank."""
+    sizes = np.diff([0, *starts, rank.size])
+    return bool(sizes.min() > 1 and np.unique(rank).size == rank.size)
+
+
+def check_order(keys: tuple[Key, ...], axis: int) -> None:
+    """Refuse an output whose key turns back, as sorting it would mix its branches."""
+    steps = np.diff(positions(keys[axis]))
+    if (steps >= 0).all() or (turn := turning_row(keys, axis)) is None:
+        return
+    raise ShortOutputError(
+        f"the simulated key turns back at {format_key(keys, turn)}, so it has several values for "
+        "one key. Use a key that runs one way, such as time or the step's number, add a key column "
+        "for the branch, or pick one branch with `where`."
+    )
 
 
 def _by_name(simulated: tuple[Key, ...], observed: tuple[Key, ...]) -> Rows | None:
@@ -144,12 +230,6 @@ def _check_coverage(
             f"nothing was simulated for {format_key(observed, wanted[0])} (the first simulated key "
             f"is {format_key(simulated, 0)}). Check the spelling on both sides, or remove that row."
         )
-    duplicates = np.flatnonzero(np.diff(sim) == 0)
-    if duplicates.size:
-        raise OutputError(
-            f"the simulated key {format_key(simulated, rows[duplicates[0]])} is repeated. Add a "
-            'column to key, or set repeated = "mean", "first" or "last".'
-        )
     tolerance = _tolerance(sim)
     early, late = obs < sim[0] - tolerance, obs > sim[-1] + tolerance
     if early.any() or late.any():
@@ -159,8 +239,21 @@ def _check_coverage(
             f"{outside.size} observations, such as that at {format_key(observed, outside[0])}, lie "
             f"outside the simulated period, {format_key(simulated, rows[0])} to "
             f"{format_key(simulated, rows[-1])}. Simulate a longer one, or narrow "
-            "calibrate = [a, b]."
+            f"calibrate = [a, b].{_hint(simulated, observed)}"
         )
+
+
+def _hint(simulated: tuple[Key, ...], observed: tuple[Key, ...]) -> str:
+    axis = axis_of(observed) or 0
+    if kind(observed[axis]) != "dates":
+        return ""
+    sim, obs = positions(simulated[axis]), positions(observed[axis])
+    beyond = max(sim.min() - obs.min(), obs.max() - sim.max())
+    if beyond > 50 * 365 * DAY_MS:
+        return " If dates have no year, or one of two digits, set year on that side."
+    if beyond <= max(DAY_MS, median_step(sim)):
+        return " If the sides differ in zone, or stamp periods differently, set timezone or stamp."
+    return ""
 
 
 def _bracket(sim: Array, obs: Array) -> tuple[Rows, Rows, Array]:
@@ -174,9 +267,10 @@ def _bracket(sim: Array, obs: Array) -> tuple[Rows, Rows, Array]:
 
 
 def _tolerance(sim: Array) -> float:
-    if sim.size == 1:
+    steps = np.diff(sim)
+    if not (steps := steps[steps > 0]).size:
         return 1e-12 * abs(float(sim[0]))
-    return _KEY_TOLERANCE * min(median_step(sim), _MAX_STEP_RATIO * float(np.diff(sim).min()))
+    return _KEY_TOLERANCE * min(float(np.median(steps)), _MAX_STEP_RATIO * float(steps.min()))
 
 
 def _as_text(key: Key) -> Key:

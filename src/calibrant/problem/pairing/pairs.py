@@ -2,18 +2,39 @@
 
 import copy
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 
-from calibrant.errors import OutputError, ShortOutputError, StudyError
-from calibrant.problem.pairing.aggregation import Aggregation
+from calibrant.errors import OutputError, ShortOutputError, StudyError, located
+from calibrant.problem.pairing.aggregation import Aggregation, dated_at, grid_of, observed_spans
+from calibrant.problem.pairing.alignment import Alignment, ObservedRows
 from calibrant.problem.pairing.key_inference import in_observed_unit, infer_keys
-from calibrant.problem.pairing.keys import axis_of, format_key, kind, median_step, positions, within
-from calibrant.problem.pairing.matching import Interpolation, comparable, match_keys
-from calibrant.problem.pairing.settings import Comparison, Observed
-from calibrant.series import AT_LEAST, AT_MOST, COUNTED, Array, Censoring, Key, Rows, Series
+from calibrant.problem.pairing.keys import axis_of, format_key, group_codes, kind, positions, within
+from calibrant.problem.pairing.settings import Aggregate, Comparison, Observed
+from calibrant.problem.pairing.timeline import Spans, Timeline
+from calibrant.series import (
+    AT_LEAST,
+    AT_MOST,
+    COUNTED,
+    Array,
+    Censoring,
+    Key,
+    Rows,
+    Series,
+    Stamp,
+)
+from calibrant.tables.time_keys import TimeKeys
+
+
+class _Aligner(NamedTuple):
+    """How outputs with the keys of `output` meet the observed rows. By position, no `alignment`."""
+
+    output: Series
+    alignment: Alignment | None
+    take: Callable[[Array], Array]
 
 
 class Pairing:
@@ -31,40 +52,58 @@ class Pairing:
         *,
         factor: float,
         missing: tuple[float, ...],
+        time: TimeKeys | None = None,
     ) -> None:
-        self._source, self._settings = observed, settings
-        self._factor, self._missing = factor, missing
+        """`factor`, `missing` and `time` are those of the output."""
+        self._source, self._settings, self._part = observed, settings, part
+        self._factor, self.missing, self._time = factor, missing, time
         series = self._inferred = infer_keys(observed.series, self._settings)
         self._all_keys = series.keys or (np.arange(1.0, series.values.size + 1),)
         self._axis = axis_of(self._all_keys)
-        rows = self._select(part)
+        line = None if self._axis is None else Timeline(self._all_keys, self._axis, series.time)
+        aggregate, grid, spans = settings.aggregate, None, None
+        if aggregate:  # rows count from 1
+            grid = grid_of(aggregate, self._axis_key(self._all_keys, "aggregate"), not series.keys)
+        if line and (aggregate or series.time.stamp):
+            spans = observed_spans(line, grid, aggregate.by if aggregate else "mean")
+        rows = self._select(part, line, spans)
         if observed.any_order and series.keys:
             rows = rows[np.lexsort([key[rows] for key in reversed(series.keys)])]
-        self._rows = rows
-        self._row_keys = self.keys = tuple(key[rows] for key in self._all_keys)
+        is_open = np.isnan(spans.end - spans.start)[rows] if spans else np.zeros(rows.size, bool)
+        self.unbounded, rows = rows[is_open], rows[~is_open]
+        if not rows.size:
+            raise StudyError(
+                "no observation has both ends of its period. Add a row with the other end and no "
+                "value, or set aggregate.every."
+            )
+        self._aggregation: Aggregation | None = None
+        if line and aggregate:
+            self._aggregation = Aggregation(line, rows, spans, grid, aggregate.by)
+            if aggregate.coverage:
+                rows = rows[self._aggregation.coverage >= aggregate.coverage - 1e-9]
+                if not rows.size:
+                    raise StudyError("no period is observed as fully as aggregate.coverage asks.")
+                self._aggregation = Aggregation(line, rows, spans, grid, aggregate.by)
+        self._rows, self.keys = rows, tuple(key[rows] for key in self._all_keys)
+        self.rows = ObservedRows(series, rows, self.keys, line, spans, grid)
         self.key_names = series.key_names if series.keys else ("row",)
         values = series.values[rows]
         self.sigma: Array = np.broadcast_to(observed.sigma, series.values.shape)[rows]
         self.has_sigma = observed.has_sigma or bool((self.sigma != 1).any())
         self.censoring = _censoring(series, settings.limit, rows)
-        self._aggregation: Aggregation | None = None
-        if self._settings.aggregate:
-            step = median_step(positions(self._axis_key(self._all_keys, "aggregate")))
-            origin = 0 if series.keys else 1  # rows count from 1
-            self._aggregation = Aggregation(
-                self._settings.aggregate, self._row_keys, self._axis or 0, origin, step
-            )
-            self.keys, values = self._aggregation.keys, self._aggregation.reduce(values)
-            self.sigma = self._aggregation.reduce(self.sigma, "mean")
+        self._inner_limits: tuple[Censoring, Array] | None = None
+        if groups := self._aggregation:
             if self.censoring is not None:
-                sides = self.censoring.astype(float)
-                low, high = (self._aggregation.reduce(sides, by) for by in ("min", "max"))
-                self.censoring = np.where(low * high > 0, low, 0).astype(np.int8)
+                self._aggregate_limits(groups, self.censoring, values)
+            self.keys, values = groups.keys, groups.reduce(values)
+            self.sigma = (
+                self.sigma[: values.size] if not np.ptp(self.sigma) else groups.mean(self.sigma)
+            )
         self.observed = self._transformed(values)
         self._check_observed(values)
         self.gaps = int(np.isnan(series.values).sum())
         self.by_key, self.interpolated = False, 0  # of the last output
-        self._aligner: tuple[Series, Callable[[Array], Array]] | None = None
+        self._aligner: _Aligner | None = None
 
     def __getstate__(self) -> dict[str, object]:
         return vars(self) | {"_aligner": None}
@@ -93,14 +132,12 @@ class Pairing:
 
     def simulated(self, output: Series) -> Array:
         """The simulated value of each pair. One that is not finite raises `OutputError`."""
-        if self._aligner is None or not _same_keys(self._aligner[0], output):
-            self._aligner = output, self._make_aligner(output)
         values = output.values
-        if self._missing:
-            values = np.where(np.isin(values, self._missing), np.nan, values)
+        if self.missing:
+            values = np.where(np.isin(values, self.missing), np.nan, values)
         if self._factor != 1:
             values = values * self._factor
-        untransformed = self._aligner[1](values)
+        untransformed = self.aligned(output, values)
         paired = self._transformed(untransformed)
         if np.count_nonzero(np.isfinite(paired)) < paired.size:
             bad = int(np.argmin(np.isfinite(paired)))
@@ -108,8 +145,40 @@ class Pairing:
             what = "NaN or missing" if np.isnan(value) else "infinite"
             if np.isfinite(value):
                 what = f"{value:g}, which has no {self._settings.transform}"
+                what += ". If it may be 0, set offset to a small number" * bool(value == 0)
             raise OutputError(f"the simulated value at {self.key_names[-1]} {place} is {what}")
         return paired
+
+    def aligned(self, output: Series, values: Array) -> Array:
+        """A value for each pair, from one for each of the output's rows; before the transform."""
+        values = self._aligner_for(output).take(values)
+        if self._inner_limits:
+            sides, limits = self._inner_limits
+            values = np.where(sides * (values - limits) > 0, limits, values)
+        return self._aggregation.reduce(values) if self._aggregation else values
+
+    def alignment(self, output: Series) -> Alignment | None:
+        """How the output meets the observed rows; None if by position."""
+        return self._aligner_for(output).alignment
+
+    def rival(
+        self, stamp: Stamp | None, aggregate: Aggregate | None = None, *, inner: bool = False
+    ) -> "Pairing":
+        """This pairing, had the observations that stamp. `inner` drops their first and last."""
+        series, line = self._source.series, self.rows.line
+        series = replace(series, time=replace(series.time, stamp=stamp or series.time.stamp))
+        if inner and line:
+            at = line.at[self._rows]
+            is_inner = (line.at > at.min()) & (line.at < at.max())
+            series = replace(series, values=np.where(is_inner, series.values, np.nan))
+        return Pairing(
+            replace(self._source, series=series),
+            self._settings.model_copy(update={"aggregate": aggregate or self._settings.aggregate}),
+            self._part,
+            factor=self._factor,
+            missing=self.missing,
+            time=self._time,
+        )
 
     def clipped(self, simulated: Array, observed: Array | None = None) -> Array:
         """The values that a metric gets: one on the good side of a limit equals that limit."""
@@ -129,15 +198,26 @@ class Pairing:
             part.censoring = self.censoring[rows] if part is parts[1] else None
         return parts
 
-    def _select(self, part: str) -> Rows:
+    def _aggregate_limits(self, groups: Aggregation, sides: Censoring, values: Array) -> None:
+        """A period of limits is a limit. Among values, a limit that is met counts as exact."""
+        low, high = (
+            replace(groups.mean, weights=None, by=by)(sides * 1.0) for by in ("min", "max")
+        )
+        whole = np.where(low * high > 0, low, 0).astype(np.int8)
+        self.censoring = whole if whole.any() else None
+        if (inner := sides * (whole[groups.codes] == 0)).any():
+            self._inner_limits = inner, values
+
+    def _select(self, part: str, line: Timeline | None, spans: Spans | None) -> Rows:
         settings, present = self._settings, ~np.isnan(self._source.series.values)
         if not present.any():
             raise StudyError("every observation is missing. Check the column, and `missing`.")
         if not (settings.calibrate or settings.validation):
             return np.flatnonzero(present)
         axis = self._axis_key(self._all_keys, part)
-        held_out = within(axis, settings.validation)
-        fitted = within(axis, settings.calibrate) if settings.calibrate else ~held_out
+        local = line.as_key(dated_at(line, spans)) if line and line.is_dated else None
+        held_out = within(axis, settings.validation, local)
+        fitted = within(axis, settings.calibrate, local) if settings.calibrate else ~held_out
         if (fitted & held_out & present).any():
             row = int(np.argmax(fitted & held_out & present))
             raise StudyError(
@@ -161,6 +241,7 @@ class Pairing:
     def _transformed(self, values: Array) -> Array:
         if self._settings.transform is None:
             return values
+        values = values + self._settings.offset if self._settings.offset else values
         with np.errstate(all="ignore"):
             transformed: Array = getattr(np, self._settings.transform)(values)
         return transformed
@@ -171,7 +252,7 @@ class Pairing:
             if np.isfinite(untransformed[row]):
                 raise StudyError(
                     f"{problem}, which has no {self._settings.transform}. "
-                    'Declare it missing, or use transform = "log1p" or "sqrt".'
+                    "Set offset, which is added to both sides first, or declare it missing."
                 )
             raise StudyError(f"{problem}. Declare it missing, or correct it.")
         for row in np.flatnonzero(~(np.isfinite(self.sigma) & (self.sigma > 0)))[:1]:
@@ -179,46 +260,55 @@ class Pairing:
                 f"sigma at {format_key(self.keys, row)} is {self.sigma[row]:g}. It must be above 0."
             )
 
-    def _make_aligner(self, output: Series) -> Callable[[Array], Array]:
+    def _aligner_for(self, output: Series) -> _Aligner:
+        if self._aligner is None or not _same_keys(self._aligner.output, output):
+            self._aligner = self._make_aligner(output)
+        return self._aligner
+
+    def _make_aligner(self, output: Series) -> _Aligner:
         if not output.values.size:
             raise OutputError("the output holds no values")
-        keys = self._keys_of(output)
-        self.by_key = bool(keys)
-        if self.by_key:
-            keys = comparable(keys, self._row_keys)
-            if self._aggregation and self._aggregation.is_finer(keys):
-                return self._aggregation.resampler(keys)
-            match = match_keys(keys, self._row_keys, self._settings.interpolate)
-        else:
+        timed = output
+        if self._time:
+            with located("simulated"):
+                timed = self._time.apply(output)
+        timed = self._like_observed(timed)
+        self.by_key, self.interpolated = bool(timed.keys), 0
+        if not self.by_key:
             _check_shapes(output.shape, self._source.series.shape)
-            rows = self._by_position(output.values.size)
-            match = Interpolation(rows, rows)
-        self.interpolated = 0 if match.fraction is None else int(np.count_nonzero(match.fraction))
-        groups = self._aggregation
-        if keys and groups and groups.would_double_count(keys):
+            own = _at_jumps(output)
+            rows = own[self._by_position(own.size)]
+            return _Aligner(output, None, lambda values: values[rows])
+        alignment = Alignment(timed, self.rows, self._settings)
+        if alignment.match and alignment.match.fraction is not None:
+            self.interpolated = int(np.count_nonzero(alignment.match.fraction))
+        part, aggregate = (
+            alignment.resampling and alignment.resampling.part,
+            self._settings.aggregate,
+        )
+        if part and aggregate and aggregate.by == "sum" and aggregate.coverage is None:
             raise StudyError(
-                "the model steps more coarsely than the observations, so its values would be "
-                "summed several times. Sum the observations to its steps beforehand."
+                f"the model has one total for the period from {part}, of which the observations "
+                "cover only a part. Set aggregate.coverage = 1 to leave such periods out."
             )
-        return match.take if groups is None else lambda values: groups.reduce(match.take(values))
+        return _Aligner(output, alignment, alignment.take)
 
-    def _keys_of(self, output: Series) -> tuple[Key, ...]:
-        """The output's key columns in the order of the observed ones; none to pair by position."""
+    def _like_observed(self, output: Series) -> Series:
+        """The output, with keys in the observed ones' order and unit; none to pair by position."""
         obs = self._source.series
-        if not obs.keys:
-            return ()
         if output.key_names == COUNTED and [kind(key) for key in obs.keys] == ["numbers"]:
             rows = np.arange(float(output.values.size))
-            return (rows,) if np.isin(obs.keys[0], rows).all() else ()
-        sim, names = ([name.casefold() for name in each.key_names] for each in (output, obs))
-        if len(output.keys) != len(obs.keys):
-            return output.keys
-        return tuple(
-            in_observed_unit(output.keys[i], output.key_names[i], given, inferred, name)
-            for i, given, inferred, name in zip(
-                _column_order(sim, names), obs.keys, self._inferred.keys, obs.key_names, strict=True
-            )
+            return replace(output, keys=(rows,)) if np.isin(obs.keys[0], rows).all() else output
+        if not (obs.keys and output.keys):
+            return replace(output, keys=())
+        order = _column_order(output, self._inferred)
+        if len(order) != len(obs.keys):
+            return output
+        keys = tuple(
+            in_observed_unit(output, column, obs, place, self._inferred.keys[place])
+            for place, column in enumerate(order)
         )
+        return replace(output, keys=keys, key_names=tuple(output.key_names[i] for i in order))
 
     def _by_position(self, size: int) -> Rows:
         series = self._source.series
@@ -251,11 +341,41 @@ def _censoring(series: Series, limit: str | None, rows: Rows) -> Censoring | Non
     return sides if sides.any() else None
 
 
-def _column_order(sim: list[str], obs: list[str]) -> list[int]:
-    """The simulated key column for each observed one: by name if all agree, or else in order."""
-    if sorted(sim) == sorted(set(obs)):
-        return [sim.index(name) for name in obs]
-    return list(range(len(sim)))
+def _at_jumps(output: Series) -> Rows:
+    """The output's rows, with only the one that `repeated` picks of those at each jump."""
+    rows = np.arange(output.values.size)
+    if not output.time.jump:
+        return rows
+    rows = rows if output.time.jump == "first" else rows[::-1]
+    codes = group_codes(output.keys, rows.size)
+    return np.sort(rows[np.unique(codes[rows], return_index=True)[1]])
+
+
+def _column_order(output: Series, observed: Series) -> list[int]:
+    """The simulated key column for each observed one: by name, by holding dates, or else in order.
+
+    A surplus column with one value, such as a lone station's, is left out.
+    """
+    sim, obs = ([name.casefold() for name in each.key_names] for each in (output, observed))
+    columns = list(range(len(sim)))
+    if len(sim) > len(obs):
+        columns = [
+            i for i in columns if sim[i] in obs or (output.keys[i] != output.keys[i][0]).any()
+        ]
+    if len(columns) != len(obs) or len(obs) == 1:
+        return columns
+    marks = (
+        (sim, obs),
+        tuple(["dates" * (kind(k) == "dates") for k in s.keys] for s in (output, observed)),
+    )
+    found: dict[int, int] = {}
+    for own, wanted in marks:
+        for place, mark in enumerate(wanted):
+            alike = [i for i in columns if own[i] == mark and i not in found.values()]
+            if mark and place not in found and len(alike) == wanted.count(mark) == 1:
+                found[place] = alike[0]
+    rest = (i for i in columns if i not in found.values())
+    return [found[place] if place in found else next(rest) for place in range(len(obs))]
 
 
 def _check_shapes(simulated: tuple[int, ...], observed: tuple[int, ...]) -> None:
@@ -271,6 +391,7 @@ def _same_keys(a: Series, b: Series) -> bool:
     return (
         a.values.size == b.values.size
         and a.shape == b.shape
+        and (a.time is b.time or a.time == b.time)
         and len(a.keys) == len(b.keys)
         and (
             not a.keys

@@ -2,9 +2,9 @@
 
 import datetime
 from dataclasses import dataclass
-from typing import Annotated, Any, Literal, TypeAlias
+from typing import Annotated, Any, Literal, Self, TypeAlias
 
-from pydantic import BeforeValidator, Field, FiniteFloat, PositiveFloat
+from pydantic import BeforeValidator, Field, FiniteFloat, PositiveFloat, model_validator
 
 from calibrant.errors import StudyError
 from calibrant.series import Array, Series
@@ -37,10 +37,24 @@ Ranges: TypeAlias = Annotated[
 class Aggregate(Keys):
     """Compare totals or means over periods rather than single values."""
 
-    every: Period | PositiveFloat = Field(
-        description="A calendar period for a date key, or a width for a number key."
+    every: Period | PositiveFloat | None = Field(
+        None,
+        description="A calendar period for a date key, or a width for a number key. Default: each "
+        "observation's own period, as its `stamp` gives it.",
     )
     by: Literal["mean", "sum", "min", "max"] = Field("mean", description="What to take of each.")
+    start: Annotated[FiniteFloat | str | None, BeforeValidator(_as_end)] = Field(
+        None, description="When any one of the periods begins, such as 2000-10-01 for water years."
+    )
+    coverage: float | None = Field(
+        None, ge=0, le=1, description="Leave out periods of which a smaller share is observed."
+    )
+
+    @model_validator(mode="after")
+    def _needs_every(self) -> Self:
+        if self.every is None and (self.start is not None or self.coverage is not None):
+            raise ValueError("start and coverage are of the periods that every gives. Set every")
+        return self
 
 
 class Comparison(Keys):
@@ -62,6 +76,9 @@ class Comparison(Keys):
     aggregate: Aggregate | None = Field(None, description="Applied to both sides.")
     transform: Literal["log", "log10", "log1p", "sqrt"] | None = Field(
         None, description="Applied to both sides, after `aggregate`."
+    )
+    offset: FiniteFloat = Field(
+        0.0, description="Added to both sides before `transform`, as in log(flow + 0.01)."
     )
     interpolate: bool = Field(
         True, description="Interpolate linearly to observations between two simulated keys."

@@ -15,6 +15,7 @@ from calibrant.tables.binary.coordinates import Axes, Coordinate, as_labels, as_
 from calibrant.tables.binary.variable import Block, FileVariable, Variables
 from calibrant.tables.dates import is_date, parse_date
 from calibrant.tables.files import MAX_BYTES
+from calibrant.tables.labels import by_bounds, key_of
 from calibrant.tables.layout import TableLayout, Wanted, alternatives
 from calibrant.tables.names import fold, matches
 from calibrant.tables.numbers import is_number, number_in
@@ -274,9 +275,13 @@ def _key(
     if not is_cf_time(labels):
         return as_labels(labels.read([rows]), labels.name, layout), PLAIN_TIME
     dates, zone = decode_times(labels.read([rows]), labels)
-    if dates.dtype.kind != "M":
-        raise StudyError(f'"{labels.name}" is in a calendar that is not read.')
-    return dates, replace(PLAIN_TIME, zone=zone)
+    key, time = key_of(dates)
+    bounds = axes.beside.get(str(labels.attributes.get("bounds", "")))
+    is_point = "time: point" in str(axes.variable.attributes.get("cell_methods", ""))
+    if bounds and bounds.shape == (*labels.shape, 2) and not (is_point or layout.stamp):
+        edges, _ = decode_times(bounds.read([rows, np.arange(2)]).ravel(), labels)
+        key, time = by_bounds(edges.reshape(-1, 2))
+    return key, replace(time, zone=zone)
 
 
 def _positions(
