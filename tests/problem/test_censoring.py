@@ -97,3 +97,15 @@ def test_a_penalty_may_be_one_sided(limit, best):
     penalties = {"prior": {"expression": "x", "value": 1, "limit": limit}}
     result = cb.calibrate(lambda x: x, {"x": (0, 9)}, 3, metric="sse", penalties=penalties, seed=1)
     assert result.best["x"] == pytest.approx(best, abs=1e-4)
+
+
+def test_limits_that_are_met_leave_the_standard_error_alone():
+    t, noisy = np.arange(1.0, 9), [2.1, 3.7, 6.4, 7.9, 10.2, 11.6, 14.3, 15.8]
+    plain = cb.calibrate(lambda a: a * t, {"a": (0, 5)}, noisy, seed=1)
+    sides = np.array([0] * 8 + [BELOW] * 4 + [ABOVE] * 4, np.int8)
+    observed = Series(np.array([*noisy, *[90] * 4, *[-9] * 4]), censoring=sides)
+    limited = cb.calibrate(lambda a: a * np.tile(t, 2), {"a": (0, 5)}, observed, seed=1)
+    assert limited.best["a"] == pytest.approx(plain.best["a"], rel=1e-5)
+    assert limited.uncertainty.standard_error["a"] == pytest.approx(
+        plain.uncertainty.standard_error["a"], rel=1e-3
+    )

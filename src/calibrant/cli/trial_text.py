@@ -125,10 +125,11 @@ def _paired(fit: Fit) -> Iterator[str]:
     if pairing.gaps:
         notes += [f"{counted(pairing.gaps, 'gap')} in the observations left out"]
     yield f"\nPaired for {fit.term.label}: {'; '.join(notes)}"
+    sides = pairing.sides
     rows = [
         (
             format_key(pairing.keys, i),
-            show(float(pairing.observed[i])),
+            ("", ">", "<")[int(sides[i])] + show(float(pairing.observed[i])),
             show(float(fit.simulated[i])),
         )
         for i in (range(size) if size <= 16 else [*range(6), *range(size - 3, size)])

@@ -50,7 +50,9 @@ def bands_of(summary: StudySummary, fits: Sequence[Fit]) -> Bands | None:
     if not has_likelihood or (outer := _prediction_interval(fits, simulations)) is None:
         return Bands(len(simulations), inner, None)
     observed = np.concatenate([pairing_of(fit).observed for fit in fits])
-    covered = np.split((outer[0] <= observed) & (observed <= outer[2]), [fits[0].simulated.size])
+    sides = np.concatenate([pairing_of(fit).sides for fit in fits])  # a limit need only be reached
+    is_within = ((outer[0] <= observed) | (sides > 0)) & ((observed <= outer[2]) | (sides < 0))
+    covered = np.split(is_within, [fits[0].simulated.size])
     return Bands(len(simulations), inner, outer, [float(c.mean()) for c in covered[: len(fits)]])
 
 
@@ -79,5 +81,7 @@ def _as_calibrated(fit: Fit, simulated: Array) -> Likelihood:
     term, pairs = fit.term, pairing_of(fit)
     if not term.likelihood.infers_spread(pairs):
         return term.likelihood
-    residuals = on_error_scale(term, simulated) - on_error_scale(term, pairs.observed)
+    residuals = on_error_scale(term, pairs.clipped(simulated)) - on_error_scale(
+        term, pairs.observed
+    )
     return term.likelihood.model_copy(update={"sigma": root_mean_square(residuals)})

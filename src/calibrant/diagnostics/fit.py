@@ -267,7 +267,7 @@ def _without_baseline(summary: StudySummary, fits: list[Fit]) -> Iterator[Diagno
 
 def _relative_error(fits: list[Fit]) -> str:
     relative = {
-        fit.term.label: root_mean_square(fit.simulated - pairing_of(fit).observed) / size
+        fit.term.label: root_mean_square(fit.clipped - pairing_of(fit).observed) / size
         for fit in fits
         if (size := root_mean_square(pairing_of(fit).observed))
     }

@@ -35,7 +35,7 @@ def on_error_scale(term: Term, values: Array) -> Array:
 def weighted_residuals(fit: Fit) -> Array:
     """The weighted residuals: simulated minus observed, over sigma."""
     pairs, term = pairing_of(fit), fit.term
-    simulated, observed = on_error_scale(term, fit.simulated), on_error_scale(term, pairs.observed)
+    simulated, observed = on_error_scale(term, fit.clipped), on_error_scale(term, pairs.observed)
     return (simulated - observed) / pairs.sigma
 
 
@@ -49,7 +49,7 @@ def is_exact(fit: Fit) -> bool:
     """Whether the residuals are too small to be noise in the observations."""
     observed = pairing_of(fit).observed
     spread = float(observed.std()) or float(np.abs(observed).max())
-    return root_mean_square(fit.simulated - observed) <= _EXACT * spread
+    return root_mean_square(fit.clipped - observed) <= _EXACT * spread
 
 
 def significant_autocorrelation(errors: Array, deviations: float) -> float:

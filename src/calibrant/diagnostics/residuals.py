@@ -180,7 +180,7 @@ def _pattern(fit: Fit, errors: Array, deviations: float) -> _Pattern | None:
     errors = errors / (root_mean_square(errors) or 1.0)
     bias = float(errors.mean())
     if abs(bias) > max(_MIN_BIAS, (deviations + _TWO_SIDED) / math.sqrt(count)):
-        side, size = "high" if bias > 0 else "low", np.mean(fit.simulated - pairs.observed)
+        side, size = "high" if bias > 0 else "low", np.mean(fit.clipped - pairs.observed)
         return _Pattern("bias", abs(bias), f"model is too {side} by {abs(size):.3g} on average")
     if axis_of(pairs.keys) is not None and (
         lag := significant_autocorrelation(errors[pairs.sequence[0]], deviations)
@@ -246,4 +246,4 @@ def _standardised(summary: StudySummary, fit: Fit) -> Array:
     if not (known := [draw for draw in draws if draw is not None]):
         return weighted_residuals(fit)
     spread = np.std(known, axis=0)
-    return (fit.simulated - pairs.observed) / np.where(spread > 0, spread, np.inf)
+    return (fit.clipped - pairs.observed) / np.where(spread > 0, spread, np.inf)

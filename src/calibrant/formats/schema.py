@@ -55,7 +55,7 @@ class TargetKeys(Comparison):
         description="The error model: a likelihood's name, a table of "
         "its `name` and keys, or your own as `file.py:name`. Samplers take `normal` by default.",
     )
-    label: str = Field("", description="What tables and axes call it, in place of its name.")
+    label: str = Field("", description="What tables and axes call it.")
     unit: str = Field("", description="The unit of its values, for tables and axes.")
 
 

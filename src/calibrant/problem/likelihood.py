@@ -161,7 +161,7 @@ class Normal(Likelihood):
             sd = _HARD_LIMIT * self._magnitude(pairs)
         else:
             is_exact = pairs.censoring == 0
-            sd = tobit_scale(errors[is_exact], (-np.sign(pairs.censoring) * errors)[~is_exact])
+            sd = tobit_scale(errors[is_exact], (-pairs.sides * errors)[~is_exact])
         return np.maximum(sd, _EXACT * self._magnitude(pairs))
 
     def _lacks_spread(self, pairs: Pairing) -> bool:
@@ -175,7 +175,7 @@ class Normal(Likelihood):
     def _log_tails(self, limits: Pairing, simulated: Array, **arguments: Any) -> Array:
         from scipy.special import log_ndtr
 
-        tails: Array = log_ndtr(-_sides(limits) * self._errors(limits, simulated, arguments)[0])
+        tails: Array = log_ndtr(-limits.sides * self._errors(limits, simulated, arguments)[0])
         return tails
 
     def _log_density(self, pairs: Pairing, simulated: Array, **arguments: Any) -> Any:
@@ -255,7 +255,7 @@ class StudentT(Normal):
     def _log_tails(self, limits: Pairing, simulated: Array, **arguments: Any) -> Array:
         from scipy.special import stdtr
 
-        margins = -_sides(limits) * self._errors(limits, simulated, arguments)[0]
+        margins = -limits.sides * self._errors(limits, simulated, arguments)[0]
         tails: Array = np.log(stdtr(arguments["df"], margins))
         return tails
 
@@ -327,7 +327,7 @@ class Poisson(Likelihood):
     def _log_tails(self, limits: Pairing, simulated: Array, **arguments: Any) -> Array:
         # "<5" and ">=5" part the counts after 4; "<=5" and ">5" after 5.
         last = np.rint(limits.observed) - ~np.isin(limits.censoring, (AT_MOST, ABOVE))  # type: ignore[arg-type]
-        mean, is_upper = np.maximum(simulated, _TINY), _sides(limits) < 0
+        mean, is_upper = np.maximum(simulated, _TINY), limits.sides < 0
         below, above = self._cdf_and_survival(np.maximum(last, 0), mean, **arguments)
         chance = np.where(last < 0, ~is_upper, np.where(is_upper, below, above))
         tails: Array = np.log(chance)
@@ -392,7 +392,7 @@ class Exponential(Likelihood):
 
     def _log_tails(self, limits: Pairing, simulated: Array, **arguments: Any) -> Array:
         log_survival = -limits.observed / np.maximum(simulated, _TINY)
-        return np.where(_sides(limits) > 0, log_survival, np.log(-np.expm1(log_survival)))
+        return np.where(limits.sides > 0, log_survival, np.log(-np.expm1(log_survival)))
 
     def _draw(self, pairs: Pairing, simulated: Array, rng: Generator, **arguments: Any) -> Array:
         return rng.exponential(np.maximum(simulated, 0))
@@ -439,12 +439,6 @@ _BUILT_IN = (Normal, Lognormal, StudentT, Ar1, Poisson, NegativeBinomial, Expone
 LIKELIHOODS: Registry[type[Likelihood]] = Registry(
     "likelihood", {kind.name: kind for kind in _BUILT_IN}
 )
-
-
-def _sides(limits: Pairing) -> Array:
-    """For each limit: -1 if the observation lies below it, and 1 if above."""
-    assert limits.censoring is not None
-    return np.sign(limits.censoring).astype(float)
 
 
 def _refuse(pairs: Pairing, invalid: Any, wanted: str) -> None:

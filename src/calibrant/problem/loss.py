@@ -76,8 +76,7 @@ class Term:
     @property
     def sides(self) -> Array:
         """For each residual: -1 for an upper limit, 1 for a lower one, and 0 for a value."""
-        censoring = self.calibration.censoring if self.calibration else None
-        return np.zeros(self.observed.size) if censoring is None else np.sign(censoring) * 1.0
+        return self.calibration.sides if self.calibration else np.zeros(1)
 
     def output(self, outputs: Outputs) -> Series:
         """This term's part of a run's outputs."""

@@ -170,6 +170,8 @@ class Parameter:
     group: str | None = Field(
         default=None, description="Where there are many parameters, the summary goes by group."
     )
+    label: str | None = Field(default=None, description="What tables and axes call it.")
+    unit: str | None = Field(default=None, description="Its unit, for tables and axes.")
     sd: Annotated[PositiveFloat | ArrayValue | None, _ARRAY] = Field(
         default=None,
         description="The standard deviation of a normal prior about `start`; in log10 on a log "

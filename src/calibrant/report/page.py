@@ -25,6 +25,7 @@ from calibrant.report.text import (
     posterior_rows,
     value_rows,
 )
+from calibrant.report.titles import target_row
 from calibrant.wording import counted, show
 
 if TYPE_CHECKING:
@@ -89,6 +90,7 @@ def _environment() -> jinja2.Environment:
     environment.filters.update(
         about_runs=about_runs,
         counted=counted,
+        target_row=target_row,
         short=lambda text, most=80: shortened(str(text), most),
         show=lambda value: shortened(show(value), 80),
         thousands="{:,}".format,

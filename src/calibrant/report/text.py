@@ -18,6 +18,7 @@ from calibrant.problem.fit import Fit
 from calibrant.report.ensemble_text import ensemble_tables
 from calibrant.report.excerpts import shortened
 from calibrant.report.group_table import group_rows, listed_values
+from calibrant.report.titles import parameter_row, target_row
 from calibrant.report.wave_table import nroy_volume, wave_rows
 from calibrant.wording import counted, show
 
@@ -42,7 +43,7 @@ def metric_lines(fits: Sequence[Fit]) -> list[str]:
     return aligned(
         [
             (
-                fit.term.label,
+                target_row(fit.term),
                 f"{fit.term.metric_name} {show(fit.score)}",
                 f"{counted(fit.simulated.size, 'pair')} in {_RANGES[fit.range]}"
                 if fit.pairing
@@ -77,7 +78,7 @@ def posterior_rows(posterior: PosteriorSummary) -> list[tuple[str, ...]]:
             cells = [mean, show(float(f"{row['sd']:.3g}")), middle, " to ".join(ends)]
         r_hat, size = row["r_hat"], row["effective_size"]
         checks = f"{r_hat:.3f}" if r_hat else "", f"{size:,.0f}" if size else ""
-        rows.append((each.name, *cells, *checks))
+        rows.append((parameter_row(each.name, each.parameter), *cells, *checks))
     return [row if posterior.chains else row[:5] for row in rows]
 
 
@@ -97,13 +98,14 @@ def value_rows(summary: StudySummary, *, every: bool = False) -> list[tuple[str,
     """A header, and the best values with any standard errors: `every` one, or those in no group."""
     uncertainty = uncertainty_of(summary)
     values = summary.best_scalars if every else listed_values(summary)
+    titles = {name: parameter_row(name, summary.problem.parameters.get(name)) for name in values}
     if uncertainty is None:
-        return [("", "value"), *((name, show(value)) for name, value in values.items())]
+        return [("", "value"), *((titles[name], show(value)) for name, value in values.items())]
     rows: list[tuple[str, ...]] = [("", "value", "standard error", f"{LEVEL} confidence interval")]
     for name, value in values.items():
         estimate = uncertainty.estimates.get(name)
         blank = ("fixed" if name in summary.problem.indices else "", "")
-        rows.append((name, show(value), *(estimate_cells(estimate) if estimate else blank)))
+        rows.append((titles[name], show(value), *(estimate_cells(estimate) if estimate else blank)))
     return rows
 
 

@@ -144,7 +144,8 @@ def _observed_periods(pairing: Pairing, alignment: Alignment | None) -> Iterator
     length = end - start
     last = np.where(obs.is_dated & (length > 1.5 * DAY_MS), DAY_MS, JITTER * length)
     is_usual = (at - start <= JITTER * length) | (end - at <= last)
-    is_usual |= np.abs(at - (start + end) / 2) <= 1e-3 * length
+    is_monthly = obs.step is not None and obs.step.months == 1  # the 15th is near enough
+    is_usual |= np.abs(at - (start + end) / 2) <= (2 * DAY_MS if is_monthly else 1e-3 * length)
     is_uneven = obs.steps.size > 0 and not (obs.step or obs.has_whole_days)
     if not is_usual.all() or (is_uneven and alignment.by == "sum"):
         row = int(np.argmin(is_usual))

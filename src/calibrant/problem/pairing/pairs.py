@@ -113,6 +113,15 @@ class Pairing:
         """The name of the key column to which ranges and interpolation apply."""
         return None if self._axis is None else self.key_names[self._axis]
 
+    @property
+    def sides(self) -> Array:
+        """For each pair: -1 for an upper limit, 1 for a lower one, and 0 for a value."""
+        return (
+            np.zeros(self.observed.size)
+            if self.censoring is None
+            else np.sign(self.censoring) * 1.0
+        )
+
     @cached_property
     def sequence(self) -> tuple[Rows, Array]:
         """The pairs' order along the axis, and each one's lag after the last, in median steps.

@@ -157,7 +157,8 @@ def _check_whole(sim: Timeline, obs: Timeline, starts: Array, is_short: NDArray[
     advice = (
         ""
         if sim.stamp and obs.stamp
-        else ' If a time marks the end of its period, set stamp = "end" on that side.'
+        else ' If a time marks the end of its period, set stamp = "end" on that side; '
+        'to interpolate between the output\'s rows, "instant".'
     )
     raise ShortOutputError(
         f"the simulation does not cover the period from {obs.label(starts[is_short].min())} in "

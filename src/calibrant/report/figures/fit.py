@@ -66,10 +66,8 @@ def predictive_band(pairs: PlottedPairs, bands: Mapping[str, Array], median: Arr
 
 def residuals(pairs: PlottedPairs) -> Figure:
     """Simulated minus observed, over the key."""
-    with np.errstate(over="ignore"):
-        residual = pairs.simulated - pairs.observed
     return figure(
-        _by_range(pairs, coordinates(pairs.x), residual, "residual", BLUE),
+        _by_range(pairs, coordinates(pairs.x), pairs.residual, "residual", BLUE),
         250,
         xaxis=pairs.x_axis,
         yaxis=axis("simulated \N{MINUS SIGN} observed", zeroline=True, zerolinecolor=MUTED),

@@ -11,6 +11,7 @@ from calibrant.problem.fit import Fit
 from calibrant.problem.pairing.keys import axis_of, format_key, group_codes, positions
 from calibrant.report.excerpts import evenly, min_max_rows
 from calibrant.report.figures.style import GROUP_COLOURS, axis, label, numbers
+from calibrant.report.titles import target_axis
 from calibrant.series import Array, Key, Rows
 
 _MAX_TICKS = 24
@@ -33,6 +34,7 @@ class PlottedPairs:
     x_axis: dict[str, Any]
     observed: Array
     simulated: Array
+    residual: Array
     is_validation: NDArray[np.bool_]
     group: Rows
     group_names: list[str]
@@ -55,7 +57,8 @@ def pairs_of(fits: Sequence[Fit], most: int = 4000) -> PlottedPairs:
     _, firsts, group = np.unique(group_codes(others, count), return_index=True, return_inverse=True)
     order = np.lexsort([group] if along is None else [positions(keys[along]), group])
     with np.errstate(over="ignore"):
-        kept = min_max_rows([c[order] for c in (observed, simulated, simulated - observed)], most)
+        residual = np.concatenate([fit.clipped for fit in fits]) - observed
+        kept = min_max_rows([c[order] for c in (observed, simulated, residual)], most)
     rows = order[kept]
 
     if along is not None and firsts.size <= len(GROUP_COLOURS) and firsts.size < count:
@@ -72,16 +75,15 @@ def pairs_of(fits: Sequence[Fit], most: int = 4000) -> PlottedPairs:
             tickvals=x[ticks].tolist(),
             ticktext=[label(format_key(keys, row), 28) for row in rows[ticks]],
         )
-    term = fits[0].term
-    transform = term.target.comparison.transform
     return PlottedPairs(
-        quantity=f"{transform}({term.name})" if transform else term.name,
+        quantity=target_axis(fits[0].term),
         count=count,
         rows=rows,
         x=x,
         x_axis=x_axis,
         observed=observed[rows],
         simulated=simulated[rows],
+        residual=residual[rows],
         is_validation=is_validation[rows],
         group=group,
         group_names=group_names,

@@ -24,6 +24,7 @@ from calibrant.report.figures.style import (
     numbers,
     points,
 )
+from calibrant.report.titles import parameter_axis
 from calibrant.series import Array, Rows
 
 _MAX_BARS = 30
@@ -99,7 +100,14 @@ def _bars(each: Marginal, levels: Array, noun: str) -> Figure:
         dashes = {"symbol": "line-ew", "size": 12, "line": {"color": AMBER, "width": 2}}
         traces.append(points(places, prior_masses, "prior", **dashes))
     names = [each.labels[int(level)] if each.labels else f"{level:.8g}" for level in levels]
-    return _panel(traces, axis(each.name, **category_ticks(names), range=[-0.6, levels.size - 0.4]))
+    return _panel(
+        traces,
+        axis(
+            parameter_axis(each.name, each.parameter),
+            **category_ticks(names),
+            range=[-0.6, levels.size - 0.4],
+        ),
+    )
 
 
 def _bin_edges(each: Marginal, *, integer: bool) -> Array:
@@ -120,10 +128,15 @@ def _bin_edges(each: Marginal, *, integer: bool) -> Array:
 
 def _parameter_axis(each: Marginal, shown: Array) -> dict[str, Any]:
     if each.labels:
-        return axis(each.name, **category_ticks(each.labels))
+        return axis(parameter_axis(each.name, each.parameter), **category_ticks(each.labels))
     if each.is_logarithmic:
-        return axis(each.name, type="log", nticks=5, **log_ticks(shown.min(), shown.max()))
-    return axis(each.name, nticks=5)
+        return axis(
+            parameter_axis(each.name, each.parameter),
+            type="log",
+            nticks=5,
+            **log_ticks(shown.min(), shown.max()),
+        )
+    return axis(parameter_axis(each.name, each.parameter), nticks=5)
 
 
 def _panel(traces: list[dict[str, Any]], x_axis: dict[str, Any]) -> Figure:

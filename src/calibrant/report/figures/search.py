@@ -26,6 +26,7 @@ from calibrant.report.figures.style import (
     numbers,
     points,
 )
+from calibrant.report.titles import parameter_axis
 from calibrant.series import Array
 
 if TYPE_CHECKING:
@@ -79,14 +80,14 @@ def loss_against_parameter(
     comparable = comparable_runs(summary, runs)
     shown = comparable.iloc[evenly(len(comparable), most)]
     parameter = summary.problem.parameters[name]
-    best = summary.best[name]
+    best, title = summary.best[name], parameter_axis(name, parameter)
     if choices := parameter.choices:
-        x_axis = axis(name, **category_ticks(choices), range=[-0.5, len(choices) - 0.5])
+        x_axis = axis(title, **category_ticks(choices), range=[-0.5, len(choices) - 0.5])
         best = choices.index(best)
     elif parameter.scale == "log":
-        x_axis = axis(name, type="log", **log_ticks(*parameter.bounds))
+        x_axis = axis(title, type="log", **log_ticks(*parameter.bounds))
     else:
-        x_axis = axis(name, nticks=6)
+        x_axis = axis(title, nticks=6)
     x = numbers(coordinates_of(summary.problem, shown, name), 5)
     size = min(dot_size(len(shown)), 5)
     traces = [

@@ -9,6 +9,7 @@ from calibrant.diagnostics.summary import StudySummary
 from calibrant.problem.array_keys import plain
 from calibrant.problem.parameter import Parameter, Value
 from calibrant.problem.problem import Problem
+from calibrant.report.titles import parameter_row
 from calibrant.wording import counted, show
 
 if TYPE_CHECKING:
@@ -41,12 +42,15 @@ def section(summary: StudySummary, runs: "pd.DataFrame") -> list[ParameterRow]:
         problem.parameters.items(), key=lambda item: (not item[1].free, item[1].value is not None)
     ):
         value = summary.best.get(name, plain(parameter.value))
+        title = parameter_row(name, parameter)
         if note := _by_experiment(problem, name):
-            rows.append(ParameterRow(name, None, note, None, None))
+            rows.append(ParameterRow(title, None, note, None, None))
             continue
         has_range = parameter.free and not (parameter.choices or parameter.shape)
         bounds = parameter.bounds if has_range else None
-        rows.append(ParameterRow(name, value, _note(parameter, value), bounds, positions.get(name)))
+        rows.append(
+            ParameterRow(title, value, _note(parameter, value), bounds, positions.get(name))
+        )
     return rows
 
 

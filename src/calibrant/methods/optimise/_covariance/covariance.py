@@ -49,6 +49,13 @@ def variance_groups(problem: Problem) -> NDArray[np.intp]:
     return np.concatenate([np.repeat(numbers, sizes), penalties]).astype(np.intp)
 
 
+def informative_groups(problem: Problem, residuals: Array) -> NDArray[np.intp]:
+    """Those groups, without the limits that are met, which say nothing of the variance."""
+    groups = variance_groups(problem)
+    left = np.where(problem.clipped(residuals) == residuals, groups, _UNUSED)
+    return left if np.count_nonzero(left != _UNUSED) > problem.dimension else groups
+
+
 def count_used(problem: Problem) -> int:
     """How many residuals bear on the loss."""
     return int(np.count_nonzero(variance_groups(problem) != _UNUSED))
@@ -62,7 +69,8 @@ def row_scale(problem: Problem, residuals: Array) -> Array | None:
     # happens to be met. So each residual stands in at the size that is usual in its group.
     for group in np.unique(groups):
         rows = np.flatnonzero(groups == group)
-        typical[rows] = max(_rms(residuals[rows]), 1e-9 * _rms(observed[rows]), 1e-30)
+        size = max(_rms(problem.clipped(residuals)[rows]), 1e-9 * _rms(observed[rows]), 1e-30)
+        typical[rows] = np.copysign(size, residuals[rows])  # a limit that is met has no weight
     weights = problem.weights(typical)
     return None if weights is None else np.sqrt(weights)
 

@@ -12,9 +12,9 @@ from calibrant.engine.evaluator import Evaluator
 from calibrant.methods.optimise._covariance.covariance import (
     count_used,
     inefficiency,
+    informative_groups,
     row_scale,
     sandwich_covariance,
-    variance_groups,
 )
 from calibrant.methods.optimise._covariance.jacobian import residual_jacobian
 from calibrant.numerics.finite_differences import JacobianEstimate
@@ -74,7 +74,8 @@ def standard_error_tables(
 
     assert best.residuals is not None
     names = [problem.names[i] for i in np.flatnonzero(~problem.discrete)]
-    covariance = sandwich_covariance(estimate, scale * best.residuals, variance_groups(problem))
+    groups = informative_groups(problem, best.residuals)
+    covariance = sandwich_covariance(estimate, scale * best.residuals, groups)
 
     states = np.where(estimate.jacobian.any(axis=0), "known", "flat").tolist()
     for j in np.flatnonzero(~estimate.measured).tolist():
