@@ -13,6 +13,7 @@ from calibrant.engine.executors.factory import serve_on_worker_ranks
 from calibrant.engine.executors.settings import ExecutorSettings
 from calibrant.errors import StudyError, listing, suggestion
 from calibrant.formats.builder import build_study
+from calibrant.formats.run_table import read_run_table
 from calibrant.formats.stages import as_stages
 from calibrant.formats.study_file import find_study_file, read_study, results_folder
 from calibrant.formats.targets import with_keys_added
@@ -61,6 +62,8 @@ def calibrate(
     fresh: bool = False,
     verify: bool | None = None,
     keep_runs: bool = False,
+    retry_failed: bool = False,
+    runs: Any = None,
     vectorized: bool = False,
     stochastic: bool | None = None,
     isolate: bool = False,
@@ -101,6 +104,9 @@ def calibrate(
         verify: Whether to repeat one stored run on resuming, to check that the model has not
             changed. Default: yes, unless the study is finished and a run takes over a minute.
         keep_runs: After an edit that changes no output, go on once a few stored runs repeat.
+        retry_failed: Do the store's failed runs again, at no cost to the budget.
+        runs: Runs made elsewhere, to start from: a file's name, a DataFrame or a list of dicts.
+            A row has each free parameter's value, and the outputs or a `loss`.
         vectorized: The function takes an array for each parameter, and returns a row a point.
         stochastic: Whether its outputs are random. Default: whether it takes `seed` or `rng`.
         isolate: Call it in a process of its own, so that a crash is only a failed run.
@@ -116,6 +122,7 @@ def calibrate(
     Raises:
         StudyError: The arguments hold a mistake.
         NoFitError: No run succeeded.
+        OutageError: The model stopped working, also where it had worked.
         Interrupted: On Ctrl-C. It is a `KeyboardInterrupt`, and has the `result` so far.
 
     Example:
@@ -166,6 +173,8 @@ def calibrate(
         fresh=fresh,
         verify=verify,
         keep_runs=keep_runs,
+        retry_failed=retry_failed,
+        table=None if runs is None else read_run_table(runs, study.problem),
     )
 
 
@@ -182,6 +191,8 @@ def run(
     fresh: bool = False,
     verify: bool | None = None,
     keep_runs: bool = False,
+    retry_failed: bool = False,
+    runs: Any = None,
     executor: Any = None,
     scheduler: str | None = None,
 ) -> Result:
@@ -198,6 +209,8 @@ def run(
         fresh: Start anew, beside the runs in the store.
         verify: As for `calibrate`.
         keep_runs: As for `calibrate`.
+        retry_failed: As for `calibrate`.
+        runs: As for `calibrate`.
         executor: As for `calibrate`.
         scheduler: The address of a running Dask scheduler.
 
@@ -208,6 +221,7 @@ def run(
         StudyError: The file or the arguments hold a mistake.
         StoreError: The store is in use, damaged or cannot be written.
         NoFitError: No run succeeded.
+        OutageError: The model stopped working, also where it had worked.
         Interrupted: On Ctrl-C, with the `result` so far.
 
     Example:
@@ -227,6 +241,8 @@ def run(
         verify=verify,
         keep_runs=keep_runs,
         effort=effort,
+        retry_failed=retry_failed,
+        runs=runs,
     )
 
 
@@ -284,6 +300,8 @@ def run_file(
     verify: bool | None = None,
     keep_runs: bool = False,
     effort: str | None = None,
+    retry_failed: bool = False,
+    runs: Any = None,
 ) -> Result:
     """`run`, with a choice of how progress is shown."""
     # Before reading any file, which a worker rank may not see.
@@ -304,6 +322,8 @@ def run_file(
         fresh=fresh,
         verify=verify,
         keep_runs=keep_runs,
+        retry_failed=retry_failed,
+        table=None if runs is None else read_run_table(runs, study.problem),
     )
 
 

@@ -121,6 +121,9 @@ def run(
             help="After an edit that changes no output, go on once a few stored runs repeat.",
         ),
     ] = False,
+    retry_failed: Annotated[
+        bool, typer.Option("--retry-failed", help="Do the failed runs again, outside the budget.")
+    ] = False,
     executor: Annotated[
         str | None,
         typer.Option(metavar="NAME", help="local, mpi or dask. Default: as the file says."),
@@ -152,6 +155,7 @@ def run(
                     verify=verify,
                     keep_runs=keep_runs,
                     effort=effort,
+                    retry_failed=retry_failed,
                 )
         except NoFitError as error:
             if as_json:
@@ -207,6 +211,29 @@ def export(
             raise StudyError(f"{result.method} gave no {what}. Export --what runs instead.")
         write_table(table, to)
         typer.echo(f"Wrote {len(table):,} rows to {to}", err=True)
+
+
+@app.command("import")
+def import_(
+    study: StudyFile,
+    file: Annotated[
+        Path, typer.Argument(metavar="FILE", help="A row a run: its values, and outputs or a loss.")
+    ],
+    out: Out = None,
+) -> None:
+    """Take in a table of runs that were made elsewhere."""
+    with handling_errors():
+        from calibrant.api import STORE
+        from calibrant.errors import printable
+        from calibrant.formats.run_table import read_run_table
+        from calibrant.formats.study_file import find_study_file, read_study
+        from calibrant.study.import_session import import_table
+        from calibrant.study.progress import LogProgress
+
+        folder = _results(study, out)
+        read = read_study(find_study_file(study), folder)
+        table = read_run_table(file, read.problem)
+        typer.echo(printable(import_table(read, folder / STORE, table, LogProgress())))
 
 
 @app.command()

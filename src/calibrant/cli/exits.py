@@ -11,9 +11,9 @@ from typing import NoReturn
 
 import typer
 
-from calibrant.errors import CalibrantError, printable
+from calibrant.errors import CalibrantError, OutageError, printable
 
-NO_FIT, BAD_INPUT, INTERRUPTED = 1, 2, 130
+NO_FIT, BAD_INPUT, OUTAGE, INTERRUPTED = 1, 2, 3, 130
 _CLEANUP_SECONDS = 5.0
 
 
@@ -37,7 +37,7 @@ def fail(message: object, status: int) -> NoReturn:
 def print_json_error(ending: SystemExit) -> None:
     """With --json, print an object also where the command has ended with no result to print."""
     message = getattr(ending.__context__, "format_message", None)
-    if message and ending.code in (BAD_INPUT, INTERRUPTED) and "--json" in sys.argv:
+    if message and ending.code in (BAD_INPUT, OUTAGE, INTERRUPTED) and "--json" in sys.argv:
         typer.echo(json.dumps({"error": message()}, indent=2))
 
 
@@ -61,7 +61,7 @@ def handling_errors() -> Iterator[None]:
     try:
         yield
     except CalibrantError as error:
-        fail(error, BAD_INPUT)
+        fail(error, OUTAGE if isinstance(error, OutageError) else BAD_INPUT)
     except BrokenPipeError:
         raise  # Typer ends quietly on it
     except OSError as error:

@@ -71,6 +71,7 @@ class StudySummary:
     sampler: Declaration | None = None  # of the `stages`, the last that gave samples
     ensemble: EnsembleHistory | None = None  # if that is what the `sampler` gave
     earlier: int = 0  # of the `runs`, those that other methods or seeds have left in the store
+    imported: int = 0  # of the `runs`, those that were made elsewhere
     input_diagnostics: Sequence[Diagnostic] = ()  # from reading the study and pairing the best run
 
     @property

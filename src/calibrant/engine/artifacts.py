@@ -97,8 +97,7 @@ class RunArtifacts:
     def keep_failed(self, outcome: Outcome, values: Values, error: Exception) -> None:
         """Keep a failed run's files, if it is among the first few or the first of its kind."""
         name = f"run-{outcome.number}"
-        self.forget_failed(outcome.number)
-        if self.retention(0).wants_failure(str(error)):
+        if name in self._failed or self.retention(0).wants_failure(str(error)):
             self._keep_failure(name, outcome, values, error)
             self._failed[name] = failure_signature(str(error))
         else:

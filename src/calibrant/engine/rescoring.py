@@ -35,7 +35,7 @@ def rescore(
                     study_error = (
                         error if isinstance(error, StudyError | ShortOutputError) else study_error
                     )
-                row = _with_feasibility(row, problem)
+                row = with_feasibility(row, problem)
                 if row != old:
                     store.set_score(row)
             store.set_problem(search.id, region, scoring)
@@ -57,7 +57,7 @@ def _rescored(store: Store, row: RunRow, problem: Problem) -> RunRow:
     return row._replace(status="excluded", loss=None, scores=None, cause=cause)
 
 
-def _with_feasibility(row: RunRow, problem: Problem) -> RunRow:
+def with_feasibility(row: RunRow, problem: Problem) -> RunRow:
     """A run that the current bounds or constraints would refuse cannot be the best."""
     if row.loss is None:
         return row

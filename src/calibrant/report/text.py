@@ -173,12 +173,14 @@ def about_runs(summary: StudySummary) -> str:
     """How many there are, and whose."""
     made = f"{counted(summary.runs, 'run')}, {summary.failed:,} failed"
     own = f"by {shortened(summary.method, 80)} with seed {summary.seed}"
+    if summary.imported == summary.runs > 0:
+        return f"{made}, all imported"
     if not summary.earlier:
         return f"{made}, {own}"
-    return (
-        f"{made}: {summary.runs - summary.earlier:,} {own}, and {summary.earlier:,} by other "
-        "methods or seeds"
-    )
+    others = {"imported": summary.imported}
+    others["by other methods or seeds"] = summary.earlier - summary.imported
+    rest = " and ".join(f"{count:,} {whose}" for whose, count in others.items() if count)
+    return f"{made}: {summary.runs - summary.earlier:,} {own}, and {rest}"
 
 
 def front_lines(summary: StudySummary) -> list[str]:

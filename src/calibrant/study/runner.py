@@ -13,6 +13,7 @@ from calibrant.engine.store.connection import write_error
 from calibrant.engine.store.store import opened
 from calibrant.errors import CalibrantError, OutageError, StudyError, located
 from calibrant.study.best_folder import write_best_folder
+from calibrant.study.imported_runs import RunTable, import_runs
 from calibrant.study.prediction import PREDICTIONS, Predictor
 from calibrant.study.progress import ProgressDisplay
 from calibrant.study.result import Result
@@ -81,6 +82,7 @@ def run_study(
     verify: bool | None = None,
     keep_runs: bool = False,
     retry_failed: bool = False,
+    table: RunTable | None = None,
 ) -> Result:
     """Run with the store at `path`, or in memory. `files` keeps report, best and failed beside it.
 
@@ -96,6 +98,8 @@ def run_study(
     artifacts, interrupted, outage = RunArtifacts(folder), False, None
 
     def work(context: RunContext) -> None:
+        if table:
+            progress.say(import_runs(context.store, context.row.id, study.problem, table))
         _run_stages(dataclasses.replace(context, fresh=fresh, retry_failed=retry_failed), max_runs)
 
     with _write_errors_translated(path):

@@ -28,6 +28,7 @@ from calibrant.problem.problem import Problem
 from calibrant.problem.samples import Samples
 from calibrant.problem.snapshot import dump_region, dump_scoring
 from calibrant.problem.space import Values
+from calibrant.study.imported_runs import check_best_imported
 from calibrant.study.progress import ProgressDisplay
 from calibrant.study.study import Study
 from calibrant.study.warm_start import SearchSetup, WarmStarter
@@ -97,6 +98,13 @@ class StageRunner:
             self._problem.name_targets(outputs)  # a replay may never look at any
         if self._context.retry_failed:
             self._retry_failed()
+        if not self._problem.stochastic:  # whose best point is confirmed by replication
+            check_best_imported(
+                self._context.store,
+                self._context.row.id,
+                self._comparable,
+                lambda row: self._rerun([row], SearchProgress("checking an imported run", 1)),
+            )
         while True:
             try:
                 return self._replay_and_search()

@@ -16,7 +16,7 @@ from calibrant.diagnostics.declaration import Declaration
 from calibrant.diagnostics.summary import Failure, StudySummary
 from calibrant.engine.fail_fast import failure_signature
 from calibrant.engine.store.reader import StoreReader
-from calibrant.engine.store.rows import RunRow, SearchRow
+from calibrant.engine.store.rows import IMPORTED, RunRow, SearchRow
 from calibrant.errors import EmptyStoreError, StoreError, listing
 from calibrant.models.fingerprint import labels
 from calibrant.problem.ensemble import MEMBERS
@@ -51,8 +51,10 @@ def read_summary(
     searches = store.searches(row.id)
     last, ids = searches[-1], [search.id for search in searches]
     stages = sorted(
-        {s.stage: s for s in searches if s.stage <= last.stage}.values(), key=lambda s: s.stage
-    )
+        {s.stage: s for s in searches if IMPORTED < s.stage <= last.stage}.values(),
+        key=lambda s: s.stage,
+    ) or [last]
+    imports = [s for s in searches if s.stage == IMPORTED]
     with collecting(muted=True):  # the study's own diagnostics are stored
         problem = _problem(store, last, row.fingerprint[labels.STOCHASTIC] == "True", source)
     comparable, designated = [s.id for s in searches if s.scope == last.scope], last.findings.best
@@ -71,6 +73,7 @@ def read_summary(
     with collecting() as from_pairing:
         fits = fits_of(problem, values, outputs, scores) if outputs else []
     stored = map(Diagnostic.from_json, row.about.get("diagnostics", ()))
+    of_imports = [w for s in imports for w in s.findings.warnings or () if not isinstance(w, str)]
     declared = [Declaration.of(stage) for stage in stages]
     sampled = [s for s in stages if s.findings.tables.keys() & {"samples", MEMBERS}]
     ensemble = read_ensemble(store, ids, problem, sampled[-1].findings) if sampled else None
@@ -100,7 +103,8 @@ def read_summary(
         sampler=declared[stages.index(sampled[-1])] if sampled else None,
         ensemble=ensemble,
         earlier=sum(store.counts([s.id for s in searches if s not in stages]).values()),
-        input_diagnostics=list(dict.fromkeys([*stored, *from_pairing])),
+        input_diagnostics=list(dict.fromkeys([*stored, *of_imports, *from_pairing])),
+        imported=sum(store.counts([s.id for s in imports]).values()),
     )
 
 
@@ -147,7 +151,8 @@ def runs_table(rows: RunRows, summary: StudySummary, most: int | None = None) ->
     names = [name for name, p in problem.parameters.items() if p.value is None]
     if most and (problem.is_large or problem.has_arrays):
         names = problem.plotted if problem.is_large else list(problem.slices)
-    pages, records = [], []
+    origin = column_for("origin", problem.parameters)
+    pages, records, has_imports = [], [], IMPORTED in stages.values()
     every, lowest = math.ceil(summary.runs / most) if most else 1, math.inf
     for count, row in enumerate(rows.runs):
         if row.search in comparable and row.rank[0] < lowest:
@@ -158,6 +163,8 @@ def runs_table(rows: RunRows, summary: StudySummary, most: int | None = None) ->
         record: dict[str, object] = {column_for(name): value for name, value in values.items()}
         record.update(run=row.number, loss=row.loss, status=row.status, seed=row.seed)
         record.update(seconds=row.seconds, stage=stages[row.search], cause=row.cause or "")
+        if has_imports:
+            record[origin] = "imported" if stages[row.search] == IMPORTED else "run here"
         if row.written and not (most and problem.is_large):
             asked = json.loads(row.asked)
             record.update({f"{name}.asked": asked[name] for name in json.loads(row.written)})

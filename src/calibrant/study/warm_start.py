@@ -33,14 +33,10 @@ from calibrant.problem.problem import Problem
 from calibrant.problem.run import Run
 from calibrant.problem.snapshot import dump_region
 from calibrant.problem.space import Values
+from calibrant.study.resume import Provenance, differences
 from calibrant.study.reusable_runs import ReusableRuns, stored_problem
+from calibrant.study.verification import TOLERANCE, distance
 from calibrant.wording import counted
-
-_RTOL = 1e-9  # of an output's largest value, within which a run repeats; heuristic
-# The parts of a fingerprint that one of two studies of the same model may lack.
-_OPTIONAL = tuple(
-    label.partition("{")[0] for label in (labels.PARAMETER, labels.CONSTANT, labels.READER)
-)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -178,18 +174,14 @@ class WarmStarter:
         own = self._comparable(lambda _: True)
         old = self._store.outputs(row) or {}
         new = self._store.outputs_of(own, [run.number]).get(run.number, {})
-        pairs = [(old[name].values, new[name].values) for name in old.keys() & new.keys()]
-        return run.ok and all(
-            a.shape == b.shape
-            and np.allclose(a, b, 0, _RTOL * np.abs(a[np.isfinite(a)]).max(initial=0), True)
-            for a, b in pairs
-        )
+        shared = {name: series for name, series in old.items() if name in new}
+        return run.ok and distance(shared, new) <= TOLERANCE
 
     def _donor(self) -> StudyRow | None:
         """The study used last among those that have the same model, and other parameters."""
         own = self._study
         others = [row for row in self._store.studies() if row.id != own.id]
-        if any(row.fingerprint == own.fingerprint for row in others):
+        if any(not differences(row, own.fingerprint) for row in others):
             return None  # this one was begun anew on purpose, or as the model had changed
         for row in reversed(others):
             searches = [search.id for search in self._store.searches(row.id)]
@@ -262,10 +254,10 @@ class WarmStarter:
         return hashlib.sha256(text.encode() + starts).hexdigest()
 
 
-def _has_same_model(first: StudyRow, second: StudyRow) -> bool:
+def _has_same_model(old: StudyRow, new: StudyRow) -> bool:
     """Whether they differ only in which parameters are free, and in which outputs are read."""
-    a, b = first.fingerprint, second.fingerprint
-    return all(
-        a[label] == b[label] if label in a and label in b else label.startswith(_OPTIONAL)
-        for label in (a.keys() | b.keys()) - {labels.FREE_PARAMETERS}
+    return not Provenance.of(old.about).superseded and all(
+        (label in old.fingerprint) != (label in new.fingerprint)
+        and labels.is_a(label, labels.PARAMETER, labels.CONSTANT, labels.READER)
+        for label in differences(old, new.fingerprint) - {labels.FREE_PARAMETERS}
     )

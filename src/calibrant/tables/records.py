@@ -1,6 +1,6 @@
 """A small table of mixed text and numbers, read as one mapping a row."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from pathlib import Path
 
 from calibrant.errors import StudyError, listing, located
@@ -24,8 +24,20 @@ def read_records(
     A line with one of the names `named_by` is the header. If `parsed` is given, the cells of all
     other columns stay text.
     """
+    _, numbered = read_numbered_records(path, named_by, parsed, fold_case=True)
+    return [record for _, record in numbered]
+
+
+def read_numbered_records(
+    path: Path,
+    named_by: Collection[str] = (),
+    parsed: Collection[str] | None = None,
+    *,
+    fold_case: bool = False,
+) -> tuple[Sequence[str], list[tuple[int, dict[str, str | float]]]]:
+    """The columns' names, and each row as `read_records` gives it, with the number of its line."""
     with located(path.name):
-        table = _table(*_lines(files.read_bytes(path)), named_by)
+        table = _table(*_lines(files.read_bytes(path)), named_by, fold_case)
         records: list[dict[str, str | float]] = [{} for _ in table.rows]
         for index, name in enumerate(table.names):
             cells = [cell.strip() for cell in table.column(index)]
@@ -44,7 +56,7 @@ def read_records(
                         f"{table.place(row, index)}: {quote(cell)} {cause}. Correct it."
                     )
                 records[row][name] = cell if number is None else number
-        return records
+        return table.names, list(zip(table.lines, records, strict=True))
 
 
 def _lines(data: bytes) -> tuple[list[str], str | None]:
@@ -80,7 +92,9 @@ def _header(sample: list[str], delimiters: list[str], named_by: Collection[str])
     return max(above, key=lambda i: sum(map(bool, rows[i]))), delimiters[0]
 
 
-def _table(lines: list[str], delimiter: str | None, named_by: Collection[str]) -> Table:
+def _table(
+    lines: list[str], delimiter: str | None, named_by: Collection[str], fold_case: bool
+) -> Table:
     content = [index for index, line in enumerate(lines) if is_content(line)]
     sample = [lines[index] for index in content[:_SAMPLE_ROWS]]
     # A title's commas can outvote the delimiter of a short table, so the last line has a say.
@@ -89,7 +103,7 @@ def _table(lines: list[str], delimiter: str | None, named_by: Collection[str]) -
     )
     header, delimiter = _header(sample, likely, named_by)
     rows = [split(line, delimiter) for line in sample]
-    names = [name.lower() for name in rows[header][: filled_width(rows[header])]]
+    names = [n.lower() if fold_case else n for n in rows[header][: filled_width(rows[header])]]
     for name in filter(None, names):
         if names.count(name) > 1:
             raise StudyError(

@@ -6,7 +6,7 @@ require("pytest", "testing", "calibrant.testing")
 
 import pytest  # noqa: E402
 
-pytest.register_assert_rewrite("calibrant.testing.contract")
+pytest.register_assert_rewrite("calibrant.testing.contract", "calibrant.testing.paid_runs")
 
 from calibrant.testing.contract import MethodContract  # noqa: E402
 

@@ -18,6 +18,7 @@ from scipy import stats
 import calibrant as cb
 from calibrant.methods import find_method
 from calibrant.series import Array
+from calibrant.testing.paid_runs import PaidRunsContract
 from calibrant.testing.studies import (
     OBSERVED,
     PARAMETERS,
@@ -31,7 +32,7 @@ from calibrant.testing.studies import (
 _VERIFICATION_RUNS = 1
 
 
-class MethodContract:
+class MethodContract(PaidRunsContract):
     """Tests of budgets, bounds, failures, seeds, workers, resuming and edits, for one method.
 
     Subclass it in a test module, with a fixture `method` that gives the method's name, or

@@ -49,10 +49,10 @@ class StoreReader:
         ]
 
     def searches(self, study: int) -> list[SearchRow]:
-        """A study's searches; the one run last comes last."""
+        """A study's searches: any imports first, and the one run last at the end."""
         rows = self._all(
             "SELECT id, stage, method, seed, options, scope, region, scoring, legs, stopped, "
-            "findings, warm_start FROM searches WHERE study = ? ORDER BY used",
+            "findings, warm_start FROM searches WHERE study = ? ORDER BY stage > 0, used",
             study,
         )
         return [

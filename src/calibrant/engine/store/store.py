@@ -145,8 +145,17 @@ class Store(StoreReader):
         self.last_id = rows[-1].id
 
     def replace_run(self, row: RunRow) -> None:
-        """Commit a run in place of the one with its id."""
+        """Write a run in place of any that has its id."""
         self._all(_INSERT.replace("INSERT", "REPLACE"), *row)
+        self.last_id = max(self.last_id, row.id)
+
+    def disown_runs(self, condition: str, cause: str) -> None:
+        """Exclude for good the runs that meet an SQL condition: no rescoring brings them back."""
+        self._all(
+            "UPDATE runs SET status = 'excluded', cause = ?, loss = NULL, scores = NULL, "
+            f"key = NULL, layout = NULL, outputs = NULL WHERE {condition} AND status != 'failed'",
+            cause,
+        )
 
     def delete_runs(self, ids: Sequence[int]) -> None:
         """Take runs out of the store. To a replay they were lost in flight, and are done again."""

@@ -7,6 +7,7 @@ from calibrant.engine.evaluator import Evaluator
 from calibrant.methods.optimise._cma_search import CmaSearch
 from calibrant.methods.optimise._objective.objective import ScaledObjective
 from calibrant.methods.optimise._optimiser import Optimiser
+from calibrant.methods.optimise._stored_start import with_stored_start
 from calibrant.numerics.cma import default_population
 from calibrant.problem.findings import Findings
 from calibrant.problem.problem import Problem
@@ -40,6 +41,7 @@ class CmaEs(Optimiser):
     )
 
     def search(self, problem: Problem, evaluator: Evaluator, rng: Generator) -> Findings:
+        problem = with_stored_start(problem, evaluator)
         evaluator.publish(Findings(plan="CMA-ES, restarted with larger populations (IPOP)"))
         objective = ScaledObjective(problem, evaluator, guess_logs=False, residuals=False)
         objective.run([problem.start])

@@ -8,6 +8,7 @@ from pydantic import Field
 
 from calibrant.engine.evaluator import Evaluator
 from calibrant.methods.optimise._optimiser import Optimiser
+from calibrant.methods.optimise._stored_start import with_stored_start
 from calibrant.problem.findings import Findings
 from calibrant.problem.problem import Problem
 from calibrant.problem.run import Run
@@ -33,6 +34,7 @@ class Dds(Optimiser):
     )
 
     def search(self, problem: Problem, evaluator: Evaluator, rng: Generator) -> Findings:
+        problem = with_stored_start(problem, evaluator)
         best, tried, idle = initial_solution(problem, evaluator, rng), 0, 0
         while idle < _MAX_IDLE:
             remaining = evaluator.remaining

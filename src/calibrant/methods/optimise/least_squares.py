@@ -14,6 +14,7 @@ from calibrant.methods.optimise._objective.noise import estimate_noise, is_noisy
 from calibrant.methods.optimise._objective.objective import EvaluatedPoint, ScaledObjective
 from calibrant.methods.optimise._objective.starts import StartSampler
 from calibrant.methods.optimise._optimiser import Optimiser
+from calibrant.methods.optimise._stored_start import with_stored_start
 from calibrant.methods.optimise._trust_region.constants import LOCAL_RADIUS
 from calibrant.methods.optimise._trust_region.solver import TrustRegionSolver
 from calibrant.problem.findings import Findings
@@ -56,6 +57,7 @@ class LeastSquares(Optimiser):
             super().prepare(problem, evaluator)
 
     def search(self, problem: Problem, evaluator: Evaluator, rng: Generator) -> Findings:
+        problem = with_stored_start(problem, evaluator)
         if self._measures_jacobian(problem):
             from calibrant.methods.optimise._gauss_newton.search import search  # slow to import
 

@@ -10,6 +10,7 @@ from pydantic import Field, PositiveInt
 
 from calibrant.engine.evaluator import Evaluator
 from calibrant.methods.optimise._optimiser import Optimiser
+from calibrant.methods.optimise._stored_start import with_stored_start
 from calibrant.problem.findings import Findings
 from calibrant.problem.problem import Problem
 from calibrant.series import Array
@@ -47,6 +48,7 @@ class SceUa(Optimiser):
     tolerance: float = Field(1e-4, ge=0, description="A share of the loss; see `patience`.")
 
     def search(self, problem: Problem, evaluator: Evaluator, rng: Generator) -> Findings:
+        problem = with_stored_start(problem, evaluator)
         n = problem.dimension
         p, m = self.complexes or min(max(n, _MIN_COMPLEXES), _MAX_COMPLEXES), 2 * n + 1
         evaluator.publish(Findings(plan=f"a population of {p} x {m} points"))
