@@ -67,7 +67,7 @@ def test_a_freed_constant_keeps_the_runs_once_the_best_has_repeated(fit):
     before, after = fit(), fit(c=(0, 1))
     stored = SHOWN[-1]
     assert [run.loss for run in stored.runs] == sorted(before.runs.loss)
-    assert {(run.number, run.point[2]) for run in stored.runs} == {(0, 0.3)}
+    assert [(run.number, run.point[2]) for run in stored.runs] == [(1, 0.3)] + [(0, 0.3)] * 19
     assert stored.earlier.lower[2] == stored.earlier.upper[2] == 0.3
     assert (len(after.runs), after.runs.loss[1]) == (21, before.loss)
     assert same_runs(fit(c=(0, 1)), after)

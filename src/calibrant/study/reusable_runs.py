@@ -1,6 +1,7 @@
 """Stored runs under today's problem: which hold as they are, and which give only a start."""
 
 import json
+import math
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import Any
 
@@ -55,6 +56,7 @@ class ReusableRuns:
             The best that gave the model what it would get today, with its point; or None.
         """
         problem, repeatable, wants_starts = self._problem, None, not (self.runs or self.starts)
+        lowest = math.inf
         old = stored_problem(self._store, searches[-1].region, searches[-1].scoring)
         condition = f"{among([search.id for search in searches])} AND id <= {last}"
         for row in self._best_first(condition, outputs=True):
@@ -67,9 +69,11 @@ class ReusableRuns:
             holds = not (problem.stochastic or problem.violation(derived)) and all(
                 _agree(before.get(label, {}), inputs, used) for label, inputs in now.items()
             )
-            if holds and repeatable is None and row.outputs is not None:
-                repeatable = row, point
-            if not (holds and self._add_scored(row, 0, point, values)) and wants_starts:
+            is_scored = holds and self._add_scored(row, 0, point, values)
+            loss = self.runs[-1].loss if is_scored else math.inf
+            if holds and row.outputs is not None and (repeatable is None or loss < lowest):
+                repeatable, lowest = (row, point), loss
+            if wants_starts and not is_scored:
                 self._add_start(point)
         return repeatable
 

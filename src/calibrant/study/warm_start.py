@@ -168,6 +168,7 @@ class WarmStarter:
             return True
         row, point = repeatable
         [run] = evaluator.map([point])
+        found.runs = [run if each.point is point else each for each in found.runs]
         return self._repeats(row, run)
 
     def _repeats(self, row: RunRow, run: Run) -> bool:

@@ -10,7 +10,8 @@ from pydantic import Field
 from calibrant.engine.evaluator import Evaluator
 from calibrant.methods.optimise._effort import EFFORTS, Effort
 from calibrant.methods.optimise._gauss_newton import for_auto
-from calibrant.methods.optimise._multistart.multistart import EXACT, Multistart
+from calibrant.methods.optimise._multistart.multistart import EXACT
+from calibrant.methods.optimise._multistart.warm_multistart import multistart_for
 from calibrant.methods.optimise._noisy.search import can_regress, search_noisy
 from calibrant.methods.optimise._objective.objective import ScaledObjective
 from calibrant.methods.optimise._optimiser import Optimiser
@@ -54,7 +55,7 @@ class Auto(Optimiser):
             return for_auto.search(problem, evaluator, rng, self.threshold)
         objective, until_threshold = ScaledObjective(problem, evaluator), self.threshold is not None
         evaluator.publish(Findings(plan=_plan(objective)))
-        if reason := Multistart(
+        if reason := multistart_for(
             objective, rng, None if until_threshold else EFFORTS[self.effort]
         ).run():
             return self._ended(reason)

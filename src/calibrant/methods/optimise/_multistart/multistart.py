@@ -1,6 +1,7 @@
 """The multistart's schedule: which search comes next."""
 
 import itertools
+from collections.abc import Sequence
 from functools import partial
 from typing import get_args
 
@@ -138,12 +139,14 @@ class Multistart:
         independent: bool = True,
         relative: bool = False,
         fixed: Mask | None = None,
+        known: Sequence[EvaluatedPoint] = (),
     ) -> None:
         """One local search. A new incumbent resets the suspects, the neighbours and the polish."""
         objective, cube = self._objective, self._objective.cube
         solver = TrustRegionSolver(
             objective, start, radius, self._workers_each, relative=relative, fixed=fixed
         )
+        solver.points.evaluated |= {each.point.tobytes(): each for each in known}
         minimum = solve_with_early_termination(objective, self._rng, self._minima, solver)
         best, sensitivity = minimum.best, solver.points.sensitivity
         improves = self._minima.add(minimum, independent=independent)
