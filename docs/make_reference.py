@@ -166,7 +166,7 @@ def methods() -> Iterator[str]:
 def commands() -> Iterator[str]:
     yield from ["## Commands", ""]
     yield from [
-        "Exit status: 0 done, 1 no run succeeded, 2 bad input or store, 3 an outage, 130 interrupted.",
+        "Exit status: 0 done, 1 no run succeeded, 2 bad input or store, 3 outage, 130 interrupted.",
         "",
     ]
     for name, command in typer.main.get_command(app).commands.items():  # type: ignore[attr-defined]
