@@ -57,7 +57,8 @@ class LeastSquares(Optimiser):
             super().prepare(problem, evaluator)
 
     def search(self, problem: Problem, evaluator: Evaluator, rng: Generator) -> Findings:
-        problem = with_stored_start(problem, evaluator)
+        if not self.regularisation:  # which draws toward the start
+            problem = with_stored_start(problem, evaluator)
         if self._measures_jacobian(problem):
             from calibrant.methods.optimise._gauss_newton.search import search  # slow to import
 

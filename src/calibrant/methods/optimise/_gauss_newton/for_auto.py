@@ -13,6 +13,7 @@ from calibrant.methods.optimise._gauss_newton.suitability import (
     is_large_fit,
     jacobian_fits,
 )
+from calibrant.methods.optimise._stored_start import with_stored_start
 from calibrant.problem.findings import Findings
 from calibrant.problem.problem import Problem
 
@@ -36,6 +37,7 @@ def search(
 
     if not jacobian_fits(problem) or smoother.suits(problem, evaluator.budget):
         return smoother.search(problem, evaluator, rng)
+    problem = with_stored_start(problem, evaluator)
     found = local.search(problem, evaluator, rng, starts=starts if threshold is None else math.inf)
     if starts > 1:
         return found
