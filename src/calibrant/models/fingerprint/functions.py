@@ -145,7 +145,7 @@ class ReferenceWalk:
             top = name.partition(".")[0]
             with contextlib.suppress(ImportError, ValueError):  # a relative import, or `__main__`
                 spec = importlib.util.find_spec(top) if top != "calibrant" else None
-                places = spec and (spec.submodule_search_locations or [spec.origin])
+                places = spec and (spec.submodule_search_locations or [spec.origin or ""])
                 for root in (Path(each).parent for each in places or () if each):
                     if root.is_absolute() and not is_library(root):
                         for file in module_files(root, name):
