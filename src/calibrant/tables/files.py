@@ -22,7 +22,7 @@ _MAGIC_NUMBERS = {
     b"\x80\x05\x95": "a pickle, which is never loaded",
     b"%PDF-": "a PDF",
 }
-_GZIP, _GZIP_BLOCK = b"\x1f\x8b", 2**20
+GZIP, _GZIP_BLOCK = b"\x1f\x8b", 2**20
 _STRAY_BYTES = {
     0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(0x80, 0x100)
 }
@@ -50,7 +50,7 @@ def read_bytes(path: Path, most: int | None = None) -> bytes:
 
 def unpacked(data: bytes) -> bytes:
     """The data, or what it holds if it is gzipped."""
-    if not data.startswith(_GZIP):
+    if not data.startswith(GZIP):
         return data
     parts, size = [], 0
     try:

@@ -17,6 +17,7 @@ from calibrant.tables.binary.detection import (
     binary_format,
     opened,
 )
+from calibrant.tables.binary.large_gzip import streamed
 from calibrant.tables.body import read_body
 from calibrant.tables.cells import FAILURE, is_value
 from calibrant.tables.delimiters import WHITESPACE
@@ -59,9 +60,14 @@ def read_series(path: Path, layout: TableLayout, *, output: bool = False) -> Ser
             if kind := binary_format(path, head):
                 return _from_binary(path, kind, layout, output)
             is_array = layout.variable or layout.select or layout.table or layout.query
-            if is_array and (b"\0" in head or len(head) < _SIGNATURE_BYTES):
+            is_unknown = b"\0" in head and not head.startswith((files.GZIP, b"PK"))
+            if is_array and (is_unknown or len(head) < _SIGNATURE_BYTES):
                 raise MalformedTableError("the file is truncated, or in a format that is not read.")
-            _refuse_keys(layout, ("variable", "select", "table", "query"), "a table of text")
+            _refuse_keys(
+                layout, ("variable", "select", "table", "query"), "text, gzip or a workbook"
+            )
+            if head.startswith(files.GZIP) and (part := streamed(path, layout, output)):
+                return _series(*part, output)
             data = files.unpacked(head) if len(head) < HEAD_BYTES else files.read_bytes(path)
             if files.is_workbook(data):
                 return _from_workbook(data, layout, output)

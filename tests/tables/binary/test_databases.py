@@ -8,6 +8,7 @@ import pytest
 
 from calibrant.errors import OutputError, StudyError
 from calibrant.tables import TableLayout, read_series
+from calibrant.tables.binary import large_gzip
 
 DAYS = pd.date_range("2020-01-01", periods=4)
 FRAME = pd.DataFrame(
@@ -102,3 +103,18 @@ def test_a_query_can_only_select(database, query):
     with pytest.raises(StudyError, match=r"one SELECT statement.*out \(t, site, q\)"):
         read(database, query=query)
     assert read(database, table="out", column="q").values.size == 3
+
+
+@pytest.mark.parametrize("footer", ["", "# a comment\r\n", "\r\nEnd of the record\r\n"])
+def test_a_large_gzip_file_is_streamed_to_the_same_values(monkeypatch, tmp_path, footer):
+    monkeypatch.setattr(large_gzip, "_LARGE_BYTES", 1000)
+    monkeypatch.setattr(large_gzip, "_BLOCK_BYTES", 300)
+    rows = "".join(f"{t}; {well};{t},{t % 7}\r\n" for t in range(200) for well in "AB")
+    text = f"Heads, 2020\r\n\r\n# in m\r\nt;well;h\r\nd;-;m\r\n{rows}{footer}"
+    (path := tmp_path / "a.gz").write_bytes(gzip.compress(text.encode()))
+    keys = {"column": "h", "key": "t", "where": {"well": "B"}}
+    assert (large_gzip.streamed(path, TableLayout(**keys), True) is None) == ("End" in footer)
+    assert read(path, **keys).values.tolist() == [float(f"{t}.{t % 7}") for t in range(200)]
+    path.write_bytes(path.read_bytes()[:-30])
+    with pytest.raises(OutputError, match="truncated"):
+        read(path, output=True, **keys)

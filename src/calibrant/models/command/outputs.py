@@ -18,6 +18,7 @@ from calibrant.models.templates.template import Template
 from calibrant.problem.space import Values
 from calibrant.series import NAMED, Key, Series
 from calibrant.tables.binary.detection import HEAD_BYTES
+from calibrant.tables.files import GZIP
 
 
 class OutputReading:
@@ -81,7 +82,7 @@ class OutputReading:
         """A table cut inside its last number looks whole, unless the model ends its lines."""
         with path.open("rb") as file:
             head = file.read(HEAD_BYTES)
-            if head.startswith(b"\x1f\x8b") or b"\0" in head:  # binary, so it has no lines
+            if head.startswith(GZIP) or b"\0" in head:  # binary, so it has no lines
                 return
             file.seek(-1, os.SEEK_END)
             last = file.read()

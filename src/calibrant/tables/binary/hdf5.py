@@ -11,10 +11,15 @@ import h5py
 import numpy as np
 
 from calibrant.series import Rows
-from calibrant.tables.binary.variable import Block, FileVariable, Variables, read_by_slices
+from calibrant.tables.binary.variable import (
+    CACHE_BYTES,
+    Block,
+    FileVariable,
+    Variables,
+    read_by_slices,
+)
 from calibrant.tables.layout import TableLayout
 
-_CACHE_BYTES = 16_000_000  # for chunks; as in netCDF-C
 _ATTRIBUTES = (
     *("units", "calendar", "bounds", "coordinates", "cf_role"),
     *("_FillValue", "missing_value", "scale_factor", "add_offset"),
@@ -24,7 +29,7 @@ _ATTRIBUTES = (
 @contextlib.contextmanager
 def opened(path: Path, layout: TableLayout) -> Iterator[Variables]:
     """The datasets by path: those around the one asked for, or else all."""
-    with h5py.File(path, "r", locking=False, rdcc_nbytes=_CACHE_BYTES) as file:
+    with h5py.File(path, "r", locking=False, rdcc_nbytes=CACHE_BYTES) as file:
         names: list[str] = []
         asked = [(layout.variable or "").strip("/"), *map(str, layout.key_columns), *layout.select]
         if asked[0] and isinstance(file.get(asked[0]), h5py.Dataset):

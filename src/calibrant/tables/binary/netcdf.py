@@ -14,6 +14,7 @@ import numpy as np
 from calibrant.series import Rows
 from calibrant.tables.binary.netcdf_length import classic_length
 from calibrant.tables.binary.variable import (
+    CACHE_BYTES,
     Block,
     FileVariable,
     Variables,
@@ -60,4 +61,6 @@ def _read(variable: Any, indices: Sequence[Rows]) -> Block:
         return np.asarray(block)
 
     chunks = variable.chunking()
+    if isinstance(chunks, list):
+        variable.set_var_chunk_cache(size=CACHE_BYTES)
     return read_by_slices(slab, indices, chunks if isinstance(chunks, list) else None)

@@ -14,6 +14,7 @@ from calibrant.tables.table import MalformedTableError
 Block: TypeAlias = NDArray[Any]
 
 # Heuristics, checked by benchmarks/binary_memory.py.
+CACHE_BYTES = 8_000_000  # for a variable's chunks
 _WINDOW_BYTES = 4_000_000  # read from a stream at a time
 _CHUNKS_A_READ = 1024  # HDF5 keeps some kilobytes for each chunk that one read touches
 _MOST_RUNS = 100  # of neighbouring indices; with more, the gaps between them are read too
