@@ -11,7 +11,7 @@ def read(tmp_path, text):
 
 
 def test_other_columns_are_passed_over_with_a_note(tmp_path):
-    text = 'name,min,max,remarks,source,cost\na,0,2,field survey,"Lab, 1999","1,234"\n'
+    text = 'name,min,max,remarks,source,cost,cost\na,0,2,field survey,"Lab, 1999","1,234",2\n'
     with collecting() as notes:
         assert read(tmp_path, text) == {"a": {"min": 0, "max": 2}}
     assert '"remarks", "source", "cost"' in str(notes[0])

@@ -96,7 +96,7 @@ WAYS = [{}, {"heading": "Per MPI"}, {"heading": "Per MPI", "end": "^Loop time"}]
 
 @pytest.mark.parametrize("keys", WAYS)
 def test_reads_every_run_of_a_log(read, keys):
-    series = read(LOG, output=True, column="Temp", key="Step", **keys)
+    series = read(LOG.rstrip(), output=True, column="Temp", key="Step", **keys)
     assert series.keys[0].tolist() == [0, 50, 100, 150]
     assert series.values.tolist() == [1.5, 1.25] * 2
 

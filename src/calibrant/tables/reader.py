@@ -139,10 +139,12 @@ def _from_text(data: bytes, layout: TableLayout, output: bool) -> Series:
                 f"line {vector[0]}: {quote(vector[1])} is a vector. Set `component` to the "
                 "number to take from it, counted from 1."
             ) from None
-        if truncated or delimiter not in (None, WHITESPACE):
+        if delimiter not in (None, WHITESPACE):
             raise
         if logged := tables_in_log(lines, layout):
             return read(logged, WHITESPACE)
+        if truncated:
+            raise
         ruled = split_ruled(lines) if is_report and layout.heading else None
         if cut := split_aligned(lines, layout):
             with contextlib.suppress(*([NoColumnError] if ruled else [])):

@@ -37,7 +37,7 @@ def read_numbered_records(
 ) -> tuple[Sequence[str], list[tuple[int, dict[str, str | float]]]]:
     """The columns' names, and each row as `read_records` gives it, with the number of its line."""
     with located(path.name):
-        table = _table(*_lines(files.read_bytes(path)), named_by, fold_case)
+        table = _table(*_lines(files.read_bytes(path)), named_by, parsed, fold_case)
         records: list[dict[str, str | float]] = [{} for _ in table.rows]
         for index, name in enumerate(table.names):
             cells = [cell.strip() for cell in table.column(index)]
@@ -93,7 +93,11 @@ def _header(sample: list[str], delimiters: list[str], named_by: Collection[str])
 
 
 def _table(
-    lines: list[str], delimiter: str | None, named_by: Collection[str], fold_case: bool
+    lines: list[str],
+    delimiter: str | None,
+    named_by: Collection[str],
+    parsed: Collection[str] | None,
+    fold_case: bool,
 ) -> Table:
     content = [index for index, line in enumerate(lines) if is_content(line)]
     sample = [lines[index] for index in content[:_SAMPLE_ROWS]]
@@ -105,7 +109,7 @@ def _table(
     rows = [split(line, delimiter) for line in sample]
     names = [n.lower() if fold_case else n for n in rows[header][: filled_width(rows[header])]]
     for name in filter(None, names):
-        if names.count(name) > 1:
+        if names.count(name) > 1 and (parsed is None or name in (*parsed, *named_by)):
             raise StudyError(
                 f"line {content[header] + 1}: two columns are named {quote(name)}. Rename one."
             )

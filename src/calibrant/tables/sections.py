@@ -10,6 +10,7 @@ from calibrant.tables.layout import TableLayout
 from calibrant.tables.names import squeeze, without_unit
 from calibrant.tables.sniffer import has_names
 from calibrant.tables.table import CELL_BREAK, MalformedTableError, Table, quote
+from calibrant.tables.vectors import first_vector
 
 _MAX_HEADER_LINES = 20
 _SENTENCE_WORDS = 4  # heuristic: a line with fewer may be a row with a long name
@@ -133,7 +134,7 @@ def _is_underlined(lines: list[str], title: int) -> bool:
 
 
 def _is_row(line: str) -> bool:
-    return looks_like_row(re.sub(r"[,;|()]", " ", line))
+    return looks_like_row(re.sub(r"[,;|()]" if first_vector([line]) else r"[,;|]", " ", line))
 
 
 def _is_sentence(line: str) -> bool:

@@ -211,3 +211,10 @@ def test_reads_any_outer_product_in_small_windows(monkeypatch, tmp_path, chunks)
             positions = variable.flat_positions(rows, array.shape)
             found = variable.read_positions(stream, 0, array.dtype, positions)
         assert np.array_equal(found, expected)
+
+
+def test_an_archive_is_keyed_by_a_usual_coordinate_but_not_by_another_output(tmp_path):
+    np.savez(tmp_path / "a.npz", q=[1, 2], level=[3, 4], x=[1.5, 0.5])
+    assert read(tmp_path / "a.npz", variable="q").keys[0].tolist() == [1.5, 0.5]
+    np.savez(tmp_path / "a.npz", q=[1, 2], level=[3, 4])
+    assert read(tmp_path / "a.npz", variable="q").keys == ()

@@ -17,6 +17,10 @@ from calibrant.tables.names import matches
 from calibrant.tables.table import MalformedTableError
 
 _TIME = re.compile(r"t|times?|dates?|date_?times?|time_?stamps?", re.IGNORECASE)
+_PLACE = re.compile(  # what a file with no named axes commonly calls a coordinate
+    r"[xyz]|lat(?:itude)?|lon(?:gitude)?|(?:station|site|well|node|step|year|day|hour|id)s?",
+    re.IGNORECASE,
+)
 _ALIASES = {"col": "column", "lay": "layer", "cell": "column", "node": "column", "totim": "time"}
 _EXACT_INTEGERS = 2**53
 
@@ -54,6 +58,7 @@ class Axes:
             [name for name, each in own.items() if is_time(name, each)],
             [name for name, each in own.items() if each.is_text],
             [name for name in own if name in listed],
+            [name for name in own if _PLACE.fullmatch(name) and not self.variable.dimensions[axis]],
         ):
             if len(found) == 1:
                 return Coordinate(found[0], axis, own[found[0]])
