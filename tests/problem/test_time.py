@@ -57,6 +57,19 @@ def test_an_incomplete_month_is_refused(absent, by):
         )
 
 
+@pytest.mark.parametrize("by", ["mean", "sum"])
+def test_observations_that_are_mostly_absent_keep_their_step(by):
+    observed = HOURLY.resample("6h").agg(by).iloc[[0, 1, 3, 6, 9, 12, 15]]
+    agree(HOURLY, observed, aggregate=every("day", by))
+
+
+def test_days_counted_from_one_name_stamp():
+    days = pd.Series(np.arange(1.0, 100), np.arange(1, 100))
+    totals, keys = pd.Series([465.0, 1365], [30, 60]), {"aggregate": every(30, "sum")}
+    assert 'stamp = "end"' in warning(days, totals, **keys)
+    agree(days, totals, simulated={"stamp": "end"}, observed={"stamp": "end"}, **keys)
+
+
 def test_uneven_steps_are_weighted_by_time():
     times = np.r_[0, np.sort(RNG.uniform(0, 3, 40)), np.arange(3.5, 20.1, 0.7), 20.5]
     agree(pd.Series(times, times), pd.Series([5.0, 15], [0.0, 10]), aggregate=every(10))

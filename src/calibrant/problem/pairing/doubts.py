@@ -202,6 +202,8 @@ def _seems_end_stamped(line: Timeline, grid: Grid | None) -> bool:
     grid = Grid(DAY) if line.is_dated else grid
     if grid is None or line.length > SHORTER * grid.step.length:
         return False
+    if not line.is_dated and abs(line.at.min() / line.length - 1) < JITTER:  # days 1, 2, 3
+        return grid.anchor == 0
     edges = np.array([line.at.min() - line.length, line.at.max()])
     return bool((edges - line.cells(edges, grid, 1e-6).start < JITTER * line.length).all())
 

@@ -12,6 +12,7 @@ from calibrant.problem.pairing.timeline import JITTER, Grid, Spans, Timeline
 from calibrant.series import DAY_MS, Array, Rows
 
 _REDUCERS: dict[str, np.ufunc] = {"min": np.minimum, "max": np.maximum}
+_ROUNDING = 1e-4  # of a step: uneven times this near an edge are on it (heuristic)
 _OPEN_END = 1.5  # in steps: how far an uneven output's first or last row may reach (heuristic)
 
 
@@ -75,6 +76,7 @@ def resample(
     is_uneven = sim.stamp is None and sim.has_repeats
     spans = None if is_uneven else sim.spans(grid, observed=False)
     given, order = spans or sim.as_starts(), sorted_rows(sim.at, sim_groups)
+    tolerance = JITTER if sim.step else _ROUNDING
     in_order, parts, part = sim_groups[order], [], ""
     for group in np.unique(obs_groups):
         mine = np.flatnonzero(obs_groups == group)
@@ -86,7 +88,7 @@ def resample(
             )
         last = own[np.append(np.diff(sim.at[own]) > 0, True)]  # of the rows at a jump
         start, end = _closed(given.take(last), low[mine], high[mine])
-        period, piece, begin, finish = _overlaps(start, end, low[mine], high[mine])
+        period, piece, begin, finish = _overlaps(start, end, low[mine], high[mine], tolerance)
         covered = np.bincount(period, finish - begin, mine.size)
         slack = JITTER * np.minimum(2 * (sim.length or np.inf), high[mine] - low[mine])
         _check_whole(sim, obs, wanted.start[mine], covered < high[mine] - low[mine] - slack)
@@ -134,7 +136,9 @@ def _closed(spans: Spans, low: Array, high: Array) -> tuple[Array, Array]:
     return start, end
 
 
-def _overlaps(start: Array, end: Array, low: Array, high: Array) -> tuple[Rows, Rows, Array, Array]:
+def _overlaps(
+    start: Array, end: Array, low: Array, high: Array, tolerance: float
+) -> tuple[Rows, Rows, Array, Array]:
     """Each overlap of a wanted period with a sorted piece: their numbers, and its two ends."""
     first = np.searchsorted(end, low, side="right")
     counts = np.maximum(np.searchsorted(start, high) - first, 0)
@@ -142,7 +146,7 @@ def _overlaps(start: Array, end: Array, low: Array, high: Array) -> tuple[Rows, 
     piece = np.arange(counts.sum()) + np.repeat(first - np.cumsum(counts) + counts, counts)
     start, end, low, high = start[piece], end[piece], low[period], high[period]
     # Times are printed to few digits, so edges that nearly meet are the same.
-    slack = JITTER * np.minimum(end - start, high - low)
+    slack = tolerance * np.minimum(end - start, high - low)
     begin, finish = (
         np.where(low > start + slack, low, start),
         np.where(high < end - slack, high, end),

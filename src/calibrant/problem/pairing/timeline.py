@@ -15,6 +15,7 @@ from calibrant.tables.time_keys import UNIT_MS, parse_duration
 JITTER = 0.02  # of a step: how far a logger's clock, or rounding, may move a time
 SHORTER, LONGER = 0.85, 1.15  # ratios of steps, wide enough that all months count as equal
 _LONGEST_BILL = 1.5  # in periods of `every`: rows further apart are not one such period each
+_SHORT_GAP = 4  # steps: however many such gaps observations have, they keep their step
 _MID_MONTH = (13 * DAY_MS, 16 * DAY_MS)  # the 14th to the 16th, where CF files stamp monthly means
 
 
@@ -60,7 +61,10 @@ class Timeline:
     `at` has each row's elapsed time: milliseconds for dates, or else the key itself.
     """
 
-    def __init__(self, keys: tuple[Key, ...], axis: int, time: TimeAxis) -> None:
+    def __init__(
+        self, keys: tuple[Key, ...], axis: int, time: TimeAxis, *, is_output: bool = False
+    ) -> None:
+        self._is_output = is_output
         self.keys, self.axis, self.is_dated = keys, axis, kind(keys[axis]) == "dates"
         self.time, self.clock = time, Clock(time)
         self.at = self.clock.elapsed(positions(keys[axis]))
@@ -81,7 +85,7 @@ class Timeline:
         is_plain = kind(keys[axis]) == "dates" and time.calendar == "standard" and not time.zone
         if is_plain and lacks_leap_days(positions(keys[axis])):
             time = replace(time, calendar="noleap")
-        return cls(keys, axis, time)
+        return cls(keys, axis, time, is_output=True)
 
     @cached_property
     def steps(self) -> Array:
@@ -283,6 +287,7 @@ class Timeline:
         # Three equal steps in a row are a change of step.
         in_run = (counts[2:] > 1) & (counts[2:] == counts[1:-1]) & (counts[2:] == counts[:-2])
         is_changing = in_run.any() and 2 * (in_run.sum() + 2) > (~is_short).sum()
-        if is_changing or 2 * is_short.sum() < steps.size:
+        is_patchy = not (self._is_output or self.stamp) and counts.max() <= _SHORT_GAP
+        if (is_changing or 2 * is_short.sum() < steps.size) and not is_patchy:
             return None
         return Step(fixed=step) if (np.abs(steps / step - counts) <= JITTER).all() else None
