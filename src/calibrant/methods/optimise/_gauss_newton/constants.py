@@ -10,7 +10,7 @@ MAX_JACOBIAN_ENTRIES = 25_000_000  # 200 MB; a step takes a few copies
 
 # Typical changes.
 MAX_LOG_SCALE = 1.0  # decades
-MAX_RELATIVE_SCALE = 10.0  # times a value, where its bounds are far wider than that
+IDLE_BOUNDS = 30.0  # prior sd over the value, from which the value is the better guide
 LOG_SCALE_RATIO = 100  # of the bounds, from which a parameter with no `scale` is searched in logs
 
 # Finite differences.
@@ -32,14 +32,17 @@ MAX_DIRECT_RANK, KRYLOV_DIMENSION = 400, 100
 MAX_SECANT_RISE = 4.0  # a run that raises the misfit by more does not update the Jacobian
 
 # When to measure again, and when to stop. Reductions are relative to the objective.
-MIN_PATIENCE, MAX_PATIENCE = 2, 10  # rounds of steps that must bring `STALLED`; n / 10 between
-STALLED = 0.01
+MIN_PATIENCE, MAX_PATIENCE = 2, 10  # rounds of steps over which progress is judged; n / 10 between
+STALLED = 0.1  # the most that is asked of those rounds
 NEGLIGIBLE = 1e-10  # predicted reduction that is not worth a run
 CONVERGED = 1e-4  # reduction from a Jacobian that is known to hold
+SLOW, SLOW_JACOBIANS = 0.01, 3  # as PEST's usual PHIREDSTP and NPHISTP
 SUBSPACE_GAIN = 0.2  # reduction from the last Jacobian, after which a subspace is tried
 SUBSPACE_SHARE = 1 / 3  # of the parameters, or of the remaining runs
 SPARE_RUNS = 5  # for steps, without which a full Jacobian is beyond the budget
-EXACT = 1e-6  # norm of the residuals, over that of the first ones or the observations' spread
+# Norms of the residuals, over that of the first ones or the observations' spread: at which no more
+# derivatives are measured, with more observations than parameters and without; and no more steps.
+EXACT, EXACT_IF_NOT_UNIQUE, ROUNDING = 1e-6, 1e-4, 1e-10
 
 # Regularisation.
 COOLING = 0.1  # a step aims at no less than this share of the misfit; PEST's usual FRACPHIM

@@ -98,7 +98,7 @@ class Jacobian:
         """
         misfit, scale = self._misfit, self._misfit.scale(at.x)
         directions = misfit.prior.with_sd(scale).times(duals)
-        directions *= self.difference / np.abs(directions / scale[:, None]).max(axis=0)
+        directions *= self.difference / np.linalg.norm(directions / scale[:, None], axis=0)
         runs = misfit.evaluate((at.x + each for each in directions.T), at)
         found = [(k, r.x - at.x, r.residuals - at.residuals) for k, r in enumerate(runs) if r]
         if found:

@@ -4,6 +4,7 @@ import dataclasses
 import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -59,10 +60,9 @@ class Misfit:
         """Each coordinate's typical change: its prior sd, unless that comes from idle bounds."""
         size = np.maximum(np.abs(x), np.abs(self._start))
         size = np.where((size > 0) & ((self.lower >= 0) | (self.upper <= 0)), size, size + 1)
-        most = np.where(
-            self.prior.logarithmic, constants.MAX_LOG_SCALE, constants.MAX_RELATIVE_SCALE * size
-        )
-        return np.minimum(self.prior.sd, most)
+        sd = self.prior.sd
+        linear = np.where(sd > constants.IDLE_BOUNDS * size, size, sd)
+        return np.where(self.prior.logarithmic, np.minimum(sd, constants.MAX_LOG_SCALE), linear)
 
     def evaluate(self, xs: Iterable[Array], base: Iterate) -> Iterator[Iterate | None]:
         """Run points lazily. A coordinate shared with `base` keeps its value to the bit."""
@@ -97,6 +97,19 @@ class Misfit:
         counts = self.problem.clipped(self.padded(residuals))[~self.is_extra] == residuals
         found: Array = self.fixed_weights * counts
         return found
+
+    def norm(self, residuals: Array) -> float:
+        """The root of chi-squared."""
+        clipped = self.problem.clipped(self.padded(residuals))[~self.is_extra]
+        return math.sqrt(self.fixed_weights @ clipped**2)
+
+    @cached_property
+    def spread(self) -> float:
+        """The `norm` of the observations' deviations from their targets' means."""
+        terms = self.problem.terms
+        return math.sqrt(
+            sum(term.weight * term.observed.size * term.observed.var() for term in terms)
+        )
 
     def padded(self, residuals: Array) -> Array:
         """The residuals as the problem lays them out, with 0 for those that regularise."""

@@ -21,8 +21,9 @@ from calibrant.problem.findings import Best, Findings
 from calibrant.problem.problem import Problem
 
 _REASONS = {
-    "exact": "the model matches the observations to six digits",
+    "exact": "the residuals are negligible beside the spread of the observations",
     "minimum": "no step from the best point improves the fit",
+    "slow": "three Jacobians in a row each improved the fit by less than 1%",
     "blocked": "the steps that would improve the fit fail, or break a constraint",
 }
 _BLOCKED = Diagnostic(
@@ -58,6 +59,8 @@ def search(
         if other.centre.misfit < solver.centre.misfit:
             solver, ending = other, other_ending
     tables = uncertainty.standard_errors(solver) if has_standard_errors(problem) else {}
+    if tables and ending == "exact":  # the last digits are no sign of a slope
+        tables["linearised_at"]["footing"] = ["bottom"]
     return dataclasses.replace(_ended(solver, ending), tables=tables)
 
 

@@ -23,7 +23,7 @@ from calibrant.methods.optimise._gauss_newton.regularisers import (
 )
 from calibrant.methods.optimise._gauss_newton.step import Linearisation, Step
 
-Ending: TypeAlias = Literal["exact", "minimum", "blocked"]
+Ending: TypeAlias = Literal["exact", "minimum", "slow", "blocked"]
 
 
 class GaussNewtonSolver:
@@ -45,14 +45,19 @@ class GaussNewtonSolver:
     def solve(self) -> Ending:
         """Go on until no step helps. It is "blocked" if the last steps failed or were refused."""
         self.jacobian.choose_difference(self.centre)
-        gain = 0.0
-        while not self._is_exact():
+        gain, slow, count = 0.0, 0, self.misfit.count
+        tolerance = constants.EXACT if count > self._size else constants.EXACT_IF_NOT_UNIQUE
+        while not self._is_exact(tolerance):
             is_trusted = self._refresh(gain)
             before, self._regulariser = self.centre, self._new_regulariser()
             self._descend(is_trusted=is_trusted)
             gain = self._gain_since(before)
             if is_trusted and gain < constants.CONVERGED:
                 return "blocked" if self._is_blocked else "minimum"
+            if gain >= min(constants.SLOW, 1 / count):  # chi-squared is about `count` at the end
+                slow = 0
+            elif is_trusted and (slow := slow + 1) == constants.SLOW_JACOBIANS:
+                return "blocked" if self._is_blocked else "slow"
         return "exact"
 
     def penalty(self, at: Iterate) -> float:
@@ -85,6 +90,7 @@ class GaussNewtonSolver:
     def _descend(self, *, is_trusted: bool) -> None:
         """Take steps. A trusted Jacobian is not updated, nor left, before one succeeds."""
         patience = min(max(self._size // 10, constants.MIN_PATIENCE), constants.MAX_PATIENCE)
+        stalled = min(patience / self._size, constants.STALLED)  # a Jacobian would do as well
         centres, longest, model = [self.centre], 0.0, None
         initial, self._is_blocked = self._radius, False
         while self._radius > constants.MIN_DIFFERENCE * self.jacobian.difference:
@@ -102,9 +108,8 @@ class GaussNewtonSolver:
             if is_trusted and not longest:
                 continue
             centres.append(self.centre)
-            if self._is_exact() or (
-                len(centres) > patience
-                and self._gain_since(centres[-patience - 1]) < constants.STALLED
+            if self._is_exact(constants.ROUNDING) or (
+                len(centres) > patience and self._gain_since(centres[-patience - 1]) < stalled
             ):
                 break
         # What shrank the radius at the end was the Jacobian's age.
@@ -164,19 +169,11 @@ class GaussNewtonSolver:
         before = self._objective(earlier)
         return 1 - self._objective(self.centre) / before if before else 0.0
 
-    def _is_exact(self) -> bool:
+    def _is_exact(self, tolerance: float) -> bool:
         """Whether the residuals are as good as zero, where nothing else is asked for."""
-        options, scale = self.misfit.options, self.jacobian.row_scale
+        misfit, options = self.misfit, self.misfit.options
         if options and (options.weight or (options.is_tikhonov and self.weight is None)):
             return False
-        problem = self.misfit.problem
-        first, now = (
-            math.hypot(
-                *scale * problem.clipped(self.misfit.padded(at.residuals))[~self.misfit.is_extra]
-            )
-            for at in (self.first, self.centre)
-        )
-        spread = math.hypot(
-            *(t.observed.std() * math.sqrt(t.weight * t.observed.size) for t in problem.terms)
-        )
-        return now <= constants.EXACT * min(first, spread or first)
+        first = misfit.norm(self.first.residuals)  # which alone says little, as it may be huge
+        enough = max(tolerance * min(first, misfit.spread), constants.ROUNDING * min(first, 1.0))
+        return misfit.norm(self.centre.residuals) <= enough
