@@ -62,8 +62,8 @@ class LeastSquares(Optimiser):
         if self._measures_jacobian(problem):
             from calibrant.methods.optimise._gauss_newton.search import search  # slow to import
 
-            starts = 1 if self.threshold is None else np.inf
-            return search(problem, evaluator, rng, self.regularisation, starts=starts)
+            count = 1 if self.threshold is None else np.inf
+            return search(problem, evaluator, rng, self.regularisation, starts=count)
         evaluator.publish(Findings(plan="one local trust-region search from the start"))
         objective = ScaledObjective(problem, evaluator)
         starts = StartSampler(objective, rng)

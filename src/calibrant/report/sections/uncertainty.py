@@ -20,6 +20,8 @@ class UncertaintySection:
     rows: list[tuple[str, float, str, str]]
     fixed: list[str]
     correlations: Plot | None
+    interval_name: str
+    is_posterior: bool
 
 
 def section(summary: StudySummary, runs: "pd.DataFrame") -> UncertaintySection | None:
@@ -31,4 +33,6 @@ def section(summary: StudySummary, runs: "pd.DataFrame") -> UncertaintySection |
         [(name, each.value, *estimate_cells(each)) for name, each in found.estimates.items()],
         [name for name in summary.problem.names if name not in found.estimates],
         Plot("Correlations", correlations) if correlations else None,
+        found.interval_name,
+        found.stationarity == "posterior",
     )

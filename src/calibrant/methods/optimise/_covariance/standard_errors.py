@@ -114,8 +114,7 @@ def linearised_at(
     problem: Problem, at: Run, number: int, loss: float, footing: str
 ) -> dict[str, list[Any]]:
     """Where the Jacobian was taken, and the run and loss of the result that it describes."""
-    values = dict(zip(problem.names, at.point.tolist(), strict=True))
-    values |= {n: v for n, v in problem.free_values(at.point).items() if n not in problem.arrays}
+    values = problem.scalar_values(problem.free_values(at.point))
     return {"run": [number], "loss": [loss], "values": [values], "footing": [footing]}
 
 

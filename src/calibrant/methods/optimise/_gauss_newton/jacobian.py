@@ -27,33 +27,28 @@ class Jacobian:
         self.extra = sparse.csc_array((start.extra.size, start.x.size))
         self.steps = np.zeros(start.x.size)
         self.row_scale = np.sqrt(misfit.fixed_weights)
-        self.noise, self.difference = 0.0, constants.NOISE_SPACINGS[0]
+        self.noise, self.difference = 0.0, constants.NOISE_SPACING
         problem = misfit.problem
         self._given = np.zeros(start.x.size)
         for name, where in problem.slices.items():
             self._given[where] = problem.parameters[name].step or 0.0
 
     def choose_difference(self, at: Iterate) -> None:
-        """Balance noise against truncation, from runs along a line; after Moré and Wild (2012)."""
-        count = constants.NOISE_POINTS
-        for spacing in constants.NOISE_SPACINGS:
-            line = self._direction(at, spacing * count) / count
-            runs = [at, *self._misfit.evaluate((at.x + k * line for k in range(1, count + 1)), at)]
-            ok = [k for k, each in enumerate(runs) if each]
-            values = np.array([self.row_scale * each.residuals for each in runs if each])
-            if len(np.unique(values, axis=0)) == len(ok):
-                break
-        self.difference = spacing
-        if len(ok) <= constants.NOISE_DEGREE + 1:
+        """Balance noise against truncation; after Moré and Wild (2012).
+
+        Curvature passes for noise on too long a line, but falls fast as the line is shortened.
+        """
+        spacing, factor = constants.NOISE_SPACING, constants.SPACING_FACTOR
+        if found := self._noise_and_slope(at, spacing):
+            while _balanced(*found) > spacing / factor > constants.MIN_DIFFERENCE:
+                spacing /= factor
+                finer = self._noise_and_slope(at, spacing)
+                if not finer or finer[0] > constants.CURVATURE_FALL * found[0]:
+                    break
+                found = finer
+        elif not (found := self._noise_and_slope(at, spacing * factor, may_repeat=True)):
             return
-        basis = np.linalg.qr(np.vander(ok, constants.NOISE_DEGREE + 1) * 1.0, mode="complete")[0]
-        contrasts = basis[:, constants.NOISE_DEGREE + 1 :].T @ (values - values[0])
-        self.noise = float(np.linalg.norm(contrasts)) / math.sqrt(len(contrasts))
-        length = float(np.linalg.norm(line / self._misfit.scale(at.x))) * ok[-1]
-        # Along a random direction, the slope is the root mean square of the columns' norms.
-        slope = float(np.linalg.norm(values[-1] - values[0])) / length
-        best = 2 * math.sqrt(self.noise / slope) if slope else math.inf
-        self.difference = min(max(best, constants.MIN_DIFFERENCE), constants.MAX_DIFFERENCE)
+        self.noise, self.difference = found[0], _balanced(*found)
 
     def measure(self, at: Iterate) -> None:
         """Forward differences: backwards where a run fails, and longer where nothing shows."""
@@ -106,10 +101,10 @@ class Jacobian:
             errors, own = changes.T - self.matrix @ steps.T, duals[:, ok].T
             self.matrix += errors @ (np.linalg.pinv(own @ steps.T, rcond=1e-10) @ own)
 
-    def update(self, at: Iterate, other: Iterate) -> None:
+    def update(self, at: Iterate, other: Iterate, scale: Array) -> None:
         """Broyden's (1965) rank-one update."""
         step = other.x - at.x
-        dual = step / self._misfit.scale(at.x) ** 2
+        dual = step / scale**2
         if step.any():
             error = other.residuals - at.residuals - self.matrix @ step
             self.matrix += np.outer(error, dual / (dual @ step))
@@ -130,6 +125,22 @@ class Jacobian:
         np.copyto(self.matrix, self.measured)
         return True
 
+    def _noise_and_slope(
+        self, at: Iterate, spacing: float, *, may_repeat: bool = False
+    ) -> tuple[float, float] | None:
+        """From runs along a line, less a polynomial. None if one fails, or if outputs repeat."""
+        count, terms = constants.NOISE_POINTS, constants.NOISE_DEGREE + 1
+        line = self._direction(at, spacing * count)
+        runs = self._misfit.evaluate((at.x + line * k / count for k in range(1, count + 1)), at)
+        changes = [self.row_scale * (run.residuals - at.residuals) for run in [at, *runs] if run]
+        if len(changes) <= count or not (may_repeat or np.diff(changes, axis=0).any(axis=1).all()):
+            return None
+        basis = np.linalg.qr(np.vander(np.arange(count + 1.0), terms), mode="complete")[0]
+        contrasts = basis[:, terms:].T @ np.array(changes)
+        # Along a random direction, the slope is the root mean square of the columns' norms.
+        slope = np.linalg.norm(changes[-1]) / np.linalg.norm(line / self._misfit.scale(at.x))
+        return float(np.linalg.norm(contrasts)) / math.sqrt(len(contrasts)), float(slope)
+
     def _direction(self, at: Iterate, length: float) -> Array:
         signs = self._rng.choice([-1.0, 1.0], at.x.size)
         return self._within_bounds(at, length * signs * self._misfit.scale(at.x))
@@ -139,6 +150,12 @@ class Jacobian:
         below, above = at.x - self._misfit.lower, self._misfit.upper - at.x
         inward = np.clip(np.where(above > below, 1, -1) * np.abs(steps), -below, above)
         return np.where((steps > above) | (-steps > below), inward, steps)
+
+
+def _balanced(noise: float, slope: float) -> float:
+    """The difference of least error, if the curvature is about the slope."""
+    best = 2 * math.sqrt(noise / slope) if slope else math.inf
+    return min(max(best, constants.MIN_DIFFERENCE), constants.MAX_DIFFERENCE)
 
 
 def _along_axes(x: Array, indices: list[int], steps: Array) -> Iterator[Array]:

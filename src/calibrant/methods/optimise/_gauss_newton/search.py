@@ -23,7 +23,7 @@ from calibrant.problem.problem import Problem
 _REASONS = {
     "exact": "the residuals are negligible beside the spread of the observations",
     "minimum": "no step from the best point improves the fit",
-    "slow": "three Jacobians in a row each improved the fit by less than 1%",
+    "slow": "three Jacobians in a row each brought little",
     "blocked": "the steps that would improve the fit fail, or break a constraint",
 }
 _BLOCKED = Diagnostic(

@@ -22,6 +22,7 @@ from calibrant.methods.optimise._gauss_newton.regularisers import (
     Regulariser,
 )
 from calibrant.methods.optimise._gauss_newton.step import Linearisation, Step
+from calibrant.series import Array
 
 Ending: TypeAlias = Literal["exact", "minimum", "slow", "blocked"]
 
@@ -39,14 +40,16 @@ class GaussNewtonSolver:
         self.on_move: Callable[[], None] = lambda: None
         self._rng, self._size = rng, start.x.size
         self._radius = constants.INITIAL_RADIUS * math.sqrt(self._size)
-        self._is_blocked = False
+        self._is_blocked, self._max_scale = False, np.full(self._size, np.inf)
         self._regulariser = self._new_regulariser()
 
     def solve(self) -> Ending:
         """Go on until no step helps. It is "blocked" if the last steps failed or were refused."""
         self.jacobian.choose_difference(self.centre)
-        gain, slow, count = 0.0, 0, self.misfit.count
-        tolerance = constants.EXACT if count > self._size else constants.EXACT_IF_NOT_UNIQUE
+        gain, slow = 0.0, 0
+        tolerance = (
+            constants.EXACT if self.misfit.count > self._size else constants.EXACT_IF_NOT_UNIQUE
+        )
         while not self._is_exact(tolerance):
             is_trusted = self._refresh(gain)
             before, self._regulariser = self.centre, self._new_regulariser()
@@ -54,7 +57,7 @@ class GaussNewtonSolver:
             gain = self._gain_since(before)
             if is_trusted and gain < constants.CONVERGED:
                 return "blocked" if self._is_blocked else "minimum"
-            if gain >= min(constants.SLOW, 1 / count):  # chi-squared is about `count` at the end
+            if gain >= self._slow_gain():
                 slow = 0
             elif is_trusted and (slow := slow + 1) == constants.SLOW_JACOBIANS:
                 return "blocked" if self._is_blocked else "slow"
@@ -81,6 +84,9 @@ class GaussNewtonSolver:
             at.extra.size and jacobian.measured is None
         ):
             jacobian.measure(at)
+            norms = np.sqrt(misfit.fixed_weights @ jacobian.matrix**2)
+            if effect := constants.MAX_EFFECT * misfit.norm(self.first.residuals):
+                self._max_scale = np.divide(effect, norms, self._max_scale, where=norms > 0)
             return True
         count = math.ceil(constants.SUBSPACE_SHARE * min(max(remaining, 1), self._size))
         count = min(count, constants.MAX_DIRECT_RANK)
@@ -121,31 +127,51 @@ class GaussNewtonSolver:
         runs = list(self.misfit.evaluate([step.x for step in steps], centre))
         self.weight = steps[0].weight
         step, best = min(zip(steps, runs, strict=True), key=lambda pair: self._objective(pair[1]))
-        reduction = self._objective(centre) - self._objective(best)
+        best = best and self._corrected(best, step)
+        reduction = self._reduction(best)
         self._is_blocked |= best is None
         if best is None or reduction <= 0:
             step, run = min(zip(steps, runs, strict=True), key=lambda pair: pair[0].length)
             if run and may_update and run.misfit <= constants.MAX_SECANT_RISE * centre.misfit:
-                self.jacobian.update(centre, run)
+                self.jacobian.update(centre, run, self._scale())
             self._radius = constants.SHRINK * min(step.length, self._radius)
             return 0.0
         if reduction < constants.POOR_RATIO * step.predicted:
             self._radius = math.sqrt(constants.SHRINK) * step.length
         elif reduction > constants.GOOD_RATIO * step.predicted:
             self._radius = max(self._radius, constants.GROW * step.length)
-        self.jacobian.update(centre, best)
+        self.jacobian.update(centre, best, self._scale())
         self.centre = best
         self.on_move()
         return step.length
 
+    def _corrected(self, trial: Iterate, step: Step) -> Iterate:
+        """Second-order corrections: ever shorter steps back to the floor of a curved valley."""
+        radius = step.length
+        for _ in range(constants.MAX_CORRECTIONS):
+            if self._reduction(trial) >= constants.GOOD_RATIO * step.predicted:
+                break
+            radius *= constants.CORRECTION
+            back = self._around(trial).step(radius, step.weight)
+            if self._reduction(trial) + back.predicted < constants.GOOD_RATIO * step.predicted:
+                break
+            [run] = self.misfit.evaluate([back.x], trial)
+            achieved = self._reduction(run) - self._reduction(trial)
+            trial = run if run and achieved > 0 else trial
+            if achieved < constants.GOOD_RATIO * back.predicted:
+                break
+        return trial
+
+    def _reduction(self, at: Iterate | None) -> float:
+        return self._objective(self.centre) - self._objective(at)
+
     def _linearise(self, *, is_fresh: bool) -> Linearisation:
         """A fresh Jacobian is factorised in full, unless a Krylov subspace does well."""
-        parts = self.misfit, self._regulariser, self.jacobian.matrix, self.centre, self.weight or 0
-        model = Linearisation(*parts, exact=False)
+        model = self._around(self.centre)
         if is_fresh and min(self.misfit.count, self._size) > constants.MAX_DIRECT_RANK:
             step = model.step(self._radius)
             if step.predicted < constants.SUBSPACE_GAIN * self._objective(self.centre, step.weight):
-                return Linearisation(*parts, exact=True)
+                return self._around(self.centre, exact=True)
         return model
 
     def _new_regulariser(self) -> Regulariser:
@@ -154,7 +180,15 @@ class GaussNewtonSolver:
         if options and options.groups:
             return GroupRegulariser(self.jacobian.extra, misfit.scale(self.centre.x))
         prior = misfit.prior
-        return PriorRegulariser(prior if options else prior.with_sd(misfit.scale(self.centre.x)))
+        return PriorRegulariser(prior if options else prior.with_sd(self._scale()))
+
+    def _around(self, at: Iterate, *, exact: bool = False) -> Linearisation:
+        parts = self.misfit, self._regulariser, self.jacobian.matrix
+        return Linearisation(*parts, at, self._scale(), self.weight or 0.0, exact=exact)
+
+    def _scale(self) -> Array:
+        """The trust region's axes: typical changes, but shorter for the most sensitive."""
+        return np.minimum(self.misfit.scale(self.centre.x), self._max_scale)
 
     def _objective(self, at: Iterate | None, weight: float | None = None) -> float:
         weight = self.weight if weight is None else weight
@@ -164,6 +198,12 @@ class GaussNewtonSolver:
 
     def _is_worth_a_run(self, step: Step) -> bool:
         return step.predicted > constants.NEGLIGIBLE * self._objective(self.centre, step.weight)
+
+    def _slow_gain(self) -> float:
+        """A fit with no unique minimum may crawl for ever. One that regularisation holds has one."""
+        pull = self._objective(self.centre) - self.centre.misfit
+        is_held = pull > constants.SLOW * self.centre.misfit
+        return min(constants.SLOW_IF_HELD if is_held else constants.SLOW, 1 / self.misfit.count)
 
     def _gain_since(self, earlier: Iterate) -> float:
         before = self._objective(earlier)

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
 from calibrant.methods.optimise._gauss_newton import constants
 from calibrant.methods.optimise._gauss_newton.misfit import Iterate, Misfit
@@ -34,6 +35,7 @@ class Linearisation:
         regulariser: Regulariser,
         jacobian: Array,
         centre: Iterate,
+        scale: Array,
         weight: float,
         *,
         exact: bool,
@@ -41,7 +43,7 @@ class Linearisation:
         self._misfit, self._regulariser = misfit, regulariser
         self._jacobian, self._centre = jacobian, centre
         self._exact = exact or bool(misfit.options and misfit.options.truncates)
-        self._weights, self._scale = misfit.weights(centre.residuals), misfit.scale(centre.x)
+        self._weights, self._scale = misfit.weights(centre.residuals), scale
         pulls = misfit.options and misfit.options.is_tikhonov
         self._rho = regulariser.residuals(centre) if pulls else None
         self._offset = regulariser.offset(centre) if pulls else None
@@ -54,13 +56,13 @@ class Linearisation:
         self._held[on_bound] = side[on_bound] * gradient < 0
         self._first = self._subproblem(self._weights, self._held, np.zeros(side.size))
 
-    def step(self, radius: float) -> Step:
+    def step(self, radius: float, fixed_weight: float = 0.0) -> Step:
         """Solve again with the bounds that the step crosses, and the limits that it breaks."""
         misfit, centre = self._misfit, self._centre
         weights, held, (shift, subproblem) = self._weights, self._held, self._first
         for remaining in reversed(range(constants.ACTIVE_SET_ROUNDS)):
             current = float(self._weights @ centre.residuals**2)
-            weight = choose_weight(misfit, subproblem, current)
+            weight = fixed_weight or choose_weight(misfit, subproblem, current)
             free = shift + subproblem.step(weight, self._scale, radius)
             x = np.clip(centre.x + free, misfit.lower, misfit.upper)
             crossed = ~held & (x != centre.x + free)
@@ -76,7 +78,9 @@ class Linearisation:
             predicted -= weight * float(moved @ (2 * self._rho + moved))
         return Step(x, float(np.linalg.norm((x - centre.x) / self._scale)), weight, predicted)
 
-    def _subproblem(self, weights: Array, held: Array, moves: Array) -> tuple[Array, Subproblem]:
+    def _subproblem(
+        self, weights: Array, held: NDArray[np.bool_], moves: Array
+    ) -> tuple[Array, Subproblem]:
         space, rows = self._regulariser.holding(np.flatnonzero(held)), np.flatnonzero(weights)
         shift, roots = space.least_step(moves[held]), np.sqrt(weights[rows])
         matrix = self._jacobian[rows]

@@ -58,7 +58,7 @@ class Subproblem:
     @property
     def innovation(self) -> Array:
         """The residuals along the left singular vectors, at the regulariser's own minimum."""
-        return self.data - self.values * self.pull
+        return np.asarray(self.data - self.values * self.pull)
 
     def misfit(self, weight: float) -> float:
         """That of the undamped solution. It rises with the weight."""
