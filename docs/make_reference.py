@@ -65,6 +65,8 @@ JSON_KEYS = {
     "checks": "`Result.checks`, by parameter.",
     "sensitivity": "The rows of `Result.sensitivity`.",
     "waves": "The rows of `Result.waves`.",
+    "regularisation": "Of a regularised fit: its `misfit`, `target`, `weight`, `penalty` and "
+    "`effective_parameters`.",
     "wave_outputs": "The rows of `Result.wave_outputs`.",
     "runs": "How many runs the study has.",
     "failed": "How many of them failed.",

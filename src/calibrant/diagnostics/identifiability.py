@@ -99,10 +99,10 @@ def _by_errors(summary: StudySummary, found: Uncertainty, names: list[str]) -> I
     if found.stationarity == "slope" and widths:
         yield _finding("not judged", f"{are(widths)} not judged until the search has converged.")
     elif factor == 1:
-        yield from _by_widths(widths, "confidence interval", "its range", "add observations")
+        yield from _by_widths(widths, found.interval_name, "its range", "add observations")
     else:
         allowed = f" That is after widening {factor:.1f} times, for the autocorrelated residuals."
-        for diagnostic in _by_widths(widths, "confidence interval", "its range", ""):
+        for diagnostic in _by_widths(widths, found.interval_name, "its range", ""):
             advice = diagnostic.advice and "Mend the pattern in the residuals first."
             yield dataclasses.replace(
                 diagnostic, evidence=diagnostic.evidence + allowed, advice=advice

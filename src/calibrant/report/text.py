@@ -101,7 +101,9 @@ def value_rows(summary: StudySummary, *, every: bool = False) -> list[tuple[str,
     titles = {name: parameter_row(name, summary.problem.parameters.get(name)) for name in values}
     if uncertainty is None:
         return [("", "value"), *((titles[name], show(value)) for name, value in values.items())]
-    rows: list[tuple[str, ...]] = [("", "value", "standard error", f"{LEVEL} confidence interval")]
+    rows: list[tuple[str, ...]] = [
+        ("", "value", "standard error", f"{LEVEL} {uncertainty.interval_name}")
+    ]
     for name, value in values.items():
         estimate = uncertainty.estimates.get(name)
         blank = ("fixed" if name in summary.problem.indices else "", "")

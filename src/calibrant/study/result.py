@@ -351,6 +351,7 @@ class Result:
             "sensitivity": summary.records("sensitivity") or None,
             "iterations": summary.records(ITERATIONS) or None,
             "forecasts": forecast_records(summary) or None,
+            "regularisation": next(iter(summary.records("regularisation")), None),
             "waves": summary.records("waves") or None,
             "wave_outputs": summary.records("wave_outputs") or None,
             "runs": summary.runs,

@@ -257,6 +257,8 @@ class StageRunner:
     def _set_warm_start(self, evaluator: Evaluator) -> None:
         # Only from this stage's own runs: a later stage's must not change where that one starts.
         best, recorded = evaluator.best, self._context.store.best([self._row.id])
+        if "regularisation" in self._findings.tables and (named := self._findings.best):
+            best, recorded = None, self._context.store.numbered(self._comparable, named.run)
         if recorded and (best is None or recorded.rank < (best.loss, best.number)):
             values = self._problem.with_derived(recorded.values)
         else:

@@ -197,10 +197,8 @@ def test_the_correlations_of_many_parameters_are_cut_to_the_strongest(monkeypatc
 
 def test_a_study_cut_short_goes_on_from_its_runs(tmp_path):
     matrix, observed = linear(150, 50)
-    calls = []
 
     def model(x):
-        calls.append(1)
         return np.tanh(matrix @ x)
 
     keys = {"store": tmp_path / "runs.db", "version": 1}

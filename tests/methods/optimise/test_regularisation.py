@@ -61,6 +61,7 @@ def test_the_target_misfit_is_met_nearest_the_prior(option, target, tmp_path):
 
     np.testing.assert_allclose(values(result), tikhonov(np.exp(log_weight))[0], atol=1e-4)
     assert result.loss == pytest.approx((target / ROWS) ** 0.5, rel=1e-4)
+    assert result.to_dict()["regularisation"]["weight"] == pytest.approx(np.exp(log_weight), 1e-3)
     loaded = cb.load(tmp_path / "runs.db")
     assert (loaded.best, loaded.uncertainty.equals(result.uncertainty)) == (result.best, True)
 
@@ -205,6 +206,22 @@ def test_a_search_cut_short_reports_its_last_iterate_and_says_so():
     assert result.stopped == "max_runs"
     assert result.uncertainty is not None
     assert any("cut short" in each for each in result.warnings)
+
+
+def test_the_next_stage_starts_from_the_regularised_fit_and_not_the_closest():
+    parameters = {
+        f"x{j}": cb.Parameter(prior=stats.norm(MEAN[j], SD[j]), start=start)
+        for j, start in enumerate(tikhonov(1e-3)[0])
+    }
+    stages = [
+        {"name": "least-squares", "regularisation": {"weight": 50}},
+        {"name": "least-squares", "max_runs": 3},
+    ]
+
+    runs = cb.calibrate(model, parameters, OBSERVED, sigma=SIGMA, method=stages, seed=1).runs
+
+    first = runs[runs["stage"] == 2].iloc[0][list(parameters)].to_numpy(float)
+    assert np.median(np.abs(first - tikhonov(50)[0])) < 1e-4  # it may be a difference in one
 
 
 def test_taking_the_option_out_gives_the_unregularised_fit(tmp_path):

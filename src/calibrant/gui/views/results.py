@@ -176,7 +176,8 @@ def _best_values(cached: CachedResult) -> None:
     intervals = {n: f"{row['lower']:.4g} to {row['upper']:.4g}" for n, row in known.items()}
     rows = [(n, show(v), *[intervals.get(n, "")] * bool(intervals)) for n, v in best.items()]
     if rows:
-        table(("Parameter", "Value", "90% confidence interval")[: len(rows[0])], rows)
+        kind = "credible" if cached.result._summary.records("regularisation") else "confidence"
+        table(("Parameter", "Value", f"90% {kind} interval")[: len(rows[0])], rows)
 
 
 def _posterior(records: Mapping[Any, Mapping[Any, Any]], interval: str) -> None:

@@ -200,7 +200,7 @@ class GaussNewtonSolver:
         return step.predicted > constants.NEGLIGIBLE * self._objective(self.centre, step.weight)
 
     def _slow_gain(self) -> float:
-        """A fit with no unique minimum may crawl for ever. One that regularisation holds has one."""
+        """A fit with no unique minimum may crawl for ever. Regularisation may give it one."""
         pull = self._objective(self.centre) - self.centre.misfit
         is_held = pull > constants.SLOW * self.centre.misfit
         return min(constants.SLOW_IF_HELD if is_held else constants.SLOW, 1 / self.misfit.count)
