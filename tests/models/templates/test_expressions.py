@@ -1,3 +1,4 @@
+import numpy as np
 import pytest
 import yaml
 from hypothesis import given
@@ -85,6 +86,7 @@ def test_yaml_reads_every_float_as_a_number(value):
     texts = [filled(each, {"k": value}) for each in ("{{k}}", "{{k:g}}", "{{k:12.3g}}", "{{1*k}}")]
     assert [yaml.safe_load(text) for text in [*texts, format_to_width(value, 12)]] == [value] * 5
     assert len(texts[2]) == 12
+    assert yaml.safe_load(Template("{{k}}").fill({"k": np.array([value])})) == value
 
 
 def test_a_format_rounds_the_parameter_behind_its_expression():

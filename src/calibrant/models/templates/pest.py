@@ -4,7 +4,9 @@ import dataclasses
 import math
 import re
 from collections.abc import Iterable, Iterator, Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+from numpy.typing import NDArray
 
 from calibrant.errors import OutputError, StudyError, suggestion
 from calibrant.models.templates.fixed_width import format_to_width
@@ -30,7 +32,7 @@ class FixedWidthField(Placeholder):
     width: int
     parameter: Parameter
 
-    def write(self, value: Value) -> str:
+    def write(self, value: Value | NDArray[Any]) -> str:
         width_limit = int(self.spec)
         if isinstance(value, float):
             text = self._number(value, width_limit)

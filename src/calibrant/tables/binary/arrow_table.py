@@ -33,7 +33,7 @@ class ArrowTable(ColumnSource):
                 is_kept = np.array(
                     [each in values for each in _python(coded.dictionary)], dtype=bool
                 )
-                mask &= is_kept[np.from_dlpack(coded.indices)]
+                mask &= is_kept[np.from_dlpack(coded.indices).astype(np.intp)]
             bits = pa.py_buffer(np.packbits(mask, bitorder="little"))
             chosen = pa.Array.from_buffers(pa.bool_(), mask.size, [None, bits])
             yield from zip(*(_python(c.filter(chosen)) for c in batch[: len(columns)]), strict=True)

@@ -70,5 +70,5 @@ def _rounded(elapsed: Block, counts: Block, unit_ms: float) -> Block:
     for step in _ROUND_MS[::-1]:
         nearest = np.rint(elapsed / step) * step
         if np.abs(nearest - elapsed).max() <= error:
-            return nearest.astype(np.int64)
+            return np.asarray(nearest, dtype=np.int64)
     return np.rint(elapsed).astype(np.int64)
