@@ -73,7 +73,7 @@ class Placeholder:
         """An array, a row a line. Blanks part its cells, unless the format has a width."""
         if separator is None:
             separator = "" if _field_width(self.spec) else " "
-        write = self.write if self.spec or array.dtype.kind == "b" else _exact
+        write = self.write if self.spec or array.dtype.kind == "b" else repr
         rows = array.reshape(-1, array.shape[-1]).tolist()
         text = "\n".join(separator.join(map(write, row)) for row in rows)
         return text if self.spec or "e" not in text else _POINTLESS.sub(r"\1.0", text)
@@ -101,10 +101,6 @@ def _field_width(spec: str) -> int:
     match = _SPEC.fullmatch(spec)
     width = int(match["width"] or 0) if match else 0
     return width if match and width > int(match["digits"] or 0) else 0
-
-
-def _exact(number: float) -> str:
-    return _with_point(repr(number), 0)
 
 
 def _with_point(text: str, width: int) -> str:
