@@ -146,8 +146,8 @@ def _truncation(posterior: PosteriorSummary, each: Marginal) -> Iterator[Diagnos
     if parameter.discrete or each.labels:
         return
     support = parameter.prior.distribution.support() if parameter.prior else (-np.inf, np.inf)
-    for side, bound in (("min", parameter.min), ("max", parameter.max)):
-        if bound is None or not support[0] < bound < support[1]:  # the prior itself ends there
+    for side, bound in zip(("min", "max"), parameter.given_bounds, strict=True):
+        if not support[0] < bound < support[1]:  # the prior itself ends there
             continue
         gaps = np.abs(each.scaled(each.values) - each.scaled([bound]))
         nearest, middle, farthest = quantiles(gaps, each.weights, [0.05, 0.5, 0.95])

@@ -13,6 +13,7 @@ from pydantic.fields import FieldInfo
 
 from calibrant.errors import StudyError
 from calibrant.formats.toml_writer import to_toml
+from calibrant.problem.array_keys import ArrayValue
 from calibrant.validation import fields_of, table_in, validated
 
 _PIECES = re.compile(r""""(?:[^"\\]|\\.)*"|'[^']*'|.""", re.DOTALL)
@@ -95,6 +96,12 @@ class FormField:
         ]
         if _DECIMAL_COMMA.fullmatch(text.strip()) and self._takes(0.5):
             raise StudyError("Write a decimal point, or a blank after each comma of a list.")
+        if ArrayValue in self._kinds:  # a file's name; and a lone value is no array
+            interpretations = [
+                r for r in interpretations if not (isinstance(r, list) and len(r) == 1)
+            ]
+            if re.fullmatch(r".*\.[A-Za-z]\w*", text.strip()):
+                return text.strip()
         for reading in interpretations:
             if self._takes(reading):
                 return reading

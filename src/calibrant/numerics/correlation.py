@@ -35,7 +35,7 @@ def correlation_at(distance: Array, model: str, nu: float) -> Array:
         return np.exp(-(distance**2))
     if model == "spherical":
         within = np.minimum(distance, 1.0)
-        return 1 - 1.5 * within + 0.5 * within**3
+        return np.asarray(1 - 1.5 * within + 0.5 * within**3)
     scaled = math.sqrt(2 * nu) * distance
     if polynomial := {0.5: [1.0], 1.5: [1.0, 1.0], 2.5: [1 / 3, 1.0, 1.0]}.get(nu):
         return np.asarray(np.polyval(polynomial, scaled) * np.exp(-scaled))

@@ -133,7 +133,7 @@ class Correlation(Keys):
         if self.angle:
             cos, sin = np.cos(np.radians(self.angle)), np.sin(np.radians(self.angle))
             turned[:, -2:] = turned[:, -2:] @ np.array([[cos, -sin], [sin, cos]])
-        return turned / np.asarray(self.length)
+        return np.asarray(turned / np.asarray(self.length))
 
     @model_validator(mode="before")
     @classmethod

@@ -165,7 +165,7 @@ class Grid:
             first, second = np.flatnonzero(found == cell)[:2] + 1
             raise StudyError(
                 f"pilot points {first} and {second} are in the same cell, "
-                f"{self.index_text(self.active[cell])}. Remove one.",
+                f"{self.index_text(int(self.active[cell]))}. Remove one.",
                 about=("pilot_points",),
             )
         return np.asarray(cells)

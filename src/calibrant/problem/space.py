@@ -135,7 +135,7 @@ class Space:
     @cached_property
     def dimension(self) -> int:
         """The number of coordinates: free parameters, with each element of an array."""
-        return max(own.stop for own in self.slices.values())
+        return int(max(own.stop for own in self.slices.values()))
 
     @cached_property
     def lower(self) -> Array:

@@ -17,7 +17,7 @@ def group_rows(summary: StudySummary) -> list[tuple[str, ...]]:
         return []
     point, spread = problem.point(summary.best), spread_of(summary)
     bounded = at_bounds(problem, point) != 0
-    rows = [
+    rows: list[tuple[str, ...]] = [
         ("", "values", "lowest", "median", "highest", "at a bound", spread.name if spread else "")
     ]
     for name, own in groups.items():

@@ -17,7 +17,18 @@ _KINDS = {
     "value": ("A constant", ("value",)),
     "expression": ("Derived from others", ("expression",)),
 }
-_OF_A_RANGE = ("prior", "limits", "step")
+_OF_A_RANGE = (
+    "prior",
+    "limits",
+    "step",
+    "sd",
+    "zones",
+    "mask",
+    "pilot_points",
+    "correlation",
+    "spacing",
+    "coordinates",
+)
 
 
 def keys_of(given: Any) -> dict[str, Any]:

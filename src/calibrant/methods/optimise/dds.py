@@ -65,7 +65,7 @@ class Dds(Optimiser):
         # As in the discrete variant, an integer that rounds back to itself takes another value
         # at random. Choices have no order, so they always do.
         for i in np.flatnonzero(chosen & problem.discrete & (problem.lower < problem.upper)):
-            if moved[i] == point[i] or problem.free[i].choices:
+            if moved[i] == point[i] or problem.free[int(i)].choices:
                 other = rng.integers(int(problem.lower[i]), int(problem.upper[i]))
                 moved[i] = other + (other >= point[i])
         return moved

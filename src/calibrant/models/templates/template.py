@@ -67,7 +67,8 @@ class Placeholder:
 
     def fill(self, values: Mapping[str, Value]) -> str:
         """The text that takes its place."""
-        return self.write(self.value(values))
+        value: Any = self.value(values)
+        return self.write_array(value) if isinstance(value, np.ndarray) else self.write(value)
 
     def write_array(self, array: NDArray[Any], separator: str | None = None) -> str:
         """An array, a row a line. Blanks part its cells, unless the format has a width."""
@@ -78,10 +79,8 @@ class Placeholder:
         text = "\n".join(separator.join(map(write, row)) for row in rows)
         return text if self.spec or "e" not in text else _POINTLESS.sub(r"\1.0", text)
 
-    def write(self, value: Value | NDArray[Any]) -> str:
+    def write(self, value: Value) -> str:
         """The value as text; with no format, in as many digits as give it back exactly."""
-        if isinstance(value, np.ndarray):
-            return self.write_array(value)
         if isinstance(value, bool):
             value = "true" if value else "false"
         text = format(value, self.spec) if self.spec else str(value)
@@ -172,7 +171,7 @@ def _check_placeholder(each: Placeholder, examples: Mapping[str, Value]) -> None
     except OutputError:  # as log(k) has none at k = 0; that fails only the runs that are there
         return
     try:
-        each.write(value)
+        each.fill(examples)
     except OutputError as error:
         raise StudyError(str(error)) from None
     except (ValueError, OverflowError) as error:

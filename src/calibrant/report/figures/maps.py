@@ -68,7 +68,7 @@ def _raster(grid: Grid, layer: Array, scale: dict[str, Any]) -> Figure:
         "type": "heatmap",
         "x": columns,
         "y": rows,
-        "z": np.reshape(numbers(layer[::every, ::every].ravel(), 3), (len(rows), -1)).tolist(),
+        "z": np.array(numbers(layer[::every, ::every].ravel(), 3)).reshape(len(rows), -1).tolist(),
         "coloraxis": "coloraxis",
         "hoverongaps": False,
         "hovertemplate": "[%{y}, %{x}]: %{z}<extra></extra>",
