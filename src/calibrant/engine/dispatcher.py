@@ -87,12 +87,10 @@ class Dispatcher:
 
     def _dispatch(self) -> None:
         outages = self._recorder.outages
-        if outages.probe and not self._probe and self._batches < self._executor.workers:
-            self._recorder.make_way()
-            self._probe, self._batches = (outages.probe, self._recorder.last_id), self._batches + 1
-            self._executor.start([outages.probe], FileRetention(-math.inf, failed=True))
-        if outages.is_likely:
-            return
+        if outages.probe:
+            self._dispatch_probe(outages.probe)
+            if outages.is_likely:
+                return
         while self._queue and self._batches < self._executor.workers and not self.stop_reason:
             tasks = []
             for _ in range(self._batch_size() if self._model.vectorized else 1):
@@ -106,6 +104,12 @@ class Dispatcher:
             self._executor.start(
                 tasks, retention._replace(loss=math.inf) if request.keep else retention
             )
+
+    def _dispatch_probe(self, task: Task) -> None:
+        if not self._probe and self._batches < self._executor.workers:
+            self._recorder.make_way()
+            self._probe, self._batches = (task, self._recorder.last_id), self._batches + 1
+            self._executor.start([task], FileRetention(-math.inf, failed=True))
 
     def _batch_size(self) -> int:
         # Random numbers are drawn batch by batch, so those batches must not depend on the workers.
