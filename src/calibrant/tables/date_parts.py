@@ -56,7 +56,8 @@ def join_date_parts(
     if is_yearless or ("year" in parts and ("month" in parts or "day of year" in parts)):
         first_year = ANY_YEAR if "month" in parts else layout.year
         years = np.full(keys[0].size, first_year) if is_yearless else whole("year", 1000, 9999)
-        months, name, count = (years - 1970) * 12.0, "date", 12
+        months: Array = (years - 1970).astype(float) * 12
+        name, count = "date", 12
         if "month" in parts:
             months, count = months + whole("month", 1, 12) - 1, 1
         day = "day" if "month" in parts else "day of year"

@@ -303,10 +303,10 @@ def _resolved(
     lengths = 30 if is_360 else (first_of(months + 1) - first_of(months)) / DAY_MS
     is_valid = (years >= 1) & (month >= 1) & (month <= 12) & (day >= 1) & (day <= lengths)
     for row in np.flatnonzero(~is_valid | np.isnan(written.time))[:1]:
-        key = 'calendar = "360_day"' if (month[row], day[row]) == (2, 30) else "`dates`"
+        remedy = 'calendar = "360_day"' if (month[row], day[row]) == (2, 30) else "`dates`"
         raise MalformedTableError(
             f"{place(cells[row])}{quote(cells[row])} is not in the calendar{written.reading}. "
-            f"Correct it, or set {key}."
+            f"Correct it, or set {remedy}."
         )
     days = (months * 30 * DAY_MS if is_360 else first_of(months)) + (day - 1) * DAY_MS
     key = as_dates(days)

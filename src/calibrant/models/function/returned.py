@@ -123,7 +123,9 @@ def _keyed(series: Series, labels: Sequence[tuple[str, Any]]) -> Series:
 
 def _by_coordinates(series: Series, array: Any) -> Series:
     """Each dimension's coordinate is a key. One that has none counts from 0, if others have."""
-    labels, axes, has_any = [], [], False
+    labels: list[tuple[str, Any]] = []
+    axes: list[int] = []
+    has_any = False
     for axis, dimension in enumerate(array.dims):
         along = [(str(n), c.values) for n, c in array.coords.items() if c.dims == (dimension,)]
         if dimension in array.indexes:

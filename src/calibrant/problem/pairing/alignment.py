@@ -177,4 +177,5 @@ class Alignment:
         is_end = sim.stamp == "end" and not (obs.has_whole_days and sim.length > DAY_MS)
         start = obs.at[rows] + width * (-2 if is_end else 1)
         found = resample(sim, obs, rows, Spans(start, start + width), None, "mean").reduction
-        return Interpolation(*[found.rows[found.starts]] * 2)
+        holding = found.rows[found.starts]
+        return Interpolation(holding, holding)

@@ -213,7 +213,8 @@ class Timeline:
         until = np.append(self._since[1:], np.nan)
         beside = np.fmax(np.fmax(self._since, np.append(until[1:], np.nan)), 0)
         usual = float(np.quantile(self.steps, 0.5, method="lower")) if self.steps.size else 0.0
-        return (until >= ratio * np.maximum(beside, usual))[self._place]
+        is_hole: NDArray[np.bool_] = until >= ratio * np.maximum(beside, usual)
+        return is_hole[self._place]
 
     def _is_sparser(self, grid: Grid) -> bool:
         """Whether each row stands for one period of the grid, and not for its own step."""
