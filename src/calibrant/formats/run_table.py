@@ -31,6 +31,7 @@ _EXPORTED = ("run", "status", "seed", "seconds", "stage", "cause", "origin", "lo
 
 def read_run_table(given: Any, problem: Problem) -> RunTable:
     """Read a file, a DataFrame, a mapping of columns or a list of mappings. It checks every row."""
+    rows: list[tuple[str, Record]]
     if isinstance(given, str | PathLike):
         path = Path(given)
         names, numbered = read_numbered_records(path, [name.lower() for name in problem.slices])
@@ -132,7 +133,8 @@ class _RunColumns:
         return given | {n: v for n, v in problem.free_values(point).items() if n in problem.arrays}
 
     def _value(self, name: str, columns: list[str], record: Record) -> Any:
-        parameter, cell = self._problem.parameters[name], record.get(columns[0])
+        parameter = self._problem.parameters[name]
+        cell: Any = record.get(columns[0])
         if name in self._problem.arrays:
             return np.asarray(cell) if np.ndim(cell) else [_finite(record, c) for c in columns]
         if parameter.choices:
@@ -151,7 +153,7 @@ class _RunColumns:
     def _read_outputs(self, record: Record) -> Outputs:
         outputs = {}
         for term, columns in self._outputs.items():
-            first = record.get(next(iter(columns)))
+            first: Any = record.get(next(iter(columns)))
             if np.ndim(first):  # a cell of a DataFrame
                 series = as_series(first)
             else:

@@ -55,3 +55,16 @@ def test_finds_the_new_best_fit_in_under_a_third_of_the_runs(tmp_path, before, a
 def test_still_finds_a_minimum_in_the_part_that_is_new(tmp_path, before):
     assert fit(tmp_path / "runs.db", before).loss > 100 * scipys_fit({})
     assert fit(tmp_path / "runs.db", {}).loss == pytest.approx(scipys_fit({}), rel=1e-5)
+
+
+def test_a_thorough_search_is_not_cut_short(tmp_path):
+    for upper in (5, 6):
+        result = cb.calibrate(
+            lambda a: a * TIMES,
+            {"a": (0, upper)},
+            2 * TIMES + NOISE[0],
+            method={"name": "auto", "effort": "thorough"},
+            seed=1,
+            store=tmp_path / "runs.db",
+        )
+        assert "all 10 starts" in result.reason

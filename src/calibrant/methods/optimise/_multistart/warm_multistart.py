@@ -7,7 +7,7 @@ import numpy as np
 from numpy.random import Generator
 
 from calibrant.engine.stored_runs import EarlierSearch, StoredRuns
-from calibrant.methods.optimise._effort import EffortSettings
+from calibrant.methods.optimise._effort import EFFORTS, EffortSettings
 from calibrant.methods.optimise._multistart.multistart import Multistart
 from calibrant.methods.optimise._objective.objective import EvaluatedPoint, ScaledObjective, loss_at
 from calibrant.methods.optimise._objective.starts import StartDistribution, StartSampler
@@ -32,7 +32,8 @@ def multistart_for(
     """A multistart that makes what use it can of the stored runs."""
     stored = objective.evaluator.stored_runs()
     first = _best_start(objective, stored) if stored else None
-    if first and stored.earlier and not objective.problem.stochastic:
+    in_full = objective.problem.stochastic or effort is EFFORTS["thorough"]
+    if first and stored.earlier and not in_full:
         near = _nearest(objective, stored.runs, first)
         return WarmMultistart(objective, rng, effort, first, near, stored.earlier)
     return Multistart(objective, rng, effort, first)
