@@ -213,15 +213,15 @@ def test_the_next_stage_starts_from_the_regularised_fit_and_not_the_closest():
         f"x{j}": cb.Parameter(prior=stats.norm(MEAN[j], SD[j]), start=start)
         for j, start in enumerate(tikhonov(1e-3)[0])
     }
+    carried = {}
     stages = [
         {"name": "least-squares", "regularisation": {"weight": 50}},
-        {"name": "least-squares", "max_runs": 3},
+        {"name": "least-squares", "max_runs": 3, "carry": lambda best: carried.update(best) or {}},
     ]
 
-    runs = cb.calibrate(model, parameters, OBSERVED, sigma=SIGMA, method=stages, seed=1).runs
+    cb.calibrate(model, parameters, OBSERVED, sigma=SIGMA, method=stages, seed=1, workers=1)
 
-    first = runs[runs["stage"] == 2].iloc[0][list(parameters)].to_numpy(float)
-    assert np.median(np.abs(first - tikhonov(50)[0])) < 1e-4  # it may be a difference in one
+    np.testing.assert_allclose([carried[name] for name in parameters], tikhonov(50)[0], atol=1e-4)
 
 
 def test_taking_the_option_out_gives_the_unregularised_fit(tmp_path):
