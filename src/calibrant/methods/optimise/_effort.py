@@ -23,14 +23,16 @@ class EffortSettings:
     patience: int
     patience_without_hits: int
     tolerance: float  # relative, on the loss of the result
-    noisy_starts: int  # the most, under random noise
+    noisy_hits: int  # under random noise, the starts that must agree
+    noisy_starts: int  # and the most that are made
     noisy_level: int  # doublings of the ensemble at the end
+    large_starts: int  # searches, where the parameters are so many that each costs Jacobians
     budget_factor: int  # on the default budget
 
 
 # Set on the development problems of `benchmarks.fit.stopping` and `benchmarks.fit.noisy`.
 EFFORTS: dict[Effort, EffortSettings] = {
-    "quick": EffortSettings(0, 1, 0, 0, 0, 0, 0, 1e-6, 1, 2, 1),
-    "normal": EffortSettings(3, 4, 0.5, 2, 3, 28, 40, 1e-10, 6, 4, 1),
-    "thorough": EffortSettings(4, 10, 2, 3, 4, 60, 120, 1e-10, 12, 5, 5),
+    "quick": EffortSettings(0, 1, 0, 0, 0, 0, 0, 1e-6, 1, 1, 2, 1, 1),
+    "normal": EffortSettings(3, 4, 0.5, 2, 3, 28, 40, 1e-11, 3, 8, 4, 1, 1),
+    "thorough": EffortSettings(4, 10, 2, 3, 4, 60, 120, 1e-11, 4, 16, 5, 4, 5),
 }

@@ -51,16 +51,16 @@ class Auto(Optimiser):
             evaluator.publish(Findings(plan="exhaustive search, as there are so few combinations"))
             evaluator.map(combinations)
             return Findings(reason="every combination has been tried", converged=True)
+        effort, forever = EFFORTS[self.effort], self.threshold is not None
         if for_auto.takes(problem, evaluator.budget):
-            return for_auto.search(problem, evaluator, rng, self.threshold)
-        objective, until_threshold = ScaledObjective(problem, evaluator), self.threshold is not None
+            starts = effort.large_starts
+            return for_auto.search(problem, evaluator, rng, self.threshold, starts)
+        objective = ScaledObjective(problem, evaluator)
         evaluator.publish(Findings(plan=_plan(objective)))
-        if reason := multistart_for(
-            objective, rng, None if until_threshold else EFFORTS[self.effort]
-        ).run():
+        if reason := multistart_for(objective, rng, None if forever else effort).run():
             return self._ended(reason)
         evaluator.publish(Findings(plan=_noisy_plan(objective)))
-        return self._ended(search_noisy(objective, rng, until_threshold))
+        return self._ended(search_noisy(objective, rng, effort, forever=forever))
 
     def _ended(self, reason: str) -> Findings:
         """A search that stops short of the highest effort says what it may have missed."""
@@ -89,5 +89,5 @@ def _plan(objective: ScaledObjective) -> str:
 
 def _noisy_plan(objective: ScaledObjective) -> str:
     if can_regress(objective):
-        return "ensemble Gauss-Newton, as the residuals are noisy"
+        return "descents that end in ensemble Gauss-Newton, as the residuals are noisy"
     return "CMA-ES with a growing population, as the loss is noisy"

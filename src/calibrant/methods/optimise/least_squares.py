@@ -5,11 +5,11 @@ from numpy.random import Generator
 from pydantic import Field
 
 from calibrant.engine.evaluator import Evaluator
+from calibrant.methods.optimise._effort import EFFORTS
 from calibrant.methods.optimise._gauss_newton import suitability
 from calibrant.methods.optimise._gauss_newton.constants import LEAST_SQUARES_FROM
 from calibrant.methods.optimise._gauss_newton.options import RegularisationOption
-from calibrant.methods.optimise._noisy.ensemble import EnsembleGaussNewton
-from calibrant.methods.optimise._noisy.search import WITHIN_NOISE, converge
+from calibrant.methods.optimise._noisy.search import search_noisy
 from calibrant.methods.optimise._objective.noise import estimate_noise, is_noisy
 from calibrant.methods.optimise._objective.objective import EvaluatedPoint, ScaledObjective
 from calibrant.methods.optimise._objective.starts import StartSampler
@@ -25,7 +25,7 @@ _RANDOM_START_RADIUS, _NEIGHBOUR_RADIUS = 0.3, 0.2  # initial trust-region radii
 _SCREENING_TOLERANCE = 1e-4  # for a search that only tests whether another start is better
 _NEIGHBOUR_WINDOWS = 2  # of runs, over which such a search from a discrete neighbour may stall
 _MAX_REACTIVATIONS = 2  # restarts with an insensitive parameter rescaled
-_ENSEMBLE_SIGMA, _ENSEMBLE_LEVEL = 0.05, 3  # under random noise
+_STALLED = "the search has stalled where the loss is not smooth; try auto"
 
 
 class LeastSquares(Optimiser):
@@ -76,7 +76,7 @@ class LeastSquares(Optimiser):
             reason = _solve(objective, rng, better, relative=given)
         while self.threshold is not None:
             _solve(objective, rng, starts.sample(problem.dimension + 1)[0], relative=False)
-        return Findings(reason=reason, converged=True)
+        return Findings(reason=reason, converged=reason is not _STALLED)
 
     def _measures_jacobian(self, problem: Problem) -> bool:
         return bool(self.regularisation) or suitability.is_large_fit(problem, LEAST_SQUARES_FROM)
@@ -89,6 +89,8 @@ def _solve(
     problem, workers = objective.problem, objective.evaluator.workers
     if problem.stochastic:
         objective.noise = estimate_noise(objective, start, np.ones(problem.dimension), rng)
+        if is_noisy(objective):
+            return search_noisy(objective, rng, EFFORTS["quick"])
     radius = LOCAL_RADIUS if relative else _RANDOM_START_RADIUS
     solver = TrustRegionSolver(objective, start, radius, workers, relative=relative)
     solver.solve()
@@ -106,12 +108,12 @@ def _solve(
         if solver.is_stationary():
             return "no step from the best point improves the fit"
         objective.noise = estimate_noise(objective, solver.centre, solver.points.scale, rng)
-    if is_noisy(objective) and not objective.is_scalar:
-        ensemble = EnsembleGaussNewton(objective, rng, solver.centre, _ENSEMBLE_SIGMA)
-        converge(objective, ensemble, _ENSEMBLE_LEVEL)
-        return WITHIN_NOISE
+    if is_noisy(objective):
+        return search_noisy(objective, rng, EFFORTS["quick"])
     solver.restart(LOCAL_RADIUS)
     solver.solve()
+    if not solver.is_stationary():
+        return _STALLED
     return "no step improves the fit by more than the numerical noise in the model's output"
 
 

@@ -35,14 +35,15 @@ NEGLIGIBLE_NOISE_DIVISOR = 100  # noise below LOCAL_TOLERANCE over this is not e
 NOISE_INCREASE, RESTART_RADIUS = 3, 0.1  # a search restarts if the estimate grows by that factor
 
 # Polishing the incumbent.
-POLISH_DELAY, SCALAR_POLISH_DELAY, NONSMOOTH_POLISH_DELAY = 3, 1, 12  # searches that it has stood
+POLISH_DELAY, SCALAR_POLISH_DELAY, NONSMOOTH_POLISH_DELAY = 3, 0, 12  # searches that it has stood
 POLISH_RADIUS = 0.01  # the initial radius, or the initial sigma of CMA-ES
-POLISH_TOLERANCE, NONSMOOTH_TOLERANCE = 1e-10, 1e-6  # of the trust-region solver; of CMA-ES
+POLISH_TOLERANCE, NONSMOOTH_TOLERANCE = 1e-11, 1e-6  # of the trust-region solver; of CMA-ES
 POLISH_RUNS_PER_PARAMETER, POLISH_RUNS_PER_WORKER = 100, 4  # that it may make with no progress
 
-# CMA-ES, for a multimodal loss.
-CMA_MISSES, SCALAR_CMA_MISSES = 12, 2  # that call for it, while hits are under CMA_HITS
+# CMA-ES, for a multimodal loss or a scalar objective.
+DESCENT_RUNS = 10  # times n + 1, after which it takes over from a descent of a scalar objective
+CMA_MISSES, SCALAR_CMA_MISSES = 12, 1  # that call for it, while hits are under CMA_HITS
 CMA_HITS = 3
-CMA_SHARE, SCALAR_CMA_SHARE = 0.2, 0.5  # of all runs
+CMA_SHARE, SCALAR_CMA_SHARE = 0.2, 0.7  # of all runs
 CMA_SIGMA, MAX_DOUBLINGS = 0.2, 5  # its initial step size; of its population
 HANDOVER_SIGMA, SCALAR_HANDOVER_SIGMA = 3e-2, 3e-3  # below which the local solver takes over

@@ -1,6 +1,6 @@
 """Run a local search only for as long as it may improve on the incumbent."""
 
-import dataclasses
+import math
 
 import numpy as np
 from numpy.random import Generator
@@ -8,7 +8,7 @@ from numpy.random import Generator
 from calibrant.methods.optimise._multistart import constants as const
 from calibrant.methods.optimise._multistart.local_minima import LocalMinima, Minimum
 from calibrant.methods.optimise._objective.noise import estimate_noise, is_noisy
-from calibrant.methods.optimise._objective.objective import ScaledObjective
+from calibrant.methods.optimise._objective.objective import EvaluatedPoint, ScaledObjective
 from calibrant.methods.optimise._trust_region.solver import TrustRegionSolver
 
 
@@ -17,39 +17,45 @@ def solve_with_early_termination(
 ) -> Minimum:
     """Run the solver. If it beats the incumbent, check that noise did not stop it short."""
     start = solver.centre
-    if known := _iterate(objective, minima, solver):
-        return dataclasses.replace(known)
+    if known := descend(objective, minima, solver):
+        return known
     best, incumbent, known_noise = solver.best, minima.incumbent, objective.noise.loss
-    is_stationary = solver.is_stationary()
     if incumbent is None or best.loss < incumbent.loss - minima.tolerance:
         tolerance = const.LOCAL_TOLERANCE * objective.loss_scale(best.loss)
         has_noise = known_noise > tolerance / const.NEGLIGIBLE_NOISE_DIVISOR
-        if not objective.is_exact(best) and (has_noise or not is_stationary):
+        if not objective.is_exact(best) and (has_noise or not solver.is_stationary()):
             objective.noise = estimate_noise(objective, best, solver.points.scale, rng)
             has_grown = objective.noise.loss > max(tolerance, const.NOISE_INCREASE * known_noise)
             if has_grown and not is_noisy(objective):
                 solver.restart(const.RESTART_RADIUS)
-                _iterate(objective, minima, solver)
-                is_stationary = solver.is_stationary()
-    scale = objective.loss_scale(solver.best.loss)
+                descend(objective, minima, solver)
+    return minimum_of(solver, start)
+
+
+def minimum_of(solver: TrustRegionSolver, start: EvaluatedPoint) -> Minimum:
+    """What kind of point the solver has ended at."""
+    points, objective, best = solver.points, solver.points.objective, solver.best
+    scale, is_stationary = objective.loss_scale(best.loss), solver.is_stationary()
     settled = is_stationary or solver.recent_reduction(1) < const.STALL_TOLERANCE * scale
-    points = solver.points
     insensitive = (points.insensitive() | (points.sensitivity == 0))[points.free]
-    has_moved = start.loss - solver.best.loss > const.PLATEAU_REDUCTION * scale
+    has_moved = start.loss - best.loss > const.PLATEAU_REDUCTION * scale
     is_plateau = bool(insensitive.any() and (insensitive.all() or not has_moved))
     has_model = is_stationary and not (objective.is_scalar or is_plateau)
     jacobian = solver.jacobian() if has_model else None
-    return Minimum(solver.best, settled and not is_plateau, jacobian, bool(insensitive.any()))
+    return Minimum(best, settled and not is_plateau, jacobian, bool(insensitive.any()))
 
 
-def _iterate(
-    objective: ScaledObjective, minima: LocalMinima, solver: TrustRegionSolver
+def descend(
+    objective: ScaledObjective,
+    minima: LocalMinima,
+    solver: TrustRegionSolver,
+    max_runs: float = math.inf,
 ) -> Minimum | None:
     """Until it stops, stalls, is too slow to catch up, or enters the basin that is returned."""
     windows = const.SCALAR_WINDOWS if objective.is_scalar else const.WINDOWS
     while not solver.stopped and not solver.has_stalled(windows, const.STALL_TOLERANCE):
-        if known := minima.basin_of(solver.centre):
-            return known
+        if minima.basin_of(solver.centre) or len(solver.points.best_losses) > max_runs:
+            break
         solver.iterate(const.LOCAL_TOLERANCE)
         centre, rival = solver.centre, objective.best
         assert rival is not None

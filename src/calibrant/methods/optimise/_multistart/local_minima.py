@@ -24,6 +24,7 @@ class Minimum:
     settled: bool = True
     jacobian: Array | None = None
     is_degenerate: bool = False  # some parameter has almost no effect there
+    is_polished: bool = False
     starts: int = 1
 
     @property
@@ -85,7 +86,8 @@ class LocalMinima:
         incumbent = self.incumbent
         improves = incumbent is None or minimum.best.loss < incumbent.loss - self.tolerance
         self.since_improvement = 0 if improves else self.since_improvement + 1
-        known = next((each for each in self._found if self._is_same(minimum, each)), None)
+        same = (each for each in self._found if self._is_same(minimum, each))
+        known = minimum if minimum in self._found else next(same, None)
         if known is None:
             self._found.append(known := minimum)
         else:

@@ -12,8 +12,13 @@ from calibrant.methods.optimise._cma_search import CmaSearch
 from calibrant.methods.optimise._effort import EffortSettings
 from calibrant.methods.optimise._multistart import constants as const
 from calibrant.methods.optimise._multistart.early_termination import solve_with_early_termination
-from calibrant.methods.optimise._multistart.local_minima import LocalMinima
+from calibrant.methods.optimise._multistart.local_minima import LocalMinima, Minimum
 from calibrant.methods.optimise._multistart.polish import polish, polish_nonsmooth
+from calibrant.methods.optimise._multistart.scalar import (
+    search_by_surrogate,
+    solve_scalar,
+    suits_surrogate,
+)
 from calibrant.methods.optimise._objective.noise import estimate_noise, is_noisy
 from calibrant.methods.optimise._objective.objective import EvaluatedPoint, ScaledObjective
 from calibrant.methods.optimise._objective.starts import StartDistribution, StartSampler
@@ -147,14 +152,12 @@ class Multistart:
             objective, start, radius, self._workers_each, relative=relative, fixed=fixed
         )
         solver.points.evaluated |= {each.point.tobytes(): each for each in known}
-        minimum = solve_with_early_termination(objective, self._rng, self._minima, solver)
+        solve = solve_scalar if suits_surrogate(objective) else solve_with_early_termination
+        minimum = solve(objective, self._rng, self._minima, solver)
         best, sensitivity = minimum.best, solver.points.sensitivity
-        improves = self._minima.add(minimum, independent=independent)
-        self._publish()
-        if not improves:
+        if not self._add(minimum, independent=independent):
             return
-        self._solver = solver
-        self._relative, self._polished, self._polished_nonsmooth = relative, False, False
+        self._solver, self._relative = solver, relative
         # A poor minimum often has a parameter that has been switched off.
         on_bound = np.minimum(best.unit - cube.low, cube.high - best.unit) < const.SUSPECT_DISTANCE
         insensitive = sensitivity < const.SUSPECT_SENSITIVITY * np.median(sensitivity)
@@ -169,6 +172,13 @@ class Multistart:
                 ):
                     neighbours.append((neighbour, changed))
             self._neighbours = neighbours
+
+    def _add(self, minimum: Minimum, *, independent: bool) -> bool:
+        improves = self._minima.add(minimum, independent=independent)
+        self._publish()
+        if improves:
+            self._polished = self._polished_nonsmooth = minimum.is_polished
+        return improves
 
     def _is_hop_due(self) -> bool:
         return self._minima.misses >= self._minima.hits and self._rng.random() < const.HOP_CHANCE
@@ -213,6 +223,14 @@ class Multistart:
         population = max(default_population(n) << doublings, self._workers_each)
         self._cma_is_running, self._cma_searches = True, self._cma_searches + 1
         mean = (incumbent.unit + objective.cube.corner + self._rng.random(n)) / 2
+        if suits_surrogate(objective):
+            before, sigma, workers = objective.runs, const.CMA_SIGMA, self._workers_each
+            minimum = search_by_surrogate(
+                objective, self._rng, self._minima, incumbent, mean, sigma, doublings, workers
+            )
+            self._cma_is_running, self._cma_runs = False, self._cma_runs + objective.runs - before
+            self._add(minimum, independent=True)
+            return
         search = CmaSearch(objective, self._rng, mean, const.CMA_SIGMA, population)
         while not search.stopped and not search.is_dominated(incumbent.loss):
             search.iterate(const.STALL_TOLERANCE)

@@ -9,19 +9,27 @@ EXTRA_MEMBERS = 4
 MIN_EXTRA_POINTS = 3  # beyond n, for a regression
 MAX_GENERATIONS, MAX_HALVINGS = 12, 2  # at level 0; halved at each level, so many times
 MAX_FAILED_GENERATIONS = 3  # at a level, while too few runs succeed
-JITTER = 3e-4  # keeps replicates of a model that is not declared stochastic out of the cache
+JITTER = 0.05  # in its deviations; keeps replicates of an undeclared random model out of the cache
 DITHER = 0.4  # least standard deviation of a rounded parameter, in units of its resolution
 WEIGHT_DISTANCE = 3  # squared Mahalanobis distance over n, at which a point's weight halves
 FRACTION_TO_BOUNDARY = 0.8
-MIN_SIGMA_LIMIT, SIGMA_DECREASE = 0.1, 0.75  # the cap on its deviations; factor on a lack of fit
-LACK_OF_FIT = 2  # the regression's residual variance, over the noise's
+SIGMA_LIMIT = 0.05  # the first cap on its deviations, as a share of each plausible range
+SIGMA_DECREASE, SIGMA_INCREASE = 0.75, 1.15  # factors on that cap, after a poor fit and a good one
+MAX_SIGMA = 0.1
+STEP_DECAY = 1.0  # the trust radius is divided by 1 + this times the level
+REJECTION = 2.5  # deviations of the noise by which a step may raise the loss
+BACKTRACK, MAX_BACKTRACKS = 0.3, 3  # the factor on a step that raises it more
+GOOD_FIT, LACK_OF_FIT = 1.2, 2  # the regression's residual variance, over the noise's
 MEMORY, LEARNING_RATE = 0.3, 0.7  # weights of the old and the new covariance
 
+# The trust-region descent that comes before an ensemble.
+GLOBAL_RADIUS, TOLERANCE = 0.3, 1e-6
+WINDOWS, MIN_GAIN = 2, 2  # it ends when so many windows of runs gain fewer deviations of the noise
+NOISE_DECREASE = 4  # but goes on if the noise has fallen by this factor
+
 # Multistart of ensembles.
-INITIAL_SIGMA = 0.1
-SCREENING_LEVEL, FINAL_LEVEL = 1, 4
-SCREENING_REPLICATES = 4
-MIN_HITS, MAX_STARTS = 3, 10
+SCREENING_LEVEL, INTERIM_LEVEL = 1, 2  # of each; of one that leads
+SCREENING_REPLICATES = 2  # beyond the two that test a step
 SAME_LOSS, SAME_LOSS_NOISE = 0.03, 2  # relative tolerance; or so many deviations of the noise
 
 # IPOP-CMA-ES, for a scalar objective or choices.

@@ -22,26 +22,42 @@ class EnsembleGaussNewton:
 
     Each generation is drawn from a normal distribution, whose covariance adapts so that every
     direction changes the residuals by about the noise. The ensemble doubles whenever the step is
-    within its sampling error. `level` counts the doublings; `loss` is predicted at the `centre`.
+    within its sampling error. `level` counts the doublings; `loss` is as last assessed.
     """
 
     def __init__(
-        self, objective: ScaledObjective, rng: Generator, start: EvaluatedPoint, sigma: float
+        self,
+        objective: ScaledObjective,
+        rng: Generator,
+        start: EvaluatedPoint,
+        extent: Array,
+        jacobian: Array,
     ) -> None:
+        """`extent` has the plausible range of each coordinate, and `jacobian` is a rough one."""
         self._objective, self._rng = objective, rng
         self._free = ~objective.cube.choice & (objective.cube.low < objective.cube.high)
-        self._covariance = sigma**2 * np.eye(self._free.sum())
-        self._sigma_limit, self._noise_variance = max(sigma, const.MIN_SIGMA_LIMIT), math.nan
+        self._limits, self._noise_variance = const.SIGMA_LIMIT * extent[self._free], math.nan
+        self._covariance = self._shape(jacobian[:, self._free], objective.noise.residuals**2)
         self._members: list[EvaluatedPoint] = []
         self._generations = 0  # at this level
+        self._accepted = start.unit, math.inf  # the last centre that was run, and its loss
+        self._predicted = start.residuals
         self.centre, self.loss, self.level = start.unit.copy(), start.loss, 0
-        self.best = start
+        self.best, self.loss_noise = start, objective.noise.loss
+
+    @property
+    def point(self) -> Array:
+        """The accepted centre in the parameters' own units; the best run's if it is infeasible."""
+        objective, centre = self._objective, self._objective.cube.rounded(self._accepted[0])
+        return objective.cube.point(centre) if objective.is_feasible(centre) else self.best.point
 
     def iterate(self, workers: int) -> None:
         """One generation of at least `workers` runs, and one step."""
         n = self._free.sum()
-        count = max(int((n + const.EXTRA_MEMBERS) * 2**self.level), workers - 2)
-        self._members = self._members[-2 * count :] + self._sample(count)
+        count = max(int((n + const.EXTRA_MEMBERS) * 2**self.level), workers)
+        self._members = self._members[-2 * count :] + self._accept_centre()
+        runs = self._evaluate(self.centre + self._offsets(0, count))
+        self._members += [run for run in runs if run.ok]
         self._generations += 1
         if len(self._members) < n + const.MIN_EXTRA_POINTS or not n:
             self._covariance /= 2
@@ -50,40 +66,55 @@ class EnsembleGaussNewton:
         model, variance = self._regress()
         step = self._step(model)
         change = float(np.sum((model.coefficients @ step) ** 2))
-        self.loss = self._objective.loss_of(model.residuals(step))
+        self._predicted = model.residuals(step)
         self._adapt_covariance(model.coefficients, change, variance)
         limit = const.MAX_GENERATIONS >> min(self.level, const.MAX_HALVINGS)
         if change < variance * step.size / len(self._members) or self._generations > limit:
             self.level, self._generations = self.level + 1, 0
 
-    def replicate(self, count: int) -> list[EvaluatedPoint]:
-        """Run the centre several times."""
-        cube, stochastic = self._objective.cube, self._objective.problem.stochastic
-        jitter = 0 if stochastic else const.JITTER * ~cube.discrete
-        draws = self._rng.normal(size=(count, self.centre.size))
-        return self._evaluate(self.centre + jitter * draws)
+    def assess(self, count: int) -> None:
+        """Estimate the loss of the mean residuals at the centre, by replicates and regression."""
+        stepped, runs = self.centre, self._accept_centre()
+        runs += [run for run in self._evaluate(self.centre + self._offsets(count, 0)) if run.ok]
+        mean = np.mean([run.residuals for run in runs] or [math.inf], axis=0)
+        estimate = (mean + self._predicted) / 2 if self.centre is stepped else mean
+        self.loss = self._objective.loss_of(estimate) if runs else math.inf
 
-    def _sample(self, count: int) -> list[EvaluatedPoint]:
-        """Two replicates of the centre, which estimate the noise, and `count` members."""
+    def _offsets(self, replicates: int, members: int) -> Array:
+        """Of so many replicates of the centre, and then so many members."""
         cube, rng, free = self._objective.cube, self._rng, self._free
         variances, vectors = np.linalg.eigh(self._covariance)
-        offsets = np.zeros((count + 2, free.size))
-        draws = rng.normal(size=(count, variances.size))
-        offsets[2:, free] = draws * np.abs(variances) ** 0.5 @ vectors.T
+        offsets = np.zeros((replicates + members, free.size))
+        draws = rng.normal(size=(len(offsets), variances.size))
+        offsets[:, free] = draws * np.abs(variances) ** 0.5 @ vectors.T
+        jitter = 0.0 if self._objective.problem.stochastic else const.JITTER
+        offsets[:replicates] *= jitter * ~cube.discrete
         dither = const.DITHER * cube.resolution(cube.point(self.centre)) * free
-        offsets[2:] += dither * rng.normal(size=(count, free.size))
-        if not self._objective.problem.stochastic:
-            offsets[:2] = const.JITTER * ~cube.discrete * rng.normal(size=(2, free.size))
-        runs = self._evaluate(self.centre + offsets)
-        if runs[0].ok and runs[1].ok:
+        offsets[replicates:] += dither * rng.normal(size=(members, free.size))
+        return offsets
+
+    def _accept_centre(self) -> list[EvaluatedPoint]:
+        """Replicate the centre, and backtrack while it is clearly worse than the last one."""
+        last, last_loss = self._accepted
+        for _ in range(const.MAX_BACKTRACKS):
+            runs = [run for run in self._evaluate(self.centre + self._offsets(2, 0)) if run.ok]
+            loss = float(np.mean([run.loss for run in runs] or [math.inf]))
+            if loss <= last_loss + const.REJECTION * self.loss_noise:
+                break
+            self.centre = last + const.BACKTRACK * (self.centre - last)
+            self._limits *= const.SIGMA_DECREASE
+            self._covariance *= const.SIGMA_DECREASE**2
+        else:
+            self.centre, self._accepted = last, (last, math.inf)  # its loss may have been lucky
+            return []
+        self._accepted = self.centre, min(loss, (loss + last_loss) / 2)
+        if len(runs) == 2 and runs[0].number != runs[1].number:  # rounding may have made them one
             new, old = (
-                float(np.sum((runs[0].residuals - runs[1].residuals) ** 2)) / 2,
+                np.sum((runs[0].residuals - runs[1].residuals) ** 2) / 2,
                 self._noise_variance,
             )
-            self._noise_variance = new if math.isnan(old) else (old + new) / 2
-        elif not runs[0].ok and not runs[1].ok:
-            self.centre = (self.centre + self.best.unit) / 2
-        return [run for run in runs if run.ok]
+            self._noise_variance = float(new if math.isnan(old) else (old + new) / 2)
+        return runs
 
     def _evaluate(self, units: Array) -> list[EvaluatedPoint]:
         cube = self._objective.cube
@@ -111,7 +142,9 @@ class EnsembleGaussNewton:
         objective, cube, free = self._objective, self._objective.cube, self._free
         normals, slack = linearise_constraints(objective, self.centre, free)
         region = TrustRegion(
-            (1 + math.sqrt(free.sum())) * np.sqrt(self._covariance.diagonal()),
+            (1 + math.sqrt(free.sum()))
+            / (1 + const.STEP_DECAY * self.level)
+            * np.sqrt(self._covariance.diagonal()),
             const.FRACTION_TO_BOUNDARY * np.minimum(cube.low - self.centre, 0.0)[free],
             const.FRACTION_TO_BOUNDARY * np.maximum(cube.high - self.centre, 0.0)[free],
             normals[:, free],
@@ -133,9 +166,18 @@ class EnsembleGaussNewton:
             variance if math.isnan(self._noise_variance) else min(self._noise_variance, variance)
         )
         if variance > const.LACK_OF_FIT * noise + change:
-            self._sigma_limit *= const.SIGMA_DECREASE
+            self._limits *= const.SIGMA_DECREASE
+        elif variance < const.GOOD_FIT * noise:
+            self._limits = np.minimum(self._limits * const.SIGMA_INCREASE, const.MAX_SIGMA)
         signal = max(noise / math.sqrt(len(self._members)), change / (2 * jacobian.shape[1]))
-        eigenvalues, vectors = np.linalg.eigh(jacobian.T @ jacobian)
-        variances = 1 / (np.abs(eigenvalues) / (signal + 1e-200) + self._sigma_limit**-2)
-        update = const.LEARNING_RATE * (vectors * variances) @ vectors.T
+        update = const.LEARNING_RATE * self._shape(jacobian, signal)
         self._covariance = const.MEMORY * self._covariance + update
+
+    def _shape(self, jacobian: Array, signal: float) -> Array:
+        """The covariance whose every axis changes the residuals by this square, or less."""
+        scaled = jacobian * self._limits
+        eigenvalues, vectors = np.linalg.eigh(scaled.T @ scaled)
+        variances = 1 / (np.abs(eigenvalues) / (signal + 1e-200) + 1)
+        vectors *= self._limits[:, None]
+        covariance: Array = (vectors * variances) @ vectors.T
+        return covariance

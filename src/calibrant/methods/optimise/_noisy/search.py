@@ -1,15 +1,19 @@
-"""Global search under random noise: a multistart of ensembles, or CMA-ES with restarts."""
+"""Search under random noise: a descent and an ensemble from each start, or CMA-ES with restarts."""
 
 import itertools
 
-import numpy as np
 from numpy.random import Generator
 
 from calibrant.methods.optimise._cma_search import CmaSearch
+from calibrant.methods.optimise._effort import EffortSettings
+from calibrant.methods.optimise._final_runs import reserve_estimate
 from calibrant.methods.optimise._noisy import constants as const
 from calibrant.methods.optimise._noisy.ensemble import EnsembleGaussNewton
-from calibrant.methods.optimise._objective.objective import ScaledObjective
+from calibrant.methods.optimise._objective.noise import estimate_noise
+from calibrant.methods.optimise._objective.objective import EvaluatedPoint, ScaledObjective
 from calibrant.methods.optimise._objective.starts import StartSampler
+from calibrant.methods.optimise._trust_region.constants import LOCAL_RADIUS
+from calibrant.methods.optimise._trust_region.solver import TrustRegionSolver
 from calibrant.numerics.cma import default_population
 
 WITHIN_NOISE = "any further improvement is within the noise"
@@ -20,59 +24,98 @@ def can_regress(objective: ScaledObjective) -> bool:
     return not (objective.is_scalar or objective.cube.choice.any())
 
 
-def search_noisy(objective: ScaledObjective, rng: Generator, until_threshold: bool) -> str:
-    """Search until any further improvement is within the noise, and return that reason."""
+def search_noisy(
+    objective: ScaledObjective, rng: Generator, effort: EffortSettings, *, forever: bool = False
+) -> str:
+    """Search from the best run until any further improvement is within the noise."""
     search = _ensemble_multistart if can_regress(objective) else _ipop_cma_es
+    ensembles: list[EnsembleGaussNewton] = []
     while True:
-        reason = search(objective, rng)
-        if not until_threshold:
+        reason = search(objective, rng, effort, ensembles)
+        if not forever:
             return reason
 
 
-def converge(objective: ScaledObjective, ensemble: EnsembleGaussNewton, level: int) -> None:
-    """Iterate to this level, then spend as many runs on replicates of the centre.
+def _ensemble_multistart(
+    objective: ScaledObjective,
+    rng: Generator,
+    effort: EffortSettings,
+    ensembles: list[EnsembleGaussNewton],
+) -> str:
+    """The estimate is the best ensemble's centre: the lowest sampled loss is mostly luck."""
+    problem, workers = objective.problem, objective.evaluator.workers
 
-    The result of a study is its best run, which is then likely to be one of them.
-    """
-    before = objective.runs
-    while ensemble.level < level:
-        ensemble.iterate(objective.evaluator.workers)
-    ensemble.replicate(objective.runs - before)
+    def incumbent() -> EnsembleGaussNewton:
+        return min(ensembles, key=lambda each: each.loss)
 
-
-def _ensemble_multistart(objective: ScaledObjective, rng: Generator) -> str:
-    assert objective.best is not None
-    starts, start = StartSampler(objective, rng), objective.best
-    ensembles: list[EnsembleGaussNewton] = []
+    reserve_estimate(problem, objective.evaluator, lambda: incumbent().point if ensembles else None)
     while True:
-        ensembles.append(
-            ensemble := EnsembleGaussNewton(objective, rng, start, const.INITIAL_SIGMA)
-        )
+        if ensembles:
+            start = StartSampler(objective, rng).sample(max(problem.dimension + 1, workers))[0]
+            ensemble = _descend(objective, rng, start, relative=False)
+        else:
+            assert objective.best is not None
+            relative = any(parameter.start is not None for parameter in problem.free)
+            ensemble = _descend(objective, rng, objective.best, relative=relative)
+        ensembles.append(ensemble)
         while ensemble.level < const.SCREENING_LEVEL:
-            ensemble.iterate(objective.evaluator.workers)
-        losses = [run.loss for run in ensemble.replicate(const.SCREENING_REPLICATES) if run.ok]
-        ensemble.loss = float(np.mean(losses)) if losses else np.inf
-        incumbent = min(ensembles, key=lambda each: each.loss)
+            ensemble.iterate(workers)
+        ensemble.assess(const.SCREENING_REPLICATES)
+        best = incumbent()
         tolerance = max(
-            const.SAME_LOSS_NOISE * objective.noise.loss,
-            const.SAME_LOSS * objective.loss_scale(incumbent.loss),
+            const.SAME_LOSS_NOISE * best.loss_noise,
+            const.SAME_LOSS * objective.loss_scale(best.loss),
         )
-        hits = sum(each.loss <= incumbent.loss + tolerance for each in ensembles)
-        if hits >= const.MIN_HITS or len(ensembles) >= const.MAX_STARTS:
-            converge(objective, incumbent, const.FINAL_LEVEL)
-            return f"{WITHIN_NOISE}; {hits} of {len(ensembles)} starts agreed"
-        start = starts.sample(max(2 * objective.problem.dimension, objective.evaluator.workers))[0]
+        hits = sum(each.loss <= best.loss + tolerance for each in ensembles)
+        if best is ensemble:  # at once, as the budget may end before the starts agree
+            _converge(best, const.INTERIM_LEVEL, workers)
+        if hits >= effort.noisy_hits or len(ensembles) >= effort.noisy_starts:
+            _converge(best, max(effort.noisy_level, best.level), workers)
+            agreed = f"; {hits} of {len(ensembles)} starts agreed" if len(ensembles) > 1 else ""
+            return WITHIN_NOISE + agreed
 
 
-def _ipop_cma_es(objective: ScaledObjective, rng: Generator) -> str:
+def _converge(ensemble: EnsembleGaussNewton, level: int, workers: int) -> None:
+    if ensemble.level < level:
+        while ensemble.level < level:
+            ensemble.iterate(workers)
+        ensemble.assess(const.SCREENING_REPLICATES)
+
+
+def _descend(
+    objective: ScaledObjective, rng: Generator, start: EvaluatedPoint, *, relative: bool
+) -> EnsembleGaussNewton:
+    """The trust-region solver for as long as it gains more than the noise; then an ensemble."""
+    radius = LOCAL_RADIUS if relative else const.GLOBAL_RADIUS
+    workers = objective.evaluator.workers
+    solver = TrustRegionSolver(objective, start, radius, workers, relative=relative)
+    extent = solver.points.extent.copy()  # which the solver may widen to the whole cube
+    while True:
+        before = objective.noise
+        while not solver.stopped:
+            if solver.recent_reduction(const.WINDOWS) < const.MIN_GAIN * before.loss:
+                break
+            solver.iterate(const.TOLERANCE)
+        # The noise in the loss tends to fall with the loss, and then more can be gained.
+        objective.noise = estimate_noise(objective, solver.centre, solver.points.scale, rng)
+        if not 0 < const.NOISE_DECREASE * objective.noise.loss < before.loss:
+            break
+        solver.restart(LOCAL_RADIUS)
+    return EnsembleGaussNewton(objective, rng, solver.centre, extent, solver.jacobian())
+
+
+def _ipop_cma_es(
+    objective: ScaledObjective, rng: Generator, effort: EffortSettings, _: object
+) -> str:
     """Restarts with twice the population, to average out more noise; Auger and Hansen (2005)."""
     assert objective.best is not None
-    default = default_population(objective.problem.dimension)
+    default, fruitless = default_population(objective.problem.dimension), 0
     for doublings in itertools.count(1):
         before, population = objective.best, max(default << doublings, objective.evaluator.workers)
         search = CmaSearch(objective, rng, before.unit, const.CMA_SIGMA, population)
         while not search.stopped:
             search.iterate(const.CMA_TOLERANCE)
-        if doublings > 1 and objective.best.loss > before.loss - objective.noise.loss:
+        fruitless += doublings > 1 and objective.best.loss > before.loss - objective.noise.loss
+        if fruitless >= effort.noisy_hits - 2:
             break
     return WITHIN_NOISE

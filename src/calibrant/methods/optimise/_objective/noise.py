@@ -15,7 +15,7 @@ from calibrant.series import Array
 
 # Heuristic constants. A spacing is that of equidistant points, in the cube.
 _POINTS, _ORDER, _SPACINGS = 6, 4, (1e-3, 1e-2)  # the wider spacing is for a loss that looks flat
-_FINE_POINTS, _FINE_ORDER, _FINE_SPACING = 4, 2, 1e-8  # the test for randomness
+_FINE_POINTS, _FINE_SPACING = 4, 1e-8  # the test for randomness
 _RANDOM_SHARE = 0.02  # noise is random if this share of it persists at the fine spacing
 _NOISY = 2e-3  # relative noise in the loss above which single runs cannot be compared
 _NEGLIGIBLE = 0.1 * _NOISY  # below it, randomness is not tested
@@ -41,6 +41,9 @@ def estimate_noise(
     if objective.problem.stochastic:
         replicates = objective.run([at.point] * _POINTS)
         return replace(_detrended_noise(objective, replicates, 1, rng), random=True)
+    if objective.noise.random:
+        noise = estimate_random_noise(objective, at, axes, rng)
+        return noise if noise.random else objective.noise
     for spacing in _SPACINGS:
         line = _sample_line(objective, at, spacing * axes, _POINTS, rng)
         if len({each.loss for each in line}) > 2:
@@ -48,10 +51,27 @@ def estimate_noise(
     noise = _detrended_noise(objective, line, _ORDER, rng)
     if noise.loss < _NEGLIGIBLE * objective.loss_scale(at.loss):
         return noise
-    # Kinks, poles and rounding vanish on a fine enough scale. Random noise does not.
-    line = _sample_line(objective, at, _FINE_SPACING * axes, _FINE_POINTS, rng)
-    fine = _detrended_noise(objective, line, _FINE_ORDER, rng)
+    fine = estimate_random_noise(objective, at, axes, rng)
     return replace(noise, random=fine.residuals > _RANDOM_SHARE * noise.residuals)
+
+
+def estimate_random_noise(
+    objective: ScaledObjective, at: EvaluatedPoint, axes: Array, rng: Generator
+) -> NoiseLevel:
+    """The noise among runs that are all but replicates; none if that is not random.
+
+    Kinks, poles and ripples vanish on so fine a scale. A slope gives equal differences, and a jump
+    one large difference. Random noise gives large and unequal ones throughout.
+    """
+    line = _sample_line(objective, at, _FINE_SPACING * axes, _FINE_POINTS, rng)
+    residuals = np.array([each.residuals for each in line if each.ok])
+    if len(residuals) < _FINE_POINTS - 1:
+        return NoiseLevel()
+    noise = _detrended_noise(objective, line, 1, rng)
+    first, second = (np.linalg.norm(np.diff(residuals, k, axis=0), axis=1) for k in (1, 2))
+    if min(np.median(first), second.max()) <= _RANDOM_SHARE * noise.residuals:
+        return NoiseLevel()
+    return replace(noise, random=True)
 
 
 def _sample_line(

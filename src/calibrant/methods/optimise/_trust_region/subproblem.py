@@ -8,6 +8,10 @@ import numpy as np
 
 from calibrant.methods.optimise._objective.objective import ScaledObjective
 from calibrant.methods.optimise._trust_region import constants as const
+from calibrant.methods.optimise._trust_region.deviance import (
+    deviance_derivatives,
+    is_smooth_deviance,
+)
 from calibrant.methods.optimise._trust_region.residual_models import ResidualModel
 from calibrant.numerics.finite_differences import forward_differences
 from calibrant.numerics.trust_region import TrustRegion
@@ -19,8 +23,8 @@ def minimise_model(
 ) -> Array:
     """The offset of least predicted loss, in the region around the offset `base`.
 
-    By Newton's method for a smooth loss, by iteratively reweighted least squares (IRLS) for a
-    metric that has weights, and by SQP for any other.
+    By Newton's method for a smooth loss or a deviance, by iteratively reweighted least squares
+    (IRLS) for a metric that has weights, and by SQP for any other.
     """
 
     def loss(step: Array) -> float:
@@ -34,14 +38,17 @@ def minimise_model(
         return region.minimise(gradient - hessian @ step, hessian)
 
     step, problem = np.zeros(base.size), objective.problem
-    smooth = objective.is_scalar or problem.is_least_squares
+    is_deviance = not objective.is_scalar and is_smooth_deviance(problem)
+    smooth = objective.is_scalar or problem.is_least_squares or is_deviance
     if (
-        not (objective.is_scalar or objective.is_norm)
+        not (objective.is_scalar or objective.is_norm or is_deviance)
         and problem.weights(model.residuals(base)) is None
     ):
         return base + _sqp_step(objective, model, region, base)
     initial = lowest = loss(step)
-    for iteration in range(const.NEWTON_ITERATIONS if smooth else const.IRLS_ITERATIONS):
+    for iteration in range(
+        const.NEWTON_ITERATIONS if smooth and not is_deviance else const.IRLS_ITERATIONS
+    ):
         # A residual that happens to be near zero would get a weight that holds it there.
         capped = not smooth and iteration < const.CAPPED_ITERATIONS
         trial, before = newton(step, capped), lowest
@@ -66,6 +73,8 @@ def _derivatives(
     if objective.is_scalar:
         return jacobian[0], model.hessian(offset, np.ones(1))
     residuals = model.residuals(offset)
+    if is_smooth_deviance(objective.problem):
+        return deviance_derivatives(objective.problem, residuals, jacobian)
     weights = 1.0 if objective.is_norm else objective.problem.weights(residuals)
     assert weights is not None
     if capped:
