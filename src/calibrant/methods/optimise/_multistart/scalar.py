@@ -35,7 +35,7 @@ def solve_scalar(
         objective.noise = estimate_random_noise(objective, best, solver.points.extent, rng)
     if is_noisy(objective):
         return minimum
-    sigma = const.CMA_SIGMA * float(solver.points.extent.max())
+    sigma = const.CONTINUING_SIGMA * float(solver.points.extent.max())
     return search_by_surrogate(objective, rng, minima, best, best.unit, sigma, 0, solver.workers)
 
 
