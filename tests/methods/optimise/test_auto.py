@@ -150,3 +150,47 @@ def test_fits_a_hundred_parameters_in_a_few_jacobians():
         seed=1,
     )
     assert result.stopped == "threshold"
+
+
+def test_recognises_an_exact_fit_to_observations_of_zero():
+    result = cb.calibrate(
+        lambda a, b: [a * a - 2, a * b - 3], {"a": (0, 5), "b": (0, 5)}, np.zeros(2), seed=0
+    )
+    assert result.best == pytest.approx({"a": 2**0.5, "b": 3 / 2**0.5}, rel=1e-10)
+    assert "exactly" in result.reason
+    assert len(result.runs) < 50
+
+
+def test_a_wild_start_does_not_make_a_poor_fit_to_zero_look_exact():
+    parameters = {"a": cb.Parameter(-1, 40, start=39)}
+    result = cb.calibrate(lambda a: [np.exp(a) - 2, a - 1], parameters, np.zeros(2), seed=0)
+    exact = optimize.minimize_scalar(lambda a: (np.exp(a) - 2) ** 2 + (a - 1) ** 2, (0, 1)).x
+    assert result.best["a"] == pytest.approx(exact, abs=1e-4)
+    assert "exactly" not in result.reason
+
+
+def test_solves_a_linear_model_in_a_few_steps_across_a_change_of_sign():
+    parameters = {name: cb.Parameter(-13, 13, start=-1) for name in "ab"}
+    exact = rmse(LINE @ np.linalg.lstsq(LINE, ON_LINE)[0], ON_LINE)
+    result = cb.calibrate(line, parameters, ON_LINE, threshold=1.0001 * exact, seed=1)
+    assert len(result.runs) <= 7
+
+
+def test_minimises_an_ill_conditioned_scalar_loss_that_is_not_quadratic():
+    turn = np.linalg.qr(np.random.default_rng(0).normal(size=(4, 4)))[0]
+
+    def loss(**values):
+        z = turn @ (np.array(list(values.values())) - 1)
+        return float([1, 1e2, 1e4, 1e6] @ (z * (1 + 0.1 * np.sin(np.log(z * z + 1e-99)))) ** 2)
+
+    parameters = dict.fromkeys("abcd", (-5, 5))
+    result = cb.calibrate(loss, parameters, threshold=1e-6, max_runs=450, seed=1)
+    assert result.stopped == "threshold"
+
+
+def test_finds_the_maximum_likelihood_with_its_own_sigma():
+    parameters = LINE_BOUNDS | {"s": (1e-3, 10)}
+    result = cb.calibrate(line, parameters, ON_LINE, sigma="s", seed=1)
+    a, b = np.linalg.lstsq(LINE, ON_LINE)[0]
+    expected = {"a": a, "b": b, "s": rmse(line(a, b), ON_LINE)}
+    assert result.best == pytest.approx(expected, rel=1e-3)

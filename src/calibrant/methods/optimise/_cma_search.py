@@ -28,10 +28,18 @@ class CmaSearch:
     """
 
     def __init__(
-        self, objective: ScaledObjective, rng: Generator, mean: Array, sigma: float, population: int
+        self,
+        objective: ScaledObjective,
+        rng: Generator,
+        mean: Array,
+        sigma: float,
+        population: int,
+        covariance: Array | None = None,
     ) -> None:
         self._objective, self._rng = objective, rng
-        self._strategy = CmaStrategy(from_box(mean - objective.cube.corner), sigma, population, rng)
+        self._strategy = CmaStrategy(
+            from_box(mean - objective.cube.corner), sigma, population, rng, covariance
+        )
         self._shift = np.zeros(mean.size)  # the sum of the integer mutations that succeeded
         self._best_losses: list[float] = []
         self._typical_losses: list[float] = []

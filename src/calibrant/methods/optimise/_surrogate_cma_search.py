@@ -31,8 +31,9 @@ class SurrogateCmaSearch(CmaSearch):
         population: int,
         *,
         workers: int = 1,
+        covariance: Array | None = None,
     ) -> None:
-        super().__init__(objective, rng, mean, sigma, population)
+        super().__init__(objective, rng, mean, sigma, population, covariance)
         self._workers = workers
         self._capacity = max(
             int(_ARCHIVE_FACTOR * coefficients(mean.size)), population, _TAU_POINTS

@@ -224,9 +224,10 @@ class Multistart:
         self._cma_is_running, self._cma_searches = True, self._cma_searches + 1
         mean = (incumbent.unit + objective.cube.corner + self._rng.random(n)) / 2
         if suits_surrogate(objective):
-            before, sigma, workers = objective.runs, const.CMA_SIGMA, self._workers_each
+            before, workers = objective.runs, self._workers_each
+            covariance = const.CMA_SIGMA**2 * np.eye(n)
             minimum = search_by_surrogate(
-                objective, self._rng, self._minima, incumbent, mean, sigma, doublings, workers
+                objective, self._rng, self._minima, incumbent, mean, covariance, doublings, workers
             )
             self._cma_is_running, self._cma_runs = False, self._cma_runs + objective.runs - before
             self._add(minimum, independent=True)

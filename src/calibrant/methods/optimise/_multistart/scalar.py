@@ -35,8 +35,10 @@ def solve_scalar(
         objective.noise = estimate_random_noise(objective, best, solver.points.extent, rng)
     if is_noisy(objective):
         return minimum
-    sigma = const.CONTINUING_SIGMA * float(solver.points.extent.max())
-    return search_by_surrogate(objective, rng, minima, best, best.unit, sigma, 0, solver.workers)
+    covariance = const.CONTINUING_SIGMA**2 * solver.points.inverse_hessian(const.MAX_CONDITION)
+    return search_by_surrogate(
+        objective, rng, minima, best, best.unit, covariance, 0, solver.workers
+    )
 
 
 def search_by_surrogate(
@@ -45,13 +47,16 @@ def search_by_surrogate(
     minima: LocalMinima,
     start: EvaluatedPoint,
     mean: Array,
-    sigma: float,
+    covariance: Array,
     doublings: int,
     workers: int,
 ) -> Minimum:
     """One search, to full precision while it leads, and else until it is sure not to."""
-    population = max(default_population(mean.size) << doublings, workers)
-    search = SurrogateCmaSearch(objective, rng, mean, sigma, population, workers=workers)
+    population = max(int(const.POP * default_population(mean.size)) << doublings, workers)
+    sigma = float(covariance.diagonal().max()) ** 0.5
+    search = SurrogateCmaSearch(
+        objective, rng, mean, sigma, population, workers=workers, covariance=covariance / sigma**2
+    )
     while not search.stopped:
         best, incumbent = search.best, minima.incumbent
         if best and (known := minima.basin_of(best)):

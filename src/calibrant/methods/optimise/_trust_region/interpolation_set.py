@@ -109,6 +109,14 @@ class InterpolationSet:
             change = const.MAX_OUTPUT_CHANGE * max(objective.observed_norm, self._residual_norm)
             self.scale = np.minimum(self.scale, change / (self.sensitivity + 1e-100)).clip(1e-40)
 
+    def inverse_hessian(self, condition: float) -> Array:
+        """Of a scalar objective: made definite, of at most this condition, and with norm 1."""
+        eigenvalues, vectors = np.linalg.eigh(self._hessian * np.outer(self.extent, self.extent))
+        sizes = np.maximum(np.abs(eigenvalues), np.abs(eigenvalues).max() / condition) + 1e-300
+        vectors *= self.extent[:, None]
+        inverse: Array = (vectors * sizes.min() / sizes) @ vectors.T
+        return inverse
+
     def insensitive(self) -> Mask:
         """The parameters that have almost no effect at the centre."""
         effects = self.sensitivity * self.extent
