@@ -43,7 +43,6 @@ POLISH_RUNS_PER_PARAMETER, POLISH_RUNS_PER_WORKER = 100, 4  # that it may make w
 # CMA-ES, for a multimodal loss or a scalar objective.
 DESCENT_RUNS = 10  # times n + 1, after which it takes over from a descent of a scalar objective
 CONTINUING_SIGMA, MAX_CONDITION = 0.15, 100  # its longest axis then; of the Hessian that shapes it
-POP = 1
 CMA_MISSES, SCALAR_CMA_MISSES = 12, 1  # that call for it, while hits are under CMA_HITS
 CMA_HITS = 3
 CMA_SHARE, SCALAR_CMA_SHARE = 0.2, 0.7  # of all runs

@@ -52,7 +52,7 @@ def search_by_surrogate(
     workers: int,
 ) -> Minimum:
     """One search, to full precision while it leads, and else until it is sure not to."""
-    population = max(int(const.POP * default_population(mean.size)) << doublings, workers)
+    population = max(default_population(mean.size) << doublings, workers)
     sigma = float(covariance.diagonal().max()) ** 0.5
     search = SurrogateCmaSearch(
         objective, rng, mean, sigma, population, workers=workers, covariance=covariance / sigma**2

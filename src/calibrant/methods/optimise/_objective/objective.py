@@ -79,8 +79,8 @@ class ScaledObjective:
         self.observed_norm = math.hypot(*(np.linalg.norm(term.observed) for term in problem.terms))
         self._loss_of = np.errstate(all="ignore")(problem.loss_of)
         self._first_losses: list[float] = []
-        self._first_norms: list[float] = []
-        self._typical_loss = self._typical_norm = 0.0
+        self._typical_loss, self._root_loss = 0.0, -math.inf
+        self._can_be_exact = problem.has_residuals and not (self.is_scalar or problem.stochastic)
 
     def evaluate(
         self, units: Iterable[Array], base: EvaluatedPoint | None = None
@@ -119,19 +119,21 @@ class ScaledObjective:
         return min(abs(loss), spread) + _MIN_LOSS_SCALE * spread
 
     def is_exact(self, evaluated: EvaluatedPoint) -> bool:
-        """Whether the residuals are zero, but for floating-point error.
+        """Whether the residuals are zero, but for floating-point error."""
+        if not self._can_be_exact or not evaluated.ok:
+            return False
+        norm = np.linalg.norm(self.problem.clipped(evaluated.residuals))
+        return bool(norm <= _EXACT_FIT * self.observed_norm or evaluated.loss <= self._root_loss)
 
-        Where the observations are all zero, the model returns residuals, and the size of the terms
-        that cancel in them is taken from the first runs.
+    def check_root(self, evaluated: EvaluatedPoint, jacobian: Array) -> None:
+        """Observations of zero give no scale, so judge a fit to them by its backward error.
+
+        It is exact if the parameters' last digits, through this Jacobian, explain each residual.
         """
-        size = self.observed_norm or self._typical_norm
-        return (
-            self.problem.has_residuals
-            and not self.is_scalar
-            and not self.problem.stochastic
-            and evaluated.ok
-            and bool(np.linalg.norm(self.problem.clipped(evaluated.residuals)) <= _EXACT_FIT * size)
-        )
+        if self._can_be_exact and not self.observed_norm:
+            errors = _EXACT_FIT * np.abs(jacobian) @ self.cube.relative_step(evaluated.point)
+            if (np.abs(self.problem.clipped(evaluated.residuals)) <= errors).all():
+                self._root_loss = evaluated.loss
 
     def misfit(self, evaluated: EvaluatedPoint) -> float:
         """The norm of the residuals, without the likelihood's parameters that they carry."""
@@ -148,9 +150,7 @@ class ScaledObjective:
         self.runs += not infeasible
         if evaluated.ok and len(self._first_losses) < _TYPICAL_RUNS:
             self._first_losses.append(run.loss)
-            self._first_norms.append(float(np.linalg.norm(residuals)))
             self._typical_loss = float(np.quantile(self._first_losses, _TYPICAL_QUANTILE))
-            self._typical_norm = float(np.quantile(self._first_norms, _TYPICAL_QUANTILE))
         if evaluated.ok and (self.best is None or run.loss < self.best.loss):
             self.best = evaluated
         return evaluated

@@ -12,6 +12,7 @@ Mask = NDArray[np.bool_]
 # Heuristic constants.
 _LOG_SCALE_RATIO = 100  # of the bounds, from which a parameter with no `scale` is searched in logs
 _DEFAULT_MAGNITUDE = 10.0  # assumed for a parameter whose value is zero
+_MIN_MAGNITUDE = 1e-2  # of a range, or of 1 if that is less
 
 
 class UnitCube:
@@ -72,6 +73,12 @@ class UnitCube:
         """Each value's distance from zero, as an estimate of its typical size."""
         sizes = np.where(point == 0, _DEFAULT_MAGNITUDE, np.abs(point))
         return np.where(self.logarithmic | self.discrete, 1.0, sizes / self._width)
+
+    def relative_step(self, point: Array) -> Array:
+        """The length in the cube of a change by each value's own size, which has a floor."""
+        sizes = np.maximum(np.abs(point), _MIN_MAGNITUDE * np.minimum(self._width, 1.0))
+        lengths: Array = np.where(self.logarithmic, 1.0, sizes) / self._width
+        return lengths
 
     def inward(self, unit: Array) -> Array:
         """For each coordinate, the sign of a move towards the middle."""

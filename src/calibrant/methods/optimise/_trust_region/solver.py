@@ -93,12 +93,12 @@ class TrustRegionSolver:
         scale = objective.loss_scale(self.centre.loss)
         return predicted < max(const.STATIONARY_REDUCTION * scale, noise)
 
-    def jacobian(self) -> Array:
+    def jacobian(self, model: InterpolationModel | None = None) -> Array:
         """Of the residuals at the iterate, in the cube; zero for a coordinate that is held."""
         points, free = self.points, self.points.free
         jacobian = np.zeros((self.centre.residuals.size, free.size))
         if free.any():
-            model = points.fit(self._sampling_radius)
+            model = model or points.fit(self._sampling_radius)
             jacobian[:, free] = model.jacobian(np.zeros(free.sum())) / points.model_scale[free]
         return jacobian
 
@@ -122,6 +122,11 @@ class TrustRegionSolver:
             self.stopped = True
             return
         model, poised = self._build_model()
+        if not objective.observed_norm:
+            objective.check_root(self.centre, self.jacobian(model))
+            if objective.is_exact(self.centre):
+                self.stopped = True
+                return
         step = trial_step(points, model, self._radius, self._failures)
         threshold = max(
             tolerance * objective.loss_scale(self.centre.loss),
