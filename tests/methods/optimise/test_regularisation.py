@@ -66,6 +66,16 @@ def test_the_target_misfit_is_met_nearest_the_prior(option, target, tmp_path):
     assert (loaded.best, loaded.uncertainty.equals(result.uncertainty)) == (result.best, True)
 
 
+@pytest.mark.parametrize("weight", [2, 1e4])
+def test_a_fit_far_from_the_posterior_mean_is_warned_of(weight):
+    mean, covariance = tikhonov(1)
+    is_far = (np.abs(tikhonov(weight)[0] - mean) > np.diag(covariance) ** 0.5).any()
+
+    warnings = fit({"weight": weight}).warnings
+
+    assert any("from the posterior mean" in each for each in warnings) == is_far == (weight > 2)
+
+
 def test_a_prior_that_already_meets_the_target_is_the_result():
     np.testing.assert_allclose(values(fit({"target": 1e6})), MEAN, atol=1e-5)
 

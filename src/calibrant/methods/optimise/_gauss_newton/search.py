@@ -1,6 +1,7 @@
 """The solver as a method's search: which problems it takes, and what it reports."""
 
 import dataclasses
+import math
 from collections.abc import Iterator
 from functools import partial
 
@@ -168,6 +169,18 @@ def _doubts(
             message=f"The target misfit of {target:.4g} was not reached. The result is the closest "
             f"fit, {solver.centre.misfit:.4g}, which may follow the noise.",
             advice="For a smoother one, set the target (PEST's PHIMLIM) a little above that.",
+        )
+    sd = np.sqrt(posterior.variances(solver.misfit.prior.sd**2, posterior.basis))
+    is_map = math.isclose(solver.weight or 0, posterior.inflation, rel_tol=0.1)
+    if is_finished and not is_map and (off := np.flatnonzero(abs(posterior.shift) > sd)).size:
+        names = tuple(solver.misfit.problem.names[j] for j in off)
+        yield doubt(
+            "parameters",
+            message="The regularised fit is over a standard deviation from the posterior mean in "
+            f"{listing(names)}, so the intervals, which are centred on it, may miss.",
+            advice="For the maximum a posteriori estimate, set regularisation = "
+            f"{{ weight = {posterior.inflation:.3g} }}.",
+            names=names,
         )
     if solver.misfit.has_sigma and posterior.inflation > 1:
         yield doubt(

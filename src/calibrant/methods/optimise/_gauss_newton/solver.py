@@ -188,7 +188,7 @@ class GaussNewtonSolver:
 
     def _scale(self) -> Array:
         """The trust region's axes: typical changes, but shorter for the most sensitive."""
-        return np.minimum(self.misfit.scale(self.centre.x), self._max_scale)
+        return np.asarray(np.minimum(self.misfit.scale(self.centre.x), self._max_scale))
 
     def _objective(self, at: Iterate | None, weight: float | None = None) -> float:
         weight = self.weight if weight is None else weight

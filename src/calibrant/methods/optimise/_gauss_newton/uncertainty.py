@@ -59,12 +59,14 @@ def standard_errors(solver: GaussNewtonSolver) -> Tables:
 class LinearPosterior:
     """Along `basis`, the prior's variance is times `kept`; elsewhere it stands.
 
-    `inflation` is the variance of the errors, in units of sigma squared.
+    `inflation` is the variance of the errors, in units of sigma squared. `shift` leads from the
+    fit to the posterior mean.
     """
 
     basis: Array
     kept: Array
     inflation: float
+    shift: Array
 
     @property
     def effective_parameters(self) -> float:
@@ -97,7 +99,9 @@ def linear_posterior(solver: GaussNewtonSolver) -> LinearPosterior:
         variance = error_variance(subproblem, rows.size)
     elif rows.size and subproblem.misfit(1.0) > chdtri(rows.size, _SIGNIFICANCE):
         variance = max(error_variance(subproblem, rows.size), 1.0)
-    return LinearPosterior(subproblem.basis, variance / (variance + subproblem.values**2), variance)
+    shift = subproblem.step(variance, misfit.prior.sd, math.inf)
+    kept = variance / (variance + subproblem.values**2)
+    return LinearPosterior(subproblem.basis, kept, variance, shift)
 
 
 def posterior_tables(solver: GaussNewtonSolver, posterior: LinearPosterior, loss: float) -> Tables:
