@@ -11,10 +11,10 @@ def show(value: object) -> str:
     if shape := getattr(value, "shape", ()):
         cells: Any = value
         known = cells[cells == cells]  # without NaN
-        ends = dict.fromkeys(
-            map(show, (known.min().item(), known.max().item()) if known.size else ())
+        ends = (
+            dict.fromkeys(f"{end:.4g}" for end in (known.min(), known.max())) if known.size else ()
         )
-        return f"array of {' x '.join(map(str, shape))}: {' to '.join(ends) or 'nan'}"
+        return f"{' to '.join(ends) or 'nan'} (array of {' x '.join(map(str, shape))})"
     return f"{value:.6g}" if isinstance(value, float) else str(value)
 
 

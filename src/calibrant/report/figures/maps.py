@@ -25,7 +25,7 @@ _MAX_ASPECT = 4  # a grid that is longer than this is stretched to fill its figu
 
 
 def maps_of(
-    grid: Grid, cells: Array, title: str, *, logarithmic: bool = False, colours: str = "Viridis"
+    grid: Grid, cells: Array, title: str, *, logarithmic: bool = False, is_spread: bool = False
 ) -> dict[str, Figure]:
     """A figure for each of some layers, by a suffix for its name. NaN is left blank.
 
@@ -34,7 +34,9 @@ def maps_of(
     shape = tuple(n for n in grid.shape if n > 1) or (1,)
     if len(shape) == 1 and (grid.coordinates is None or grid.locations.shape[1] == 1):
         return {"": _profile(grid, cells, title, logarithmic)}
-    scale = _colour_scale(cells, title, logarithmic) | {"colorscale": colours}
+    scale = _colour_scale(cells, title, logarithmic) | {"colorscale": "Viridis"}
+    if is_spread and "cmax" in scale:  # from 0, so that a trifling difference looks so
+        scale |= {"colorscale": "Cividis", "cmin": 0}
     if len(shape) == 1:
         return {"": _dots(grid, cells, scale)}
     layers = cells.reshape(-1, *shape[-2:])

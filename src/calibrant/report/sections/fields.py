@@ -52,7 +52,7 @@ def _maps(summary: StudySummary, name: str, elements: Elements, spread: Spread |
     found = {kind: maps_of(grid, np.where(left_out, np.nan, centre), name, logarithmic=is_log)}
     if spread and sd is not None and np.isfinite(sd).any():
         title = f"{spread.name}{', in log10' if is_log else ''}"
-        found["spread"] = maps_of(grid, np.where(left_out, np.nan, sd), title, colours="Cividis")
+        found["spread"] = maps_of(grid, np.where(left_out, np.nan, sd), title, is_spread=True)
     plots = [
         Plot(f"{name}: {what}{layer}", maps[layer])
         for layer in found[kind]
