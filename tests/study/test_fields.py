@@ -142,6 +142,13 @@ def test_a_method_refuses_an_array_past_its_size_and_names_another():
         cb.calibrate(lambda k: pytest.fail("it ran"), field, [1.0], method="metropolis")
 
 
+@pytest.mark.parametrize("method", ["auto", "least-squares"])
+def test_a_large_field_with_no_residuals_is_refused_at_once(method):
+    field = {"k": cb.Parameter(0, 1, shape=(300, 200))}
+    with pytest.raises(cb.StudyError, match=r'takes up to 1,000 .* Use "dds"'):
+        cb.calibrate(lambda k: pytest.fail("it ran"), field, method=method)
+
+
 def test_monte_carlo_draws_from_the_correlated_prior():
     field = {"k": cb.Parameter(shape=3, start=0, sd=1, correlation={"length": 2})}
     runs = cb.calibrate(lambda k: k[0], field, method="monte-carlo", max_runs=2000, seed=1).runs

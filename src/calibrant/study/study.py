@@ -9,7 +9,7 @@ from typing import Any, Self
 from calibrant.diagnostic import Diagnostic, collecting
 from calibrant.engine.executors.settings import ExecutorSettings
 from calibrant.errors import KeyPath, StudyError, located
-from calibrant.methods._size import check_size
+from calibrant.methods._size import check_dimension
 from calibrant.methods.method import Limits
 from calibrant.models.fingerprint import labels
 from calibrant.models.model import Model
@@ -47,7 +47,7 @@ class Study:
             for number, stage in enumerate(self.stages, 1):
                 with located(self.place_of(number)):
                     problem, _ = stage.narrowed(stage.scoped(self.problem), {})
-                    check_size(stage.method, problem)
+                    check_dimension(stage.method, problem, stage.method.max_dimension)
                     stage.method.check(problem)
         object.__setattr__(self, "diagnostics", list(dict.fromkeys([*self.diagnostics, *found])))
 

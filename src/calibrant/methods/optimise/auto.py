@@ -8,6 +8,7 @@ from numpy.random import Generator
 from pydantic import Field
 
 from calibrant.engine.evaluator import Evaluator
+from calibrant.methods._size import MAX_DENSE_MODEL, check_dimension
 from calibrant.methods.optimise._effort import EFFORTS, Effort
 from calibrant.methods.optimise._gauss_newton import for_auto
 from calibrant.methods.optimise._multistart.multistart import EXACT
@@ -42,6 +43,10 @@ class Auto(Optimiser):
 
     def check(self, problem: Problem) -> None:
         for_auto.check(problem)
+        if not for_auto.takes(problem, self.default_runs(problem)):
+            check_dimension(
+                self, problem, MAX_DENSE_MODEL, " unless it is a plain least-squares fit"
+            )
 
     def default_runs(self, problem: Problem) -> int:
         return EFFORTS[self.effort].budget_factor * super().default_runs(problem)

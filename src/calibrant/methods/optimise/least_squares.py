@@ -5,6 +5,7 @@ from numpy.random import Generator
 from pydantic import Field
 
 from calibrant.engine.evaluator import Evaluator
+from calibrant.methods._size import MAX_DENSE_MODEL, check_dimension
 from calibrant.methods.optimise._effort import EFFORTS
 from calibrant.methods.optimise._gauss_newton import suitability
 from calibrant.methods.optimise._gauss_newton.constants import LEAST_SQUARES_FROM
@@ -51,6 +52,10 @@ class LeastSquares(Optimiser):
             suitability.check_regularisation(problem, options)
         if self._measures_jacobian(problem):
             suitability.check_size(problem, options.groups if options else ())
+        else:
+            check_dimension(
+                self, problem, MAX_DENSE_MODEL, " unless it is a plain least-squares fit"
+            )
 
     def prepare(self, problem: Problem, evaluator: Evaluator) -> None:
         if not self.regularisation:
