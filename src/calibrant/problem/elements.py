@@ -11,7 +11,7 @@ from calibrant.errors import StudyError
 from calibrant.numerics import correlation as matrices
 from calibrant.numerics.kriging import kriging_weights
 from calibrant.problem.array_keys import MAX_ELEMENTS, ArrayValue, Correlation, plain
-from calibrant.problem.grid import Grid
+from calibrant.problem.grid import CellGrid
 from calibrant.series import Array
 
 SDS_IN_RANGE = 4  # between min and max, where there is no sd: PEST++'s `par_sigma_range`
@@ -48,7 +48,9 @@ class Elements:
         sd: The standard deviations of a normal prior, in log10 on a log scale; or None.
     """
 
-    def __init__(self, keys: ArrayKeys, grid: Grid, bounds: tuple[Any, Any], start: Any) -> None:
+    def __init__(
+        self, keys: ArrayKeys, grid: CellGrid, bounds: tuple[Any, Any], start: Any
+    ) -> None:
         self.grid, self.shape = grid, grid.shape
         self.logarithmic: bool = keys.scale == "log"
         self.integer: bool = keys.discrete

@@ -17,7 +17,7 @@ _AXIS_NAMES = (("x", "y", "z"), ("layer", "row", "column"), ("layer", "row", "co
 
 
 @dataclass(frozen=True, eq=False)
-class Grid:
+class CellGrid:
     """A parameter's `shape`, with the keys that lay its cells out. Cells are counted row by row."""
 
     shape: tuple[int, ...]

@@ -28,7 +28,7 @@ from calibrant.errors import StudyError, listing
 from calibrant.problem.array_keys import MAX_CELLS, ArrayValue, Correlation, plain, shape_text
 from calibrant.problem.elements import Elements, check_elements
 from calibrant.problem.expression import Expression
-from calibrant.problem.grid import Grid
+from calibrant.problem.grid import CellGrid
 from calibrant.problem.prior import Prior
 from calibrant.validation import study_error
 
@@ -211,7 +211,7 @@ class Parameter:
         """What is fitted of a free array; None for any other parameter."""
         if self.shape is None or not self.free:
             return None
-        grid = Grid(self.shape, self.mask, self.zones, self.spacing, self.coordinates)
+        grid = CellGrid(self.shape, self.mask, self.zones, self.spacing, self.coordinates)
         if self.prior is None:
             return Elements(self, grid, self.given_bounds, self.start)
         start = self.quantile(0.5) if self.start is None else self.start
@@ -432,7 +432,7 @@ class Parameter:
             raise StudyError(f'"value" and "{key}" do not go together. Remove one.')
         if isinstance(self.value, str):
             raise StudyError("value is text. Write a number, without quotes.", about=("value",))
-        cells = Grid(shape).by_cell("value", self.value).reshape(shape)
+        cells = CellGrid(shape).by_cell("value", self.value).reshape(shape)
         whole = self.integer or np.asarray(self.value).dtype.kind == "i"
         vars(self)["value"] = ArrayValue(np.rint(cells).astype(np.int64) if whole else cells)
 

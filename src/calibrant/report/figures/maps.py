@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from calibrant.problem.grid import Grid
+from calibrant.problem.grid import CellGrid
 from calibrant.report.excerpts import evenly
 from calibrant.report.figures.style import (
     BLUE,
@@ -25,7 +25,7 @@ _MAX_ASPECT = 4  # a grid that is longer than this is stretched to fill its figu
 
 
 def maps_of(
-    grid: Grid, cells: Array, title: str, *, logarithmic: bool = False, is_spread: bool = False
+    grid: CellGrid, cells: Array, title: str, *, logarithmic: bool = False, is_spread: bool = False
 ) -> dict[str, Figure]:
     """A figure for each of some layers, by a suffix for its name. NaN is left blank.
 
@@ -46,7 +46,7 @@ def maps_of(
     }
 
 
-def _profile(grid: Grid, cells: Array, title: str, logarithmic: bool) -> Figure:
+def _profile(grid: CellGrid, cells: Array, title: str, logarithmic: bool) -> Figure:
     is_placed = grid.coordinates is not None or grid.spacing is not None
     x = np.arange(grid.size, dtype=float)
     if is_placed:
@@ -62,7 +62,7 @@ def _profile(grid: Grid, cells: Array, title: str, logarithmic: bool) -> Figure:
     return figure([trace], 260, xaxis=x_axis, yaxis=axis(title, **ticks))
 
 
-def _raster(grid: Grid, layer: Array, scale: dict[str, Any]) -> Figure:
+def _raster(grid: CellGrid, layer: Array, scale: dict[str, Any]) -> Figure:
     """Row 0 is at the top, as in a file."""
     every = math.ceil(math.sqrt(layer.size / _MAX_CELLS))
     rows, columns = (list(range(0, n, every)) for n in layer.shape)
@@ -90,7 +90,7 @@ def _raster(grid: Grid, layer: Array, scale: dict[str, Any]) -> Figure:
     )
 
 
-def _dots(grid: Grid, cells: Array, scale: dict[str, Any]) -> Figure:
+def _dots(grid: CellGrid, cells: Array, scale: dict[str, Any]) -> Figure:
     shown = evenly(grid.active.size, _MAX_DOTS)
     shown = shown[np.isfinite(cells[grid.active[shown]])]
     x, y = grid.locations[shown, :2].T
