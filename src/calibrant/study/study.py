@@ -98,6 +98,11 @@ class Study:
         parts[labels.STOCHASTIC] = str(problem.stochastic)
         return parts | ({} if self.version is None else {labels.VERSION: self.version})
 
+    @property
+    def unused_by_model(self) -> frozenset[str]:
+        """The free parameters that only likelihoods and penalties use."""
+        return frozenset(self.problem.slices.keys() - self._model_inputs())
+
     def _model_inputs(self) -> set[str]:
         used = self.model.used & self.problem.parameters.keys()
         return set().union(*map(self.problem.dependencies, used))

@@ -8,14 +8,19 @@ from numpy.random import Generator
 from pydantic import Field, NonNegativeInt, PositiveInt
 
 from calibrant.engine.evaluator import Evaluator
-from calibrant.errors import StudyError, listing
+from calibrant.errors import StudyError
 from calibrant.methods.infer._mcmc.chains import Chains
+from calibrant.methods.infer._mcmc.likelihoods import (
+    check_likelihoods,
+    describe_likelihoods,
+    differs_from_loss,
+    likelihood_cautions,
+)
 from calibrant.methods.infer._mcmc.mixture import StudentMixture
 from calibrant.methods.infer._mcmc.modes import find_modes
 from calibrant.methods.infer._mcmc.posterior import LogPosterior
 from calibrant.methods.method import Method
 from calibrant.problem.findings import Best, Findings
-from calibrant.problem.loss import Term
 from calibrant.problem.problem import Problem
 
 _BURN_IN_R_HAT = 1.1  # burn-in may end below this; Gelman et al. (2013), Bayesian Data Analysis
@@ -75,17 +80,12 @@ class McmcSampler(Method):
     def check(self, problem: Problem) -> None:
         if self.steps and self.burn_in and self.burn_in >= self.steps:
             raise StudyError("burn_in takes all the steps, and would leave no sample. Lower it.")
-        for term in problem.terms:
-            if _infers_spread(term) and term.observed.size <= problem.dimension:
-                raise StudyError(
-                    f"{term.label} has too few observations ({term.observed.size}) to tell the "
-                    "size of its errors as well. Give the target a sigma: a number, or the name of "
-                    "a parameter. Or pick abc-smc, which needs no likelihood."
-                )
+        check_likelihoods(problem)
 
     def search(self, problem: Problem, evaluator: Evaluator, rng: Generator) -> Findings:
-        cautions = _cautions(problem)
-        evaluator.publish(Findings(plan=self._plan(problem), warnings=[*cautions, _NO_SAMPLES]))
+        cautions = likelihood_cautions(problem)
+        plan = f"{self.chains} chains, with {describe_likelihoods(problem)}"
+        evaluator.publish(Findings(plan=plan, warnings=[*cautions, _NO_SAMPLES]))
         posterior = LogPosterior(problem, evaluator)
         mixture, first, is_confirmed = find_modes(posterior, self.chains, rng)
         cautions += [] if is_confirmed else [_UNCONFIRMED_MODE]
@@ -130,45 +130,5 @@ class McmcSampler(Method):
             burn_in = half
         dropped = burn_in if self.burn_in is not None else min(burn_in, half)
         tables = {"samples": chains.samples(problem, dropped).table} if chains.steps else {}
-        differs_from_loss = any(
-            term.target.likelihood and not term.by_likelihood for term in problem.terms
-        )
-        best = Best(posterior.max_likelihood_run) if differs_from_loss else None
+        best = Best(posterior.max_likelihood_run) if differs_from_loss(problem) else None
         return Findings(tables=tables, warnings=warnings, best=best)
-
-    def _plan(self, problem: Problem) -> str:
-        kinds: dict[str, list[str]] = {}
-        for term in problem.terms:
-            kinds.setdefault(_describe_likelihood(term), []).append(term.name)
-        parts = [f"{kind} for {listing(dict.fromkeys(names))}" for kind, names in kinds.items()]
-        taken = "; ".join(parts) or "the model's output as minus the log-likelihood"
-        return f"{self.chains} chains, with {taken}"
-
-
-def _infers_spread(term: Term) -> bool:
-    return bool(
-        term.weight and term.calibration and term.likelihood.infers_spread(term.calibration)
-    )
-
-
-def _describe_likelihood(term: Term) -> str:
-    if not term.calibration:
-        sign = "" if term.target.comparison.goal == "max" else "minus "
-        return f"the output as {sign}the log-likelihood"
-    name = "your own" if term.likelihood.name == "function" else f"a {term.likelihood.name}"
-    return f"{name} likelihood" + (" of unknown spread" if _infers_spread(term) else "")
-
-
-def _cautions(problem: Problem) -> list[str]:
-    cautions = []
-    if problem.stochastic and problem.has_residuals:
-        cautions.append(
-            "The model is stochastic, and the likelihood adds errors to each single run. Chains "
-            "then stick where the likelihood was high by chance. If the model's own randomness "
-            "is the error, pick abc-smc."
-        )
-    if any(term.weight not in (0, 1) for term in problem.terms):
-        cautions.append(
-            "Weights do not change a likelihood. To trust a target less, raise its sigma."
-        )
-    return cautions

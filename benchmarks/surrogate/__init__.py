@@ -1,0 +1,1 @@
+"""`surrogate-mcmc` beside `metropolis` and PyVBMC: `python -m benchmarks.surrogate.table`."""

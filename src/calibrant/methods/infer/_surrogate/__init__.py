@@ -1,0 +1,1 @@
+"""The parts of `surrogate-mcmc`. `z` is a normal score: the prior is N(0, I) in it."""
