@@ -115,7 +115,7 @@ class GaussianProcess:
         return [pick - len(planned) for pick in picks[len(planned) :]]
 
     def _scaled(self, inputs: Array) -> Array:
-        return (inputs - self._centre) @ self.kernel.metric
+        return np.asarray((inputs - self._centre) @ self.kernel.metric)
 
 
 def fitted_kernel(inputs: Array, outputs: Array) -> CovarianceKernel:

@@ -302,7 +302,7 @@ class Ar1(Normal):
         order, lags = pairs.sequence
         lags, index = np.unique(lags, return_inverse=True)  # few, and powers are slow
         odd = np.rint(np.where(np.isfinite(lags), lags, 0)) % 2 == 1
-        return order, (abs(rho) ** lags * np.where(odd & (rho < 0), -1, 1))[..., index]
+        return order, (np.abs(rho) ** lags * np.where(odd & (rho < 0), -1, 1))[..., index]
 
 
 class Poisson(Likelihood):
@@ -326,7 +326,8 @@ class Poisson(Likelihood):
 
     def _log_tails(self, limits: Pairing, simulated: Array, **arguments: Any) -> Array:
         # "<5" and ">=5" part the counts after 4; "<=5" and ">5" after 5.
-        last = np.rint(limits.observed) - ~np.isin(limits.censoring, (AT_MOST, ABOVE))  # type: ignore[arg-type]
+        parts_before = (limits.censoring != AT_MOST) & (limits.censoring != ABOVE)
+        last: Array = np.rint(limits.observed) - parts_before
         mean, is_upper = np.maximum(simulated, _TINY), limits.sides < 0
         below, above = self._cdf_and_survival(np.maximum(last, 0), mean, **arguments)
         chance = np.where(last < 0, ~is_upper, np.where(is_upper, below, above))
@@ -429,7 +430,7 @@ class OwnLikelihood(Likelihood):
             ) from error
 
     def _censored_log_density(self, pairs: Pairing, simulated: Array, **arguments: Any) -> float:
-        return self._log_density(pairs, pairs.clipped(simulated), **arguments)
+        return float(self._log_density(pairs, pairs.clipped(simulated), **arguments))
 
     def _draw(self, pairs: Pairing, simulated: Array, rng: Generator, **arguments: Any) -> None:
         return None

@@ -2,9 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
-
-from numpy.typing import NDArray
 
 from calibrant.models.templates.template import Parts, Placeholder
 from calibrant.problem.parameter import Parameter, Value
@@ -15,7 +12,7 @@ from calibrant.problem.space import RESERVED
 class Tag(Placeholder):
     """One `@valueK@`. Its `spec` is a format of C's printf."""
 
-    def write(self, value: Value | NDArray[Any]) -> str:
+    def write(self, value: Value) -> str:
         if isinstance(value, str):
             return value
         return self.spec % value if self.spec else super().write(value)

@@ -210,7 +210,7 @@ class Pairing:
     def _aggregate_limits(self, groups: Aggregation, sides: Censoring, values: Array) -> None:
         """A period of limits is a limit. Among values, a limit that is met counts as exact."""
         low, high = (
-            replace(groups.mean, weights=None, by=by)(sides * 1.0) for by in ("min", "max")
+            replace(groups.mean, weights=None, by=by)(sides.astype(float)) for by in ("min", "max")
         )
         whole = np.where(low * high > 0, low, 0).astype(np.int8)
         self.censoring = whole if whole.any() else None

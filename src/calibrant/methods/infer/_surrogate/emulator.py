@@ -78,7 +78,8 @@ class OutputEmulator:
         return candidates[self._process.most_uncertain(given, count, fixed)]
 
     def _expanded(self, compressed: Array, columns: Rows | slice = _ALL) -> Array:
-        return self._centre[columns] + self._scale[columns] * np.sinh(compressed.clip(-30, 30))
+        deviations: Array = self._scale[columns] * np.sinh(compressed.clip(-30, 30))
+        return self._centre[columns] + deviations
 
     def _tune(self, start: Hyperparameters) -> None:
         self._error = math.inf

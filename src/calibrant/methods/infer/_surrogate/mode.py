@@ -93,7 +93,7 @@ class EmulatedMode:
     def slopes_into(self, other: "EmulatedMode") -> bool:
         """Whether no valley parts it from the other: the hill-valley test; Ursem (1999)."""
         ends = [each.z[each._walkers.log_densities.argmax()] for each in (self, other)]
-        path = np.linspace(*ends, _PATH_POINTS)
+        path = np.linspace(ends[0], ends[1], _PATH_POINTS)
         densities = np.maximum(self._density(path), other._density(path))
         return bool(densities.min() > densities[[0, -1]].min() - _VALLEY)
 

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.random import Generator
+from numpy.typing import NDArray
 
 from calibrant.methods.infer._mcmc.mixture import Component
 from calibrant.methods.infer._surrogate import constants
@@ -17,7 +18,7 @@ from calibrant.methods.infer._surrogate.emulator import Hyperparameters, OutputE
 from calibrant.methods.infer._surrogate.runs import FailureRegion, TrainingRuns
 from calibrant.methods.infer._surrogate.waves import best_misfit, coarse_emulator, tempering
 from calibrant.numerics.arrays import evenly_spaced
-from calibrant.series import Array
+from calibrant.series import Array, Rows
 
 # Heuristics.
 _ITERATIONS, _STEP = 16, 1e-4  # of Levenberg-Marquardt; its finite-difference step
@@ -102,7 +103,7 @@ class _Misfit:
         weighted = self._runs.scale.clipped(outputs, self._columns) * self._weights
         return np.hstack([weighted, z[:, self._runs.inputs]])
 
-    def is_apart(self, z: Array, clouds: Sequence[Component]) -> Array:
+    def is_apart(self, z: Array, clouds: Sequence[Component]) -> NDArray[np.bool_]:
         """Whether a ridge parts each point from every cloud: the hill-valley test; Ursem (1999)."""
         inputs, apart = self._runs.inputs, np.ones(len(z), dtype=bool)
         for cloud in clouds:
@@ -122,7 +123,7 @@ class _Misfit:
         return _levenberg_marquardt(self.residuals, starts, self._runs.inputs)
 
 
-def _levenberg_marquardt(residuals: Callable[[Array], Array], z: Array, columns: Array) -> Array:
+def _levenberg_marquardt(residuals: Callable[[Array], Array], z: Array, columns: Rows) -> Array:
     z, current, damping = z.copy(), residuals(z), np.full(len(z), 0.1)
     steps = _STEP * np.eye(z.shape[1])[columns]
     for _ in range(_ITERATIONS):

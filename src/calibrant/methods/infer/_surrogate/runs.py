@@ -130,4 +130,4 @@ class FailureRegion:
 def model_inputs(problem: Problem) -> Rows:
     """The coordinates of a point that reach the model."""
     used = [own for name, own in problem.slices.items() if name not in problem.unused_by_model]
-    return np.r_[tuple(used or problem.slices.values())].astype(np.intp)
+    return np.asarray(np.r_[tuple(used or problem.slices.values())], dtype=np.intp)

@@ -14,7 +14,7 @@ from calibrant.series import Array
 _JUMP_RATE = 0.1  # of differential-evolution moves with a factor of 1; ter Braak (2006)
 # Heuristics.
 _INDEPENDENT_RATE = 0.4  # of proposals come from the Student-t fit
-_STEP_RANGE = 0.1, 1.5  # of the log-uniform multiplier of the optimal factor
+_MIN_STEP, _MAX_STEP = 0.1, 1.5  # of the log-uniform multiplier of the optimal factor
 _STRAGGLER = 8.0  # plus the dimension: the deficit in log density at which a walker is reseated
 _RESEAT_EVERY = 4  # sweeps of the burn-in
 _MAX_BLOCKS = 10  # of it, while the median log density still climbs
@@ -59,7 +59,9 @@ class Walkers:
         for rows, others in (halves, halves[::-1]):
             here, pool, size = self.z[rows], self.z[others], len(rows)
             first, second = rng.integers(len(pool), size=(2, size))
-            factors = np.exp(rng.uniform(*np.log(_STEP_RANGE), size)) * OPTIMAL_SCALE
+            factors = (
+                np.exp(rng.uniform(math.log(_MIN_STEP), math.log(_MAX_STEP), size)) * OPTIMAL_SCALE
+            )
             factors = np.where(rng.random(size) < _JUMP_RATE, 1, factors / math.sqrt(2 * dimension))
             proposed = here + factors[:, None] * (pool[first] - pool[second])
             fit, independent = (

@@ -21,7 +21,7 @@ from calibrant.methods.optimise._gauss_newton.regularisers import (
     PriorRegulariser,
     Regulariser,
 )
-from calibrant.methods.optimise._gauss_newton.step import Linearisation, Step
+from calibrant.methods.optimise._gauss_newton.step import DampedStep, Linearisation
 from calibrant.series import Array
 
 Ending: TypeAlias = Literal["exact", "minimum", "slow", "blocked"]
@@ -121,7 +121,7 @@ class GaussNewtonSolver:
         # What shrank the radius at the end was the Jacobian's age.
         self._radius = max(self._radius, longest or initial)
 
-    def _try(self, steps: list[Step], *, may_update: bool) -> float:
+    def _try(self, steps: list[DampedStep], *, may_update: bool) -> float:
         """Run the steps, move to the best, and adapt the radius. Return the length moved."""
         centre = self.centre
         runs = list(self.misfit.evaluate([step.x for step in steps], centre))
@@ -145,7 +145,7 @@ class GaussNewtonSolver:
         self.on_move()
         return step.length
 
-    def _corrected(self, trial: Iterate, step: Step) -> Iterate:
+    def _corrected(self, trial: Iterate, step: DampedStep) -> Iterate:
         """Second-order corrections: ever shorter steps back to the floor of a curved valley."""
         radius = step.length
         for _ in range(constants.MAX_CORRECTIONS):
@@ -196,7 +196,7 @@ class GaussNewtonSolver:
             return math.inf
         return at.misfit + weight * self.penalty(at) if weight else at.misfit
 
-    def _is_worth_a_run(self, step: Step) -> bool:
+    def _is_worth_a_run(self, step: DampedStep) -> bool:
         return step.predicted > constants.NEGLIGIBLE * self._objective(self.centre, step.weight)
 
     def _slow_gain(self) -> float:

@@ -14,7 +14,7 @@ from calibrant.series import Array
 
 
 @dataclass(frozen=True, eq=False)
-class Step:
+class DampedStep:
     """A step to `x`, and the reduction in the objective that is `predicted` under its `weight`."""
 
     x: Array
@@ -56,7 +56,7 @@ class Linearisation:
         self._held[on_bound] = side[on_bound] * gradient < 0
         self._first = self._subproblem(self._weights, self._held, np.zeros(side.size))
 
-    def step(self, radius: float, fixed_weight: float = 0.0) -> Step:
+    def step(self, radius: float, fixed_weight: float = 0.0) -> DampedStep:
         """Solve again with the bounds that the step crosses, and the limits that it breaks."""
         misfit, centre = self._misfit, self._centre
         weights, held, (shift, subproblem) = self._weights, self._held, self._first
@@ -76,7 +76,7 @@ class Linearisation:
         if self._rho is not None:
             moved = self._regulariser.root(x - centre.x)
             predicted -= weight * float(moved @ (2 * self._rho + moved))
-        return Step(x, float(np.linalg.norm((x - centre.x) / self._scale)), weight, predicted)
+        return DampedStep(x, float(np.linalg.norm((x - centre.x) / self._scale)), weight, predicted)
 
     def _subproblem(
         self, weights: Array, held: NDArray[np.bool_], moves: Array
