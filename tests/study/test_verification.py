@@ -226,7 +226,7 @@ def test_shows_and_returns_nothing_before_the_check_has_passed(bench, monkeypatc
             raise KeyboardInterrupt
         return line(a)
 
-    monkeypatch.setattr("calibrant.api.for_library", Display)
+    monkeypatch.setattr("calibrant.api.functions.for_library", Display)
     bench.fit(model)
     bench.set("interrupt")
     with pytest.raises(KeyboardInterrupt) as caught:

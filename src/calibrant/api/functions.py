@@ -1,40 +1,26 @@
-"""`calibrate`, `run` and `load`."""
+"""`calibrate`: a study of a Python function."""
 
-import dataclasses
-import glob
 import inspect
 from collections.abc import Callable, Mapping, Sequence
 from os import PathLike
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any
 
+from calibrant.api.arguments import AnyMethod, StrPath, as_limits, store_in, with_executor
+from calibrant.api.observations import as_targets
 from calibrant.diagnostic import Diagnostic
 from calibrant.engine.executors.factory import serve_on_worker_ranks
-from calibrant.engine.executors.settings import ExecutorSettings
 from calibrant.errors import StudyError, listing, suggestion
 from calibrant.formats.builder import build_study
 from calibrant.formats.run_table import read_run_table
-from calibrant.formats.stages import as_stages
-from calibrant.formats.study_file import find_study_file, read_study, results_folder
-from calibrant.formats.targets import with_keys_added
-from calibrant.methods.method import Limits, Method
 from calibrant.models.fingerprint.bytecode import unseeded_draw
 from calibrant.models.fingerprint.functions import functions_behind
-from calibrant.models.function.returned import is_structured, named_outputs
 from calibrant.study.effort import with_effort
-from calibrant.study.prediction import PREDICTIONS, Predictor
-from calibrant.study.progress import ProgressDisplay, for_library
-from calibrant.study.result import Result, load_result
+from calibrant.study.progress import for_library
+from calibrant.study.result import Result
 from calibrant.study.runner import run_study
-from calibrant.study.study import Study
 from calibrant.study.tracebacks import hide_internal_frames
-from calibrant.validation import validated
 
-StrPath: TypeAlias = str | PathLike[str]
-AnyMethod: TypeAlias = str | Mapping[str, Any] | Method
-
-STORE = "runs.db"
-_STUDY_SUFFIXES = (".toml", ".pst", ".xml", ".json")
 _OUTPUT_LIKE = ("__len__", "__float__", "__array__")
 _TABLES = ("targets", "experiments", "penalties", "loss")
 _FOREIGN_KEYWORDS = {"n_jobs": "workers", "n_trials": "max_runs", "random_state": "seed"}
@@ -151,7 +137,7 @@ def calibrate(
             "constraints": constraints
             if isinstance(constraints, Mapping)
             else {c: c for c in constraints},
-            "targets": _targets(observed, metric, sigma, likelihood, tables.get("targets", {})),
+            "targets": as_targets(observed, metric, sigma, likelihood, tables.get("targets", {})),
             "method": method,
         },
         Path.cwd(),
@@ -159,13 +145,13 @@ def calibrate(
     )
     if stochastic is None and not study.problem.stochastic:
         study = study.with_diagnostics(_undeclared_randomness(model))
-    limits = _limits(max_runs=max_runs, max_time=max_time, threshold=threshold, seed=seed)
-    study, pool = _with_executor(
+    limits = as_limits(max_runs=max_runs, max_time=max_time, threshold=threshold, seed=seed)
+    study, pool = with_executor(
         study, executor, 1 if workers is None and executor == "local" else workers, None
     )
     return run_study(
         with_effort(study, effort).with_limits(limits),
-        None if store is None else _store_in(Path(store)),
+        None if store is None else store_in(Path(store)),
         files=False,
         pool=pool,
         progress=for_library(),
@@ -176,169 +162,6 @@ def calibrate(
         retry_failed=retry_failed,
         table=None if runs is None else read_run_table(runs, study.problem),
     )
-
-
-@hide_internal_frames
-def run(
-    study: StrPath,
-    *,
-    workers: int | None = None,
-    method: AnyMethod | Sequence[AnyMethod] | None = None,
-    effort: str | None = None,
-    max_runs: int | None = None,
-    seed: int | None = None,
-    out: StrPath | None = None,
-    fresh: bool = False,
-    verify: bool | None = None,
-    keep_runs: bool = False,
-    retry_failed: bool = False,
-    runs: Any = None,
-    executor: Any = None,
-    scheduler: str | None = None,
-) -> Result:
-    """Run or resume a study file, as `calibrant run` does. Keywords override the file.
-
-    Args:
-        study: A study file, its folder, or a PEST or MPCOTool input.
-        workers: How many runs to do at once.
-        method: As for `calibrate`.
-        effort: As for `calibrate`.
-        max_runs: The budget, over all stages.
-        seed: Makes the study repeatable.
-        out: The results folder. Default: `NAME.calibrant`, beside the file.
-        fresh: Start anew, beside the runs in the store.
-        verify: As for `calibrate`.
-        keep_runs: As for `calibrate`.
-        retry_failed: As for `calibrate`.
-        runs: As for `calibrate`.
-        executor: As for `calibrate`.
-        scheduler: The address of a running Dask scheduler.
-
-    Returns:
-        The `Result`. The store, the report and the best run's files are in the results folder.
-
-    Raises:
-        StudyError: The file or the arguments hold a mistake.
-        StoreError: The store is in use, damaged or cannot be written.
-        NoFitError: No run succeeded.
-        OutageError: The model stopped working, also where it had worked.
-        Interrupted: On Ctrl-C, with the `result` so far.
-
-    Example:
-        result = run("study.toml", workers=4, max_runs=500)
-    """
-    return run_file(
-        Path(study),
-        for_library(),
-        workers,
-        method,
-        max_runs,
-        seed,
-        out,
-        fresh,
-        executor,
-        scheduler,
-        verify=verify,
-        keep_runs=keep_runs,
-        effort=effort,
-        retry_failed=retry_failed,
-        runs=runs,
-    )
-
-
-@hide_internal_frames
-def load(path: StrPath, *, study: int | None = None) -> Result:
-    """Read a stored result, also while its study runs.
-
-    Args:
-        path: The store, its results folder or its study file.
-        study: The number of an earlier study, from before the model was changed or `--fresh`
-            given. Default: the one run last.
-
-    Returns:
-        The `Result` of the runs stored so far.
-
-    Raises:
-        StoreError: There is no such store or study, or it cannot be read.
-
-    Example:
-        best = load("study.toml").best
-    """
-    store = find_store(Path(path))
-    named = Path(path, "study.toml") if Path(path).is_dir() else Path(path)
-    beside = (named, *store.parent.parent.glob(f"{glob.escape(store.parent.stem)}.*"))
-    files = (f for f in beside if f.is_file() and f.suffix.lower() in _STUDY_SUFFIXES)
-    file = next(files, None) if store.parent.suffix == ".calibrant" else None
-    return load_result(store, study, predictor_for(file, store.parent, for_library(), None))
-
-
-def predictor_for(
-    file: Path | None, folder: Path, progress: ProgressDisplay, workers: int | None
-) -> Predictor:
-    """What predicts from the results in `folder`, with the model of any study file."""
-
-    def study() -> Study | None:
-        if file is None:
-            return None
-        return _with_executor(read_study(file.absolute(), folder), None, workers, None)[0]
-
-    return Predictor(study, folder / PREDICTIONS, progress, store=folder / STORE)
-
-
-def run_file(
-    path: Path,
-    progress: ProgressDisplay,
-    workers: int | None,
-    method: Any,
-    max_runs: int | None,
-    seed: int | None,
-    out: StrPath | None,
-    fresh: bool,
-    executor: Any,
-    scheduler: str | None,
-    *,
-    verify: bool | None = None,
-    keep_runs: bool = False,
-    effort: str | None = None,
-    retry_failed: bool = False,
-    runs: Any = None,
-) -> Result:
-    """`run`, with a choice of how progress is shown."""
-    # Before reading any file, which a worker rank may not see.
-    serve_on_worker_ranks(executor or (scheduler and "dask"))
-    file = find_study_file(path)
-    folder = results_folder(file, None if out is None else Path(out))
-    study, pool = _with_executor(read_study(file, folder), executor, workers, scheduler)
-    if method is not None:
-        study = study.with_stages(as_stages(method, file.parent))
-    limits = _limits(max_runs=max_runs, seed=seed)
-    return run_study(
-        with_effort(study, effort).with_limits(limits),
-        folder / STORE,
-        files=True,
-        pool=pool,
-        progress=progress,
-        max_runs=limits.get("max_runs"),
-        fresh=fresh,
-        verify=verify,
-        keep_runs=keep_runs,
-        retry_failed=retry_failed,
-        table=None if runs is None else read_run_table(runs, study.problem),
-    )
-
-
-def find_store(path: Path) -> Path:
-    """The store that a path stands for."""
-    if path.is_dir() and not (path / STORE).exists() and (path / "study.toml").is_file():
-        path = path / "study.toml"
-    is_study = path.suffix.lower() in _STUDY_SUFFIXES
-    if is_study or (path.is_file() and path.suffix != ".db" and results_folder(path).is_dir()):
-        return results_folder(path) / STORE
-    return _store_in(path)
-
-
-def _store_in(path: Path) -> Path:
-    return (path / STORE if path.is_dir() or path.suffix == ".calibrant" else path).absolute()
 
 
 def _check_arguments(model: Any, parameters: Any, store: Any, tables: Mapping[str, Any]) -> None:
@@ -385,49 +208,3 @@ def _undeclared_randomness(model: Callable[..., Any]) -> list[Diagnostic]:
         "stochastic=False."
     )
     return [Diagnostic("convergence", "doubtful", message, advice=advice)]
-
-
-def _targets(
-    observed: Any, metric: Any, sigma: Any, likelihood: Any, more: Mapping[str, Any]
-) -> dict[str, Any]:
-    if observed is None:
-        observed = {}
-    elif is_structured(observed):
-        observed = named_outputs(observed)
-    elif not (isinstance(observed, Mapping) or hasattr(observed, "columns")):
-        own_name = getattr(observed, "name", None)
-        name = next(iter(more), own_name if isinstance(own_name, str) else "value")
-        observed = {name: observed}
-    targets: dict[str, dict[str, Any]] = {
-        str(name): {"observed": observed[name]} for name in observed
-    }
-    for name, keys in more.items():
-        targets[name] = with_keys_added(targets.get(name, {}), keys)
-    if isinstance(likelihood, Mapping) and "name" in likelihood.keys() - targets.keys():
-        likelihood = dict.fromkeys(targets, likelihood)
-    for key, given in (("metric", metric), ("sigma", sigma), ("likelihood", likelihood)):
-        by_target = given if isinstance(given, Mapping) else dict.fromkeys(targets, given)
-        for name, value in by_target.items():
-            if name not in targets:
-                raise StudyError(f'{key}: "{name}" is not a target. There are: {listing(targets)}.')
-            if value is not None:
-                targets[name].setdefault(key, value)
-    return targets
-
-
-def _limits(**given: Any) -> dict[str, Any]:
-    keys = {key: value for key, value in given.items() if value is not None}
-    return validated(Limits, keys, "").model_dump(exclude_unset=True)
-
-
-def _with_executor(
-    study: Study, given: Any, workers: int | None, scheduler: str | None
-) -> tuple[Study, Any]:
-    """The study under these flags, and the user's own pool or client, if `given` is one."""
-    pool = None if given is None or isinstance(given, str | Mapping) else given
-    keys = {} if pool else given if isinstance(given, Mapping) else None
-    if keys is None:
-        keys = study.executor.kept_for(given or (scheduler and "dask"))
-    flags = {"workers": workers, "scheduler": scheduler}
-    keys = {**keys, **{key: value for key, value in flags.items() if value is not None}}
-    return dataclasses.replace(study, executor=validated(ExecutorSettings, keys, "executor")), pool

@@ -1,0 +1,7 @@
+"""The entry points of the Python interface."""
+
+from calibrant.api.arguments import STORE
+from calibrant.api.files import find_store, load, predictor_for, run, run_file
+from calibrant.api.functions import calibrate
+
+__all__ = ["STORE", "calibrate", "find_store", "load", "predictor_for", "run", "run_file"]

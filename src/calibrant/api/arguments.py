@@ -1,0 +1,39 @@
+"""The arguments that the entry points share."""
+
+import dataclasses
+from collections.abc import Mapping
+from os import PathLike
+from pathlib import Path
+from typing import Any, TypeAlias
+
+from calibrant.engine.executors.settings import ExecutorSettings
+from calibrant.methods.method import Limits, Method
+from calibrant.study.study import Study
+from calibrant.validation import validated
+
+StrPath: TypeAlias = str | PathLike[str]
+AnyMethod: TypeAlias = str | Mapping[str, Any] | Method
+
+STORE = "runs.db"
+
+
+def store_in(path: Path) -> Path:
+    return (path / STORE if path.is_dir() or path.suffix == ".calibrant" else path).absolute()
+
+
+def as_limits(**given: Any) -> dict[str, Any]:
+    keys = {key: value for key, value in given.items() if value is not None}
+    return validated(Limits, keys, "").model_dump(exclude_unset=True)
+
+
+def with_executor(
+    study: Study, given: Any, workers: int | None, scheduler: str | None
+) -> tuple[Study, Any]:
+    """The study under these flags, and the user's own pool or client, if `given` is one."""
+    pool = None if given is None or isinstance(given, str | Mapping) else given
+    keys = {} if pool else given if isinstance(given, Mapping) else None
+    if keys is None:
+        keys = study.executor.kept_for(given or (scheduler and "dask"))
+    flags = {"workers": workers, "scheduler": scheduler}
+    keys = {**keys, **{key: value for key, value in flags.items() if value is not None}}
+    return dataclasses.replace(study, executor=validated(ExecutorSettings, keys, "executor")), pool
