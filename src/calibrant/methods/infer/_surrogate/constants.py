@@ -30,6 +30,7 @@ WAVE_BUDGET = 0.6  # the most that they may spend of the budget
 TRAINING_RADIUS = 3.0  # plus sqrt(d), in Mahalanobis distance
 GROWTH = 0.25  # a round runs this fraction of the earlier rounds' runs, if that exceeds a batch
 MAX_RMS_ERROR, MAX_ERROR = 0.15, 1.0  # of the emulated log-likelihood, for a round to pass
+TAIL_ALLOWANCE = 0.5  # more error for each unit of log posterior below the walkers' 5% quantile
 PASSES, CONCLUSIVE_DRAWS = 2, 16  # passes in a row, to stop; or one, on so many posterior draws
 ROUGH_RMS_ERROR = 0.5  # above this, the posterior is not even roughly right
 MIN_MASS = 1e-3  # a mode with less is dropped

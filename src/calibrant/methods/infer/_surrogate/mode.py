@@ -72,7 +72,7 @@ class EmulatedMode:
         shuffled = rng.permutation(np.unique(self.z, axis=0))
         random, others = np.split(shuffled, [(size + 1) // 2])
         tails = self.z.mean(axis=0) + _WIDENING * (self.z - self.z.mean(axis=0))
-        lowest = self._walkers.log_densities.min() - self.z.shape[1]
+        lowest, low = np.quantile(self._walkers.log_densities, [0, 0.05], method="lower")
         candidates = np.concatenate([others, tails[self._density(tails) > lowest]])
         uncertain = self._density.emulator.most_uncertain(candidates, size // 2, random)
         rows = runs.run(np.concatenate([random, uncertain]))
@@ -85,7 +85,9 @@ class EmulatedMode:
         with np.errstate(invalid="ignore"):
             errors = np.nan_to_num(runs.log_likelihoods[rows[ok]] - emulated, False, 0, 1e9, -1e9)
         self.errors = errors[is_random[ok]]
-        passed = self.rms_error < constants.MAX_RMS_ERROR and max(abs(errors)) < constants.MAX_ERROR
+        higher = np.maximum(emulated, emulated + errors) - (runs.z[rows[ok]] ** 2).sum(axis=1) / 2
+        allowed = constants.MAX_ERROR + constants.TAIL_ALLOWANCE * np.maximum(low - higher, 0)
+        passed = self.rms_error < constants.MAX_RMS_ERROR and (np.abs(errors) < allowed).all()
         self.passes = (
             self.passes + 1 + (self.errors.size >= constants.CONCLUSIVE_DRAWS) if passed else 0
         )
