@@ -97,3 +97,9 @@ def test_lists_mirrored_minima_apart_and_a_ridge_once():
     mirrored = minima_of(fit(lambda a, b: a * a * T + b))
     assert sorted(mirrored.a[:2]) == pytest.approx([-(2**0.5), 2**0.5], abs=0.01)
     assert len(minima_of(fit(lambda a, b: a * b * T + 1))) == 1
+
+
+def test_a_loss_that_is_flat_wherever_it_was_tried_has_not_converged():
+    result = cb.calibrate(lambda a, b: np.zeros(T.size), BOUNDS, OBSERVED, effort="quick", seed=1)
+    assert "plateau" in result.reason
+    assert not result._summary.last.converged

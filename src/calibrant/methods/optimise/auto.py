@@ -11,6 +11,7 @@ from calibrant.engine.evaluator import Evaluator
 from calibrant.methods._size import MAX_DENSE_MODEL, check_dimension
 from calibrant.methods.optimise._effort import EFFORTS, Effort
 from calibrant.methods.optimise._gauss_newton import for_auto
+from calibrant.methods.optimise._multistart.local_minima import PLATEAU, STALLED
 from calibrant.methods.optimise._multistart.multistart import EXACT
 from calibrant.methods.optimise._multistart.warm_multistart import multistart_for
 from calibrant.methods.optimise._noisy.search import can_regress, search_noisy
@@ -69,9 +70,10 @@ class Auto(Optimiser):
 
     def _ended(self, reason: str) -> Findings:
         """A search that stops short of the highest effort says what it may have missed."""
-        if reason != EXACT and self.effort in _BEYOND:
+        converged = reason not in (PLATEAU, STALLED)
+        if reason not in (EXACT, PLATEAU) and self.effort in _BEYOND:
             reason += f". {_BEYOND[self.effort]}"
-        return Findings(reason=reason, converged=True)
+        return Findings(reason=reason, converged=converged)
 
 
 def _combinations(problem: Problem) -> list[tuple[float, ...]]:

@@ -12,8 +12,7 @@ SAME_BASIN, SAME_PLACE = 0.02, 1e-3  # distances in the maximum norm: at the sam
 BASIN_ERROR = 0.2  # of a minimum's linear model within its basin, in norms of its residuals
 BASIN_LOSS_ERROR = 0.5  # and in the loss, as a share of the excess over the minimum
 RIVAL = 1.25  # a start that ends within this factor of the best residual norm is a rival
-PLATEAU_REDUCTION = 0.01  # a search that gains less, with a parameter of no effect, is on a plateau
-PLATEAU_PATIENCE = 6  # further searches, at the least, while the best is on one or has not settled
+UNSETTLED_PATIENCE, PLATEAU_PATIENCE = 4, 25  # the least further searches, if the best is such
 RIDGE_SINGULAR_VALUE = 2e-3  # of a Jacobian with unit columns, below which it is rank deficient
 MAX_LISTED = 50  # minima in the published table
 

@@ -8,7 +8,7 @@ from numpy.random import Generator
 from calibrant.methods.optimise._multistart import constants as const
 from calibrant.methods.optimise._multistart.local_minima import LocalMinima, Minimum
 from calibrant.methods.optimise._objective.noise import estimate_noise, is_noisy
-from calibrant.methods.optimise._objective.objective import EvaluatedPoint, ScaledObjective
+from calibrant.methods.optimise._objective.objective import ScaledObjective
 from calibrant.methods.optimise._trust_region.solver import TrustRegionSolver
 
 
@@ -16,7 +16,6 @@ def solve_with_early_termination(
     objective: ScaledObjective, rng: Generator, minima: LocalMinima, solver: TrustRegionSolver
 ) -> Minimum:
     """Run the solver. If it beats the incumbent, check that noise did not stop it short."""
-    start = solver.centre
     if known := descend(objective, minima, solver):
         return known
     best, incumbent, known_noise = solver.best, minima.incumbent, objective.noise.loss
@@ -29,20 +28,21 @@ def solve_with_early_termination(
             if has_grown and not is_noisy(objective):
                 solver.restart(const.RESTART_RADIUS)
                 descend(objective, minima, solver)
-    return minimum_of(solver, start)
+    return minimum_of(solver)
 
 
-def minimum_of(solver: TrustRegionSolver, start: EvaluatedPoint) -> Minimum:
+def minimum_of(solver: TrustRegionSolver) -> Minimum:
     """What kind of point the solver has ended at."""
     points, objective, best = solver.points, solver.points.objective, solver.best
     scale, is_stationary = objective.loss_scale(best.loss), solver.is_stationary()
     settled = is_stationary or solver.recent_reduction(1) < const.STALL_TOLERANCE * scale
     insensitive = (points.insensitive() | (points.sensitivity == 0))[points.free]
-    has_moved = start.loss - best.loss > const.PLATEAU_REDUCTION * scale
-    is_plateau = bool(insensitive.any() and (insensitive.all() or not has_moved))
+    spread = math.hypot(*(t.observed.std() * t.observed.size**0.5 for t in objective.problem.terms))
+    explains_nothing = not objective.is_scalar and objective.misfit(best) > spread > 0
+    is_plateau = bool(insensitive.any() and (insensitive.all() or explains_nothing))
     has_model = is_stationary and not (objective.is_scalar or is_plateau)
     jacobian = solver.jacobian() if has_model else None
-    return Minimum(best, settled and not is_plateau, jacobian, bool(insensitive.any()))
+    return Minimum(best, settled and not is_plateau, jacobian, bool(insensitive.any()), is_plateau)
 
 
 def descend(

@@ -11,6 +11,9 @@ from calibrant.methods.optimise._objective.objective import EvaluatedPoint, Scal
 from calibrant.problem.findings import column_for
 from calibrant.series import Array
 
+PLATEAU = "every search ended on a plateau, where parameters have no effect; narrow the bounds"
+STALLED = "the local searches have stalled short of a minimum"
+
 
 @dataclass(eq=False)
 class Minimum:
@@ -24,6 +27,7 @@ class Minimum:
     settled: bool = True
     jacobian: Array | None = None
     is_degenerate: bool = False  # some parameter has almost no effect there
+    is_plateau: bool = False  # none has; or the fit is also worse than the observations' mean
     is_polished: bool = False
     starts: int = 1
 
@@ -94,7 +98,7 @@ class LocalMinima:
             known.starts += 1
             if minimum.best.loss < known.best.loss:
                 known.best, known.jacobian = minimum.best, minimum.jacobian
-                known.settled = minimum.settled
+                known.settled, known.is_plateau = minimum.settled, minimum.is_plateau
         if independent:
             self._independent.append(known)
         self._found.sort(key=lambda each: each.best.loss)
@@ -105,14 +109,16 @@ class LocalMinima:
         own = next((each for each in self._found if each.best is minimum), None)
         if own and polished.loss < minimum.loss:
             level = minimum.loss + self.tolerance
-            own.best, own.settled = polished, True
+            own.best, own.settled = polished, not own.is_plateau
             self._independent = [own if m.best.loss <= level else m for m in self._independent]
             self._found.sort(key=lambda each: each.best.loss)
 
     def stop_reason(self, effort: EffortSettings) -> str:
         """Why more searches are not worth their runs at this effort; empty if they are."""
         hits, starts, since = self.hits, self.starts, self.since_improvement
-        if not self._found[0].settled and since < const.PLATEAU_PATIENCE:
+        if self._found[0].is_plateau:
+            return PLATEAU if since >= max(const.PLATEAU_PATIENCE, effort.patience) else ""
+        if not self._found[0].settled and since < const.UNSETTLED_PATIENCE:
             return ""
         rivals = sum(self._is_rival(minimum) for minimum in self._independent)
         needed = (
@@ -123,7 +129,7 @@ class LocalMinima:
         )
         if hits >= effort.min_hits and (starts >= needed or since >= effort.patience):
             if effort.min_starts == 1:
-                return "the local search has converged"
+                return "the local search has converged" if self._found[0].settled else STALLED
             share = f"all {starts}" if hits == starts else f"{hits} of {starts}"
             return f"{share} starts ended at the same best fit"
         if since >= effort.patience_without_hits:

@@ -24,10 +24,10 @@ def solve_scalar(
     objective: ScaledObjective, rng: Generator, minima: LocalMinima, solver: TrustRegionSolver
 ) -> Minimum:
     """A short descent settles an easy loss. On a rough or ill-conditioned one, CMA-ES goes on."""
-    start, n = solver.centre, objective.problem.dimension
+    n = objective.problem.dimension
     if known := descend(objective, minima, solver, const.DESCENT_RUNS * (n + 1)):
         return known
-    minimum = minimum_of(solver, start)
+    minimum = minimum_of(solver)
     if minimum.settled and solver.is_stationary():
         return minimum
     best = solver.best
