@@ -44,7 +44,7 @@ class TrustRegion:
             gradient, hessian = gradient[free], hessian[free][:, free]
         gradient, hessian = gradient * axes, hessian * (axes[:, None] * axes)
         norm = np.abs(gradient).max(initial=0.0)
-        if not (0 < norm < math.inf and np.abs(hessian).max() < 1e60 * norm):
+        if not (0 < norm < math.inf and np.abs(hessian).max() < 1e60 * float(norm)):
             return step
         identity = np.eye(axes.size)
         normals = np.concatenate([identity, -identity, normals * axes])

@@ -20,8 +20,10 @@ class EffortSettings:
     starts_per_miss: float  # for each that ended far above the best loss
     starts_per_rival: float  # for each that ended above it, but not far
     starts_if_degenerate: int  # if some parameter has no effect at the best fit, as on a plateau
+    starts_without_rivals: int  # which are enough whatever the hits
     patience: int
     patience_without_hits: int
+    always_polishes_kinks: bool  # by CMA-ES, even where the searches agree closely
     tolerance: float  # relative, on the loss of the result
     noisy_hits: int  # under random noise, the starts that must agree
     noisy_starts: int  # and the most that are made
@@ -32,7 +34,55 @@ class EffortSettings:
 
 # Set on the development problems of `benchmarks.fit.stopping` and `benchmarks.fit.noisy`.
 EFFORTS: dict[Effort, EffortSettings] = {
-    "quick": EffortSettings(0, 1, 0, 0, 0, 0, 0, 1e-6, 1, 1, 2, 1, 1),
-    "normal": EffortSettings(3, 4, 0.5, 2, 3, 28, 40, 1e-11, 3, 8, 4, 1, 1),
-    "thorough": EffortSettings(4, 10, 2, 3, 4, 60, 120, 1e-11, 4, 16, 5, 4, 5),
+    "quick": EffortSettings(
+        min_hits=0,
+        min_starts=1,
+        starts_per_miss=0,
+        starts_per_rival=0,
+        starts_if_degenerate=0,
+        starts_without_rivals=1,
+        patience=0,
+        patience_without_hits=0,
+        always_polishes_kinks=False,
+        tolerance=1e-6,
+        noisy_hits=1,
+        noisy_starts=1,
+        noisy_level=2,
+        large_starts=1,
+        budget_factor=1,
+    ),
+    "normal": EffortSettings(
+        min_hits=3,
+        min_starts=4,
+        starts_per_miss=0.5,
+        starts_per_rival=2,
+        starts_if_degenerate=3,
+        starts_without_rivals=8,
+        patience=28,
+        patience_without_hits=40,
+        always_polishes_kinks=False,
+        tolerance=1e-11,
+        noisy_hits=3,
+        noisy_starts=8,
+        noisy_level=4,
+        large_starts=1,
+        budget_factor=1,
+    ),
+    "thorough": EffortSettings(
+        min_hits=4,
+        min_starts=10,
+        starts_per_miss=2,
+        starts_per_rival=3,
+        starts_if_degenerate=4,
+        starts_without_rivals=60,
+        patience=60,
+        patience_without_hits=120,
+        always_polishes_kinks=True,
+        tolerance=1e-11,
+        noisy_hits=4,
+        noisy_starts=16,
+        noisy_level=5,
+        large_starts=4,
+        budget_factor=5,
+    ),
 }

@@ -22,6 +22,7 @@ MAX_SCREENED = 16  # a start is the best of n / 2 + 1 points, up to this
 HOP_CHANCE = 0.5  # that a search is a basin hop, while most starts are misses
 SUSPECT_DISTANCE, SUSPECT_SENSITIVITY = 0.01, 0.01  # from a bound; of the median sensitivity
 MAX_INTEGER_NEIGHBOURS, MAX_CHOICE_NEIGHBOURS = 8, 24  # the rank up to which one is refitted
+MIXED_SCREENING = 6  # workers, from which the first points come from every distribution
 EXTRA_WORKERS = 3  # each concurrent search has n workers for a Jacobian, and these for steps
 
 # Early termination of a local search.

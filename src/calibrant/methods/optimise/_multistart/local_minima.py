@@ -81,6 +81,12 @@ class LocalMinima:
         """How many did not."""
         return self.starts - self.hits
 
+    def is_precise(self, min_hits: int) -> bool:
+        """Whether the incumbent has settled, and so many starts agree with it without noise."""
+        best = self._found[0]
+        is_tight = self.tolerance <= const.SAME_LOSS * self._objective.loss_scale(best.best.loss)
+        return best.settled and is_tight and self.hits >= min_hits
+
     def basin_of(self, point: EvaluatedPoint) -> Minimum | None:
         """The known minimum to which a descent from this point is bound to lead, if any."""
         return next((m for m in self._found if m.settled and self._leads_to(point, m)), None)
@@ -132,6 +138,8 @@ class LocalMinima:
                 return "the local search has converged" if self._found[0].settled else STALLED
             share = f"all {starts}" if hits == starts else f"{hits} of {starts}"
             return f"{share} starts ended at the same best fit"
+        if not rivals and min(starts, 2 * since) >= effort.starts_without_rivals:
+            return f"{hits} of {starts} starts ended at the best fit, and no other came near it"
         if since >= effort.patience_without_hits:
             return f"the last {since} searches found no better fit, though there are many minima"
         return ""

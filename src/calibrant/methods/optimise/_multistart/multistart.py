@@ -20,7 +20,7 @@ from calibrant.methods.optimise._multistart.scalar import (
     suits_surrogate,
 )
 from calibrant.methods.optimise._objective.noise import estimate_noise, is_noisy
-from calibrant.methods.optimise._objective.objective import EvaluatedPoint, ScaledObjective
+from calibrant.methods.optimise._objective.objective import EvaluatedPoint, ScaledObjective, loss_at
 from calibrant.methods.optimise._objective.starts import StartDistribution, StartSampler
 from calibrant.methods.optimise._objective.unit_cube import Mask
 from calibrant.methods.optimise._trust_region.constants import LOCAL_RADIUS
@@ -69,12 +69,17 @@ class Multistart:
             if not (reason := self._stop_reason()):
                 self._workers_each = workers // concurrency
                 evaluator.gather([partial(self._search_loop, workers)] * concurrency)
-            elif self._polished and self._polished_nonsmooth:
+            elif self._polished and (self._polished_nonsmooth or self._is_precise()):
                 return reason
             else:
                 self._workers_each = workers
                 self._polish(self._effort.tolerance if self._effort else const.POLISH_TOLERANCE)
         return ""
+
+    def _is_precise(self) -> bool:
+        effort = self._effort
+        assert effort is not None
+        return not effort.always_polishes_kinks and self._minima.is_precise(effort.min_hits)
 
     def _concurrency(self) -> int:
         return max(1, self._objective.evaluator.workers // (self._dimension + const.EXTRA_WORKERS))
@@ -92,7 +97,15 @@ class Multistart:
             self._first_starts = [self._user_start]
         else:
             self._workers_each = objective.evaluator.workers
-            screened = self._starts.sample(self._screening_size(), next(self._distributions))
+            size, kinds = self._screening_size(), get_args(StartDistribution)
+            if self._workers_each < const.MIXED_SCREENING:
+                screened = self._starts.sample(size, next(self._distributions))
+            else:
+                sizes = [len(range(i, size, len(kinds))) for i in range(len(kinds))]
+                groups = objective.evaluator.gather(
+                    partial(self._starts.sample, *each) for each in zip(sizes, kinds, strict=True)
+                )
+                screened = sorted(itertools.chain(*groups), key=loss_at)
             self._first_starts = screened[: self._concurrency()]
         if problem.stochastic:
             axes = np.ones(self._dimension)
