@@ -14,7 +14,6 @@ MODEL_ERROR = 0.2  # the radius grows until the relative error in the residuals 
 LINEAR_ERROR = 0.05  # below it, a step may change the signs of parameters
 GAMMA_FAILURE = 0.8  # factor on the radius after a failed run
 BLOCKED_DECREASE = 3  # its divisor when restoring feasibility undoes the step
-MAX_RADIUS_PER_STEP = 30.0  # in lengths of the last step
 BACKTRACK_DIVISORS = (10, 100)  # smaller radii that are tried when the model gives no step
 PARALLEL_RADII = (0.4, 2.5, 0.15, 6.0)  # for spare workers, in lengths of the first step
 BOUNDARY_STEP = 0.7  # share of the radius above which longer parallel steps are tried

@@ -188,7 +188,6 @@ class TrustRegionSolver:
             self._radius = const.GAMMA_DECREASE * min(each.length for each in steps)
         elif step is not first:
             self._radius = step.length
-        self._radius = min(self._radius, const.MAX_RADIUS_PER_STEP * step.length)
         # The truncation error of a long difference would swamp a small reduction.
         scale = self._objective.loss_scale(before.loss)
         h = const.DIFFERENCE_PER_REDUCTION * math.sqrt(predicted / scale)
