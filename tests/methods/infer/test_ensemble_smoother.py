@@ -126,6 +126,19 @@ def test_a_few_scalars_have_the_exact_posterior_and_a_sampler_s_tables():
     assert result.stopped == "finished"
 
 
+def test_a_nonlinear_model_is_iterated_until_its_spread_is_the_posterior_s():
+    def curve(a, b):
+        return a * np.exp(-4 * b * T)
+
+    data = np.random.default_rng(4).normal(curve(2, 0.5), 0.01)
+    jacobian = np.column_stack([curve(1, 0.5), -4 * T * curve(2, 0.5)]) / 0.01
+
+    result = fit_line(curve, {"a": (0, 5), "b": (0, 3)}, data, sigma=0.01)
+
+    exact = np.sqrt(np.diag(np.linalg.inv(jacobian.T @ jacobian)))
+    assert result.posterior["sd"].to_numpy() == pytest.approx(exact, rel=0.3)
+
+
 def test_weak_data_are_counted_once():
     result, (mean, sd) = fit_line(sigma=8, method=smoother(members=500)), exact_line(8)
 
@@ -223,6 +236,7 @@ def test_prior_data_conflict_is_named_and_may_be_dropped(drop):
         ({"method": smoother(noise=False)}, "without noise"),
         ({"method": smoother(members=10)}, "10 members are too few"),
         ({"sigma": 0.01}, "times what the noise explains"),
+        ({"sigma": 0.1}, "may be too narrow"),
         ({"max_runs": 40}, "no ensemble yet"),
         ({"model": lambda a, b, rng: rng.normal(a + b * T, 0.01)}, "stochastic"),
     ],

@@ -120,6 +120,10 @@ class Ensemble:
             self.runs[row], self._setbacks[row] = run.number, 0
             self.alive[row] = self.current[row] = True
 
+    def hold(self, rows: Rows) -> None:
+        """Leave these members where they are, and halve their next step."""
+        self._setbacks[rows] = 1
+
     def drop(self, rows: Rows) -> None:
         """Give up these members, except the base member."""
         rows = rows[~self.is_base[rows]]

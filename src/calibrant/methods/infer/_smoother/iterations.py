@@ -5,6 +5,7 @@ the data, 1 / alpha, and the shares add up to 1, as in ES-MDA (Emerick and Reyno
 iterations follow only while the members fit worse than the noise explains, and still improve.
 """
 
+import itertools
 import math
 from dataclasses import dataclass
 
@@ -35,6 +36,7 @@ _MIN_AFFORDED = 0.5  # of the members, for an iteration to be begun
 _MIN_FALL = 0.1  # of the median phi in an iteration, for another to follow
 _LATER_DAMPING = 0.25  # alpha without noise, after a full step has succeeded
 _ACCEPTED_RISE = 1.05  # of phi, as in PEST++
+_OVERSHOOT = 2.0  # times the plausible phi, beyond which a rise is undone
 _SHORTENING = 0.4  # of the step, after one that is rejected
 _SIGMA_CHANGE = 0.7  # of an estimated variance, below which the data are assimilated further
 _MAX_REJECTIONS = 2  # in a row
@@ -74,7 +76,7 @@ class Smoother:
         self._rng, self._noise_seed = rng, int(rng.integers(2**63))
         self._history: list[_Iteration] = []
         self._evidence = Evidence(len(names), settings.noise, problem.stochastic)
-        self._step_length, self._is_full_step = 1.0, True
+        self._step_length = 1.0
 
     def run(self) -> Findings:
         """Iterate until the data are assimilated and fitted, or a limit is reached."""
@@ -85,24 +87,29 @@ class Smoother:
         self._meet_observations()
         if not self._observations.count:
             return Findings(reason="every observation conflicts with the prior")
-        rejections = 0
+        rejections = stalls = 0
         for left in range(settings.iterations, 0, -1):
-            before = self._median_phi()
+            before, excess = self._median_phi(), evidence.excess
+            is_full_step = self._step_length == 1
             if not self._iterate(left):
                 rejections += 1
                 if rejections == _MAX_REJECTIONS:
                     return Findings(reason="a further step does not lower phi", converged=True)
                 continue
-            rejections, after = 0, self._median_phi()
+            has_fallen = self._median_phi() <= (1 - _MIN_FALL) * before
             change = self._observations.estimate_sigma(self._alive_residuals, first=False)
             if change < _SIGMA_CHANGE:  # the data hold more than was thought
                 evidence.assimilated *= change
             self._publish()
-            if settings.noise and evidence.is_assimilated and after <= self._plausible_phi:
-                return Findings(
-                    reason="the members fit as well as the noise allows", converged=True
-                )
-            if evidence.is_assimilated and after > (1 - _MIN_FALL) * before and self._is_full_step:
+            # Among many observations, phi hardly shows that the members are still closing in.
+            has_fallen |= settings.noise and evidence.excess < (1 - _MIN_FALL) * excess
+            rejections, stalls = 0, 0 if has_fallen else stalls + 1
+            if settings.noise and evidence.is_assimilated and evidence.is_settled:
+                reason = "the members fit as well as the noise allows"
+                return Findings(reason=reason, converged=True)
+            if stalls > _PLANNED_ITERATIONS or (
+                stalls and evidence.is_assimilated and is_full_step
+            ):
                 return Findings(reason="phi has stopped falling", converged=True)
         is_updated = settings.iterations > 0
         return Findings(
@@ -152,21 +159,28 @@ class Smoother:
         if not self._is_improvement(rows[:remaining], runs):
             self._step_length *= _SHORTENING
             return False
-        ensemble.current &= evidence.is_assimilated
-        ensemble.accept(rows[:remaining], moved, runs)
+        if not evidence.is_assimilated:
+            ensemble.current[rows[remaining:]] = False
+        self._move(rows[:remaining], moved, runs)
         evidence.assimilated += share * self._step_length
-        self._is_full_step = self._step_length == 1
         self._step_length = min(self._step_length / _SHORTENING, 1)
         if remaining < rows.size:
             self._record()
             self._publish()
             self._history.pop()
-            ensemble.accept(
-                rows[remaining:], *ensemble.try_step(rows[remaining:], steps[remaining:])
-            )
+            self._move(rows[remaining:], *ensemble.try_step(rows[remaining:], steps[remaining:]))
         self._drop_outliers()
         self._record()
         return True
+
+    def _move(self, rows: Rows, moved: Array, runs: list[Run]) -> None:
+        """A member that fits stays where it is, if its step overshoots to a poor phi."""
+        ensemble, before = self._ensemble, self._phi(self._ensemble.residuals[rows])
+        after = [0 if r.residuals is None else self._phi(r.residuals[None])[0] for r in runs]
+        plausible = self._plausible_phi
+        stays = (before <= plausible) & (np.array(after) > _OVERSHOOT * plausible)
+        ensemble.hold(rows[stays])
+        ensemble.accept(rows[~stays], moved[~stays], list(itertools.compress(runs, ~stays)))
 
     def _share(self, iterations: int) -> float:
         """Of the data, for the next of so many iterations."""
@@ -257,6 +271,9 @@ class Smoother:
         evidence.members, evidence.updates = len(coordinates), len(history) - 1
         evidence.phi = [float(np.median(each)) for each in phis]
         evidence.observations, evidence.estimated = observations.count, observations.estimated
+        residuals = ensemble.residuals[ensemble.current]
+        evidence.misfit = float(self._phi(residuals.mean(axis=0, keepdims=True))[0])
+        evidence.excess = _excess_variance(observations.innovations(residuals), evidence.signal)
         evidence.on_bounds = ensemble.transform.on_bounds(coordinates)
         evidence.dimension = self._problem.dimension
         evidence.spread = coordinates.std(axis=0)[varied] / self._prior_sd[varied]
@@ -286,3 +303,14 @@ class Smoother:
             },
         }
         self._evaluator.publish(Findings(tables=tables, warnings=list(warnings_from(evidence))))
+
+
+def _excess_variance(innovations: Array, signal: float) -> float:
+    """The outputs' variance over the most that a posterior of their spectrum could have.
+
+    No combination of the outputs varies more than its noise in a linear posterior, so the sum of the
+    variances is at most twice the degrees of freedom for signal. Sampling error adds to that.
+    """
+    spectrum = OutputSpectrum.of(innovations)
+    most = 2 * spectrum.signal() * (1 + signal / len(innovations))
+    return float(spectrum.values @ spectrum.values) / most if most else 0.0

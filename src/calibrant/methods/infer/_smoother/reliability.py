@@ -17,6 +17,7 @@ _doubt = partial(Diagnostic, "convergence", "doubtful")
 # Thresholds. All are heuristics; benchmarks/smoother/linear.py shows how often they catch a miss.
 _PHI_RATIO = 2.0  # to the number of observations, as sampling error adds to the posterior's own
 _POOR_FIT = 1.5  # times the plausible phi
+_SETTLED_EXCESS, _MAX_EXCESS = 1.3, 2.0  # of the outputs' variance: to stop, and to warn
 _MIN_MEMBERS = 30  # for the ends of a 90% interval
 _MAX_UNTAPERED, _MAX_SIGNAL = 0.4, 0.9  # degrees of freedom for signal a member
 _MIN_SURVIVING = 0.75  # of the members
@@ -35,6 +36,7 @@ class Evidence:
     `assimilated` is the sum of the iterations' shares of the data. `signal` is the most degrees of
     freedom for signal in any update, and `untapered_signal` the most that were not localised.
     `phi` has each iteration's median, and `spread` each coordinate's sd over its prior sd.
+    `misfit` is the phi of the mean outputs, and `excess` their variance over what it should be.
     """
 
     drawn: int
@@ -49,6 +51,8 @@ class Evidence:
     untapered_signal: float = 0.0
     phi: Sequence[float] = ()
     spread: Array = field(default_factory=lambda: np.ones(1))
+    misfit: float = 0.0
+    excess: float = 0.0
     on_bounds: float = 0.0
     estimated: Mapping[str, float] = field(default_factory=dict)
     conflicts: Sequence[str] = ()
@@ -59,6 +63,11 @@ class Evidence:
     def is_assimilated(self) -> bool:
         """Whether the iterations have taken in all of the data."""
         return self.assimilated >= 1 - _ROUNDING
+
+    @property
+    def is_settled(self) -> bool:
+        """Whether the members fit, and agree, as well as the noise allows."""
+        return self.phi[-1] <= plausible_phi(self.observations) and self.excess <= _SETTLED_EXCESS
 
 
 def plausible_phi(observations: int) -> float:
@@ -101,6 +110,7 @@ def _conflicts(evidence: Evidence) -> Iterator[Diagnostic]:
 def _assimilation(evidence: Evidence) -> Iterator[Diagnostic]:
     count, (before, phi) = evidence.observations, evidence.phi[-2:]
     figures = f"The median phi is {phi:.4g}, for {counted(count, 'observation')}."
+    is_poor, is_falling = phi > _POOR_FIT * plausible_phi(count), phi < before / _POOR_FIT
     if not evidence.noise:
         yield _doubt(
             "The spread cannot be trusted: the members fit the observations without noise, so it "
@@ -109,15 +119,14 @@ def _assimilation(evidence: Evidence) -> Iterator[Diagnostic]:
             "Set noise = true (in a PEST file, ies_no_noise(false)), if sigma or 1 / weight is "
             "the error's standard deviation.",
         )
-    elif not evidence.is_assimilated:
+    elif not evidence.is_assimilated and (is_falling or not is_poor):
         yield _doubt(
             f"Only {percent(evidence.assimilated)} of the data's weight is assimilated so far, so "
             "the spread is wider than the posterior's.",
             figures,
             "Resume, with a larger max_runs or more iterations if need be.",
         )
-    elif phi > _POOR_FIT * plausible_phi(count):
-        is_falling = phi < before / _POOR_FIT
+    elif is_poor:
         yield _doubt(
             f"The spread cannot be trusted: the members' phi is {phi / count:.2g} times what the "
             "noise explains.",
@@ -126,6 +135,20 @@ def _assimilation(evidence: Evidence) -> Iterator[Diagnostic]:
             if is_falling
             else "Either sigma is too small for this model, or the model is too nonlinear for so "
             "few members. Check the residuals, then raise sigma or members.",
+        )
+    elif evidence.misfit > max(_POOR_FIT * count, count + 3 * math.sqrt(2 * count)):
+        yield _doubt(
+            "The spread may be too narrow: the residuals of the ensemble's mean are "
+            f"{math.sqrt(evidence.misfit / count):.2g} times sigma.",
+            figures,
+            "If more iterations do not lower phi, raise sigma to cover the model's own error.",
+        )
+    elif evidence.excess > _MAX_EXCESS:
+        yield _doubt(
+            "The spread is wider than the posterior's: the members' outputs still differ by more "
+            "than the noise.",
+            figures,
+            'Raise max_runs or iterations; with only a few parameters, pick "metropolis".',
         )
 
 
