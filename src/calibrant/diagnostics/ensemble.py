@@ -50,7 +50,8 @@ def spread_ratios(problem: Problem, ensemble: EnsembleHistory) -> Array:
         log10_where(problem.logarithmic, points).std(axis=0, ddof=1)
         for points in (ensemble.prior, ensemble.posterior)
     )
-    return np.divide(posterior, prior, out=np.ones_like(prior), where=prior > 0)
+    ratios: Array = np.divide(posterior, prior, out=np.ones_like(prior), where=prior > 0)
+    return ratios
 
 
 def judge_spread(

@@ -201,7 +201,7 @@ def _add_localised(
 
 def _taper(correlations: NDArray[Any], half: float) -> NDArray[Any]:
     """t^4 / (t^4 + c^4), for the t statistic of each correlation. It works in place."""
-    squares = np.square(correlations, out=correlations)
+    squares: NDArray[Any] = np.square(correlations, out=correlations)
     noise = np.square(half - half * squares)
     np.square(squares, out=squares)
     noise += squares

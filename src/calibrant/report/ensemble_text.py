@@ -39,7 +39,7 @@ def about_phi(summary: StudySummary) -> str:
 def forecast_cells(forecasts: Sequence[Forecast]) -> list[tuple[str, ...]]:
     """A header, and each forecast before and after."""
     interval = f"{CONFIDENCE:.0%} interval"
-    header = ("", "prior mean", "sd", interval, "posterior mean", "sd", interval)
+    header: tuple[str, ...] = ("", "prior mean", "sd", interval, "posterior mean", "sd", interval)
     return [header] + [
         (shortened(each.name, 40), *_cells(each, "prior_"), *_cells(each, "")) for each in forecasts
     ]

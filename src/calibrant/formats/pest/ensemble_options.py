@@ -48,7 +48,8 @@ class ObservationNoise:
 
     def deviations(self, seed: int) -> dict[str, Array]:
         """By observation, in its own units, with a value for each member. The base's is 0."""
-        rng, found = np.random.default_rng(seed), {}
+        rng = np.random.default_rng(seed)
+        found: dict[str, Array] = {}
         drawn = [(n, prior.normal(part).draw(len(self.names), rng)) for n, part in self.covariance]
         is_noisy = np.array([name != BASE for name in self.names])
         for names, values in [self.given] if self.given else drawn:
@@ -102,8 +103,8 @@ def read_smoother(control: ControlFile, home: Path) -> SmootherSetup:
         ),
         **({"drop_conflicts": True} if _flag(control, ["ies_drop_conflicts"]) else {}),
     }
-    limits = [_limit(control, key) for key in ("ies_bad_phi", "ies_bad_phi_sigma")]
-    provided = Provided(names, points, noise, *limits, has_penalties=False)
+    max_phi, max_sds = (_limit(control, key) for key in ("ies_bad_phi", "ies_bad_phi_sigma"))
+    provided = Provided(names, points, noise, max_phi, max_sds, has_penalties=False)
     return SmootherSetup(method, provided, noise, files)
 
 

@@ -193,7 +193,8 @@ def _binary(content: bytes) -> NamedMatrix:
 
 def _uncertainty_blocks(path: Path) -> Iterator[tuple[Line, str, dict[str, str]]]:
     """Each block's opening line, its kind, and the second word of each line by the first."""
-    start, kind, entries = None, "", {}
+    start, kind = None, ""
+    entries: dict[str, str] = {}
     for number, text in enumerate(decode(path.read_bytes())[0].splitlines(), 1):
         line = Line(number, text.removeprefix("\ufeff").strip())
         if not line.text or line.text.startswith("#"):

@@ -146,7 +146,7 @@ class Observations:
         precision: Array = self.kept / (self._given * self._factors[self._group])
         return precision
 
-    def _by_group(self, values: Array) -> Array:
+    def _by_group(self, values: NDArray[np.floating]) -> Array:
         return np.bincount(self._group, values, self._factors.size).astype(float)
 
     def _magnitudes(self) -> Array:
@@ -164,8 +164,8 @@ def _given_sd(term: Term) -> Array:
     assert pairs is not None
     if _is_unknown(term):
         return np.ones(term.observed.size)
-    sd = float(likelihood.sigma or pairs.has_sigma)
-    sd += float(likelihood.relative or 0) * np.abs(term.observed)
+    absolute = float(likelihood.sigma or pairs.has_sigma)
+    sd: Array = absolute + float(likelihood.relative or 0) * np.abs(term.observed)
     if not np.all(sd):
         raise StudyError(f"{term.label} has a relative error, and an observation of 0. Add sigma.")
-    return np.broadcast_to(sd, term.observed.shape)
+    return sd
