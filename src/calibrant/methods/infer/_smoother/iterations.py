@@ -308,8 +308,8 @@ class Smoother:
 def _excess_variance(innovations: Array, signal: float) -> float:
     """The outputs' variance over the most that a posterior of their spectrum could have.
 
-    No combination of the outputs varies more than its noise in a linear posterior, so the sum of the
-    variances is at most twice the degrees of freedom for signal. Sampling error adds to that.
+    No combination of the outputs varies more than its noise in a linear posterior, so the sum of
+    the variances is at most twice the degrees of freedom for signal. Sampling error adds to that.
     """
     spectrum = OutputSpectrum.of(innovations)
     most = 2 * spectrum.signal() * (1 + signal / len(innovations))
