@@ -35,6 +35,7 @@ _PLANNED_ITERATIONS = 3  # among which the data are shared, where the budget all
 _MIN_AFFORDED = 0.5  # of the members, for an iteration to be begun
 _MIN_FALL = 0.1  # of the median phi in an iteration, for another to follow
 _LATER_DAMPING = 0.25  # alpha without noise, after a full step has succeeded
+_MAX_SHIFT = 0.6  # of the mean, in the ensemble's standard deviations, for that lighter damping
 _ACCEPTED_RISE = 1.05  # of phi, as in PEST++
 _OVERSHOOT = 2.0  # times the plausible phi, beyond which a rise is undone
 _SHORTENING = 0.4  # of the step, after one that is rejected
@@ -186,11 +187,19 @@ class Smoother:
         """Of the data, for the next of so many iterations."""
         evidence = self._evidence
         if not self._settings.noise:  # then it is a fit, and alpha only damps the step
-            return 1 / _LATER_DAMPING if len(self._history) > 1 and self._step_length == 1 else 1.0
+            return 1 / _LATER_DAMPING if len(self._history) > 1 and self._is_near() else 1.0
         if evidence.is_assimilated:
             return 1.0
         planned = max(_PLANNED_ITERATIONS - (len(self._history) - 1), 1)
         return (1 - evidence.assimilated) / min(iterations, planned)
+
+    def _is_near(self) -> bool:
+        """Whether a lightly damped step would keep the mean well within the ensemble's spread."""
+        residuals = self._alive_residuals
+        spectrum = OutputSpectrum.of(self._observations.scaled(residuals))
+        mean = self._observations.innovations(residuals).mean(axis=0)
+        shift = np.linalg.norm(spectrum.weights(_LATER_DAMPING) @ mean) / math.sqrt(len(residuals))
+        return bool(self._step_length == 1 and shift <= _MAX_SHIFT)
 
     def _steps(self, rows: Rows, alpha: float) -> Array:
         ensemble, observations, evidence = self._ensemble, self._observations, self._evidence
