@@ -1,9 +1,11 @@
+import contextlib
 import sys
 from types import SimpleNamespace
 
 import pytest
 
 import calibrant as cb
+from calibrant.study import progress
 from calibrant.study.progress import StallDetector
 
 FIVE = {"name": "sweep", "points": 5}
@@ -58,3 +60,17 @@ def test_a_hang_is_pointed_out_once_and_slow_runs_are_not():
 
     assert hints([1, 2, 3]) == [24]
     assert hints([100, 390]) == hints([]) == []
+
+
+def test_a_running_study_says_when_its_best_fit_last_improved(monkeypatch):
+    lines, losses = [], iter([5.0, 3.0, 4.0, 2.99999, 6.0])
+
+    class Display(progress.ProgressDisplay):
+        @contextlib.contextmanager
+        def tracking(self, state):
+            yield
+            lines.append(progress._line(state, elapsed=1.0))
+
+    monkeypatch.setattr("calibrant.api.functions.for_library", Display)
+    cb.calibrate(lambda x: next(losses), {"x": (0, 1)}, method={"name": "sweep", "points": 5})
+    assert "best loss 2.99999 (last improved at run 2)" in lines[0]

@@ -99,7 +99,8 @@ def test_lists_mirrored_minima_apart_and_a_ridge_once():
     assert len(minima_of(fit(lambda a, b: a * b * T + 1))) == 1
 
 
-def test_a_loss_that_is_flat_wherever_it_was_tried_has_not_converged():
-    result = cb.calibrate(lambda a, b: np.zeros(T.size), BOUNDS, OBSERVED, effort="quick", seed=1)
+@pytest.mark.parametrize(("output", "observed"), [(np.zeros(T.size), OBSERVED), (1.0, None)])
+def test_a_loss_that_is_flat_wherever_it_was_tried_has_not_converged(output, observed):
+    result = cb.calibrate(lambda a, b: output, BOUNDS, observed, effort="quick", seed=1)
     assert "plateau" in result.reason
     assert not result._summary.last.converged

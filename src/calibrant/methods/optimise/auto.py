@@ -65,7 +65,8 @@ class Auto(Optimiser):
         evaluator.publish(Findings(plan=_plan(objective)))
         if reason := multistart_for(objective, rng, None if forever else effort).run():
             return self._ended(reason)
-        evaluator.publish(Findings(plan=_noisy_plan(objective)))
+        # Minima found before the noise was seen were stalls.
+        evaluator.publish(Findings(plan=_noisy_plan(objective), tables={"minima": {}}))
         return self._ended(search_noisy(objective, rng, effort, forever=forever))
 
     def _ended(self, reason: str) -> Findings:

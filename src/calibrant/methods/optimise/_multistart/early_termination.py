@@ -40,6 +40,8 @@ def minimum_of(solver: TrustRegionSolver) -> Minimum:
     spread = math.hypot(*(t.observed.std() * t.observed.size**0.5 for t in objective.problem.terms))
     explains_nothing = not objective.is_scalar and objective.misfit(best) > spread > 0
     is_plateau = bool(insensitive.any() and (insensitive.all() or explains_nothing))
+    if objective.is_scalar:  # whose best level may itself be flat
+        is_plateau &= objective.is_typical(best.loss)
     has_model = is_stationary and not (objective.is_scalar or is_plateau)
     jacobian = solver.jacobian() if has_model else None
     return Minimum(best, settled and not is_plateau, jacobian, bool(insensitive.any()), is_plateau)

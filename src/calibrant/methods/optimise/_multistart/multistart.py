@@ -47,6 +47,7 @@ class Multistart:
         first: EvaluatedPoint | None = None,
     ) -> None:
         self._objective, self._rng, self._effort = objective, rng, effort
+        self._tolerance = effort.tolerance if effort else const.POLISH_TOLERANCE
         self._starts, self._minima = StartSampler(objective, rng), LocalMinima(objective)
         self._distributions = itertools.cycle(get_args(StartDistribution))
         self._dimension, self._workers_each = objective.problem.dimension, 1
@@ -73,7 +74,7 @@ class Multistart:
                 return reason
             else:
                 self._workers_each = workers
-                self._polish(self._effort.tolerance if self._effort else const.POLISH_TOLERANCE)
+                self._polish()
         return ""
 
     def _is_precise(self) -> bool:
@@ -165,8 +166,10 @@ class Multistart:
             objective, start, radius, self._workers_each, relative=relative, fixed=fixed
         )
         solver.points.evaluated |= {each.point.tobytes(): each for each in known}
-        solve = solve_scalar if suits_surrogate(objective) else solve_with_early_termination
-        minimum = solve(objective, self._rng, self._minima, solver)
+        if suits_surrogate(objective):
+            minimum = solve_scalar(objective, self._rng, self._minima, solver, self._tolerance)
+        else:
+            minimum = solve_with_early_termination(objective, self._rng, self._minima, solver)
         best, sensitivity = minimum.best, solver.points.sensitivity
         if not self._add(minimum, independent=independent):
             return
@@ -203,7 +206,7 @@ class Multistart:
             return since >= (const.SCALAR_POLISH_DELAY if is_scalar else const.POLISH_DELAY)
         return not self._polished_nonsmooth and since >= const.NONSMOOTH_POLISH_DELAY
 
-    def _polish(self, tolerance: float = const.POLISH_TOLERANCE) -> None:
+    def _polish(self) -> None:
         objective, incumbent, workers = self._objective, self._minima.incumbent, self._workers_each
         assert incumbent is not None
         assert self._solver is not None
@@ -213,7 +216,7 @@ class Multistart:
             polished = polish_nonsmooth(objective, self._rng, incumbent, workers)
         else:
             self._solver.workers = workers
-            polished, self._smooth = polish(self._solver, tolerance)
+            polished, self._smooth = polish(self._solver, self._tolerance)
             self._polished_nonsmooth &= self._smooth
         self._minima.replace(incumbent, polished)
         self._publish()
@@ -240,7 +243,15 @@ class Multistart:
             before, workers = objective.runs, self._workers_each
             covariance = const.CMA_SIGMA**2 * np.eye(n)
             minimum = search_by_surrogate(
-                objective, self._rng, self._minima, incumbent, mean, covariance, doublings, workers
+                objective,
+                self._rng,
+                self._minima,
+                incumbent,
+                mean,
+                covariance,
+                doublings,
+                workers,
+                self._tolerance,
             )
             self._cma_is_running, self._cma_runs = False, self._cma_runs + objective.runs - before
             self._add(minimum, independent=True)

@@ -21,14 +21,20 @@ def suits_surrogate(objective: ScaledObjective) -> bool:
 
 
 def solve_scalar(
-    objective: ScaledObjective, rng: Generator, minima: LocalMinima, solver: TrustRegionSolver
+    objective: ScaledObjective,
+    rng: Generator,
+    minima: LocalMinima,
+    solver: TrustRegionSolver,
+    tolerance: float,
 ) -> Minimum:
     """A short descent settles an easy loss. On a rough or ill-conditioned one, CMA-ES goes on."""
     n = objective.problem.dimension
     if known := descend(objective, minima, solver, const.DESCENT_RUNS * (n + 1)):
         return known
     minimum = minimum_of(solver)
-    if minimum.settled and solver.is_stationary():
+    if minimum.is_plateau or (
+        minimum.settled and solver.is_stationary() and not minimum.is_degenerate
+    ):
         return minimum
     best = solver.best
     if minima.incumbent is None and not objective.problem.stochastic:
@@ -37,7 +43,7 @@ def solve_scalar(
         return minimum
     covariance = const.CONTINUING_SIGMA**2 * solver.points.inverse_hessian(const.MAX_CONDITION)
     return search_by_surrogate(
-        objective, rng, minima, best, best.unit, covariance, 0, solver.workers
+        objective, rng, minima, best, best.unit, covariance, 0, solver.workers, tolerance
     )
 
 
@@ -50,8 +56,9 @@ def search_by_surrogate(
     covariance: Array,
     doublings: int,
     workers: int,
+    tolerance: float,
 ) -> Minimum:
-    """One search, to full precision while it leads, and else until it is sure not to."""
+    """One search, to this tolerance while it leads, and else until it is sure not to."""
     population = max(default_population(mean.size) << doublings, workers)
     sigma = float(covariance.diagonal().max()) ** 0.5
     search = SurrogateCmaSearch(
@@ -64,5 +71,5 @@ def search_by_surrogate(
         leads = incumbent is None or (best is not None and best.loss < incumbent.loss)
         if best and incumbent and search.is_dominated(incumbent.loss):
             return Minimum(best, settled=False)
-        search.iterate(const.POLISH_TOLERANCE if leads else const.STALL_TOLERANCE)
+        search.iterate(tolerance if leads else const.STALL_TOLERANCE)
     return Minimum(search.best or start, settled=search.best is not None, is_polished=True)

@@ -118,6 +118,10 @@ class ScaledObjective:
             return loss + (_MIN_LOSS_SCALE * spread if self.is_scalar else 0.0)
         return min(abs(loss), spread) + _MIN_LOSS_SCALE * spread
 
+    def is_typical(self, loss: float) -> bool:
+        """Whether it is no better than most of the first runs."""
+        return loss >= self._typical_loss
+
     def is_exact(self, evaluated: EvaluatedPoint) -> bool:
         """Whether the residuals are zero, but for floating-point error."""
         if not self._can_be_exact or not evaluated.ok:
