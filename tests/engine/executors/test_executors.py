@@ -42,7 +42,8 @@ def test_every_method_gives_the_same_runs_each_done_once(name, on_threads, reque
             found = every_method.run_every_method(tmp_path, pool)
     assert found.keys() == on_threads.keys()
     for method, (runs, done) in found.items():
-        assert runs.index.tolist() == done, method
+        assert runs.index.tolist() == sorted(set(done)), method
+        assert len(done) == len(runs) + 1, method  # the verification run, on resuming
         assert 0 < len(runs) <= every_method.BUDGET, method
         assert ((runs.status == "failed") == (runs.index % 7 == 0)).all(), method
         follows_order = find_method(method).depends_on == "order"

@@ -16,7 +16,7 @@ from calibrant.sim.watershed.rasters import Georeference, Raster, read_raster
 from calibrant.sim.watershed.terrain import StrPath, Terrain
 from calibrant.tables import grids
 
-_PLAIN_GRIDS = (".npy", ".npz", ".csv", ".tsv")  # with no place on a map
+_PLAIN_GRIDS = (".npy", ".npz")  # with no place on a map; a CSV may be a table of anything
 
 Grid: TypeAlias = ArrayLike | StrPath
 SpatialField: TypeAlias = Grid | Mapping[int, float]
