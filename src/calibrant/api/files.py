@@ -42,7 +42,7 @@ def run(
     """Run or resume a study file, as `calibrant run` does. Keywords override the file.
 
     Args:
-        study: A study file, its folder, or a PEST or MPCOTool input.
+        study: A study file, its folder, or a PEST, PEtab or MPCOTool input.
         workers: How many runs to do at once.
         method: As for `calibrate`.
         effort: As for `calibrate`.

@@ -21,7 +21,8 @@ def gui(
     study: Annotated[
         Path | None,
         typer.Argument(
-            metavar="[STUDY]", help="A study, a PEST or MPCOTool file, or a folder. Default: here."
+            metavar="[STUDY]",
+            help="A study, a PEST, PEtab or MPCOTool file, or a folder. Default: here.",
         ),
     ] = None,
     port: Port = 0,

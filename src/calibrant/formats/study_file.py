@@ -11,11 +11,12 @@ from typing import Any, Literal, TypeAlias
 from calibrant.diagnostic import Diagnostic, collecting
 from calibrant.errors import StudyError, located, suggestion
 from calibrant.formats.builder import build_study
+from calibrant.formats.petab import read_problem
 from calibrant.formats.translation import Translation
 from calibrant.study.study import Study
 from calibrant.tables import decode
 
-FileFormat: TypeAlias = Literal["study", "mpcotool", "pest"]
+FileFormat: TypeAlias = Literal["study", "mpcotool", "pest", "petab"]
 
 _HINTS = {
     "Unescaped '\\'": "Write paths with /, or in single quotes, where \\ stands for itself.",
@@ -54,6 +55,9 @@ def read_study(
     """Read a study file and all that it names. With `translate`, it is that tool's input."""
     with located(file), collecting() as diagnostics:
         text = _text_of(file)
+        if translate is None and format_of(file, text) == "petab":
+            study = dataclasses.replace(read_problem(file, text), file=file, text=text)
+            return study.with_diagnostics(diagnostics)
         translation = (translate or _translated)(file, text) or Translation(_toml(text))
         home = file.parent.resolve()
         left_out = [home / file.name, results_folder(file, out).resolve(), *translation.left_out]
@@ -84,6 +88,8 @@ def _text_of(file: Path) -> str:
 
 def format_of(file: Path, text: str) -> FileFormat:
     """Whose input a file is, by its suffix or its opening. No TOML file opens as the others do."""
+    if file.suffix.lower() in (".yaml", ".yml"):
+        return "petab"
     opening = re.sub(r"\A(\s*#.*\n)*\s*", "", text[:10_000]).lower()
     if re.match(r"pcf\b(?!\s*[=.])", opening) or file.suffix.lower() == ".pst":
         return "pest"
@@ -93,7 +99,7 @@ def format_of(file: Path, text: str) -> FileFormat:
 
 def _translated(file: Path, text: str) -> Translation | None:
     """Each tool's package has `translate(file, text)`."""
-    if (tool := format_of(file, text)) == "study":
+    if (tool := format_of(file, text)) in ("study", "petab"):
         return None
     translation: Translation = import_module(f"calibrant.formats.{tool}").translate(file, text)
     return translation

@@ -15,6 +15,7 @@ _NOT_LISTED = ("__pycache__", "node_modules", "site-packages")
 _STUDY_MARKS = {
     ".toml": ("study file", re.compile(r"^\s*(\[\s*model\s*\]|model\s*[.=])", re.MULTILINE)),
     ".pst": ("PEST", re.compile("")),
+    **dict.fromkeys((".yaml", ".yml"), ("PEtab", re.compile(r"\bsbml_files\b"))),
     ".xml": ("MPCOTool", re.compile(r"<(optimize|calibrate)\b")),
     ".json": ("MPCOTool", re.compile(r'"simulator"\s*:')),
 }

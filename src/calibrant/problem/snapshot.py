@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 from pydantic import TypeAdapter
 
 from calibrant.diagnostic import Diagnostic
+from calibrant.problem.formula_likelihood import FormulaLikelihood
 from calibrant.problem.likelihood import LIKELIHOODS, Likelihood, OwnLikelihood
 from calibrant.problem.metrics import DEVIANCE, METRICS, Metric
 from calibrant.problem.pairing import Comparison, Observed
@@ -186,7 +187,8 @@ def _load_target(keys: dict[str, Any], live: Target | None) -> Target:
 def _load_likelihood(keys: dict[str, Any] | None) -> Likelihood | None:
     if keys is None:
         return None
-    kind = LIKELIHOODS.get(keys["name"], OwnLikelihood)
+    unlisted = FormulaLikelihood if keys["name"] == FormulaLikelihood.name else OwnLikelihood
+    kind = LIKELIHOODS.get(keys["name"], unlisted)
     return kind(**{key: value for key, value in keys.items() if key != "name"})
 
 

@@ -61,6 +61,7 @@ _SCREENS = {
         **_FILE,
     },
     "pest": {"model": Screen("Overview", other_formats.show_pest), **_LAST, **_FILE},
+    "petab": {"model": Screen("Overview", other_formats.show_petab), **_LAST, **_FILE},
 }
 
 

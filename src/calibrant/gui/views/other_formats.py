@@ -86,6 +86,13 @@ def show_pest(page: Page) -> None:
     _conversion(page, "To edit it in forms, or to use another method, make a study file of it.")
 
 
+def show_petab(page: Page) -> None:
+    """Draw the overview of a PEtab problem."""
+    heading("Overview", "This is a PEtab problem. It runs as it is.")
+    show_fitted(page)
+    show_trial(page, None)
+
+
 def _conversion(page: Page, why: str) -> None:
     """The offer to convert the file, and what its reader has noted."""
 

@@ -1,0 +1,1 @@
+"""An SBML model, simulated by libRoadRunner under several conditions."""
