@@ -44,6 +44,7 @@ TABLES: dict[str, Any] = {
     "`[experiments.NAME]`": schema.ExperimentKeys,
     "`[penalties]`": Penalty,
     "`[loss]`": schema.Loss,
+    "`[uncertainty]`": schema.UncertaintyKeys,
     "`[executor]`": ExecutorSettings,
 }
 
@@ -61,6 +62,9 @@ JSON_KEYS = {
     "penalties": "What each group of penalties adds to the loss.",
     "uncertainty": "`Result.uncertainty`, by parameter.",
     "correlations": "`Result.correlations`, by parameter.",
+    "level": "That of the confidence, credible and prediction intervals.",
+    "statistics": "`Result.statistics`.",
+    "minima": "The rows of `Result.minima`.",
     "posterior": "`Result.posterior`, by parameter.",
     "checks": "`Result.checks`, by parameter.",
     "sensitivity": "The rows of `Result.sensitivity`.",

@@ -43,3 +43,8 @@ def are(names: Iterable[str]) -> str:
 def percent(fraction: float) -> str:
     """A fraction to two significant digits: "0.31%", "4.2%", "120%"."""
     return f"{float(f'{100 * fraction:.2g}'):g}%"
+
+
+def level_text(level: float) -> str:
+    """An interval's level: "90%", "68.27%"."""
+    return f"{100 * level:.6g}%"

@@ -6,8 +6,10 @@ from os import PathLike
 from pathlib import Path
 from typing import Any, TypeAlias
 
+from calibrant.diagnostic import collecting
 from calibrant.engine.executors.settings import ExecutorSettings
 from calibrant.methods.method import Limits, Method
+from calibrant.problem.uncertainty_keys import UncertaintyKeys
 from calibrant.study.study import Study
 from calibrant.validation import validated
 
@@ -21,9 +23,21 @@ def store_in(path: Path) -> Path:
     return (path / STORE if path.is_dir() or path.suffix == ".calibrant" else path).absolute()
 
 
+def only_given(**keys: Any) -> dict[str, Any]:
+    return {key: value for key, value in keys.items() if value is not None}
+
+
+def with_uncertainty(study: Study, given: Mapping[str, Any]) -> Study:
+    """The study with these keys of `[uncertainty]` in place of its own."""
+    settings = validated(UncertaintyKeys, {**study.problem.uncertainty.model_dump(), **given}, "")
+    settings.check(study.problem.terms)
+    with collecting(muted=True):  # the study has its warnings already
+        problem = dataclasses.replace(study.problem, uncertainty=settings)
+    return dataclasses.replace(study, problem=problem)
+
+
 def as_limits(**given: Any) -> dict[str, Any]:
-    keys = {key: value for key, value in given.items() if value is not None}
-    return validated(Limits, keys, "").model_dump(exclude_unset=True)
+    return validated(Limits, only_given(**given), "").model_dump(exclude_unset=True)
 
 
 def with_executor(

@@ -1,17 +1,26 @@
 """`run` and `load`: studies in files."""
 
 import glob
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from calibrant.api.arguments import STORE, AnyMethod, StrPath, as_limits, store_in, with_executor
+from calibrant.api.arguments import (
+    STORE,
+    AnyMethod,
+    StrPath,
+    as_limits,
+    only_given,
+    store_in,
+    with_executor,
+    with_uncertainty,
+)
 from calibrant.engine.executors.factory import serve_on_worker_ranks
 from calibrant.formats.run_table import read_run_table
 from calibrant.formats.stages import as_stages
 from calibrant.formats.study_file import find_study_file, read_study, results_folder
 from calibrant.study.effort import with_effort
-from calibrant.study.prediction import PREDICTIONS, Predictor
+from calibrant.study.prediction import PREDICTIONS, PROFILES, Predictor
 from calibrant.study.progress import ProgressDisplay, for_library
 from calibrant.study.result import Result, load_result
 from calibrant.study.runner import run_study
@@ -38,6 +47,9 @@ def run(
     runs: Any = None,
     executor: Any = None,
     scheduler: str | None = None,
+    level: float | None = None,
+    absolute_sigma: bool | None = None,
+    covariance: str | None = None,
 ) -> Result:
     """Run or resume a study file, as `calibrant run` does. Keywords override the file.
 
@@ -56,6 +68,9 @@ def run(
         runs: As for `calibrate`.
         executor: As for `calibrate`.
         scheduler: The address of a running Dask scheduler.
+        level: As for `calibrate`.
+        absolute_sigma: As for `calibrate`.
+        covariance: As for `calibrate`.
 
     Returns:
         The `Result`. The store, the report and the best run's files are in the results folder.
@@ -86,6 +101,7 @@ def run(
         effort=effort,
         retry_failed=retry_failed,
         runs=runs,
+        uncertainty=only_given(level=level, absolute_sigma=absolute_sigma, covariance=covariance),
     )
 
 
@@ -125,7 +141,13 @@ def predictor_for(
             return None
         return with_executor(read_study(file.absolute(), folder), None, workers, None)[0]
 
-    return Predictor(study, folder / PREDICTIONS, progress, store=folder / STORE)
+    return Predictor(
+        study,
+        folder / PREDICTIONS,
+        progress,
+        store=folder / STORE,
+        profiles=folder / PROFILES / STORE,
+    )
 
 
 def run_file(
@@ -145,6 +167,7 @@ def run_file(
     effort: str | None = None,
     retry_failed: bool = False,
     runs: Any = None,
+    uncertainty: Mapping[str, Any] | None = None,
 ) -> Result:
     """`run`, with a choice of how progress is shown."""
     # Before reading any file, which a worker rank may not see.
@@ -154,6 +177,8 @@ def run_file(
     study, pool = with_executor(read_study(file, folder), executor, workers, scheduler)
     if method is not None:
         study = study.with_stages(as_stages(method, file.parent))
+    if uncertainty:
+        study = with_uncertainty(study, uncertainty)
     limits = as_limits(max_runs=max_runs, seed=seed)
     return run_study(
         with_effort(study, effort).with_limits(limits),

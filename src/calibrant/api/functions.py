@@ -6,7 +6,14 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from calibrant.api.arguments import AnyMethod, StrPath, as_limits, store_in, with_executor
+from calibrant.api.arguments import (
+    AnyMethod,
+    StrPath,
+    as_limits,
+    only_given,
+    store_in,
+    with_executor,
+)
 from calibrant.api.observations import as_targets
 from calibrant.diagnostic import Diagnostic
 from calibrant.engine.executors.factory import serve_on_worker_ranks
@@ -22,7 +29,7 @@ from calibrant.study.runner import run_study
 from calibrant.study.tracebacks import hide_internal_frames
 
 _OUTPUT_LIKE = ("__len__", "__float__", "__array__")
-_TABLES = ("targets", "experiments", "penalties", "loss")
+_TABLES = ("targets", "experiments", "penalties", "loss", "uncertainty")
 _FOREIGN_KEYWORDS = {"n_jobs": "workers", "n_trials": "max_runs", "random_state": "seed"}
 
 
@@ -36,6 +43,9 @@ def calibrate(
     sigma: Any = None,
     likelihood: Any = None,
     constraints: str | Sequence[str] | Mapping[str, str] = (),
+    level: float | None = None,
+    absolute_sigma: bool | None = None,
+    covariance: str | None = None,
     method: AnyMethod | Sequence[AnyMethod] = "auto",
     effort: str | None = None,
     max_runs: int | None = None,
@@ -74,6 +84,10 @@ def calibrate(
         likelihood: A name, a mapping such as {"name": "student-t", "df": 3}, or a function of
             (simulated, observed) and any parameters; or a mapping of those by target.
         constraints: Conditions such as "a < b". A point that breaks one is not run.
+        level: That of confidence, credible and prediction intervals. Default: 0.9.
+        absolute_sigma: Take `sigma` as the errors' true standard deviation, not as a weight.
+        covariance: "auto" (the default) corrects the intervals where the residuals are
+            autocorrelated or heteroscedastic; "robust" always does, and "classic" never.
         method: A name, a mapping such as {"name": "sweep", "points": 9}, a `Method`, or a list
             of those, which makes stages.
         effort: For "auto", how long to look for a better minimum: "quick", "normal" (the
@@ -139,6 +153,10 @@ def calibrate(
             else {c: c for c in constraints},
             "targets": as_targets(observed, metric, sigma, likelihood, tables.get("targets", {})),
             "method": method,
+            "uncertainty": {
+                **tables.get("uncertainty", {}),
+                **only_given(level=level, absolute_sigma=absolute_sigma, covariance=covariance),
+            },
         },
         Path.cwd(),
         function=model,

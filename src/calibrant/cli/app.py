@@ -62,6 +62,7 @@ class What(enum.StrEnum):
     wave_outputs = "wave_outputs"
     iterations = "iterations"
     forecasts = "forecasts"
+    minima = "minima"
 
 
 def _print_version(asked: bool) -> None:
@@ -249,7 +250,7 @@ def predict(
     workers: Annotated[int | None, typer.Option(metavar="N", help="Runs at once.")] = None,
     out: Out = None,
 ) -> None:
-    """Save the model's outputs over the samples, with 90% prediction intervals."""
+    """Save the model's outputs over the samples or at the best fit, with their bands."""
     with handling_errors():
         from calibrant.cli.predict import write_predictions
         from calibrant.errors import OutputError
@@ -259,6 +260,28 @@ def predict(
         except OutputError as error:
             fail(error, NO_FIT)
         typer.echo(summary, err=True)
+
+
+@app.command()
+def profile(
+    study: StudyFile,
+    name: Annotated[str, typer.Argument(metavar="NAME", help="A free parameter.")],
+    to: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Also save the table, as for export.")
+    ] = None,
+    max_runs: Annotated[int | None, typer.Option(metavar="N", min=1, help="The budget.")] = None,
+    workers: Annotated[int | None, typer.Option(metavar="N", help="Runs at once.")] = None,
+    out: Out = None,
+) -> None:
+    """Give a parameter's profile likelihood, and its confidence interval."""
+    with handling_errors():
+        from calibrant.cli.profile import profile_text
+        from calibrant.errors import OutputError
+
+        try:
+            typer.echo(profile_text(study, name, out, to, max_runs, workers))
+        except OutputError as error:
+            fail(error, NO_FIT)
 
 
 @app.command()

@@ -3,10 +3,12 @@
 import tomllib
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 from calibrant.api import STORE, predictor_for
 from calibrant.diagnostic import collecting
 from calibrant.diagnostics.predictions import bands_table
+from calibrant.diagnostics.uncertainty import uncertainty_of
 from calibrant.errors import StudyError, printable
 from calibrant.formats.study_file import find_study_file, results_folder
 from calibrant.problem.space import Values
@@ -33,9 +35,14 @@ def write_predictions(
     result = load_result(folder / STORE, None, predictor)
     with collecting() as warnings:
         predictions = result.predict(runs, constants=constants, seed=seed)
-    write_table(bands_table(predictions), to)
+        table = bands_table(predictions, result._summary.problem.uncertainty.level)
+        found = uncertainty_of(result._summary)
+        if is_linearised := bool(found and found.has_covariance):
+            for name, column in result.bands(constants=constants).drop(columns="value").items():
+                table[name] = column.to_numpy()
+    write_table(table, to)
     lines = [f"Warning: {each}" for each in warnings]
-    if result.samples is None and result.iterations is None:
+    if result.samples is None and result.iterations is None and not is_linearised:
         lines.append(
             f"Warning: {result.method} gave no samples, so the bands leave out parameter "
             "uncertainty. For that, run metropolis or abc-smc."
@@ -53,11 +60,11 @@ def _constants(settings: Sequence[str]) -> Values:
     return constants
 
 
-def _value(text: str) -> bool | int | float | str:
+def _value(text: str) -> Any:
     """As in a study file, but text needs no quotes, nor a fraction its 0."""
     try:
         value = tomllib.loads(f"value = {text}")["value"]
-        return value if isinstance(value, int | float | str) else text
+        return value if isinstance(value, int | float | str | list) else text
     except tomllib.TOMLDecodeError:
         try:
             return float(text)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from calibrant.diagnostics.posterior import TAIL_QUANTILES
+from calibrant.diagnostics.posterior import tails
 from calibrant.diagnostics.residual_statistics import on_error_scale, pairing_of, root_mean_square
 from calibrant.diagnostics.summary import StudySummary
 from calibrant.errors import OutputError, StudyError
@@ -17,14 +17,14 @@ from calibrant.series import Array
 
 _MIN_SIMULATIONS = 10  # for a band to be drawn (heuristic)
 _MAX_DRAWS, _MAX_DRAWN_VALUES = 2000, 200_000  # from the likelihood, to bound time and memory
-_QUANTILES = (TAIL_QUANTILES[0], 0.5, TAIL_QUANTILES[1])
 
 
 @dataclass(frozen=True, eq=False)
 class Bands:
     """Rows of lower end, median and upper end, with a column for each pair of the fits.
 
-    `inner` is the credible interval, of `count` simulations. `outer` is the prediction interval,
+    `inner` is the credible interval, of `count` simulations, or with none the confidence
+    interval. `outer` is the prediction interval,
     and `coverage` the fraction of each fit's observations within it.
     """
 
@@ -45,9 +45,10 @@ def bands_of(summary: StudySummary, fits: Sequence[Fit]) -> Bands | None:
         simulations.append((summary.problem.constants | summary.best | values, parts))
     if len(simulations) < _MIN_SIMULATIONS:
         return None
-    inner = np.quantile([np.concatenate(parts) for _, parts in simulations], _QUANTILES, axis=0)
+    levels = np.insert(tails(summary.problem.uncertainty.level), 1, 0.5)
+    inner = np.quantile([np.concatenate(parts) for _, parts in simulations], levels, axis=0)
     has_likelihood = summary.sampler and "likelihood" in summary.sampler.traits
-    if not has_likelihood or (outer := _prediction_interval(fits, simulations)) is None:
+    if not has_likelihood or (outer := _prediction_interval(fits, simulations, levels)) is None:
         return Bands(len(simulations), inner, None)
     observed = np.concatenate([pairing_of(fit).observed for fit in fits])
     sides = np.concatenate([pairing_of(fit).sides for fit in fits])  # a limit need only be reached
@@ -57,7 +58,7 @@ def bands_of(summary: StudySummary, fits: Sequence[Fit]) -> Bands | None:
 
 
 def _prediction_interval(
-    fits: Sequence[Fit], simulations: list[tuple[Values, list[Array]]]
+    fits: Sequence[Fit], simulations: list[tuple[Values, list[Array]]], levels: Array
 ) -> Array | None:
     size = sum(fit.simulated.size for fit in fits)
     times = math.ceil(min(_MAX_DRAWS, _MAX_DRAWN_VALUES / size) / len(simulations))
@@ -72,7 +73,7 @@ def _prediction_interval(
             if len(known := [each for each in drawn if each is not None]) < len(drawn):
                 return None
             rows.append(np.concatenate(known))
-    band: Array = np.quantile(rows, _QUANTILES, axis=0)
+    band: Array = np.quantile(rows, levels, axis=0)
     return band
 
 

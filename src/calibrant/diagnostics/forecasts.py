@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from calibrant.diagnostics.posterior import TAIL_QUANTILES
+from calibrant.diagnostics.posterior import tails
 from calibrant.diagnostics.predictions import at_keys_of
 from calibrant.diagnostics.summary import StudySummary
 from calibrant.errors import OutputError, StudyError
@@ -43,12 +43,12 @@ def forecasts_of(summary: StudySummary) -> list[Forecast]:
     if not (ensemble := summary.ensemble):
         return []
     first, last = ensemble.iterations[0].outputs, ensemble.iterations[-1].outputs
-    found = []
+    found, level = [], summary.problem.uncertainty.level
     for names, values in _columns(summary.problem, [*first, *last]):
         for name, column in zip(names, values.T, strict=True):
             prior, posterior = (part[np.isfinite(part)] for part in np.split(column, [len(first)]))
             posterior = posterior if ensemble.is_updated else posterior[:0]
-            numbers = [*_statistics(prior), *_statistics(posterior)]
+            numbers = [*_statistics(prior, level), *_statistics(posterior, level)]
             found.append(
                 Forecast(name, dict(zip(STATISTICS, numbers, strict=True)), prior, posterior)
             )
@@ -60,11 +60,11 @@ def forecast_records(summary: StudySummary) -> dict[str, dict[str, Any]]:
     return {each.name: each.statistics for each in forecasts_of(summary)}
 
 
-def _statistics(values: Array) -> list[float | None]:
+def _statistics(values: Array, level: float) -> list[float | None]:
     if values.size < 2:
         return [None] * 4
     # Weibull's plotting positions, so that a further member falls inside at the stated rate.
-    ends = np.quantile(values, TAIL_QUANTILES, method="weibull")
+    ends = np.quantile(values, tails(level), method="weibull")
     with np.errstate(all="ignore"):
         numbers = [float(values.mean()), float(values.std(ddof=1)), *ends.tolist()]
     return [each if math.isfinite(each) else None for each in numbers]

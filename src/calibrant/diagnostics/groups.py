@@ -98,8 +98,8 @@ def spread_of(summary: StudySummary) -> Spread | None:
         return None
     sd = np.full(problem.dimension, np.nan)
     for name, estimate in found.estimates.items():
-        if estimate.standard_error is not None:
-            sd[problem.indices[name]] = estimate.standard_error
+        if estimate.error is not None:
+            sd[problem.indices[name]] = estimate.error
     with np.errstate(all="ignore"):
         in_logs = sd / (np.log(10) * problem.point(summary.best))
     return Spread(np.where(problem.logarithmic, in_logs, sd))

@@ -21,7 +21,7 @@ from calibrant.diagnostics.standard_errors import MAX_PAIRS, WIDE, autocorrelati
 from calibrant.diagnostics.summary import StudySummary
 from calibrant.diagnostics.uncertainty import Uncertainty, uncertainty_of
 from calibrant.series import Array
-from calibrant.wording import are, joined, percent
+from calibrant.wording import are, joined, level_text, percent
 
 _finding = partial(Diagnostic, "parameters")
 
@@ -38,7 +38,7 @@ _UNCHANGED_SPREAD = 0.85  # their standard deviation in ranks, over that of all 
 
 
 class _Width(NamedTuple):
-    """A 90% interval's width over the value, and over the range or the prior's interval."""
+    """An interval's width over the value, and over the range or the prior's interval."""
 
     of_value: float
     of_range: float
@@ -86,7 +86,7 @@ def judge(
 
 
 def _by_errors(summary: StudySummary, found: Uncertainty, names: list[str]) -> Iterator[Diagnostic]:
-    widths, factor = {}, autocorrelation_inflation(summary)
+    widths, factor = {}, autocorrelation_inflation(summary, found)
     for name in names:
         each, parameter = found.estimates.get(name), summary.problem.scalar(name)
         if each and each.lower is not None and each.upper is not None:
@@ -96,13 +96,14 @@ def _by_errors(summary: StudySummary, found: Uncertainty, names: list[str]) -> I
             widths[name] = _Width(
                 factor * _over(each.upper - each.lower, each.value), factor * fraction
             )
+    interval = f"{level_text(found.level)} {found.interval_name}"
     if found.stationarity == "slope" and widths:
         yield _finding("not judged", f"{are(widths)} not judged until the search has converged.")
     elif factor == 1:
-        yield from _by_widths(widths, found.interval_name, "its range", "add observations")
+        yield from _by_widths(widths, interval, "its range", "add observations")
     else:
         allowed = f" That is after widening {factor:.1f} times, for the autocorrelated residuals."
-        for diagnostic in _by_widths(widths, found.interval_name, "its range", ""):
+        for diagnostic in _by_widths(widths, interval, "its range", ""):
             advice = diagnostic.advice and "Mend the pattern in the residuals first."
             yield dataclasses.replace(
                 diagnostic, evidence=diagnostic.evidence + allowed, advice=advice
@@ -132,7 +133,9 @@ def _by_samples(posterior: PosteriorSummary | None, names: list[str]) -> Iterato
             )
     interval = "range of the NROY samples" if posterior.is_region else "credible interval"
     remedy = "lower the tolerance, with more runs, or " if posterior.is_approximate else ""
-    yield from _by_widths(widths, interval, "the prior's", f"{remedy}add observations")
+    yield from _by_widths(
+        widths, f"{posterior.level} {interval}", "the prior's", f"{remedy}add observations"
+    )
 
 
 def _by_widths(
@@ -145,9 +148,7 @@ def _by_widths(
         of_value, of_range = widths[name]
         sizes = [f"{percent(of_value)} of its value"] * (of_value < 10)
         sizes += [f"{percent(of_range)} of {whole}"] * math.isfinite(of_range)
-        start = (
-            f"The widest 90% {interval}, that of {name}," if names[1:] else f"Its 90% {interval}"
-        )
+        start = f"The widest {interval}, that of {name}," if names[1:] else f"Its {interval}"
         return f"{start} spans {', and '.join(sizes)}." if sizes else ""
 
     if narrow := [name for name, width in widths.items() if width.is_narrow]:

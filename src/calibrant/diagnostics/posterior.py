@@ -11,17 +11,24 @@ import numpy as np
 
 from calibrant.diagnostics.declaration import Declaration
 from calibrant.numerics import mcmc_diagnostics
-from calibrant.problem.findings import CONFIDENCE
+from calibrant.numerics.clustering import find_clusters
 from calibrant.problem.parameter import Parameter
+from calibrant.problem.problem import Problem
 from calibrant.problem.samples import Samples, quantiles
 from calibrant.problem.space import Space, Values
-from calibrant.series import Array
-
-TAIL_QUANTILES = ((1 - CONFIDENCE) / 2, (1 + CONFIDENCE) / 2)
+from calibrant.series import Array, Rows
+from calibrant.wording import level_text
 
 _PRIOR_DRAWS, _MIN_PRIOR_DRAWS = 2000, 100  # made; and left by the constraints, to be of use
 _MAX_PRIOR_VALUES = 2_000_000  # in all the draws, which are fewer in a large study
 _MAX_LABELS = 8  # that are listed with their probabilities
+_MAX_CLUSTERED, _MAX_CLUSTERED_PARAMETERS = 400, 30  # draws in which modes are looked for
+_MIN_MODE = 0.03  # of the weight
+
+
+def tails(level: float) -> tuple[float, float]:
+    """The quantiles at the ends of an equal-tailed interval."""
+    return (1 - level) / 2, (1 + level) / 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,13 +46,13 @@ class Marginal:
     labels: list[str]
     r_hat: float
     effective_size: float
+    level: float
 
     @cached_property
     def interval(self) -> tuple[float, float, float]:
         """The equal-tailed credible interval's lower end, the median and the upper end."""
-        lower, median, upper = quantiles(
-            self.values, self.weights, [TAIL_QUANTILES[0], 0.5, TAIL_QUANTILES[1]]
-        )
+        low, high = tails(self.level)
+        lower, median, upper = quantiles(self.values, self.weights, [low, 0.5, high])
         return float(lower), float(median), float(upper)
 
     @property
@@ -62,7 +69,7 @@ class Marginal:
             return math.nan
         own, prior = (
             self.scaled(self.interval[::2]),
-            self.scaled(np.quantile(self.prior, TAIL_QUANTILES)),
+            self.scaled(np.quantile(self.prior, tails(self.level))),
         )
         return float(np.ptp(own) / np.ptp(prior)) if np.ptp(prior) else math.nan
 
@@ -134,13 +141,37 @@ class PosteriorSummary:
         found = [(varied[i], varied[j], float(matrix[i, j])) for i, j in places]
         return sorted(found, key=lambda pair: -abs(pair[2]))
 
+    @property
+    def level(self) -> str:
+        """That of its intervals, as text."""
+        return level_text(self.marginals[0].level)
+
+    @cached_property
+    def modes(self) -> list[tuple[Rows, float]]:
+        """Some samples of each separate mode, the most central first, and its weight."""
+        real = [e for e in self.free if not e.parameter.discrete and np.ptp(e.values)]
+        is_other = self.is_region or "ensemble" in self.sampler.traits
+        if is_other or not 0 < len(real) <= _MAX_CLUSTERED_PARAMETERS:
+            return []
+        # A chain's draws are clumped, which would pass for modes if there were too many.
+        count = int(np.clip(np.nanmax([0, *(e.effective_size for e in real)]), 100, _MAX_CLUSTERED))
+        rows = self.samples.shuffled(count, np.random.default_rng(0))
+        points = np.column_stack([each.scaled(each.values[rows]) for each in real])
+        points, first, counts = np.unique(points, axis=0, return_index=True, return_counts=True)
+        found = []
+        for own in find_clusters(points):
+            offsets = (points[own] - np.median(points[own], axis=0)) / (points.std(axis=0) + 1e-300)
+            central = own[np.argsort(np.linalg.norm(offsets, axis=1))]
+            found.append((rows[first[central]], float(counts[own].sum()) / count))
+        return sorted((each for each in found if each[1] >= _MIN_MODE), key=lambda each: -each[1])
+
     def records(self) -> dict[str, dict[str, Any]]:
         """Each parameter's numbers, by name."""
         return {each.name: each.record() for each in self.marginals}
 
 
 def posterior_of(
-    space: Space,
+    space: Problem,
     samples: Samples,
     sampler: Declaration,
     held: Values,
@@ -150,6 +181,7 @@ def posterior_of(
 
     `prior` has draws from the prior, where the sampler made its own.
     """
+    level = space.uncertainty.level
     chains = samples.chains if samples.chains and len(samples) % samples.chains == 0 else 0
     prior, marginals = prior or _prior_draws(space, samples, held), []
     for name in sorted(samples.values, key=lambda name: not space.scalar(name).free):
@@ -169,7 +201,7 @@ def posterior_of(
             r_hat, size = mcmc_diagnostics.r_hat(draws), mcmc_diagnostics.effective_size(draws)
         drawn = np.sort(np.array([x for x in before if not isinstance(x, str)], dtype=float))
         marginals.append(
-            Marginal(name, parameter, values, samples.weights, drawn, labels, r_hat, size)
+            Marginal(name, parameter, values, samples.weights, drawn, labels, r_hat, size, level)
         )
     return PosteriorSummary(sampler, samples, chains, marginals) if marginals else None
 

@@ -5,7 +5,6 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from calibrant.problem.findings import CONFIDENCE
 from calibrant.problem.loss import Term
 from calibrant.problem.pairing.keys import format_key, kind, positions
 from calibrant.problem.problem import Problem
@@ -16,29 +15,42 @@ if TYPE_CHECKING:
     import pandas as pd
 
 
-def predictions_table(problem: Problem, runs: Sequence[Outputs]) -> "pd.DataFrame":
-    """A row a run, and a column for each output and key; in the observations' units."""
+def output_terms(problem: Problem, outputs: Outputs) -> dict[str, tuple[Series, Term | None]]:
+    """Each of a run's outputs in turn, by its label, with any term that observes it."""
+    found = {}
+    for (experiment, name), series in outputs.items():
+        own = [term for term in problem.terms if term.experiment == experiment]
+        is_lone = len(own) == 1 and (not name or len(outputs) == len(problem.experiments))
+        term = next((term for term in own if term.name == name or is_lone), None)
+        label = (name or (term.name if term else "value")) + (f" ({experiment})" * bool(experiment))
+        found[label] = series, term
+    return found
+
+
+def predictions_table(
+    problem: Problem, runs: Sequence[Outputs], is_moved: bool = False
+) -> "pd.DataFrame":
+    """A row a run, and a column for each output and key; in the observations' units.
+
+    Outputs that may be `is_moved` to other times or places do not take the observations' keys.
+    """
     import pandas as pd
 
-    blocks = {}
-    for (experiment, name), first in runs[0].items():
-        own = [term for term in problem.terms if term.experiment == experiment]
-        is_lone = len(own) == 1 and (not name or len(runs[0]) == len(problem.experiments))
-        term = next((term for term in own if term.name == name or is_lone), None)
-        values = np.array([at_keys_of(first, outputs.get((experiment, name))) for outputs in runs])
+    blocks, terms = {}, output_terms(problem, runs[0])
+    for place, (label, (first, term)) in zip(runs[0], terms.items(), strict=True):
+        values = np.array([at_keys_of(first, outputs.get(place)) for outputs in runs])
         if term:
             values = np.where(np.isin(values, term.target.missing), np.nan, values)
             values *= term.target.factor
-        label = (name or (term.name if term else "value")) + (f" ({experiment})" * bool(experiment))
-        blocks[label] = pd.DataFrame(values, columns=_labels(first, term))
+        blocks[label] = pd.DataFrame(values, columns=_labels(first, None if is_moved else term))
     return pd.concat(blocks, axis=1, names=["output", "key"])
 
 
-def bands_table(predictions: "pd.DataFrame") -> "pd.DataFrame":
+def bands_table(predictions: "pd.DataFrame", level: float) -> "pd.DataFrame":
     """A row for each output and key: the mean, the median and the band, and then every run."""
     import pandas as pd
 
-    tail = (1 - CONFIDENCE) / 2
+    tail = (1 - level) / 2
     bands = predictions.quantile([tail, 0.5, 1 - tail]).set_axis(["lower", "median", "upper"])
     each = predictions.set_axis([f"run_{number + 1}" for number in range(len(predictions))])
     return pd.concat([predictions.mean().to_frame("mean").T, bands, each]).T.reset_index()

@@ -30,7 +30,7 @@ def sample_diagnostics(posterior: PosteriorSummary) -> Iterator[Diagnostic]:
         yield from _mixing(posterior)
     if not is_usable(posterior):
         return
-    ridges = list(_ridges(posterior))
+    ridges = list(_ridges(posterior)) if len(posterior.modes) < 2 else []  # two lie on a line
     yield from ridges
     named = {name for diagnostic in ridges for name in diagnostic.names}
     uninformed = [e.name for e in posterior.free if e.name not in named and matches_prior(e)]

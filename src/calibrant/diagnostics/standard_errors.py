@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator
 
 from calibrant.diagnostic import Diagnostic
+from calibrant.diagnostics.corrections import correction_diagnostics
 from calibrant.diagnostics.residual_statistics import (
     MIN_PATTERN_PAIRS,
     fitted,
@@ -34,6 +35,10 @@ _CAUSES = {
         "estimate the error variance.",
         'Add observations, fix some parameters, or give "least-squares" regularisation = true.',
     ),
+    "curvature": (
+        "the likelihood has no maximum at the best run, where it is flat or curves the wrong way.",
+        'Check that the data determine each of its own parameters, or use "metropolis".',
+    ),
     "maximum": (
         'combine = "maximum" is not differentiable where targets tie.',
         'Use "sum" to get them.',
@@ -61,20 +66,26 @@ _NOT_STATIONARY = {
 
 def standard_error_diagnostics(summary: StudySummary) -> Iterator[Diagnostic]:
     """Every warning that the linearisation at the best run gives cause for."""
-    if summary.best and (table := summary.findings.tables.get("no_uncertainty")):
+    uncertainty = uncertainty_of(summary)
+    if (
+        summary.best
+        and not uncertainty
+        and (table := summary.findings.tables.get("no_uncertainty"))
+    ):
         cause, advice = _CAUSES[table["cause"][0]]
         yield Diagnostic(
             "parameters", "not judged", f"There are no standard errors: {cause}", "", advice
         )
-    if not (uncertainty := uncertainty_of(summary)):
+    if not uncertainty:
         return
     yield from _without_errors(uncertainty)
     yield from _weakly_identifiable(summary, uncertainty)
     noisy = [fit for fit in fitted(summary) if not is_exact(fit)]
     if noisy and uncertainty.stationarity in _NOT_STATIONARY:
         yield _NOT_STATIONARY[uncertainty.stationarity]
-    if uncertainty.stationarity != "slope":  # there, a pattern in the residuals is to be expected
-        yield from _autocorrelation(noisy)
+    if noisy and uncertainty.stationarity != "slope":  # there, a pattern is to be expected
+        is_tested = uncertainty.is_tested
+        yield from correction_diagnostics(uncertainty) if is_tested else _autocorrelation(noisy)
 
 
 def is_wide(estimate: Estimate) -> bool:
@@ -171,8 +182,11 @@ def _one_by_one(names: list[str]) -> list[tuple[str, tuple[str, ...]]]:
     return [(f"Each of {listing(names)}", tuple(names))]
 
 
-def autocorrelation_inflation(summary: StudySummary) -> float:
-    """By how much the standard errors are too small, for residuals that are autocorrelated."""
+def autocorrelation_inflation(summary: StudySummary, found: Uncertainty) -> float:
+    """By how much the intervals are too narrow, where autocorrelation was not allowed for."""
+    if found.is_tested:
+        is_left = not found.is_corrected and any(row["autocorrelation"] for row in found.errors)
+        return max(each.widening or 1 for each in found.estimates.values()) if is_left else 1.0
     return _factor(max(_autocorrelations(fitted(summary)).values(), default=0))
 
 
@@ -192,6 +206,7 @@ def _autocorrelations(fits: list[Fit]) -> dict[str, float]:
 
 
 def _autocorrelation(fits: list[Fit]) -> Iterator[Diagnostic]:
+    """For the intervals that have no error model: a regularised fit's, and release 0.1.0's."""
     if found := _autocorrelations(fits):
         worst = max(found.values())
         yield Diagnostic(

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 from calibrant.diagnostic import Diagnostic
 from calibrant.diagnostics.declaration import Declaration
@@ -16,6 +16,7 @@ from calibrant.problem.problem import Problem
 from calibrant.problem.run import Outputs
 from calibrant.problem.samples import Samples
 from calibrant.problem.space import Values
+from calibrant.wording import level_text
 
 REASONS = {
     "finished": "the method has finished",
@@ -38,6 +39,14 @@ class Failure:
     number: int
     cause: str
     detail: str
+    values: Values
+
+
+class NearRun(NamedTuple):
+    """A run whose loss is near the best."""
+
+    number: int
+    loss: float
     values: Values
 
 
@@ -73,6 +82,9 @@ class StudySummary:
     earlier: int = 0  # of the `runs`, those that other methods or seeds have left in the store
     imported: int = 0  # of the `runs`, those that were made elsewhere
     input_diagnostics: Sequence[Diagnostic] = ()  # from reading the study and pairing the best run
+    near_best: Sequence[NearRun] = ()
+    # The outputs where the Jacobian was taken; and each parameter's step, with the outputs there.
+    stencil: tuple[Outputs, list[tuple[float, Outputs]]] | None = None
 
     @property
     def penalties(self) -> dict[str, list[float]]:
@@ -103,6 +115,11 @@ class StudySummary:
             return None
         prior = scalar_rows(self.problem, self.ensemble.prior) if self.ensemble else None
         return posterior_of(self.problem, self.samples, self.sampler, self.best, prior)
+
+    @property
+    def level(self) -> str:
+        """That of its confidence, credible and prediction intervals, as text."""
+        return level_text(self.problem.uncertainty.level)
 
     @property
     def method(self) -> str:

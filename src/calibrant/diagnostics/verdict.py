@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 
 from calibrant.diagnostic import Diagnostic, Topic
 from calibrant.diagnostics import convergence, failures, fit, identifiability, residuals
+from calibrant.diagnostics.corrections import interval_note
 from calibrant.diagnostics.run_history import RunHistory
 from calibrant.diagnostics.summary import StudySummary
 from calibrant.diagnostics.warnings import method_diagnostics, run_diagnostics
@@ -33,6 +34,7 @@ def verdict_on(summary: StudySummary, runs: "pd.DataFrame") -> list[dict[str, st
     """A record for each diagnostic, topic by topic, the doubtful ones first."""
     history, warnings, records = RunHistory(summary, runs), run_diagnostics(summary), []
     raised = [*summary.input_diagnostics, *method_diagnostics(summary)]
+    raised += filter(None, [interval_note(summary)])
     for topic, (question, judge) in _QUESTIONS.items():
         if topic == "convergence":
             question = convergence.question(summary) or question

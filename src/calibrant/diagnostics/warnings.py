@@ -6,7 +6,10 @@ import numpy as np
 
 from calibrant.diagnostic import MAX_SINGLY, Diagnostic, condensed
 from calibrant.diagnostics.abc_checks import coverage_diagnostics
+from calibrant.diagnostics.assumptions import cumulative_data, ignored_priors
+from calibrant.diagnostics.fit_statistics import chi_square_diagnostics
 from calibrant.diagnostics.groups import at_bounds
+from calibrant.diagnostics.minima import minima_diagnostics
 from calibrant.diagnostics.sample_quality import sample_diagnostics
 from calibrant.diagnostics.standard_errors import standard_error_diagnostics
 from calibrant.diagnostics.summary import StudySummary
@@ -40,7 +43,16 @@ def run_diagnostics(summary: StudySummary) -> list[Diagnostic]:
         *condensed(standard_error_diagnostics(summary)),
         *(condensed(sample_diagnostics(posterior)) if posterior else ()),
         *coverage_diagnostics(summary),
+        *minima_diagnostics(summary),
+        *ignored_priors(summary),
+        *cumulative_data(summary),
+        *(chi_square_diagnostics(summary) if _is_at_minimum(summary) else ()),
     ]
+
+
+def _is_at_minimum(summary: StudySummary) -> bool:
+    found = uncertainty_of(summary)
+    return found is not None and found.stationarity in ("bottom", "constraint")
 
 
 def _stages(summary: StudySummary) -> Iterator[Diagnostic]:

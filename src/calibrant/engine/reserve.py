@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from calibrant.problem.run import Run
 
-_MAX_FRACTION = 0.25  # of the budget; heuristic
+MAX_FRACTION = 0.25  # of the budget; heuristic
 
 
 @dataclass
@@ -22,7 +22,7 @@ class BudgetReserve:
         if self.runs is None or self.active_runs:
             return 0
         runs = self.runs(budget - self.spent_budget if budget > self.spent_budget else budget)
-        return runs if runs <= _MAX_FRACTION * budget else 0
+        return runs if runs <= MAX_FRACTION * budget else 0
 
     def allowed(self, budget: int, asked: int) -> int:
         """How many more runs may be asked for now."""

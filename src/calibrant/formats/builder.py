@@ -104,7 +104,9 @@ def _study(
         top.penalties,
         top.loss.combine,
         model.stochastic,
+        uncertainty=top.uncertainty,
     )
+    top.uncertainty.check(problem.terms)
     if isinstance(model, CommandModel):
         for values in _examples(problem):
             model.check(Task(1, 1, problem.inputs(values)))

@@ -10,6 +10,7 @@ from calibrant.errors import StudyError, suggestion
 from calibrant.problem.pairing import Comparison
 from calibrant.problem.parameter import Constants
 from calibrant.problem.target import Experiment, Penalty
+from calibrant.problem.uncertainty_keys import UncertaintyKeys
 from calibrant.study_keys import Factor, Keys, Missing
 from calibrant.tables import TableLayout
 from calibrant.tables.time_keys import TimeKeys
@@ -120,6 +121,7 @@ class StudyFile(Keys):
     experiments: dict[str, ExperimentKeys] = Field({}, description="Sets of conditions, by name.")
     penalties: dict[str, Penalty] = Field({}, description="Soft constraints, by name.")
     loss: Loss = Field(Loss(), description="How the terms combine.")
+    uncertainty: UncertaintyKeys = Field(UncertaintyKeys(), description="How intervals are made.")
     executor: ExecutorSettings = Field(ExecutorSettings(), description="Where the runs are done.")
     method: Any = Field(
         {}, description="How runs are chosen. `[[method]]`, repeated, makes stages."

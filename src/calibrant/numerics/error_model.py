@@ -152,9 +152,10 @@ def fit_correlations(
             for axis, at, count in zip(axes, likely, _FINE, strict=True)
         ]
     timescales, shares = np.exp(axes[0]), 1 / (1 + np.exp(-axes[1]))
-    data, precisions = _Standardised(series, function), [
-        _Precision(series.lags, tau) for tau in timescales
-    ]
+    data, precisions = (
+        _Standardised(series, function),
+        [_Precision(series.lags, tau) for tau in timescales],
+    )
     fits = np.array([[data.fit(each, share) for share in shares] for each in precisions])
     null = data.fit(precisions[0], 0.0)[0]
     return Correlations(timescales, shares, fits[..., 1], fits[..., 0] - null)

@@ -8,7 +8,7 @@ from calibrant.diagnostic import Diagnostic
 
 MethodKind: TypeAlias = Literal["", "design", "optimiser", "multiobjective", "sampler"]
 
-CONFIDENCE = 0.9  # of every interval and margin
+CONFIDENCE = 0.9  # the default level, and that of the methods' own margins
 
 _OWN_COLUMNS = {
     "run",

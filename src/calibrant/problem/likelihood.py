@@ -82,6 +82,12 @@ class Likelihood(BaseModel):
         arguments = self._evaluated(values)
         return None if arguments is None else self._draw(pairs, simulated, rng, **arguments)
 
+    def arguments_at(self, values: Mapping[str, Value]) -> dict[str, Any]:
+        """Its arguments, at values where the likelihood is above 0."""
+        arguments = self._evaluated(values)
+        assert arguments is not None
+        return arguments
+
     def check(self, pairs: Pairing) -> None:
         """Raise if these observations cannot come from it."""
 
@@ -164,11 +170,17 @@ class Normal(Likelihood):
             sd = tobit_scale(errors[is_exact], (-pairs.sides * errors)[~is_exact])
         return np.maximum(sd, _EXACT * self._magnitude(pairs))
 
+    def standardised(
+        self, pairs: Pairing, simulated: Array, values: Mapping[str, Value]
+    ) -> tuple[Array, Array]:
+        """Observed less simulated, over the errors' scale; and that scale."""
+        return self._errors(pairs, simulated, self.arguments_at(values))
+
     def _lacks_spread(self, pairs: Pairing) -> bool:
         return self.sigma is None and self.relative is None and not pairs.has_sigma
 
     def _censored_log_density(self, pairs: Pairing, simulated: Array, **arguments: Any) -> float:
-        if self._lacks_spread(pairs):
+        if self._lacks_spread(pairs) and arguments["sigma"] is None:
             arguments["sigma"] = self.spread(pairs, simulated)
         return super()._censored_log_density(pairs, simulated, **arguments)
 
@@ -262,6 +274,43 @@ class StudentT(Normal):
     def _draw(self, pairs: Pairing, simulated: Array, rng: Generator, **arguments: Any) -> Array:
         sd = self._errors(pairs, simulated, arguments)[1]
         return simulated + sd * rng.standard_t(arguments["df"], simulated.size)
+
+
+class Laplace(Normal):
+    """Double-exponential errors, robust to outliers. `sigma` is their mean absolute size."""
+
+    name: ClassVar[str] = "laplace"
+
+    sigma: Argument | None = Field(
+        None, description="The errors' scale, sd / sqrt(2). It multiplies the target's `sigma`."
+    )
+
+    def spread(self, pairs: Pairing, simulated: Array) -> Any:
+        from scipy.optimize import minimize_scalar
+
+        if pairs.censoring is not None and pairs.censoring.all():
+            return super().spread(pairs, simulated)
+        scale = np.abs(pairs.clipped(simulated) - pairs.observed).mean(axis=-1)
+        if pairs.censoring is not None and 0 < scale < math.inf:
+            found = minimize_scalar(
+                lambda log: -self._censored_log_density(pairs, simulated, sigma=math.exp(log)),
+                bounds=math.log(scale) + np.array([-1, 1]) * math.log(2 * simulated.size),
+                options={"xatol": 1e-9},
+            )
+            scale = math.exp(found.x)
+        return np.maximum(scale, _EXACT * self._magnitude(pairs))
+
+    def _log_density(self, pairs: Pairing, simulated: Array, **arguments: Any) -> Any:
+        errors, scale = self._errors(pairs, simulated, arguments)
+        return -(np.abs(errors) + np.log(2 * scale)).sum(axis=-1)
+
+    def _log_tails(self, limits: Pairing, simulated: Array, **arguments: Any) -> Array:
+        margins = -limits.sides * self._errors(limits, simulated, arguments)[0]
+        beyond = -np.abs(margins) - math.log(2)
+        return np.where(margins < 0, beyond, np.log1p(-np.exp(beyond)))
+
+    def _draw(self, pairs: Pairing, simulated: Array, rng: Generator, **arguments: Any) -> Array:
+        return rng.laplace(simulated, self._errors(pairs, simulated, arguments)[1])
 
 
 class Ar1(Normal):
@@ -436,9 +485,9 @@ class OwnLikelihood(Likelihood):
         return None
 
 
-_BUILT_IN = (Normal, Lognormal, StudentT, Ar1, Poisson, NegativeBinomial, Exponential)
+BUILT_IN = (Normal, Lognormal, StudentT, Laplace, Ar1, Poisson, NegativeBinomial, Exponential)
 LIKELIHOODS: Registry[type[Likelihood]] = Registry(
-    "likelihood", {kind.name: kind for kind in _BUILT_IN}
+    "likelihood", {kind.name: kind for kind in BUILT_IN}
 )
 
 

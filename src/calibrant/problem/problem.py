@@ -16,6 +16,7 @@ from calibrant.problem.metrics import DEVIANCE
 from calibrant.problem.run import Outputs, Run
 from calibrant.problem.space import Space, Values
 from calibrant.problem.target import Experiment, Penalty, Target
+from calibrant.problem.uncertainty_keys import UncertaintyKeys
 from calibrant.series import NAMED, Array
 
 
@@ -48,6 +49,7 @@ class Problem(Space):
     stochastic: bool = False
     starts: Array = field(default_factory=lambda: np.empty((0, 0)))
     unused_by_model: frozenset[str] = frozenset()  # free parameters, such as a likelihood's sigma
+    uncertainty: UncertaintyKeys = field(default_factory=UncertaintyKeys)
 
     def __post_init__(self) -> None:
         _ = self.terms, self._penalties

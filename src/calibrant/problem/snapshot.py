@@ -22,6 +22,7 @@ from calibrant.problem.pairing import Comparison, Observed
 from calibrant.problem.parameter import Parameter
 from calibrant.problem.problem import Problem
 from calibrant.problem.target import Experiment, Penalty, Target
+from calibrant.problem.uncertainty_keys import UncertaintyKeys
 from calibrant.series import PLAIN_TIME, Series, TimeAxis
 from calibrant.tables.time_keys import TimeKeys
 
@@ -95,7 +96,11 @@ def dump_scoring(problem: Problem) -> dict[str, Any]:
 
 
 def load_problem(
-    region: dict[str, Any], scoring: dict[str, Any], stochastic: bool, live: Mapping[str, Target]
+    region: dict[str, Any],
+    scoring: dict[str, Any],
+    stochastic: bool,
+    live: Mapping[str, Target],
+    uncertainty: Mapping[str, Any] | None = None,
 ) -> Problem:
     """The problem again. A user's own function is only a name, unless `live` has its target."""
     return Problem(
@@ -108,6 +113,7 @@ def load_problem(
         penalties={name: Penalty(**keys) for name, keys in scoring["penalties"].items()},
         combine=scoring["combine"],
         stochastic=stochastic,
+        uncertainty=UncertaintyKeys(**uncertainty or {}),
     )
 
 

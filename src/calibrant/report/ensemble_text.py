@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from calibrant.diagnostics.forecasts import Forecast, forecasts_of
 from calibrant.diagnostics.summary import StudySummary
 from calibrant.problem.ensemble import ITERATIONS
-from calibrant.problem.findings import CONFIDENCE
 from calibrant.report.excerpts import shortened
 from calibrant.wording import counted
 
@@ -36,9 +35,9 @@ def about_phi(summary: StudySummary) -> str:
     return f"Phi, the sum of squared residuals over sigma, for {counted(count, 'observation')}"
 
 
-def forecast_cells(forecasts: Sequence[Forecast]) -> list[tuple[str, ...]]:
+def forecast_cells(forecasts: Sequence[Forecast], level: str) -> list[tuple[str, ...]]:
     """A header, and each forecast before and after."""
-    interval = f"{CONFIDENCE:.0%} interval"
+    interval = f"{level} interval"
     header: tuple[str, ...] = ("", "prior mean", "sd", interval, "posterior mean", "sd", interval)
     return [header] + [
         (shortened(each.name, 40), *_cells(each, "prior_"), *_cells(each, "")) for each in forecasts
@@ -54,7 +53,9 @@ def ensemble_tables(summary: StudySummary) -> list[tuple[str, list[tuple[str, ..
         cut = f", the first {_MAX_FORECASTS} of {len(forecasts):,}" * (
             len(forecasts) > _MAX_FORECASTS
         )
-        tables.append((f"Forecasts{cut}:", forecast_cells(forecasts[:_MAX_FORECASTS])))
+        tables.append(
+            (f"Forecasts{cut}:", forecast_cells(forecasts[:_MAX_FORECASTS], summary.level))
+        )
     return tables
 
 

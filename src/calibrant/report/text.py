@@ -7,11 +7,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from calibrant.diagnostics.abc_checks import check_rows, what_was_accepted
+from calibrant.diagnostics.corrections import interval_note
+from calibrant.diagnostics.fit_statistics import fit_statistics
 from calibrant.diagnostics.front import front_of
 from calibrant.diagnostics.posterior import PosteriorSummary
 from calibrant.diagnostics.sensitivity import Ranking, rankings
 from calibrant.diagnostics.summary import StudySummary
-from calibrant.diagnostics.uncertainty import Estimate, uncertainty_of
+from calibrant.diagnostics.uncertainty import Estimate, Uncertainty, uncertainty_of
 from calibrant.errors import printable
 from calibrant.problem.findings import CONFIDENCE
 from calibrant.problem.fit import Fit
@@ -20,7 +22,7 @@ from calibrant.report.excerpts import shortened
 from calibrant.report.group_table import group_rows, listed_values
 from calibrant.report.titles import parameter_row, target_row
 from calibrant.report.wave_table import nroy_volume, wave_rows
-from calibrant.wording import counted, show
+from calibrant.wording import counted, level_text, show
 
 _RANGES = {"calibrate": "calibration", "validate": "validation"}
 _STRONG_CORRELATION, _MAX_CORRELATIONS, _MAX_RANKINGS = 0.9, 5, 6
@@ -61,12 +63,32 @@ def estimate_cells(estimate: Estimate) -> tuple[str, str]:
     if error is None or lower is None or upper is None:
         return "unknown", ""
     ends = _to_precision([lower, upper], estimate.value, upper - lower)
-    return show(float(f"{error:.3g}")), " to ".join(ends)
+    shown = show(float(f"{estimate.error:.3g}"))
+    if estimate.error != error:
+        shown += f" ({show(float(f'{error:.3g}'))})"
+    return shown, " to ".join(ends)
+
+
+def errors_title(found: Uncertainty) -> str:
+    """The heading of the standard errors in `estimate_cells`."""
+    return f"{'robust ' * found.is_corrected}standard error{' (classic)' * found.shows_both_errors}"
+
+
+def statistics_text(summary: StudySummary) -> str:
+    """Chi-square and the information criteria of an optimiser's fit; empty if it has none."""
+    found = fit_statistics(summary) if uncertainty_of(summary) else None
+    if not found or found["aic"] is None or found["reduced_chi2"] is None:
+        return ""
+    return (
+        "chi-square {chi2:.6g} on {degrees_of_freedom:,} degrees of freedom (reduced "
+        "{reduced_chi2:.4g}); log-likelihood {log_likelihood:.6g}; AIC {aic:.6g}; BIC {bic:.6g}"
+    ).format(**found)
 
 
 def posterior_rows(posterior: PosteriorSummary) -> list[tuple[str, ...]]:
     """A header, and each parameter's summary. Text has its shares in place of an interval."""
-    span = f"central {LEVEL}" if posterior.is_region else f"{LEVEL} credible interval"
+    level = posterior.level
+    span = f"central {level}" if posterior.is_region else f"{level} credible interval"
     rows: list[tuple[str, ...]] = [("", "mean", "sd", "median", span, "R-hat", "ESS")]
     for each in posterior.marginals:
         row, (lower, median, upper) = each.record(), each.interval
@@ -101,8 +123,9 @@ def value_rows(summary: StudySummary, *, every: bool = False) -> list[tuple[str,
     titles = {name: parameter_row(name, summary.problem.parameters.get(name)) for name in values}
     if uncertainty is None:
         return [("", "value"), *((titles[name], show(value)) for name, value in values.items())]
+    level = level_text(uncertainty.level)
     rows: list[tuple[str, ...]] = [
-        ("", "value", "standard error", f"{LEVEL} {uncertainty.interval_name}")
+        ("", "value", errors_title(uncertainty), f"{level} {uncertainty.interval_name}")
     ]
     for name, value in values.items():
         estimate = uncertainty.estimates.get(name)
@@ -216,7 +239,11 @@ def summary_text(summary: StudySummary, warnings: Sequence[str]) -> str:
     if summary.best:
         lines += [f"{about_best(summary)}:"]
         lines += value_lines(summary)
+        if note := interval_note(summary):
+            lines.append(" ".join(filter(None, (note.message, note.evidence, note.advice))))
         lines += ["Fit:", *metric_lines(summary.fits)]
+        if statistics := statistics_text(summary):
+            lines.append(f"Statistics: {statistics}.")
         if penalties := summary.penalties:
             rows = [(group, show(sum(terms))) for group, terms in penalties.items()]
             lines += ["Penalties:", *aligned(rows)]

@@ -1,17 +1,19 @@
 """Run the model at the samples, perhaps under other constants."""
 
 import dataclasses
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 from numpy.random import Generator
 from pydantic import Field
 
-from calibrant.diagnostic import Diagnostic, warn
+from calibrant.diagnostic import Diagnostic, collecting, warn
 from calibrant.diagnostics.summary import StudySummary
+from calibrant.diagnostics.uncertainty import Uncertainty
 from calibrant.engine.artifacts import RunArtifacts
 from calibrant.engine.evaluator import Evaluator
 from calibrant.engine.executors.factory import ExecutorFactory
@@ -23,6 +25,8 @@ from calibrant.problem.parameter import Parameter
 from calibrant.problem.problem import Problem
 from calibrant.problem.run import Outputs
 from calibrant.problem.space import Values
+from calibrant.series import Array
+from calibrant.study.profile import ProfilePlace, profile_table
 from calibrant.study.progress import ProgressDisplay
 from calibrant.study.session import Session
 from calibrant.study.stage import Stage
@@ -31,7 +35,12 @@ from calibrant.study.stale_results import still_holds
 from calibrant.study.study import Study
 from calibrant.study.study_choice import ResumeOptions
 
+if TYPE_CHECKING:
+    import pandas as pd
+
 PREDICTIONS = "predictions"  # their folder, in that of the results
+PROFILES = "profiles"  # likewise
+_STEP = 0.3  # of a finite difference that no search has chosen, in standard errors; heuristic
 
 
 @dataclass(frozen=True)
@@ -39,7 +48,7 @@ class Predictor:
     """Gives a result's predictions. `study` is asked for only then, and may have none to give.
 
     Runs are kept in `folder`, so that a prediction resumes as a study does. `store` is that of a
-    loaded result, whose runs are verified first.
+    loaded result, whose runs are verified first. `profiles` is the store of profile likelihoods.
     """
 
     study: Callable[[], Study | None]
@@ -48,6 +57,7 @@ class Predictor:
     workers: int | None = None
     pool: object = None
     store: Path | None = None
+    profiles: Path | None = None
 
     def __call__(
         self, summary: StudySummary, runs: int, changes: Values, seed: int
@@ -57,7 +67,7 @@ class Predictor:
             raise StudyError("no run has succeeded, so there is nothing to predict from.")
         study = self.study()
         say = self.progress.say
-        holds = not study or still_holds(summary, study, self.store, self._factory(study), say)
+        holds = not study or still_holds(summary, study, self.store, self.factory(study), say)
         if holds and not changes and not summary.problem.stochastic:
             if summary.ensemble:
                 outputs = summary.ensemble.iterations[-1].outputs
@@ -67,11 +77,7 @@ class Predictor:
             if runs <= len(summary.simulations):
                 return [outputs for _, outputs in summary.simulations[:runs]]
         if study is None:
-            raise StudyError(
-                "this prediction needs new runs, and a store does not hold the model. Load the "
-                "study file, or repeat the call of calibrate() with the same store, and predict "
-                "from that result."
-            )
+            raise _without_model("this prediction")
         rng = np.random.default_rng([summary.seed, seed])
         rows: Sequence[Values] = [{}] * (runs if study.problem.stochastic else 1)
         if ensemble := summary.ensemble:
@@ -86,7 +92,45 @@ class Predictor:
         )
         return self._outputs(_scenario(study, method, changes), method)
 
-    def _factory(self, study: Study) -> ExecutorFactory:
+    def verified(self, summary: StudySummary, purpose: str) -> Study:
+        """The study, with a warning if its model is no longer that of the result."""
+        if (study := self.study()) is None:
+            raise _without_model(purpose)
+        still_holds(summary, study, self.store, self.factory(study), self.progress.say)
+        return study
+
+    def differenced(
+        self, summary: StudySummary, found: Uncertainty, changes: Values
+    ) -> tuple[list[Outputs], Array]:
+        """Outputs at the best values, after a step in each parameter, and before; and the steps."""
+        if summary.stencil and summary.outputs and not changes:
+            base, moved = summary.stencil
+            outputs = [summary.outputs, *(each for _, each in moved), base]
+            return outputs, np.array([step for step, _ in moved])
+        study, problem = self.verified(summary, "this band"), summary.problem
+        best, rows, steps = problem.point(summary.best), [summary.best], []
+        for name in found.covariance()[0]:
+            estimate, i, point = found.estimates[name], problem.indices[name], best.copy()
+            inward = problem.upper[i] + problem.lower[i] - 2 * best[i]
+            step = min(_STEP * (estimate.error or 0), (problem.upper[i] - problem.lower[i]) / 10)
+            point[i] += estimate.step or math.copysign(step, inward)
+            rows.append(summary.best | problem.free_values(point))
+            steps.append(problem.point(rows[-1])[i] - best[i] or math.inf)
+        method = Predict(rows=rows, max_runs=len(rows), seed=summary.seed)
+        with collecting():  # which would speak of leaving runs out
+            outputs = self._outputs(_scenario(study, method, changes), method)
+        for run in (run for run in method.done if not run.ok):
+            raise OutputError(f"a run for the band failed: {run.cause}")
+        return [*outputs, outputs[0]], np.array(steps)
+
+    def profile(self, summary: StudySummary, name: str, max_runs: int | None) -> "pd.DataFrame":
+        """The profile likelihood of one parameter."""
+        study = self.verified(summary, "this profile")
+        place = ProfilePlace(self.profiles, bool(self.folder), self.factory(study), self.progress)
+        return profile_table(study, summary, name, max_runs, place)
+
+    def factory(self, study: Study) -> ExecutorFactory:
+        """What makes the executor of its runs."""
         workers = {"workers": self.workers} if self.workers else {}
         return ExecutorFactory(study.executor.model_copy(update=workers), self.pool)
 
@@ -95,7 +139,7 @@ class Predictor:
             method.done.clear()
             StageRunner(dataclasses.replace(context, is_scored=False), 1, WarmStart(), None).run()
 
-        artifacts, factory = RunArtifacts(self.folder), self._factory(study)
+        artifacts, factory = RunArtifacts(self.folder), self.factory(study)
         if self.folder:
             self.folder.mkdir(parents=True, exist_ok=True)
         with opened(self.folder and self.folder / "runs.db") as store:
@@ -125,6 +169,13 @@ class Predictor:
             )
             warn(Diagnostic("failures", "doubtful", message), stacklevel=5)
         return [found[run.number] for run in method.done if run.ok]
+
+
+def _without_model(purpose: str) -> StudyError:
+    return StudyError(
+        f"{purpose} needs new runs, and a store does not hold the model. Load the study file, or "
+        "repeat the call of calibrate() with the same store, and go on from that result."
+    )
 
 
 def _in_turn(members: int, runs: int, seed: int) -> list[int]:

@@ -3,18 +3,20 @@
 import contextlib
 import math
 import numbers
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
 from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import TYPE_CHECKING, Any, Protocol
 
 from calibrant.diagnostic import Diagnostic
 from calibrant.diagnostics.abc_checks import check_records
 from calibrant.diagnostics.ensemble import member_values
+from calibrant.diagnostics.fit_statistics import fit_statistics
 from calibrant.diagnostics.forecasts import forecast_records
+from calibrant.diagnostics.minima import minima_records
 from calibrant.diagnostics.summary import StudySummary
-from calibrant.diagnostics.uncertainty import uncertainty_of
+from calibrant.diagnostics.uncertainty import Uncertainty, uncertainty_of
 from calibrant.diagnostics.warnings import warnings_about
 from calibrant.engine.store import connection
 from calibrant.engine.store.reader import StoreReader
@@ -26,6 +28,7 @@ from calibrant.problem.samples import INDEX
 from calibrant.problem.space import Values
 from calibrant.report import tables
 from calibrant.report.text import summary_text
+from calibrant.series import Array
 from calibrant.study.stored_results import RunRows, read_summary, runs_table
 from calibrant.study.tracebacks import hide_internal_frames
 
@@ -36,7 +39,21 @@ if TYPE_CHECKING:
 # The most runs held in memory, whatever then happens to the store, or plotted; heuristic.
 _MOST_RUNS_HELD, _MOST_VALUES_HELD = 20_000, 2_000_000
 
-PredictFunction: TypeAlias = Callable[[StudySummary, int, Values, int], list[Outputs]]
+
+class ModelRuns(Protocol):
+    """What a result needs of its model; see `Predictor`."""
+
+    def __call__(
+        self, summary: StudySummary, runs: int, changes: Values, seed: int
+    ) -> list[Outputs]: ...
+
+    def differenced(
+        self, summary: StudySummary, found: Uncertainty, changes: Values
+    ) -> tuple[list[Outputs], Array]:
+        """The outputs behind a confidence band, and the steps between them."""
+
+    def profile(self, summary: StudySummary, name: str, max_runs: int | None) -> "pd.DataFrame":
+        """The profile likelihood of one parameter."""
 
 
 class Result:
@@ -65,7 +82,7 @@ class Result:
         store: StoreReader,
         path: Path | None,
         notes: Sequence[Diagnostic],
-        predictor: PredictFunction,
+        predictor: ModelRuns | None,
     ) -> None:
         self._summary, self._predictor = summary, predictor
         self._source: RunRows | StoreReader | Path = path or store
@@ -105,10 +122,12 @@ class Result:
 
     @property
     def uncertainty(self) -> "pd.DataFrame | None":
-        """After a least-squares fit, a row for each continuous parameter: `value`,
-        `standard_error`, and the `lower` and `upper` ends of its 90% confidence interval.
+        """After a least-squares or maximum-likelihood fit, a row for each continuous parameter:
+        `value`, `standard_error`, and the `lower` and `upper` ends of its confidence interval.
 
-        They are NaN for a parameter that is not identifiable; `warnings` says why.
+        Where `covariance="auto"` has corrected the intervals, `standard_error` is still the classic
+        one, and they rest on a further column, `robust_standard_error`. All are NaN for a
+        parameter that is not identifiable; `warnings` says why.
         """
         found = uncertainty_of(self._summary)
         return None if found is None else tables.by_parameter(found.records())
@@ -118,6 +137,24 @@ class Result:
         """The correlations between the estimates in `uncertainty`, as a square table."""
         found = uncertainty_of(self._summary)
         return None if found is None else tables.by_parameter(found.correlations)
+
+    @property
+    def statistics(self) -> dict[str, float | None] | None:
+        """The best run's `chi2`, `reduced_chi2`, `log_likelihood`, `aic`, `bic` and
+        `degrees_of_freedom`. None without observations, or for a stochastic model.
+        """
+        return fit_statistics(self._summary)
+
+    @property
+    def minima(self) -> "pd.DataFrame | None":
+        """The distinct minima found, best first: each free parameter, `loss` and `run`.
+
+        After an optimiser, `starts` counts the searches that ended there. After a sampler, a row
+        is a sample from one mode of the posterior, and `weight` is that mode's share.
+        """
+        import pandas as pd
+
+        return pd.DataFrame(records) if (records := self._minima) else None
 
     @property
     def sensitivity(self) -> "pd.DataFrame | None":
@@ -174,7 +211,7 @@ class Result:
 
     @property
     def forecasts(self) -> "pd.DataFrame | None":
-        """A row for each forecast: its `mean`, `sd`, and the `lower` and `upper` ends of its 90%
+        """A row for each forecast: its `mean`, `sd`, and the `lower` and `upper` ends of its
         interval; and the same before calibration, as `prior_mean` and so on.
 
         A forecast is a target of weight 0; for an ensemble, also an output that no target names.
@@ -207,7 +244,7 @@ class Result:
     @property
     def posterior(self) -> "pd.DataFrame | None":
         """The samples by parameter, derived ones too: `mean`, `sd`, `median`, the `lower` and
-        `upper` ends of the 90% credible interval, `r_hat` (for chains) and `effective_size`.
+        `upper` ends of the credible interval, `r_hat` (for chains) and `effective_size`.
 
         Choices that are text have `shares` instead. After `history-matching`, this describes the
         NROY (not ruled out yet) space, which is no posterior.
@@ -280,8 +317,71 @@ class Result:
         if not (isinstance(runs, numbers.Integral) and runs > 0 and seed >= 0):
             raise StudyError("runs must be a whole number above 0, and seed one of 0 or more.")
         changes = {n: as_value(v) for n, v in {**(constants or {}), **named}.items()}
-        outputs = self._predictor(self._summary, int(runs), changes, seed)
-        return predictions_table(self._summary.problem, outputs)
+        outputs = self._model(self._summary, int(runs), changes, seed)
+        return predictions_table(self._summary.problem, outputs, _has_array(changes))
+
+    @hide_internal_frames
+    def bands(
+        self, runs: int = 200, *, constants: Mapping[str, Any] | None = None, **named: Any
+    ) -> "pd.DataFrame":
+        """The confidence band of the model's outputs, and the prediction band of new observations.
+
+        After an optimiser they are linearised, which costs no run, or with new values one for each
+        parameter and one more. After a sampler, the first is a credible band.
+
+        Args:
+            runs: After a sampler, how many samples to draw.
+            constants: As `**named`, for names that cannot be keywords here.
+            **named: New values of constants or a function's other arguments, such as new times.
+
+        Returns:
+            A row for each output and key: its `value`, the `lower` and `upper` ends of the
+            confidence band, and `prediction_lower` and `prediction_upper`. Those two are NaN
+            for an output whose errors are unknown.
+
+        Raises:
+            StudyError: There are neither samples nor a standard error for every parameter.
+
+        Example:
+            band = result.bands(t=np.linspace(0, 10, 50))
+        """
+        from calibrant.diagnostics.linear_bands import bands_by_output
+
+        summary, found = self._summary, uncertainty_of(self._summary)
+        changes = {n: as_value(v) for n, v in {**(constants or {}), **named}.items()}
+        if summary.kind == "sampler" and (summary.samples or summary.ensemble):
+            outputs, steps = self._model(summary, max(int(runs), 2), changes, 0), None
+        elif found and found.has_covariance:
+            outputs, steps = self._model.differenced(summary, found, changes)
+        else:
+            raise StudyError(
+                "bands need samples, or a standard error for each of at most 200 parameters. The "
+                'summary says why there are none. For samples, use the method "metropolis".'
+            )
+        return bands_by_output(summary, outputs, steps, is_moved=_has_array(changes))
+
+    @hide_internal_frames
+    def profile(self, name: str, *, max_runs: int | None = None) -> "pd.DataFrame":
+        """The profile likelihood: step one parameter away from its best, and refit the others.
+
+        Its interval needs no linearity. Its runs are stored beside the study's, so it resumes.
+
+        Args:
+            name: A free parameter.
+            max_runs: Its budget. Default: 2,000, or 400 a parameter if that is more.
+
+        Returns:
+            A row for each value: the `loss`, the `deviance` (the likelihood-ratio statistic),
+            whether it is `inside` the confidence interval, and the other parameters. The table's
+            `attrs` have the interval's `lower` and `upper` ends.
+
+        Raises:
+            StudyError: The loss is no sum of squares or likelihood, or the result has no model.
+
+        Example:
+            upper = result.profile("rate").attrs["upper"]
+        """
+        return self._model.profile(self._summary, name, max_runs)
 
     @hide_internal_frames
     def to_arviz(self) -> Any:
@@ -346,6 +446,9 @@ class Result:
             "penalties": {group: sum(terms) for group, terms in summary.penalties.items()},
             "uncertainty": uncertainty.records() if uncertainty else None,
             "correlations": uncertainty.correlations if uncertainty else None,
+            "level": summary.problem.uncertainty.level,
+            "statistics": self.statistics,
+            "minima": [tables.as_lists(each) for each in self._minima] or None,
             "posterior": summary.posterior.records() if summary.posterior else None,
             "checks": check_records(summary) or None,
             "sensitivity": summary.records("sensitivity") or None,
@@ -376,7 +479,7 @@ class Result:
 
     def __getstate__(self) -> dict[str, Any]:
         """A copy elsewhere cannot reach a store in memory, so it takes the runs; not the model."""
-        state = vars(self) | {"_predictor": _no_model}
+        state = vars(self) | {"_predictor": None}
         if isinstance(self._source, StoreReader):
             state["_source"] = _in_memory(RunRows.of(self._source, self._summary))
         return state
@@ -391,6 +494,20 @@ class Result:
         else:
             yield self._source
 
+    @property
+    def _model(self) -> ModelRuns:
+        if self._predictor is None:
+            raise StudyError("this copy of the result has no model. Predict from the original.")
+        return self._predictor
+
+    @cached_property
+    def _minima(self) -> list[dict[str, Any]]:
+        losses: Any = {}
+        if self._summary.final_posterior:
+            with contextlib.suppress(StoreError):
+                losses = self._thinned_runs["loss"].dropna().to_dict()
+        return minima_records(self._summary, losses)
+
     @cached_property
     def _thinned_runs(self) -> "pd.DataFrame":
         with self._rows() as rows:
@@ -403,16 +520,14 @@ class Result:
         return None if columns is None else pd.DataFrame(columns)
 
 
-def load_result(
-    path: Path, study: int | None = None, predictor: PredictFunction | None = None
-) -> Result:
+def load_result(path: Path, study: int | None = None, predictor: ModelRuns | None = None) -> Result:
     """The result in a store, which may still be being written."""
     with _reading(path) as store:
-        return Result(read_summary(store, study), store, path, (), predictor or _no_model)
+        return Result(read_summary(store, study), store, path, (), predictor)
 
 
-def _no_model(summary: StudySummary, runs: int, changes: Values, seed: int) -> list[Outputs]:
-    raise StudyError("this copy of the result has no model. Predict from the original.")
+def _has_array(changes: Values) -> bool:
+    return any(getattr(value, "ndim", 0) for value in changes.values())
 
 
 def _in_memory(rows: RunRows) -> RunRows:

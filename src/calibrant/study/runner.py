@@ -14,7 +14,7 @@ from calibrant.engine.store.store import opened
 from calibrant.errors import CalibrantError, OutageError, StudyError, located
 from calibrant.study.best_folder import write_best_folder
 from calibrant.study.imported_runs import RunTable, import_runs
-from calibrant.study.prediction import PREDICTIONS, Predictor
+from calibrant.study.prediction import PREDICTIONS, PROFILES, Predictor
 from calibrant.study.progress import ProgressDisplay
 from calibrant.study.result import Result
 from calibrant.study.session import Session
@@ -130,7 +130,11 @@ def run_study(
                 with _tolerating(outage):
                     notes += map(Diagnostic.note, write_best_folder(study, summary, artifacts))
             predictions = folder and folder / PREDICTIONS
-            predictor = Predictor(lambda: study, predictions, progress, workers, pool)
+            profiles = path and path.with_name(f"{path.stem}-{PROFILES}.db")
+            profiles = folder / PROFILES / path.name if folder and path else profiles
+            predictor = Predictor(
+                lambda: study, predictions, progress, workers, pool, None, profiles
+            )
             result = Result(summary, store, path, notes, predictor)
             with _tolerating(outage):
                 if folder:

@@ -16,7 +16,7 @@ from calibrant.diagnostics.declaration import Declaration
 from calibrant.diagnostics.summary import Failure, StudySummary
 from calibrant.engine.fail_fast import failure_signature
 from calibrant.engine.store.reader import StoreReader
-from calibrant.engine.store.rows import IMPORTED, RunRow, SearchRow
+from calibrant.engine.store.rows import IMPORTED, RunRow, SearchRow, StudyRow
 from calibrant.errors import EmptyStoreError, StoreError, listing
 from calibrant.models.fingerprint import labels
 from calibrant.problem.ensemble import MEMBERS
@@ -28,6 +28,7 @@ from calibrant.problem.samples import Samples
 from calibrant.problem.snapshot import load_problem
 from calibrant.problem.space import Values
 from calibrant.study.stored_ensemble import read_ensemble
+from calibrant.study.stored_neighbours import with_neighbours
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -56,7 +57,7 @@ def read_summary(
     ) or [last]
     imports = [s for s in searches if s.stage == IMPORTED]
     with collecting(muted=True):  # the study's own diagnostics are stored
-        problem = _problem(store, last, row.fingerprint[labels.STOCHASTIC] == "True", source)
+        problem = _problem(store, last, row, source)
     comparable, designated = [s.id for s in searches if s.scope == last.scope], last.findings.best
     best = store.numbered(comparable, designated.run) if designated else None
     designated, best = designated if best else None, best or store.best(comparable)
@@ -77,7 +78,7 @@ def read_summary(
     declared = [Declaration.of(stage) for stage in stages]
     sampled = [s for s in stages if s.findings.tables.keys() & {"samples", MEMBERS}]
     ensemble = read_ensemble(store, ids, problem, sampled[-1].findings) if sampled else None
-    return StudySummary(
+    summary = StudySummary(
         problem=problem,
         study=row.id,
         created=row.created,
@@ -106,6 +107,7 @@ def read_summary(
         input_diagnostics=list(dict.fromkeys([*stored, *of_imports, *from_pairing])),
         imported=sum(store.counts([s.id for s in imports]).values()),
     )
+    return with_neighbours(summary, store, comparable)
 
 
 def _simulations(
@@ -199,10 +201,14 @@ def _thinned_values(problem: Problem, row: RunRow, names: list[str]) -> Values:
 
 
 def _problem(
-    store: StoreReader, search: SearchRow, stochastic: bool, source: Problem | None
+    store: StoreReader, search: SearchRow, study: StudyRow, source: Problem | None
 ) -> Problem:
     region, scoring = store.document(search.region), store.document(search.scoring)
-    return load_problem(region, scoring, stochastic, source.targets if source else {})
+    stochastic, live = (
+        study.fingerprint[labels.STOCHASTIC] == "True",
+        source.targets if source else {},
+    )
+    return load_problem(region, scoring, stochastic, live, study.about.get("uncertainty"))
 
 
 def _failures(store: StoreReader, searches: list[int]) -> list[Failure]:

@@ -208,6 +208,9 @@ class StudyChoice:
             "diagnostics": [vars(each) for each in study.diagnostics],
             "versions": versions | {"python": platform.python_version()},
         }
+        about.pop("uncertainty", None)
+        if settings := study.problem.uncertainty.model_dump(exclude_defaults=True):
+            about["uncertainty"] = settings
         self._write(dataclasses.replace(row, about=about))
         self._store.use_study(row.id, self.row.about)
 

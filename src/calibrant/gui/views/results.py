@@ -124,18 +124,18 @@ def _summary(status: StudyStatus, cached: CachedResult) -> None:
                 about = (
                     "Posterior",
                     "Each parameter's marginal distribution.",
-                    "90% credible interval",
+                    f"{result._summary.level} credible interval",
                 )
                 if status.search.method == "history-matching":
                     about = (
                         "NROY space",
                         "Not ruled out yet: a region, with no probabilities.",
-                        "Central 90%",
+                        f"Central {result._summary.level}",
                     )
                 with card(*about[:2]):
                     _posterior(posterior.to_dict("index"), about[2])
             if (forecasts := result.forecasts) is not None:
-                with card("Forecasts", "Means and 90% intervals, before and after calibration."):
+                with card("Forecasts", "Means and intervals, before and after calibration."):
                     _forecasts(forecasts.head(_FIGURES).to_dict("index"))
             if "Phi by iteration" in cached.figures:
                 with card("Phi by iteration"):
@@ -177,7 +177,12 @@ def _best_values(cached: CachedResult) -> None:
     rows = [(n, show(v), *[intervals.get(n, "")] * bool(intervals)) for n, v in best.items()]
     if rows:
         kind = "credible" if cached.result._summary.records("regularisation") else "confidence"
-        table(("Parameter", "Value", f"90% {kind} interval")[: len(rows[0])], rows)
+        table(
+            ("Parameter", "Value", f"{cached.result._summary.level} {kind} interval")[
+                : len(rows[0])
+            ],
+            rows,
+        )
 
 
 def _posterior(records: Mapping[Any, Mapping[Any, Any]], interval: str) -> None:

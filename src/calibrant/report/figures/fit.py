@@ -43,13 +43,15 @@ def observed_and_simulated(pairs: PlottedPairs) -> Figure:
     )
 
 
-def predictive_band(pairs: PlottedPairs, bands: Mapping[str, Array], median: Array) -> Figure:
+def predictive_band(
+    pairs: PlottedPairs, bands: Mapping[str, Array], median: Array, centre: str = "median"
+) -> Figure:
     """The observations within named bands, widest first: rows of lower end, median, upper end."""
     traces = []
     for number, name in enumerate(pairs.group_names):
         rows, colour = pairs.group == number, GROUP_COLOURS[number]
         middle = dataclasses.replace(pairs, simulated=median)
-        words = f"{name}: median" if name else "median"
+        words = f"{name}: {centre}" if name else centre
         for (what, band), opacity in zip(bands.items(), (0.13, 0.3)[-len(bands) :], strict=True):
             trace = _band(pairs, rows, band, colour, opacity)
             traces.append(trace | {"name": what, "showlegend": number == 0})

@@ -31,7 +31,7 @@ def section(summary: StudySummary, runs: "pd.DataFrame") -> ForecastsSection | N
         return None
     varied = [each for each in forecasts if each.statistics["prior_sd"] or each.statistics["sd"]]
     return ForecastsSection(
-        forecast_cells(forecasts[:_MAX_ROWS]),
+        forecast_cells(forecasts[:_MAX_ROWS], summary.level),
         len(forecasts),
         [Plot(f"Forecast {each.name}", before_and_after(each)) for each in varied[:_MAX_PANELS]],
         any(each.prior.size for each in forecasts),

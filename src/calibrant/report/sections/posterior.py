@@ -14,7 +14,7 @@ from calibrant.report.figures import posterior as figures
 from calibrant.report.figures.fit import predictive_band
 from calibrant.report.figures.pairs import pairs_of
 from calibrant.report.figures.style import Plot
-from calibrant.report.text import LEVEL, about_samples, posterior_rows
+from calibrant.report.text import about_samples, posterior_rows
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -106,8 +106,9 @@ def _band(
     pairs, named = pairs_of(fits, most), {}
     covered = dict(zip(("calibration", "validation"), bands.coverage, strict=False))
     if bands.outer is not None:
-        named[f"{LEVEL} prediction interval"] = bands.outer[:, pairs.rows]
-    inner = f"{LEVEL} credible interval" if is_exact else f"central {LEVEL} of simulations"
+        named[f"{summary.level} prediction interval"] = bands.outer[:, pairs.rows]
+    level = summary.level
+    inner = f"{level} credible interval" if is_exact else f"central {level} of simulations"
     named[inner] = bands.inner[:, pairs.rows]
     figure = predictive_band(pairs, named, named[inner][1])
     return PredictiveFigure(

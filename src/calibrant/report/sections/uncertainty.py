@@ -1,38 +1,80 @@
-"""Standard errors, confidence intervals and correlations."""
+"""Standard errors, confidence intervals and bands, correlations, and other minima."""
 
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
+from calibrant.diagnostic import Diagnostic
+from calibrant.diagnostics.corrections import interval_note
+from calibrant.diagnostics.linear_bands import fit_bands
+from calibrant.diagnostics.minima import minima_records
+from calibrant.diagnostics.residual_statistics import fitted, is_exact
 from calibrant.diagnostics.summary import StudySummary
 from calibrant.diagnostics.uncertainty import uncertainty_of
+from calibrant.problem.fit import Fit
 from calibrant.report.figures import sensitivity as figures
+from calibrant.report.figures.fit import predictive_band
+from calibrant.report.figures.pairs import pairs_of
 from calibrant.report.figures.style import Plot
-from calibrant.report.text import estimate_cells
+from calibrant.report.sections.posterior import PredictiveFigure
+from calibrant.report.text import errors_title, estimate_cells, statistics_text
+from calibrant.wording import level_text
 
 if TYPE_CHECKING:
     import pandas as pd
 
+_MAX_TERMS, _MAX_PAIRS, _MAX_PAIRS_PER_TERM = 8, 3_000, 1_500
+_MAX_MINIMA, _MAX_MINIMA_COLUMNS = 5, 11
+
 
 @dataclass(frozen=True)
 class UncertaintySection:
-    """Rows of name, value, standard error and interval; and the parameters that were `fixed`."""
+    """Rows of name, value, standard error and interval; and the parameters that were `fixed`.
+
+    The `note` says how the intervals were corrected. There are `minima` only if there are several.
+    """
 
     rows: list[tuple[str, float, str, str]]
     fixed: list[str]
     correlations: Plot | None
-    interval_name: str
+    titles: tuple[str, str]
     is_posterior: bool
+    note: Diagnostic | None
+    statistics: str
+    bands: list[PredictiveFigure]
+    minima: list[dict[str, object]]
 
 
 def section(summary: StudySummary, runs: "pd.DataFrame") -> UncertaintySection | None:
     """The standard errors, intervals and correlations, where there are any."""
     if not (found := uncertainty_of(summary)):
         return None
-    correlations = figures.correlation_matrix(found)
+    correlations, level = figures.correlation_matrix(found), level_text(found.level)
+    terms = [fit for fit in fitted(summary) if fit.simulated.size > 2 and not is_exact(fit)]
+    terms, minima = terms[:_MAX_TERMS], minima_records(summary, {})[:_MAX_MINIMA]
+    most = min(_MAX_PAIRS_PER_TERM, _MAX_PAIRS // max(len(terms), 1))
     return UncertaintySection(
         [(name, each.value, *estimate_cells(each)) for name, each in found.estimates.items()],
         [name for name in summary.problem.names if name not in found.estimates],
         Plot("Correlations", correlations) if correlations else None,
-        found.interval_name,
+        (errors_title(found).capitalize(), f"{level} {found.interval_name}"),
         found.stationarity == "posterior",
+        interval_note(summary),
+        statistics_text(summary),
+        [band for fit in terms if (band := _band(summary, fit, level, most))],
+        minima if minima[1:] and len(minima[0]) <= _MAX_MINIMA_COLUMNS else [],
     )
+
+
+def _band(
+    summary: StudySummary, calibration: Fit, level: str, most: int
+) -> PredictiveFigure | None:
+    fits = [fit for fit in summary.fits if fit.term is calibration.term and not fit.error]
+    if not (bands := fit_bands(summary, fits)):
+        return None
+    pairs = pairs_of(fits, most)
+    both = {f"{level} prediction band": bands.outer, f"{level} confidence band": bands.inner}
+    named = {name: band[:, pairs.rows] for name, band in both.items() if band is not None}
+    figure = predictive_band(pairs, named, bands.inner[1, pairs.rows], "best fit")
+    covered = dict(zip(("calibration", "validation"), bands.coverage, strict=False))
+    name = f"{calibration.term.label}: confidence and prediction bands"
+    return PredictiveFigure(Plot(name, figure), 0, covered)

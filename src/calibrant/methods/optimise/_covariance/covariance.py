@@ -5,15 +5,19 @@ So its covariance is J⁺ V J⁺ᵀ, where V holds each target's own variance. T
 the weights are, and for one target it is the textbook s² (JᵀJ)⁻¹.
 """
 
+import itertools
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from calibrant.numerics.finite_differences import JacobianEstimate
+from calibrant.problem.loss import Term
 from calibrant.problem.problem import Problem
-from calibrant.series import Array
+from calibrant.series import Array, Rows
 
 # Heuristic constants.
 _MIN_OBSERVATIONS = 5  # from which a term's own variance is estimated
@@ -24,16 +28,48 @@ _MIN_LOADING, _MAX_LOADING = 1e-3, 0.2  # bounds on the least loading on the nul
 _UNUSED, _PENALTY, _POOLED = -3, -2, -1  # variance groups, beside the terms' own
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
+class RowGroup:
+    """Weighted residuals with one `variance`, which rests on so many `degrees` of freedom."""
+
+    rows: Rows
+    variance: float
+    degrees: float
+
+    def part(self, influence: Array) -> Array:
+        """What their errors add to the covariance."""
+        own = influence[:, self.rows]
+        part: Array = self.variance * own @ own.T
+        return part
+
+
+@dataclass(frozen=True, eq=False)
 class Covariance:
     """The covariance `matrix`, and the degrees of freedom behind each variance.
 
     `non_identifiable` lists the sets of linearly dependent columns, whose entries mean nothing.
+    The fit moves by -`influence` @ e, for errors e in the `groups` of weighted residuals. Refitted
+    with one parameter moved by d, the loss rises by d² over its entry of `inverse_curvature`.
     """
 
     matrix: Array
     degrees: Array
     non_identifiable: list[list[int]]
+    influence: Array
+    groups: list[RowGroup]
+    inverse_curvature: Array
+
+
+def term_rows(problem: Problem) -> list[slice]:
+    """Where each term lies among the residuals."""
+    ends = np.cumsum([0, *(term.observed.size for term in problem.terms)]).tolist()
+    return [slice(*pair) for pair in itertools.pairwise(ends)]
+
+
+def has_known_variance(problem: Problem, term: Term) -> bool:
+    """Whether least squares takes its sigma as the errors' true standard deviation."""
+    is_stated = term.calibration is not None and term.calibration.has_sigma
+    return problem.uncertainty.absolute_sigma and is_stated and not term.by_likelihood
 
 
 def variance_groups(problem: Problem) -> NDArray[np.intp]:
@@ -85,40 +121,56 @@ def inefficiency(problem: Problem) -> float:
     return math.sqrt(math.pi / 2) if absolute and problem.combine in ("sum", "taxicab", 1) else 1.0
 
 
-def sandwich_covariance(
-    estimate: JacobianEstimate, residuals: Array, groups: NDArray[np.intp]
-) -> Covariance:
-    """The covariance, for weighted residuals. Columns of zeros take no part."""
+def decomposed(estimate: JacobianEstimate) -> tuple[Array, Array, list[list[int]]]:
+    """U and T, with J T = U orthonormal as far as J has rank; and its sets of dependent columns."""
     norms = np.linalg.norm(estimate.jacobian, axis=0)
     norms[norms == 0] = np.inf
     left, values, right = np.linalg.svd(estimate.jacobian / norms, full_matrices=False)
     rank_tolerance = _RANK_MARGIN * np.linalg.norm(right * estimate.errors, axis=1) + 1e-12
     kept = values > rank_tolerance
-    left, pseudoinverse = left[:, kept], right[kept].T / values[kept] / norms[:, None]
-
-    used, one_minus_leverage = groups != _UNUSED, 1 - np.sum(left**2, axis=1)
-    matrix, denominator = np.zeros((norms.size, norms.size)), np.zeros(norms.size)
-    members = [groups == group for group in np.unique(groups[used]) if group != _PENALTY]
-    members = [rows for rows in members if one_minus_leverage[rows].sum() >= _MIN_DEGREES]
-    others = used & ~np.any(members, axis=0) if members else used
-    for rows, source in [*((rows, rows) for rows in members), (others, used)]:
-        degrees = one_minus_leverage[source].sum()
-        influence = pseudoinverse @ left[rows].T
-        part = influence @ influence.T * (residuals[source] @ residuals[source]) / degrees
-        matrix += part
-        denominator += np.diag(part) ** 2 / degrees
-    # Satterthwaite (1946), for a variance that is a sum of estimated ones.
-    degrees = np.divide(
-        np.diag(matrix) ** 2, denominator, out=np.ones(denominator.size), where=denominator > 0
-    )
-
     # The error of the computed null space is about the perturbation over the spectral gap.
     angle = rank_tolerance[~kept].max(initial=0) / values[kept].min(initial=1)
     non_identifiable = _dependent_sets(
         right[~kept] * np.isfinite(norms),
         float(np.clip(_RANK_MARGIN * angle, _MIN_LOADING, _MAX_LOADING)),
     )
-    return Covariance(matrix, degrees, non_identifiable)
+    return left[:, kept], right[kept].T / values[kept] / norms[:, None], non_identifiable
+
+
+def sandwich_covariance(
+    problem: Problem, estimate: JacobianEstimate, residuals: Array, scale: Array
+) -> Covariance:
+    """The covariance, for a Jacobian whose rows are times `scale`. Zero columns take no part."""
+    left, axes, non_identifiable = decomposed(estimate)
+    labels, weighted = informative_groups(problem, residuals), scale * residuals
+    used, one_minus_leverage, groups = labels != _UNUSED, 1 - np.sum(left**2, axis=1), []
+    for term, own in zip(problem.terms, term_rows(problem), strict=True):
+        if has_known_variance(problem, term) and used[own].any():
+            rows = own.start + np.flatnonzero(used[own])
+            groups.append(RowGroup(rows, float(scale[own].max()) ** 2, math.inf))
+            labels[own] = _UNUSED
+    unknown = labels != _UNUSED
+    members = [labels == label for label in np.unique(labels[unknown]) if label != _PENALTY]
+    members = [rows for rows in members if one_minus_leverage[rows].sum() >= _MIN_DEGREES]
+    others = unknown & ~np.any(members, axis=0) if members else unknown
+    for mask, source in [*((mask, mask) for mask in members), (others, used)]:
+        if mask.any():
+            degrees = float(one_minus_leverage[source].sum())
+            variance = float(weighted[source] @ weighted[source]) / degrees
+            groups.append(RowGroup(np.flatnonzero(mask), variance, degrees))
+    influence = axes @ left.T
+    matrix, combined = summed((group.part(influence), group.degrees) for group in groups)
+    return Covariance(matrix, combined, non_identifiable, influence, groups, (axes**2).sum(axis=1))
+
+
+def summed(parts: Iterable[tuple[Array, Array | float]]) -> tuple[Array, Array]:
+    """A sum of estimated covariances, and its degrees of freedom by Satterthwaite (1946)."""
+    total: Any = 0.0
+    denominator: Any = 0.0
+    for matrix, degrees in parts:
+        total, denominator = total + matrix, denominator + np.diag(matrix) ** 2 / degrees
+    infinite = np.full(len(total), np.inf)
+    return total, np.divide(np.diag(total) ** 2, denominator, infinite, where=denominator > 0)
 
 
 def _dependent_sets(null_space: Array, threshold: float) -> list[list[int]]:

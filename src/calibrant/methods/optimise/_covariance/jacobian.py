@@ -23,16 +23,25 @@ _MIN_DIGITS, _MAX_DIGITS = 2, 9  # after the leading one; with fewer, values are
 
 def residual_jacobian(
     problem: Problem, evaluator: Evaluator, best: Run, scale: Array
-) -> JacobianEstimate:
-    """The Jacobian of `scale` times the residuals in the continuous parameters, within budget."""
+) -> tuple[JacobianEstimate, list[tuple[int, float]]]:
+    """The Jacobian of `scale` times the residuals in the continuous parameters, within budget.
+
+    With it comes each column's run and step, from which other outputs can be differenced; or zeros.
+    """
+    steps: dict[tuple[int, float], int] = {}
 
     def differences(points: Array) -> list[tuple[Array, Array] | None]:
         assert best.residuals is not None
+        runs = evaluator.map(points)
+        for run in runs:
+            moved = run.point - best.point
+            if run.ok and np.count_nonzero(moved) == 1:
+                steps[int(np.flatnonzero(moved)[0]), float(moved.sum())] = run.number
         return [
             (run.point, scale * (run.residuals - best.residuals))
             if run.ok and run.residuals is not None
             else None
-            for run in evaluator.map(points)
+            for run in runs
         ]
 
     precision, noise = _rounding_error(problem, best, scale)
@@ -40,9 +49,10 @@ def residual_jacobian(
         _first_step(problem, best.point, int(i), precision)
         for i in np.flatnonzero(~problem.discrete)
     ]
-    return adaptive_jacobian(
+    estimate = adaptive_jacobian(
         differences, best.point, scale.size, columns, lambda: evaluator.remaining, noise
     )
+    return estimate, [(steps.get((each.index, each.dx), 0), each.dx) for each in columns]
 
 
 def _first_step(problem: Problem, point: Array, index: int, precision: float) -> FiniteDifference:

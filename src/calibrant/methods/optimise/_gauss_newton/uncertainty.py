@@ -26,7 +26,6 @@ from calibrant.methods.optimise._gauss_newton.solver import GaussNewtonSolver
 from calibrant.methods.optimise._gauss_newton.subproblem import Subproblem
 from calibrant.methods.optimise._gauss_newton.weight import error_variance
 from calibrant.numerics.finite_differences import JacobianEstimate
-from calibrant.problem.findings import CONFIDENCE
 from calibrant.problem.forecasts import FORECASTS, forecast_rows
 from calibrant.series import Array
 
@@ -34,8 +33,6 @@ from calibrant.series import Array
 _MAX_NOISE = 0.2  # relative, in a column of the Jacobian that is still usable
 _MAX_TRUNCATION_ERROR = 0.01  # relative; a cap on its estimate
 _SIGNIFICANCE = 0.01  # of the chi-squared test that the misfit exceeds what sigma allows
-
-_Z = float(ndtri((1 + CONFIDENCE) / 2))
 
 
 def standard_errors(solver: GaussNewtonSolver) -> Tables:
@@ -121,7 +118,7 @@ def posterior_tables(solver: GaussNewtonSolver, posterior: LinearPosterior, loss
             "parameter": names,
             "state": np.where(solver.jacobian.steps != 0, "known", "unmeasured").tolist(),
             "standard_error": nullable(np.where(solver.jacobian.steps != 0, errors, np.nan)),
-            "margin": nullable(_Z * errors),
+            "margin": nullable(ndtri((1 + problem.uncertainty.level) / 2) * errors),
         },
         "correlations": correlation_table([names[j] for j in informed], covariance, sd[informed]),
         "linearised_at": linearised_at(problem, run, run.number, loss, "posterior"),
@@ -154,8 +151,9 @@ def _forecasts(solver: GaussNewtonSolver, posterior: LinearPosterior) -> Tables:
         ),
     }
     table: dict[str, list[Any]] = {"forecast": names.tolist()}
+    z = ndtri((1 + misfit.problem.uncertainty.level) / 2)
     for prefix, (mean, sd) in moments.items():
-        columns = {"mean": mean, "sd": sd, "lower": mean - _Z * sd, "upper": mean + _Z * sd}
+        columns = {"mean": mean, "sd": sd, "lower": mean - z * sd, "upper": mean + z * sd}
         table |= {prefix + key: nullable(column) for key, column in columns.items()}
     return {FORECASTS: table}
 

@@ -1,0 +1,111 @@
+"""What the intervals rest on: the corrections made to them, or why there are none."""
+
+import math
+from collections.abc import Iterator
+
+from calibrant.diagnostic import Diagnostic
+from calibrant.diagnostics.summary import StudySummary
+from calibrant.diagnostics.uncertainty import Uncertainty, uncertainty_of
+from calibrant.engine.reserve import MAX_FRACTION
+from calibrant.errors import listing
+from calibrant.methods.optimise._covariance.standard_errors import reserved_runs
+from calibrant.methods.optimise._covariance.working import is_likelihood_fit
+from calibrant.wording import counted, joined
+
+_WARNED = 2.0  # the log Bayes factor from which a correction is also a warning; heuristic
+
+# By its column among the errors: what the residuals are, and how the intervals allow for that.
+_PATTERNS = {
+    "autocorrelation": ("autocorrelated", "a fitted model of white noise plus AR(1) errors"),
+    "heteroscedasticity": ("heteroscedastic", "a fitted variance function and the HC3 sandwich"),
+    "dispersion": ("overdispersed", "a quasi-likelihood's dispersion"),
+}
+
+
+def interval_note(summary: StudySummary) -> Diagnostic | None:
+    """For the summary and the verdict: which covariance was used, or why there is none."""
+    if not (found := uncertainty_of(summary)):
+        return _why_missing(summary)
+    if not found.is_corrected:
+        return None
+    kinds = [key for key in _PATTERNS if any(row[key] is not None for row in found.errors)]
+    means = [_PATTERNS[key][1] for key in kinds]
+    if found.kind == "robust":
+        means = ["the HC3 sandwich", *means[: "autocorrelation" in kinds]]
+    allowed = f", for {joined(_PATTERNS[key][0] for key in kinds)} residuals" if kinds else ""
+    return Diagnostic(
+        "parameters",
+        "sound",
+        f"The confidence intervals use a robust covariance{allowed}: {'; '.join(means)}.",
+        f"They are {_widening(found)} times as wide as classic ones.",
+    )
+
+
+def correction_diagnostics(found: Uncertainty) -> Iterator[Diagnostic]:
+    """A warning for each pattern that the residuals clearly show."""
+    for key, (pattern, means) in _PATTERNS.items():
+        least = 0 if key == "dispersion" else _WARNED
+        if not (rows := [row for row in found.errors if (row[key] or 0) > least]):
+            continue
+        size, evidence = "", f"The Bayes factor is {math.exp(min(rows[0][key], 14)):,.0f} or more."
+        if key == "autocorrelation":
+            size = f" ({max(row['lag_1'] for row in rows):.2f} at lag 1)"
+        elif key == "dispersion":
+            size = f" ({max(row[key] for row in rows):.3g} times the likelihood's variance)"
+            evidence = "Pearson's chi-square is significant."
+        effect = (
+            f"the confidence intervals are corrected by {means}. They are {_widening(found)} "
+            "times as wide as classic ones"
+            if found.is_corrected
+            else f"the classic confidence intervals are wrong. Corrected, they would be "
+            f"{_widening(found)} times as wide"
+        )
+        yield Diagnostic(
+            # The verdict has its own tests of the residuals' sizes, which tell outliers apart.
+            None if key == "heteroscedasticity" else "residuals",
+            "doubtful",
+            f"The residuals of {listing(row['term'] for row in rows)} are {pattern}{size}, so "
+            f"{effect}.",
+            evidence,
+            _ADVICE[key],
+        )
+
+
+_ADVICE = {
+    "autocorrelation": "Look in the residuals for what the model leaves out: no interval allows "
+    "for that.",
+    "heteroscedasticity": "A sigma, a transform or a likelihood that suits would narrow them.",
+    "dispersion": 'For counts, the likelihood "negative-binomial" suits better.',
+}
+
+
+def _widening(found: Uncertainty) -> str:
+    factors = [each.widening for each in found.estimates.values() if each.widening] or [1.0]
+    return " to ".join(dict.fromkeys(f"{factor:.1f}" for factor in (min(factors), max(factors))))
+
+
+def _why_missing(summary: StudySummary) -> Diagnostic | None:
+    """Beyond the causes that a search has stored, which are warnings."""
+    problem = summary.problem
+    count = int((~problem.discrete).sum())
+    is_due = summary.kind == "optimiser" and summary.best and count and problem.has_residuals
+    if not is_due or problem.stochastic or "no_uncertainty" in summary.findings.tables:
+        return None
+    own, reserved = summary.runs - summary.earlier, reserved_runs(count)
+    least, need = math.ceil(reserved / MAX_FRACTION), counted(count + 1, "more run")
+    if not (problem.is_least_squares or is_likelihood_fit(problem)):
+        metrics = listing(dict.fromkeys(term.metric_name for term in problem.terms))
+        cause = f"the loss ({metrics}) is neither a sum of squares nor a likelihood"
+        advice = 'Fit by "rmse", "sse" or "nse", or give each target a likelihood and no metric.'
+    elif summary.stopped in ("threshold", "max_time"):
+        cause = f"{summary.stopped} ended the study before the runs for them"
+        advice = f"They take {need} after the search: repeat the study without {summary.stopped}."
+    elif summary.stopped in ("finished", "max_runs", "exhausted"):
+        budget = max(least, own + reserved)
+        cause = f"they take {need} at the best values, and the budget left none for that"
+        advice = f"Raise max_runs to {budget:,} or more: up to {counted(budget - own, 'more run')}."
+    else:
+        cause, advice = f"they take {need} at the end of the search", "Resume the study."
+    return Diagnostic(
+        "parameters", "not judged", f"There are no standard errors: {cause}.", "", advice
+    )
