@@ -7,6 +7,7 @@ function may have the wrong form, the result is then never below that of the HC3
 """
 
 import math
+from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -32,6 +33,7 @@ from calibrant.series import Array, Rows
 # Heuristic constants, checked on benchmarks.coverage. Evidence is a log Bayes factor.
 _AUTOCORRELATED, _HETEROSCEDASTIC = 0.5, 1.5  # the evidence from which each is allowed for
 _WITHOUT_ORDER = 4.0  # more for autocorrelation among keys of text, whose order may mean nothing
+_SHARED = 3.0  # that of a target's experiments together, without the strongest
 _PRIOR_ODDS = 1.5  # of independent errors
 _MIN_DEGREES = 7  # of freedom, for a series to be tested
 _MAX_BASIS = 30  # of the directions that the fit absorbs, those that REML allows for
@@ -39,6 +41,8 @@ _MAX_LEVERAGE = 0.95  # in HC3, which has no estimate for a value that is fitted
 _WHITE_Z, _MIN_WHITE = 4.0, 40  # White's test: its critical value, and the residuals it needs
 _OVERDISPERSED = 0.005  # the significance of Pearson's chi-square
 _EXACT = 1e-6  # the residuals' size over the values', below which they are the solver's error
+
+_EVIDENCE = ("autocorrelation", "heteroscedasticity", "dispersion")
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,11 +86,17 @@ def series_errors(problem: Problem, fit: Linearisation, classic: Covariance) -> 
         for number, rows in enumerate(term_rows(problem))
         if (test := _test(problem, number, fit, np.flatnonzero(is_grouped[rows]) + rows.start))
     ]
-    # Among many series, one must stand out further, unless all together show the pattern.
-    margin = math.log(max(len(tests), 1))
-    pooled = sum((test.coarse.log_ratios for test in tests if test.coarse), np.zeros(1))
-    is_shared = len(tests) > 1 and errors.log_bayes_factor(pooled) > _AUTOCORRELATED + margin
-    return [test.concluded(margin, is_shared, classic.influence) for test in tests]
+    # Among many series, one must stand out further, unless its target's others show the pattern.
+    margin, grids = math.log(max(len(tests), 1)), defaultdict(list)
+    for test in tests:
+        if test.coarse:
+            grids[test.term.name].append(test.coarse.log_ratios)
+    shared = {
+        name
+        for name, own in grids.items()
+        if own[1:] and errors.log_bayes_factor(np.sum(sorted(own, key=np.max)[:-1], 0)) > _SHARED
+    }
+    return [test.concluded(margin, test.term.name in shared, classic.influence) for test in tests]
 
 
 def corrected_covariance(
@@ -157,9 +167,6 @@ def errors_table(
     return {key: [record[key] for record in records] for key in keys}
 
 
-_EVIDENCE = ("autocorrelation", "heteroscedasticity", "dispersion")
-
-
 def sequence_of(pairs: Pairing) -> tuple[Rows, Array, Array]:
     """The pairs' order; and in it their lags, with 0 at a repeat, and positions from 0 to 1."""
     (order, lags), axis = pairs.sequence, axis_of(pairs.keys)
@@ -177,7 +184,7 @@ class _Test:
     def __init__(
         self, number: int, term: Term, rows: Rows, series: ResidualSeries, known: float | None
     ) -> None:
-        self._number, self._term, self._rows, self._series = number, term, rows, series
+        self._number, self.term, self._rows, self._series = number, term, rows, series
         self._known, self._function, self._unequal = known, CONSTANT, -math.inf
         is_normal = not term.by_likelihood or type(term.likelihood) in (Normal, Lognormal)
         self._may_vary = is_normal and known is None
@@ -190,12 +197,12 @@ class _Test:
     def concluded(self, margin: float, is_shared: bool, influence: Array) -> SeriesErrors:
         """With thresholds raised by `margin`. Autocorrelation that `is_shared` needs no more."""
         series, coarse, function = self._series, self.coarse, self._function
-        assert self._term.calibration is not None
+        assert self.term.calibration is not None
         evidence, unequal = -math.inf, self._unequal
         if coarse:
             evidence = errors.log_bayes_factor(coarse.log_ratios) - margin
-            evidence = max(evidence, _WITHOUT_ORDER) if is_shared else evidence
-            evidence -= _WITHOUT_ORDER * (self._term.calibration.axis_name is None)
+            evidence = max(evidence, _SHARED) if is_shared else evidence
+            evidence -= _WITHOUT_ORDER * (self.term.calibration.axis_name is None)
         coarse = coarse if evidence > _AUTOCORRELATED else None
         if coarse and self._may_vary:  # a slow swing looks like a change in variance
             function, unequal = errors.fit_variance_function(series, coarse.best)
@@ -223,7 +230,7 @@ class _Test:
         """Pearson's chi-square over its degrees of freedom, for counts that vary too much."""
         from scipy.special import chdtri
 
-        term, series = self._term, self._series
+        term, series = self.term, self._series
         if not (term.by_likelihood and isinstance(term.likelihood, Poisson | Exponential)):
             return None
         # A mean near 0 gives a residual of any size.
