@@ -368,10 +368,10 @@ def test_abc_finds_residuals_that_the_models_noise_cannot_explain(wave, status):
 def test_a_search_is_judged_by_its_own_runs_in_a_shared_store(tmp_path):
     keys = {"parameters": BOUNDS, "metric": "mae", "store": tmp_path / "runs.db"}
     fit(method="sobol", max_runs=8, **keys)
-    result = fit(method="dds", max_runs=60, **keys)
+    result = fit(method="climb", max_runs=60, **keys)  # which takes no warm start
 
     assert "The last 20 runs" in said(result, "convergence")
-    assert "60 by dds with seed 1, and 8 by other methods" in str(result)
+    assert "60 by climb with seed 1, and 8 by other methods" in str(result)
 
 
 def test_an_outlier_is_named_unless_the_metric_withstands_it():
