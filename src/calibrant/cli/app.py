@@ -305,17 +305,23 @@ def report(
 @app.command()
 def init(
     folder: Annotated[
-        Path | None, typer.Argument(metavar="[DIR]", help="Default: here, or the example's name.")
+        Path | None,
+        typer.Argument(
+            metavar="[DIR]", help="Default: here, or the example's name. Or an FMU, for its study."
+        ),
     ] = None,
     example: Annotated[
         str | None, typer.Option(metavar="NAME", help="A whole example, such as influenza.")
     ] = None,
 ) -> None:
-    """Write a commented starter study, or a whole example."""
+    """Write a commented starter study, a study of an FMU, or a whole example."""
     with handling_errors():
-        from calibrant.cli.scaffold import write_example
+        from calibrant.cli.scaffold import write_example, write_fmu_study
 
-        typer.echo(write_example(example, folder))
+        if folder and folder.suffix.lower() == ".fmu" and example is None:
+            typer.echo(write_fmu_study(folder))
+        else:
+            typer.echo(write_example(example, folder))
 
 
 @app.command()

@@ -46,6 +46,24 @@ def write_example(name: str | None, folder: Path | None) -> str:
     )
 
 
+def write_fmu_study(file: Path) -> str:
+    """Save a study of an FMU beside it, overwriting nothing."""
+    from calibrant.formats.fmu.starter import study_text
+    from calibrant.models.fmu.description import read_description
+
+    if not file.is_file():
+        beside = [each.name for each in file.parent.glob("*.fmu")]
+        raise StudyError(f"there is no file {file}.{suggestion(file.name, beside)}")
+    text, study = study_text(read_description(file), file.name), file.with_name("study.toml")
+    if study.exists():
+        raise StudyError(f"{study} exists already. Rename it, or move the FMU to a new folder.")
+    study.write_text(text, encoding="utf-8")
+    return (
+        f"Wrote {study}\nIn it, keep the parameters to fit, and name your observations.\n"
+        f"Next: calibrant check {shlex.quote(study.as_posix())}"
+    )
+
+
 def write_converted(file: Path, to: Path | None) -> str:
     """Save another tool's input as a study file, overwriting nothing."""
     from calibrant.formats.study_file import convert, find_study_file

@@ -63,16 +63,17 @@ def _study(
     readers = {
         name: as_reader(own, ("targets", name))
         for name, own in keys.items()
-        if not settings.function and (own.simulated is not None or not settings.outputs)
+        if not (settings.function or settings.fmu)
+        and (own.simulated is not None or not settings.outputs)
     }
     targets = {
         name: as_target(own, observed[name], readers.get(name), parameters, home, ("targets", name))
         for name, own in keys.items()
     }
-    model: Model
+    model: Model | None = None  # an FMU's is made from the problem
     if settings.function:
         model = FunctionModel(settings, space, function, None if function else home, left_out)
-    else:
+    elif not settings.fmu:
         if not targets:
             raise StudyError(
                 "there are none. Add [targets.NAME] for an output to fit.", at=("targets",)
@@ -103,10 +104,14 @@ def _study(
         },
         top.penalties,
         top.loss.combine,
-        model.stochastic,
+        model.stochastic if model else bool(settings.stochastic),
         uncertainty=top.uncertainty,
     )
     top.uncertainty.check(problem.terms)
+    if model is None:
+        from calibrant.formats.fmu.assembly import fmu_model
+
+        model = fmu_model(settings, problem, home, left_out)
     if isinstance(model, CommandModel):
         for values in _examples(problem):
             model.check(Task(1, 1, problem.inputs(values)))

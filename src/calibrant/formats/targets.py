@@ -184,7 +184,7 @@ def _observed(given: Any, sigma: Any, experiment: str, home: Path, place: KeyPat
         keys = {key: value for key, value in given.items() if key != "values"}
         time, given = validated(TimeKeys, keys, (*place, "observed")), given["values"]
     elif isinstance(given, Mapping):
-        keys = _for_experiment(given, experiment)
+        keys = for_experiment(given, experiment)
         time = source = validated(ObservedFile, keys, (*place, "observed"))
     with located((*place, "observed")):
         series = read_series(existing(home, source.file), source) if source else _from_python(given)
@@ -247,9 +247,10 @@ def _from_python(given: Any) -> Series:
         ) from None
 
 
-def _for_experiment(keys: Any, experiment: str) -> Any:
+def for_experiment(keys: Any, experiment: str) -> Any:
+    """Keys with `{{experiment}}` filled in, at any depth."""
     if isinstance(keys, Mapping):
-        return {key: _for_experiment(value, experiment) for key, value in keys.items()}
+        return {key: for_experiment(value, experiment) for key, value in keys.items()}
     if isinstance(keys, list):
-        return [_for_experiment(each, experiment) for each in keys]
+        return [for_experiment(each, experiment) for each in keys]
     return fill_experiment(keys, experiment) if isinstance(keys, str) else keys

@@ -61,7 +61,7 @@ def add_input(document: Document, name: str) -> None:
     template = unused_path(path.with_name(f"{path.name}.tpl"))
     literal = escaped(text)
     keys: dict[KeyPath, Any] = {}
-    if not document.table("model").keys() & {"command", "commands", "function"}:
+    if not document.table("model").keys() & {"command", "commands", "function", "fmu"}:
         for files in ([], spare_files(document)):
             if len(commands := commands_for(document.home, [name], files)) == 1:
                 keys.setdefault(("model", "command"), commands[0])
@@ -80,7 +80,7 @@ def wanted_files(document: Document, printed: str) -> list[str]:
     """The files that a run lacks, though a template or what the model `printed` names them."""
     model = document.table("model")
     is_sound = all(isinstance(model.get(key, []), list) for key in ("files", "links"))
-    if not is_sound or model.keys() & {"function", "in_place", "folder"}:
+    if not is_sound or model.keys() & {"function", "fmu", "in_place", "folder"}:
         return []
     texts = [re.sub(r"(?m)^Command: .*", "", printed)]
     for name in templates_of(document):

@@ -153,7 +153,8 @@ def _runnable(document: Document) -> Study:
     try:
         return read_study(document.path)
     except CalibrantError:
-        if document.kind != "study" or document.unreadable or "function" in document.table("model"):
+        has_no_files = document.table("model").keys() & {"function", "fmu"}
+        if document.kind != "study" or document.unreadable or has_no_files:
             raise
     tables = document.tables | {"targets": _NO_TARGET, "method": {}, "loss": {}}
     for experiment in document.table("experiments").values():

@@ -1,20 +1,21 @@
 """The keys of `[model]`."""
 
-from typing import Self
+from typing import Any, Self
 
-from pydantic import Field, NonNegativeInt, PositiveFloat, model_validator
+from pydantic import Field, FiniteFloat, NonNegativeInt, PositiveFloat, model_validator
 
 from calibrant.errors import StudyError
 from calibrant.models.readers.instructions import InstructionsReader
 from calibrant.study_keys import Keys
 
-_KINDS = ("command", "commands", "function")
+_KINDS = ("command", "commands", "function", "fmu")
 _FOR_COMMANDS = ("templates", "arrays", "outputs", "folder", "links", "shell", "in_place")
 _FOR_FUNCTIONS = ("vectorized", "isolate")
+_FOR_FMUS = ("inputs", "start_time", "stop_time", "step_size", "tolerance")
 
 
 class ModelSettings(Keys):
-    """The simulator: a command, several in turn, or a Python function."""
+    """The simulator: a command, several in turn, a Python function, or an FMU."""
 
     command: str | list[str] | None = Field(
         None, description="The program and its arguments. `./name` is found beside the study file."
@@ -23,6 +24,9 @@ class ModelSettings(Keys):
         None, min_length=1, description="Several commands, run in turn in one folder."
     )
     function: str | None = Field(None, description="A Python function, as `file.py:name`.")
+    fmu: str | None = Field(
+        None, description="An FMU, of FMI 2 or 3. Parameters and targets are its variables."
+    )
     templates: dict[str, str] = Field({}, description="Each file to write, and its template.")
     arrays: dict[str, str] = Field(
         {}, description="Each file to write, and the array that it holds, such as `k.npy = k`."
@@ -59,15 +63,41 @@ class ModelSettings(Keys):
     version: str | int | float | None = Field(
         None, description="Change this when the model changes in a way that Calibrant cannot see."
     )
+    inputs: str | dict[str, Any] | None = Field(
+        None,
+        description="An FMU's input series: a table with time and a column for each, or a table "
+        "for each by name. A table takes the keys of `observed`.",
+    )
+    start_time: FiniteFloat | None = Field(
+        None, description="When an FMU's simulation starts. Default: its own, or 0."
+    )
+    stop_time: FiniteFloat | None = Field(
+        None,
+        description="When it stops. Default: the FMU's own, or the last observation if later.",
+    )
+    step_size: FiniteFloat | None = Field(
+        None,
+        gt=0,
+        description="An FMU's longest communication step, and its output interval. Default: from "
+        "the FMU's own, for at most 1,000 steps.",
+    )
+    tolerance: float | None = Field(
+        None,
+        gt=0,
+        lt=1,
+        description="The relative tolerance of an FMU's solver. Default: the FMU's own, or for "
+        "model exchange 1e-8.",
+    )
 
     @model_validator(mode="after")
     def _check(self) -> Self:
         if sum(getattr(self, kind) is not None for kind in _KINDS) != 1:
-            raise StudyError("give exactly one of command, commands and function.")
-        kind = "function" if self.function else "command"
-        for key in _FOR_COMMANDS if self.function else _FOR_FUNCTIONS:
+            raise StudyError("give exactly one of command, commands, function and fmu.")
+        kind = "a function" if self.function else "an FMU" if self.fmu else "a command"
+        own = {"a command": _FOR_COMMANDS, "a function": _FOR_FUNCTIONS, "an FMU": _FOR_FMUS}
+        for key in (key for other, keys in own.items() if other != kind for key in keys):
             if getattr(self, key):
-                raise StudyError(f'"{key}" does not apply to a {kind}. Remove it.')
+                raise StudyError(f'"{key}" does not apply to {kind}. Remove it.')
         if self.folder is not None and self.in_place:
             raise StudyError("folder runs the model in copies, and in_place does not. Remove one.")
         return self

@@ -13,11 +13,22 @@ def show_model(page: Page) -> None:
     document, form = page.document, Form(page, ("model",), ModelSettings)
     templates = document.table("model", "templates")
     files = spare_files(document)
-    form.redraw_keys = ("function", "commands", "templates")
+    form.redraw_keys = ("function", "fmu", "commands", "templates")
     if "function" in form.values:
         heading("Model", "The function that is called for each run.")
         with card("Python function"):
             form.field("function")
+            form.errors()
+            form.more()
+        return
+    if "fmu" in form.values:
+        heading("Model", "The FMU that is simulated. Parameters and targets are its variables.")
+        with card("FMU"):
+            form.field("fmu")
+            form.field("inputs")
+            with box("fields two"):
+                form.field("start_time")
+                form.field("stop_time")
             form.errors()
             form.more()
         return

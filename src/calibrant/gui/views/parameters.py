@@ -65,6 +65,8 @@ def show_parameters(page: Page) -> None:
                 how = "Click a blue number." if templates else "Pick an input file under Model."
                 if "function" in document.table("model"):
                     how = "Add one for each of the function's arguments."
+                elif "fmu" in document.table("model"):
+                    how = "Add one for each of the FMU's variables to fit."
                 notice(f"There are none yet. {how}")
             Form(page, ("parameters",)).errors()
 

@@ -45,7 +45,7 @@ _UNSET = "None: minimise the output itself"
 def show_targets(page: Page) -> None:
     """Draw it."""
     names, draw_pager = paged(page, "targets", _CARDS)
-    is_function = "function" in page.document.table("model")
+    is_function = bool(page.document.table("model").keys() & {"function", "fmu"})
 
     heading("Targets", "Pick an output of the model, and the observations that it should match.")
     show_trial(page, partial(_ask_target, page))

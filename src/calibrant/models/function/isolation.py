@@ -12,7 +12,6 @@ from pathlib import Path
 from typing import Any
 
 from calibrant.errors import OutputError, printable
-from calibrant.models.function.call import Call
 from calibrant.models.function.file_locks import LockWait
 from calibrant.models.function.serialisation import pickled, serialisation_error
 from calibrant.models.model import Outcome, Task
@@ -58,10 +57,15 @@ class WorkerPool:
     """Starts a process whenever none is idle. `make_call` is run in each to get the function."""
 
     def __init__(
-        self, make_call: Callable[[], Call], timeout: float | None, workers: int, scratch: Path
+        self,
+        make_call: Callable[[], Callable[[Sequence[Task]], list[Outcome]]],
+        timeout: float | None,
+        workers: int,
+        scratch: Path,
+        subject: str = "the function",
     ) -> None:
         self._make_call, self._timeout = make_call, timeout
-        self._scratch = scratch
+        self._scratch, self._subject = scratch, subject
         self._lock_file = str(scratch / "files.lock") if workers > 1 else ""
         self._warned = False
         self._payload = pickled(make_call, by_value=False)
@@ -89,7 +93,7 @@ class WorkerPool:
         self._supervisor.kill(worker.tag, worker.process)
         worker.close()
         cause = watch.kill_reason or f"crashed: its process {exit_cause(worker.process.returncode)}"
-        error, seconds = OutputError(f"the function {cause}"), time.perf_counter() - started
+        error, seconds = OutputError(f"{self._subject} {cause}"), time.perf_counter() - started
         detail = tail(worker.log)
         worker.log.unlink(missing_ok=True)
         return [Outcome(task.number, {}, error, detail, seconds) for task in tasks]
