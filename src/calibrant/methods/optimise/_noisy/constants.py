@@ -17,6 +17,8 @@ SIGMA_LIMIT = 0.05  # the first cap on its deviations, as a share of each plausi
 SIGMA_DECREASE, SIGMA_INCREASE = 0.75, 1.15  # factors on that cap, after a poor fit and a good one
 MAX_SIGMA = 0.1
 STEP_DECAY = 1.0  # the trust radius is divided by 1 + this times the level
+MIN_GAIN_FACTOR, MAX_GAIN_FACTOR = 0.2, 4.0  # on a step; it halves on a reversal, and else grows
+GAIN_INCREASE = 1.5
 REJECTION = 2.5  # deviations of the noise by which a step may raise the loss
 BACKTRACK, MAX_BACKTRACKS = 0.3, 3  # the factor on a step that raises it more
 GOOD_FIT, LACK_OF_FIT = 1.2, 2  # the regression's residual variance, over the noise's
@@ -25,7 +27,7 @@ MEMORY, LEARNING_RATE = 0.3, 0.7  # weights of the old and the new covariance
 # The trust-region descent that comes before an ensemble.
 GLOBAL_RADIUS, TOLERANCE = 0.3, 1e-6
 WINDOWS, MIN_GAIN = 2, 2  # it ends when so many windows of runs gain fewer deviations of the noise
-NOISE_DECREASE = 4  # but goes on if the noise has fallen by this factor
+RESTART_GAIN = 10  # and restarts if it has gained so many in all
 
 # Multistart of ensembles.
 SCREENING_LEVEL, INTERIM_LEVEL = 1, 2  # of each; of one that leads

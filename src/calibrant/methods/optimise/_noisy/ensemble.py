@@ -41,6 +41,7 @@ class EnsembleGaussNewton:
         self._members: list[EvaluatedPoint] = []
         self._generations = 0  # at this level
         self._accepted = start.unit, math.inf  # the last centre that was run, and its loss
+        self._gain, self._last_step = 1.0, np.zeros(self._limits.size)
         self._predicted = start.residuals
         self.centre, self.loss, self.level = start.unit.copy(), start.loss, 0
         self.best, self.loss_noise = start, objective.noise.loss
@@ -141,16 +142,21 @@ class EnsembleGaussNewton:
         """Move the centre to the model's minimiser, in a trust region that covers the ensemble."""
         objective, cube, free = self._objective, self._objective.cube, self._free
         normals, slack = linearise_constraints(objective, self.centre, free)
+        radius = (1 + math.sqrt(free.sum())) / (1 + const.STEP_DECAY * self.level)
+        radius *= max(self._gain, 1.0)
         region = TrustRegion(
-            (1 + math.sqrt(free.sum()))
-            / (1 + const.STEP_DECAY * self.level)
-            * np.sqrt(self._covariance.diagonal()),
+            radius * np.sqrt(self._covariance.diagonal()),
             const.FRACTION_TO_BOUNDARY * np.minimum(cube.low - self.centre, 0.0)[free],
             const.FRACTION_TO_BOUNDARY * np.maximum(cube.high - self.centre, 0.0)[free],
             normals[:, free],
             const.FRACTION_TO_BOUNDARY * np.maximum(slack, 0.0),
         )
         step = minimise_model(objective, model, region, np.zeros(free.sum()))
+        # Steps that reverse are noise or overshoot, and those that persist too short; Kesten (1958).
+        turn = (model.coefficients @ step) @ (model.coefficients @ self._last_step)
+        gain = self._gain * (const.GAIN_INCREASE if turn >= 0 else 0.5)
+        self._gain = min(max(gain, const.MIN_GAIN_FACTOR), const.MAX_GAIN_FACTOR)
+        self._last_step = step = step * min(self._gain, 1.0)
         trial = self.centre.copy()
         trial[free] += step
         feasible = restore_feasibility(objective, trial, np.where(free & ~cube.discrete, 1.0, 0.0))

@@ -2,6 +2,7 @@
 
 import itertools
 
+import numpy as np
 from numpy.random import Generator
 
 from calibrant.methods.optimise._cma_search import CmaSearch
@@ -12,7 +13,7 @@ from calibrant.methods.optimise._noisy.ensemble import EnsembleGaussNewton
 from calibrant.methods.optimise._objective.noise import estimate_noise
 from calibrant.methods.optimise._objective.objective import EvaluatedPoint, ScaledObjective
 from calibrant.methods.optimise._objective.starts import StartSampler
-from calibrant.methods.optimise._trust_region.constants import LOCAL_RADIUS
+from calibrant.methods.optimise._trust_region.constants import LOCAL_RADIUS, MAGNITUDE_EXTENT
 from calibrant.methods.optimise._trust_region.solver import TrustRegionSolver
 from calibrant.numerics.cma import default_population
 
@@ -89,16 +90,20 @@ def _descend(
     radius = LOCAL_RADIUS if relative else const.GLOBAL_RADIUS
     workers = objective.evaluator.workers
     solver = TrustRegionSolver(objective, start, radius, workers, relative=relative)
+    if relative:  # a value that has come near zero says nothing of its scale
+        at_start = MAGNITUDE_EXTENT * objective.cube.magnitude(objective.problem.start)
+        solver.points.extent = np.clip(at_start, solver.points.extent, 1.0)
+        solver.points.scale = solver.points.extent.copy()
     extent = solver.points.extent.copy()  # which the solver may widen to the whole cube
     while True:
-        before = objective.noise
+        before, loss = objective.noise, solver.centre.loss
         while not solver.stopped:
             if solver.recent_reduction(const.WINDOWS) < const.MIN_GAIN * before.loss:
                 break
             solver.iterate(const.TOLERANCE)
-        # The noise in the loss tends to fall with the loss, and then more can be gained.
+        # Noise shrinks the radius too soon, so restart for as long as that pays.
         objective.noise = estimate_noise(objective, solver.centre, solver.points.scale, rng)
-        if not 0 < const.NOISE_DECREASE * objective.noise.loss < before.loss:
+        if not loss - solver.centre.loss > const.RESTART_GAIN * objective.noise.loss > 0:
             break
         solver.restart(LOCAL_RADIUS)
     return EnsembleGaussNewton(objective, rng, solver.centre, extent, solver.jacobian())
