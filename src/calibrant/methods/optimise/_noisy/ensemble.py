@@ -152,7 +152,7 @@ class EnsembleGaussNewton:
             const.FRACTION_TO_BOUNDARY * np.maximum(slack, 0.0),
         )
         step = minimise_model(objective, model, region, np.zeros(free.sum()))
-        # Steps that reverse are noise or overshoot, and those that persist too short; Kesten (1958).
+        # A reversal is noise or overshoot, and a steady course too short a step; Kesten (1958).
         turn = (model.coefficients @ step) @ (model.coefficients @ self._last_step)
         gain = self._gain * (const.GAIN_INCREASE if turn >= 0 else 0.5)
         self._gain = min(max(gain, const.MIN_GAIN_FACTOR), const.MAX_GAIN_FACTOR)
