@@ -88,9 +88,11 @@ class ReferenceTable:
         """The distances of successful runs, which need not be in the table."""
         if self.distance.scales is None:
             return np.array([run.loss for run in runs])
-        return self.distance(
-            np.array([run.residuals for run in runs]), np.array([run.scores for run in runs])
-        )
+        return self.distance(self._residuals_of(runs), np.array([run.scores for run in runs]))
+
+    def _residuals_of(self, runs: list[Run]) -> Array:
+        """Simulated values are censored as the observed ones are: a limit that is met gives 0."""
+        return self.problem.clipped(np.array([run.residuals for run in runs]))
 
     @property
     def _columns(self) -> Array:
@@ -122,7 +124,7 @@ class ReferenceTable:
         runs, self._pending = self._pending, []
         if not runs:
             return
-        residuals = np.array([run.residuals for run in runs])
+        residuals = self._residuals_of(runs)
         if not self._size:  # memory that is never written to costs nothing
             width, terms = residuals.shape[1], len(runs[0].scores)
             rows = max(_BLOCK, _MAX_RESIDUALS // (width + terms))

@@ -8,7 +8,7 @@ from calibrant.methods.infer._history_matching.history import (
     min_training_points,
 )
 from calibrant.methods.infer._history_matching.nroy import PARTICLES
-from calibrant.methods.infer._history_matching.outputs import MatchedOutputs, implausibility
+from calibrant.methods.infer._history_matching.outputs import MatchedOutputs
 from calibrant.methods.infer._history_matching.wave_runs import ModelVariance, WaveRuns, features
 from calibrant.numerics.gaussian_process import GaussianProcess
 from calibrant.problem.space import Space
@@ -98,7 +98,7 @@ class _EmulatedImplausibility:
         if self._model_variance:
             variance += self._model_variance(points)
         return self._outputs.overall(
-            implausibility(residuals, self._variance + variance) * self.valid
+            self._outputs.implausibility(residuals, self._variance + variance) * self.valid
         )
 
 

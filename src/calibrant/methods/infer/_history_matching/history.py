@@ -9,7 +9,7 @@ import numpy as np
 from numpy.random import Generator
 
 from calibrant.methods.infer._history_matching.nroy import MIN_CUT, NroySpace, Score
-from calibrant.methods.infer._history_matching.outputs import MatchedOutputs, implausibility
+from calibrant.methods.infer._history_matching.outputs import MatchedOutputs
 from calibrant.methods.infer._history_matching.wave_runs import (
     ModelVariance,
     NearestNeighbours,
@@ -127,7 +127,7 @@ class HistoryMatch(ABC):
 
     def implausibilities(self, design: WaveRuns) -> Array:
         """The implausibility of each value at points that have been run."""
-        return implausibility(design.residuals, self._variance_of(design))
+        return self.outputs.implausibility(design.residuals, self._variance_of(design))
 
     def samples(self) -> Samples | None:
         """The runs that match and, if they are few, any other points that are not ruled out."""

@@ -91,7 +91,7 @@ def _why_ruled_out(history: HistoryMatch, result: WaveResult) -> str:
     """The values that no run comes near, or else those that rule out the closest run."""
     outputs, design = history.outputs, result.design
     lowest, highest = (outputs.observed + ends for ends in (history.lowest, history.highest))
-    gaps = np.maximum(np.maximum(history.lowest, -history.highest), 0) / result.deviation
+    gaps = np.abs(outputs.clipped(np.clip(0, history.lowest, history.highest))) / result.deviation
     if unreached := _worst(history, gaps, lambda i: f"{lowest[i]:.4g} to {highest[i]:.4g}"):
         return f"No run comes near {unreached}."
     row = int(np.argmin(outputs.overall(result.implausibility)))

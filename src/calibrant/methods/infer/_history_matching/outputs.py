@@ -105,6 +105,17 @@ class MatchedOutputs:
         """A run's simulated less observed values."""
         return residuals[self.indices] * self._sigma
 
+    def clipped(self, residuals: Array) -> Array:
+        """The residuals, with 0 where an observation is a limit that is met."""
+        return (
+            np.where(self._sides * residuals > 0, 0, residuals) if self._sides.any() else residuals
+        )
+
+    def implausibility(self, residuals: Array, variance: Array) -> Array:
+        """|simulated - observed| / sqrt(variance); Craig et al. (1997). One row a point."""
+        distance: Array = np.abs(self.clipped(residuals)) / np.sqrt(variance)
+        return distance
+
     def overall(self, implausibilities: Array) -> Array:
         """The implausibility of each point, from that of each of its values."""
         largest: Array = np.max(
@@ -124,7 +135,7 @@ class MatchedOutputs:
         variance = self.variance.copy()
         for part in self.parts:
             if part.source == "misfit":
-                squares = np.sort(residuals[part.columns] ** 2)
+                squares = np.sort(self.clipped(residuals)[part.columns] ** 2)
                 large = squares[-self._rank_of(part)]
                 variance[part.columns] = max(squares.mean(), large / 4, variance[part.columns[0]])
         return variance
@@ -141,14 +152,12 @@ class MatchedOutputs:
         return next((group.nth for group in self.groups if group.parts == [part]), 1)
 
     @cached_property
+    def _sides(self) -> Array:
+        return np.concatenate([part.pairs.sides[part.rows] for part in self.parts])
+
+    @cached_property
     def _sigma(self) -> Array:
         return np.concatenate([part.pairs.sigma[part.rows] for part in self.parts])
-
-
-def implausibility(residuals: Array, variance: Array) -> Array:
-    """|simulated - observed| / sqrt(variance); Craig et al. (1997). One row a point."""
-    distance: Array = np.abs(residuals) / np.sqrt(variance)
-    return distance
 
 
 def values_per_series(sizes: list[int], limit: int | None) -> int:
