@@ -26,6 +26,12 @@ from calibrant.report.figures.style import (
 )
 from calibrant.series import Array
 
+_MARKERS = {
+    0: ("circle", ""),
+    -1: ("triangle-down", ", upper limit"),
+    1: ("triangle-up", ", lower limit"),
+}
+
 
 def observed_and_simulated(pairs: PlottedPairs) -> Figure:
     """Observed and simulated values against the key, with validation shaded."""
@@ -127,24 +133,30 @@ def _band(
 def _by_range(
     pairs: PlottedPairs, x: list[Any], y: Array, what: str, ink: str
 ) -> list[dict[str, Any]]:
-    """Markers for calibration and validation, told apart by colour unless series need that."""
+    """Markers for calibration and validation, told apart by colour unless series need that.
+
+    An upper limit is a triangle that points down, and a lower one points up.
+    """
     traces = []
-    for number, name in enumerate(pairs.group_names):
-        for is_validation, words, colour in (
-            (False, what, ink),
-            (True, f"{what}, validation", AMBER),
-        ):
-            rows = np.flatnonzero((pairs.group == number) & (pairs.is_validation == is_validation))
-            trace = points(
-                [x[row] for row in rows],
-                numbers(y[rows]),
-                f"{name}: {words}" if name else words,
-                color=GROUP_COLOURS[number] if name else colour,
-                symbol="circle-open" if name and is_validation else "circle",
-                size=dot_size(pairs.x.size),
-                opacity=0.75,
-            )
-            traces.append(trace | {"showlegend": not (name and is_validation and pairs.spans)})
+    for (number, name), is_validation, (side, (symbol, limit)) in itertools.product(
+        enumerate(pairs.group_names), (False, True), _MARKERS.items()
+    ):
+        words = what + limit + ", validation" * is_validation
+        rows = np.flatnonzero(
+            (pairs.group == number) & (pairs.is_validation == is_validation) & (pairs.sides == side)
+        )
+        if side and not rows.size:
+            continue
+        trace = points(
+            [x[row] for row in rows],
+            numbers(y[rows]),
+            f"{name}: {words}" if name else words,
+            color=GROUP_COLOURS[number] if name else AMBER if is_validation else ink,
+            symbol=f"{symbol}-open" if name and is_validation else symbol,
+            size=dot_size(pairs.x.size) + 3 * abs(side),
+            opacity=0.75,
+        )
+        traces.append(trace | {"showlegend": not (name and is_validation and pairs.spans)})
     return traces
 
 

@@ -24,7 +24,7 @@ class PlottedPairs:
 
     `group` numbers the series that the key's other columns tell apart, such as wells, and `segment`
     the parts that a line may join. `spans` are where validation lies. `rows` are the pairs'
-    places in the fits, joined end to end.
+    places in the fits, joined end to end. `sides` is -1 for an upper limit and 1 for a lower one.
     """
 
     quantity: str
@@ -35,6 +35,7 @@ class PlottedPairs:
     observed: Array
     simulated: Array
     residual: Array
+    sides: Array
     is_validation: NDArray[np.bool_]
     group: Rows
     group_names: list[str]
@@ -84,6 +85,7 @@ def pairs_of(fits: Sequence[Fit], most: int = 4000) -> PlottedPairs:
         observed=observed[rows],
         simulated=simulated[rows],
         residual=residual[rows],
+        sides=np.concatenate([pairing.sides for pairing in pairings])[rows],
         is_validation=is_validation[rows],
         group=group,
         group_names=group_names,
