@@ -33,3 +33,13 @@ def test_a_column_that_seems_meant_for_a_key_is_refused(tmp_path, column, key):
 def test_a_title_with_a_comma_is_not_the_header(tmp_path, title, separator):
     table = "name,value\na,1\n".replace(",", separator)
     assert read(tmp_path, f"{title}\n{table}") == {"a": {"value": 1}}
+
+
+@pytest.mark.parametrize(
+    ("last", "names"),
+    [("Total,1,5", "ab"), ("Sum:,,", "ab"), ("total,1,9", ["a", "b", "total"])],
+)
+def test_a_last_row_of_sums_is_no_parameter(tmp_path, last, names):
+    with collecting() as notes:
+        assert list(read(tmp_path, f"name,min,max\na,0,2\nb,1,3\n{last}\n")) == list(names)
+    assert len(notes) == 3 - len(names)

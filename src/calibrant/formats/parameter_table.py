@@ -1,5 +1,6 @@
 """Parameters from a table with a row for each."""
 
+import math
 import re
 import tomllib
 from collections.abc import Collection
@@ -23,6 +24,8 @@ _SYNONYMS = {
     "scale": r"log|logscale|transform(?:ation)?|partrans",
     "value": r"fixed",
 }
+_TOTAL = re.compile(r"(?:grand )?(?:totals?|sum)\s*:?", re.IGNORECASE)
+_ROUNDING = 1e-3  # heuristic: a spreadsheet saves a sum as it shows it
 _MISSPELT = 0.8  # heuristic: difflib's ratio for "strat" and "start"
 
 
@@ -38,8 +41,23 @@ def read_parameter_table(path: Path) -> dict[str, dict[str, Any]]:
         if name in found:
             raise StudyError(f'{path.name}: "{name}" has two rows. Remove one.')
         found[name] = {key: _from_cell(key, cell) for key, cell in record.items() if key in keys}
+    if _ends_in_totals(found):
+        warn(Diagnostic.note(f'{path.name}: the row "{found.popitem()[0]}" is passed over.'))
     _check_other_columns(path, dict.fromkeys(key for each in records for key in each), keys)
     return found
+
+
+def _ends_in_totals(rows: dict[str, dict[str, Any]]) -> bool:
+    """Whether the last row is named like a total, and has no key but sums of the rows above."""
+    if len(rows) < 3 or not _TOTAL.fullmatch(list(rows)[-1]):
+        return False
+    *above, last = rows.values()
+    columns = {key: [row.get(key, 0) for row in above] for key in last}
+    return all(
+        all(type(cell) in (int, float) for cell in (last[key], *cells))
+        and math.isclose(last[key], sum(cells), rel_tol=_ROUNDING)
+        for key, cells in columns.items()
+    )
 
 
 def _check_other_columns(path: Path, columns: Collection[str], keys: Collection[str]) -> None:
