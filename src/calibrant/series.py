@@ -50,6 +50,7 @@ class TimeAxis:
         unit: That of a key of elapsed times, if it is known.
         is_shifted: Whether the user has moved the times.
         jump: Which row stands at the very time of a jump, if the user has said.
+        has_short_years: Whether the years have two digits, and their century was assumed.
         doubts: What the source left open, as warnings for whoever pairs it.
     """
 
@@ -62,6 +63,7 @@ class TimeAxis:
     unit: str = ""
     is_shifted: bool = False
     jump: Literal["", "first", "last"] = ""
+    has_short_years: bool = False
     doubts: tuple[str, ...] = ()
 
 

@@ -292,3 +292,115 @@ def test_ordinary_values_are_no_sentinels(values):
 def test_a_logarithm_takes_an_offset():
     result = compare([0, 1], [0, 3], transform="log", offset=1, metric="mae")
     assert result.loss == pytest.approx(np.log(2) / 2)
+
+
+def keyed(values, keys, name):
+    return pd.Series(values, pd.Index(keys, name=name), dtype=float)
+
+
+def test_quarters_are_not_taken_for_months():
+    quarters = DAILY["2019":].resample("QE").sum()
+    assert 'aggregate = { by = "mean" }' in warning(DAILY, quarters)
+    assert "leave out aggregate.every" in warning(DAILY, quarters, aggregate=every("month", "sum"))
+    agree(DAILY, quarters, aggregate={"by": "sum"})
+    months = DAILY.resample("ME").sum()[::3]
+    agree(DAILY, months, aggregate=every("month", "sum"), observed={"stamp": "middle"})
+
+
+@pytest.mark.parametrize(("fine", "step"), [(DAILY, "8D"), (HOURLY, "6h")])
+def test_means_at_any_step_are_not_taken_for_instants(fine, step):
+    means = fine.resample(step).mean()[:-1]
+    assert 'set stamp = "start" in observed' in warning(fine, means)
+    agree(fine, means, aggregate={"by": "mean"}, observed={"stamp": "start"})
+    agree(fine, fine[means.index])
+
+
+def test_ten_day_totals_are_not_summed_as_single_days():
+    steady = pd.Series(2.0, DAYS)
+    starts = DAYS[DAYS.day.isin([1, 11, 21])]
+    totals = (2 * starts.to_series().diff().dt.days.shift(-1)).astype(float)
+    keys = {"aggregate": every("month", "sum")}
+    assert "never on consecutive days" in warning(steady, totals, **keys)
+    agree(steady, totals, observed={"stamp": "start"}, **keys)
+    agree(steady, steady[starts], observed={"stamp": "instant"}, **keys)
+
+
+def test_water_years_that_are_labelled_by_year():
+    totals = DAILY.resample("YE-SEP").sum()[1:-2]
+    totals.index = totals.index.to_period("Y")
+    keys = {"aggregate": every("year", "sum", start="2000-10-01")}
+    assert 'shift = "-3 months"' in warning(DAILY, totals, **keys)
+    agree(DAILY, totals, observed={"shift": "-3 months"}, **keys)
+
+
+def test_a_long_step_of_a_solver_is_no_hole_in_a_much_longer_period():
+    times = np.delete(np.arange(0, 20.01, 0.05) ** 1.01, range(100, 108))
+    agree(pd.Series(times, times), pd.Series([5.0, 15], [0, 10]), aggregate=every(10))
+
+
+@pytest.mark.parametrize(
+    "path", [[0, 1, 0.5], [0, 1, 0.6, 0.9], np.arange(20) % 2 + np.arange(20) / 50]
+)
+def test_a_short_loop_or_a_zigzag_is_not_sorted_silently(path):
+    found = compare(pd.Series(np.arange(len(path)), path), pd.Series([1.0], [0.25])).warnings
+    assert any("goes back after 1" in each for each in found)
+
+
+def test_identifiers_under_any_name_are_not_interpolated_silently():
+    def sides(name):
+        return keyed([1, 2, 4, 7], [101, 102, 104, 107], name), keyed(
+            [1, 3, 7], [101, 103, 107], name
+        )
+
+    assert "Pegel 103" in warning(*sides("Pegel"))
+    for name in ("depth", "chainage (m)", "day"):
+        agree(*sides(name))
+
+
+def test_elapsed_times_in_different_units():
+    minutes, hours = np.arange(600), np.arange(1, 9)
+    output, values = keyed(minutes, minutes, "time (min)"), keyed(60 * hours, hours, "time (h)")
+    assert 'unit = "minutes" in simulated' in warning(output, values)
+    agree(output, values, simulated={"unit": "minutes"})
+    output.index, values = pd.to_timedelta(minutes, "min"), values.rename_axis("t")
+    assert "Set unit in observed" in warning(output, values)
+    agree(output, values, observed={"unit": "hours"})
+
+
+def test_keys_that_are_named_for_different_zones():
+    output = HOURLY.rename_axis("time_utc")
+    values = later(HOURLY, -6 * HOUR)[6:].rename_axis("Date Time, GMT-06:00")
+    assert "different time zones" in warning(output, values)
+    agree(output, values, simulated={"timezone": "UTC"}, observed={"timezone": "-06:00"})
+
+
+def test_a_missing_zone_is_named_when_a_period_is_not_covered():
+    output = HOURLY.tz_localize("Asia/Tokyo")
+    with pytest.raises(cb.StudyError, match="observed times have no zone"):
+        compare(output, HOURLY.resample("D").sum(), aggregate=every("day", "sum"))
+
+
+def test_the_axes_of_a_square_grid_are_not_crossed():
+    along = [0.1, 0.2, 0.3, 0.4]
+    grid = xr.DataArray(RNG.random((4, 4)), {"y": along, "x": along})
+    agree(grid, grid.T.rename(x="X (m)", y="Northing"))
+    assert "two columns swapped" in warning(grid, grid.T.rename(x="across", y="down"))
+    agree(grid, grid.rename(x="across", y="down"))
+    agree(grid.assign_coords(y=np.float32(along), x=np.float32(along)), grid)
+
+
+@pytest.mark.parametrize("mark", [-3.4e38, -1.23e25, 1e10, -999.25, -8888.8, -9, -1])
+def test_marks_of_any_agency_are_flagged(mark):
+    values = DAILY[:60].copy()
+    values.iloc[[5, 9]] = mark
+    assert "(2 times)" in warning(DAILY, values)
+
+
+@pytest.mark.parametrize("values", [10.0 ** np.arange(14), [-1, -1, 0, 1, 2, 3, 4, 5]])
+def test_wide_ranges_and_small_negative_counts_are_no_marks(values):
+    agree(np.array(values), np.array(values))
+
+
+def test_a_key_for_files_does_not_replace_the_observations():
+    with pytest.raises(cb.StudyError, match="factor is for observations from a file"):
+        compare(DAILY, DAILY, observed={"factor": 2})

@@ -10,6 +10,7 @@ from numpy.testing import assert_array_equal
 
 from calibrant.diagnostic import collecting
 from calibrant.errors import OutputError, StudyError
+from calibrant.tables import TableLayout, read_series
 
 
 @pytest.mark.parametrize(
@@ -118,3 +119,11 @@ def test_formulas_that_were_never_calculated_are_not_zeros(read):
     with collecting() as doubts:
         read(workbook([0, 0], recalculates=False), column="b")
     assert "Every formula" in str(doubts[0])
+
+
+def test_limits_that_are_marked_in_a_column_of_their_own_get_a_warning(tmp_path):
+    (tmp_path / "t.csv").write_text("t,remark,q\n1,<,0.5\n2,,3\n")
+    with collecting() as found:
+        read_series(tmp_path / "t.csv", TableLayout(column="q", key="t"))
+        read_series(tmp_path / "t.csv", TableLayout(column="q", key="t", where={"t": 2}))
+    assert ['"remark" holds <' in str(each) for each in found] == [True]

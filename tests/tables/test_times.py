@@ -156,3 +156,39 @@ def test_netcdf_bounds_give_the_periods_of_monthly_means(tmp_path, calendar):
         max_runs=1,
     )
     assert (result.loss, result.warnings) == (0, [])
+
+
+@pytest.mark.parametrize(
+    ("cell", "form", "first"),
+    [
+        ("2020-W53", "%G-W%V", "2020-12-28T00:00"),
+        ("2021-01", "%Y-%W", "2021-01-04T00:00"),
+        ("202101", "%Y%U", "2021-01-03T00:00"),
+    ],
+)
+def test_a_week_is_a_period_from_its_first_day(read, cell, form, first):
+    series = read([cell], dates=form)
+    assert (texts(series), series.time.period) == ([first], "P1W")
+
+
+def test_a_format_reads_the_abbreviations_of_zones(read):
+    series = read(["2021-11-07 01:00 MDT", "2021-11-07 01:00 MST"], dates="%Y-%m-%d %H:%M %Z")
+    assert texts(series) == ["2021-11-07T07:00", "2021-11-07T08:00"]
+
+
+@pytest.mark.parametrize(
+    ("since", "year", "is_named"),
+    [(1900, None, True), (2000, None, False), (1900, 1921, False), (None, None, True)],
+)
+def test_a_century_is_named_unless_the_other_side_settles_it(tmp_path, since, year, is_named):
+    (tmp_path / "o.csv").write_text("date,q\n15.03.21,1\n20.07.22,1\n")
+    output = pd.Series(1.0, pd.date_range(str(since), "2030")) if since else np.ones(2)
+    observed = {"file": str(tmp_path / "o.csv"), "key": "date", "year": year}
+    result = cb.calibrate(
+        lambda x: output,
+        {"x": (0, 1)},
+        targets={"y": {"observed": observed}},
+        method="sobol",
+        max_runs=1,
+    )
+    assert any("from 2021 to 2022" in each for each in result.warnings) == is_named

@@ -40,12 +40,14 @@ _NUMERIC_FILE_KEYS = {"column", "key", "missing", "skip", "sheet", "header", "fa
 def with_keys_added(target: Mapping[str, Any], keys: Mapping[str, Any]) -> dict[str, Any]:
     """A target from Python with more keys. Time keys under `observed` describe the values given."""
     more = keys.get("observed")
-    if (
-        "observed" in target
-        and isinstance(more, Mapping)
-        and more.keys() <= {*TimeKeys.model_fields}
-    ):
-        return {**target, **keys, "observed": {"values": target["observed"], **more}}
+    if "observed" in target and isinstance(more, Mapping) and "file" not in more:
+        if more.keys() <= {*TimeKeys.model_fields}:
+            return {**target, **keys, "observed": {"values": target["observed"], **more}}
+        if more.keys() <= {*ObservedFile.model_fields}:
+            raise StudyError(
+                f"{min(more.keys() - {*TimeKeys.model_fields})} is for observations from a file. "
+                "Apply it to the values that you pass as observed."
+            )
     return {**target, **keys}
 
 

@@ -7,11 +7,11 @@ from typing import Literal
 
 import numpy as np
 
-from calibrant.diagnostic import Diagnostic, is_collecting, warn
+from calibrant.diagnostic import is_collecting, warn
 from calibrant.errors import OutputError, StudyError, key_name
 from calibrant.problem.loss import Term
 from calibrant.problem.pairing import Pairing
-from calibrant.problem.pairing.doubts import doubts_about
+from calibrant.problem.pairing.checks import check_pairing
 from calibrant.problem.problem import Problem
 from calibrant.problem.run import Outputs
 from calibrant.problem.space import Values
@@ -51,8 +51,8 @@ def fits_of(problem: Problem, values: Values, outputs: Outputs, scores: list[flo
         simulated = term.calibration.simulated(output) if term.calibration else np.array([score])
         fits.append(Fit(term, "calibrate", score, term.calibration, simulated))
         if term.calibration and is_collecting():
-            for doubt in doubts_about(term.calibration, output):
-                warn(Diagnostic("fit", "doubtful", f"{key_name(term.place[0])}: {doubt}"))
+            for diagnostic in check_pairing(term.calibration, output, key_name(term.place[0])):
+                warn(diagnostic)
         if held_out := term.validation:
             try:
                 simulated = held_out.simulated(output)

@@ -5,7 +5,7 @@ import math
 import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from datetime import datetime
+from datetime import UTC, datetime
 from itertools import product, repeat
 
 import numpy as np
@@ -110,6 +110,12 @@ def read_times(
 def fits_format(cell: str, date_format: str) -> bool:
     """Whether the cell is a date in this strptime format."""
     return _by_strptime(cell, date_format, has_year=True) is not None
+
+
+def check_format(date_format: str) -> None:
+    """Raise what `strptime` does, if it cannot use this format."""
+    whole = date_format + "|%w" * bool(_first_weekday(date_format))
+    datetime.strptime(datetime(2001, 2, 3, tzinfo=UTC).strftime(whole), whole)
 
 
 def lacks_year(date_format: str) -> bool:
@@ -230,7 +236,14 @@ class _Written:
 
 
 def _by_strptime(cell: str, date_format: str, has_year: bool) -> tuple[float, ...] | None:
-    """As `strptime`, which knows neither hour 24 nor 30 February: those go in as plain text."""
+    """As `strptime`, which knows neither hour 24 nor 30 February: those go in as plain text.
+
+    A week with no day is its first day, and %Z takes the abbreviations that `timezone` does.
+    """
+    if first_day := _first_weekday(date_format):
+        cell, date_format = f"{cell}|{first_day}", f"{date_format}|%w"
+    if "%Z" in date_format and "%z" not in date_format:
+        return _with_named_zone(cell, date_format, has_year)
     if lacks_year(date_format):
         cell, date_format = f"{ANY_YEAR if has_year else 1900}|{cell}", f"%Y|{date_format}"
     for day, hour in product((0, 30, 29), (0, 24)):
@@ -248,6 +261,23 @@ def _by_strptime(cell: str, date_format: str, has_year: bool) -> tuple[float, ..
     return None
 
 
+def _first_weekday(date_format: str) -> str:
+    """For a format of weeks with no day, the %w of the day on which they begin."""
+    directives = set(re.findall(r"%(.)", date_format))
+    if not directives & set("UVW") or directives & set("aAwudj"):
+        return ""
+    return "0" if "U" in directives else "1"
+
+
+def _with_named_zone(cell: str, date_format: str, has_year: bool) -> tuple[float, ...] | None:
+    for name in re.findall(r"[A-Za-z]+", cell):
+        if (offset := fixed_offset(name)) is not None and (
+            parts := _by_strptime(cell, date_format.replace("%Z", name), has_year)
+        ):
+            return *parts[:-1], offset
+    return None
+
+
 def _parse_formatted(
     cells: list[str], date_format: str, place: Locator, has_year: bool
 ) -> _Written:
@@ -261,6 +291,7 @@ def _parse_formatted(
         known[cell] = parts
     directives = set(re.findall(r"%(.)", date_format))
     period = "P1Y" if directives <= set("Yy") else "P1M" if directives <= set("YymbB") else ""
+    period = "P1W" if _first_weekday(date_format) else period
     year, month, day, time, offset = _expanded(known, cells)
     has_clock = bool(directives & set("HI"))
     return _Written(year, month, day, time, offset, has_clock, "y" in directives, period)
@@ -294,7 +325,8 @@ def _resolved(
     years, month, day = written.year, written.month, written.day
     if written.is_short:
         first, doubts = (year, ()) if year else _century(years)
-        years, time = first + (years - first) % 100, replace(time, doubts=doubts)
+        years = first + (years - first) % 100
+        time = replace(time, has_short_years=not year, doubts=doubts)
     months = (years - 1970) * 12 + month - 1
     # One 30 February could be a slip; with the 29th, or among other 30ths, it is a calendar.
     february = set(day[month == 2].tolist())

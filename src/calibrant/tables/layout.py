@@ -1,11 +1,12 @@
 """The study-file keys that say what to read from a table, and how."""
 
 import re
-from datetime import UTC, date, datetime
+from datetime import date
 from typing import Literal, Self, TypeAlias
 
 from pydantic import Field, FiniteFloat, PositiveInt, StrictInt, field_validator, model_validator
 
+from calibrant.tables.dates import check_format
 from calibrant.tables.encoding import check_encoding
 from calibrant.tables.time_keys import TimeKeys
 
@@ -199,7 +200,7 @@ class TableLayout(TimeKeys):
         if "%" not in value:
             raise ValueError('give "day-first", "month-first" or a format such as "%d/%m/%Y"')
         try:
-            datetime.strptime(datetime(2001, 2, 3, tzinfo=UTC).strftime(value), value)
+            check_format(value)
         except Exception as error:  # a repeated directive raises re.error, not ValueError
             raise ValueError(f"this is not a strptime format ({error})") from None
         return value

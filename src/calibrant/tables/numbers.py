@@ -195,7 +195,8 @@ def _not_a_number_error(
     else:
         cause = (
             f"is not a finite number. Correct it, or set missing = {quote(cell)} if it marks a "
-            f"missing value, or replace = {{ {quote(cell)} = 0 }} if it stands for a number."
+            f"missing value, or replace = {{ {quote(cell)} = 0 }} if it stands for a number "
+            '("<0.5" for a detection limit).'
         )
     return MalformedTableError(f"{table.place(row, index)}: {quote(cell)} {cause}")
 

@@ -38,7 +38,7 @@ from calibrant.tables.selection import (
 )
 from calibrant.tables.sniffer import Sniffer
 from calibrant.tables.table import CELL_BREAK, MalformedTableError, Table, quote
-from calibrant.tables.values import read_values
+from calibrant.tables.values import check_remarks, read_values
 from calibrant.tables.vectors import by_component_names, first_vector, with_component
 
 _SIGNATURE_BYTES = 16  # SQLite's, the longest
@@ -204,6 +204,8 @@ def _one_column(
     if keys and not output:
         table = without_unused_rows(table, keys, column)
     values, censoring = read_values(table, column, layout, output=output)
+    if not output and censoring is None:
+        check_remarks(table, column)
     series = with_keys(Series(values, censoring=censoring), table, keys, layout, output=output)
     return _without_duplicates(series, table.lines, layout, output)
 

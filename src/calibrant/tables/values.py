@@ -4,10 +4,12 @@ import re
 
 import numpy as np
 
+from calibrant.diagnostic import Diagnostic, warn
+from calibrant.errors import listing
 from calibrant.series import ABOVE, AT_LEAST, AT_MOST, BELOW, Array, Censoring
 from calibrant.tables.layout import TableLayout
 from calibrant.tables.numbers import is_number, number_in, read_numbers
-from calibrant.tables.table import Table
+from calibrant.tables.table import Table, quote
 
 _SIGNS = {"<": BELOW, "<=": AT_MOST, "≤": AT_MOST, ">": ABOVE, ">=": AT_LEAST, "≥": AT_LEAST}
 _LIMIT = re.compile(r"\s*([<>]=?|[≤≥])\s*(?=[-+\u2212.,\d])(.+)")
@@ -47,6 +49,20 @@ def read_values(
     censoring = np.array([signs.get(cell, 0) for cell in cells], dtype=np.int8)
     censoring[np.isnan(values)] = 0
     return values, censoring if censoring.any() else None
+
+
+def check_remarks(table: Table, index: int) -> None:
+    """Warn of a column of < and > beside the values, as agencies mark detection limits."""
+    if not any(map(_ANY_SIGN.search, table.rows)):
+        return
+    for other in {max(index - 1, 0), min(index + 1, table.width - 1)} - {index}:
+        if signs := {cell.strip() for cell in table.column(other)} & _SIGNS.keys():
+            message = (
+                f"The column {quote(table.name(other))} holds {listing(sorted(signs))}, but the "
+                f"values of {quote(table.name(index))} are all fitted as exact. Write each limit "
+                "in one cell, as <0.5, or leave those rows out with `where`."
+            )
+            warn(Diagnostic("fit", "doubtful", message))
 
 
 def _meaning(cell: str, layout: TableLayout) -> float | str | None:

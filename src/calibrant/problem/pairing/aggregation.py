@@ -3,6 +3,7 @@
 import numpy as np
 
 from calibrant.errors import StudyError
+from calibrant.problem.pairing.key_inference import digits_format
 from calibrant.problem.pairing.keys import kind, positions
 from calibrant.problem.pairing.resampling import Reduction
 from calibrant.problem.pairing.settings import Aggregate
@@ -22,8 +23,8 @@ def grid_of(settings: Aggregate | None, axis: Key, origin: float) -> Grid | None
     if isinstance(every, str) != is_dated:
         raise StudyError(
             f"aggregate: every = {every!r} does not suit a key of {kind(axis)}. "
-            'Use a period such as "month" for dates, and a width for numbers. Years '
-            'become dates with dates = "%Y", and elapsed times with origin and unit.'
+            'Use a period such as "month" for dates, and a width for numbers. Digits become dates '
+            f'with dates = "{digits_format(axis) or "%Y"}", and elapsed times with origin and unit.'
         )
     if start is not None and isinstance(start, str) != is_dated:
         raise StudyError(

@@ -11,10 +11,10 @@ from calibrant.problem.pairing.key_inference import is_identifier
 from calibrant.problem.pairing.keys import format_key, kind
 from calibrant.problem.pairing.matching import (
     Interpolation,
-    check_order,
     comparable,
     match_keys,
 )
+from calibrant.problem.pairing.order import check_order
 from calibrant.problem.pairing.resampling import Resampling, resample, too_coarse
 from calibrant.problem.pairing.settings import Comparison
 from calibrant.problem.pairing.timeline import DAY, JITTER, LONGER, SHORTER, Grid, Spans, Timeline

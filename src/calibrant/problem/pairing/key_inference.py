@@ -10,12 +10,14 @@ from calibrant.problem.pairing.keys import axis_of, kind
 from calibrant.problem.pairing.settings import Comparison
 from calibrant.series import Key, Series
 from calibrant.tables.dates import clock_hours, fits_format
+from calibrant.tables.names import squeeze, without_unit
 from calibrant.tables.time_keys import UNIT_MS, unit_in
 
 # Not "station" or "reach": along a river those can be distances.
 _PLACES = (
     "node|junction|pipe|link|well|site|gauge|gage|sensor|patient|subject|bore(?:hole)?|piezometer|"
-    "cell|element|(?:sub)?basin|(?:sub)?catchment|hru|conduit|manhole|outfall|bus|agent|atom|probe"
+    "cell|element|(?:sub)?basin|(?:sub)?catchment|hru|conduit|manhole|outfall|bus|agent|atom|probe|"
+    "tank|lake|reservoir|county|region|district|comid|fips"
 )
 _NUMBER = r"(?:id|no\.?|nr\.?|num|number|name|code|index|#)"
 _IDENTIFIER_NAME = re.compile(
@@ -24,9 +26,11 @@ _IDENTIFIER_NAME = re.compile(
     rf"|(?:station|reach|section|point|zone)[ _-]?{_NUMBER}",
     re.IGNORECASE,
 )
+_SYNONYMS = {"latitude": "lat", "longitude": "lon", "long": "lon", "easting": "x", "northing": "y"}
 _DIGIT_FORMATS = {
     6: "%Y%m", 7: "%Y%j", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S",
 }  # fmt: skip
+_TEXT_FORMATS = ("%m/%Y", "%b-%y", "%G-W%V", "%GW%V", "%Y-%m-%d %H:%M %Z", "%Y-%m-%d %H:%M:%S %Z")
 _DIGIT_YEARS = range(1850, 2101)  # in which digits are suspected of being dates (heuristic)
 _SAMPLE_KEYS = 200
 
@@ -85,6 +89,12 @@ def in_observed_unit(
     return (simulated if hours is None else hours) * UNIT_MS[own] / UNIT_MS[wanted]
 
 
+def canonical_name(name: str) -> str:
+    """What two names of one key column have in common: "X (m)" and "x", "Latitude" and "lat"."""
+    word = squeeze(without_unit(name))
+    return _SYNONYMS.get(word, word)
+
+
 def is_identifier(key: Key, name: str) -> bool:
     """Whether a key holds the numbers of wells, nodes or the like."""
     is_named = kind(key) == "numbers" and _IDENTIFIER_NAME.fullmatch(name.strip())
@@ -102,6 +112,14 @@ def digits_format(key: Key) -> str | None:
         for cell in cells
     )
     return form if fits else None
+
+
+def likely_format(key: Key) -> str | None:
+    """A format for `dates` that fits a key which was read as numbers or text."""
+    if kind(key) != "text":
+        return digits_format(key)
+    cells = key[:: max(1, key.size // _SAMPLE_KEYS)].tolist()
+    return next((f for f in _TEXT_FORMATS if all(fits_format(cell, f) for cell in cells)), None)
 
 
 def _holds_identifiers(key: Key, name: str, settings: Comparison) -> bool:

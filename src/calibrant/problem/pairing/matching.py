@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from calibrant.errors import OutputError, ShortOutputError, StudyError
-from calibrant.problem.pairing.key_inference import digits_format
+from calibrant.problem.pairing.key_inference import likely_format
 from calibrant.problem.pairing.keys import (
     axis_of,
     format_key,
@@ -23,7 +23,6 @@ from calibrant.tables.duplicates import are_jumps
 # step are equal; but never beyond a hundredth of the smallest step.
 _KEY_TOLERANCE = 1e-4
 _MAX_STEP_RATIO = 100
-_MAX_TURNS = 0.5  # the share of rows at which a key may turn, and still be a path
 
 
 @dataclass(frozen=True)
@@ -54,12 +53,13 @@ def comparable(simulated: tuple[Key, ...], observed: tuple[Key, ...]) -> tuple[K
             f"{len(observed)}. Name the same columns, in the same order, on both sides."
         )
     columns = []
-    for sim, obs in zip(simulated, observed, strict=True):
+    for place, (sim, obs) in enumerate(zip(simulated, observed, strict=True)):
         if {kind(sim), kind(obs)} == {"text", "numbers"}:
             # Names such as 101, 102 and 7b are text in one file and may be numbers in the other.
             columns.append(sim if kind(sim) == "text" else _as_text(sim))
         elif kind(sim) == kind(obs):
-            columns.append(sim)
+            is_exact = kind(sim) == "numbers" and place != axis_of(observed)
+            columns.append(_in_double(sim, obs) if is_exact else sim)
         else:
             raise StudyError(
                 f"the simulated key holds {kind(sim)} ({format_key((sim,), 0)}) but the observed "
@@ -68,11 +68,24 @@ def comparable(simulated: tuple[Key, ...], observed: tuple[Key, ...]) -> tuple[K
     return tuple(columns)
 
 
+def _in_double(simulated: Key, observed: Key) -> Key:
+    """Keys such as 0.1 that either side held in single precision, as the observed ones."""
+    with np.errstate(over="ignore"):
+        sim, obs = simulated.astype(np.float32), observed.astype(np.float32)
+    if (sim == simulated).all() == (obs == observed).all():
+        return simulated
+    singles, first = np.unique(obs, return_index=True)
+    if singles.size < np.unique(observed).size or np.unique(sim).size < np.unique(simulated).size:
+        return simulated
+    nearest = np.minimum(np.searchsorted(singles, sim), singles.size - 1)
+    return np.where(singles[nearest] == sim, observed[first][nearest], simulated)
+
+
 def _remedy(simulated: Key, observed: Key) -> str:
     """How a key of numbers or text comes to meet dates."""
     side, key = ("observed", observed) if kind(simulated) == "dates" else ("simulated", simulated)
-    if form := digits_format(key):
-        return f'If those digits are dates, set dates = "{form}" in {side}.'
+    if form := likely_format(key):
+        return f'If those are dates, set dates = "{form}" in {side}.'
     if kind(key) == "text" and is_yearless(key[0]):
         return f"For dates with no year, set year in {side}, such as year = 2022."
     if kind(key) == "text" and clock_hours(key) is None:
@@ -139,7 +152,8 @@ def match_keys(
     if is_repeat.any() and not jump and (axis is None or identifier or not are_jumps(simulated)):
         raise OutputError(
             f"the simulated key {format_key(simulated, sim_order[is_repeat.argmax()])} is repeated."
-            ' Add a column to key, or set repeated = "mean", "first" or "last".'
+            " Add a column to key; key a loop by time or step; or, for replicates, set "
+            'repeated = "mean", "first" or "last".'
         )
     for group, wanted in zip(groups, np.split(obs_order, starts[1:]), strict=True):
         rows = sim_order[slice(*np.searchsorted(sim_sorted, [group, group + 1]))]
@@ -164,48 +178,6 @@ def sorted_rows(along: Array, groups: Rows) -> Rows:
     """The rows by group and then along the axis, with each row at a jump on its own side."""
     rank = np.arange(along.size) * (1 if along[0] <= along[-1] else -1)
     return np.lexsort((rank, along, groups))
-
-
-def turning_row(keys: tuple[Key, ...], axis: int) -> int | None:
-    """The row after which the axis runs back over ground that it has covered, as in a loop.
-
-    None also for shuffled rows, which turn at two in three, and for blocks that do not overlap.
-    """
-    groups = group_codes(keys[:axis] + keys[axis + 1 :], keys[0].size)
-    order = np.argsort(groups, kind="stable")
-    along, groups = positions(keys[axis])[order], groups[order]
-    steps = np.diff(along)
-    moves = np.flatnonzero((steps != 0) & (np.diff(groups) == 0))
-    is_turn = (np.diff(np.sign(steps[moves])) != 0) & (np.diff(groups[moves]) == 0)
-    if not is_turn.any() or is_turn.mean() > _MAX_TURNS:
-        return None
-    # Where blocks do not overlap, nearly all neighbours in the file are neighbours when sorted.
-    rank = group_codes((groups, along), along.size)
-    leaps = np.abs(np.diff(rank)[moves]) > 1
-    is_blocks = (
-        np.unique(np.sign(steps[moves][~leaps])).size == 1 and not (leaps[1:] & leaps[:-1]).any()
-    )
-    if is_blocks and _are_apart(rank, moves[leaps] + 1):
-        return None
-    return int(order[moves[1:][is_turn][0]])
-
-
-def _are_apart(rank: Rows, starts: Rows) -> bool:
-    """Whether the blocks that begin at these rows each hold several, and share no rank."""
-    sizes = np.diff([0, *starts, rank.size])
-    return bool(sizes.min() > 1 and np.unique(rank).size == rank.size)
-
-
-def check_order(keys: tuple[Key, ...], axis: int) -> None:
-    """Refuse an output whose key turns back, as sorting it would mix its branches."""
-    steps = np.diff(positions(keys[axis]))
-    if (steps >= 0).all() or (turn := turning_row(keys, axis)) is None:
-        return
-    raise ShortOutputError(
-        f"the simulated key turns back at {format_key(keys, turn)}, so it has several values for "
-        "one key. Use a key that runs one way, such as time or the step's number, add a key column "
-        "for the branch, or pick one branch with `where`."
-    )
 
 
 def _by_name(simulated: tuple[Key, ...], observed: tuple[Key, ...]) -> Rows | None:

@@ -11,7 +11,12 @@ import numpy as np
 from calibrant.errors import OutputError, ShortOutputError, StudyError, located
 from calibrant.problem.pairing.aggregation import Aggregation, dated_at, grid_of, observed_spans
 from calibrant.problem.pairing.alignment import Alignment, ObservedRows
-from calibrant.problem.pairing.key_inference import in_observed_unit, infer_keys
+from calibrant.problem.pairing.key_inference import (
+    canonical_name,
+    in_observed_unit,
+    infer_keys,
+    likely_format,
+)
 from calibrant.problem.pairing.keys import axis_of, format_key, group_codes, kind, positions, within
 from calibrant.problem.pairing.settings import Aggregate, Comparison, Observed
 from calibrant.problem.pairing.timeline import Spans, Timeline
@@ -170,7 +175,7 @@ class Pairing:
         """How the output meets the observed rows; None if by position."""
         return self._aligner_for(output).alignment
 
-    def rival(
+    def alternative(
         self, stamp: Stamp | None, aggregate: Aggregate | None = None, *, inner: bool = False
     ) -> "Pairing":
         """This pairing, had the observations that stamp. `inner` drops their first and last."""
@@ -244,7 +249,12 @@ class Pairing:
 
     def _axis_key(self, keys: tuple[Key, ...], setting: str) -> Key:
         if self._axis is None:
-            raise StudyError(f"{setting} needs a key of numbers or dates, and this key is text.")
+            form = likely_format(keys[-1])
+            remedy = f'dates = "{form}"' if form else "their format under dates"
+            raise StudyError(
+                f"{setting} needs a key of numbers or dates, and this key is text. If it holds "
+                f"dates, set {remedy}."
+            )
         return keys[self._axis]
 
     def _transformed(self, values: Array) -> Array:
@@ -365,7 +375,7 @@ def _column_order(output: Series, observed: Series) -> list[int]:
 
     A surplus column with one value, such as a lone station's, is left out.
     """
-    sim, obs = ([name.casefold() for name in each.key_names] for each in (output, observed))
+    sim, obs = ([canonical_name(name) for name in each.key_names] for each in (output, observed))
     columns = list(range(len(sim)))
     if len(sim) > len(obs):
         columns = [
@@ -374,6 +384,7 @@ def _column_order(output: Series, observed: Series) -> list[int]:
     if len(columns) != len(obs) or len(obs) == 1:
         return columns
     marks = (
+        tuple([name.casefold() for name in each.key_names] for each in (output, observed)),
         (sim, obs),
         tuple(["dates" * (kind(k) == "dates") for k in s.keys] for s in (output, observed)),
     )

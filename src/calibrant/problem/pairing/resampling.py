@@ -158,12 +158,17 @@ def _overlaps(
 def _check_whole(sim: Timeline, obs: Timeline, starts: Array, is_short: NDArray[np.bool_]) -> None:
     if not is_short.any():
         return
-    advice = (
-        ""
-        if sim.stamp and obs.stamp
-        else ' If a time marks the end of its period, set stamp = "end" on that side; '
-        'to interpolate between the output\'s rows, "instant".'
-    )
+    advice = ""
+    if sim.time.has_short_years != obs.time.has_short_years:
+        advice = " If two-digit years were put in the wrong century, set year on that side."
+    if bool(sim.time.zone) != bool(obs.time.zone):
+        lacks = "observed" if sim.time.zone else "simulated"
+        advice += f" The {lacks} times have no zone, and were taken as UTC: set timezone there."
+    elif not (sim.stamp and obs.stamp):
+        advice += (
+            ' If a time marks the end of its period, set stamp = "end" on that side, and if its '
+            'start, "start"; to interpolate between the output\'s rows, "instant".'
+        )
     raise ShortOutputError(
         f"the simulation does not cover the period from {obs.label(starts[is_short].min())} in "
         f"full: it has rows from {sim.label(sim.at.min())} to {sim.label(sim.at.max())}, and "

@@ -2,19 +2,36 @@
 
 import numpy as np
 
-from calibrant.series import Array
+from calibrant.series import Array, Rows
 
 _NINES = [10.0**n - fraction for n in range(2, 10) for fraction in (1, 0.1, 0.01)]
-_OTHERS = [888.0, 8888.0, 777.0, 7777.0, 6999.0, 7999.0, 9998.0, 32767.0, 32768.0, 65535.0, 2.0**31]
+_OTHERS = [
+    999.25,
+    888.0,
+    8888.0,
+    777.0,
+    7777.0,
+    6999.0,
+    7999.0,
+    9998.0,
+    32767.0,
+    32768.0,
+    65535.0,
+    2.0**31,
+]
 _HUGE = [1e20, 9.969209968386869e36, 3.4028234663852886e38, *(10.0**n for n in range(29, 39))]
 _SIZES = np.array([*_NINES, *_OTHERS, *_HUGE, 1e99, np.finfo(float).max])
 _ROUNDING = 1e-5  # single precision, printed to six digits
 # Heuristics: the factor by which a mark exceeds all other values of its sign, or of either.
 _APART_IF_NEGATIVE, _APART_IF_POSITIVE, _APART_IF_HUGE = 2.0, 4.0, 1e4
+_MIN_HUGE, _MIN_OTHERS = (
+    1e9,
+    5,
+)  # for a number that is not customary: its size, and the values beside
 
 
 def sentinels(values: Array) -> list[float]:
-    """The customary marks of a missing value that lie far outside the range of the other values."""
+    """The marks of a missing value that lie far outside the range of the other values."""
     distinct, counts = np.unique(values[np.isfinite(values)], return_counts=True)
     sizes = np.abs(distinct)
     is_mark = np.isin(sizes, _SIZES)
@@ -33,7 +50,20 @@ def sentinels(values: Array) -> list[float]:
         else:  # one 99 or 777 is too likely to be a peak
             is_apart = mark > _APART_IF_POSITIVE * largest and (mark >= 999 or count > 1)
         found += [mark] * is_apart
-    return found
+    return sorted([*found, *_uncustomary(rest, counts[~is_mark])])
+
+
+def _uncustomary(distinct: Array, counts: Rows) -> list[float]:
+    """Of sorted values: a huge one far from all others, or the one negative value, repeated."""
+    if distinct.size <= _MIN_OTHERS:
+        return []
+    second, largest = np.sort(np.abs(distinct))[-2:]
+    if largest >= max(_MIN_HUGE, _APART_IF_HUGE * second):
+        return [float(distinct[np.abs(distinct).argmax()])]
+    lowest, others = float(distinct[0]), distinct[1:]
+    is_apart = lowest < -_APART_IF_NEGATIVE * others[-1]
+    is_round = lowest in (-1, -9, -9.9, -9.99) and (others % 1).any()
+    return [lowest] if counts[0] > 1 and others[0] >= 0 and (is_apart or is_round) else []
 
 
 def as_key_value(marks: list[float]) -> str:

@@ -14,7 +14,8 @@ from calibrant.tables.time_keys import UNIT_MS, parse_duration
 # Heuristics.
 JITTER = 0.02  # of a step: how far a logger's clock, or rounding, may move a time
 SHORTER, LONGER = 0.85, 1.15  # ratios of steps, wide enough that all months count as equal
-_LONGEST_BILL = 1.5  # in periods of `every`: rows further apart are not one such period each
+LONGEST_BILL = 1.5  # in periods of `every`: rows further apart are not one such period each
+HOLE = 4.5  # times the usual step, and those beside it
 _SHORT_GAP = 4  # steps: however many such gaps observations have, they keep their step
 _MID_MONTH = (13 * DAY_MS, 16 * DAY_MS)  # the 14th to the 16th, where CF files stamp monthly means
 
@@ -208,12 +209,15 @@ class Timeline:
         """Each row's period if it lasts until the next, whatever the stamp."""
         return self._between("start", bridge=True)
 
-    def holes(self, ratio: float) -> NDArray[np.bool_]:
-        """For each row: whether the step after it is `ratio` times the usual and its neighbours."""
+    def holes(self, ratio: float, least: float = 0.0) -> NDArray[np.bool_]:
+        """For each row: whether the step after it is `ratio` times the usual and its neighbours.
+
+        A step shorter than `least` is no hole.
+        """
         until = np.append(self._since[1:], np.nan)
         beside = np.fmax(np.fmax(self._since, np.append(until[1:], np.nan)), 0)
         usual = float(np.quantile(self.steps, 0.5, method="lower")) if self.steps.size else 0.0
-        is_hole: NDArray[np.bool_] = until >= ratio * np.maximum(beside, usual)
+        is_hole: NDArray[np.bool_] = until >= np.maximum(ratio * np.maximum(beside, usual), least)
         return is_hole[self._place]
 
     def _is_sparser(self, grid: Grid) -> bool:
@@ -221,7 +225,7 @@ class Timeline:
         if self.stamp in ("start", "end"):
             edges = self._edges(self.at, grid.step)
             is_aligned = np.allclose(self.cells(edges, grid).start, edges, rtol=1e-14)
-            return is_aligned and self.length > _LONGEST_BILL * grid.step.length
+            return is_aligned and self.length > LONGEST_BILL * grid.step.length
         if self.step:
             return self.length > SHORTER * grid.step.length
         starts = self.cells(self.at, grid).start
@@ -232,7 +236,7 @@ class Timeline:
         """Whether an output's longer steps are longer periods, such as stress periods, or gaps."""
         if self.step is None:
             return True
-        is_long = self.steps > _LONGEST_BILL * self.length
+        is_long = self.steps > LONGEST_BILL * self.length
         return bool(is_long[[0, -1]].any() or (is_long[1:] & is_long[:-1]).any())
 
     def _edges(self, times: Array, step: Step | None) -> Array:
@@ -252,7 +256,7 @@ class Timeline:
         steps = np.append(self._since[1:], np.nan) if is_start else self._since
         other = np.where(np.isnan(steps), np.nan, np.roll(times, -1 if is_start else 1))
         if step:
-            is_open = np.isnan(steps) | (not bridge and steps > _LONGEST_BILL * step.length)
+            is_open = np.isnan(steps) | (not bridge and steps > LONGEST_BILL * step.length)
             other = np.where(is_open, self.advanced(times, step, 1 if is_start else -1), other)
         return (Spans(times, other) if is_start else Spans(other, times)).take(self._place)
 

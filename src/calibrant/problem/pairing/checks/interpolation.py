@@ -1,0 +1,112 @@
+"""Warnings about keys that were matched or interpolated, and may not mean what was assumed."""
+
+import re
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from calibrant.problem.pairing.alignment import Alignment
+from calibrant.problem.pairing.checks.misfit import is_clearly_less, misfit
+from calibrant.problem.pairing.key_inference import canonical_name, digits_format
+from calibrant.problem.pairing.keys import format_key, kind
+from calibrant.problem.pairing.order import possible_turn, turning_row
+from calibrant.problem.pairing.pairs import Pairing
+from calibrant.problem.pairing.timeline import HOLE, Timeline
+from calibrant.series import Series
+from calibrant.tables.names import without_unit
+from calibrant.tables.time_keys import unit_in
+
+_MAYBE_NAMES = re.compile(r"(?:station|reach|section|layer|zone|unit|plot|point|loc\w*)s?", re.I)
+_CONTINUOUS = re.compile(
+    r"^(?:.|key|age|doy|column \d+|\d+)$|tim|date|elapsed|step|iter|tick|cycle|depth|height|elev|"
+    r"dist|length|radius|temp|dose|conc|freq|press|load|speed|angle|volt",
+    re.IGNORECASE,
+)
+
+
+def swapped_columns(pairing: Pairing, output: Series, alignment: Alignment) -> Iterator[str]:
+    """Two key columns of numbers that no name pairs, and that fit clearly better crosswise."""
+    names, wanted = alignment.output.key_names, alignment.observed.series.key_names
+    unnamed = [
+        output.key_names.index(name)
+        for name, other, key in zip(names, wanted, alignment.output.keys, strict=True)
+        if kind(key) == "numbers"
+        and canonical_name(name) != canonical_name(other)
+        and name in output.key_names
+    ]
+    if len(set(unnamed)) != 2:
+        return
+    keys, (first, second) = list(output.keys), unnamed
+    keys[first], keys[second] = keys[second], keys[first]
+    crosswise = misfit(pairing.alternative(None), replace(output, keys=tuple(keys)))
+    if is_clearly_less(crosswise, misfit(pairing, output), pairing.observed.size):
+        yield (
+            f"the simulated key ({', '.join(names)}) was paired with the observed one "
+            f"({', '.join(wanted)}) in that order, and they agree much better with two columns "
+            "swapped. List `key` in the same order on both sides, or name the columns alike."
+        )
+
+
+def unsafe_interpolation(alignment: Alignment, obs: Timeline) -> Iterator[str]:
+    """Interpolation of digits that are dates, of a loop, at a jump, over a hole, or of names."""
+    sim, match, wanted = alignment.line, alignment.match, alignment.observed.keys
+    is_between = match is not None and match.fraction is not None
+    if (is_between or alignment.settings.aggregate) and (form := digits_format(obs.keys[obs.axis])):
+        yield (
+            f"keys such as {format_key(wanted, 0)} look like dates, and were interpolated or "
+            f'aggregated as plain numbers. If they are dates, set dates = "{form}" on both sides.'
+        )
+        return
+    if match is None:
+        return
+    is_free = alignment.settings.interpolate and not alignment.identifier
+    turn = turning_row(sim.keys, sim.axis) if is_free else None
+    if turn is not None:
+        yield (
+            f"the simulated key turns back at {format_key(sim.keys, turn)}. If the output has "
+            "several branches, pick one with `where`, or key it by time or step. "
+            "If its rows are only out of order, set interpolate = false."
+        )
+    if match.at_jump is not None and not sim.time.jump:
+        values = alignment.output.values
+        for row in np.flatnonzero(values[match.at_jump] != values[match.before])[:1]:
+            yield (
+                f"the output jumps at {format_key(wanted, row)}, the very time of an observation, "
+                'which was paired with the value after the jump. Set repeated = "first" or "last" '
+                "in simulated, or move the observation to its side of the jump."
+            )
+    if match.fraction is None:
+        return
+    between = np.flatnonzero(match.fraction)
+    earlier = match.before[between]
+    for row in between[sim.holes(HOLE)[earlier]][:1]:
+        yield (
+            f"the observation at {format_key(wanted, row)} is interpolated across a hole in the "
+            f"output, from {sim.label(sim.at[match.before[row]])} to "
+            f"{sim.label(sim.at[match.after[row]])}. Make the model print there, or leave it out "
+            "with calibrate; interpolate = false refuses it."
+        )
+    if is_free and turn is None and (turn := possible_turn(sim.keys, sim.axis)) is not None:
+        yield (
+            f"the simulated key goes back after {format_key(sim.keys, turn)}, and its rows were "
+            "sorted to interpolate them. If it is a loop, key it by time or step; if not, write "
+            "the rows in order."
+        )
+    name = alignment.observed.series.key_names[obs.axis]
+    if _may_be_identifiers(name, sim, obs, between.size / match.fraction.size):
+        yield (
+            f"nothing was simulated for {name} {format_key(wanted, between[0])}, so it was "
+            "interpolated between its neighbours. If these numbers are names, set interpolate = "
+            f'false; if distances, put the unit in the column\'s name, as in "{name} (m)".'
+        )
+
+
+def _may_be_identifiers(name: str, sim: Timeline, obs: Timeline, interpolated: float) -> bool:
+    """Integers that are named like places; or unevenly spaced, and mostly met exactly."""
+    name = name.strip()
+    if obs.is_dated or (np.append(obs.at, sim.at) % 1).any():
+        return False
+    is_measured = _CONTINUOUS.search(name) or unit_in(name) or without_unit(name) != name
+    is_listed = interpolated <= 0.5 and np.ptp(sim.steps) > 0 and not is_measured
+    return bool(is_listed or _MAYBE_NAMES.fullmatch(name))
