@@ -12,6 +12,7 @@ from calibrant.problem.parameter import Value
 from calibrant.problem.problem import Problem
 from calibrant.problem.run import Outputs
 from calibrant.report.text import aligned, metric_lines, within
+from calibrant.report.titles import target_axis
 from calibrant.study.study import Study
 from calibrant.study.trial import TrialInputs, prepare_trial, run_trial, score_trial
 from calibrant.wording import counted, few, show
@@ -124,6 +125,8 @@ def _paired(fit: Fit) -> Iterator[str]:
     notes += [f"{pairing.interpolated:,} interpolated"] if pairing.interpolated else []
     if pairing.gaps:
         notes += [f"{counted(pairing.gaps, 'gap')} in the observations left out"]
+    if fit.term.target.comparison.transform:
+        notes += [f"as {target_axis(fit.term)}"]
     yield f"\nPaired for {fit.term.label}: {'; '.join(notes)}"
     sides = pairing.sides
     rows = [
