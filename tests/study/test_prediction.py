@@ -123,3 +123,17 @@ def test_any_argument_of_the_function_may_be_changed():
     outputs = result.predict(days=2, start=5)
     assert outputs.to_numpy() == pytest.approx(np.array([[5, 5 + SLOPE]]))
     assert result.predict(start=0).shape == (1, 8)
+
+
+def test_every_free_parameter_may_be_set(result):
+    outputs = result.predict(3, slope=20, days=3)
+    assert outputs.to_numpy().tolist() == [[0, 20, 40]] * 3
+
+
+def test_a_results_folder_that_takes_no_predictions_is_left_alone(tmp_path):
+    (tmp_path / "line.py").write_text("def line(slope, days): return [slope * days] * 8")
+    (tmp_path / "study.toml").write_text(STUDY)
+    cb.run(tmp_path / "study.toml", method="sobol", max_runs=2)
+    (tmp_path / "study.calibrant/predictions").symlink_to(tmp_path / "lost/mount")
+    outputs = cb.load(tmp_path / "study.toml").predict(slope=2, days=3)
+    assert outputs.to_numpy().tolist() == [[6] * 8]

@@ -7,7 +7,7 @@ from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from graphlib import CycleError, TopologicalSorter
-from typing import Any, TypeAlias
+from typing import Any, ClassVar, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -48,6 +48,7 @@ class Space:
     parameters: Mapping[str, Parameter]
     constraints: Mapping[str, str] = field(default_factory=dict)
     covariances: Sequence[tuple[Sequence[str], Array]] = field(default=(), kw_only=True)
+    _needs_free: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         for name in self.parameters:
@@ -56,7 +57,7 @@ class Space:
                     f'Calibrant fills in "{name}" itself. Pick another name.',
                     at=("parameters", name),
                 )
-        if not self.slices:
+        if self._needs_free and not self.slices:
             raise StudyError("none is free. Give at least one a min and a max.", at=("parameters",))
         _ = self._derived, self._constraints
 
@@ -135,7 +136,7 @@ class Space:
     @cached_property
     def dimension(self) -> int:
         """The number of coordinates: free parameters, with each element of an array."""
-        return int(max(own.stop for own in self.slices.values()))
+        return int(max((own.stop for own in self.slices.values()), default=0))
 
     @cached_property
     def lower(self) -> Array:
@@ -166,7 +167,7 @@ class Space:
     @cached_property
     def discrete(self) -> NDArray[np.bool_]:
         """A boolean mask of the integer coordinates."""
-        return self._each(lambda p: p.discrete)
+        return self._each(lambda p: p.discrete).astype(bool)
 
     @cached_property
     def rounds(self) -> bool:
@@ -176,7 +177,7 @@ class Space:
     @cached_property
     def logarithmic(self) -> NDArray[np.bool_]:
         """A boolean mask of the coordinates on a log scale."""
-        return self._each(lambda p: p.scale == "log")
+        return self._each(lambda p: p.scale == "log").astype(bool)
 
     @property
     def start(self) -> Array:

@@ -1,7 +1,9 @@
 """Run the model at the samples, perhaps under other constants."""
 
+import contextlib
 import dataclasses
 import math
+import os
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -47,8 +49,9 @@ _STEP = 0.3  # of a finite difference that no search has chosen, in standard err
 class Predictor:
     """Gives a result's predictions. `study` is asked for only then, and may have none to give.
 
-    Runs are kept in `folder`, so that a prediction resumes as a study does. `store` is that of a
-    loaded result, whose runs are verified first. `profiles` is the store of profile likelihoods.
+    Runs are kept in `folder`, unless it is read-only, so that a prediction resumes as a study does.
+    `store` is that of a loaded result, whose runs are verified first. `profiles` is the store of
+    profile likelihoods.
     """
 
     study: Callable[[], Study | None]
@@ -139,16 +142,15 @@ class Predictor:
             method.done.clear()
             StageRunner(dataclasses.replace(context, is_scored=False), 1, WarmStart(), None).run()
 
-        artifacts, factory = RunArtifacts(self.folder), self.factory(study)
-        if self.folder:
-            self.folder.mkdir(parents=True, exist_ok=True)
-        with opened(self.folder and self.folder / "runs.db") as store:
+        folder = self.folder if self.folder and _can_write(self.folder) else None
+        artifacts, factory = RunArtifacts(folder), self.factory(study)
+        with opened(folder and folder / "runs.db") as store:
             session = Session(
                 study,
                 store,
                 self.progress,
                 ResumeOptions(),
-                is_stored=bool(self.folder),
+                is_stored=bool(folder),
                 quiet=True,
             )
             with (
@@ -178,6 +180,13 @@ def _without_model(purpose: str) -> StudyError:
     )
 
 
+def _can_write(folder: Path) -> bool:
+    """Make the folder if need be, and say whether runs can be kept in it."""
+    with contextlib.suppress(OSError):
+        folder.mkdir(parents=True, exist_ok=True)
+    return os.access(folder, os.W_OK)
+
+
 def _in_turn(members: int, runs: int, seed: int) -> list[int]:
     """Members in a random order; none comes again before all have come."""
     order: list[int] = np.resize(np.random.default_rng(seed).permutation(members), runs).tolist()
@@ -202,7 +211,9 @@ class Predict(Method):
 
 
 class _UnscoredProblem(Problem):
-    """A scenario has no observations to match, and no bounds to keep."""
+    """A scenario has no observations to match, and no bounds to keep. It may set every value."""
+
+    _needs_free: ClassVar[bool] = False
 
     def score(self, values: Values, outputs: Outputs) -> Score:
         return Score(0.0, (), np.empty(0))
