@@ -93,3 +93,11 @@ def test_a_warning_that_nothing_collects_is_a_python_warning():
         warn(OF_TABLE)
 
     assert collected == [OF_PAIRING]
+
+
+@pytest.mark.parametrize(("least", "is_at_bound"), [(0.6, False), (0.002, False), (-1, True)])
+def test_a_small_value_in_a_very_wide_range_is_not_at_its_bound(least, is_at_bound):
+    parameters = {"x": cb.Parameter(min=0, max=1e10, start=max(least, 0))}
+    result = cb.calibrate(lambda x: (x - least) ** 2, parameters, max_runs=10, seed=1)
+    assert result.best["x"] == pytest.approx(max(least, 0))
+    assert any("at its bound" in each for each in result.warnings) == is_at_bound

@@ -19,6 +19,8 @@ _MAX_GROUPS, _MAX_SERIES = 15, 6
 
 # A value is at its bound within this fraction of the range, and of the bound itself (heuristic).
 _AT_BOUND_OF_RANGE, _AT_BOUND_OF_VALUE = 1e-3, 0.01
+# A bound of 0 has no size. A value is at it within both of these (heuristic).
+_AT_ZERO_OF_RANGE, _AT_ZERO = 1e-6, 1e-4
 
 
 def groups_of(problem: Problem) -> dict[str, Rows]:
@@ -57,9 +59,8 @@ def at_bounds(problem: Problem, point: Array) -> NDArray[np.int_]:
     is_upper = position >= 0.5
     bound = np.where(is_upper, *problem.given_bounds[::-1])
     # Near the foot of a very wide range is not at its end: 3 within 1 to 10,000.
-    near = np.where(
-        bound, _AT_BOUND_OF_VALUE * np.abs(bound), 1e-6 * (problem.upper - problem.lower)
-    )
+    near_zero = np.minimum(_AT_ZERO_OF_RANGE * (problem.upper - problem.lower), _AT_ZERO)
+    near = np.where(bound, _AT_BOUND_OF_VALUE * np.abs(bound), near_zero)
     is_at = (np.abs(position - is_upper) <= _AT_BOUND_OF_RANGE) & (np.abs(point - bound) <= near)
     return np.where(is_at & np.isfinite(bound) & ~problem.discrete, 2 * is_upper - 1, 0)
 
