@@ -87,3 +87,24 @@ def test_a_slow_success_from_before_the_outage_clears_no_later_failure():
         detector.failed(row, row, "no licence")
     detector.succeeded(Task(40, 0, {}), started_after=51)
     assert [each.id for each in detector.suspects] == [52, 53]
+
+
+def test_an_outage_between_stages_with_other_constants_costs_no_budget(tmp_path):
+    inner = licensed(tmp_path / "down", 8)
+    stages = [
+        {"name": "sobol", "max_runs": 8, "constants": {"cells": 10}},
+        {"name": "sobol", "max_runs": 32},
+    ]
+
+    def calibrate():
+        return cb.calibrate(
+            lambda x, cells: inner(x) + 1 / cells,
+            {"x": (0, 1), "cells": 100},
+            method=stages,
+            store=tmp_path / "runs.db",
+        )
+
+    with pytest.raises(cb.OutageError, match="no licence"):
+        calibrate()
+    (tmp_path / "down").unlink()
+    assert calibrate().runs.status.tolist() == ["ok"] * 40

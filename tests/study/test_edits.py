@@ -8,7 +8,7 @@ import sys
 import pytest
 
 import calibrant as cb
-from calibrant.study import edit_watch
+from calibrant.study import added_files, edit_watch
 from tests.projects import Project, same_runs
 
 pytestmark = pytest.mark.skipif(not shutil.which("sh"), reason="the models are shell scripts")
@@ -143,7 +143,7 @@ def test_an_edit_stops_the_study_and_leaves_only_earlier_runs(
         f'command = "sh ./sim.sh {{{{a}}}} ./{edited}"',
         {"sim.sh": f"{COUNT}{edit}k=$(cat $2)\n{PRINT}", edited: "2", "new": "1"},
     )
-    monkeypatch.setattr(edit_watch, "_TIME_SHARE", 1e-12 if is_watched_rarely else 1e9)
+    monkeypatch.setattr(edit_watch, "TIME_SHARE", 1e-12 if is_watched_rarely else 1e9)
     with pytest.raises(cb.CalibrantError, match=f"changed while the study ran .*{edited}"):
         run(project)
     assert cb.load(project.study).runs.loss.tolist() == ([4] if is_watched_rarely else [4, 2])
@@ -200,3 +200,56 @@ def test_an_input_that_is_written_in_place_is_no_part_of_the_model(lay_out):
     model = 'command = "sh sim.sh 1 k.sh"\nin_place = true\ntemplates = { "k.sh" = "k.tpl" }'
     project = lay_out(model, {"sim.sh": f". ./k.sh\n{PRINT}", "k.tpl": "k={{a}}"})
     assert [study_of(run(project, max_runs=runs)) for runs in (2, 4, 6)] == [1, 1, 1]
+
+
+@pytest.mark.parametrize("is_listed_rarely", [False, True])
+@pytest.mark.parametrize(
+    "model",
+    [
+        'command = "sh ./sim.sh {{a}} ./data"',
+        'command = "sh ./sim.sh {{a}} data"\nlinks = ["data"]',
+    ],
+)
+@pytest.mark.parametrize("added", ["1", "2"])
+def test_a_file_added_to_a_folder_stops_the_study_if_it_changes_the_outputs(
+    lay_out, monkeypatch, model, added, is_listed_rarely
+):
+    # The third run stands in for the user. The model reads the last file of the folder.
+    edit = '[ $1 = 3.0 ] && [ -e "$here/new" ] && mv "$here/new" "$here/data/late"\n'
+    source = f"{COUNT}{edit}k=$(cat $2/* | tail -1)\n{PRINT}"
+    project = lay_out(model, {"sim.sh": source, "data/early": "2\n", "new": added})
+    monkeypatch.setattr(added_files, "TIME_SHARE", 1e-12 if is_listed_rarely else 1e9)
+    if added == "2":
+        assert [run(project).runs.loss.tolist() for _ in range(2)] == [[4, 2, 0, 2, 4, 6]] * 2
+        assert study_of(cb.load(project.study)) == 1
+        return
+    with pytest.raises(cb.CalibrantError, match="late was added"):
+        run(project)
+    assert cb.load(project.study).runs.loss.tolist() == ([4] if is_listed_rarely else [4, 2])
+    assert run(project).runs.loss.tolist() == [5, 4, 3, 2, 1, 0]
+
+
+@pytest.mark.parametrize(("workers", "share"), [(3, 1e9), (1, 1e-12)])
+def test_a_log_that_only_one_point_writes_is_no_edit(lay_out, monkeypatch, workers, share):
+    source = f"k=2\n[ $1 = 2.0 ] && echo odd >> $2/log && sleep 0.3\n{PRINT}"
+    project = lay_out('command = "sh ./sim.sh {{a}} ./out"', {"sim.sh": source, "out/log": ""})
+    monkeypatch.setattr(edit_watch, "TIME_SHARE", share)
+    assert run(project, workers=workers).runs.loss.tolist() == [4, 2, 0, 2, 4, 6]
+
+
+SECOND_TARGET = '[targets.z]\nobserved = 4\nsimulated = { file = "stdout" }\n[method]'
+
+
+def test_keep_runs_is_not_offered_for_runs_that_lack_a_new_targets_output(script):
+    run(script)
+    script.edit("[method]", SECOND_TARGET, "study.toml")
+    assert "--keep-runs" not in run(script, max_runs=1).warnings[0]
+    assert study_of(run(script, keep_runs=True, verify=False)) == 2
+
+
+def test_keep_runs_goes_on_without_a_target(script):
+    script.edit("[method]", SECOND_TARGET, "study.toml")
+    run(script)
+    script.edit(SECOND_TARGET, "[method]", "study.toml")
+    result = run(script, keep_runs=True)
+    assert (study_of(result), result.runs.loss.tolist()) == (1, [4, 2, 0, 2, 4, 6])

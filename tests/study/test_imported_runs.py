@@ -111,3 +111,14 @@ def test_labelled_columns_pair_by_key():
 
     result = cb.calibrate(model, {"a": (0, 5)}, {"y": observed}, runs=table, max_runs=1)
     assert (result.loss, result.best) == (0, {"a": 1})
+
+
+def test_warns_of_a_best_run_that_was_imported_and_fails_here():
+    def model(x):
+        return square(x) if x < 0.9 else np.nan
+
+    keywords = {"method": "sobol", "seed": 1, "max_runs": 4}
+    for x, loss, is_confirmed in [(0.95, 0.0, False), (0.3, 0.0, True)]:
+        result = cb.calibrate(model, {"x": (0, 1)}, runs=[{"x": x, "loss": loss}], **keywords)
+        assert result.best == {"x": x}
+        assert any("no run here has confirmed" in each for each in result.warnings) != is_confirmed

@@ -277,3 +277,25 @@ def test_a_prediction_is_not_read_from_the_runs_of_a_changed_model(decay, monkey
         monkeypatch.setenv("LAST", str(last))
         with pytest.warns(UserWarning, match="has changed since it was calibrated"):
             assert cb.load(decay.study).predict().iloc[0, -1] == last
+
+
+def test_a_study_whose_runs_were_all_imported_is_verified_too(bench):
+    table = bench.fit(line, store=None).runs[["a", "loss"]]
+    bench.fit(line, runs=table)
+    bench.set(3)
+    result = bench.fit(line)
+    assert same_runs(result, bench.fit(line, store=None))
+    assert any("import them again" in each for each in result.warnings)
+
+
+def test_two_counts_that_agree_by_chance_show_no_change(bench, monkeypatch):
+    def count(a):
+        first, _, rest = os.environ["COUNTS"].partition(" ")
+        os.environ["COUNTS"] = rest
+        return int(first)
+
+    monkeypatch.setenv("COUNTS", "1 2 2 5")
+    bench.fit(count, 1, max_runs=1)
+    result = bench.fit(count, 1, max_runs=1)
+    assert result.to_dict()["study"] == 1
+    assert "does not repeat itself" in result.warnings[0]

@@ -1,3 +1,5 @@
+import os
+
 import numpy as np
 import pytest
 
@@ -82,8 +84,6 @@ def test_a_fixed_parameter_leaves_only_starts(fit):
 
 def test_a_model_that_has_changed_unseen_lends_nothing(fit, monkeypatch):
     def model(a, b, c):
-        import os
-
         return decay(a, b, c) + float(os.environ.get("HIDDEN_OFFSET", 0))
 
     fit(model)
@@ -117,3 +117,39 @@ def test_a_changed_method_starts_from_its_old_runs_within_the_same_budget(fit):
     assert (len(after.runs), after.stopped) == (30, "max_runs")
     assert after.runs[:20].equals(before.runs)
     assert len(fit(keys={"max_runs": 60}).runs) == 40
+
+
+def unsteady(a, b, c):
+    """It fails at as many calls as are asked for, and then has noise of a given size."""
+    if failures := int(os.environ.get("FAILURES", 0)):
+        os.environ["FAILURES"] = str(failures - 1)
+        raise RuntimeError("no licence")
+    noise = np.frombuffer(os.urandom(TIMES.size), np.uint8) / 256
+    return decay(a, b, c) * (1 + float(os.environ.get("NOISE", 0)) * noise)
+
+
+@pytest.mark.parametrize("noise", [1e-8, 1e-2])
+def test_a_model_that_does_not_quite_repeat_itself_lends_its_runs(fit, monkeypatch, noise):
+    monkeypatch.setenv("NOISE", str(noise))
+    fit(unsteady)
+    after = fit(unsteady, c=(0, 1))
+    assert len(SHOWN[-1].runs) == 20
+    assert same_runs(fit(unsteady, c=(0, 1)), after)
+
+
+def test_if_the_first_run_fails_the_earlier_runs_give_starts(fit, monkeypatch):
+    second_best = fit(unsteady).runs.sort_values("loss").iloc[1]
+    monkeypatch.setenv("FAILURES", "1")
+    fit(unsteady, c=(0, 1))
+    assert (len(SHOWN[-1].runs), len(SHOWN[-1].starts)) == (0, 19)
+    assert SHOWN[-1].starts[0].tolist() == [second_best.a, second_best.b, 0.3]
+
+
+def test_a_study_lost_to_an_outage_does_not_cost_the_warm_start(fit, monkeypatch):
+    fit(unsteady)
+    monkeypatch.setenv("FAILURES", "1000")
+    with pytest.raises(cb.NoFitError):
+        fit(unsteady, c=(0, 1))
+    monkeypatch.setenv("FAILURES", "0")
+    fit(unsteady, c=(0, 1))
+    assert len(SHOWN[-1].runs) == 20

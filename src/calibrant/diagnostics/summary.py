@@ -81,6 +81,7 @@ class StudySummary:
     ensemble: EnsembleHistory | None = None  # if that is what the `sampler` gave
     earlier: int = 0  # of the `runs`, those that other methods or seeds have left in the store
     imported: int = 0  # of the `runs`, those that were made elsewhere
+    is_best_unchecked: bool = False  # whether it is an imported run that has not been done here
     input_diagnostics: Sequence[Diagnostic] = ()  # from reading the study and pairing the best run
     near_best: Sequence[NearRun] = ()
     # The outputs where the Jacobian was taken; and each parameter's step, with the outputs there.

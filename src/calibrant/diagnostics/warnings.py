@@ -38,6 +38,7 @@ def run_diagnostics(summary: StudySummary) -> list[Diagnostic]:
         *_stages(summary),
         *_failures(summary),
         *(() if is_sampled else _bounds(summary)),
+        *(() if is_sampled else _unchecked_import(summary)),
         *_validation(summary),
         *(() if is_sampled else _selection_bias(summary)),
         *condensed(standard_error_diagnostics(summary)),
@@ -111,6 +112,17 @@ def _bounds(summary: StudySummary) -> Iterator[Diagnostic]:
             f"Its best value is {point[i]:.6g}.",
             "Widen the bound if that makes sense, or else fix the parameter there.",
             (name,),
+        )
+
+
+def _unchecked_import(summary: StudySummary) -> Iterator[Diagnostic]:
+    if summary.is_best_unchecked:
+        yield Diagnostic(
+            "fit",
+            "doubtful",
+            f"The best run, {summary.best_run}, was imported, and no run here has confirmed its "
+            "loss.",
+            advice="Check that the model gives that loss at those values.",
         )
 
 

@@ -116,7 +116,9 @@ class Recorder:
     def record_probe(self, task: Task, outcome: Outcome, started_after: int) -> None:
         """Tell the outage detector how its probe went. A probe is not stored."""
         score = self._score(task.values, outcome)
-        self.outages.probed(worked=isinstance(score, Score), started_after=started_after)
+        # With no best run yet, the probe is another stage's, whose outputs may not fit this one.
+        worked = isinstance(score, Score) or (self._best[0] == math.inf and not outcome.error)
+        self.outages.probed(worked=worked, started_after=started_after)
         if self.outages.is_confirmed and isinstance(score, Exception):
             self._artifacts.keep_outage(outcome, task.values, score)
             self._outage = f"run {task.number}, which had worked: {score}\n{outcome.detail}".strip()

@@ -6,14 +6,12 @@ import time
 from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 
-from calibrant.engine.executors.rerunning import Check
 from calibrant.errors import CalibrantError, OutageError, listing
 from calibrant.models.fingerprint import labels
 from calibrant.models.fingerprint.files import file_digest
 from calibrant.models.fingerprint.includes import is_script
-from calibrant.models.model import Task
 
-_TIME_SHARE = 0.01  # the most of the study's time that goes into looking; heuristic
+TIME_SHARE = 0.01  # the most of the study's time that goes into looking; heuristic
 _CLOCK_TICK, _COARSE_CLOCK_TICK = 0.02, 2.0  # seconds; the second is FAT's
 _NUMBER = re.compile(r"-?\d[\d.]*(?:e[-+]?\d+)?")
 
@@ -22,6 +20,15 @@ Stamp = tuple[int, int, int, int] | None
 
 class ModelEditedError(CalibrantError):
     """One of the model's files changed while the study ran."""
+
+
+def edited_error(what: str) -> ModelEditedError:
+    """The error for an edit, of which `what` names the files."""
+    return ModelEditedError(
+        f"the model was changed while the study ran ({what}), so it was stopped. Only the runs "
+        "from before the edit are stored. Undo the edit and repeat the command to resume. With "
+        "the edit, a new study starts; or give --keep-runs if it changes no output."
+    )
 
 
 def state_key(label: str) -> str:
@@ -55,7 +62,7 @@ class EditWatch:
         stamps = {label: _stamp(path) for label, path in self._files.items()}
         now = time.perf_counter()
         self._cost = min(self._cost, now - started)
-        self._next_look = now + self._cost / _TIME_SHARE
+        self._next_look = now + self._cost / TIME_SHARE
         found = []
         for label, stamp in stamps.items():
             if stamp != self._stamps[label]:
@@ -65,21 +72,22 @@ class EditWatch:
                     found.append(label)
         return found
 
-    def written_by(self, tasks: Sequence[Task], changed: Sequence[str]) -> Check[set[str]]:
-        """Do a batch again, to see whether it is the model that writes the `changed` files.
+    def before_rerun(self, changed: Sequence[str]) -> dict[str, Stamp]:
+        """Stamp the `changed` files, to see whether a rerun writes them.
 
-        Returns their state keys, or raises if it is not. A script or template is never its own.
+        Raises if one is a script or a template, which is never the model's own.
         """
-        before = {label: _stamp(self._files[label]) for label in changed}
+        stamps = {label: _stamp(self._files[label]) for label in changed}
         if edited := [label for label in changed if self._is_source(label)]:
             raise self.error(edited)
-        is_coarse = any(stamp and stamp[1] % 10**9 == 0 for stamp in before.values())
+        is_coarse = any(stamp and stamp[1] % 10**9 == 0 for stamp in stamps.values())
         time.sleep(_COARSE_CLOCK_TICK if is_coarse else _CLOCK_TICK)
-        yield tasks
-        own = {state_key(k) for k in changed if _stamp(self._files[k]) != before[k]}
-        if edited := [label for label in changed if state_key(label) not in own]:
-            raise self.error(edited)
-        return own
+        return stamps
+
+    def not_rewritten(self, stamps: Mapping[str, Stamp]) -> list[str]:
+        """The files that are as they were `before_rerun`, as are all others of their state key."""
+        own = {state_key(k) for k, stamp in stamps.items() if _stamp(self._files[k]) != stamp}
+        return [label for label in stamps if state_key(label) not in own]
 
     def likely_own(self, changed: Sequence[str]) -> set[str]:
         """The state keys of those among the `changed` files that could be a command's outputs."""
@@ -97,11 +105,11 @@ class EditWatch:
                 f"the model's file {self.paths(lost)} has gone while the study ran, so it was "
                 "stopped. The runs so far are kept. Repeat the command once the file is back."
             )
+        error = edited_error(self.paths(edited))
+        if any(map(self._is_source, edited)):
+            return error
         return ModelEditedError(
-            f"the model was changed while the study ran ({self.paths(edited)}), so it was stopped. "
-            "Only the runs from before the edit are stored. Undo the edit and repeat the command "
-            "to resume. With the edit, a new study starts; or give --keep-runs if it changes no "
-            "output."
+            f"{error} If the model itself wrote the file, delete it and repeat the command."
         )
 
     def _is_source(self, label: str) -> bool:

@@ -81,7 +81,7 @@ def import_runs(store: Store, study: int, problem: Problem, table: RunTable) -> 
 def check_best_imported(
     store: Store, study: int, comparable: Sequence[int], rerun: Callable[[RunRow], None]
 ) -> None:
-    """While the best run is an imported one, `rerun` it in its place: no result rests on hearsay.
+    """While the best run is an imported one, `rerun` it in its place, so that its loss is measured.
 
     If it does not repeat, its table is of another model or another loss, and is set aside.
     """

@@ -116,18 +116,22 @@ def worth_keeping(store: Store, fingerprint: Fingerprint) -> StudyRow | None:
     The edit may have started a new study already: of those that it replaced, this is the largest.
     """
     rows, same = {row.id: row for row in store.studies()}, matches(store, fingerprint)
-    alike = [row for row in rows.values() if has_same_inputs(row, fingerprint)]
+    alike = [row for row in rows.values() if could_keep_runs(row, fingerprint)]
     line = same[:1] or alike[-1:]
     while line and (earlier := rows.get(Provenance.of(line[-1].about).follows or 0)) in alike:
         assert earlier is not None
         line.append(earlier)
-    largest = max(line, key=lambda row: _successes(store, row), default=None)
-    return largest if largest and largest not in same[:1] and _successes(store, largest) else None
+    largest = max(line, key=lambda row: successes(store, row), default=None)
+    return largest if largest and largest not in same[:1] and successes(store, largest) else None
 
 
-def has_same_inputs(row: StudyRow, fingerprint: Fingerprint) -> bool:
-    """Whether a study's runs could be runs of this model at all."""
-    return differences(row, fingerprint).isdisjoint((labels.FREE_PARAMETERS, labels.STOCHASTIC))
+def could_keep_runs(row: StudyRow, fingerprint: Fingerprint) -> bool:
+    """Whether a study's runs could be this model's: of its parameters, with all its outputs."""
+    changed = differences(row, fingerprint)
+    added = changed - row.fingerprint.keys()
+    return changed.isdisjoint((labels.FREE_PARAMETERS, labels.STOCHASTIC)) and not any(
+        labels.is_a(label, labels.READER, labels.EXPERIMENT) for label in added
+    )
 
 
 def _is_function_digest(label: str, stored: Fingerprint, today: Fingerprint) -> bool:
@@ -141,7 +145,8 @@ def _is_function_digest(label: str, stored: Fingerprint, today: Fingerprint) -> 
     )
 
 
-def _successes(store: Store, row: StudyRow) -> int:
+def successes(store: Store, row: StudyRow) -> int:
+    """How many of a study's runs did not fail."""
     counts = store.counts([search.id for search in store.searches(row.id)])
     return sum(counts.values()) - counts.get("failed", 0)
 

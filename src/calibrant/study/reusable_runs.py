@@ -77,6 +77,14 @@ class ReusableRuns:
                 self._add_start(point)
         return repeatable
 
+    def demote_earlier(self, failed: Array) -> None:
+        """Turn another study's runs into starts, but for the point that has `failed`."""
+        earlier = sorted((run for run in self.runs if not run.number), key=lambda run: run.loss)
+        self.runs = [run for run in self.runs if run.number]
+        self.starts = {
+            run.point.tobytes(): run.point for run in earlier if run.point is not failed
+        } | self.starts
+
     def point(self, values: Values) -> Array | None:
         """The point of these values, or None if a choice or a shape is not one of today's."""
         try:

@@ -31,6 +31,7 @@ from calibrant.problem.space import Values
 from calibrant.study.imported_runs import check_best_imported
 from calibrant.study.progress import ProgressDisplay
 from calibrant.study.study import Study
+from calibrant.study.verification import Verifier
 from calibrant.study.warm_start import SearchSetup, WarmStarter
 
 _MAX_STARTS = 1000  # samples passed to the next stage; heuristic
@@ -46,6 +47,7 @@ class RunContext:
     executor: Executor
     artifacts: RunArtifacts
     progress: ProgressDisplay
+    verifier: Verifier
     is_scored: bool = True  # a prediction is not
     fresh: bool = False  # whether to use no run of an earlier study
     retry_failed: bool = False
@@ -80,7 +82,7 @@ class StageRunner:
         self._budget = own_budget if cap is None else min(own_budget, cap)
         self._findings = declared_by(method)
         row, self._max_time = self._search_row(scoped)
-        setup = SearchSetup(method, self._problem, self._fixed, study.model.used)
+        setup = SearchSetup(study, method, self._problem, self._fixed, context.verifier)
         self._warm_starter = WarmStarter(
             store, context.row, row, setup, context.progress.say, fresh=context.fresh
         )
@@ -226,9 +228,9 @@ class StageRunner:
         store = self._context.store
         own = [s.id for s in store.searches(self._context.row.id) if s.stage != IMPORTED]
         good, counts = store.best([i for i in own if i in self._comparable]), store.counts(own)
-        failed = counts.get("failed", 0)
+        good, failed = good or store.best(own), counts.get("failed", 0)  # else another stage's
         return OutageDetector(
-            task_of(good, self._problem) if good else None,
+            task_of(good, self._context.study.problem) if good else None,
             sum(counts.values()) - failed,
             (row.cause or "" for row in store.runs(own, status="failed")) if failed else (),
         )

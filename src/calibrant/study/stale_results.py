@@ -12,9 +12,10 @@ from calibrant.engine.store import connection
 from calibrant.engine.store.reader import StoreReader
 from calibrant.engine.store.rows import StudyRow
 from calibrant.errors import listing
+from calibrant.study.reference_runs import references
 from calibrant.study.resume import Provenance, differences
 from calibrant.study.study import Study
-from calibrant.study.verification import MAX_UNASKED_SECONDS, Repetition, references, verify
+from calibrant.study.verification import MAX_UNASKED_SECONDS, Repetition, verify
 
 
 def still_holds(

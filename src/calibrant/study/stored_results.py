@@ -106,6 +106,7 @@ def read_summary(
         earlier=sum(store.counts([s.id for s in searches if s not in stages]).values()),
         input_diagnostics=list(dict.fromkeys([*stored, *of_imports, *from_pairing])),
         imported=sum(store.counts([s.id for s in imports]).values()),
+        is_best_unchecked=any(best and s.id == best.search and not best.seconds for s in imports),
     )
     return with_neighbours(summary, store, comparable)
 

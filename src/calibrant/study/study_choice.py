@@ -11,13 +11,14 @@ from typing import Any
 from calibrant.diagnostic import Diagnostic
 from calibrant.engine.executors.rerunning import RerunningExecutor
 from calibrant.engine.store.revision import update_study
-from calibrant.engine.store.rows import StudyRow
+from calibrant.engine.store.rows import IMPORTED, StudyRow
 from calibrant.engine.store.store import Store
 from calibrant.errors import OutageError, listing
 from calibrant.study import resume
+from calibrant.study.reference_runs import references
 from calibrant.study.resume import Provenance, differences, revised
 from calibrant.study.study import Study
-from calibrant.study.verification import FEW_RUNS, Repetition, RerunFinding, references, verify
+from calibrant.study.verification import FEW_RUNS, Repetition, RerunFinding, verify
 from calibrant.wording import counted
 
 _SCHEME = 2
@@ -51,6 +52,8 @@ class StudyChoice:
         if options.keep_runs and not options.fresh:
             kept = resume.worth_keeping(store, self.fingerprint)
             if kept and not (refusal := self._keep(executor, kept)):
+                for row in same[:1]:
+                    self._note_imports_left(row)
                 return
         if not (same or options.fresh or options.verify is False):
             for row in resume.undecided(store, self.fingerprint):
@@ -102,6 +105,7 @@ class StudyChoice:
                 f"So {again}. The earlier runs stay in the store as study {before.id}."
             )
         )
+        self._note_imports_left(before)
 
     def add_state(self, keys: Collection[str]) -> None:
         """Record parts of the fingerprint that the model's own runs change."""
@@ -170,18 +174,29 @@ class StudyChoice:
             return None
 
     def _announce(self, old: StudyRow, changed: set[str], resumed: bool, may_keep: bool) -> None:
-        runs = sum(self._store.counts([each.id for each in self._store.searches(old.id)]).values())
+        runs = resume.successes(self._store, old)
         message = (
             f"The model has changed ({listing(sorted(changed))}), so study {self.row.id} "
             f"{'is resumed' if resumed else 'is new'}. The earlier runs stay in the store as study "
             f"{old.id}."
         )
-        if may_keep and resume.has_same_inputs(old, self.fingerprint):
+        if may_keep and runs and resume.could_keep_runs(old, self.fingerprint):
             message += (
                 " If the edit changes no output, --keep-runs (keep_runs=True) goes on from its "
                 f"{counted(runs, 'run')}."
             )
         self._say(Diagnostic.note(message))
+
+    def _note_imports_left(self, old: StudyRow) -> None:
+        """Imported runs stay with their study, though they may be runs of today's model."""
+        searches = self._store.searches(old.id)
+        if sources := dict.fromkeys(s.options["source"] for s in searches if s.stage == IMPORTED):
+            self._say(
+                Diagnostic.note(
+                    f"The runs imported from {listing(sources)} stay in study {old.id}. If they "
+                    "are of today's model, import them again."
+                )
+            )
 
     def _adopted(self, row: StudyRow) -> StudyRow:
         """The study under today's fingerprint."""

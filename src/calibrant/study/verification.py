@@ -2,21 +2,17 @@
 
 import enum
 import math
-from collections import Counter
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from calibrant.engine.dispatcher import MAX_BATCH
 from calibrant.engine.executors.rerunning import Check
-from calibrant.engine.store.reader import StoreReader
-from calibrant.engine.store.revision import batch_of, spread_runs
-from calibrant.engine.store.rows import RunRow
 from calibrant.errors import OutageError
-from calibrant.models.model import Outcome, Task
+from calibrant.models.model import Outcome
 from calibrant.problem.run import Outputs
 from calibrant.series import Array, Series
+from calibrant.study.reference_runs import Reference
 from calibrant.study.study import Study
 
 # All heuristic. Differences are relative; see `distance`.
@@ -27,8 +23,7 @@ _FLOOR = 1e-3  # of an output's largest value; a smaller one may be what a cance
 # that far out by chance about once in 1,500 checks.
 _MAX_JITTER, _JITTER_FACTOR, _CHANGE_FACTOR = 1e-6, 30, 1000
 _MIN_DISTINCT = 5  # an output with fewer values may repeat by chance, as counts do
-_CANDIDATES = 12
-_NEGLIGIBLE = 1e-6  # of the candidates' median magnitude
+_COUNT_RERUNS = 4  # that must agree, where the outputs are a few counts and nothing else
 MAX_UNASKED_SECONDS = 60.0  # a finished study with slower runs is checked only on request
 FEW_RUNS = 3  # checked where the fingerprint says that the model has changed
 
@@ -53,38 +48,8 @@ class RerunFinding(NamedTuple):
         return f"run {self.number} gives other outputs than it did{size}"
 
 
-class Reference(NamedTuple):
-    """A stored run's `outputs`, and the `tasks` that repeat it: its batch, if it was in one."""
-
-    number: int
-    outputs: Outputs
-    tasks: Sequence[Task]
-    seconds: float
-
-
-def references(store: StoreReader, stored: int, study: Study, count: int) -> list[Reference]:
-    """Up to so many runs of a `stored` study, the most informative first.
-
-    That is the best run, on which the answer rests, unless another would show more of a change.
-    """
-    searches = [search for search in store.searches(stored) if search.stage]  # none imported
-    if not searches:
-        return []
-    best = store.best([search.id for search in searches if search.scope == searches[-1].scope])
-    spread = spread_runs(store, [search.id for search in searches], _CANDIDATES)
-    # From the middle outward, as a design begins and ends in a corner.
-    order = sorted(range(len(spread)), key=lambda i: abs(2 * i + 1 - len(spread)))
-    rows = {row.id: row for row in (best, *(spread[i] for i in order)) if row}.values()
-    candidates = [(row, outputs) for row in rows if (outputs := store.outputs(row))]
-    found: list[Reference] = []
-    for row, outputs in _by_information(candidates):
-        batch = batch_of(store, row, MAX_BATCH) if study.model.vectorized else [row]
-        tasks = [_task(each, study) for each in batch]
-        if all(tasks[0].number != other.tasks[0].number for other in found):
-            found.append(Reference(row.number, outputs, tasks, row.seconds * len(batch)))
-        if len(found) == count:
-            break
-    return found
+Verifier: TypeAlias = Callable[[Check[RerunFinding]], RerunFinding]
+"""Does a check's runs, outside the budget and the store."""
 
 
 def verify(
@@ -99,10 +64,10 @@ def verify(
     if first.error and spare:
         other = yield from _rerun(study, spare)
         if not other.error and _difference(study, spare, other) > TOLERANCE:
-            return (yield from _judge(study, spare, other, repeats))
+            return (yield from judge(study, spare, other, repeats=repeats))
     if first.error:
         first = yield from _rerun(study, reference)
-    return (yield from _judge(study, reference, first, repeats))
+    return (yield from judge(study, reference, first, repeats=repeats))
 
 
 def distance(first: Outputs, second: Outputs) -> float:
@@ -113,9 +78,11 @@ def distance(first: Outputs, second: Outputs) -> float:
     return max((_series_distance(first[name], second.get(name)) for name in first), default=0.0)
 
 
-def _judge(
-    study: Study, reference: Reference, first: Outcome, repeats: bool
+def judge(
+    study: Study, reference: Reference, first: Outcome, *, repeats: bool = False
 ) -> Check[RerunFinding]:
+    """What the `first` rerun of a reference shows, with more reruns if it differs."""
+    reference = reference._replace(outputs=_still_read(study, reference.outputs, first.outputs))
     number, difference = reference.number, _difference(study, reference, _succeeded(first))
     if difference <= TOLERANCE:
         return RerunFinding(Repetition.SAME, number)
@@ -123,10 +90,12 @@ def _judge(
         return RerunFinding(Repetition.UNREPEATABLE, number, difference)
     if repeats:
         return RerunFinding(Repetition.CHANGED, number, difference)
-    second = yield from _rerun(study, reference)
-    if second.error:
+    for _ in range(_COUNT_RERUNS - 1 if _are_few_counts(reference.outputs, first.outputs) else 1):
         second = yield from _rerun(study, reference)
-    scatter = distance(first.outputs, _succeeded(second).outputs)
+        if second.error:
+            second = yield from _rerun(study, reference)
+        if scatter := distance(first.outputs, _succeeded(second).outputs):
+            break
     difference = min(difference, _difference(study, reference, second))
     if difference <= TOLERANCE or difference / _JITTER_FACTOR <= scatter <= _MAX_JITTER:
         return RerunFinding(Repetition.SAME, number)
@@ -140,6 +109,24 @@ def _judge(
     if targeted and distance(targeted, first.outputs) <= TOLERANCE:
         return RerunFinding(Repetition.SAME, number)  # only an output that no target uses varies
     return RerunFinding(Repetition.UNREPEATABLE, number, difference)
+
+
+def _still_read(study: Study, stored: Outputs, today: Outputs) -> Outputs:
+    """The stored outputs, without those that have gone with a target that was removed."""
+    names, targets = {name for _, name in today}, study.problem.targets
+    if not targets or not names.issuperset(targets):
+        return stored
+    return {key: series for key, series in stored.items() if key[1] in names}
+
+
+def _are_few_counts(*runs: Outputs) -> bool:
+    """Whether random runs with such outputs would often agree by chance."""
+    return all(
+        (series.values == np.round(series.values)).all()
+        and np.unique(series.values).size < _MIN_DISTINCT
+        for outputs in runs
+        for series in outputs.values()
+    )
 
 
 def _has_changed(stored: Series, first: Series | None, second: Series | None) -> bool:
@@ -177,7 +164,7 @@ def _difference(study: Study, reference: Reference, outcome: Outcome) -> float:
     added, targets = outcome.outputs.keys() - reference.outputs.keys(), study.problem.targets
     if any(name in targets or not targets for _, name in added):
         return math.inf
-    return distance(reference.outputs, outcome.outputs)
+    return distance(_still_read(study, reference.outputs, outcome.outputs), outcome.outputs)
 
 
 def _series_distance(first: Series, second: Series | None) -> float:
@@ -201,37 +188,3 @@ def _array_distance(first: Array, second: Array) -> float:
         return 0.0
     scale = np.maximum(size, max(_FLOOR * size.max(), np.finfo(float).tiny))
     return float((np.abs(first - second) / scale).max())
-
-
-def _task(row: RunRow, study: Study) -> Task:
-    values = study.problem.with_derived(row.values)
-    return Task(row.number, row.seed, study.problem.inputs(values), values)
-
-
-def _by_information(candidates: list[tuple[RunRow, Outputs]]) -> list[tuple[RunRow, Outputs]]:
-    """Put last the runs that could hide a change, and otherwise keep the order."""
-    # Each output's magnitude and number of distinct values, and the candidates' medians of those.
-    features = [{name: _features(each) for name, each in own.items()} for _, own in candidates]
-    typical = {
-        name: np.median([each[name] for each in features if name in each], axis=0)
-        for name in set().union(*features)
-    }
-    alike = Counter(row.outputs for row, _ in candidates)
-
-    def defects(i: int) -> tuple[bool, int, bool, int]:
-        row = candidates[i][0]
-        flat = sum(
-            size <= _NEGLIGIBLE * typical[name][0] or distinct <= max(1, typical[name][1] / 2)
-            for name, (size, distinct) in features[i].items()
-        )
-        tiny = sum(size <= _NEGLIGIBLE * typical[n][0] for n, (size, _) in features[i].items())
-        # A factor of 0 switches a part of the model off, and so does a base or an exponent of 1.
-        neutral = sum(np.ndim(value) == 0 and value in (0, 1) for value in row.values.values())
-        return row.status != "ok", flat + tiny, alike[row.outputs] > 1, neutral
-
-    return [candidates[i] for i in sorted(range(len(candidates)), key=defects)]
-
-
-def _features(series: Series) -> tuple[float, int]:
-    finite = series.values[np.isfinite(series.values)]
-    return float(np.abs(finite).max(initial=0)), np.unique(finite).size

@@ -5,6 +5,7 @@ The record is the search's `warm_start` column, a JSON object:
 | key | holds |
 | --- | --- |
 | `searches`, `donors` | the searches whose runs are shown: of this study, and of an earlier one |
+| `repetition` | what the rerun of the donors' best run has shown: a `Repetition`, or `FAILED` |
 | `last` | the id of the last run that is shown |
 | `earlier`, `ended` | the method's last converged search: before this one, and this one itself |
 | `setup` | a digest of the problem, start and options with which the search was begun |
@@ -22,6 +23,7 @@ import numpy as np
 from calibrant.diagnostics.declaration import Declaration
 from calibrant.engine.evaluator import Evaluator
 from calibrant.engine.replay import Diverged
+from calibrant.engine.reruns import task_of
 from calibrant.engine.store.reader import among
 from calibrant.engine.store.rows import IMPORTED, RunRow, SearchRow, StudyRow
 from calibrant.engine.store.store import Store
@@ -29,24 +31,30 @@ from calibrant.engine.store.values import encode
 from calibrant.engine.stored_runs import EarlierSearch, StoredRuns
 from calibrant.methods.method import Limits, Method
 from calibrant.models.fingerprint import labels
+from calibrant.models.model import Outcome
 from calibrant.problem.problem import Problem
 from calibrant.problem.run import Run
 from calibrant.problem.snapshot import dump_region
 from calibrant.problem.space import Values
-from calibrant.study.resume import Provenance, differences
+from calibrant.study.reference_runs import Reference
+from calibrant.study.resume import Provenance, differences, successes
 from calibrant.study.reusable_runs import ReusableRuns, stored_problem
-from calibrant.study.verification import TOLERANCE, distance
+from calibrant.study.study import Study
+from calibrant.study.verification import Repetition, Verifier, judge
 from calibrant.wording import counted
+
+_FAILED = "FAILED"
 
 
 @dataclasses.dataclass(frozen=True)
 class SearchSetup:
-    """A stage's method and problem, with the values that it fixes and those that the model uses."""
+    """A stage's method and problem, with the values that it fixes, and its study's `verifier`."""
 
+    study: Study
     method: Method
     problem: Problem
     fixed: Values
-    used: set[str]
+    verifier: Verifier
 
 
 class WarmStarter:
@@ -94,12 +102,9 @@ class WarmStarter:
         if store.largest("id", imports) > record.get("last", 0):
             raise Diverged
         found = self._own_runs(search)
-        if (donors := self._donors_of(record)) and not self._add_earlier(found, donors, evaluator):
-            if self._is_new:
-                self._say(
-                    f"The best run of study {donors[0].study} does not repeat, so the model may "
-                    "have changed. None of that study's runs is used."
-                )
+        if donors := self._donors_of(record):
+            self._add_earlier(search, found, donors, evaluator)
+        if record.get("repetition") == Repetition.CHANGED.name:
             found, record["earlier"] = self._own_runs(search), None
         runs, starts = sorted(found.runs, key=lambda run: run.loss), list(found.starts.values())
         if self._is_new and (runs or starts) and self._stage == 1:
@@ -160,28 +165,44 @@ class WarmStarter:
         return found
 
     def _add_earlier(
-        self, found: ReusableRuns, donors: list[SearchRow], evaluator: Evaluator
-    ) -> bool:
-        """Add the donors' runs, and say whether the best that can be repeated does repeat."""
-        repeatable = found.add_earlier(donors, self._record["last"], self._setup.used)
+        self, search: int, found: ReusableRuns, donors: list[SearchRow], evaluator: Evaluator
+    ) -> None:
+        """Add the donors' runs. The search's first run repeats the best that it can repeat."""
+        record = self._record
+        repeatable = found.add_earlier(donors, record["last"], self._setup.study.model.used)
         if repeatable is None:  # then none holds, and they give only starts
-            return True
+            return
         row, point = repeatable
         [run] = evaluator.map([point])
-        found.runs = [run if each.point is point else each for each in found.runs]
-        return self._repeats(row, run)
+        if "repetition" not in record:
+            record["repetition"] = self._repetition(row, run)
+            self._store.set_warm_start(search, record)
+            if record["repetition"] == Repetition.CHANGED.name:
+                self._say(
+                    f"The best run of study {donors[0].study} gives other outputs than it did, so "
+                    "the model has changed. None of that study's runs is used."
+                )
+        if record["repetition"] == _FAILED:  # no evidence either way, and a start is never stale
+            found.demote_earlier(point)
+        else:
+            found.runs = [run if each.point is point else each for each in found.runs]
 
-    def _repeats(self, row: RunRow, run: Run) -> bool:
-        own = self._comparable(lambda _: True)
-        old = self._store.outputs(row) or {}
-        new = self._store.outputs_of(own, [run.number]).get(run.number, {})
-        shared = {name: series for name, series in old.items() if name in new}
-        return run.ok and distance(shared, new) <= TOLERANCE
+    def _repetition(self, old: RunRow, run: Run) -> str:
+        store, study = self._store, self._setup.study
+        new = store.numbered(self._comparable(lambda _: True), run.number)
+        if not (run.ok and new and (outputs := store.outputs(new))):
+            return _FAILED
+        stored = store.outputs(old) or {}
+        expected = {key: stored.get(key, series) for key, series in outputs.items()}
+        reference = Reference(new.number, expected, [task_of(new, study.problem)], new.seconds)
+        check = judge(study, reference, Outcome(new.number, outputs))
+        return self._setup.verifier(check).finding.name
 
     def _donor(self) -> StudyRow | None:
         """The study used last among those that have the same model, and other parameters."""
         own = self._study
         others = [row for row in self._store.studies() if row.id != own.id]
+        others = [row for row in others if successes(self._store, row)]  # not one lost to an outage
         if any(not differences(row, own.fingerprint) for row in others):
             return None  # this one was begun anew on purpose, or as the model had changed
         for row in reversed(others):

@@ -89,6 +89,12 @@ class RerunningExecutor:
         self.await_checks()
         return findings
 
+    def drain(self) -> list[tuple[Sequence[Task], list[Outcome]]]:
+        """Wait for the batches in flight, and return all that are held. They stay held."""
+        while self._out:
+            self._step()
+        return list(self._held)
+
     def abandon(self) -> None:
         """Drop every batch, once those in flight have ended."""
         self._queue.clear()
