@@ -45,7 +45,8 @@ def test_another_epsilon_or_share_picks_among_the_stored_runs(tmp_path):
         return rng.normal(a)
 
     def accepted(runs, **rule):
-        result = fit("abc-rejection", model, {"a": (-5, 5)}, 1, runs, rule, store=tmp_path / "db")
+        stored = {"store": tmp_path / "db", "verify": False}  # which would repeat a whole batch
+        result = fit("abc-rejection", model, {"a": (-5, 5)}, 1, runs, rule, **stored)
         return sorted(result.samples.a), result.runs
 
     for budget, epsilon in [(60, 1), (60, 0.4), (90, 0.4), (90, 2)]:
