@@ -10,6 +10,7 @@ from calibrant.methods.optimise._multistart.local_minima import LocalMinima, Min
 from calibrant.methods.optimise._objective.noise import estimate_noise, is_noisy
 from calibrant.methods.optimise._objective.objective import ScaledObjective
 from calibrant.methods.optimise._trust_region.solver import TrustRegionSolver
+from calibrant.series import Array
 
 
 def solve_with_early_termination(
@@ -44,7 +45,18 @@ def minimum_of(solver: TrustRegionSolver) -> Minimum:
         is_plateau &= objective.is_typical(best.loss)
     has_model = is_stationary and not (objective.is_scalar or is_plateau)
     jacobian = solver.jacobian() if has_model else None
-    return Minimum(best, settled and not is_plateau, jacobian, bool(insensitive.any()), is_plateau)
+    is_on_ridge = is_degenerate = bool(insensitive.any())
+    is_on_ridge |= jacobian is not None and _is_rank_deficient(jacobian[:, points.free])
+    if is_on_ridge and not objective.problem.is_least_squares:
+        # No standard errors will show the ridge, so more starts must, each run to its end.
+        jacobian, is_degenerate = None, True
+    settled &= not is_plateau
+    return Minimum(best, settled, jacobian, is_degenerate, is_plateau, is_on_ridge)
+
+
+def _is_rank_deficient(jacobian: Array) -> bool:
+    columns = jacobian / (np.linalg.norm(jacobian, axis=0) + 1e-300)
+    return bool((np.linalg.eigvalsh(columns.T @ columns) < const.RIDGE_SINGULAR_VALUE**2).any())
 
 
 def descend(

@@ -28,16 +28,9 @@ class Minimum:
     jacobian: Array | None = None
     is_degenerate: bool = False  # some parameter has almost no effect there
     is_plateau: bool = False  # none has; or the fit is also worse than the observations' mean
+    is_on_ridge: bool = False  # its Jacobian is rank deficient, so it is not isolated
     is_polished: bool = False
     starts: int = 1
-
-    @property
-    def is_on_ridge(self) -> bool:
-        """Whether the Jacobian is rank deficient, so that the minimum is not isolated."""
-        if self.jacobian is None:
-            return False
-        columns = self.jacobian / (np.linalg.norm(self.jacobian, axis=0) + 1e-300)
-        return bool(np.linalg.eigvalsh(columns.T @ columns)[0] < const.RIDGE_SINGULAR_VALUE**2)
 
 
 class LocalMinima:
@@ -104,6 +97,7 @@ class LocalMinima:
             known.starts += 1
             if minimum.best.loss < known.best.loss:
                 known.best, known.jacobian = minimum.best, minimum.jacobian
+                known.is_on_ridge |= minimum.is_on_ridge
                 known.settled, known.is_plateau = minimum.settled, minimum.is_plateau
         if independent:
             self._independent.append(known)
