@@ -74,7 +74,7 @@ class StageRunner:
         scoped = stage.scoped(study.problem)
         with located(study.place_of(number)):
             narrowed, fixed = stage.narrowed(scoped, previous.values)
-            if method.uses_likelihood and study.unused_by_model:
+            if study.unused_by_model:
                 narrowed = dataclasses.replace(narrowed, unused_by_model=study.unused_by_model)
             self._problem = stage.with_starts(narrowed, previous.values, previous.samples)
         self._fixed = fixed | stage.own_constants(study.problem)

@@ -110,9 +110,7 @@ def target_of(members: Sequence[Measurement]) -> Target:
     """The target whose loss is the deviance of these measurements."""
     observable, tree = members[0].observable, members[0].noise.tree
     sigma = np.array([each.noise.factor for each in members])
-    has_sigma = not tree.free_symbols or bool(np.ptp(sigma))
-    if not has_sigma and sigma[0] != 1:
-        tree, sigma = float(sigma[0]) * tree, np.ones(sigma.size)
+    has_sigma = not tree.free_symbols or bool((sigma != 1).any())
     series = Series(np.array([each.value for each in members]), *keys_of(members))
     observed = Observed(series, sigma, any_order=False, has_sigma=has_sigma)
     return Target({"": observed}, DEVIANCE, likelihood=observable.likelihood(tree))

@@ -16,6 +16,7 @@ from calibrant.methods.optimise._multistart.multistart import EXACT
 from calibrant.methods.optimise._multistart.warm_multistart import multistart_for
 from calibrant.methods.optimise._noisy.search import can_regress, search_noisy
 from calibrant.methods.optimise._objective.objective import ScaledObjective
+from calibrant.methods.optimise._objective.profiled import objective_for
 from calibrant.methods.optimise._optimiser import Optimiser
 from calibrant.problem.findings import Findings
 from calibrant.problem.problem import Problem
@@ -61,9 +62,10 @@ class Auto(Optimiser):
         if for_auto.takes(problem, evaluator.budget):
             starts = effort.large_starts
             return for_auto.search(problem, evaluator, rng, self.threshold, starts)
-        objective = ScaledObjective(problem, evaluator)
+        objective = objective_for(problem, evaluator)
         evaluator.publish(Findings(plan=_plan(objective)))
         if reason := multistart_for(objective, rng, None if forever else effort).run():
+            objective.finish()
             return self._ended(reason)
         # Minima found before the noise was seen were stalls.
         evaluator.publish(Findings(plan=_noisy_plan(objective), tables={"minima": {}}))

@@ -96,6 +96,9 @@ class ScaledObjective:
         """Run points given in the parameters' own units."""
         return [self.record(run) for run in self.evaluator.map(points)]
 
+    def finish(self) -> None:
+        """Make any run that is still owed, once the search has converged."""
+
     def is_feasible(self, unit: Array) -> bool:
         """Whether a point of the cube satisfies the constraints."""
         return self.problem.feasible(self.cube.point(unit))
