@@ -54,7 +54,9 @@ def as_least_squares(study):
 
     def residuals(logs):
         try:
-            found = score(study, nominal | dict(zip(names, 10**logs, strict=True))).residuals[:total]
+            found = score(study, nominal | dict(zip(names, 10**logs, strict=True))).residuals[
+                :total
+            ]
         except Exception:
             return np.full(total, np.nan)
         if not study.unused_by_model:

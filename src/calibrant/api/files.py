@@ -27,7 +27,7 @@ from calibrant.study.runner import run_study
 from calibrant.study.study import Study
 from calibrant.study.tracebacks import hide_internal_frames
 
-_STUDY_SUFFIXES = (".toml", ".pst", ".xml", ".json")
+_STUDY_SUFFIXES = (".toml", ".pst", ".xml", ".json", ".yaml", ".yml")
 
 
 @hide_internal_frames
