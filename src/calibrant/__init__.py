@@ -7,7 +7,7 @@ the package, and `calibrant --help`, cost nothing.
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from calibrant.api import calibrate, load, run
+    from calibrant.api import ask_tell, calibrate, load, run
     from calibrant.engine.evaluator import Evaluator
     from calibrant.errors import CalibrantError, ExecutorError, OutageError, StoreError, StudyError
     from calibrant.methods.method import Method
@@ -16,12 +16,14 @@ if TYPE_CHECKING:
     from calibrant.problem.parameter import Parameter
     from calibrant.problem.problem import Problem
     from calibrant.problem.run import Run
+    from calibrant.study.ask_tell import AskTell
     from calibrant.study.result import Result
     from calibrant.study.runner import Interrupted, NoFitError
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "AskTell",
     "CalibrantError",
     "Evaluator",
     "ExecutorError",
@@ -36,6 +38,7 @@ __all__ = [
     "Run",
     "StoreError",
     "StudyError",
+    "ask_tell",
     "calibrate",
     "load",
     "run",
@@ -43,7 +46,7 @@ __all__ = [
 ]
 
 _MODULES = {
-    "api": ("calibrate", "load", "run"),
+    "api": ("ask_tell", "calibrate", "load", "run"),
     "engine.evaluator": ("Evaluator",),
     "methods.method": ("Method",),
     "methods.user_samples": ("samples_table",),
@@ -52,6 +55,7 @@ _MODULES = {
     "problem.parameter": ("Parameter",),
     "problem.problem": ("Problem",),
     "problem.run": ("Run",),
+    "study.ask_tell": ("AskTell",),
     "study.result": ("Result",),
     "study.runner": ("Interrupted", "NoFitError"),
 }

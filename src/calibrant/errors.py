@@ -87,6 +87,10 @@ class OutputError(CalibrantError):
     """One run gave no usable result. The run is recorded as failed and the study goes on."""
 
 
+class OutputKindError(OutputError):
+    """A function returned something other than numbers. Before any success, it ends the study."""
+
+
 class ShortOutputError(OutputError):
     """An output ends too soon: a failed run, or a mistake in the study if all do so alike."""
 

@@ -1,5 +1,6 @@
 """A column of numbers with the keys that label it: one output, or one set of observations."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Literal, TypeAlias
@@ -25,6 +26,18 @@ COUNTED = ("row from 0",)
 
 FIELDS = ("field",)
 """The `key_names` of a structured array's field, whose key may be another of its fields."""
+
+UNNAMED = "key"
+"""The name of a key that is a pandas index with no name."""
+
+PART = "complex part"
+"""The last of the `key_names` of complex values: all the real parts, then all the imaginary."""
+
+# A capital T is a temperature.
+_TIME_NAME = re.compile(
+    r"(t|(?i:time|times|date|dates|datetime|date_time|timestamp|totim|day|days|week|year))"
+    r"(_(?i:s|sec|ms|min|h|hr|hours?|d|days?|utc)| ?[(\[].*[)\]])?"
+)
 
 
 Censoring: TypeAlias = NDArray[np.int8]
@@ -87,6 +100,11 @@ class Series:
     time: TimeAxis = PLAIN_TIME
     diagnostics: tuple[Diagnostic, ...] = ()
 
+    @property
+    def is_complex(self) -> bool:
+        """Whether its halves are the real and the imaginary parts of complex values."""
+        return self.key_names[-1:] == (PART,)
+
     def take(self, rows: Rows) -> "Series":
         """The series with just these rows."""
         censoring = None if self.censoring is None else self.censoring[rows]
@@ -114,6 +132,20 @@ def stacked(columns: Sequence[Series], names: Sequence[str], key_name: str) -> S
         )
     key_names = (*columns[0].key_names, key_name)
     return Series(values, (*keys, labels), key_names, (), censoring, columns[0].time)
+
+
+def from_complex(real: Series, imaginary: Series) -> Series:
+    """Complex values as one real series. A value with one part missing is missing."""
+    both = stacked([real, imaginary], ["real", "imaginary"], PART)
+    both.values[np.tile(np.isnan(real.values) | np.isnan(imaginary.values), 2)] = np.nan
+    if real.keys:
+        return both
+    return Series(both.values, (), (PART,), (2, *real.shape) if real.shape[1:] else ())
+
+
+def is_time_name(name: object) -> bool:
+    """Whether a column's name says that it holds times, as `t`, `Date` and `time (s)` do."""
+    return isinstance(name, str) and bool(_TIME_NAME.fullmatch(name))
 
 
 def axis_of(keys: tuple[Key, ...]) -> int | None:

@@ -1,7 +1,17 @@
 """The entry points of the Python interface."""
 
 from calibrant.api.arguments import STORE
+from calibrant.api.external import ask_tell
 from calibrant.api.files import find_store, load, predictor_for, run, run_file
 from calibrant.api.functions import calibrate
 
-__all__ = ["STORE", "calibrate", "find_store", "load", "predictor_for", "run", "run_file"]
+__all__ = [
+    "STORE",
+    "ask_tell",
+    "calibrate",
+    "find_store",
+    "load",
+    "predictor_for",
+    "run",
+    "run_file",
+]

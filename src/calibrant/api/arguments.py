@@ -1,13 +1,15 @@
 """The arguments that the entry points share."""
 
 import dataclasses
-from collections.abc import Mapping
+import inspect
+from collections.abc import Callable, Mapping, Sequence
 from os import PathLike
 from pathlib import Path
 from typing import Any, TypeAlias
 
 from calibrant.diagnostic import collecting
 from calibrant.engine.executors.settings import ExecutorSettings
+from calibrant.errors import StudyError, listing, suggestion
 from calibrant.methods.method import Limits, Method
 from calibrant.problem.uncertainty_keys import UncertaintyKeys
 from calibrant.study.study import Study
@@ -17,9 +19,12 @@ StrPath: TypeAlias = str | PathLike[str]
 AnyMethod: TypeAlias = str | Mapping[str, Any] | Method
 
 STORE = "runs.db"
+_TABLES = ("targets", "experiments", "penalties", "loss", "uncertainty")
+_FOREIGN_KEYWORDS = {"n_jobs": "workers", "n_trials": "max_runs", "random_state": "seed"}
 
 
 def store_in(path: Path) -> Path:
+    """The store's file, if the path is that or its folder."""
     return (path / STORE if path.is_dir() or path.suffix == ".calibrant" else path).absolute()
 
 
@@ -36,7 +41,35 @@ def with_uncertainty(study: Study, given: Mapping[str, Any]) -> Study:
     return dataclasses.replace(study, problem=problem)
 
 
+def check_arguments(
+    entry: Callable[..., Any], parameters: Any, store: Any, tables: Mapping[str, Any]
+) -> None:
+    """Refuse the slips that validation would explain badly, and keywords that `entry` lacks."""
+    if not isinstance(parameters, Mapping | str):
+        raise StudyError(
+            'give a dict by the names that the function takes, such as {"k": (0, 1)}.',
+            at=("parameters",),
+        )
+    if not isinstance(store, str | PathLike | None):
+        raise StudyError('give the name of a file, such as "runs.db".', at=("store",))
+    known = [n for n in (*inspect.signature(entry).parameters, *_TABLES) if n != "tables"]
+    for name in sorted(tables.keys() - _TABLES):
+        hint = suggestion(_FOREIGN_KEYWORDS.get(name, name), known) or (
+            f' An option of the method goes in method={{"name": ..., "{name}": ...}}, and a value '
+            f"for the function among the parameters. The arguments are: {listing(known)}."
+        )
+        raise TypeError(f'{entry.__name__}() has no argument "{name}".{hint}')
+
+
+def as_constraints(given: str | Sequence[str] | Mapping[str, str]) -> Mapping[str, str]:
+    """Conditions by name; one that has none is named for its text."""
+    if isinstance(given, Mapping):
+        return given
+    return {each: each for each in ([given] if isinstance(given, str) else given)}
+
+
 def as_limits(**given: Any) -> dict[str, Any]:
+    """The `Limits` that are given, checked."""
     return validated(Limits, only_given(**given), "").model_dump(exclude_unset=True)
 
 

@@ -1,7 +1,7 @@
 """`run` and `load`: studies in files."""
 
 import glob
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +19,7 @@ from calibrant.engine.executors.factory import serve_on_worker_ranks
 from calibrant.formats.run_table import read_run_table
 from calibrant.formats.stages import as_stages
 from calibrant.formats.study_file import find_study_file, read_study, results_folder
+from calibrant.problem.run import Run
 from calibrant.study.effort import with_effort
 from calibrant.study.prediction import PREDICTIONS, PROFILES, Predictor
 from calibrant.study.progress import ProgressDisplay, for_library
@@ -50,6 +51,7 @@ def run(
     level: float | None = None,
     absolute_sigma: bool | None = None,
     covariance: str | None = None,
+    callback: Callable[[Run], object] | None = None,
 ) -> Result:
     """Run or resume a study file, as `calibrant run` does. Keywords override the file.
 
@@ -71,6 +73,7 @@ def run(
         level: As for `calibrate`.
         absolute_sigma: As for `calibrate`.
         covariance: As for `calibrate`.
+        callback: As for `calibrate`.
 
     Returns:
         The `Result`. The store, the report and the best run's files are in the results folder.
@@ -102,6 +105,7 @@ def run(
         retry_failed=retry_failed,
         runs=runs,
         uncertainty=only_given(level=level, absolute_sigma=absolute_sigma, covariance=covariance),
+        callback=callback,
     )
 
 
@@ -168,6 +172,7 @@ def run_file(
     retry_failed: bool = False,
     runs: Any = None,
     uncertainty: Mapping[str, Any] | None = None,
+    callback: Callable[[Run], object] | None = None,
 ) -> Result:
     """`run`, with a choice of how progress is shown."""
     # Before reading any file, which a worker rank may not see.
@@ -192,6 +197,7 @@ def run_file(
         keep_runs=keep_runs,
         retry_failed=retry_failed,
         table=None if runs is None else read_run_table(runs, study.problem),
+        callback=callback,
     )
 
 

@@ -1,6 +1,5 @@
 """`calibrate`: a study of a Python function."""
 
-import inspect
 from collections.abc import Callable, Mapping, Sequence
 from os import PathLike
 from pathlib import Path
@@ -9,19 +8,22 @@ from typing import Any
 from calibrant.api.arguments import (
     AnyMethod,
     StrPath,
+    as_constraints,
     as_limits,
+    check_arguments,
     only_given,
     store_in,
     with_executor,
 )
-from calibrant.api.observations import as_targets
+from calibrant.api.observations import with_targets
 from calibrant.diagnostic import Diagnostic
 from calibrant.engine.executors.factory import serve_on_worker_ranks
-from calibrant.errors import StudyError, listing, suggestion
+from calibrant.errors import StudyError
 from calibrant.formats.builder import build_study
 from calibrant.formats.run_table import read_run_table
 from calibrant.models.fingerprint.bytecode import unseeded_draw
 from calibrant.models.fingerprint.functions import functions_behind
+from calibrant.problem.run import Run
 from calibrant.study.effort import with_effort
 from calibrant.study.progress import for_library
 from calibrant.study.result import Result
@@ -29,8 +31,6 @@ from calibrant.study.runner import run_study
 from calibrant.study.tracebacks import hide_internal_frames
 
 _OUTPUT_LIKE = ("__len__", "__float__", "__array__")
-_TABLES = ("targets", "experiments", "penalties", "loss", "uncertainty")
-_FOREIGN_KEYWORDS = {"n_jobs": "workers", "n_trials": "max_runs", "random_state": "seed"}
 
 
 @hide_internal_frames
@@ -60,6 +60,7 @@ def calibrate(
     keep_runs: bool = False,
     retry_failed: bool = False,
     runs: Any = None,
+    callback: Callable[[Run], object] | None = None,
     vectorized: bool = False,
     stochastic: bool | None = None,
     isolate: bool = False,
@@ -74,9 +75,9 @@ def calibrate(
         model: Takes the parameters as keywords, and `seed` or `rng` if it is stochastic. Returns
             a number, an array, or a mapping from the targets' names to those.
         parameters: By name: a (min, max) pair, a `Parameter`, a frozen `scipy.stats`
-            distribution, or a constant.
-        observed: An array or a pandas Series, or a mapping of them by target. Without it, what
-            the model returns is minimised.
+            distribution, or a constant. `Parameter(start=1)`, with no bounds, makes the fit local.
+        observed: An array or a pandas Series, real or complex; or a mapping or DataFrame of them
+            by target. Without it, what the model returns is minimised.
         metric: A name, or a function of (simulated, observed); or a mapping of them by target.
             Default: "rmse", or with a `likelihood` its deviance.
         sigma: What to divide the residuals by, or the name of a parameter that is to be the
@@ -107,6 +108,7 @@ def calibrate(
         retry_failed: Do the store's failed runs again, at no cost to the budget.
         runs: Runs made elsewhere, to start from: a file's name, a DataFrame or a list of dicts.
             A row has each free parameter's value, and the outputs or a `loss`.
+        callback: Called with each new `Run`, once it is stored. Returning True stops the study.
         vectorized: The function takes an array for each parameter, and returns a row a point.
         stochastic: Whether its outputs are random. Default: whether it takes `seed` or `rng`.
         isolate: Call it in a process of its own, so that a crash is only a failed run.
@@ -132,12 +134,11 @@ def calibrate(
         1.5
     """
     serve_on_worker_ranks(executor.get("name") if isinstance(executor, Mapping) else executor)
-    _check_arguments(model, parameters, store, tables)
-    if isinstance(constraints, str):
-        constraints = [constraints]
+    _check_function(model)
+    check_arguments(calibrate, parameters, store, tables)
     study = build_study(
         {
-            **tables,
+            **with_targets(tables, observed, metric, sigma, likelihood),
             "model": {
                 "function": "given",
                 "vectorized": vectorized,
@@ -148,10 +149,7 @@ def calibrate(
                 "version": version,
             },
             "parameters": parameters,
-            "constraints": constraints
-            if isinstance(constraints, Mapping)
-            else {c: c for c in constraints},
-            "targets": as_targets(observed, metric, sigma, likelihood, tables.get("targets", {})),
+            "constraints": as_constraints(constraints),
             "method": method,
             "uncertainty": {
                 **tables.get("uncertainty", {}),
@@ -179,10 +177,11 @@ def calibrate(
         keep_runs=keep_runs,
         retry_failed=retry_failed,
         table=None if runs is None else read_run_table(runs, study.problem),
+        callback=callback,
     )
 
 
-def _check_arguments(model: Any, parameters: Any, store: Any, tables: Mapping[str, Any]) -> None:
+def _check_function(model: Any) -> None:
     if isinstance(model, str | PathLike):
         raise StudyError(
             "give a function here. For a command, write a study file and use run().", at=("model",)
@@ -197,20 +196,6 @@ def _check_arguments(model: Any, parameters: Any, store: Any, tables: Mapping[st
             "parameters, runs it and returns its outputs.",
             at=("model",),
         )
-    if not isinstance(parameters, Mapping | str):
-        raise StudyError(
-            'give a dict by the names that the function takes, such as {"k": (0, 1)}.',
-            at=("parameters",),
-        )
-    if not isinstance(store, str | PathLike | None):
-        raise StudyError('give the name of a file, such as "runs.db".', at=("store",))
-    known = [n for n in (*inspect.signature(calibrate).parameters, *_TABLES) if n != "tables"]
-    for name in sorted(tables.keys() - _TABLES):
-        hint = suggestion(_FOREIGN_KEYWORDS.get(name, name), known) or (
-            f' An option of the method goes in method={{"name": ..., "{name}": ...}}, and a value '
-            f"for the function among the parameters. The arguments are: {listing(known)}."
-        )
-        raise TypeError(f'calibrate() has no argument "{name}".{hint}')
 
 
 def _undeclared_randomness(model: Callable[..., Any]) -> list[Diagnostic]:

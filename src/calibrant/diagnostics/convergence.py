@@ -125,6 +125,8 @@ def _is_exact(summary: StudySummary) -> bool:
 
 
 def _how_to_continue(summary: StudySummary) -> str:
+    if summary.stopped == "callback":
+        return "To go on, repeat the call with the same store and no callback."
     if summary.stopped == "max_time":
         return "Repeat the command to go on, or raise max_time."
     return (

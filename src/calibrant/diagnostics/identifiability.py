@@ -92,7 +92,7 @@ def _by_errors(summary: StudySummary, found: Uncertainty, names: list[str]) -> I
         if each and each.lower is not None and each.upper is not None:
             ends = np.array([each.lower, each.upper, *parameter.bounds])
             ends = np.log(ends) if parameter.scale == "log" else ends
-            fraction = float(np.ptp(ends[:2]) / np.ptp(ends[2:]))
+            fraction = np.inf if parameter.unbounded else float(np.ptp(ends[:2]) / np.ptp(ends[2:]))
             widths[name] = _Width(
                 factor * _over(each.upper - each.lower, each.value), factor * fraction
             )

@@ -153,7 +153,7 @@ def _weakly_identifiable(summary: StudySummary, uncertainty: Uncertainty) -> Ite
         )
     named = {name for pair in pairs for name in pair[:2]}
     problem = summary.problem
-    bounds = dict(zip(problem.names, zip(problem.lower, problem.upper, strict=True), strict=True))
+    bounds = dict(zip(problem.names, zip(*problem.search_limits, strict=True), strict=True))
     spanning = [
         name
         for name, each in estimates.items()

@@ -23,6 +23,7 @@ REASONS = {
     "max_runs": "the budget of runs is used up; raise max_runs to go on",
     "max_time": "the time is used up; repeat the command to go on",
     "threshold": "the threshold is met",
+    "callback": "the callback stopped it; repeat the call to go on",
     "exhausted": "the method asks only for points that are already run, or refused",
     "failures": "the first runs all failed alike",
     "outage": "the model stopped working; mend the cause, then repeat the command to resume",

@@ -17,6 +17,7 @@ class Dispatcher:
     """A queue of requests in front of an executor.
 
     A worker gets its next batch only when its last is committed, so a kill costs one batch each.
+    `workers` is how many the method is to plan for, if that is not the executor's number.
     """
 
     def __init__(
@@ -26,7 +27,9 @@ class Dispatcher:
         recorder: Recorder,
         threshold: float | None,
         max_time: float | None,
+        workers: int | None = None,
     ) -> None:
+        self._workers = workers
         self._executor, self._model, self._recorder = executor, model, recorder
         self._threshold = -math.inf if threshold is None else threshold
         self._deadline = math.inf if max_time is None else time.monotonic() + max_time
@@ -38,8 +41,8 @@ class Dispatcher:
 
     @property
     def workers(self) -> int:
-        """How many the executor has now."""
-        return self._executor.workers
+        """How many the method is to plan for now."""
+        return self._workers or self._executor.workers
 
     def look_ahead(self, workers: int) -> int:
         """How many requests to keep outstanding, so that a slow run leaves no worker idle."""
@@ -52,6 +55,8 @@ class Dispatcher:
             return "threshold"
         if self._recorder.outages.is_confirmed:
             return "outage"
+        if self._recorder.callback.has_stopped:
+            return "callback"
         if self._recorder.gave_up:
             return "failures"
         return "max_time" if time.monotonic() >= self._deadline else ""

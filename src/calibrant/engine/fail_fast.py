@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 
-from calibrant.errors import ShortOutputError, StudyError
+from calibrant.errors import OutputKindError, ShortOutputError, StudyError
 from calibrant.problem.space import Space
 from calibrant.series import Array
 
@@ -39,6 +39,8 @@ class FailFast:
         if isinstance(error, StudyError):
             raise error
         self._errors.append(error)
+        if isinstance(error, OutputKindError):
+            return True
         self._points.append(self._space.to_unit(point))
         count = len(self._errors)
         spread = np.ptp(self._points, axis=0)[self._space.upper > self._space.lower]

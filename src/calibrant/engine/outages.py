@@ -93,3 +93,13 @@ class OutageDetector:
         """How many failures in a row have this chance; the rate by Laplace's rule of succession."""
         rate = (failures + 1) / (failures + self._successes + 2)
         return math.ceil(math.log(chance) / math.log(rate))
+
+
+class NoOutages(OutageDetector):
+    """Never calls for a probe: each failure stands as it was reported."""
+
+    def __init__(self) -> None:
+        super().__init__(None, 0, ())
+
+    def failed(self, row: int, number: int, cause: str) -> None:
+        pass

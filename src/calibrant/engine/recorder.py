@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from calibrant.engine.artifacts import RunArtifacts, remove
+from calibrant.engine.callback import RunCallback
 from calibrant.engine.executors.executor import FileRetention
 from calibrant.engine.fail_fast import FailFast
 from calibrant.engine.outages import OutageDetector
@@ -62,6 +63,7 @@ class Recorder:
         retries: int,
         needs_outputs: bool,
         outages: OutageDetector,
+        callback: RunCallback | None = None,
     ) -> None:
         self._problem, self._store, self._search = problem, store, search
         self._artifacts = artifacts
@@ -71,6 +73,7 @@ class Recorder:
         self._fail_fast = FailFast(problem)
         self.progress, progress.loss = progress, self._best[0]
         self.gave_up, self.outages = False, outages
+        self.callback = callback or RunCallback()
         self._outage = ""  # its cause
 
     @property
@@ -107,6 +110,9 @@ class Recorder:
             self._store.add_runs(rows)
             self.progress.runs += len(rows)
             self.progress.new_runs += len(rows)
+        for request, _ in finished:
+            if request.run:
+                self.callback(request.run)
         return retried
 
     def make_way(self) -> None:

@@ -130,6 +130,7 @@ class Replay:
         elif isinstance(recorded, float) and isinstance(asked, float):
             parameter = self._space.parameters.get(name)
             width = np.ptp(parameter.bounds) if parameter and parameter.free else 0
+            width = 0 if parameter and parameter.unbounded else width
         else:
             return np.array_equal(recorded, asked)
         atol = _ATOL * width if np.isfinite(width) else 0

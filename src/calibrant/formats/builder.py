@@ -17,6 +17,7 @@ from calibrant.models.files import existing, portable
 from calibrant.models.function.model import FunctionModel
 from calibrant.models.model import Model, Task
 from calibrant.models.settings import ModelSettings
+from calibrant.problem.by_experiment import as_model_takes
 from calibrant.problem.parameter import Parameter
 from calibrant.problem.problem import Problem
 from calibrant.problem.space import Space, Values
@@ -52,7 +53,8 @@ def _study(
     stages = as_stages(top.method, home)
     experiments = _experiments(top)
     parameters = _parameters(top, home, [stage.constants for stage in stages])
-    space = Space(parameters, top.constraints)
+    taken = as_model_takes(parameters, experiments)
+    space = Space(taken, top.constraints)
     keys = {
         name: validated(TargetKeys, each, ("targets", name)) for name, each in top.targets.items()
     }
@@ -87,7 +89,7 @@ def _study(
             for label in experiments
         }
         templates = {label: each.templates for label, each in experiments.items()}
-        model = CommandModel(settings, home, parameters, by_experiment, templates, left_out)
+        model = CommandModel(settings, home, taken, by_experiment, templates, left_out)
         _protect_observations(
             settings,
             home,

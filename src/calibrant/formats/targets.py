@@ -26,7 +26,7 @@ from calibrant.problem.pairing import Comparison, Observed
 from calibrant.problem.pairing.matching import comparable, match_keys
 from calibrant.problem.pairing.sentinels import as_key_value, sentinels
 from calibrant.problem.target import Target
-from calibrant.series import NAMED, Array, Series
+from calibrant.series import NAMED, Array, Series, from_complex
 from calibrant.tables import read_series
 from calibrant.tables.time_keys import ZONE_ADVICE, TimeKeys
 from calibrant.validation import fields_of, validated
@@ -201,7 +201,10 @@ def _observed(given: Any, sigma: Any, experiment: str, home: Path, place: KeyPat
                 raise StudyError("one column cannot serve several `columns`. Give a number.")
             sigmas = _read(source.model_copy(update={"column": sigma}), home).values
         else:
-            sigmas = _in_order_of(series, _from_python(1.0 if sigma is None else sigma))
+            spread = _from_python(1.0 if sigma is None else sigma)
+            if series.is_complex and spread.values.size > 1 and not spread.is_complex:
+                spread = from_complex(spread, spread)
+            sigmas = _in_order_of(series, spread)
         if sigmas.size not in (1, series.values.size):
             raise StudyError(
                 f"there are {sigmas.size} values for {series.values.size} observations. "

@@ -70,6 +70,7 @@ class Method(Limits):
     # What the diagnostics must know beyond the kind: a "local" search; a "genetic" algorithm; a
     # "grid" with points on the bounds; samples by "abc"; or samples that fill an "nroy" space.
     _traits: ClassVar[tuple[str, ...]] = ()
+    _needs_bounds: ClassVar[bool] = True
     depends_on: ClassVar[Literal["", "workers", "order"]] = ""
     max_dimension: ClassVar[int | None] = None
 

@@ -17,12 +17,13 @@ from calibrant.errors import (
 )
 from calibrant.problem.likelihood import Normal
 from calibrant.problem.metrics import DEVIANCE
+from calibrant.problem.output_keys import like_observed, only_output
 from calibrant.problem.pairing import Pairing
 from calibrant.problem.pairing.matching import by_column
 from calibrant.problem.run import Outputs
 from calibrant.problem.space import Values
 from calibrant.problem.target import Target
-from calibrant.series import FIELDS, Array, Series
+from calibrant.series import Array, Series
 
 Combine: TypeAlias = Literal["sum", "euclidean", "rms", "maximum", "taxicab"] | float
 
@@ -80,12 +81,25 @@ class Term:
 
     def output(self, outputs: Outputs) -> Series:
         """This term's part of a run's outputs."""
+        found, observed = self._named(outputs), self.target.observed.get(self.experiment)
+        if observed:
+            return like_observed(
+                found, observed.series, lambda name: outputs.get((self.experiment, name))
+            )
+        if found.is_complex:
+            raise OutputError("the model gave complex values, not real numbers to minimise")
+        return found
+
+    def _own(self, outputs: Outputs) -> dict[str, Series]:
+        return {name: each for (label, name), each in outputs.items() if label == self.experiment}
+
+    def _named(self, outputs: Outputs) -> Series:
         found = outputs.get((self.experiment, self.name)) or outputs.get((self.experiment, ""))
         if found is None:
-            names = [name for experiment, name in outputs if experiment == self.experiment]
-            if self._only_target and len(names) == 1:  # one output for one target needs no name
-                return outputs[self.experiment, names[0]]
-            own = {name: outputs[self.experiment, name] for name in names}
+            own = self._own(outputs)
+            names = list(own)
+            if self._only_target and (only := only_output(own)):  # which needs no name
+                return only
             observed = self.target.observed.get(self.experiment)
             if observed and (long := by_column(own, observed.series)):
                 return long
@@ -94,11 +108,6 @@ class Term:
                 f"{suggestion(self.name, names)} Name each target, or each key or column of "
                 "observed, after its output; times belong in the key, or in the index."
             )
-        if found.key_names == FIELDS and (observed := self.target.observed.get(self.experiment)):
-            key_names = observed.series.key_names
-            fields = [outputs.get((self.experiment, name)) for name in key_names]
-            if fields and all(fields):
-                return Series(found.values, tuple(f.values for f in fields if f), key_names)
         return found
 
     def simulated(self, outputs: Outputs) -> Array:

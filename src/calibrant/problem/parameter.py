@@ -4,6 +4,7 @@ import copy
 import dataclasses
 import math
 import re
+import sys
 from collections.abc import Mapping
 from dataclasses import KW_ONLY
 from functools import cached_property, wraps
@@ -37,6 +38,7 @@ Kind = TypeVar("Kind", bound=type[Any])
 
 # Heuristic: an unbounded prior is searched between this quantile and its complement.
 _TAIL_PROBABILITY = 1e-4
+_NOMINAL_REACH = 10  # with no bound, in sizes of the start; heuristic
 PRINTF = re.compile(r"(?:[^%]|%%)*%[-+ #0]*\d{0,2}(?:\.\d{0,2})?l?[eEfFgG](?:[^%]|%%)*")
 _NUMERIC_KEYS = ("min", "max", "scale", "prior", "limits", "step", "decimals", "sd")
 _LAYOUT_KEYS = ("zones", "mask", "pilot_points", "correlation", "spacing", "coordinates")
@@ -97,6 +99,9 @@ def _with_study_errors(kind: Kind) -> Kind:
             raise StudyError(
                 "Parameter: give min and max once each, and the rest by name, such as start=1."
             )
+        for key, infinity in (("min", -math.inf), ("max", math.inf)):  # as SciPy writes no bound
+            if isinstance(named.get(key), float) and named[key] == infinity and "start" in named:
+                del named[key]
         try:
             make(self, **with_files(named, Path()))
         except ValidationError as error:
@@ -109,7 +114,7 @@ def _with_study_errors(kind: Kind) -> Kind:
 @_with_study_errors
 @dataclass(frozen=True, config=ConfigDict(extra="forbid"))
 class Parameter:
-    """An input of the model. Give `min` and `max`, `choices`, a `prior` or an `expression`.
+    """An input of the model. Give `min` and `max`, a `start`, `choices`, `prior` or `expression`.
 
     The arguments are the keys of `[parameters]` in a study file. Only the bounds are positional.
 
@@ -140,7 +145,7 @@ class Parameter:
         "`auto` use logs for positive bounds that span a factor of 100.",
     )
     start: Annotated[Value | ArrayValue | None, _ARRAY] = Field(
-        default=None, description="Where a search begins."
+        default=None, description="Where a search begins. If a bound is left out, the fit is local."
     )
     integer: bool = Field(default=False, description="Whole numbers only.")
     choices: tuple[Value, ...] | None = Field(default=None, description="The values to pick among.")
@@ -269,6 +274,12 @@ class Parameter:
         return self.integer or self.choices is not None or bool(self.prior and self.prior.discrete)
 
     @property
+    def unbounded(self) -> bool:
+        """Whether it has a start in place of a bound or a prior. `bounds` are then only nominal."""
+        is_open = self.min is None or self.max is None
+        return is_open and self.free and not (self.prior or self.choices or self.shape)
+
+    @property
     def bounds(self) -> tuple[float, float]:
         """The range of its coordinate that methods search; for an array, over all elements."""
         if self.shape and not self.prior and self.elements:
@@ -277,6 +288,12 @@ class Parameter:
         if self.choices is not None:
             return 0.0, len(self.choices) - 1.0
         low, high = self.given_bounds
+        if self.unbounded:
+            start = plain(self.start)
+            reach = _NOMINAL_REACH * (abs(start) or 1.0)
+            foot = start / _NOMINAL_REACH if self.scale == "log" else start - reach
+            low = foot if self.min is None or (self.scale == "log" and not low) else low
+            high = start + reach if self.max is None else high
         if self.prior:
             ends = self.prior.distribution.support()
             tails = self.quantile(_TAIL_PROBABILITY), self.quantile(1 - _TAIL_PROBABILITY)
@@ -291,6 +308,9 @@ class Parameter:
         """The range of its coordinate outside which no run is made."""
         if self.limits:
             return self.limits
+        if self.unbounded:
+            low, high = self.given_bounds
+            return max(low, sys.float_info.min) if self.scale == "log" else low, high
         if self.shape and not self.prior and self.elements:
             return float(self.elements.lower.min()), float(self.elements.upper.max())
         if self.prior:
@@ -466,8 +486,8 @@ class Parameter:
             )
 
     def _check_bounds(self) -> None:
-        if self.prior is None and (self.min is None or self.max is None):
-            raise StudyError("give both min and max, or choices, a prior, or an expression.")
+        if self.unbounded:
+            self._check_unbounded()
         low, high = self.given_bounds
         if low > high:
             raise StudyError(f"min ({low:g}) is above max ({high:g}). Swap them.", about=("min",))
@@ -486,6 +506,21 @@ class Parameter:
             raise StudyError(
                 "limits must enclose min and max. Widen the limits.", about=("limits",)
             )
+
+    def _check_unbounded(self) -> None:
+        if self.start is None:
+            raise StudyError(
+                "give both min and max, or a start, choices, a prior or an expression."
+            )
+        if self.integer or self.limits:
+            key = "integer" if self.integer else "limits"
+            raise StudyError(f'with "{key}", give both min and max.', about=(key,))
+        self._check_numeric_start()
+        if not math.isfinite(start := plain(self.start)):
+            raise StudyError(f"start is {start}. Give a finite number.", about=("start",))
+        if self.scale == "log" and start <= 0:
+            raise StudyError("a log scale needs a start above 0. Raise it.", about=("start",))
+        self._check_start()
 
     def _check_numeric_start(self) -> None:
         if isinstance(self.start, str):

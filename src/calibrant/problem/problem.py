@@ -9,6 +9,7 @@ import numpy as np
 
 from calibrant.errors import OutputError, StudyError, located
 from calibrant.problem.array_keys import plain
+from calibrant.problem.by_experiment import own_names
 from calibrant.problem.expression import Expression
 from calibrant.problem.likelihood import Likelihood
 from calibrant.problem.loss import Combine, Score, Term, combine, combine_gradient, score_terms
@@ -86,12 +87,21 @@ class Problem(Space):
         inputs = {}
         for label, experiment in self.experiments.items():
             own = inputs[label] = self.constants | values
-            if experiment.constants:
+            names = {n: each[label] for n, each in self.by_experiment.items() if label in each}
+            if experiment.constants or names:
                 given = {name: plain(value) for name, value in experiment.constants.items()}
+                given |= {stem: own[name] for stem, name in names.items()}
                 own |= self.with_derived(own | given)
             for name, parameter in self.converted.items():
                 own[name] = parameter.for_model(own[name])
+            for stem, name in names.items():
+                own[stem] = own[name]
         return inputs
+
+    @cached_property
+    def by_experiment(self) -> dict[str, dict[str, str]]:
+        """The parameters such as `k[dry]`, by the name that the model takes and by experiment."""
+        return own_names(self.parameters, self.experiments)
 
     def name_targets(self, outputs: Outputs) -> None:
         """Where no targets were declared, make one of each output, once."""
@@ -296,7 +306,9 @@ class Problem(Space):
                 raise StudyError(f"{name} is an array. Give the likelihood a single parameter.")
             if any(isinstance(each, str) for each in self.parameters[name].choices or ()):
                 raise StudyError(f"{name} has choices that are text. Give it numbers.")
-            if any(name in each.constants for each in self.experiments.values()):
+            if name in self.by_experiment or any(
+                name in e.constants for e in self.experiments.values()
+            ):
                 raise StudyError(f"{name} differs by experiment. Give the target a sigma instead.")
 
     @cached_property

@@ -165,6 +165,17 @@ class Space:
         )
 
     @cached_property
+    def unbounded(self) -> NDArray[np.bool_]:
+        """A boolean mask of the coordinates whose `lower` and `upper` are only nominal."""
+        return self._each(lambda p: p.unbounded)
+
+    @cached_property
+    def search_limits(self) -> tuple[Array, Array]:
+        """`lower` and `upper`, but infinite where they are only nominal."""
+        low, high = self.hard_bounds
+        return np.where(self.unbounded, low, self.lower), np.where(self.unbounded, high, self.upper)
+
+    @cached_property
     def discrete(self) -> NDArray[np.bool_]:
         """A boolean mask of the integer coordinates."""
         return self._each(lambda p: p.discrete).astype(bool)

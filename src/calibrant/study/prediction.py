@@ -22,11 +22,12 @@ from calibrant.engine.executors.factory import ExecutorFactory
 from calibrant.engine.store.store import opened
 from calibrant.errors import OutputError, StudyError, listing, suggestion
 from calibrant.methods.method import Method
+from calibrant.problem.by_experiment import as_model_takes
 from calibrant.problem.loss import Score
 from calibrant.problem.parameter import Parameter
 from calibrant.problem.problem import Problem
 from calibrant.problem.run import Outputs
-from calibrant.problem.space import Values
+from calibrant.problem.space import Space, Values
 from calibrant.series import Array
 from calibrant.study.profile import ProfilePlace, profile_table
 from calibrant.study.progress import ProgressDisplay
@@ -232,7 +233,7 @@ def _scenario(study: Study, method: Predict, changes: Values) -> Study:
         )
     if more := {n: Parameter(value=v) for n, v in changes.items() if n in model.defaults}:
         full = dataclasses.replace(full, parameters={**full.parameters, **more})
-        model = model.for_space(full)
+        model = model.for_space(Space(as_model_takes(full.parameters, full.experiments)))
     for name in (name for name in changes if full.parameters[name].expression):
         raise StudyError(f"{name} follows from an expression. Set what that uses instead.")
     experiments = {

@@ -3,15 +3,18 @@
 import contextlib
 import dataclasses
 import errno
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from calibrant.diagnostic import Diagnostic, collecting
 from calibrant.engine.artifacts import RunArtifacts
+from calibrant.engine.callback import RunCallback
+from calibrant.engine.executors.executor import Executor
 from calibrant.engine.executors.factory import ExecutorFactory, serve_on_worker_ranks
 from calibrant.engine.store.connection import write_error
 from calibrant.engine.store.store import opened
 from calibrant.errors import CalibrantError, OutageError, StudyError, located
+from calibrant.problem.run import Run
 from calibrant.study.best_folder import write_best_folder
 from calibrant.study.imported_runs import RunTable, import_runs
 from calibrant.study.prediction import PREDICTIONS, PROFILES, Predictor
@@ -83,24 +86,36 @@ def run_study(
     keep_runs: bool = False,
     retry_failed: bool = False,
     table: RunTable | None = None,
+    callback: Callable[[Run], object] | None = None,
+    external: Executor | None = None,
 ) -> Result:
     """Run with the store at `path`, or in memory. `files` keeps report, best and failed beside it.
 
-    `max_runs` caps all the stages together. `workers` and `pool` overrule the study's executor.
+    `max_runs` caps all the stages together. `workers` and `pool` overrule the study's executor,
+    and so does an `external` one, whose runs the user does.
     """
     if fresh and keep_runs:
         raise StudyError("fresh starts anew, and keep_runs goes on from the stored runs. Give one.")
     factory = ExecutorFactory(
         study.executor.model_copy(update={"workers": workers} if workers else {}), pool
     )
-    serve_on_worker_ranks(factory.name)
+    if not external:
+        serve_on_worker_ranks(factory.name)
+    on_run = RunCallback(callback)
     folder = path.parent if path and files else None
     artifacts, interrupted, outage = RunArtifacts(folder), False, None
 
     def work(context: RunContext) -> None:
         if table:
             progress.say(import_runs(context.store, context.row.id, study.problem, table))
-        _run_stages(dataclasses.replace(context, fresh=fresh, retry_failed=retry_failed), max_runs)
+        context = dataclasses.replace(
+            context,
+            fresh=fresh,
+            retry_failed=retry_failed,
+            callback=on_run,
+            is_external=bool(external),
+        )
+        _run_stages(context, max_runs)
 
     with _write_errors_translated(path):
         if path:
@@ -113,7 +128,11 @@ def run_study(
             with artifacts.opened(session.previous, None):
                 try:
                     with (
-                        factory.opened(study.model, artifacts.scratch, progress.say) as executor,
+                        contextlib.nullcontext(external)
+                        if external
+                        else factory.opened(
+                            study.model, artifacts.scratch, progress.say
+                        ) as executor,
                         _in_file(study),
                         collecting(muted=True),  # the best run is paired again when it is read
                     ):
@@ -136,6 +155,7 @@ def run_study(
                 lambda: study, predictions, progress, workers, pool, None, profiles
             )
             result = Result(summary, store, path, notes, predictor)
+            store.stays_open = result._source is store
             with _tolerating(outage):
                 if folder:
                     result.report(folder / "report.html")
@@ -157,6 +177,8 @@ def _run_stages(context: RunContext, cap: int | None) -> None:
         stage = StageRunner(context, number, warm_start, cap)
         stage.run()
         warm_start, cap = stage.warm_start, None if cap is None else max(0, cap - stage.runs)
+        if context.callback.has_stopped:
+            return
         if not warm_start.values or (cap == 0 and number < len(context.study.stages)):
             return
 
@@ -169,8 +191,9 @@ def _no_fit_message(result: Result, folder: Path | None) -> str:
             "constraints, or give a start that meets them."
         )
     first = summary.failures[0]
+    count = "the first" if summary.failed == 1 else f"all {summary.failed}"
     lines = [
-        f"no run succeeded: all {summary.failed} failed. Run {first.number}: {first.cause}",
+        f"no run succeeded: {count} failed. Run {first.number}: {first.cause}",
         first.detail,
     ]
     # Python's own TypeError, as from range(2.0). It only adds advice.

@@ -11,10 +11,11 @@ import numpy as np
 
 from calibrant.diagnostics.declaration import declared_by
 from calibrant.engine.artifacts import RunArtifacts
+from calibrant.engine.callback import RunCallback
 from calibrant.engine.dispatcher import Dispatcher
 from calibrant.engine.evaluator import Evaluator, Stop
 from calibrant.engine.executors.executor import Executor
-from calibrant.engine.outages import OutageDetector
+from calibrant.engine.outages import NoOutages, OutageDetector
 from calibrant.engine.recorder import MAX_OUTPUT_BYTES, Recorder, SearchProgress
 from calibrant.engine.replay import Diverged, Replay
 from calibrant.engine.request import RequestFactory, run_seeds
@@ -34,6 +35,7 @@ from calibrant.study.study import Study
 from calibrant.study.verification import Verifier
 from calibrant.study.warm_start import SearchSetup, WarmStarter
 
+_EXTERNAL_WORKERS = 32  # for a method whose runs do not depend on them; heuristic
 _MAX_STARTS = 1000  # samples passed to the next stage; heuristic
 
 
@@ -51,6 +53,8 @@ class RunContext:
     is_scored: bool = True  # a prediction is not
     fresh: bool = False  # whether to use no run of an earlier study
     retry_failed: bool = False
+    callback: RunCallback = field(default_factory=RunCallback)
+    is_external: bool = False  # whether the user does the runs, by ask and tell
 
 
 @dataclass(frozen=True)
@@ -120,14 +124,18 @@ class StageRunner:
     def _replay_and_search(self) -> None:
         context, store, method = self._context, self._context.store, self._method
         counts, spent = store.counts([self._row.id]), self._warm_starter.spent
-        budget = max(0, self._budget - spent)
+        budget, workers = max(0, self._budget - spent), None
+        if context.is_external:
+            workers = context.study.executor.workers or (
+                1 if method.depends_on else _EXTERNAL_WORKERS
+            )
         replay = Replay(
             store,
             self._row,
             self._problem,
             self._comparable,
             budget=budget,
-            workers=context.executor.workers,
+            workers=workers or context.executor.workers,
             last_number=store.largest("number", self._all_searches),
             outputs=method.uses_residuals,
         )
@@ -138,7 +146,12 @@ class StageRunner:
         progress = SearchProgress(method.title(), budget, failed=counts.get("failed", 0))
         recorder = self._recorder(progress, self._outage_detector())
         dispatcher = Dispatcher(
-            context.executor, context.study.model, recorder, method.threshold, self._max_time
+            context.executor,
+            context.study.model,
+            recorder,
+            method.threshold,
+            self._max_time,
+            workers,
         )
         evaluator = Evaluator(
             self._problem,
@@ -162,7 +175,7 @@ class StageRunner:
             raise Diverged
         if spent and not replay.position:  # no budget is left for the restart: nothing is new
             self._findings = self._row.findings
-        is_cut = dispatcher.queued or dispatcher.stop_reason == "threshold"
+        is_cut = dispatcher.queued or dispatcher.stop_reason in ("threshold", "callback")
         self._end(dispatcher.stop_reason if is_cut else stopped)
         recorder.conclude()
         self.runs = spent + replay.position
@@ -221,10 +234,13 @@ class StageRunner:
             retries=context.study.model.retries,
             needs_outputs=self._method.uses_residuals,
             outages=outages,
+            callback=context.callback,
         )
 
     def _outage_detector(self) -> OutageDetector:
         """One that knows the study's runs so far. An imported run has not worked here."""
+        if self._context.is_external:
+            return NoOutages()
         store = self._context.store
         own = [s.id for s in store.searches(self._context.row.id) if s.stage != IMPORTED]
         good, counts = store.best([i for i in own if i in self._comparable]), store.counts(own)
@@ -237,7 +253,7 @@ class StageRunner:
 
     def _rerun(self, rows: Iterable[RunRow], progress: SearchProgress) -> None:
         """Do stored runs again. One that fails is no worse off, so no outage is looked for."""
-        context, recorder = self._context, self._recorder(progress, OutageDetector(None, 0, ()))
+        context, recorder = self._context, self._recorder(progress, NoOutages())
         dispatcher = Dispatcher(context.executor, context.study.model, recorder, None, None)
         with self._running(recorder, dispatcher):
             rerun(rows, self._problem, dispatcher)

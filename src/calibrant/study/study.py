@@ -9,6 +9,7 @@ from typing import Any, Self
 from calibrant.diagnostic import Diagnostic, collecting
 from calibrant.engine.executors.settings import ExecutorSettings
 from calibrant.errors import KeyPath, StudyError, located
+from calibrant.methods._bounds import check_bounds
 from calibrant.methods._size import check_dimension
 from calibrant.methods.method import Limits
 from calibrant.models.fingerprint import labels
@@ -48,6 +49,7 @@ class Study:
                 with located(self.place_of(number)):
                     problem, _ = stage.narrowed(stage.scoped(self.problem), {})
                     check_dimension(stage.method, problem, stage.method.max_dimension)
+                    check_bounds(stage.method, problem)
                     stage.method.check(problem)
         object.__setattr__(self, "diagnostics", list(dict.fromkeys([*self.diagnostics, *found])))
 
@@ -104,8 +106,13 @@ class Study:
         return frozenset(self.problem.slices.keys() - self._model_inputs())
 
     def _model_inputs(self) -> set[str]:
-        used = self.model.used & self.problem.parameters.keys()
-        return set().union(*map(self.problem.dependencies, used))
+        problem, used = self.problem, set(self.model.used)
+        used = used.union(*map(problem.dependencies, used))
+        for stem in used & problem.by_experiment.keys():
+            own = problem.by_experiment[stem]
+            used = used.union(*map(problem.dependencies, own.values()))
+            used -= {stem} if len(own) == len(problem.experiments) else set()
+        return used & problem.parameters.keys()
 
     def _check_formats(self) -> None:
         free = {name: self.problem.parameters[name] for name in self.problem.slices}

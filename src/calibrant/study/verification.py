@@ -11,7 +11,7 @@ from calibrant.engine.executors.rerunning import Check
 from calibrant.errors import OutageError
 from calibrant.models.model import Outcome
 from calibrant.problem.run import Outputs
-from calibrant.series import Array, Series
+from calibrant.series import COUNTED, Array, Series
 from calibrant.study.reference_runs import Reference
 from calibrant.study.study import Study
 
@@ -168,6 +168,9 @@ def _difference(study: Study, reference: Reference, outcome: Outcome) -> float:
 
 
 def _series_distance(first: Series, second: Series | None) -> float:
+    if second and second.keys and first.key_names == COUNTED:
+        # Release 0.1.0 stored a DataFrame's column of dates as an output only, not as its key.
+        return _array_distance(first.values, second.values)
     if second is None or len(first.keys) != len(second.keys):
         return math.inf
     pairs = zip((first.values, *first.keys), (second.values, *second.keys), strict=True)

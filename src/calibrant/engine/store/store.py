@@ -7,6 +7,7 @@ import hashlib
 import json
 import sqlite3
 import threading
+import weakref
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -40,6 +41,7 @@ class Store(StoreReader):
         super().__init__(connection)
         self.writing = threading.RLock()
         self.has_wal = self._all("PRAGMA journal_mode")[0][0] == "wal"
+        self.stays_open = False  # one in memory, for as long as something refers to it
         self._synced = True
         self._layouts: dict[object, int] = {}
         self.last_id: int = self._all("SELECT max(id) FROM runs")[0][0] or 0
@@ -204,18 +206,20 @@ class Store(StoreReader):
 
 @contextlib.contextmanager
 def opened(path: Path | None) -> Iterator[Store]:
-    """Open a store under an exclusive lock. One in memory stays open afterwards, to be read."""
+    """Open a store under an exclusive lock; or with no path, one in memory."""
     with contextlib.ExitStack() as stack:
         stack.enter_context(connections.explained(path))
         if path:
             stack.enter_context(_lock(path))
         connection = connections.for_writing(path)
-        if path:
-            stack.callback(connections.close_as_single_file, connection)
+        closing = stack.enter_context(contextlib.ExitStack())
+        closing.callback(connections.close_as_single_file, connection)
         store = Store(connection)
         if path and store.has_wal:
             stack.enter_context(checkpointing(connections.another(path), store.writing))
         yield store
+        if store.stays_open:
+            weakref.finalize(store, closing.pop_all().close)
 
 
 @contextlib.contextmanager

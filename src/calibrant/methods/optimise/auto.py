@@ -18,6 +18,7 @@ from calibrant.methods.optimise._noisy.search import can_regress, search_noisy
 from calibrant.methods.optimise._objective.objective import ScaledObjective
 from calibrant.methods.optimise._objective.profiled import objective_for
 from calibrant.methods.optimise._optimiser import Optimiser
+from calibrant.methods.optimise._unbounded import search_unbounded
 from calibrant.problem.findings import Findings
 from calibrant.problem.problem import Problem
 
@@ -36,6 +37,7 @@ class Auto(Optimiser):
     """
 
     depends_on = "workers"
+    _needs_bounds = False
 
     effort: Effort = Field(
         "normal",
@@ -54,6 +56,8 @@ class Auto(Optimiser):
         return EFFORTS[self.effort].budget_factor * super().default_runs(problem)
 
     def search(self, problem: Problem, evaluator: Evaluator, rng: Generator) -> Findings:
+        if problem.unbounded.any():
+            return search_unbounded(problem, evaluator, rng)
         if combinations := _combinations(problem):
             evaluator.publish(Findings(plan="exhaustive search, as there are so few combinations"))
             evaluator.map(combinations)

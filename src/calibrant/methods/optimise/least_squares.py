@@ -6,27 +6,17 @@ from pydantic import Field
 
 from calibrant.engine.evaluator import Evaluator
 from calibrant.methods._size import MAX_DENSE_MODEL, check_dimension
-from calibrant.methods.optimise._effort import EFFORTS
 from calibrant.methods.optimise._gauss_newton import suitability
 from calibrant.methods.optimise._gauss_newton.constants import LEAST_SQUARES_FROM
 from calibrant.methods.optimise._gauss_newton.options import RegularisationOption
-from calibrant.methods.optimise._noisy.search import search_noisy
-from calibrant.methods.optimise._objective.noise import estimate_noise, is_noisy
-from calibrant.methods.optimise._objective.objective import EvaluatedPoint, ScaledObjective
+from calibrant.methods.optimise._local_fit import STALLED, better_neighbour, solve
+from calibrant.methods.optimise._objective.objective import ScaledObjective
 from calibrant.methods.optimise._objective.starts import StartSampler
 from calibrant.methods.optimise._optimiser import Optimiser
 from calibrant.methods.optimise._stored_start import with_stored_start
-from calibrant.methods.optimise._trust_region.constants import LOCAL_RADIUS
-from calibrant.methods.optimise._trust_region.solver import TrustRegionSolver
+from calibrant.methods.optimise._unbounded import search_unbounded
 from calibrant.problem.findings import Findings
 from calibrant.problem.problem import Problem
-
-# Heuristic constants; those of the solver are in `_trust_region/constants.py`.
-_RANDOM_START_RADIUS, _NEIGHBOUR_RADIUS = 0.3, 0.2  # initial trust-region radii
-_SCREENING_TOLERANCE = 1e-4  # for a search that only tests whether another start is better
-_NEIGHBOUR_WINDOWS = 2  # of runs, over which such a search from a discrete neighbour may stall
-_MAX_REACTIVATIONS = 2  # restarts with an insensitive parameter rescaled
-_STALLED = "the search has stalled where the loss is not smooth; try auto"
 
 
 class LeastSquares(Optimiser):
@@ -40,6 +30,7 @@ class LeastSquares(Optimiser):
 
     depends_on = "workers"
     _traits = ("local",)
+    _needs_bounds = False
 
     regularisation: RegularisationOption = Field(
         None,
@@ -62,6 +53,8 @@ class LeastSquares(Optimiser):
             super().prepare(problem, evaluator)
 
     def search(self, problem: Problem, evaluator: Evaluator, rng: Generator) -> Findings:
+        if problem.unbounded.any():
+            return search_unbounded(problem, evaluator, rng)
         if not self.regularisation:  # which draws toward the start
             problem = with_stored_start(problem, evaluator)
         if self._measures_jacobian(problem):
@@ -76,62 +69,12 @@ class LeastSquares(Optimiser):
         given = start.ok and any(parameter.start is not None for parameter in problem.free)
         if not start.ok:
             start = starts.sample(problem.dimension + 1)[0]
-        reason = _solve(objective, rng, start, relative=given)
-        while better := _better_neighbour(objective, starts):
-            reason = _solve(objective, rng, better, relative=given)
+        reason = solve(objective, rng, start, relative=given)
+        while better := better_neighbour(objective, starts):
+            reason = solve(objective, rng, better, relative=given)
         while self.threshold is not None:
-            _solve(objective, rng, starts.sample(problem.dimension + 1)[0], relative=False)
-        return Findings(reason=reason, converged=reason is not _STALLED)
+            solve(objective, rng, starts.sample(problem.dimension + 1)[0], relative=False)
+        return Findings(reason=reason, converged=reason is not STALLED)
 
     def _measures_jacobian(self, problem: Problem) -> bool:
         return bool(self.regularisation) or suitability.is_large_fit(problem, LEAST_SQUARES_FROM)
-
-
-def _solve(
-    objective: ScaledObjective, rng: Generator, start: EvaluatedPoint, *, relative: bool
-) -> str:
-    """Minimise to the precision that the model allows, and return the reason for stopping."""
-    problem, workers = objective.problem, objective.evaluator.workers
-    if problem.stochastic:
-        objective.noise = estimate_noise(objective, start, np.ones(problem.dimension), rng)
-        if is_noisy(objective):
-            return search_noisy(objective, rng, EFFORTS["quick"])
-    radius = LOCAL_RADIUS if relative else _RANDOM_START_RADIUS
-    solver = TrustRegionSolver(objective, start, radius, workers, relative=relative)
-    solver.solve()
-    restarts = StartSampler(objective, rng).reactivate(solver.centre, solver.points.insensitive())
-    for restart in restarts[:_MAX_REACTIVATIONS]:
-        other = TrustRegionSolver(objective, restart, LOCAL_RADIUS, workers, relative=True)
-        other.solve(_SCREENING_TOLERANCE)
-        if other.centre.loss < solver.centre.loss:
-            solver = other
-            solver.restart(LOCAL_RADIUS)
-            solver.solve()
-    if objective.is_exact(solver.centre):
-        return "the model matches the observations exactly"
-    if not problem.stochastic:
-        if solver.is_stationary():
-            return "no step from the best point improves the fit"
-        objective.noise = estimate_noise(objective, solver.centre, solver.points.scale, rng)
-    if is_noisy(objective):
-        return search_noisy(objective, rng, EFFORTS["quick"])
-    solver.restart(LOCAL_RADIUS)
-    solver.solve()
-    if not solver.is_stationary():
-        return _STALLED
-    return "no step improves the fit by more than the numerical noise in the model's output"
-
-
-def _better_neighbour(objective: ScaledObjective, starts: StartSampler) -> EvaluatedPoint | None:
-    """A better fit with one integer or choice changed, and the other parameters refitted."""
-    best = objective.best
-    assert best is not None
-    for neighbour in starts.discrete_neighbours(best)[: 2 * objective.problem.dimension]:
-        fixed = objective.cube.discrete & (neighbour.point != best.point)
-        workers = objective.evaluator.workers
-        solver = TrustRegionSolver(objective, neighbour, _NEIGHBOUR_RADIUS, workers, fixed=fixed)
-        solver.solve(_SCREENING_TOLERANCE, _NEIGHBOUR_WINDOWS)
-        tolerance = _SCREENING_TOLERANCE * objective.loss_scale(best.loss) + objective.noise.loss
-        if best.loss - solver.centre.loss > tolerance:
-            return solver.centre
-    return None

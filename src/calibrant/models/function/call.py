@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from calibrant.errors import CalibrantError, OutputError, StudyError, listing, suggestion
-from calibrant.models.function.returned import named_outputs, rows_of
+from calibrant.models.function.returned import named_outputs, returns_none_on_purpose, rows_of
 from calibrant.models.loading import load, user_traceback
 from calibrant.models.model import Outcome, Task
 from calibrant.series import Series
@@ -58,6 +58,8 @@ class Call:
         try:
             for label in tasks[0].inputs:
                 returned = self._invoke(self._keywords(tasks, label))
+                if returned is None and returns_none_on_purpose(self.function):
+                    raise OutputError("the function reached a return statement that gives None")
                 rows = (
                     rows_of(returned, len(tasks)) if self._vectorized else [named_outputs(returned)]
                 )

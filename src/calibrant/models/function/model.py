@@ -7,7 +7,7 @@ from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
-from calibrant.errors import OutputError, located
+from calibrant.errors import OutputError, OutputKindError, located
 from calibrant.models import files, loading
 from calibrant.models.fingerprint import labels
 from calibrant.models.fingerprint.files import digests, imported_files, local_modules
@@ -98,7 +98,8 @@ class FunctionModel(Model):
 
     def run(self, tasks: Sequence[Task]) -> list[Outcome]:
         outcomes = self._execute(tasks)
-        if len(tasks) > 1 and isinstance(outcomes[0].error, OutputError):
+        error = outcomes[0].error
+        if tasks[1:] and isinstance(error, OutputError) and not isinstance(error, OutputKindError):
             half = len(tasks) // 2  # one bad point must not fail its whole batch
             return self.run(tasks[:half]) + self.run(tasks[half:])
         return outcomes

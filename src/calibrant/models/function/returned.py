@@ -1,14 +1,17 @@
 """Read what a Python function returns, or what a user passes as observations."""
 
+import dis
+import inspect
+import itertools
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from calibrant.errors import OutputError, StudyError, listing
-from calibrant.series import COUNTED, FIELDS, Array, Series
+from calibrant.errors import OutputError, OutputKindError, StudyError, listing
+from calibrant.series import COUNTED, FIELDS, UNNAMED, Array, Series, from_complex, is_time_name
 
 _TIME_FIELD = re.compile(r"t|time|date|datetime|date_time|timestamp|totim", re.IGNORECASE)
 
@@ -21,6 +24,8 @@ def as_series(given: Any) -> Series:
         return given
     if is_structured(given) and len(fields := _by_field(given)) == 1:
         return next(iter(fields.values()))
+    if _is_complex(given):
+        return _by_parts(given)
     array = _numbers(given)
     values = array.ravel()
     if _is_labelled(given):
@@ -30,7 +35,7 @@ def as_series(given: Any) -> Series:
         return Series(values, shape=array.shape)
     if _counts_rows(index):
         return Series(values, (), COUNTED)
-    return _keyed(Series(values), _levels(index, "key"))
+    return _keyed(Series(values), _levels(index, UNNAMED))
 
 
 def is_structured(given: Any) -> bool:
@@ -46,6 +51,8 @@ def named_outputs(returned: Any) -> dict[str, Series]:
         return _by_field(returned)
     if not _has_names(returned):
         return {"": as_series(returned)}
+    if dates := date_columns(returned):
+        returned = returned.set_index(dates[0], drop=False)
     outputs, errors = {}, []
     for name in returned:
         try:
@@ -55,7 +62,7 @@ def named_outputs(returned: Any) -> dict[str, Series]:
             if returned[name] is None:
                 outputs[str(name)] = Series(np.array([np.nan]))
     if not outputs:
-        raise OutputError(errors[0] if errors else "the function returned an empty mapping")
+        raise OutputKindError(errors[0] if errors else "the function returned an empty mapping")
     return outputs
 
 
@@ -64,7 +71,7 @@ def rows_of(returned: Any, runs: int) -> list[dict[str, Series]]:
     if is_structured(returned) and returned.shape[:1] == (runs,):
         return [_by_field(row) for row in returned]
     named = {str(k): returned[k] for k in returned} if _has_names(returned) else {"": returned}
-    blocks = {name: _numbers(block) for name, block in named.items()}
+    blocks = {name: _block(block) for name, block in named.items()}
     for block in blocks.values():
         if block.shape[:1] != (runs,):
             raise StudyError(
@@ -75,10 +82,59 @@ def rows_of(returned: Any, runs: int) -> list[dict[str, Series]]:
         name: as_series(named[name][0] if _is_labelled(named[name]) else block[0])
         for name, block in blocks.items()
     }
+    rows = {name: block.reshape(runs, -1) for name, block in blocks.items()}
+    rows |= {n: np.hstack([r.real, r.imag]) for n, r in rows.items() if r.dtype.kind == "c"}
     return [
-        {name: replace(like[name], values=block[i].ravel()) for name, block in blocks.items()}
+        {name: replace(like[name], values=block[i]) for name, block in rows.items()}
         for i in range(runs)
     ]
+
+
+def has_plain_index(table: Any) -> bool:
+    """Whether this is a DataFrame whose index only numbers its rows."""
+    index = getattr(table, "index", None)
+    is_frame = hasattr(table, "set_index") and hasattr(table, "columns")
+    return is_frame and index is not None and index.name is None and index.dtype.kind in "iu"
+
+
+def date_columns(table: Any) -> list[Any]:
+    """A DataFrame's columns of dates, periods or durations, if it has others and no key."""
+    if not has_plain_index(table):
+        return []
+    kinds = [(name, each.kind, str(each)) for name, each in table.dtypes.items()]
+    found = [name for name, kind, text in kinds if kind == "M" or text.startswith("period")]
+    found += [name for name, kind, _ in kinds if kind in "mO" and is_time_name(name)]
+    return found if len(found) < len(kinds) else []
+
+
+def returns_none_on_purpose(function: Callable[..., Any]) -> bool:
+    """Whether it returns a literal None on one path and a value on another, to mark a failure."""
+    code = getattr(inspect.unwrap(getattr(function, "func", function)), "__code__", None)
+    gives_none = {
+        (step if step.opname == "RETURN_CONST" else before).argrepr == "None"
+        for before, step in itertools.pairwise(dis.get_instructions(code) if code else ())
+        if step.opname.startswith("RETURN_")
+    }
+    return gives_none == {True, False}
+
+
+def _is_complex(given: Any) -> bool:
+    try:
+        return bool(np.iscomplexobj(given))
+    except (TypeError, ValueError):  # ragged
+        return False
+
+
+def _block(given: Any) -> Any:
+    return np.array(given) if _is_complex(given) else _numbers(given)
+
+
+def _by_parts(given: Any) -> Series:
+    if hasattr(given, "map") and hasattr(given, "isna"):  # pandas has no `real`
+        parts = given.map(np.real), given.map(np.imag)
+    else:
+        parts = np.real(given), np.imag(given)
+    return from_complex(*map(as_series, parts))
 
 
 def _has_names(returned: Any) -> bool:
@@ -87,7 +143,7 @@ def _has_names(returned: Any) -> bool:
 
 def _numbers(given: Any) -> Array:
     if given is None:
-        raise OutputError("got None, not numbers. Is a return statement missing?")
+        raise OutputKindError("got None, not numbers. Is a return statement missing?")
     try:
         if hasattr(given, "to_numpy") and hasattr(given, "isna"):
             given = given.to_numpy(dtype=float, na_value=np.nan)
@@ -99,7 +155,7 @@ def _numbers(given: Any) -> Array:
         return values.astype(float, copy=False)
     except (TypeError, ValueError):
         advice = ". Several outputs go in a dict by name" * isinstance(given, list | tuple)
-        raise OutputError(f"got {repr(given)[:60]}, not real numbers{advice}") from None
+        raise OutputKindError(f"got {repr(given)[:60]}, not real numbers{advice}") from None
 
 
 def _counts_rows(index: Any) -> bool:
@@ -158,5 +214,5 @@ def _by_field(given: Any) -> dict[str, Series]:
             if name not in labels
         }
     if not outputs:
-        raise OutputError(f"none of the array's fields holds real numbers: {listing(names)}")
+        raise OutputKindError(f"none of the array's fields holds real numbers: {listing(names)}")
     return outputs

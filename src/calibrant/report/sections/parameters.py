@@ -46,7 +46,9 @@ def section(summary: StudySummary, runs: "pd.DataFrame") -> list[ParameterRow]:
         if note := _by_experiment(problem, name):
             rows.append(ParameterRow(title, None, note, None, None))
             continue
-        has_range = parameter.free and not (parameter.choices or parameter.shape)
+        has_range = parameter.free and not (
+            parameter.choices or parameter.shape or parameter.unbounded
+        )
         bounds = parameter.bounds if has_range else None
         rows.append(
             ParameterRow(title, value, _note(parameter, value), bounds, positions.get(name))
@@ -80,6 +82,10 @@ def _note(parameter: Parameter, value: Value | None) -> str:
         notes.append(f"{parameter.correlation.model} correlation")
     if parameter.scale == "log":
         notes.append("log scale")
+    if parameter.unbounded:
+        ends = {"at least": parameter.min, "at most": parameter.max}
+        given = [f"{words} {show(plain(end))}" for words, end in ends.items() if end is not None]
+        notes += given or ["no bounds"]
     if parameter.prior:
         notes.append(f"{parameter.prior.name} prior")
     if value is not None and (parameter.factor, parameter.offset) != (1, 0):

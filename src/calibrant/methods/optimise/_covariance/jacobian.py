@@ -58,6 +58,14 @@ def residual_jacobian(
 def _first_step(problem: Problem, point: Array, index: int, precision: float) -> FiniteDifference:
     """The user's `step`, or h = sqrt(precision) |x|, away from the nearer bound."""
     value, low, high = float(point[index]), float(problem.lower[index]), float(problem.upper[index])
+    if problem.unbounded[index]:
+        low, high = (float(end[index]) for end in problem.search_limits)
+        size, max_step = (
+            abs(value) or _SIZE_AT_ZERO,
+            _MAX_STEP * max(abs(value), abs(problem.start[index]) or 1.0),
+        )
+        step = problem.free[index].step or size * max(_MIN_STEP, precision**0.5)
+        return FiniteDifference(index, size, max_step, step if high == math.inf else -step)
     width = high - low
     if problem.logarithmic[index]:
         width = min(width, value * math.log(high / low))

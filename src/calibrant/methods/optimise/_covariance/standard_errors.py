@@ -199,7 +199,7 @@ def _optimality(problem: Problem, best: Run, fit: correction.Linearisation, erro
     if not (known.any() and residuals.any()):
         return "bottom"
     columns, units = np.flatnonzero(~problem.discrete)[known], errors[known]
-    bounds = np.array([problem.lower, problem.upper])[:, columns] - best.point[columns]
+    bounds = np.array(problem.search_limits)[:, columns] - best.point[columns]
     bounds = np.array([np.minimum(bounds[0] / units, -1e-9), np.maximum(bounds[1] / units, 1e-9)])
     size = float(np.linalg.norm(residuals))
     step = lsq_linear(jacobian[:, known] * units / size, -residuals / size, bounds, "bvls").x
