@@ -89,6 +89,10 @@ def _bounds(summary: StudySummary) -> Iterator[Diagnostic]:
     for name, estimate in found.estimates.items() if found else ():
         if estimate.state not in ("known", "unmeasured"):
             sides[problem.indices[name]] = 0
+        elif problem.unbounded[i := problem.indices[name]] and estimate.standard_error:
+            # With no range, only the standard error says what is near a bound.
+            gap = min(abs(point[i] - end[i]) for end in problem.given_bounds)
+            sides[i] *= gap < estimate.standard_error
     bounded = np.flatnonzero(sides).tolist()
     if len(bounded) > MAX_SINGLY:
         names = tuple(problem.names[i] for i in bounded)

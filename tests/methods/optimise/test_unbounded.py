@@ -1,5 +1,10 @@
 """Fits from a start with no bounds, against SciPy's `curve_fit`. The data is synthetic."""
 
+import contextlib
+import itertools
+import warnings
+
+import nist
 import numpy as np
 import pytest
 from scipy.optimize import curve_fit
@@ -49,6 +54,22 @@ def test_it_finds_the_values_and_standard_errors_of_curve_fit(method, curve, x, 
     assert not any("bound" in each or "range" in each for each in result.warnings)
 
 
+@pytest.mark.slow
+def test_it_solves_the_nist_problems_and_more_of_them_than_curve_fit(shared):
+    solved_by_scipy = 0
+    for name, which in itertools.product(nist.MODELS, (0, 1)):
+        problem = nist.read(shared, name)
+        start, certified = problem.starts[which], pytest.approx(problem.certified, 1e-3, abs=0)
+        parameters = {n: Parameter(start=x) for n, x in zip(problem.names, start, strict=True)}
+        result = cb.calibrate(problem.model, parameters, problem.observed, seed=1)
+        assert list(result.best.values()) == certified, name
+        with contextlib.suppress(RuntimeError), warnings.catch_warnings(action="ignore"):
+            found = curve_fit(lambda x, *b, p=problem: p.simulate(b), 0, problem.observed, start)
+            solved_by_scipy += found[0] == certified
+    print(f"curve_fit solves {solved_by_scipy}")
+    assert solved_by_scipy < 2 * len(nist.MODELS)
+
+
 def test_one_bound_holds_and_is_reported(tmp_path):
     y = noisy(decay, X, (5e5, -0.5))
     parameters = {"a": Parameter(start=1, scale="log"), "k": Parameter(0, np.inf, start=1), "x": X}
@@ -57,6 +78,13 @@ def test_one_bound_holds_and_is_reported(tmp_path):
     assert result.best == pytest.approx({"a": y.mean(), "k": 0}, rel=1e-5, abs=1e-6)
     assert result.runs.k.min() >= 0
     assert any("k is at its bound" in each for each in result.warnings)
+
+
+def test_a_tiny_value_is_not_at_its_bound_of_zero():
+    parameters = {"a": Parameter(start=1, min=0), "k": Parameter(start=1), "x": X}
+    result = cb.calibrate(decay, parameters, noisy(decay, X, (3e-13, 1.3)), seed=1)
+    assert result.best["a"] == pytest.approx(3e-13, rel=0.05, abs=0)
+    assert not any("bound" in each for each in result.warnings)
 
 
 def test_a_scalar_loss_is_minimised_beside_a_bounded_parameter():

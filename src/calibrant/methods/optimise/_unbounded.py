@@ -8,7 +8,7 @@ rests there.
 
 import contextlib
 import dataclasses
-import math
+import sys
 
 import numpy as np
 from numpy.random import Generator
@@ -26,7 +26,7 @@ from calibrant.series import Array
 # Heuristic constants.
 _REACH = 100.0  # of the box, in sizes of the value at its centre
 _SETTLED = 10.0  # factor within which a value must stay of that size
-_MAX_BOXES = 30
+_MAX_BOXES = 15
 _POOR_FIT = 0.25  # share of the observations' variance left unexplained
 _MIN_GAIN = 1e-6  # relative fall in the loss that counts as progress, or as an effect
 _DECADES = 12  # either side of its start, over which a parameter with no effect is tried
@@ -43,10 +43,14 @@ def search_unbounded(problem: Problem, evaluator: Evaluator, rng: Generator) -> 
     evaluator.publish(Findings(plan="one local search from the start, as bounds are left out"))
     start = with_stored_start(problem, evaluator).start
     reason = _descend(problem, evaluator, rng, start)
-    if _can_leap(problem) and (best := evaluator.best) and _is_poor(problem, best):
-        # A long step may have crossed a pole, which the trust region's short ones do not.
-        cautious = _follow(problem, evaluator, rng, start)
-        reason = reason if evaluator.best is best else cautious
+    best = evaluator.best
+    if best and (best.point * start < 0)[problem.unbounded].any():
+        # The step through zero may have crossed a pole, as of x / (k + x). So try without it.
+        other = _levenberg_marquardt(problem, evaluator, start, keep_signs=True)
+        if other and other.loss < best.loss:
+            reason = _descend(problem, evaluator, rng, other.point)
+    if not problem.stochastic and (best := evaluator.best) and _is_poor(problem, best):
+        reason = _from_other_decades(problem, evaluator, rng, best) or reason
     for _ in range(0 if problem.stochastic else problem.dimension):
         if (better := _off_plateau(problem, evaluator)) is None:
             break
@@ -57,24 +61,9 @@ def search_unbounded(problem: Problem, evaluator: Evaluator, rng: Generator) -> 
 
 
 def _descend(problem: Problem, evaluator: Evaluator, rng: Generator, point: Array) -> str:
-    if _can_leap(problem) and (first := evaluator.map([point])[0]).ok:
-        point = _levenberg_marquardt(problem, evaluator, first).point
-    return _follow(problem, evaluator, rng, point)
-
-
-def _can_leap(problem: Problem) -> bool:
-    return problem.is_least_squares and not (problem.stochastic or problem.rounds)
-
-
-def _is_poor(problem: Problem, run: Run) -> bool:
-    return run.residuals is not None and any(
-        np.mean((simulated - term.observed) ** 2) > _POOR_FIT * np.var(term.observed) > 0
-        for term, simulated in problem.split(run.residuals)
-    )
-
-
-def _follow(problem: Problem, evaluator: Evaluator, rng: Generator, point: Array) -> str:
-    """Trust-region searches, each in a box about the end of the last."""
+    """Levenberg-Marquardt; then trust-region searches, each in a box about the end of the last."""
+    if run := _levenberg_marquardt(problem, evaluator, point):
+        point = run.point
     for _ in range(_MAX_BOXES):
         objective = ScaledObjective(_boxed(problem, point), evaluator, guess_logs=False)
         [start] = objective.run([point])
@@ -113,27 +102,39 @@ def _boxed(problem: Problem, point: Array) -> Problem:
     return dataclasses.replace(problem, parameters=parameters)
 
 
-def _levenberg_marquardt(problem: Problem, evaluator: Evaluator, start: Run) -> Run:
-    """The best run of MINPACK's search (Moré, 1978); with any bound, of SciPy's reflective one."""
+def _levenberg_marquardt(
+    problem: Problem, evaluator: Evaluator, point: Array, *, keep_signs: bool = False
+) -> Run | None:
+    """The best run of MINPACK's search (Moré, 1978); with any bound, of SciPy's reflective one.
+
+    None if the loss is no smooth sum of squares. To `keep_signs`, it works in log |value|.
+    """
     from scipy.optimize import least_squares
 
-    assert start.residuals is not None
-    weights = problem.weights(start.residuals) if start.loss else None
-    if weights is None or not weights.any() or start.residuals.size < problem.dimension:
-        return start
-    scale, logs, best = np.sqrt(weights / weights.max()), problem.logarithmic, start
+    if not problem.is_least_squares or problem.stochastic or problem.rounds:
+        return None
+    [best] = evaluator.map([point])
+    if best.residuals is None or best.residuals.size < problem.dimension or not best.loss:
+        return None
+    if (weights := problem.weights(best.residuals)) is None or not weights.any():
+        return None
+    scale = np.sqrt(weights / weights.max())
+    logs = problem.logarithmic | (keep_signs & problem.unbounded & (point != 0))
+    signs = np.where(logs, np.sign(point), 1.0)
 
-    def coordinates(point: Array) -> Array:
-        return np.where(logs, np.log(np.where(logs, point, 1.0)), point)
+    def coordinates(values: Array) -> Array:
+        sizes = np.where(signs * values > sys.float_info.min, signs * values, 0.0)
+        return np.where(logs, np.log(sizes), values)
 
     def residuals_at(xs: Array) -> list[Array | None]:
         nonlocal best
-        runs = evaluator.map(np.where(logs, np.exp(np.where(logs, xs, 0.0)), xs))
+        points = np.where(logs, signs * np.exp(xs), xs)
+        runs = evaluator.map(np.where(np.isinf(points), np.nan, points))  # which is refused
         best = min([best, *runs], key=lambda run: run.loss)
         return [None if r.residuals is None else scale * problem.clipped(r.residuals) for r in runs]
 
     def residuals(x: Array) -> Array:
-        [found] = residuals_at(x[None]) if np.isfinite(x).all() else [None]
+        [found] = residuals_at(x[None])
         return np.full(scale.size, _FAILED) if found is None else found
 
     def jacobian(x: Array) -> Array:
@@ -144,14 +145,40 @@ def _levenberg_marquardt(problem: Problem, evaluator: Evaluator, start: Run) -> 
             np.column_stack([(here if each is None else each) - here for each in columns]) / steps
         )
 
-    low, high = map(coordinates, problem.search_limits)
-    is_free = np.where(logs, low < math.log(1e-300), np.isinf(low)).all() and np.isinf(high).all()
-    keys = {"method": "lm"} if is_free else {"method": "trf", "bounds": (low, high)}
+    with np.errstate(divide="ignore"):
+        low, high = np.sort([coordinates(end) for end in problem.search_limits], axis=0)
+        first = np.clip(coordinates(point), low, high)
+    is_free = np.isinf([low, high]).all()
+    keys = {"method": "lm"} if is_free else {"bounds": (low, high), "gtol": None}
     # It only finds a start for the trust region, so a breakdown of its arithmetic costs nothing.
     with np.errstate(all="ignore"), contextlib.suppress(np.linalg.LinAlgError):
-        first = np.clip(coordinates(start.point), low, high)
         least_squares(residuals, first, jacobian, x_scale="jac", max_nfev=_MAX_STEPS, **keys)
     return best
+
+
+def _is_poor(problem: Problem, run: Run) -> bool:
+    return run.residuals is not None and any(
+        np.mean((simulated - term.observed) ** 2) > _POOR_FIT * np.var(term.observed) > 0
+        for term, simulated in problem.split(run.residuals)
+    )
+
+
+def _decades(problem: Problem, point: Array, axis: Array, sign: int = 1) -> Array:
+    """The point, with the coordinate that `axis` marks at its start times each power of ten."""
+    factors = sign * 10.0 ** np.arange(-_DECADES, _DECADES + 1)
+    return np.where(axis, np.outer(factors, np.where(problem.start, problem.start, 1.0)), point)
+
+
+def _from_other_decades(problem: Problem, evaluator: Evaluator, rng: Generator, best: Run) -> str:
+    """Fit again with each start in turn at its best decade. The reason, if that gains; or ""."""
+    lowest = best
+    for axis in np.eye(problem.dimension, dtype=bool)[problem.unbounded]:
+        start = min(evaluator.map(_decades(problem, problem.start, axis)), key=lambda r: r.loss)
+        end = _levenberg_marquardt(problem, evaluator, start.point) or start
+        lowest = min(lowest, end, key=lambda run: run.loss)
+        if not _is_poor(problem, lowest):
+            break
+    return "" if lowest is best else _descend(problem, evaluator, rng, lowest.point)
 
 
 def _off_plateau(problem: Problem, evaluator: Evaluator) -> Array | None:
@@ -166,10 +193,8 @@ def _off_plateau(problem: Problem, evaluator: Evaluator) -> Array | None:
     axes = axes[problem.unbounded]
     halved = evaluator.map(np.where(axes, best.point / 2, best.point))
     flat = axes[[abs(run.loss - best.loss) <= gain for run in halved]]
-    scaled = np.where(problem.start == 0, 1.0, problem.start)
     for sign in (1, -1):
-        factors = sign * 10.0 ** np.arange(-_DECADES, _DECADES + 1)
-        points = [np.where(axis, each * scaled, best.point) for axis in flat for each in factors]
+        points = [each for axis in flat for each in _decades(problem, best.point, axis, sign)]
         better = min([*halved, *evaluator.map(points)], key=lambda run: run.loss)
         if better.loss < best.loss - gain:
             return better.point
