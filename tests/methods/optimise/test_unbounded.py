@@ -4,13 +4,13 @@ import contextlib
 import itertools
 import warnings
 
-import nist
 import numpy as np
 import pytest
 from scipy.optimize import curve_fit
 
 import calibrant as cb
 from calibrant import Parameter
+from tests import nist
 
 X = np.linspace(0.1, 4, 30)
 
