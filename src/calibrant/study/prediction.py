@@ -198,6 +198,7 @@ class Predict(Method):
     """Runs the given `rows`, and notes in `done` what came of them."""
 
     uses_likelihood: ClassVar[bool] = True
+    _needs_bounds = False
 
     rows: list[Values] = Field(exclude=True)
     done: list[Any] = Field([], exclude=True)  # of `Run`, which pydantic cannot describe

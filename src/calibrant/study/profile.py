@@ -63,6 +63,7 @@ def profile_table(
         deviance=lambda loss: scale.deviance(loss) / critical,
         unit=scale.unit,
         margin=math.sqrt(critical) * estimate.error if estimate and estimate.error else None,
+        errors={n: e.error for n, e in found.estimates.items() if e.error} if found else {},
         max_runs=max_runs,
         seed=zlib.crc32(name.encode()),
     )
@@ -118,12 +119,14 @@ def _check(summary: StudySummary, name: str) -> None:
 
 def _warn_open(summary: StudySummary, name: str, end: float, side: str, stopped: str) -> None:
     problem = summary.problem
-    bound = (problem.lower if side == "lower" else problem.upper)[problem.indices[name]]
+    bound = problem.search_limits[side == "upper"][problem.indices[name]]
     cause, advice = "the model fails beyond, or a constraint forbids it", ""
     if math.isclose(end, bound, rel_tol=1e-6, abs_tol=1e-12):
         cause, advice = "that is its bound", "Widen the bound, or read the interval as one-sided."
     elif stopped == "max_runs":
         cause, advice = "the budget is used up", "Raise max_runs."
+    elif problem.scalar(name).unbounded:
+        cause, advice = "it has no bound there", "Give it one, to say how far to look."
     message = f"The profile of {name} has no {side} end: {show(end)} still fits, and {cause}."
     warn(Diagnostic("parameters", "doubtful", message, advice=advice), stacklevel=6)
 

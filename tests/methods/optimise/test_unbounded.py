@@ -87,6 +87,16 @@ def test_a_tiny_value_is_not_at_its_bound_of_zero():
     assert not any("bound" in each for each in result.warnings)
 
 
+def test_it_has_a_profile_and_predictions():
+    y = noisy(lambda x, a: a * x, X, [1e6])
+    parameters = {"a": Parameter(start=1), "b": Parameter(start=1)}
+    result = cb.calibrate(lambda a, b: a * X + b, parameters, y, covariance="classic", seed=1)
+    profile, interval = result.profile("b"), result.uncertainty.loc["b", ["lower", "upper"]]
+    inside = profile.loc[profile["inside"], "b"]
+    assert [inside.min(), inside.max()] == pytest.approx(interval.tolist(), rel=0.02)
+    assert np.ravel(result.predict(b=0)["value"]) == pytest.approx(result.best["a"] * X)
+
+
 def test_a_scalar_loss_is_minimised_beside_a_bounded_parameter():
     parameters = {"a": Parameter(start=1), "n": Parameter(0, 9, integer=True)}
     best = cb.calibrate(lambda a, n: (a / 3e6 + 1) ** 2 + (n - 7) ** 2, parameters, seed=1).best

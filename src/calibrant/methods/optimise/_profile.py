@@ -16,6 +16,7 @@ from calibrant.engine.evaluator import Evaluator
 from calibrant.methods.method import Method
 from calibrant.methods.optimise._objective.objective import EvaluatedPoint, ScaledObjective, loss_at
 from calibrant.methods.optimise._trust_region.solver import TrustRegionSolver
+from calibrant.methods.optimise._unbounded import boxed
 from calibrant.problem.problem import Problem
 from calibrant.series import Array
 
@@ -37,16 +38,22 @@ class Profile(Method):
     """
 
     depends_on = "workers"
+    _needs_bounds = False
 
     parameter: str
     best: dict[str, Any] = Field(exclude=True)
     deviance: Callable[[float], float] = Field(exclude=True)
     unit: float
     margin: float | None
+    errors: dict[str, float] = Field({}, exclude=True)  # standard errors, by name
     points: list[Any] = Field([], exclude=True)  # of values and their loss
 
     def search(self, problem: Problem, evaluator: Evaluator, rng: Generator) -> None:
         self.points.clear()
+        if problem.unbounded.any():
+            point = problem.point(self.best)
+            errors = [self.errors.get(name, 0.0) for name in problem.names]
+            problem = boxed(problem, point, np.maximum(np.abs(point), errors))
         objective = ScaledObjective(problem, evaluator)
         [best] = objective.run([problem.point(self.best)])
         if best.ok:

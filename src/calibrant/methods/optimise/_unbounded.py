@@ -65,7 +65,9 @@ def _descend(problem: Problem, evaluator: Evaluator, rng: Generator, point: Arra
     if run := _levenberg_marquardt(problem, evaluator, point):
         point = run.point
     for _ in range(_MAX_BOXES):
-        objective = ScaledObjective(_boxed(problem, point), evaluator, guess_logs=False)
+        objective = ScaledObjective(
+            boxed(problem, point, _sizes(point)), evaluator, guess_logs=False
+        )
         [start] = objective.run([point])
         if not start.ok:
             nominal = ScaledObjective(problem, evaluator)
@@ -90,9 +92,9 @@ def _sizes(point: Array) -> Array:
     return np.where(point == 0, 1.0, np.abs(point))
 
 
-def _boxed(problem: Problem, point: Array) -> Problem:
-    """The problem with bounds about this point, in place of those that it lacks."""
-    parameters, reach = dict(problem.parameters), _REACH * _sizes(point)
+def boxed(problem: Problem, point: Array, sizes: Array) -> Problem:
+    """The problem with bounds many `sizes` from this point, in place of those that it lacks."""
+    parameters, reach = dict(problem.parameters), _REACH * _sizes(sizes)
     low, high = problem.search_limits
     low = np.maximum(low, np.where(problem.logarithmic, point / _REACH, point - reach))
     high = np.minimum(high, point + reach)
