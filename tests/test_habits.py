@@ -137,6 +137,14 @@ def test_observations_may_go_by_the_row_numbers_of_a_dated_frame():
     assert cb.calibrate(model, DECAY, model(2, 0.7).y.iloc[[1, 2, 7]], **QUICK).best == TRUTH
 
 
+def test_times_under_another_name_are_doubted():
+    observed = pd.DataFrame({"day": T, "y": Y})
+    result = cb.calibrate(
+        lambda a, k: {"t": 2 * T, "y": decay(a, k, 2 * T)}, DECAY, observed, **QUICK
+    )
+    assert any('"t" differs from the observed "day"' in each for each in result.warnings)
+
+
 def test_a_temperature_or_a_measured_time_is_a_target():
     def model(a, k):
         return pd.DataFrame({"T": a * np.arange(4), "time": k * np.array([3, 1, 7, 2.5])})
@@ -183,6 +191,11 @@ def test_complex_data_are_fitted_in_both_parts(form):
 def test_complex_and_real_values_are_never_compared(model, observed):
     with pytest.raises(cb.NoFitError, match="complex"):
         cb.calibrate(model, CIRCUIT, observed, max_runs=3)
+
+
+def test_a_range_of_rows_cannot_part_real_from_imaginary():
+    with pytest.raises(cb.StudyError, match="needs a key"):
+        cb.calibrate(impedance, CIRCUIT, impedance(3, 1), targets={"z": {"calibrate": [1, 6]}})
 
 
 RATES = {"dry": 0.3, "wet": 1.2, "hot": 0.3}

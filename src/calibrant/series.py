@@ -35,7 +35,7 @@ PART = "complex part"
 
 # A capital T is a temperature.
 _TIME_NAME = re.compile(
-    r"(t|(?i:time|times|date|dates|datetime|date_time|timestamp|totim|day|days|week|year))"
+    r"(t|(?i:(time|date|year|week|day|hour|minute|second)s?|date_?time|timestamp|totim))"
     r"(_(?i:s|sec|ms|min|h|hr|hours?|d|days?|utc)| ?[(\[].*[)\]])?"
 )
 

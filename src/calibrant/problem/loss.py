@@ -57,6 +57,13 @@ class Term:
         self.by_likelihood = target.metric == DEVIANCE
         if target.observed:
             with located(*self.place):
+                series, ranges = target.observed[experiment].series, target.comparison
+                if (
+                    series.is_complex
+                    and not series.keys
+                    and (ranges.calibration or ranges.validation)
+                ):
+                    raise StudyError("a range of complex values needs a key. Give a pandas Series.")
                 pair = partial(
                     Pairing,
                     target.observed[experiment],

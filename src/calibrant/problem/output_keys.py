@@ -3,6 +3,9 @@
 from collections.abc import Callable
 from dataclasses import replace
 
+import numpy as np
+
+from calibrant.diagnostic import Diagnostic, warn
 from calibrant.errors import OutputError
 from calibrant.series import COUNTED, DATE, FIELDS, UNNAMED, Series, from_complex, is_time_name
 
@@ -45,9 +48,25 @@ def like_observed(
             return found
         if names[0] in _PLAIN_TIMES and not output(names[0]):
             columns = tuple(_PLAIN_TIMES)
+        elif not output(names[0]):
+            _doubt_other_times(found, observed, output)
     keys = tuple(each.values for each in map(output, columns) if each and each is not found)
     parts = found.values.reshape(2 if found.is_complex else 1, -1)
     if len(keys) != len(names) or any(key.size != parts.shape[1] for key in keys):
         return found
     keyed = [Series(part, keys, names) for part in parts]
     return from_complex(*keyed) if found.is_complex else keyed[0]
+
+
+def _doubt_other_times(
+    found: Series, observed: Series, output: Callable[[str], Series | None]
+) -> None:
+    """Times under another name may be in another unit, so they are no key; but they may be one."""
+    for name in sorted(_PLAIN_TIMES):
+        times, own = output(name), observed.key_names[0]
+        if not times or times is found or times.values.size != found.values.size:
+            continue
+        if not np.array_equal(times.values, observed.keys[0]):
+            message = f'The output "{name}" differs from the observed "{own}", and is not its key.'
+            advice = "To pair them by time, give both one name and one unit."
+            warn(Diagnostic("fit", "doubtful", message, advice=advice))
