@@ -61,7 +61,7 @@ class Term:
                 if (
                     series.is_complex
                     and not series.keys
-                    and (ranges.calibration or ranges.validation)
+                    and (ranges.calibrate or ranges.validation)
                 ):
                     raise StudyError("a range of complex values needs a key. Give a pandas Series.")
                 pair = partial(
