@@ -21,7 +21,7 @@ def write_best_folder(study: Study, summary: StudySummary, artifacts: RunArtifac
         task = Task(summary.best_run, summary.best_seed, summary.problem.inputs(summary.best))
         study.model.write_inputs(task, folder)
         artifacts.keep_best(summary.best_run, folder)
-        if study.model.commands(task):
+        if study.model.has_folders:
             notes.append(
                 f"best/ holds the input files of run {summary.best_run}, but not its output files, "
                 "which were deleted while another run was the best. Run the model there for those."

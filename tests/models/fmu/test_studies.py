@@ -31,6 +31,8 @@ class Cooling(Fmi2Slave):
         self.register_variable(Real("x", causality=Fmi2Causality.output))
 
     def do_step(self, time, step):
+        if self.k > 20:
+            raise ValueError("too fast")
         self.x *= math.exp(-self.k * step)
         return True
 """
@@ -58,7 +60,11 @@ def test_an_fmu_from_pythonfmu(project):
     subprocess.run(build, cwd=project.folder, check=True)
     write_fmu_study(project.folder / "Cooling.fmu")
     project.write("observed.csv", "time,x\n" + "".join(f"{t},{np.exp(-0.6 * t)}\n" for t in T))
-    assert cb.run(project.study).best["k"] == pytest.approx(0.6, rel=1e-5)
+    project.edit("max = 10.0", "max = 100")
+    project.edit("start = 1.0", "start = 30")
+    result = cb.run(project.study, workers=1)
+    assert result.best["k"] == pytest.approx(0.6, rel=1e-5)
+    assert "too fast" in result.runs["cause"].iloc[0]
 
 
 @pytest.mark.parametrize(
@@ -90,6 +96,20 @@ def test_state_does_not_leak_between_runs(plant, fault, remedy, caplog):
     runs = cb.run(plant.study).runs
     assert runs["loss"].tolist() == pytest.approx(true_losses(runs))
     assert remedy in caplog.text
+
+
+def test_an_edit_to_the_fmu_stops_the_study(plant):
+    fmu = str(plant.folder / "plant.fmu")
+    plant.write("edit.py", f"loss = lambda *pairs: open({fmu!r}, 'ab', 0).write(b' ')")
+    plant.describe(K, T, more=f'metric = "edit.py:loss"\n{SWEEP}', x=T)
+    with pytest.raises(cb.CalibrantError, match=r"changed while the study ran.*plant\.fmu"):
+        cb.run(plant.study, workers=1)
+
+
+def test_names_that_only_the_study_uses_are_no_mistake(plant):
+    parameters = 'half = [0.1, 3]\nk = { expression = "0.7 / half" }\nnoise = [0.1, 1]\ntop = 2'
+    plant.describe(parameters, T, more='sigma = "noise"\n[constraints]\nslow = "k < top"', x=T)
+    assert read_study(plant.study).model.used == {"k"}
 
 
 def test_a_pool_makes_the_model_again(plant):

@@ -169,4 +169,4 @@ def _within_periods(times: Array) -> Array:
         return times
     edges = np.concatenate([[2 * times[0] - times[1]], times, [2 * times[-1] - times[-2]]])
     places = np.arange((edges.size - 1) * _SAMPLES_A_PERIOD + 1) / _SAMPLES_A_PERIOD
-    return np.interp(places, np.arange(edges.size), edges)
+    return np.asarray(np.interp(places, np.arange(edges.size), edges))

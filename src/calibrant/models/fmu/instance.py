@@ -45,11 +45,11 @@ class Instance:
             {"callbacks": self._callbacks()} if self.is_fmi2 else {"logMessage": self._log}
         )
 
-    def instantiate(self) -> None:
-        """Make a new instance."""
+    def instantiate(self, *, logs: bool) -> None:
+        """Make a new instance, which with `logs` writes its debugging messages too."""
         self.messages.clear()
         try:
-            self.fmu.instantiate(**self._logging)
+            self.fmu.instantiate(loggingOn=logs, **self._logging)
         except Exception:
             raise OutputError(f"the FMU could not be instantiated{self.reason}") from None
 

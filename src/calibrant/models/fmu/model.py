@@ -1,5 +1,6 @@
 """A model that is an FMU."""
 
+import os
 import tempfile
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -90,7 +91,9 @@ class FmuModel(Model):
 
     def recipe(self) -> Recipe:
         sources = {self._file, *(path for _, path in files.walk(self._files, self._left_out))}
-        return Recipe(partial(FmuModel, self._settings, self._setup), self._home, sorted(sources))
+        name = os.path.relpath(self._file, self._home)  # as it lies in a copy of the sources
+        settings = self._settings.model_copy(update={"fmu": name})
+        return Recipe(partial(FmuModel, settings, self._setup), self._home, sorted(sources))
 
     def commands(self, task: Task) -> list[str]:
         fmu = self._fmu
@@ -155,13 +158,14 @@ class FmuModel(Model):
             return {}
         changed = _changed(outcome.outputs, self._workers.fresh(halved).outputs)
         step = self._setup.schedules[label].step
+        smaller = fmu.step_size if fmu.step_size and fmu.step_size < step else step / 10
         return {
             name: Diagnostic(
                 "fit",
                 "doubtful",
                 f"The FMU's {name} changes by over {_STEP_EFFECT:.1%} of its range when the "
                 f"communication step of {step:g} is halved, which biases the fit.",
-                advice=f"Set a smaller step_size in [model], such as {step / 10:g}.",
+                advice=f"Set a smaller step_size in [model], such as {smaller:g}.",
             )
             for name in changed
         }

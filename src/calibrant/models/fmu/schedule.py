@@ -35,7 +35,8 @@ class Signal(NamedTuple):
             return self.values[lower]
         width = self.times[upper] - self.times[lower]
         share = np.divide(times - self.times[lower], width, np.zeros(times.size), where=width > 0)
-        return self.values[lower] + share * (self.values[upper] - self.values[lower])
+        values: Array = self.values[lower] + share * (self.values[upper] - self.values[lower])
+        return values
 
     @property
     def breakpoints(self) -> Array:
@@ -161,7 +162,8 @@ def _grid(start: float, stop: float, step: float) -> Array:
 
 def _around(times: Array, start: float, unit: float) -> Array:
     counts = (times - start) / unit
-    return start + unit * np.append(np.floor(counts + _SAME_TIME), np.ceil(counts - _SAME_TIME))
+    sides: Array = np.append(np.floor(counts + _SAME_TIME), np.ceil(counts - _SAME_TIME))
+    return start + unit * sides
 
 
 def _snapped(times: Array, grid: Array, near: float) -> Array:

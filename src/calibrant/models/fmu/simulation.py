@@ -27,6 +27,7 @@ if TYPE_CHECKING:  # these import FMPy, which the main process may lack
     from calibrant.models.fmu.stepping import Stepper
 
 _KEPT = 1e-6  # a value that reads back within this was kept; an FMU may hold it as a float32
+_QUICK = 1.0  # seconds, within which a failed run is repeated for its log; heuristic
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +47,10 @@ class HalvedTask(Task):
 
 class Reused(Outcome):
     """The outcome of a simulation that was not the first in its process."""
+
+
+class _UnexplainedError(OutputError):
+    """An FMI call failed, and the FMU logged no cause."""
 
 
 class _Start(NamedTuple):
@@ -75,9 +80,16 @@ class FmuSimulation:
         try:
             instance, started = self._loaded(), time.perf_counter()
             outputs = self._simulate(instance, label, values, isinstance(task, HalvedTask))
-        except CalibrantError as error:
+        except CalibrantError as caught:
+            error, seconds = caught, time.perf_counter() - started
+            if isinstance(error, _UnexplainedError) and seconds < _QUICK:
+                try:  # many FMUs say why only with logging on, which would slow every run
+                    instance = self._loaded()
+                    self._simulate(instance, label, values, isinstance(task, HalvedTask), logs=True)
+                except CalibrantError as explained:
+                    error = explained
             logged = "\n".join(text for _, text in instance.messages) if instance else ""
-            return [kind(task.number, {}, error, logged, time.perf_counter() - started)]
+            return [kind(task.number, {}, error, logged, seconds)]
         named = {(label, name): series for name, series in outputs.items()}
         return [kind(task.number, named, None, "", time.perf_counter() - started)]
 
@@ -112,7 +124,12 @@ class FmuSimulation:
             raise StudyError(f"it cannot be unpacked: {error}", at=("model", "fmu")) from None
 
     def _simulate(
-        self, instance: "Instance", label: str, values: Mapping[str, Any], is_halved: bool
+        self,
+        instance: "Instance",
+        label: str,
+        values: Mapping[str, Any],
+        is_halved: bool,
+        logs: bool = False,
     ) -> dict[str, Series]:
         from fmpy.fmi1 import FMICallException
 
@@ -130,7 +147,7 @@ class FmuSimulation:
             and any(each.binding.variable.feedthrough for each in schedule.readings.values())
         )
         stepper = None
-        instance.instantiate()
+        instance.instantiate(logs=logs)
         try:
             stepper = self._initialised(
                 instance, schedule, self._inputs[label, is_halved], starts, sizes
@@ -144,7 +161,8 @@ class FmuSimulation:
                 instance.fmu.terminate()
         except FMICallException as error:
             when = f"at time {stepper.time:g}" if stepper else "in initialisation"
-            failure = OutputError(f"the FMU failed {when}, in {error.function}{instance.reason}")
+            kind = OutputError if instance.reason else _UnexplainedError
+            failure = kind(f"the FMU failed {when}, in {error.function}{instance.reason}")
             if error.status >= FATAL:  # the standard forbids any further call
                 instance.unload()
                 self._instance = None
@@ -159,7 +177,7 @@ class FmuSimulation:
         # The standard lets an FMU refuse a get that follows a set with no step between them.
         self._may_refresh = False
         try:
-            return self._simulate(instance, label, values, is_halved)
+            return self._simulate(instance, label, values, is_halved, logs)
         except OutputError:
             self._may_refresh = True
             raise

@@ -71,7 +71,9 @@ class Stepper:
         counts = description.states, description.event_indicators
         if is_resized:
             counts = fmu.getNumberOfContinuousStates(), fmu.getNumberOfEventIndicators()
-        varying = [i for i, signal in enumerate(self.schedule.signals) if not signal.is_held]
+        signals = self.schedule.signals  # an array is set whole, also if some elements are held
+        moving = {each.binding.variable.address for each in signals if not each.is_held}
+        varying = [i for i, each in enumerate(signals) if each.binding.variable.address in moving]
         set_varying = input_setter(self.instance, self.schedule, self.sizes, varying)
         origin, base, slope = times[0], inputs.after[0], 0 * inputs.after[0]
 

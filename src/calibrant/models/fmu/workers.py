@@ -2,8 +2,7 @@
 
 import logging
 import threading
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -28,6 +27,7 @@ class FmuWorkers:
         self._pool: WorkerPool | None = start(False)
         self._open = {self._pool}
         self._first: tuple[Task, Outcome] | None = None
+        self._is_closed = False
         self.lock = threading.RLock()
 
     def __call__(self, task: Task) -> Outcome:
@@ -50,26 +50,24 @@ class FmuWorkers:
 
     def fresh(self, task: Task) -> Outcome:
         """Simulate it in a new process."""
-        with self._temporary(reloads=False) as pool:
-            return pool([task])[0]
+        return self._in_turn([task], reloads=False)
 
     def close(self) -> None:
         """End every process."""
+        self._is_closed = True
         for pool in list(self._open):
             pool.close()
 
-    @contextmanager
-    def _temporary(self, *, reloads: bool) -> Iterator[WorkerPool]:
-        with ExitStack() as stack:
-            self._open.add(pool := self._start(reloads))
-            stack.callback(self._open.discard, pool)
-            stack.callback(pool.close)
-            yield pool
-
-    def _after(self, first: Task, task: Task, *, reloads: bool) -> Outcome:
-        with self._temporary(reloads=reloads) as pool:
-            pool([first])
-            return pool([task])[0]
+    def _in_turn(self, tasks: Sequence[Task], *, reloads: bool) -> Outcome:
+        """The outcome of the last task, when all are done in one new process."""
+        self._open.add(pool := self._start(reloads))
+        try:
+            if self._is_closed:
+                return Outcome(tasks[-1].number, {}, OutputError("the study has stopped"))
+            return [pool([task])[0] for task in tasks][-1]
+        finally:
+            self._open.discard(pool)
+            pool.close()
 
     def _checked(self, first: Task, earlier: Outcome, task: Task, outcome: Outcome) -> Outcome:
         is_repeat = _have_same_values(task, first)  # which would hide a cached value
@@ -79,10 +77,10 @@ class FmuWorkers:
         if _agree(outcome, fresh):
             self._is_settled = not is_repeat
             return outcome
-        if outcome.error and _agree(self._after(first, task, reloads=False), fresh):
+        if outcome.error and _agree(self._in_turn([first, task], reloads=False), fresh):
             return fresh  # the failure was chance
         if _agree(fresh, self.fresh(task)):  # else it is random, and nothing can be told
-            reloading_helps = _agree(self._after(first, task, reloads=True), fresh)
+            reloading_helps = _agree(self._in_turn([first, task], reloads=True), fresh)
             self._pool = self._start(True) if reloading_helps else None
             self._open |= {self._pool} if self._pool else set()
             logging.getLogger("calibrant").warning(
