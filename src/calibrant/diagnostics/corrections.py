@@ -1,7 +1,7 @@
 """What the intervals rest on: the corrections made to them, or why there are none."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 
 from calibrant.diagnostic import Diagnostic
 from calibrant.diagnostics.summary import StudySummary
@@ -41,11 +41,14 @@ def interval_note(summary: StudySummary) -> Diagnostic | None:
     )
 
 
-def correction_diagnostics(found: Uncertainty) -> Iterator[Diagnostic]:
-    """A warning for each pattern that the residuals clearly show."""
+def correction_diagnostics(found: Uncertainty, at_lag_1: Collection[str]) -> Iterator[Diagnostic]:
+    """A warning for each pattern that the residuals clearly show, as do the terms `at_lag_1`."""
     for key, (pattern, means) in _PATTERNS.items():
-        least = 0 if key == "dispersion" else _WARNED
-        if not (rows := [row for row in found.errors if (row[key] or 0) > least]):
+        rows = [row for row in found.errors if row[key]]
+        if key != "dispersion":
+            clear = at_lag_1 if key == "autocorrelation" else ()
+            rows = [row for row in rows if row[key] > _WARNED or row["term"] in clear]
+        if not rows:
             continue
         size, evidence = "", f"The Bayes factor is {math.exp(min(rows[0][key], 14)):,.0f} or more."
         if key == "autocorrelation":

@@ -9,12 +9,14 @@ from calibrant.diagnostics.residual_statistics import (
     MIN_PATTERN_PAIRS,
     fitted,
     is_exact,
+    pairing_of,
     significant_autocorrelation,
     weighted_residuals,
 )
 from calibrant.diagnostics.summary import StudySummary
 from calibrant.diagnostics.uncertainty import Estimate, Uncertainty, uncertainty_of
 from calibrant.errors import listing
+from calibrant.methods.optimise._covariance.correction import is_sorted_by_value
 from calibrant.problem.fit import Fit
 from calibrant.wording import joined
 
@@ -84,8 +86,9 @@ def standard_error_diagnostics(summary: StudySummary) -> Iterator[Diagnostic]:
     if noisy and uncertainty.stationarity in _NOT_STATIONARY:
         yield _NOT_STATIONARY[uncertainty.stationarity]
     if noisy and uncertainty.stationarity != "slope":  # there, a pattern is to be expected
-        is_tested = uncertainty.is_tested
-        yield from correction_diagnostics(uncertainty) if is_tested else _autocorrelation(noisy)
+        modelled = {row["term"] for row in uncertainty.errors if row["autocorrelation"]}
+        yield from correction_diagnostics(uncertainty, _autocorrelations(noisy))
+        yield from _autocorrelation([fit for fit in noisy if fit.term.label not in modelled])
 
 
 def is_wide(estimate: Estimate) -> bool:
@@ -196,17 +199,19 @@ def _factor(lag: float) -> float:
 
 
 def _autocorrelations(fits: list[Fit]) -> dict[str, float]:
-    return {
-        fit.term.label: lag
-        for fit in fits
-        if fit.simulated.size >= MIN_PATTERN_PAIRS
-        and not is_exact(fit)
-        and (lag := significant_autocorrelation(weighted_residuals(fit), _CRITICAL_Z))
-    }
+    found = {}
+    for fit in fits:
+        if fit.simulated.size < MIN_PATTERN_PAIRS or is_exact(fit) or fit.term.by_likelihood:
+            continue
+        order = pairing_of(fit).sequence[0]
+        lag = significant_autocorrelation(weighted_residuals(fit)[order], _CRITICAL_Z)
+        if lag and not is_sorted_by_value(pairing_of(fit).observed[order], fit.simulated[order]):
+            found[fit.term.label] = lag
+    return found
 
 
 def _autocorrelation(fits: list[Fit]) -> Iterator[Diagnostic]:
-    """For the intervals that have no error model: a regularised fit's, and release 0.1.0's."""
+    """Where no error model allows for it, as in a regularised fit or one held back by a bound."""
     if found := _autocorrelations(fits):
         worst = max(found.values())
         yield Diagnostic(

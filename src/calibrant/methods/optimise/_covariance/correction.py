@@ -211,7 +211,7 @@ class _Test:
         if coarse and function != self._function:
             coarse = errors.fit_correlations(series, function)
         if self._may_vary and not (is_unequal or coarse):
-            is_unequal = _fails_whites_test(series.residuals, influence[:, self._rows])
+            is_unequal = _fails_whites_test(series, influence[:, self._rows])
             unequal = _HETEROSCEDASTIC + margin
         fine = coarse and errors.fit_correlations(series, function, coarse)
         probability = 1 / (1 + _PRIOR_ODDS * math.exp(-max(evidence, 0)))
@@ -261,7 +261,7 @@ def _test(problem: Problem, number: int, fit: Linearisation, rows: Rows) -> _Tes
         return None
     simulated = (term.observed[own] + fit.residuals[rows]) * pairs.sigma[own]
     lags = errors.lags_between(lags, kept)
-    if _is_sorted_by_value(pairs.observed[own], simulated):
+    if is_sorted_by_value(pairs.observed[own], simulated):
         lags = np.full(rows.size, np.inf)
     basis = left[:, : min(rank, _MAX_BASIS)]
     residuals = residuals * math.sqrt((rows.size - basis.shape[1]) / (rows.size - rank))
@@ -270,15 +270,16 @@ def _test(problem: Problem, number: int, fit: Linearisation, rows: Rows) -> _Tes
     return _Test(number, term, rows, series, known)
 
 
-def _is_sorted_by_value(observed: Array, simulated: Array) -> bool:
+def is_sorted_by_value(observed: Array, simulated: Array) -> bool:
     """Rows in order of the observations, where the model jumps about, are no series."""
     steps, own = np.diff(observed), np.diff(simulated)
     is_sorted = (steps >= 0).all() or (steps <= 0).all()
     return bool(is_sorted and min(np.mean(own > 0), np.mean(own < 0)) > 0.2)
 
 
-def _fails_whites_test(residuals: Array, influence: Array) -> bool:
+def _fails_whites_test(series: ResidualSeries, influence: Array) -> bool:
     """Whether the residuals are larger where they move some parameter most; after White (1980)."""
+    residuals = series.residuals - series.basis @ (series.basis.T @ series.residuals)
     if residuals.size < _MIN_WHITE:
         return False
     squares = residuals**2 - np.mean(residuals**2)
