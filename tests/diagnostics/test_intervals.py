@@ -311,8 +311,9 @@ def squared(a, b):
     return a + b**2 * X
 
 
-def test_a_twin_minimum_is_listed_and_flagged():
-    result = fit(Y, squared, TWINS, method="auto", effort="thorough")
+@pytest.mark.parametrize("seed", [1, 2, 3])
+def test_a_twin_minimum_is_listed_and_flagged(seed):
+    result = fit(Y, squared, TWINS, method="auto", effort="thorough", seed=seed)
     assert sorted(result.minima.b[:2]) == pytest.approx([-(2**0.5), 2**0.5], rel=0.01)
     assert warned(result, "Another minimum fits as well")
 
@@ -331,8 +332,17 @@ def test_an_integer_that_the_data_leave_open_is_flagged(noise, is_open):
     parameters = {"n": cb.Parameter(1, 9, integer=True), "k": (0, 5)}
     result = fit(model(5, 2) + noise * WHITE[0], model, parameters, method="auto")
     assert bool(warned(result, "n is held")) == is_open
-    table = result.profile("n") if not is_open else None
-    assert table is None or table.n[table.inside].tolist() == [5]
+    if not is_open:
+        table = result.profile("n")
+        assert table.n[table.inside].tolist() == [5]
+
+
+def test_a_profile_spans_every_integer_that_fits():
+    y = 1 + 3 * X + 0.1 * WHITE[0]
+    parameters = {"n": cb.Parameter(1, 3, integer=True), "k": (0, 5)}
+    ends = fit(y, lambda n, k: 1 + n * k * X, parameters, method="auto").profile("k").attrs
+    [[lower, upper]] = sm.OLS(y - 1, X).fit().conf_int(0.1)
+    assert [ends["lower"], ends["upper"]] == pytest.approx([lower / 3, upper], rel=1e-4)
 
 
 def test_ignored_priors_are_flagged_with_the_map_estimate():

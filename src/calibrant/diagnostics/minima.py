@@ -73,6 +73,28 @@ def minima_diagnostics(summary: StudySummary) -> Iterator[Diagnostic]:
         yield from _held(summary, found)
 
 
+def other_minima(summary: StudySummary, found: Uncertainty | None) -> list[Values]:
+    """Those that fit as well as the best, and the best run at each other value of an integer."""
+    problem = summary.problem
+    minima = [
+        {name: row[_column(name)] for name in problem.slices}
+        for row in _listed(summary)
+        if _fits_as_well(summary, found, row["loss"]) and _differences(summary, found, row)
+    ]
+    seen = {_integers(summary, each) for each in (summary.best, *minima)}
+    for run in summary.near_best:  # which come best first
+        if (integers := _integers(summary, run.values)) not in seen:
+            seen.add(integers)
+            minima.append({name: run.values[name] for name in problem.slices})
+    return minima
+
+
+def _integers(summary: StudySummary, values: Mapping[str, Any]) -> tuple[Any, ...]:
+    problem = summary.problem
+    own = (n for n in problem.slices if problem.parameters[n].discrete and n not in problem.arrays)
+    return tuple(values.get(name, values.get(_column(name))) for name in own)
+
+
 def _column(name: str) -> str:
     return column_for(name, {"starts"})
 
@@ -130,6 +152,7 @@ def _rival_minimum(summary: StudySummary, found: Uncertainty | None) -> Diagnost
         (row, apart)
         for row in _listed(summary)
         if _fits_as_well(summary, found, row["loss"])
+        and (not found or _integers(summary, row) == _integers(summary, summary.best))
         and (apart := _differences(summary, found, row))
     ]
     if not rivals:
@@ -178,7 +201,7 @@ def _distant_run(summary: StudySummary, found: Uncertainty) -> Diagnostic | None
 def _held(summary: StudySummary, found: Uncertainty) -> Iterator[Diagnostic]:
     """Only a search that refits at neighbouring integers can show that they fit worse."""
     problem, scale = summary.problem, loss_scale(summary, found)
-    held = [name for name in problem.slices if problem.parameters[name].discrete]
+    held = [n for n in problem.slices if problem.parameters[n].discrete]
     near = [r for r in summary.near_best if scale and scale.deviance(r.loss) <= NEAR_DEVIANCE]
     others = {
         name: {run.values[name] for run in near} - {summary.best[name]} for name in held if near

@@ -203,6 +203,7 @@ def _pattern(fit: Fit, errors: Array, deviations: float) -> _Pattern | None:
         "normal",
         "lognormal",
         "student-t",
+        "laplace",
     )  # counts never are
     if (
         is_homoscedastic
@@ -237,7 +238,14 @@ def _outliers(fit: Fit, errors: Array) -> _Pattern | None:
 def _standardised(summary: StudySummary, fit: Fit) -> Array:
     """The residuals, over the standard deviations that a declared likelihood expects."""
     term, pairs = fit.term, pairing_of(fit)
-    is_plain = term.likelihood.name in ("normal", "student-t", "ar1", "lognormal", "function")
+    is_plain = term.likelihood.name in (
+        "normal",
+        "student-t",
+        "laplace",
+        "ar1",
+        "lognormal",
+        "function",
+    )
     if is_plain and not getattr(term.likelihood, "relative", None):
         return weighted_residuals(fit)
     values, rng = summary.problem.constants | summary.best, np.random.default_rng(0)

@@ -76,7 +76,9 @@ def errors_title(found: Uncertainty) -> str:
 
 def statistics_text(summary: StudySummary) -> str:
     """Chi-square and the information criteria of an optimiser's fit; empty if it has none."""
-    found = fit_statistics(summary) if uncertainty_of(summary) else None
+    uncertainty = uncertainty_of(summary)
+    is_maximum = uncertainty and uncertainty.stationarity != "posterior"
+    found = fit_statistics(summary) if is_maximum else None
     if not found or found["aic"] is None or found["reduced_chi2"] is None:
         return ""
     return (

@@ -10,6 +10,7 @@ import numpy as np
 
 from calibrant.diagnostic import Diagnostic, collecting, warn
 from calibrant.diagnostics.loss_scale import loss_scale
+from calibrant.diagnostics.minima import other_minima
 from calibrant.diagnostics.summary import StudySummary
 from calibrant.diagnostics.uncertainty import uncertainty_of
 from calibrant.engine.artifacts import RunArtifacts
@@ -29,6 +30,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _OWN_COLUMNS = ("deviance", "inside")
+_MAX_MINIMA = 8  # from which the profile is followed; heuristic
 _BETTER = 0.1  # the deviance by which a point must beat the best fit to be worth a warning
 
 
@@ -59,7 +61,7 @@ def profile_table(
     critical, estimate = scale.critical(level), found and found.estimates.get(name)
     method = Profile(
         parameter=name,
-        best=summary.best,
+        minima=[summary.best | each for each in [{}, *other_minima(summary, found)][:_MAX_MINIMA]],
         deviance=lambda loss: scale.deviance(loss) / critical,
         unit=scale.unit,
         margin=math.sqrt(critical) * estimate.error if estimate and estimate.error else None,
@@ -86,7 +88,7 @@ def profile_table(
         table[column].to_numpy(float),
         np.sqrt(table["deviance"].clip(lower=0).to_numpy()),
     )
-    ends, inside = {}, np.flatnonzero(roots <= math.sqrt(critical))
+    ends, inside = {}, np.flatnonzero(table["inside"])
     for side, last, step in (("lower", inside[0], -1), ("upper", inside[-1], 1)):
         ends[side], pair = float(values[last]), [last, last + step]
         if not 0 <= last + step < len(values):

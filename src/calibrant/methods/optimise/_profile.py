@@ -25,13 +25,13 @@ _MAX_POINTS, _MAX_REFINEMENTS = 25, 6  # on each side
 _FIRST_STEP = 0.05  # of the range, where there is no linearised interval
 _STEPS_PER_MARGIN = 2.5
 _SLOW_RISE, _LAST_ROOT = 0.2, 1.1  # a step is doubled below the first; a side ends at the second
-ROOT_TOLERANCE = 0.002
+ROOT_TOLERANCE = 0.001
 _DEVIANCE_TOLERANCE = 1e-3  # of each refit
 _MIN_RADIUS, _MAX_RADIUS, _INTEGER_RADIUS = 1e-4, 0.1, 0.2  # of a refit's first trust region
 
 
 class Profile(Method):
-    """Profiles `parameter` from the problem's start, and notes each refitted point in `points`.
+    """Profiles `parameter` from each of the `minima` that fits, and notes each refitted point in `points`.
 
     `deviance` maps a loss to its statistic over the critical value, and `unit` is the loss for
     which the statistic is 1. `margin` is the half-width of the linearised interval.
@@ -41,7 +41,7 @@ class Profile(Method):
     _needs_bounds = False
 
     parameter: str
-    best: dict[str, Any] = Field(exclude=True)
+    minima: list[dict[str, Any]] = Field(exclude=True)
     deviance: Callable[[float], float] = Field(exclude=True)
     unit: float
     margin: float | None
@@ -55,11 +55,12 @@ class Profile(Method):
             errors = [self.errors.get(name, 0.0) for name in problem.names]
             problem = boxed(problem, point, np.maximum(np.abs(point), errors))
         objective = ScaledObjective(problem, evaluator)
-        [best] = objective.run([problem.point(self.best)])
-        if best.ok:
-            self.points.append((problem.free_values(best.point), best.loss))
-            sides = (_Side(self, objective, best, sign) for sign in (-1, 1))
-            evaluator.gather([side.walk for side in sides])
+        sides = []
+        for minimum in objective.run([problem.point(each) for each in self.minima]):
+            if minimum.ok and self.deviance(minimum.loss) < 1:
+                self.points.append((problem.free_values(minimum.point), minimum.loss))
+                sides += [_Side(self, objective, minimum, sign) for sign in (-1, 1)]
+        evaluator.gather([side.walk for side in sides])
 
 
 class _Side:

@@ -38,6 +38,7 @@ _PRIOR_ODDS = 1.5  # of independent errors
 _MIN_DEGREES = 7  # of freedom, for a series to be tested
 _MAX_BASIS = 30  # of the directions that the fit absorbs, those that REML allows for
 _MAX_LEVERAGE = 0.95  # in HC3, which has no estimate for a value that is fitted exactly
+_HC3_SLACK = 1.5  # by which HC3 may exceed the model, where autocorrelation makes it noisy
 _WHITE_Z, _MIN_WHITE = 4.0, 40  # White's test: its critical value, and the residuals it needs
 _OVERDISPERSED = 0.005  # the significance of Pearson's chi-square
 _EXACT = 1e-6  # the residuals' size over the values', below which they are the solver's error
@@ -116,6 +117,7 @@ def corrected_covariance(
             if robust or each.heteroscedasticity is not None:
                 white = own**2 @ model.sd**2 * model.white_variance
                 ratio = own**2 @ hc3[each.rows] / np.where(white > 0, white, 1)
+                ratio /= 1.0 if each.autocorrelation is None else _HC3_SLACK
                 matrix = errors.with_variances(matrix, np.diag(matrix) * np.maximum(ratio, 1))
             yield matrix, degrees
         rest = classic.matrix.copy()

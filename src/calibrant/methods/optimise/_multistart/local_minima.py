@@ -109,6 +109,9 @@ class LocalMinima:
         own = next((each for each in self._found if each.best is minimum), None)
         if own and polished.loss < minimum.loss:
             level = minimum.loss + self.tolerance
+            # Of twin minima, the polish may have gone on from the one that was found first.
+            twins = [each for each in self._found if each.best.loss <= level]
+            own = min(twins, key=lambda each: float(np.abs(each.best.unit - polished.unit).max()))
             own.best, own.settled = polished, not own.is_plateau
             self._independent = [own if m.best.loss <= level else m for m in self._independent]
             self._found.sort(key=lambda each: each.best.loss)
