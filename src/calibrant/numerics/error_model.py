@@ -21,9 +21,10 @@ from calibrant.series import Array, Rows
 
 # Heuristic constants, checked on benchmarks.coverage. The grids' ranges are the priors.
 _MIN_TIMESCALE, _MAX_TIMESCALE = 0.5, 0.7  # in median steps, and as a share of the series' span
-_LOGITS = (-3.0, 5.0)  # the range of logit(w)
+_LOGITS = (-3.0, 8.0)  # the range of logit(w)
 _COARSE, _FINE = (7, 4), (10, 6)  # grid points in log(tau) and logit(w)
 _NEGLIGIBLE = 7.0  # log-likelihood below the best, beyond which the fine grid does not reach
+_SHRINKAGE = 0.25  # of a log variance, in posterior sds; a vague prior covers too often
 _OFFSETS = (0.002, 0.02, 0.1, 0.3, 1.0, 3.0)  # of the power law, in mean magnitudes
 _POWERS = (0.5, 1.0)
 _GROWTHS = (-3.0, -1.5, -0.75, 0.75, 1.5, 3.0)  # of log(sd), from the first value to the last
@@ -213,7 +214,7 @@ class ErrorModel:
             mean += part @ (1 - shares) * scaled + part @ shares * red
         # Matched to a scaled inverse chi-square, whose logarithm has a variance of about 2 / df.
         spread = self.probability * np.maximum(moments[1] - moments[0] ** 2, 1e-9)
-        variances = white * np.exp(self.probability * moments[0])
+        variances = white * np.exp(self.probability * moments[0] - _SHRINKAGE * np.sqrt(spread))
         return with_variances(scaled.T @ mean, variances), 2 / (spread + 2 / degrees)
 
 
