@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from calibrant.diagnostic import collecting
 from calibrant.diagnostics.bands import Bands
 from calibrant.diagnostics.predictions import output_terms, predictions_table
 from calibrant.diagnostics.residual_statistics import pairing_of
@@ -46,6 +47,7 @@ def half_widths(found: Uncertainty, gradients: Array) -> Array:
     return widths
 
 
+@collecting(muted=True)  # the best run's pairing has raised its warnings
 def fit_bands(summary: StudySummary, fits: Sequence[Fit]) -> Bands | None:
     """For one term's pairs in calibration and validation, from the stored finite differences."""
     found, term = uncertainty_of(summary), fits[0].term

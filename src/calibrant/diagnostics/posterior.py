@@ -157,6 +157,7 @@ class PosteriorSummary:
         count = int(np.clip(np.nanmax([0, *(e.effective_size for e in real)]), 100, _MAX_CLUSTERED))
         rows = self.samples.shuffled(count, np.random.default_rng(0))
         points = np.column_stack([each.scaled(each.values[rows]) for each in real])
+        points /= np.abs(points).max(axis=0) + 1e-300
         points, first, counts = np.unique(points, axis=0, return_index=True, return_counts=True)
         found = []
         for own in find_clusters(points):

@@ -17,6 +17,7 @@ from calibrant.diagnostics.summary import StudySummary
 from calibrant.diagnostics.uncertainty import Estimate, Uncertainty, uncertainty_of
 from calibrant.errors import listing
 from calibrant.methods.optimise._covariance.correction import is_sorted_by_value
+from calibrant.methods.optimise._covariance.working import has_fisher_form
 from calibrant.problem.fit import Fit
 from calibrant.wording import joined
 
@@ -201,8 +202,12 @@ def _factor(lag: float) -> float:
 def _autocorrelations(fits: list[Fit]) -> dict[str, float]:
     found = {}
     for fit in fits:
-        if fit.simulated.size < MIN_PATTERN_PAIRS or is_exact(fit) or fit.term.by_likelihood:
+        if fit.simulated.size < MIN_PATTERN_PAIRS or is_exact(fit):
             continue
+        if fit.term.by_likelihood and (
+            has_fisher_form(fit.term) or fit.term.likelihood.name == "ar1"
+        ):
+            continue  # tested on its working residuals, or meant to be so
         order = pairing_of(fit).sequence[0]
         lag = significant_autocorrelation(weighted_residuals(fit)[order], _CRITICAL_Z)
         if lag and not is_sorted_by_value(pairing_of(fit).observed[order], fit.simulated[order]):

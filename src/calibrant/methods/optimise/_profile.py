@@ -31,7 +31,7 @@ _MIN_RADIUS, _MAX_RADIUS, _INTEGER_RADIUS = 1e-4, 0.1, 0.2  # of a refit's first
 
 
 class Profile(Method):
-    """Profiles `parameter` from each of the `minima` that fits, and notes each refitted point in `points`.
+    """Profiles `parameter` from each of the `minima` that fits, into `points`.
 
     `deviance` maps a loss to its statistic over the critical value, and `unit` is the loss for
     which the statistic is 1. `margin` is the half-width of the linearised interval.

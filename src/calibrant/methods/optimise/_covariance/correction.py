@@ -67,7 +67,7 @@ class SeriesErrors:
 
 
 @dataclass(frozen=True, eq=False)
-class Linearisation:
+class WeightedFit:
     """A fit's Jacobian and `working` residuals, with rows times `scale`; and its own residuals."""
 
     jacobian: Array
@@ -76,7 +76,7 @@ class Linearisation:
     residuals: Array
 
 
-def series_errors(problem: Problem, fit: Linearisation, classic: Covariance) -> list[SeriesErrors]:
+def series_errors(problem: Problem, fit: WeightedFit, classic: Covariance) -> list[SeriesErrors]:
     """For each term that has enough residuals to be tested."""
     is_grouped = np.zeros(fit.scale.size, dtype=bool)
     for group in classic.groups:
@@ -101,7 +101,7 @@ def series_errors(problem: Problem, fit: Linearisation, classic: Covariance) -> 
 
 
 def corrected_covariance(
-    fit: Linearisation, classic: Covariance, found: list[SeriesErrors], *, robust: bool
+    fit: WeightedFit, classic: Covariance, found: list[SeriesErrors], *, robust: bool
 ) -> tuple[Array, Array]:
     """The covariance and its degrees of freedom. With `robust`, HC3 stands in for every D."""
     influence = classic.influence
@@ -138,7 +138,7 @@ def corrected_covariance(
 
 
 def errors_table(
-    problem: Problem, fit: Linearisation, classic: Covariance, found: list[SeriesErrors]
+    problem: Problem, fit: WeightedFit, classic: Covariance, found: list[SeriesErrors]
 ) -> dict[str, list[Any]]:
     """A row for each term with a known error variance.
 
@@ -246,7 +246,7 @@ class _Test:
         return ratio if ratio * effective > chdtri(effective, _OVERDISPERSED) else None
 
 
-def _test(problem: Problem, number: int, fit: Linearisation, rows: Rows) -> _Test | None:
+def _test(problem: Problem, number: int, fit: WeightedFit, rows: Rows) -> _Test | None:
     term, start = problem.terms[number], term_rows(problem)[number].start
     if rows.size <= _MIN_DEGREES or (pairs := term.calibration) is None:
         return None

@@ -115,7 +115,7 @@ def standard_error_tables(
     def errors_of(matrix: Array) -> Array:
         return np.where(np.array(states) == "known", np.sqrt(np.abs(np.diag(matrix))), np.nan)
 
-    fit = correction.Linearisation(estimate.jacobian, working, scale, best.residuals)
+    fit = correction.WeightedFit(estimate.jacobian, working, scale, best.residuals)
     found, robust = correction.series_errors(problem, fit, classic), settings.covariance == "robust"
     matrix, degrees = classic.matrix, classic.degrees
     if is_corrected := robust or not all(each.is_classic for each in found):
@@ -186,7 +186,7 @@ def linearised_at(
     return where | {"base_run": [at.number], "settings": [problem.uncertainty.model_dump()]}
 
 
-def _optimality(problem: Problem, best: Run, fit: correction.Linearisation, errors: Array) -> str:
+def _optimality(problem: Problem, best: Run, fit: correction.WeightedFit, errors: Array) -> str:
     """First-order optimality of the best run, by a bounded Gauss-Newton step.
 
     It is "bottom" if that is within one standard error, "constraint" if it is infeasible, and
