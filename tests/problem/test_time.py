@@ -315,6 +315,13 @@ def test_means_at_any_step_are_not_taken_for_instants(fine, step):
     agree(fine, fine[means.index])
 
 
+def test_a_model_that_lags_does_not_make_samples_look_like_means():
+    def logistic(middle):
+        return pd.Series(1 / (1 + np.exp((middle - np.arange(200)) / 12)), DAYS[:200])
+
+    assert compare(logistic(93), logistic(90)[::5]).warnings == []
+
+
 def test_ten_day_totals_are_not_summed_as_single_days():
     steady = pd.Series(2.0, DAYS)
     starts = DAYS[DAYS.day.isin([1, 11, 21])]

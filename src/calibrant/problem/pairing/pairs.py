@@ -31,7 +31,7 @@ from calibrant.series import (
     Series,
     Stamp,
 )
-from calibrant.tables.time_keys import TimeKeys
+from calibrant.tables.time_keys import TimeKeys, with_key
 
 
 class _Aligner(NamedTuple):
@@ -176,15 +176,26 @@ class Pairing:
         return self._aligner_for(output).alignment
 
     def alternative(
-        self, stamp: Stamp | None, aggregate: Aggregate | None = None, *, inner: bool = False
+        self,
+        stamp: Stamp | None,
+        aggregate: Aggregate | None = None,
+        *,
+        inner: bool = False,
+        shift: float = 0,
     ) -> "Pairing":
-        """This pairing, had the observations that stamp. `inner` drops their first and last."""
+        """This pairing, had the observations that stamp, and dates later by `shift` milliseconds.
+
+        `inner` drops the first and last of them.
+        """
         series, line = self._source.series, self.rows.line
         series = replace(series, time=replace(series.time, stamp=stamp or series.time.stamp))
         if inner and line:
             at = line.at[self._rows]
             is_inner = (line.at > at.min()) & (line.at < at.max())
             series = replace(series, values=np.where(is_inner, series.values, np.nan))
+        if shift and line:
+            dates = series.keys[line.axis] + np.timedelta64(round(shift), "ms")
+            series = with_key(series, line.axis, dates, series.time)
         return Pairing(
             replace(self._source, series=series),
             self._settings.model_copy(update={"aggregate": aggregate or self._settings.aggregate}),

@@ -190,9 +190,7 @@ def better_stamp(
     own, size = misfit(pairing, output), pairing.observed.size
     if alignment.resampling is None and not alignment.settings.aggregate:
         is_coarser = obs.is_dated and not obs.stamp and alignment.ratio < SHORTER
-        means = _misfits_as_means(pairing, output) if is_coarser else {}
-        if means and is_clearly_less(min(means.values()), own, size - 2):
-            stamp = min(means, key=means.__getitem__)
+        if is_coarser and (stamp := _stamp_of_means(pairing, output, obs)):
             yield (
                 "the observations were paired with the model at instants, and agree much better "
                 f'with its means between them. If so, set stamp = "{stamp}" in observed, and '
@@ -267,6 +265,23 @@ def _are_instants(pairing: Pairing, output: Series) -> bool:
     means = _misfits_as_means(pairing, output).values()
     own = misfit(pairing, output)
     return bool(means) and is_clearly_less(own, min(means), pairing.observed.size - 2)
+
+
+def _stamp_of_means(pairing: Pairing, output: Series, obs: Timeline) -> Stamp | None:
+    """The stamp under which the observations agree clearly better with the model's means, if any.
+
+    They must beat the instants at mid-period too, or a model that only lags would pass for means.
+    """
+    if not (means := _misfits_as_means(pairing, output)):
+        return None
+    stamp = min(means, key=means.__getitem__)
+    half = obs.length / (2 if stamp == "start" else -2)
+    try:
+        middles = pairing.alternative("instant", inner=True, shift=half)
+    except StudyError:
+        return None
+    instants = min(misfit(pairing, output), misfit(middles, output))
+    return stamp if is_clearly_less(means[stamp], instants, pairing.observed.size - 2) else None
 
 
 def _misfits_as_means(pairing: Pairing, output: Series) -> dict[Stamp, float]:
