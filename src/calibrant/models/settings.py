@@ -25,7 +25,9 @@ class ModelSettings(Keys):
     )
     function: str | None = Field(None, description="A Python function, as `file.py:name`.")
     fmu: str | None = Field(
-        None, description="An FMU, of FMI 2 or 3. Parameters and targets are its variables."
+        None,
+        title="FMU",
+        description="An FMU, of FMI 2 or 3. Parameters and targets are its variables.",
     )
     templates: dict[str, str] = Field({}, description="Each file to write, and its template.")
     arrays: dict[str, str] = Field(

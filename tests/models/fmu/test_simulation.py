@@ -122,6 +122,15 @@ def test_outputs_that_depend_on_the_communication_step_get_a_warning(plant):
     assert "step_size" not in plant.warnings
 
 
+def test_a_state_far_below_its_nominal_value_gets_a_warning(plant):
+    plant.build(2, ME, ('stopTime="4"', 'stopTime="4" tolerance="1e-4"'))
+    plant.describe(f'{K}{HELD}"tank.x0" = 1e-5\nh = 0', [1], "step_size = 1\nstop_time = 20", x=[0])
+    plant.trial()
+    assert "Set a smaller tolerance" in plant.warnings
+    plant.model_keys("tolerance = 1e-11")
+    assert plant.trial()["x"] == pytest.approx(1e-5 * np.exp(-2), rel=1e-4)
+
+
 def test_an_fmu_may_refuse_a_get_after_a_set(plant):
     plant.table("in.csv", time=[0, 4], u=[1, 1], on=[1, 1])
     plant.describe(f'{K}fault = "strict"', T, 'inputs = "in.csv"', y=T)

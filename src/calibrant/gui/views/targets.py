@@ -160,7 +160,7 @@ def _simulated(page: Page, name: str, is_function: bool) -> Form:
     with box("stack tight").props("role=group aria-label=Simulated"):
         text("Simulated", tag="h3")
         if is_function:
-            text(f'What the function returns as "{name}".', "note")
+            text(f'What the model returns as "{name}".', "note")
         elif not form.values and document.get(("model", "outputs")):
             text("The values of these names, which the model's instruction files read.", "note")
         else:

@@ -16,8 +16,14 @@ from calibrant.models import files
 from calibrant.models.fingerprint import labels
 from calibrant.models.fingerprint.files import digests
 from calibrant.models.fmu.description import Description
-from calibrant.models.fmu.schedule import Schedule, fixed_step
-from calibrant.models.fmu.simulation import FmuSetup, FmuSimulation, HalvedTask
+from calibrant.models.fmu.schedule import Schedule
+from calibrant.models.fmu.simulation import (
+    DEFAULT_TOLERANCE,
+    TIGHTER,
+    FmuSetup,
+    FmuSimulation,
+    RefinedTask,
+)
 from calibrant.models.fmu.values import Binding
 from calibrant.models.fmu.workers import FmuWorkers
 from calibrant.models.function.isolation import WorkerPool
@@ -31,7 +37,9 @@ _TIMES, _INPUTS, _TOLERANCE = "the FMU's sample times", "the FMU's inputs", "the
 _UNIT = "the unit of {}"
 
 # Heuristics.
-_STEP_EFFECT = 1e-3  # RMS change of an output, over its range, that halving the step may make
+_SOLVER_EFFECT = (
+    1e-3  # RMS change of an output, over its range, that a more accurate solution may make
+)
 _SLOW_RUN = 60.0  # seconds, beyond which that is not tried
 
 
@@ -133,52 +141,59 @@ class FmuModel(Model):
             seconds += outcome.seconds
             if outcome.error:
                 return Outcome(task.number, {}, outcome.error, outcome.detail, seconds)
-            doubts = self._step_doubts(label, own, outcome)
+            doubts = self._accuracy_doubts(label, own, outcome)
             for (_, name), series in outcome.outputs.items():
                 if name in doubts:
                     series = replace(series, diagnostics=(*series.diagnostics, doubts[name]))
                 outputs[label, name] = series
         return Outcome(task.number, outputs, None, "", seconds)
 
-    def _step_doubts(self, label: str, task: Task, outcome: Outcome) -> Mapping[str, Diagnostic]:
-        """By target, a warning if the first run changes when the communication step is halved."""
+    def _accuracy_doubts(
+        self, label: str, task: Task, outcome: Outcome
+    ) -> Mapping[str, Diagnostic]:
+        """By target, a warning if the first run changes when it is solved more accurately."""
         if label not in self._doubts:
             with self._workers.lock:
                 if label not in self._doubts:
-                    self._doubts[label] = self._halving(label, task, outcome)
+                    self._doubts[label] = self._refinement(label, task, outcome)
         return self._doubts[label]
 
-    def _halving(self, label: str, task: Task, outcome: Outcome) -> dict[str, Diagnostic]:
+    def _refinement(self, label: str, task: Task, outcome: Outcome) -> dict[str, Diagnostic]:
         fmu, settings = self._fmu, self._settings
-        is_free = fmu.is_co_simulation and fmu.has_variable_step and not fixed_step(fmu, None)
-        if not is_free or settings.step_size or self.stochastic or outcome.seconds > _SLOW_RUN:
+        if fmu.is_co_simulation:
+            is_chosen = settings.step_size or fmu.internal_step or not fmu.has_variable_step
+            step = self._setup.schedules[label].step
+            change, key = f"communication step of {step:g} is halved", "step_size"
+            better = fmu.step_size if fmu.step_size and fmu.step_size < step else step / 10
+        else:
+            is_chosen, tolerance = settings.tolerance, self._setup.tolerance or DEFAULT_TOLERANCE
+            change, key = f"solver's tolerance of {tolerance:g} is tightened", "tolerance"
+            better = tolerance * TIGHTER
+        if is_chosen or self.stochastic or outcome.seconds > _SLOW_RUN:
             return {}
-        halved = HalvedTask(*task)
-        if not _changed(outcome.outputs, self._workers.unchecked(halved).outputs):
+        refined = RefinedTask(*task)
+        if not _changed(outcome.outputs, self._workers.unchecked(refined).outputs):
             return {}
-        changed = _changed(outcome.outputs, self._workers.fresh(halved).outputs)
-        step = self._setup.schedules[label].step
-        smaller = fmu.step_size if fmu.step_size and fmu.step_size < step else step / 10
-        return {
+        return {  # confirmed in a new process, as leaked state would show alike
             name: Diagnostic(
                 "fit",
                 "doubtful",
-                f"The FMU's {name} changes by over {_STEP_EFFECT:.1%} of its range when the "
-                f"communication step of {step:g} is halved, which biases the fit.",
-                advice=f"Set a smaller step_size in [model], such as {smaller:g}.",
+                f"The FMU's {name} changes by over {_SOLVER_EFFECT:.1%} of its range when the "
+                f"{change}, which biases the fit.",
+                advice=f"Set a smaller {key} in [model], such as {better:g}.",
             )
-            for name in changed
+            for name in _changed(outcome.outputs, self._workers.fresh(refined).outputs)
         }
 
 
-def _changed(outputs: Outputs, halved: Outputs) -> list[str]:
+def _changed(outputs: Outputs, refined: Outputs) -> list[str]:
     found = []
-    for key, series in halved.items():
+    for key, series in refined.items():
         values = outputs[key].values
         if values.shape == series.values.shape and np.isfinite([values, series.values]).all():
             size = np.abs(values).max(initial=0)
-            scale = max(np.ptp(values), _STEP_EFFECT * size) if series.keys else size
-            if np.linalg.norm(values - series.values) > _STEP_EFFECT * scale * values.size**0.5:
+            scale = max(np.ptp(values), _SOLVER_EFFECT * size) if series.keys else size
+            if np.linalg.norm(values - series.values) > _SOLVER_EFFECT * scale * values.size**0.5:
                 found.append(key[1])
     return found
 

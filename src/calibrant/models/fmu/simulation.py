@@ -26,8 +26,11 @@ if TYPE_CHECKING:  # these import FMPy, which the main process may lack
     from calibrant.models.fmu.signals import InputTables
     from calibrant.models.fmu.stepping import Stepper
 
+# Heuristics.
+DEFAULT_TOLERANCE = 1e-8  # so that the solver's error stays below a finite-difference step's effect
+TIGHTER = 1e-3  # times the tolerance, in a `RefinedTask`
 _KEPT = 1e-6  # a value that reads back within this was kept; an FMU may hold it as a float32
-_QUICK = 1.0  # seconds, within which a failed run is repeated for its log; heuristic
+_QUICK = 1.0  # seconds, within which a failed run is repeated for its log
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,8 +44,8 @@ class FmuSetup:
     tolerance: float | None
 
 
-class HalvedTask(Task):
-    """A task to be done with steps of half the size."""
+class RefinedTask(Task):
+    """A task to be done with steps of half the size, or in model exchange a tighter tolerance."""
 
 
 class Reused(Outcome):
@@ -79,13 +82,15 @@ class FmuSimulation:
         instance = None
         try:
             instance, started = self._loaded(), time.perf_counter()
-            outputs = self._simulate(instance, label, values, isinstance(task, HalvedTask))
+            outputs = self._simulate(instance, label, values, isinstance(task, RefinedTask))
         except CalibrantError as caught:
             error, seconds = caught, time.perf_counter() - started
             if isinstance(error, _UnexplainedError) and seconds < _QUICK:
                 try:  # many FMUs say why only with logging on, which would slow every run
                     instance = self._loaded()
-                    self._simulate(instance, label, values, isinstance(task, HalvedTask), logs=True)
+                    self._simulate(
+                        instance, label, values, isinstance(task, RefinedTask), logs=True
+                    )
                 except CalibrantError as explained:
                     error = explained
             logged = "\n".join(text for _, text in instance.messages) if instance else ""
@@ -128,7 +133,7 @@ class FmuSimulation:
         instance: "Instance",
         label: str,
         values: Mapping[str, Any],
-        is_halved: bool,
+        is_refined: bool,
         logs: bool = False,
     ) -> dict[str, Series]:
         from fmpy.fmi1 import FMICallException
@@ -137,9 +142,9 @@ class FmuSimulation:
         from calibrant.models.fmu.signals import InputTables
 
         schedule = self._setup.schedules[label]
-        schedule = schedule.halved() if is_halved else schedule
-        if (label, is_halved) not in self._inputs:
-            self._inputs[label, is_halved] = InputTables(schedule)
+        schedule = schedule.halved() if is_refined else schedule
+        if (label, is_refined) not in self._inputs:
+            self._inputs[label, is_refined] = InputTables(schedule)
         starts, sizes = start_values(self._setup, values)
         refresh = (
             self._may_refresh
@@ -150,13 +155,15 @@ class FmuSimulation:
         instance.instantiate(logs=logs)
         try:
             stepper = self._initialised(
-                instance, schedule, self._inputs[label, is_halved], starts, sizes
+                instance, schedule, self._inputs[label, is_refined], starts, sizes
             )
             if instance.description.is_co_simulation:
                 has_ended = stepper.co_simulate(refresh=refresh)
             else:
                 is_resized = sizes != self._setup.sizes
-                has_ended = stepper.integrate(self._setup.tolerance, is_resized=is_resized)
+                tolerance = self._setup.tolerance or DEFAULT_TOLERANCE
+                tolerance *= TIGHTER if is_refined else 1
+                has_ended = stepper.integrate(tolerance, is_resized=is_resized)
             with contextlib.suppress(FMICallException):  # the results are in
                 instance.fmu.terminate()
         except FMICallException as error:
@@ -177,7 +184,7 @@ class FmuSimulation:
         # The standard lets an FMU refuse a get that follows a set with no step between them.
         self._may_refresh = False
         try:
-            return self._simulate(instance, label, values, is_halved, logs)
+            return self._simulate(instance, label, values, is_refined, logs)
         except OutputError:
             self._may_refresh = True
             raise

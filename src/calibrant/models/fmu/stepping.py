@@ -12,7 +12,6 @@ from calibrant.models.fmu.signals import InputTables, SampleRecorder, input_sett
 from calibrant.series import Array
 
 # Heuristics.
-DEFAULT_TOLERANCE = 1e-8  # so that the solver's error stays below a finite-difference step's effect
 _MAX_ITERATIONS = 1000  # of one event
 _MAX_EVENTS = 10_000  # of state, within one step of the schedule
 _ROUNDING = 1e-13  # the relative difference within which two times are one
@@ -53,7 +52,7 @@ class Stepper:
                 sample(self.time)
         return False
 
-    def integrate(self, tolerance: float | None, *, is_resized: bool) -> bool:
+    def integrate(self, tolerance: float, *, is_resized: bool) -> bool:
         """Integrate the states, and handle time, state, step and input events.
 
         A sample at the time of an event is taken after it.
@@ -88,7 +87,7 @@ class Stepper:
         self.recorder.sample(self.time)
         span = times[0], times[-1]
         near = _ROUNDING * max(map(abs, span))
-        solver = Integrator(self.instance, counts, set_time, span, tolerance or DEFAULT_TOLERANCE)
+        solver = Integrator(self.instance, counts, set_time, span, tolerance)
         try:
             solver.restart(self.time)
             last = 0
