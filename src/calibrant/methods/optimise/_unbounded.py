@@ -98,7 +98,7 @@ def boxed(problem: Problem, point: Array, sizes: Array) -> Problem:
     low, high = problem.search_limits
     low = np.maximum(low, np.where(problem.logarithmic, point / _REACH, point - reach))
     high = np.minimum(high, point + reach)
-    for i in np.flatnonzero(problem.unbounded):
+    for i in np.flatnonzero(problem.unbounded).tolist():
         keys = {"min": float(low[i]), "max": float(high[i]), "start": float(point[i])}
         parameters[problem.names[i]] = dataclasses.replace(problem.free[i], **keys)
     return dataclasses.replace(problem, parameters=parameters)
