@@ -1,7 +1,5 @@
 """Parameters in groups, and how well each coordinate is known, for studies with many of them."""
 
-import re
-from collections import Counter
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,45 +9,12 @@ from calibrant.diagnostics.summary import StudySummary
 from calibrant.diagnostics.uncertainty import uncertainty_of
 from calibrant.problem.gaussian_prior import log10_where
 from calibrant.problem.problem import Problem
-from calibrant.series import Array, Rows
-
-MAX_LISTED = 40  # values that are listed one by one; heuristic
-# Among over so many groups, a series of over so many, such as one for each month, becomes one.
-_MAX_GROUPS, _MAX_SERIES = 15, 6
+from calibrant.series import Array
 
 # A value is at its bound within this fraction of the range, and of the bound itself (heuristic).
 _AT_BOUND_OF_RANGE, _AT_BOUND_OF_VALUE = 1e-3, 0.01
 # A bound of 0 has no size. A value is at it within both of these (heuristic).
 _AT_ZERO_OF_RANGE, _AT_ZERO = 1e-6, 1e-4
-
-
-def groups_of(problem: Problem) -> dict[str, Rows]:
-    """The coordinates that are too many to list, by group; none, in a small study.
-
-    An array is a group. Scalars go by their `group`, or else by their names without the digits.
-    """
-    if problem.dimension <= MAX_LISTED:
-        return {}
-    groups = {name: np.arange(problem.dimension)[problem.slices[name]] for name in problem.arrays}
-    if problem.scalar_indices.size <= MAX_LISTED - len(groups):
-        return groups
-    given = {name: problem.parameters[name].group for name in problem.slices if name not in groups}
-    labels = set(given.values()) - {None}
-    series = Counter(_stem(label) for label in labels if label)
-    members: dict[str, list[str]] = {}
-    for name, group in given.items():
-        label = group or _stem(name)
-        if len(labels) > _MAX_GROUPS and series[_stem(label)] > _MAX_SERIES:
-            label = _stem(label)
-        members.setdefault(f"{label}*" if label in groups else label, []).append(name)
-    return groups | {
-        label if names[1:] else names[0]: np.array([problem.slices[n].start for n in names])
-        for label, names in members.items()
-    }
-
-
-def _stem(name: str) -> str:
-    return re.sub(r"\d+", "*", name)
 
 
 def at_bounds(problem: Problem, point: Array) -> NDArray[np.int_]:

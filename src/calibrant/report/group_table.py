@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from calibrant.diagnostics.groups import MAX_LISTED, at_bounds, groups_of, spread_of
+from calibrant.diagnostics.groups import at_bounds, spread_of
 from calibrant.diagnostics.summary import StudySummary
+from calibrant.problem.groups import MAX_LISTED, groups_of
 from calibrant.problem.space import Values
 from calibrant.report.excerpts import shortened
 

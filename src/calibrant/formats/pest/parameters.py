@@ -4,11 +4,11 @@ import keyword
 from dataclasses import dataclass
 from typing import Any
 
-from calibrant.diagnostics.groups import MAX_LISTED
 from calibrant.errors import suggestion
 from calibrant.formats.pest.rows import ExternalTables, Row, row_of
 from calibrant.formats.pest.sections import ControlSections
 from calibrant.models.templates.pest import study_name
+from calibrant.problem.groups import MAX_LISTED
 
 _FIELDS = "parnme partrans parchglim parval1 parlbnd parubnd pargp scale offset dercom"
 _GROUP_FIELDS = "pargpnme inctyp derinc"

@@ -88,7 +88,7 @@ class Ensemble:
                 break
             rows = np.flatnonzero(~self.alive & ~self.is_base)
             draws = self._feasible(self.transform.draw(rows.size, rng), rng)
-            self.accept(rows, draws, self._run(draws))
+            self.accept(rows, draws, self.run(draws))
         self.current, self._setbacks[:] = self.alive.copy(), 0
 
     def in_order(self, mask: NDArray[np.bool_]) -> Rows:
@@ -104,7 +104,7 @@ class Ensemble:
                 if self._is_feasible(moved[i]):
                     break
                 moved[i] = (moved[i] + self.coordinates[row]) / 2
-        return moved, self._run(moved)
+        return moved, self.run(moved)
 
     def accept(self, rows: Rows, moved: Array, runs: Sequence[Run]) -> None:
         """Move the members whose runs succeeded. Of these rows, they alone are then `current`."""
@@ -129,7 +129,8 @@ class Ensemble:
         rows = rows[~self.is_base[rows]]
         self.alive[rows] = self.current[rows] = False
 
-    def _run(self, coordinates: Array) -> list[Run]:
+    def run(self, coordinates: Array) -> list[Run]:
+        """The runs at these coordinates, one a row. No member moves."""
         return self._run_at(map(self.transform.points, coordinates))
 
     def _run_at(self, points: Iterable[Array]) -> list[Run]:

@@ -13,6 +13,7 @@ import numpy as np
 from numpy.random import Generator
 
 from calibrant.engine.evaluator import Evaluator, Stop
+from calibrant.methods.infer._smoother.blocks import BlockSteps, is_undersampled
 from calibrant.methods.infer._smoother.ensemble import Ensemble, Provided, member_names
 from calibrant.methods.infer._smoother.observations import Observations
 from calibrant.methods.infer._smoother.reliability import Evidence, plausible_phi, warnings_from
@@ -78,6 +79,7 @@ class Smoother:
         self._history: list[_Iteration] = []
         self._evidence = Evidence(len(names), settings.noise, problem.stochastic)
         self._step_length = 1.0
+        self._blocks: BlockSteps | None = None
 
     def run(self) -> Findings:
         """Iterate until the data are assimilated and fitted, or a limit is reached."""
@@ -92,7 +94,11 @@ class Smoother:
         for left in range(settings.iterations, 0, -1):
             before, excess = self._median_phi(), evidence.excess
             is_full_step = self._step_length == 1
+            self._measure_blocks(left)
             if not self._iterate(left):
+                if self._blocks and not is_full_step:
+                    self._blocks, self._step_length, rejections = None, 1.0, 0
+                    continue
                 rejections += 1
                 if rejections == _MAX_REJECTIONS:
                     return Findings(reason="a further step does not lower phi", converged=True)
@@ -108,6 +114,8 @@ class Smoother:
             if settings.noise and evidence.is_assimilated and evidence.is_settled:
                 reason = "the members fit as well as the noise allows"
                 return Findings(reason=reason, converged=True)
+            if stalls and self._blocks and self._median_phi() > self._plausible_phi:
+                self._blocks, stalls = None, 0  # the ensemble's own steps may get further
             if stalls > _PLANNED_ITERATIONS or (
                 stalls and evidence.is_assimilated and is_full_step
             ):
@@ -139,6 +147,21 @@ class Smoother:
         self._prior_sd = ensemble.coordinates[ensemble.alive].std(axis=0)
         self._record()
         self._publish()
+
+    def _measure_blocks(self, left: int) -> None:
+        """Spend runs that the planned iterations leave over on a Jacobian, where that helps."""
+        ensemble, settings = self._ensemble, self._settings
+        done = settings.iterations - left
+        planned = min(left, max(_PLANNED_ITERATIONS - done, 1))
+        if self._evaluator.remaining < (planned + 1) * len(ensemble.names):
+            return
+        if self._blocks and done == 1:  # the first step is by far the longest
+            self._blocks.remeasure()
+        elif not (done or settings.noise or settings.localisation) and is_undersampled(
+            ensemble.coordinates[ensemble.alive & ~ensemble.is_base]
+        ):
+            blocks = BlockSteps(self._problem, ensemble, self._observations, self._prior_sd)
+            self._blocks = blocks if blocks.can_fit(_LATER_DAMPING, self._plausible_phi) else None
 
     def _iterate(self, left: int) -> bool:
         """Update the members and run them. Return whether the step stands.
@@ -195,6 +218,8 @@ class Smoother:
 
     def _is_near(self) -> bool:
         """Whether a lightly damped step would keep the mean well within the ensemble's spread."""
+        if self._blocks:
+            return self._step_length == 1
         residuals = self._alive_residuals
         spectrum = OutputSpectrum.of(self._observations.scaled(residuals))
         mean = self._observations.innovations(residuals).mean(axis=0)
@@ -202,6 +227,8 @@ class Smoother:
         return bool(self._step_length == 1 and shift <= _MAX_SHIFT)
 
     def _steps(self, rows: Rows, alpha: float) -> Array:
+        if self._blocks:
+            return self._blocks.steps(rows, alpha)
         ensemble, observations, evidence = self._ensemble, self._observations, self._evidence
         residuals, noise = ensemble.residuals[rows], self._noise
         outputs, innovations, sides = observations.for_update(
