@@ -219,3 +219,18 @@ def test_a_penalty_that_gives_no_number_is_refused(text, words):
 def test_a_mistake_is_refused_with_its_cause(keys, words):
     with pytest.raises(StudyError, match=words):
         Parameter(**{"min": 0, "max": 9, "shape": (2, 3), **keys})
+
+
+@pytest.mark.parametrize(("start", "masked_zone"), [([1, 20, 700], 20), ([1, 700], np.nan)])
+def test_masked_cells_keep_the_start_of_their_zone(start, masked_zone):
+    zones, mask = [[7, 7, 2], [0, 0, 2]], [[0, 1, 0], [1, 0, 0]]
+    elements = Parameter(zones=zones, mask=mask, start=start, sd=1).elements
+
+    cells = elements.expand(np.array([3.0, 4.0]))
+
+    np.testing.assert_array_equal(cells, [[700, 4, masked_zone], [3, 1, masked_zone]])
+
+
+def test_pilot_points_that_count_from_1_are_not_moved_into_the_grid():
+    with pytest.raises(StudyError, match="Count the rows and columns from 0"):
+        Parameter(shape=(5, 12), start=0, sd=1, pilot_points=[[1, 1], [5, 12], [2, 6]])

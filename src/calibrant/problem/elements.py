@@ -286,15 +286,19 @@ class Elements:
         grid, data = self.grid, np.asarray(plain(given), dtype=np.float64)
         if grid.zones is None or data.ndim != 1 or data.size == grid.size:
             return grid.by_cell(key, data)
-        numbers, zone = grid.zoning
-        if data.size != numbers.size:
+        zones, fitted = grid.by_cell("zones", grid.zones), grid.zoning[0]
+        every = np.unique(zones[~np.isnan(zones)])
+        if data.size not in (fitted.size, every.size):
+            masked = f", or {every.size:,} with the masked" if every.size > fitted.size else ""
             raise StudyError(
-                f"{key} has {data.size:,} values, and there are {numbers.size:,} zones. Give one, "
-                "one for each zone in ascending order, or one for each cell.",
+                f"{key} has {data.size:,} values, and there are {fitted.size:,} zones{masked}. "
+                "Give one, one for each zone in ascending order, or one for each cell.",
                 about=(key,),
             )
+        numbers = fitted if data.size == fitted.size else every
+        known = np.isin(zones, numbers)
         cells = np.full(grid.size, np.nan)
-        cells[grid.active] = data[zone]
+        cells[known] = data[np.searchsorted(numbers, zones[known])]
         return cells
 
     def _pooled(self, cells: Array, key: str) -> Array:
@@ -345,7 +349,7 @@ class Elements:
 
     def _check_start(self) -> None:
         start, low, high = self._start, self._low, self._high
-        self._require(np.isfinite(start), "start", "start has no value{at}. Give one.")
+        self._require(np.isfinite(start), "start", "start has no value{at}. Give one, or a mask.")
         text = "start ({0:g}) is outside {1:g} to {2:g}{at}. Move it or the bounds."
         self._require((low <= start) & (start <= high), "start", text, start, low, high)
         if self.logarithmic:

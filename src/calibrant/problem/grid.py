@@ -148,6 +148,13 @@ class CellGrid:
                 "the columns row and column.",
                 about=("pilot_points",),
             )
+        if self.coordinates is None and not self.spacing:
+            for i in np.flatnonzero((points >= self.shape).any(axis=1))[:1]:
+                raise StudyError(
+                    f"pilot point {i + 1}, at {points[i].tolist()}, is in no fitted cell: the grid "
+                    f"is {shape_text(self.shape)}. Count the rows and columns from 0.",
+                    about=("pilot_points",),
+                )
         tree = KDTree(self.locations)
         gaps, found = tree.query(points)
         if self.coordinates is None:

@@ -17,6 +17,7 @@ from calibrant.models.model import Model
 from calibrant.problem.array_keys import shape_text
 from calibrant.problem.expression import Expression
 from calibrant.problem.parameter import Parameter
+from calibrant.problem.prior_units import check_prior_units
 from calibrant.problem.problem import Problem
 from calibrant.study.result import Result
 from calibrant.study.stage import Stage
@@ -45,6 +46,7 @@ class Study:
         self._check_formats()
         object.__setattr__(self, "stages", [self._without_inactive(stage) for stage in self.stages])
         with collecting() as found:
+            check_prior_units(self.problem)
             for number, stage in enumerate(self.stages, 1):
                 with located(self.place_of(number)):
                     problem, _ = stage.narrowed(stage.scoped(self.problem), {})

@@ -183,3 +183,16 @@ def test_a_fit_does_without_a_parcov_that_is_missing(ies):
 
     assert result.loss == 44
     assert any("gone.jcb" in each for each in result.warnings)
+
+
+def test_a_localiser_is_said_not_to_be_read(ies):
+    result = run(ies("ies_num_reals(4) ies_localizer(loc.mat)", noptmax=-1))
+
+    assert any("ies_localizer is not read" in each for each in result.warnings)
+
+
+def test_a_parcov_in_natural_units_is_pointed_out(ies):
+    case = ies("ies_num_reals(4) parcov(prior.cov)", noptmax=-1)
+    case.write("prior.cov", "2 2 -1\n400\n400\n* row and column names\na\nb\n")
+
+    assert any("not log10: 20 for b." in each for each in run(case).warnings)

@@ -32,7 +32,7 @@ _TRUE, _FALSE = ("true", "t", "1"), ("false", "f", "0")
 OPTIONS = frozenset(
     {*_PARAMETERS, *_OBSERVATIONS, *_OBSCOV, *_BASE, *prior.PARCOV, prior.SIGMA_RANGE}
     | {"ies_num_reals", "ies_no_noise", "ies_drop_conflicts", "ies_bad_phi", "ies_bad_phi_sigma"}
-    | {"ies_autoadaloc"}
+    | {"ies_autoadaloc", "ies_localizer"}
 )
 """Those that are read."""
 
@@ -90,7 +90,14 @@ def read_smoother(control: ControlFile, home: Path) -> SmootherSetup:
             files.append(find_file(home, given[1].text(given[0])))
             names, points = _parameter_ensemble(control, files[-1], count, has_base)
     noise = _noise(control, home, names, files)
-    noptmax = control.settings.noptmax
+    noptmax, localiser = control.settings.noptmax, prior.option(control, ["ies_localizer"])
+    if localiser:
+        message = (
+            f"{localiser[1].place}: the matrix of ies_localizer is not read, so any observation "
+            "may move any parameter."
+        )
+        advice = "Unless ies_autoadaloc is false, chance correlations are tapered in its place."
+        warn(Diagnostic("parameters", "doubtful", message, advice=advice))
     method = {
         "name": "ensemble-smoother",
         "members": len(names),
@@ -99,7 +106,7 @@ def read_smoother(control: ControlFile, home: Path) -> SmootherSetup:
         "localisation": _flag(
             control,
             ["ies_autoadaloc"],
-            default=noise is not None or bool(prior.option(control, ["ies_localizer"])),
+            default=noise is not None or bool(localiser),
         ),
         **({"drop_conflicts": True} if _flag(control, ["ies_drop_conflicts"]) else {}),
     }
