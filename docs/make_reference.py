@@ -72,6 +72,8 @@ JSON_KEYS = {
     "regularisation": "Of a regularised fit: its `misfit`, `target`, `weight`, `penalty` and "
     "`effective_parameters`.",
     "wave_outputs": "The rows of `Result.wave_outputs`.",
+    "iterations": "The rows of `Result.iterations`.",
+    "forecasts": "`Result.forecasts`, by forecast.",
     "runs": "How many runs the study has.",
     "failed": "How many of them failed.",
     "method": "Its name; those of several stages are joined by commas.",

@@ -150,7 +150,7 @@ def _with_errors(
     is_sampled = summary.kind == "sampler" and "likelihood" in summary.last.traits
     if not (is_sampled or fit.term.by_likelihood or rows):
         return None
-    model = rows[0] if rows else {"variance": 1.0, "degrees": None}
+    model: dict[str, Any] = rows[0] if rows else {"variance": 1.0, "degrees": None}
     factor = np.full(centre.size, math.sqrt(model["variance"]))
     if rows:
         function = VarianceFunction(model["offset"], model["power"], model["growth"])

@@ -79,7 +79,7 @@ def statistics_text(summary: StudySummary) -> str:
     uncertainty = uncertainty_of(summary)
     is_maximum = uncertainty and uncertainty.stationarity != "posterior"
     found = fit_statistics(summary) if is_maximum else None
-    if not found or found["aic"] is None or found["reduced_chi2"] is None:
+    if not found or None in (found["aic"], found["reduced_chi2"]):
         return ""
     return (
         "chi-square {chi2:.6g} on {degrees_of_freedom:,} degrees of freedom (reduced "

@@ -51,7 +51,7 @@ class Profile(Method):
     def search(self, problem: Problem, evaluator: Evaluator, rng: Generator) -> None:
         self.points.clear()
         if problem.unbounded.any():
-            point = problem.point(self.best)
+            point = problem.point(self.minima[0])
             errors = [self.errors.get(name, 0.0) for name in problem.names]
             problem = boxed(problem, point, np.maximum(np.abs(point), errors))
         objective = ScaledObjective(problem, evaluator)

@@ -100,7 +100,7 @@ def boxed(problem: Problem, point: Array, sizes: Array) -> Problem:
     high = np.minimum(high, point + reach)
     for i in np.flatnonzero(problem.unbounded).tolist():
         keys = {"min": float(low[i]), "max": float(high[i]), "start": float(point[i])}
-        parameters[problem.names[i]] = dataclasses.replace(problem.free[i], **keys)
+        parameters[problem.names[i]] = dataclasses.replace(problem.free[int(i)], **keys)
     return dataclasses.replace(problem, parameters=parameters)
 
 

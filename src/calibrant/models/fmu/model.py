@@ -166,7 +166,8 @@ class FmuModel(Model):
             change, key = f"communication step of {step:g} is halved", "step_size"
             better = fmu.step_size if fmu.step_size and fmu.step_size < step else step / 10
         else:
-            is_chosen, tolerance = settings.tolerance, self._setup.tolerance or DEFAULT_TOLERANCE
+            is_chosen = bool(settings.tolerance)
+            tolerance = self._setup.tolerance or DEFAULT_TOLERANCE
             change, key = f"solver's tolerance of {tolerance:g} is tightened", "tolerance"
             better = tolerance * TIGHTER
         if is_chosen or self.stochastic or outcome.seconds > _SLOW_RUN:

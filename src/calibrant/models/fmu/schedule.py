@@ -43,7 +43,7 @@ class Signal(NamedTuple):
         """The times at which it steps or bends."""
         changes = np.diff(self.values) != 0
         bends = np.append(False, changes) | (np.append(changes, False) & (not self.is_held))
-        return self.times[bends]
+        return np.asarray(self.times[bends])
 
 
 class Reading(NamedTuple):

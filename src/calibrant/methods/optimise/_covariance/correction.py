@@ -126,7 +126,7 @@ def corrected_covariance(
             left = RowGroup(group.rows[is_left[group.rows]], group.variance, group.degrees)
             if robust and left.rows.size:
                 own = influence[:, left.rows]
-                degrees = min(left.degrees, max(np.sum(1 - leverage[left.rows]), 1.0))
+                degrees = min(left.degrees, max(float(np.sum(1 - leverage[left.rows])), 1.0))
                 yield own * hc3[left.rows] @ own.T, degrees
             else:
                 yield left.part(influence), left.degrees

@@ -182,8 +182,9 @@ def linearised_at(
 ) -> dict[str, list[Any]]:
     """Where the Jacobian was taken, and the run and loss of the result that it describes."""
     values = problem.scalar_values(problem.free_values(at.point))
-    where = {"run": [number], "loss": [loss], "values": [values], "footing": [footing]}
-    return where | {"base_run": [at.number], "settings": [problem.uncertainty.model_dump()]}
+    row = {"run": number, "loss": loss, "values": values, "footing": footing}
+    row |= {"base_run": at.number, "settings": problem.uncertainty.model_dump()}
+    return {column: [cell] for column, cell in row.items()}
 
 
 def _optimality(problem: Problem, best: Run, fit: correction.WeightedFit, errors: Array) -> str:

@@ -77,7 +77,7 @@ class EnsembleGaussNewton:
         """Estimate the loss of the mean residuals at the centre, by replicates and regression."""
         stepped, runs = self.centre, self._accept_centre()
         runs += [run for run in self._evaluate(self.centre + self._offsets(count, 0)) if run.ok]
-        mean = np.mean([run.residuals for run in runs] or [math.inf], axis=0)
+        mean = np.mean([run.residuals for run in runs] or [np.array(math.inf)], axis=0)
         estimate = (mean + self._predicted) / 2 if self.centre is stepped else mean
         self.loss = self._objective.loss_of(estimate) if runs else math.inf
 
