@@ -50,7 +50,8 @@ def correction_diagnostics(found: Uncertainty, at_lag_1: Collection[str]) -> Ite
             rows = [row for row in rows if row[key] > _WARNED or row["term"] in clear]
         if not rows:
             continue
-        size, evidence = "", f"The Bayes factor is {math.exp(min(rows[0][key], 14)):,.0f} or more."
+        size, factor = "", math.exp(min(max(row[key] for row in rows), 7))
+        evidence = f"The Bayes factor is {'over 1,000' if factor > 1000 else f'{factor:.0f}'}."
         if key == "autocorrelation":
             size = f" ({max(row['lag_1'] for row in rows):.2f} at lag 1)"
         elif key == "dispersion":
