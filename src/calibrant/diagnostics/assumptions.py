@@ -120,7 +120,7 @@ def _map_estimate(summary: StudySummary, names: list[str]) -> tuple[dict[str, fl
         return max(sum(float(p.logpdf(centre[j] + sd[j] * z[j])) for j, p in priors.items()), -1e12)
 
     at = [problem.indices[name] for name in known]
-    ends = (np.array([problem.lower[at], problem.upper[at]]) - centre) / sd
+    ends = (np.array(problem.search_limits)[:, at] - centre) / sd
     z = minimize(
         lambda z: z @ precision @ z / 2 - log_prior(z), 0 * sd, method="L-BFGS-B", bounds=ends.T
     ).x
