@@ -78,7 +78,8 @@ def test_a_seed_placeholder_makes_the_model_stochastic(decay):
     decay.write("in.tpl", "a={{a}}\nb={{b}}\nseed={{seed}}\n")
     result = run(decay)
     assert f"seed={result.runs.seed[5]}" in (decay.results / "best/in.txt").read_text()
-    assert len(run(decay, seed=2).runs) == decay.calls == 18
+    assert len(run(decay, seed=2).runs) == 18
+    assert decay.calls == 18 + 1  # the verification run
 
 
 def test_in_place_runs_in_the_study_folder_and_ignores_an_old_output(decay):
