@@ -151,3 +151,26 @@ def test_the_fit_is_the_mode_of_the_posterior(write):
     )
     mode = (1.5 + 0.4 / 0.49) / (2 + 1 / 0.49)
     assert math.log10(cb.run(file).best["k"]) == pytest.approx(mode, abs=1e-3)
+
+
+def test_a_fit_under_laplace_noise_is_the_median(write):
+    values = np.array([0.2, 0.9, 1.0, 1.4, 9.0])
+    file = write(
+        observables=f"{OBSERVABLES}\ny|k|sd|lin|laplace",
+        measurements="\n".join([MEASUREMENTS, *(f"y|c|1|{each}" for each in values)]),
+        parameters=WITH_SD,
+    )
+    best = cb.run(file, seed=1, effort="quick").best
+    assert best == pytest.approx({"k": 1, "sd": np.abs(values - 1).mean()}, rel=0.02)
+
+
+@pytest.mark.slow
+def test_a_sampler_draws_from_the_posterior(write):
+    file = write(
+        observables=f"{OBSERVABLES}\ny|log10(k)|1",
+        parameters=with_prior("log10", "parameterScaleNormal"),
+    )
+    logs = np.log10(cb.run(file, method="metropolis", max_runs=4000, seed=1).samples["k"])
+    precision = 2 + 1 / 0.49
+    assert logs.mean() == pytest.approx((1.5 + 0.4 / 0.49) / precision, abs=0.06)
+    assert logs.std() == pytest.approx(precision**-0.5, rel=0.1)

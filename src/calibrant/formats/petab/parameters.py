@@ -88,8 +88,8 @@ def _estimated(row: TableRow) -> Parameter:
             )
             warn(Diagnostic.note(f"{row.place}: {message}"))
     with located(row.place):
-        parameter = Parameter(low, high, **keys | {"start": None})
-        return parameter.starting_at(keys["start"]) if "start" in keys else parameter
+        start, parameter = keys.pop("start", None), Parameter(low, high, **keys)
+        return parameter if start is None else parameter.starting_at(start)
 
 
 def _penalty(row: TableRow, bounds: tuple[float, float]) -> Penalty | None:

@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import roadrunner
@@ -45,7 +46,7 @@ class OdeSystem:
 
     def values(self, selections: Iterable[str]) -> Array:
         """Those at the time that has been reached."""
-        return np.array([self._model.getValue(name) for name in selections], dtype=float)
+        return np.array([self._model.getValue(name) for name in selections], dtype=np.float64)
 
     def course(self, times: Sequence[float]) -> Array:
         """The selections at ascending times, in rows. The last may be infinite."""
@@ -64,7 +65,7 @@ class OdeSystem:
 
     def _load(self) -> None:
         """libRoadRunner compiles a document only the first time."""
-        self._runner = roadrunner.RoadRunner(self._sbml)
+        self._runner: Any = roadrunner.RoadRunner(self._sbml)
         self._runner.timeCourseSelections = list(self._selections)
         self._model, self._integrator = self._runner.model, self._runner.integrator
         self._integrator.setValue("relative_tolerance", RELATIVE_TOLERANCE)

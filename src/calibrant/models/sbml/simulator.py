@@ -36,7 +36,7 @@ class SbmlSimulator:
         reached: dict[tuple[str, float, str], float] = {}
         parts = []
         for condition, times, transfers in self._plan.protocols:
-            inputs = {}
+            inputs: dict[str, float] = {}
             for source, at, wanted in transfers:
                 keys = [(source.name, at, selection) for selection in wanted.values()]
                 if not reached.keys() >= set(keys):

@@ -134,7 +134,7 @@ class _ReducedEvaluator:
                 column_for(n, {"starts"}): sd for n, sd in zip(self._names, found, strict=True)
             }
             order = [column_for(name, {"starts"}) for name in self._problem.slices]
-            table = dict.fromkeys(order) | dict(minima) | added
+            table = {name: added.get(name) or minima[name] for name in (*order, *minima)}
             findings = dataclasses.replace(findings, tables={**findings.tables, "minima": table})
         self._evaluator.publish(findings)
 
