@@ -67,7 +67,8 @@ class OdeSystem:
         """libRoadRunner compiles a document only the first time."""
         self._runner: Any = roadrunner.RoadRunner(self._sbml)
         self._runner.timeCourseSelections = list(self._selections)
-        self._model, self._integrator = self._runner.model, self._runner.integrator
+        self._model: Any = self._runner.model
+        self._integrator: Any = self._runner.integrator
         self._integrator.setValue("relative_tolerance", RELATIVE_TOLERANCE)
         self._integrator.setValue("maximum_num_steps", MAX_STEPS)
 
