@@ -17,6 +17,7 @@ from calibrant.gui.views.figures import plot
 from calibrant.gui.views.page import Page
 from calibrant.gui.views.run_tables import RunsTable, open_run, show_front
 from calibrant.gui.views.widgets import box, button, card, heading, notice, pager, table, text
+from calibrant.report.group_table import group_rows, listed_values
 from calibrant.wording import counted, show
 
 _FIGURES = 12
@@ -172,6 +173,9 @@ def _verdict(cached: CachedResult) -> None:
 
 def _best_values(cached: CachedResult) -> None:
     best, found = cached.result.best, cached.result.uncertainty
+    if groups := group_rows(cached.result._summary):
+        table(groups[0], groups[1:])
+        best = listed_values(cached.result._summary)
     known = {} if found is None else found.dropna().to_dict("index")
     intervals = {n: f"{row['lower']:.4g} to {row['upper']:.4g}" for n, row in known.items()}
     rows = [(n, show(v), *[intervals.get(n, "")] * bool(intervals)) for n, v in best.items()]
