@@ -1,6 +1,6 @@
 """Standard errors, confidence intervals and bands, correlations, and other minima."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 from calibrant.diagnostic import Diagnostic
@@ -9,14 +9,15 @@ from calibrant.diagnostics.linear_bands import fit_bands
 from calibrant.diagnostics.minima import minima_records
 from calibrant.diagnostics.residual_statistics import fitted, is_exact
 from calibrant.diagnostics.summary import StudySummary
-from calibrant.diagnostics.uncertainty import uncertainty_of
+from calibrant.diagnostics.uncertainty import Estimate, uncertainty_of
 from calibrant.problem.fit import Fit
 from calibrant.report.figures import sensitivity as figures
 from calibrant.report.figures.fit import predictive_band
 from calibrant.report.figures.pairs import pairs_of
 from calibrant.report.figures.style import Plot
 from calibrant.report.sections.posterior import PredictiveFigure
-from calibrant.report.text import errors_title, estimate_cells, statistics_text
+from calibrant.report.text import estimate_cells, statistics_text
+from calibrant.report.titles import parameter_row
 from calibrant.wording import level_text
 
 if TYPE_CHECKING:
@@ -28,19 +29,19 @@ _MAX_MINIMA, _MAX_MINIMA_COLUMNS = 5, 11
 
 @dataclass(frozen=True)
 class UncertaintySection:
-    """Rows of name, value, standard error and interval; and the parameters that were `fixed`.
+    """Rows of name, value and the cells under `titles`; and the parameters that were `fixed`.
 
     The `note` says how the intervals were corrected. There are `minima` only if there are several.
     """
 
-    rows: list[tuple[str, float, str, str]]
+    rows: list[tuple[str, float, list[str]]]
     fixed: list[str]
-    correlations: Plot | None
-    titles: tuple[str, str]
+    titles: list[str]
     is_posterior: bool
     note: Diagnostic | None
     statistics: str
     bands: list[PredictiveFigure]
+    correlations: Plot | None
     minima: list[dict[str, object]]
 
 
@@ -52,17 +53,29 @@ def section(summary: StudySummary, runs: "pd.DataFrame") -> UncertaintySection |
     terms = [fit for fit in fitted(summary) if fit.simulated.size > 2 and not is_exact(fit)]
     terms, minima = terms[:_MAX_TERMS], minima_records(summary, {})[:_MAX_MINIMA]
     most = min(_MAX_PAIRS_PER_TERM, _MAX_PAIRS // max(len(terms), 1))
+    both, parameters = found.shows_both_errors, summary.problem.parameters
+    errors = ["Robust standard error", "Standard error"][not found.is_corrected :][: 1 + both]
     return UncertaintySection(
-        [(name, each.value, *estimate_cells(each)) for name, each in found.estimates.items()],
+        [
+            (parameter_row(name, parameters.get(name)), each.value, _cells(each, both=both))
+            for name, each in found.estimates.items()
+        ],
         [name for name in summary.problem.names if name not in found.estimates],
-        Plot("Correlations", correlations) if correlations else None,
-        (errors_title(found).capitalize(), f"{level} {found.interval_name}"),
+        [*errors, f"{level} {found.interval_name}"],
         found.stationarity == "posterior",
         interval_note(summary),
         statistics_text(summary),
         [band for fit in terms if (band := _band(summary, fit, level, most))],
+        Plot("Correlations", correlations) if correlations else None,
         minima if minima[1:] and len(minima[0]) <= _MAX_MINIMA_COLUMNS else [],
     )
+
+
+def _cells(estimate: Estimate, *, both: bool) -> list[str]:
+    """The error behind the interval, with `both` the classic one too, and the interval."""
+    error, interval = estimate_cells(replace(estimate, standard_error=estimate.error))
+    classic = estimate_cells(replace(estimate, corrected_error=None))[0]
+    return [error, classic, interval] if both else [error, interval]
 
 
 def _band(
