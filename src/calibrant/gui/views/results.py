@@ -203,8 +203,10 @@ def _forecasts(records: Mapping[Any, Mapping[Any, float]]) -> None:
         mean, lower, upper = (row[prefix + key] for key in ("mean", "lower", "upper"))
         return f"{mean:.4g} ({lower:.4g} to {upper:.4g})" if math.isfinite(lower) else ""
 
-    rows = [(name, cell(row, "prior_"), cell(row, "")) for name, row in records.items()]
-    table(("Forecast", "Before", "After"), rows)
+    rows: list[tuple[str, str, str]] = []
+    for name, row in records.items():  # side by side, the two would not fit the card
+        rows += [(name, "before", cell(row, "prior_")), ("", "after", cell(row, ""))]
+    table(("Forecast", "", "Mean (interval)"), rows)
 
 
 def _figures(page: Page, cached: CachedResult) -> None:
