@@ -292,7 +292,7 @@ def test_follows_a_rescoring(tmp_path):
     assert at(BEST, metric="mae", store=tmp_path).uncertainty is None
 
 
-@pytest.mark.parametrize("method", ["auto", "dds", "sce-ua"])
+@pytest.mark.parametrize("method", [{"effort": "thorough"}, "dds", "sce-ua"], ids=str)
 def test_a_larger_budget_goes_on_past_the_last_runs_and_makes_them_anew(method, tmp_path):
     first, second, third = (
         cb.calibrate(line, LINE, Y, method=method, max_runs=runs, seed=1, store=tmp_path)
