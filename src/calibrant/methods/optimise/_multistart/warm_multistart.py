@@ -22,7 +22,8 @@ _NEGLIGIBLE_VARIANCE, _NOISE_VARIANCE = 2e-3, 0.05  # unexplained; the second if
 _WHITE_LEVEL, _LAGS = 0.01, 5  # of the Ljung-Box test
 _MAX_RISE, _MAX_NEW_VOLUME = 1.0, 0.3  # shares of the earlier loss, and of the space
 _SHARE = 0.25  # of the earlier search's runs
-_NEAR_RUNS = 4  # for each parameter and one more: those that join the first interpolation set
+_NEAR_RUNS = 4  # for each parameter and one more: the candidates for the first interpolation set
+_NEW_DIRECTION = 0.1  # the sine of a candidate's least angle to the span of those taken
 _SEARCH_RUNS = 6  # for each parameter and one more: what a further search is expected to take
 
 
@@ -62,10 +63,20 @@ def _best_start(objective: ScaledObjective, stored: StoredRuns) -> EvaluatedPoin
 def _nearest(
     objective: ScaledObjective, runs: Sequence[Run], centre: EvaluatedPoint
 ) -> list[EvaluatedPoint]:
-    """The stored runs nearest to a point, which give a Jacobian at no cost; the nearest last."""
-    units = objective.cube.unit(np.array([run.point for run in runs]).reshape(-1, centre.unit.size))
-    order = np.argsort(np.linalg.norm(units - centre.unit, axis=1), kind="stable")
-    return [objective.record(runs[i]) for i in order[: _NEAR_RUNS * (centre.unit.size + 1)][::-1]]
+    """Stored runs near a point that give a Jacobian at no cost; the nearest last.
+
+    Each adds a new direction. A cluster of more would crowd the finite differences of the missing
+    directions, such as that of a freed constant, out of the interpolation set.
+    """
+    size = centre.unit.size
+    offsets = objective.cube.unit(np.array([r.point for r in runs]).reshape(-1, size)) - centre.unit
+    distances, basis, kept = np.linalg.norm(offsets, axis=1), np.empty((0, size)), []
+    for i in np.argsort(distances, kind="stable")[: _NEAR_RUNS * (size + 1)].tolist():
+        new = offsets[i] - basis.T @ (basis @ offsets[i])
+        if (length := np.linalg.norm(new)) > _NEW_DIRECTION * distances[i]:
+            basis = np.vstack([basis, new / length])
+            kept.append(objective.record(runs[i]))
+    return kept[::-1]
 
 
 class WarmMultistart(Multistart):
