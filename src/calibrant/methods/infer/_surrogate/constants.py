@@ -38,7 +38,7 @@ MIN_MASS = 1e-3  # a mode with less is dropped
 # The sampler.
 WALKERS, WAVE_WALKERS = 400, 200
 SWEEPS, SWEEPS_PER_DIMENSION = 8, 1  # in a block of burn-in, after a change of the emulator
-TARGET_ESS, MAX_BLOCKS, BLOCK_SWEEPS = 4000, 8, 40  # of the final sample
+TARGET_ESS, MAX_BLOCKS, BLOCK_SWEEPS = 4000, 20, 40  # of the final sample
 
 # The search for other modes.
 SEARCH_AFTER = 0.6  # it starts after the first pass, or at this fraction of the budget
