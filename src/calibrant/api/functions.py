@@ -204,7 +204,7 @@ def _undeclared_randomness(model: Callable[..., Any]) -> list[Diagnostic]:
         return []
     message = (
         f"The function seems to draw random numbers ({draw}), but it takes no rng or seed, so it "
-        "is treated as deterministic and its lowest sampled loss as the best."
+        "is treated as deterministic, and its best loss may have selection bias."
     )
     advice = (
         "Give it an argument rng, and draw from that. If its outputs never vary, give "

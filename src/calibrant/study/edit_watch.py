@@ -44,8 +44,9 @@ class EditWatch:
 
     def __init__(self, files: Mapping[str, Path]) -> None:
         self._files = dict(files)
+        started = time.perf_counter()
         self._stamps = {label: _stamp(path) for label, path in files.items()}
-        self._next_look, self._cost = 0.0, float("inf")
+        self._next_look, self._cost = 0.0, time.perf_counter() - started  # the least of all looks
 
     @property
     def is_due(self) -> bool:

@@ -37,6 +37,8 @@ def decay(a, b, c, run):
     if os.environ.get("KILL_AT") == str(run):
         time.sleep(0.05)  # so that later runs finish first, where there are other workers
         os.kill(os.getppid() if os.environ["WORKERS"] != "1" else os.getpid(), signal.SIGKILL)
+    if "EDIT_AT" in os.environ:
+        time.sleep(0.05)  # so that the files are looked at after every run
     if os.environ.get("EDIT_AT") == str(run):
         with open(__file__, "a") as source:
             source.write("# a comment\\n")
