@@ -5,7 +5,7 @@ Each case has its own log-likelihood, written apart from Calibrant's, for the re
 
 import functools
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numba
 import numpy as np
@@ -28,6 +28,7 @@ class Case:
     budget: int
     keys: dict = field(default_factory=dict)
     published: dict | None = None
+    log_likelihoods: Callable | None = None  # of many points, for a longer reference
 
 
 def normal(errors, sd):
@@ -184,7 +185,16 @@ def aquifer():
     priors = {f"k{zone}": log_normal(5, 0.5) for zone in range(11)}
     priors["recharge"] = log_normal(0.05, 0.5)
     truth = (*np.random.default_rng(3).lognormal(np.log(5), 0.5, 11), 0.06)
-    return _with_normal_errors(model, priors, truth, {"head": 0.1, "outflow": 2e-4})
+    case = _with_normal_errors(model, priors, truth, {"head": 0.1, "outflow": 2e-4})
+
+    def log_likelihoods(points):  # by the closed form of the same equations
+        resistances, inflows = 1 / np.repeat(points[:, :11], 3, 1), points[:, 11:] * np.arange(33)
+        outflow = (10 + (resistances * inflows).sum(1)) / resistances.sum(1)
+        heads = np.cumsum(resistances * (outflow[:, None] - inflows), 1)[:, 1:32:2]
+        squares = (((heads - case.observed["head"]) / 0.1) ** 2).sum(1)
+        return -(squares + ((1e-3 * outflow - case.observed["outflow"]) / 2e-4) ** 2) / 2
+
+    return replace(case, log_likelihoods=log_likelihoods)
 
 
 def mirrored():

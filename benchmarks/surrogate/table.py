@@ -27,19 +27,32 @@ def log_posterior(case, points):
     return np.nan_to_num(found, nan=-np.inf, neginf=-np.inf)
 
 
+def by_emcee(case):
+    """Each parameter's draws. With `log_likelihoods`, in logarithms and from many more walkers."""
+    import emcee
+
+    def of_logarithms(logs):
+        points = np.exp(logs)
+        pairs = zip(case.priors.values(), points.T, strict=True)
+        return case.log_likelihoods(points) + sum(p.logpdf(x) for p, x in pairs) + logs.sum(axis=1)
+
+    rng, size, is_long = np.random.RandomState(0), len(case.near), bool(case.log_likelihoods)
+    start = np.array(case.near) * (1 + 0.01 * rng.randn(1500 if is_long else 200, size))
+    density = of_logarithms if is_long else lambda x: log_posterior(case, x)
+    sampler = emcee.EnsembleSampler(
+        *start.shape, density, moves=emcee.moves.DEMove(), vectorize=True
+    )
+    state = emcee.State(np.log(start) if is_long else start, random_state=rng.get_state())
+    sampler.run_mcmc(state, 50 + 25 * size, thin_by=10)
+    draws = sampler.get_chain(discard=60, flat=True).T
+    return np.exp(draws) if is_long else draws
+
+
 def reference(name, case):
     """Each parameter's mean and standard deviation."""
     known = json.loads(CACHE.read_text()) if CACHE.exists() else {}
     if not case.published and name not in known:
-        import emcee
-
-        rng, size = np.random.RandomState(0), len(case.near)
-        start = np.array(case.near) * (1 + 0.01 * rng.randn(200, size))
-        sampler = emcee.EnsembleSampler(
-            200, size, lambda x: log_posterior(case, x), moves=emcee.moves.DEMove(), vectorize=True
-        )
-        sampler.run_mcmc(emcee.State(start, random_state=rng.get_state()), 500 + 250 * size)
-        draws = sampler.get_chain(discard=600, flat=True).T
+        draws = by_emcee(case)
         known[name] = {key: (x.mean(), x.std()) for key, x in zip(case.priors, draws, strict=True)}
         CACHE.write_text(json.dumps(known))
     return case.published or known[name]
