@@ -5,6 +5,7 @@ import pytest
 from scipy import stats
 
 import calibrant as cb
+from calibrant.methods.infer._surrogate.symmetries import symmetric_images
 from tests import epidemics
 
 T = np.linspace(0, 4, 12)
@@ -118,6 +119,13 @@ def test_two_modes_get_their_own_probabilities():
     share = prior.pdf(root) / (prior.pdf(root) + prior.pdf(-root))
     assert result.samples.weight[result.samples.root > 0].sum() == pytest.approx(share, abs=0.03)
     assert any("2 separate modes" in warning for warning in result.warnings)
+
+
+def test_label_switching_is_tried_for_whole_components_first():
+    box = dict.fromkeys(("h1", "h2"), cb.Parameter(0, 4)) | {"shift": cb.Parameter(-1, 1)}
+    problem = cb.Problem(box | dict.fromkeys(("c1", "c2"), cb.Parameter(1, 9)))
+    images = symmetric_images(problem, np.arange(5), np.array([1.0, 2, 3, 4, 5]))
+    assert images.tolist() == [[2, 1, 3, 5, 4], [2, 1, 3, 4, 5], [1, 2, 3, 5, 4], [1, 2, -3, 4, 5]]
 
 
 def test_stored_runs_train_it_for_free(tmp_path):

@@ -16,6 +16,7 @@ from calibrant.methods.infer._mcmc.mixture import Component
 from calibrant.methods.infer._surrogate import constants
 from calibrant.methods.infer._surrogate.emulator import Hyperparameters, OutputEmulator
 from calibrant.methods.infer._surrogate.runs import FailureRegion, TrainingRuns
+from calibrant.methods.infer._surrogate.symmetries import symmetric_images
 from calibrant.methods.infer._surrogate.waves import best_misfit, coarse_emulator, tempering
 from calibrant.numerics.arrays import evenly_spaced
 from calibrant.series import Array, Rows
@@ -41,12 +42,15 @@ def search_for_modes(
     runs: TrainingRuns, clouds: Sequence[Component], rng: Generator
 ) -> ModeSearchResult:
     """Spend some runs on the emulator's other minima, and on the gaps between the runs."""
-    first, prior = len(runs), runs.prior_draws(constants.WALKERS, rng)
+    start, prior = len(runs), runs.prior_draws(constants.WALKERS, rng)
     fewest, most = (count * runs.batch for count in constants.SEARCH_BATCHES)
-    allowance = np.clip(constants.SEARCH_FRACTION * (first - runs.stored), fewest, most)
+    allowance = np.clip(constants.SEARCH_FRACTION * (start - runs.stored), fewest, most)
     size = max(runs.batch // 3, runs.evaluator.workers)
     variances = np.maximum(best_misfit(runs)[1], runs.noise)
     typical = np.median((runs.outputs[runs.ok][: runs.batch] ** 2 / variances).mean(axis=1))
+    images = symmetric_images(runs.problem, runs.inputs, runs.z[best_misfit(runs)[0]])
+    runs.run(images[: runs.batch // 2])
+    first = len(runs)
     chosen, lowest, idle = Hyperparameters(), math.inf, _PATIENCE
     while True:
         rows = runs.nearest(runs.spread_of(prior), constants.MAX_TRAINING, math.inf)
@@ -62,8 +66,8 @@ def search_for_modes(
         idle = 0 if has_improved else idle + 1
         lowest = least if has_improved or len(runs) == first else lowest
         limit = allowance * (_MAX_EXTENSION if idle < _PATIENCE else 1)
-        if len(runs) - first >= limit or not runs.evaluator.remaining:
-            return ModeSearchResult([], idle >= _PATIENCE and len(runs) - first >= allowance)
+        if len(runs) - start >= limit or not runs.evaluator.remaining:
+            return ModeSearchResult([], idle >= _PATIENCE and len(runs) - start >= allowance)
         starts = np.concatenate(
             [runs.z[others[: constants.SEARCH_STARTS // 4]], rng.permutation(prior)]
         )
