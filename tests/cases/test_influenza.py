@@ -13,8 +13,9 @@ def test_sir_script_reaches_the_least_squares_optimum(calibrant, fit, tmp_path):
     assert summary["best"]["beta"] == pytest.approx(1.669, abs=1e-3)
     assert summary["best"]["gamma"] == pytest.approx(0.443, abs=1e-3)
     assert summary["failed"] == 0
-    [warning] = summary["warnings"]
-    assert warning.startswith("The residuals of in_bed are autocorrelated (0.65 at lag 1)")
+    serial, unequal = summary["warnings"]
+    assert serial.startswith("The residuals of in_bed are autocorrelated (0.65 at lag 1)")
+    assert unequal.startswith("The residuals of in_bed are heteroscedastic")
     ready = (tmp_path / "study.calibrant" / "best" / "input.txt").read_text()
     assert f"beta = {summary['best']['beta']!r}" in ready
 

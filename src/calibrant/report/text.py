@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -81,10 +82,11 @@ def statistics_text(summary: StudySummary) -> str:
     found = fit_statistics(summary) if is_maximum else None
     if not found or None in (found["aic"], found["reduced_chi2"]):
         return ""
+    figures: dict[str, Any] = found
     return (
         "chi-square {chi2:.6g} on {degrees_of_freedom:,} degrees of freedom (reduced "
         "{reduced_chi2:.4g}); log-likelihood {log_likelihood:.6g}; AIC {aic:.6g}; BIC {bic:.6g}"
-    ).format(**found)
+    ).format(**figures)
 
 
 def posterior_rows(posterior: PosteriorSummary) -> list[tuple[str, ...]]:

@@ -9,6 +9,7 @@ rests there.
 import contextlib
 import dataclasses
 import sys
+from typing import Any
 
 import numpy as np
 from numpy.random import Generator
@@ -99,7 +100,11 @@ def boxed(problem: Problem, point: Array, sizes: Array) -> Problem:
     low = np.maximum(low, np.where(problem.logarithmic, point / _REACH, point - reach))
     high = np.minimum(high, point + reach)
     for i in np.flatnonzero(problem.unbounded).tolist():
-        keys = {"min": float(low[i]), "max": float(high[i]), "start": float(point[i])}
+        keys: dict[str, Any] = {
+            "min": float(low[i]),
+            "max": float(high[i]),
+            "start": float(point[i]),
+        }
         parameters[problem.names[i]] = dataclasses.replace(problem.free[int(i)], **keys)
     return dataclasses.replace(problem, parameters=parameters)
 

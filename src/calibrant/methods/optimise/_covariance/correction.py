@@ -126,8 +126,9 @@ def corrected_covariance(
             left = RowGroup(group.rows[is_left[group.rows]], group.variance, group.degrees)
             if robust and left.rows.size:
                 own = influence[:, left.rows]
-                degrees = min(left.degrees, max(float(np.sum(1 - leverage[left.rows])), 1.0))
-                yield own * hc3[left.rows] @ own.T, degrees
+                count = max(float(np.sum(1 - leverage[left.rows])), 1.0)
+                fewest: float = min(left.degrees, count)
+                yield own * hc3[left.rows] @ own.T, fewest
             else:
                 yield left.part(influence), left.degrees
         # What no row accounts for: the observed information's part.
