@@ -85,7 +85,8 @@ class SurrogateMcmc(Method):
         evaluator.publish(findings(final=True))
         if not posterior.is_accurate:
             return Findings(converged=False)
-        return Findings(reason="the emulator has passed its checks on fresh runs", converged=True)
+        reason = f"the emulator has passed its checks; {_accuracy(posterior)}"
+        return Findings(reason=reason, converged=True)
 
 
 def _run_initial_design(runs: TrainingRuns, walkers: Array, rng: Generator) -> bool:
